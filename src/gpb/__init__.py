@@ -1,0 +1,1 @@
+"""What a person touches: command line, demo, embedded broker, dashboard and pytest plugin."""

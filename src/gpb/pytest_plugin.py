@@ -1,0 +1,1 @@
+"""The `gpb_mission` fixture."""

@@ -1,0 +1,1 @@
+"""What crosses the link: packets, messages, topics, recordings and the MQTT connection."""

@@ -1,0 +1,81 @@
+"""Where a broker is, and how to log in to it."""
+
+import ssl
+from dataclasses import dataclass, field
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from protocol.errors import GpbError
+
+DEFAULT_URL = "mqtt://127.0.0.1:1883"
+_DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883}
+
+
+@dataclass(frozen=True, kw_only=True)
+class BrokerAddress:
+    host: str
+    port: int
+    tls: bool = False
+    username: str | None = None
+    password: str | None = field(default=None, repr=False)
+    ca_file: Path | None = None
+    cert_file: Path | None = None
+    key_file: Path | None = None
+
+    @classmethod
+    def parse(
+        cls,
+        url: str,
+        *,
+        username: str | None = None,
+        password: str | None = None,
+        ca_file: Path | None = None,
+        cert_file: Path | None = None,
+        key_file: Path | None = None,
+    ) -> "BrokerAddress":
+        if "@" in url:
+            raise GpbError("a broker URL shows in process lists; put the login in GPB_USERNAME and GPB_PASSWORD")
+        try:
+            parts = urlsplit(url)
+            port = _DEFAULT_PORTS[parts.scheme] if parts.port is None else parts.port
+            host = (parts.hostname or "").encode("idna").decode()
+            if not host or not port or parts.scheme not in _DEFAULT_PORTS or parts.path.strip("/"):
+                raise ValueError
+        except (KeyError, ValueError):
+            raise GpbError(f"broker URL {url!r} is not mqtt://host:port or mqtts://host:port") from None
+        if parts.scheme == "mqtt" and (ca_file or cert_file or key_file):
+            raise GpbError("certificate files need an mqtts:// broker URL")
+        if key_file and not cert_file:
+            raise GpbError("--key-file needs --cert-file")
+        if password is not None and not username:
+            raise GpbError("a password needs a username; set GPB_USERNAME")
+        address = cls(
+            host=host,
+            port=port,
+            tls=parts.scheme == "mqtts",
+            username=username,
+            password=password,
+            ca_file=ca_file,
+            cert_file=cert_file,
+            key_file=key_file,
+        )
+        address.tls_context()  # a bad file is reported now, and not at the first connection
+        return address
+
+    def tls_context(self) -> ssl.SSLContext | None:
+        if not self.tls:
+            return None
+        try:
+            context = ssl.create_default_context(cafile=self.ca_file)
+        except OSError as error:
+            raise GpbError(f"cannot load the CA file {self.ca_file}: {error}") from None
+        if self.cert_file:
+            try:
+                context.load_cert_chain(self.cert_file, self.key_file)
+            except OSError as error:
+                raise GpbError(f"cannot load the client certificate {self.cert_file}: {error}") from None
+        return context
+
+    def __str__(self) -> str:
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"

@@ -1,0 +1,53 @@
+"""Facts about the instrument that both ends of the link know."""
+
+from datetime import UTC, datetime, timedelta
+from typing import Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Complexes: TypeAlias = NDArray[np.complex128]
+Ints: TypeAlias = NDArray[np.int64]
+Bools: TypeAlias = NDArray[np.bool_]
+
+Window: TypeAlias = Literal["hann", "none"]
+
+GYROS = (1, 2, 3, 4)
+SAMPLE_RATE_HZ = 2200
+STRETCH_SAMPLES = 4096
+BIN_HZ = SAMPLE_RATE_HZ / STRETCH_SAMPLES
+MIDDLE_SAMPLE = (STRETCH_SAMPLES - 1) / 2
+FRAME_BINS = 19
+FRAME_HARMONICS = 5
+FRAME_INTERVAL_S = 10
+FRAME_INTERVAL_SAMPLES = FRAME_INTERVAL_S * SAMPLE_RATE_HZ
+COUNTS_PER_VOLT = 3276.8
+FULL_SCALE_V = 10.0
+LOW_PASS_HZ = 780.0
+CALIBRATION_HZ = 110.0
+CALIBRATION_V = 0.1
+LINE_SPACING_HZ = 10
+LINE_PERIOD_SAMPLES = SAMPLE_RATE_HZ // LINE_SPACING_HZ
+DAY_S = 86_400
+YEAR_S = 365.25 * DAY_S
+# A century: far past any mission, and short of where dates and JSON integers overflow.
+MAX_SAMPLE = int(100 * YEAR_S) * SAMPLE_RATE_HZ
+EPOCH = datetime(2005, 2, 6, 7, 39, tzinfo=UTC)
+
+
+def window_weights(window: Window, length: int = STRETCH_SAMPLES) -> Floats:
+    """The periodic Hann window, 0.5 − 0.5 cos(2πk/N), or ones."""
+    if window == "none":
+        return np.ones(length)
+    return 0.5 - 0.5 * np.cos(2 * np.pi * np.arange(length) / length)
+
+
+def middle_time_s(start_sample: int) -> float:
+    """The instant that a measurement of the stretch holds for."""
+    return (start_sample + MIDDLE_SAMPLE) / SAMPLE_RATE_HZ
+
+
+def utc(time_s: float) -> str:
+    """Mission time in ISO 8601. Sample 0 is the instant of the paper's frequency table."""
+    return (EPOCH + timedelta(seconds=time_s)).isoformat(timespec="microseconds").replace("+00:00", "Z")

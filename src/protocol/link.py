@@ -1,0 +1,153 @@
+"""One MQTT connection that comes back by itself."""
+
+import asyncio
+import contextlib
+import logging
+import secrets
+import socket
+from collections.abc import Awaitable, Callable, Iterable, Sequence
+from typing import NamedTuple, TypeVar
+
+import aiomqtt
+
+from protocol.broker_address import BrokerAddress
+from protocol.errors import GpbError
+from protocol.topics import Publication
+
+log = logging.getLogger(__name__)
+# aiomqtt warns of every reconnection and of more than ten publications in flight, both normal here.
+_client_log = logging.getLogger(f"{__name__}.client")
+_client_log.setLevel(logging.CRITICAL)
+
+T = TypeVar("T")
+
+KEEPALIVE_S = 5  # a silent stall is noticed within twice this
+TIMEOUT_S = 10
+IN_FLIGHT = 64  # throughput peaks near here
+MAX_BACKOFF_S = 2.0
+_REFUSED_LOGIN = (4, 5, 134, 135)  # as MQTT 3.1.1 numbers them, and as paho renumbers them
+
+
+class Received(NamedTuple):
+    topic: str
+    payload: bytes
+    retained: bool
+
+
+class Connection:
+    """A live connection. Its methods raise when it breaks, and `stay_connected` starts afresh."""
+
+    def __init__(self, client: aiomqtt.Client) -> None:
+        self._client = client
+
+    async def publish(self, publications: Iterable[Publication]) -> None:
+        """Send in order, with a bounded number in flight."""
+        queue = list(publications)
+        for first in range(0, len(queue), IN_FLIGHT):
+            sends = [
+                self._client.publish(p.topic, p.payload, qos=p.qos, retain=p.retain)
+                for p in queue[first : first + IN_FLIGHT]
+            ]
+            await (sends[0] if len(sends) == 1 else asyncio.gather(*sends))
+
+    async def subscribe(self, filters: Sequence[str], qos: int = 0) -> None:
+        await self._client.subscribe([(topic, qos) for topic in filters])
+
+    async def unsubscribe(self, filters: Sequence[str]) -> None:
+        await self._client.unsubscribe(list(filters))
+
+
+async def stay_connected(
+    address: BrokerAddress,
+    *,
+    name: str,
+    session: Callable[[Connection], Awaitable[T]],
+    on_message: Callable[[Received], None],
+    farewell: Callable[[], Publication] | None = None,
+) -> T:
+    """Run `session` on a connection, again after every break, until it returns.
+
+    `session` subscribes and publishes; `on_message` must not block. `farewell` makes the last will, which is
+    also sent on a clean exit. A refused login or certificate raises `GpbError`, since retrying cannot help.
+    """
+    backoff_s, reported = 0.1, False
+    while True:
+        # A used client can claim to be connected, so each attempt has a new one.
+        client = _client(address, name, farewell() if farewell else None)
+        try:
+            async with client:
+                log.info("connected to %s", address)
+                backoff_s, reported = 0.1, False
+                return await _serve(client, session, on_message, farewell)
+        except aiomqtt.MqttError as error:
+            _raise_if_refused(address, error)
+            task = asyncio.current_task()
+            if task and task.cancelling():  # a failed disconnect must not swallow a request to stop
+                raise asyncio.CancelledError from None
+            if not reported:
+                log.warning("no connection to %s (%s); retrying", address, error)
+                reported = True
+        await asyncio.sleep(backoff_s)
+        backoff_s = min(2 * backoff_s, MAX_BACKOFF_S)
+
+
+def _client(address: BrokerAddress, name: str, will: Publication | None) -> aiomqtt.Client:
+    return aiomqtt.Client(
+        address.host,
+        address.port,
+        username=address.username,
+        password=address.password,
+        identifier=f"gpb-{name}-{secrets.token_hex(4)}",
+        keepalive=KEEPALIVE_S,
+        timeout=TIMEOUT_S,
+        will=aiomqtt.Will(will.topic, will.payload, qos=1, retain=True) if will else None,
+        tls_context=address.tls_context(),
+        max_inflight_messages=IN_FLIGHT,
+        socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+        logger=_client_log,
+    )
+
+
+async def _serve(
+    client: aiomqtt.Client,
+    session: Callable[[Connection], Awaitable[T]],
+    on_message: Callable[[Received], None],
+    farewell: Callable[[], Publication] | None,
+) -> T:
+    async def receive() -> None:
+        async for message in client.messages:
+            on_message(Received(message.topic.value, message.payload, bool(message.retain)))
+
+    connection = Connection(client)
+    receiver, worker = asyncio.ensure_future(receive()), asyncio.ensure_future(session(connection))
+    try:
+        await asyncio.wait([receiver, worker], return_when=asyncio.FIRST_COMPLETED)
+        if receiver.done():
+            receiver.result()
+        return worker.result()
+    finally:
+        connected = not receiver.done()
+        await cancel(receiver, worker)
+        if farewell and connected:
+            with contextlib.suppress(aiomqtt.MqttError, TimeoutError):
+                await asyncio.wait_for(connection.publish([farewell()]), 1)
+
+
+async def cancel(*tasks: "asyncio.Future[object] | asyncio.Future[T]") -> None:
+    """Cancel until it takes: before Python 3.12, `wait_for` can swallow a cancellation."""
+    while pending := [task for task in tasks if not task.done()]:
+        for task in pending:
+            task.cancel()
+        await asyncio.wait(pending, timeout=2)
+    for task in tasks:
+        if not task.cancelled():
+            task.exception()  # marks it as seen
+
+
+def _raise_if_refused(address: BrokerAddress, error: aiomqtt.MqttError) -> None:
+    code = getattr(error, "rc", None)
+    if isinstance(error, aiomqtt.exceptions.MqttConnectError) and code in _REFUSED_LOGIN:
+        who = f"the login of {address.username!r}" if address.username else "a login with no username"
+        raise GpbError(f"{address} refused {who}; check GPB_USERNAME and GPB_PASSWORD") from None
+    if "CERTIFICATE_VERIFY_FAILED" in str(error):
+        raise GpbError(f"the certificate of {address} is not trusted; check --ca-file ({error})") from None

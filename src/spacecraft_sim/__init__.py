@@ -1,0 +1,1 @@
+"""The simulated spacecraft: rotor, trapped flux, readout, onboard FFT, schedule and downlink."""

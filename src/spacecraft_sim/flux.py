@@ -1,0 +1,64 @@
+"""Trapped flux: the harmonics H_n that point fluxons put into the pick-up loop."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from protocol.instrument import Complexes, Floats
+
+# Past the 99th, a harmonic is below the noise of a snapshot after the low-pass filter.
+HARMONICS = np.arange(1, 100, 2)
+_TABLE_STEPS = 4096
+_QUARTER_TURN_NODES = 128
+
+
+def loop_flux(cosine: Floats, radius_ratio: float) -> Floats:
+    """F(s) = Σ_{l odd} η^l [P_{l−1}(0) − P_{l+1}(0)] P_l(s): one fluxon's flux through the loop."""
+    pairs = math.ceil(math.log(1e-11) / math.log(radius_ratio) / 2)
+    k = np.arange(1, pairs + 1)
+    at_zero = np.concatenate([[1], np.cumprod(-(2 * k - 1) / (2 * k))])  # P_0(0), P_2(0), ...
+    series = np.zeros(2 * pairs)
+    series[1::2] = radius_ratio ** (2 * k - 1) * -np.diff(at_zero)
+    return np.asarray(np.polynomial.legendre.legval(cosine, series))
+
+
+@lru_cache(maxsize=4)
+def _cosine_table(radius_ratio: float) -> tuple[Floats, Floats]:
+    """g_n(r), the cosine coefficients of F(r cos u), and their steps. Even in √r, as F is steep near 0."""
+    knots = np.linspace(0, 1, 1500) ** 2
+    flux = CubicSpline(knots, loop_flux(knots, radius_ratio))
+    radius = np.linspace(0, 1, _TABLE_STEPS + 1) ** 2
+    u = (np.arange(_QUARTER_TURN_NODES) + 0.5) * np.pi / 2 / _QUARTER_TURN_NODES
+    table = flux(np.outer(radius, np.cos(u))) @ np.cos(np.outer(u, HARMONICS)) * 2 / _QUARTER_TURN_NODES
+    return np.ascontiguousarray(table[:-1].T), np.ascontiguousarray(np.diff(table, axis=0).T)
+
+
+class Fluxons:
+    def __init__(self, pairs: int, radius_ratio: float, random: np.random.Generator) -> None:
+        directions = random.standard_normal((3, 2 * pairs))
+        self.directions = directions / np.linalg.norm(directions, axis=0)
+        self.signs = np.tile([1.0, -1.0], pairs)
+        self._values, self._steps = _cosine_table(radius_ratio)
+
+    def harmonics(self, gamma_rad: Floats, polhode_angle_rad: Floats) -> Complexes:
+        """H_n = Σ_k s_k g_n(|w_k|) e^{i n arg w_k}, with a row for each attitude.
+
+        w_k = x + iy is fluxon k after Ry(−γ) Rz(−φ_p).
+        """
+        x, y, z = self.directions
+        turned = (x + 1j * y) * np.exp(-1j * polhode_angle_rad)[:, None]
+        w = turned.real * np.cos(gamma_rad)[:, None] - z * np.sin(gamma_rad)[:, None] + 1j * turned.imag
+        radius = np.abs(w)
+        position = np.sqrt(radius) * _TABLE_STEPS
+        cell = np.minimum(position.astype(int), _TABLE_STEPS - 1)
+        fraction = position - cell
+        unit = w / np.maximum(radius, 1e-300)
+        power, two_steps = unit * self.signs, unit * unit
+        result = np.empty((len(HARMONICS), len(w)), complex)
+        # A loop over harmonics keeps every array in cache, which beats one large product.
+        for row, values, steps in zip(result, self._values, self._steps, strict=True):
+            np.vecdot(values.take(cell) + fraction * steps.take(cell), power, out=row)
+            power *= two_steps
+        return result.T

@@ -1,0 +1,13 @@
+"""Independent random streams from one seed, so that no draw depends on the order of the others."""
+
+from typing import Literal, get_args
+
+import numpy as np
+
+# The position in this list seeds the stream: add at the end.
+Purpose = Literal["rotor", "fluxons", "readout", "noise", "clock", "bursts", "gaps", "link"]
+
+
+def generator(seed: int, purpose: Purpose, *keys: int) -> np.random.Generator:
+    sequence = np.random.SeedSequence(seed, spawn_key=(get_args(Purpose).index(purpose), *keys))
+    return np.random.Generator(np.random.PCG64(sequence))

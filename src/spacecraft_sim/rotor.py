@@ -1,0 +1,139 @@
+"""An asymmetric rotor, by integrating its equations of motion. docs/science.md states them.
+
+The independent variable is u = d1·θ, in which only the ratio d2/d1 = 1 − Q² matters.
+"""
+
+import math
+from collections.abc import Callable
+from fractions import Fraction
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.integrate import solve_ivp
+
+from protocol.instrument import DAY_S, SAMPLE_RATE_HZ, Floats
+from spacecraft_sim.scenario import Gyro
+
+# The integrands are smooth, and 96 Gauss nodes reach rounding error up to the scenario's limit on k².
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(96)
+
+
+class Attitude(NamedTuple):
+    gamma_rad: Floats
+    polhode_angle_rad: Floats  # φ_p, unwrapped
+    extra_spin_rad: Floats  # G
+
+
+class RigidEquivalent(NamedTuple):
+    """The rigid rotor that has this one's energy at some instant."""
+
+    frequency_hz: float  # f_z
+    polhode_frequency_hz: float
+    polhode_phase_cycles: float
+    gamma_min_rad: float
+
+
+class Rotor:
+    def __init__(self, settings: Gyro, polhode_phase_cycles: float, spin_phase_cycles: float) -> None:
+        self._ratio = 1 - settings.q2
+        self._gamma_min_rad = math.radians(settings.gamma_min_deg)
+        self._period_u, rho = self._period(math.sin(self._gamma_min_rad) ** 2)
+        self.c1_hz = settings.frequency_hz - (rho - 1) * settings.polhode_frequency_hz
+        self.c2_hz_per_s = settings.decay_rate_hz_per_s * self.c1_hz / settings.frequency_hz
+        self._u_per_turn = self._period_u * settings.polhode_frequency_hz / self.c1_hz
+        self._spin_phase_cycles = spin_phase_cycles
+        self._kappa = 0.0
+        if settings.damping_days:
+            # A small γ shrinks at κ(d1 + d2)/2 per radian of spin.
+            u_per_s = self._u_per_turn * self.c1_hz
+            self._kappa = 2 / ((1 + self._ratio) * u_per_s * settings.damping_days * DAY_S)
+
+        start = np.array([math.sin(self._gamma_min_rad), 0, math.cos(self._gamma_min_rad), 0, 0])
+        start = self._integrate(start, 0.0)(np.array([polhode_phase_cycles * self._period_u]))[:, 0]
+        self._lap_starts = [start]
+        self._lap = lru_cache(maxsize=4)(self._solve_lap)
+
+    def turns(self, sample: int) -> float:
+        """The fractional part of (φ_s0 + θ)/2π, in exact arithmetic: a year is too many turns for a float."""
+        time_s = Fraction(sample, SAMPLE_RATE_HZ)
+        whole = Fraction(self.c1_hz) * time_s - Fraction(self.c2_hz_per_s) * time_s**2 / 2
+        return float(whole % 1) + self._spin_phase_cycles
+
+    def attitude(self, time_s: Floats) -> Attitude:
+        l1, l2, l3, polhode_angle, extra_spin = self._state(time_s)
+        return Attitude(np.arctan2(np.hypot(l1, l2), l3), polhode_angle, extra_spin)
+
+    def rigid_equivalent(self, time_s: float) -> RigidEquivalent:
+        l1, l2, _, polhode_angle, _ = self._state(np.array([time_s]))[:, 0].tolist()
+        energy = l1**2 + self._ratio * l2**2 if self._kappa else math.sin(self._gamma_min_rad) ** 2
+        period_u, rho = self._period(energy)
+        spin_hz = self.c1_hz - self.c2_hz_per_s * time_s
+        polhode_hz = spin_hz * self._u_per_turn / period_u
+        half_laps, rest_rad = divmod(polhode_angle, math.pi)
+        phase_cycles = half_laps / 2 + self._quadrature(energy, rest_rad)[0] / period_u
+        return RigidEquivalent(
+            spin_hz + (rho - 1) * polhode_hz, polhode_hz, phase_cycles, math.asin(math.sqrt(energy))
+        )
+
+    def _period(self, energy: float) -> tuple[float, float]:
+        """The rigid polhode period in u, and ρ."""
+        quarter_u, quarter_extra_spin = self._quadrature(energy, math.pi / 2)
+        return 4 * quarter_u, quarter_extra_spin / (math.pi / 2)
+
+    def _quadrature(self, energy: float, angle_rad: float) -> tuple[float, float]:
+        """u and G as φ_p goes from 0 to `angle_rad` at constant energy e = ℓ1² + (1 − Q²)ℓ2².
+
+        With w = cos²φ_p + (1 − Q²)sin²φ_p: ℓ3² = 1 − e/w, dφ_p/du = ℓ3·w and dG/du = w.
+        """
+        angle = (_NODES + 1) * angle_rad / 2
+        w = np.cos(angle) ** 2 + self._ratio * np.sin(angle) ** 2
+        step = _WEIGHTS * angle_rad / 2 / np.sqrt(1 - energy / w)
+        return float(np.sum(step / w)), float(np.sum(step))
+
+    def _state(self, time_s: Floats) -> Floats:
+        u = self._u_per_turn * (self.c1_hz - self.c2_hz_per_s * time_s / 2) * time_s
+        laps = np.maximum(u // self._period_u, 0).astype(int)
+        state = np.empty((5, len(time_s)))
+        for lap in np.unique(laps).tolist():
+            inside = laps == lap
+            # A rigid rotor repeats its first lap, with the two angles moved on.
+            state[:, inside] = self._lap(lap if self._kappa else 0)(u[inside] - lap * self._period_u)
+            if not self._kappa:
+                rho = self._period(math.sin(self._gamma_min_rad) ** 2)[1]
+                state[3:, inside] += 2 * math.pi * lap * np.array([[1], [rho]])
+        return state
+
+    def _solve_lap(self, lap: int) -> Callable[[Floats], Floats]:
+        # Laps always start from the same checkpoints, so the result does not depend on what was asked before.
+        while len(self._lap_starts) <= lap:
+            previous = self._lap(len(self._lap_starts) - 1)
+            self._lap_starts.append(previous(np.array([self._period_u]))[:, 0])
+        return self._integrate(self._lap_starts[lap], self._kappa)
+
+    def _integrate(self, start: Floats, kappa: float) -> Callable[[Floats], Floats]:
+        """(ℓ1, ℓ2, ℓ3, φ_p, G) over one undamped period from `start`."""
+        ratio = self._ratio
+
+        def rates(_u: float, state: Floats) -> list[float]:
+            l1, l2, l3, _, _ = state.tolist()
+            energy, across = l1 * l1 + ratio * l2 * l2, l1 * l1 + l2 * l2
+            d1 = -ratio * l2 * l3 - kappa * (1 - energy) * l1
+            d2 = l1 * l3 - kappa * (ratio - energy) * l2
+            d3 = (ratio - 1) * l1 * l2 + kappa * energy * l3
+            return [d1, d2, d3, (l1 * d2 - l2 * d1) / across, energy / across]
+
+        # The angles restart at zero, or their size would loosen the relative tolerance.
+        angles = np.array([0, 0, 0, *start[3:]])
+        tilt = math.hypot(start[0], start[1])
+        solution = solve_ivp(
+            rates,
+            (0, self._period_u),
+            start - angles,
+            method="DOP853",
+            rtol=1e-12,
+            atol=1e-13 * np.array([tilt, tilt, 1, 1, 1]),
+            dense_output=True,
+        ).sol
+        assert solution is not None
+        return lambda u: np.asarray(solution(u), dtype=float) + angles[:, None]

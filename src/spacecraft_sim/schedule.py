@@ -1,0 +1,94 @@
+"""When frames and snapshots are taken. All gyroscopes share one schedule."""
+
+from bisect import bisect_right
+from functools import lru_cache
+from typing import Literal
+
+import numpy as np
+
+from protocol.instrument import DAY_S, FRAME_INTERVAL_S, SAMPLE_RATE_HZ, STRETCH_SAMPLES, Ints
+from spacecraft_sim.randomness import generator
+from spacecraft_sim.scenario import ScheduleSettings
+
+ORBIT_S = 5850
+GSI_FRACTION = 0.4
+BURST_S = 3600
+SNAPSHOT_INTERVAL_S = 40
+_GAP_HOURS = (2, 48)
+
+StretchKind = Literal["frame", "snapshot"]
+
+
+def guide_star(time_s: float) -> Literal["GSI", "GSV"]:
+    return "GSI" if time_s % ORBIT_S < GSI_FRACTION * ORBIT_S else "GSV"
+
+
+class Schedule:
+    """The start samples of one kind of stretch, numbered from 0."""
+
+    def __init__(self, kind: StretchKind, settings: ScheduleSettings, seed: int) -> None:
+        self._kind, self._settings, self._seed = kind, settings, seed
+        self._day = lru_cache(maxsize=4)(self._starts_in_day)
+        self._before_day = [0]
+        self._gap_random = generator(seed, "gaps", int(kind == "snapshot"))
+        self._gaps_s: list[tuple[float, float]] = []
+
+    def count(self, sample: int) -> int:
+        """How many stretches are complete at this sample."""
+        latest_start = sample - STRETCH_SAMPLES
+        if latest_start < 0:
+            return 0
+        day = latest_start // (DAY_S * SAMPLE_RATE_HZ)
+        while len(self._before_day) <= day:
+            self._add_day()
+        return self._before_day[day] + int(self._day(day).searchsorted(latest_start, side="right"))
+
+    def start_sample(self, index: int) -> int:
+        """For an index that `count` has passed."""
+        day = bisect_right(self._before_day, index) - 1
+        return int(self._day(day)[index - self._before_day[day]])
+
+    def bursts_s(self, time_s: float) -> list[tuple[float, float]]:
+        """Runs of stretches that began in the day before `time_s`."""
+        today = int(time_s // DAY_S)
+        starts_s = np.concatenate([self._day(day) for day in range(max(today - 1, 0), today + 1)]) / SAMPLE_RATE_HZ
+        runs = np.split(starts_s, np.flatnonzero(np.diff(starts_s) > 2 * SNAPSHOT_INTERVAL_S) + 1)
+        return [(run[0], run[-1]) for run in map(np.ndarray.tolist, runs) if run and 0 <= time_s - run[0] < DAY_S]
+
+    def _add_day(self) -> None:
+        self._before_day.append(self._before_day[-1] + len(self._day(len(self._before_day) - 1)))
+
+    def _starts_in_day(self, day: int) -> Ints:
+        starts = self._frames(day) if self._kind == "frame" else self._snapshots(day)
+        for first_s, last_s in self._gaps_until((day + 1) * DAY_S):
+            starts = starts[(starts < first_s * SAMPLE_RATE_HZ) | (starts >= last_s * SAMPLE_RATE_HZ)]
+        return starts
+
+    def _frames(self, day: int) -> Ints:
+        times_s = np.arange(day * DAY_S, (day + 1) * DAY_S, FRAME_INTERVAL_S, dtype=np.int64)
+        return times_s[(times_s % ORBIT_S < GSI_FRACTION * ORBIT_S) & self._settings.frames] * SAMPLE_RATE_HZ
+
+    def _snapshots(self, day: int) -> Ints:
+        """One burst at a random place in each equal part of the day, so any 24 hours hold all but one."""
+        parts, random = self._settings.bursts_per_day, generator(self._seed, "bursts", day)
+        part_slots, burst_slots = DAY_S // FRAME_INTERVAL_S // parts, BURST_S // FRAME_INTERVAL_S
+        delays = random.integers(part_slots - burst_slots + 1, size=parts)
+        if day == 0:
+            delays[0] = 0  # so that every stage has data from the start
+        first_slots = np.arange(parts) * part_slots + delays
+        slots = (first_slots[:, None] + np.arange(0, burst_slots, SNAPSHOT_INTERVAL_S // FRAME_INTERVAL_S)).ravel()
+        # A snapshot falls between two frames and shares no sample with either.
+        within = random.integers(STRETCH_SAMPLES, FRAME_INTERVAL_S * SAMPLE_RATE_HZ - STRETCH_SAMPLES, len(slots))
+        starts: Ints = (day * DAY_S + slots * FRAME_INTERVAL_S) * SAMPLE_RATE_HZ + within
+        return starts if self._settings.snapshots else starts[:0]
+
+    def _gaps_until(self, time_s: float) -> list[tuple[float, float]]:
+        mean_days = self._settings.mean_days_between_gaps
+        while mean_days and (not self._gaps_s or self._gaps_s[-1][1] < time_s):
+            # The first day is always whole.
+            first_s = self._gaps_s[-1][1] if self._gaps_s else DAY_S
+            first_s += self._gap_random.uniform(0.25, 1.75) * mean_days * DAY_S
+            hours = float(np.exp(self._gap_random.uniform(*np.log(_GAP_HOURS))))
+            self._gaps_s.append((first_s, first_s + 3600 * hours))
+        gaps_s = self._gaps_s + [gap.bounds_s for gap in self._settings.gaps]
+        return [gap for gap in gaps_s if gap[1] >= time_s - DAY_S and gap[0] < time_s]
