@@ -56,7 +56,7 @@ class Gyro(Settings):
     damping_days: float | None = Field(None, ge=1)
     fluxon_pairs: int = Field(100, ge=1, le=1000)
     radius_ratio: float = Field(0.975, ge=0.5, le=0.99)
-    signal_rms_v: float = Field(1.5, gt=0, le=100)
+    signal_v: float = Field(2.0, gt=0, le=100)
 
     @model_validator(mode="before")
     @classmethod

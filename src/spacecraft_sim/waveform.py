@@ -26,6 +26,7 @@ from spacecraft_sim.scenario import Gyro, Readout
 # The harmonics change slowly, so each segment evaluates the fluxons at a few instants and interpolates.
 _SEGMENT_SAMPLES = 780 * SAMPLE_RATE_HZ
 _HALF_SEGMENT_S = _SEGMENT_SAMPLES / SAMPLE_RATE_HZ / 2
+_CREST_LIMIT = 3.5  # keeps a rotor with a weak first harmonic inside the converter's range
 # Sample 64a + b is row a and column b, which makes the sum over harmonics a matrix product.
 _SIDE = 64
 _COLUMN_S = (np.arange(_SIDE) - (_SIDE - 1) / 2) / SAMPLE_RATE_HZ
@@ -66,7 +67,9 @@ class Waveform:
 
         lap = self.rotor.attitude(np.arange(64) / 64 / gyro.polhode_frequency_hz)
         harmonics = self.fluxons.harmonics(lap.gamma_rad, lap.polhode_angle_rad)
-        self.scale_v = gyro.signal_rms_v / math.sqrt(np.sum(np.abs(harmonics) ** 2) / 64 / 2)
+        peak = np.abs((harmonics @ _odd_powers(np.linspace(0, math.pi, 128)).T).real).max()
+        first = math.sqrt(np.mean(np.abs(harmonics[:, 0]) ** 2))
+        self.scale_v = gyro.signal_v * min(1 / first, _CREST_LIMIT / float(peak))
 
         # Degree l of the flux pattern reaches l·sin γ cycles a polhode period, and about 150 degrees matter.
         reach = 150 * math.sin(lap.gamma_rad.max()) / math.sqrt(1 - gyro.q2)

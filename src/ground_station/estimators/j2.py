@@ -1,0 +1,95 @@
+"""The paper's cost J2(C1, C2): what the spherical-harmonic model leaves of the measured harmonics.
+
+Harmonic n has the columns d^l_{nm}(γ) e^{−imφ_p}, l odd, n ≤ l ≤ l_max, |m| ≤ l, and coefficients of its own.
+The columns do not depend on C1 or C2, so they are factored once. A trial (C1, C2) only multiplies the data by
+a smooth phase, which its values at a few Chebyshev nodes fix to rounding error. Each evaluation is then a
+small triangular product, whatever the number of snapshots.
+"""
+
+from collections.abc import Iterator
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from protocol.instrument import Complexes, Floats
+
+# The region turns the ninth harmonic by up to 4.5 rad, which this many nodes follow to 1e-11.
+_NODES = chebyshev.chebpts1(32)
+_FROM_NODES = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
+_RANK_CUT = 1e-10
+
+
+@cache
+def _rotation_axes(degree: int) -> Complexes:
+    """The eigenvectors of J_y, whose eigenvalues are −l to l; d^l(γ) = e^{−iγJ_y}."""
+    m = np.arange(-degree, degree)
+    raising = np.diag(np.sqrt(degree * (degree + 1) - m * (m + 1)), -1)
+    return np.asarray(np.linalg.eigh((raising - raising.T) / 2j)[1])
+
+
+class Observability:
+    """The model's columns at each snapshot's attitude."""
+
+    def __init__(self, gamma_rad: Floats, polhode_angle_rad: Floats, highest_degree: int) -> None:
+        self._highest = highest_degree
+        m = np.arange(-highest_degree, highest_degree + 1)
+        self._tilts = np.exp(-1j * np.outer(gamma_rad, m))
+        self._turns = np.exp(-1j * np.outer(polhode_angle_rad, m))
+
+    def columns(self, n: int, degree: int) -> Complexes:
+        """Scaled by l^−1.5, about the size of a coefficient, so that the rank cut drops what matters least."""
+        axes, used = _rotation_axes(degree), slice(self._highest - degree, self._highest + degree + 1)
+        wigner = (self._tilts[:, used] @ (axes[degree + n] * axes.conj()).T).real
+        return np.asarray(wigner * self._turns[:, used] * degree**-1.5)
+
+    def bases(self, n: int) -> Iterator[tuple[int, Complexes]]:
+        """For each l_max in turn, the orthonormal columns that it adds to those before."""
+        basis = np.empty((len(self._tilts), 0), complex)
+        cut = _RANK_CUT * np.sqrt(len(basis)) * n**-1.5
+        for degree in range(n, self._highest + 1, 2):
+            block = self.columns(n, degree)
+            block -= basis @ (basis.conj().T @ block)
+            # The SVD of what is new, through its Gram matrix twice over: one pass resolves only 1e-7 of the range.
+            for _ in range(2):
+                values, vectors = np.linalg.eigh(block.conj().T @ block)
+                strong = values > max(cut**2, 1e-12 * values[-1])
+                new = block @ (vectors[:, strong] / np.sqrt(values[strong]))
+                new -= basis @ (basis.conj().T @ new)
+                values, vectors = np.linalg.eigh(new.conj().T @ new)
+                new = new @ (vectors / np.sqrt(values))
+                basis = np.hstack([basis, new])
+                yield degree, new
+                if values.size == 0 or cut**2 > 1e-12 * np.sum(np.abs(block) ** 2):
+                    break
+                block -= new @ (new.conj().T @ block)
+
+
+def compress(values: Complexes, x: Floats, observability: Observability, n: int, degrees: range) -> Complexes:
+    """For each l_max in `degrees`, R such that the residual is ‖R e^{−inδ(nodes)}‖² for a phase change δ(x)."""
+    left = values[:, None] * (chebyshev.chebvander(x, len(_NODES) - 1) @ _FROM_NODES)
+    after = {}
+    for degree, new in observability.bases(n):
+        left = left - new @ (new.conj().T @ left)
+        after[degree] = left
+    return np.array([np.linalg.qr(after[degree], mode="r") for degree in degrees])
+
+
+class J2:
+    """Points are (a, b), for a change of a·x + b·(x² − ⅓) radians in the spin phase as x runs from −1 to 1."""
+
+    def __init__(self, factors: Complexes, n: np.typing.NDArray[np.int64]) -> None:
+        self._factors = factors
+        self._phases = -1j * n[:, None, None] * np.stack([_NODES, _NODES**2 - 1 / 3], axis=1)
+
+    def residuals(self, points_rad: Floats) -> Complexes:
+        """Indexed by harmonic, component and point."""
+        return self._factors @ np.exp(self._phases @ points_rad.T)
+
+    def __call__(self, points_rad: Floats) -> Floats:
+        residuals = self.residuals(points_rad).reshape(-1, len(points_rad))
+        return np.asarray(np.vecdot(residuals, residuals, axis=0).real)
+
+    def derivatives(self, point_rad: Floats) -> Complexes:
+        """Of the residuals, indexed by harmonic, component and axis."""
+        return self._factors @ (self._phases * np.exp(self._phases @ point_rad)[:, :, None])

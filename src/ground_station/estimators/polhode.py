@@ -1,0 +1,37 @@
+"""The rigid rotor's polhode in closed form, from the four numbers of an ephemeris."""
+
+import math
+
+import numpy as np
+from scipy.special import ellipj, ellipk, elliprf, elliprj
+
+from protocol.instrument import Floats
+
+
+class RigidPolhode:
+    """With α² = Q²/(1 − Q²), k² = α² tan²γ_min and τ = 4K(k²)p, the momentum in the body frame is
+
+    ℓ = (sin γ_min cn τ, sin γ_min √(1 + α²) sn τ, cos γ_min dn τ).
+    """
+
+    def __init__(self, q2: float, gamma_min_rad: float) -> None:
+        self._alpha2 = q2 / (1 - q2)
+        self._k2 = self._alpha2 * math.tan(gamma_min_rad) ** 2
+        if self._k2 >= 1:
+            raise ValueError("the ephemeris describes a rotor that does not spin about I3")
+        self._sin, self._cos = math.sin(gamma_min_rad), math.cos(gamma_min_rad)
+        self.rho = float(self._extra_spin(np.ones(1), np.zeros(1))[0]) / (math.pi / 2)
+
+    def angles(self, phase_cycles: Floats) -> tuple[Floats, Floats, Floats]:
+        """γ, φ_p (unwrapped) and G, the spin that the polhode adds, in radians."""
+        halves = np.rint(2 * phase_cycles)
+        sn, cn, dn, _ = ellipj(4 * ellipk(self._k2) * (phase_cycles - halves / 2), self._k2)
+        across = math.sqrt(1 + self._alpha2) * sn
+        gamma = np.arctan2(self._sin * np.hypot(cn, across), self._cos * dn)
+        return gamma, np.arctan2(across, cn) + math.pi * halves, self._extra_spin(sn, cn) + math.pi * self.rho * halves
+
+    def _extra_spin(self, sn: Floats, cn: Floats) -> Floats:
+        """Π(−α²; am τ | k²)/(cos γ_min √(1 − Q²)) within a quarter period, by Carlson's forms."""
+        dn2 = 1 - self._k2 * sn**2
+        third = sn * elliprf(cn**2, dn2, 1) - self._alpha2 / 3 * sn**3 * elliprj(cn**2, dn2, 1, 1 + self._alpha2 * sn**2)
+        return np.asarray(third * math.sqrt(1 + self._alpha2) / self._cos)

@@ -1,0 +1,112 @@
+"""The input of the two fits: each harmonic's complex amplitude against time, from frames and snapshots."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ground_station.estimators.harmonics import Harmonics
+from protocol.instrument import Bools, Complexes, Floats, Ints
+
+_STRAY_HZ = 5e-3  # no polhode moves the mean frequency this far
+_MAX_GAIN_DEGREE = 8
+_MAX_CALIBRATION_NOISE = 10  # over the first harmonic's; more means that a harmonic sits on the tone
+
+
+@dataclass(frozen=True)
+class Series:
+    """One harmonic, in order of time. Times are seconds before the end of the data, so at most 0."""
+
+    n: int
+    time_s: Floats
+    value_v: Complexes
+    variance_v2: Floats  # of the complex value
+    frequency_hz: Floats
+    frequency_variance_hz2: Floats
+    mean_square_s2: Floats
+    lines_v: Complexes  # a row for frames and one for snapshots: a one-sigma error in the nearest line
+
+    def __getitem__(self, rows: Bools | Ints) -> "Series":
+        columns = (self.time_s, self.value_v, self.variance_v2, self.frequency_hz, self.frequency_variance_hz2)
+        time_s, value_v, variance_v2, frequency_hz, frequency_variance = (column[rows] for column in columns)
+        return Series(
+            self.n,
+            time_s,
+            value_v,
+            variance_v2,
+            frequency_hz,
+            frequency_variance,
+            self.mean_square_s2[rows],
+            self.lines_v[:, rows],
+        )
+
+
+def trusted(harmonics: Harmonics) -> Harmonics:
+    harmonics = harmonics[harmonics.usable]
+    if not len(harmonics):
+        return harmonics
+    frequency_hz = harmonics.mean_frequency_hz
+    offset_hz = np.abs(frequency_hz - np.quantile(frequency_hz, 0.5, method="lower"))
+    return harmonics[offset_hz < _STRAY_HZ + 10 * np.median(offset_hz)]
+
+
+def merge(sources: list[Harmonics], end_s: float) -> list[Series]:
+    """A series for each harmonic that any source measured, with the gain's drift divided out."""
+    sources = [source for source in sources if len(source)]
+    gains = _gains(sources, end_s)
+    merged = []
+    for column in range(max(len(source.n) for source in sources)):
+        having = [(source, gain) for source, gain in zip(sources, gains, strict=True) if column < len(source.n)]
+        parts = [source for source, _ in having]
+        lines = [p.line_phasor[:, column] * np.sqrt(2 * p.line_variance_v2[:, column]) for p in parts]
+        series = Series(
+            2 * column + 1,
+            np.concatenate([p.time_s - end_s for p in parts]),
+            np.concatenate([p.amplitude_v[:, column] / gain for p, gain in having]),
+            np.concatenate([2 * p.variance_v2[:, column] for p in parts]),
+            np.concatenate([p.frequency_hz[:, column] for p in parts]),
+            np.concatenate([p.frequency_variance_hz2[:, column] for p in parts]),
+            np.concatenate([p.mean_square_s2 for p in parts]),
+            np.array([np.concatenate([line * (line is own) for line in lines]) for own in lines]),
+        )
+        merged.append(series[np.argsort(series.time_s, kind="stable")])
+    return merged
+
+
+def _gains(sources: list[Harmonics], end_s: float) -> list[Floats]:
+    """The calibration tone's smooth trend over its mean.
+
+    One stretch gives the gain ten times worse than it gives the signal, so only a trend that the Bayesian
+    information criterion supports is used. A steady gain then adds no noise.
+    """
+    times = [source.time_s - end_s for source in sources]
+    time_s = np.concatenate(times)
+    tone_v = np.concatenate([source.calibration_v for source in sources])
+    variance = np.concatenate([source.calibration_variance_v2 for source in sources])
+    clear = variance < _MAX_CALIBRATION_NOISE * np.concatenate([s.variance_v2[:, 0] for s in sources])
+    clear &= tone_v**2 > 1e3 * variance
+    if np.count_nonzero(clear) < 10 * _MAX_GAIN_DEGREE or clear.mean() < 0.9:
+        return [np.ones(len(t)) for t in times]
+
+    weight = variance[clear] ** -0.5
+    columns = np.polynomial.legendre.legvander(1 - 2 * time_s / time_s.min(), _MAX_GAIN_DEGREE)
+    basis, triangle = np.linalg.qr(columns[clear] * weight[:, None])
+    data = tone_v[clear] * weight
+    parts = basis.T @ data
+    noise = max(1.0, float(np.mean((data - basis @ parts) ** 2)))
+    terms = 1 + int(np.argmax(np.cumsum(parts**2 / noise - 2 * np.log(len(data)))))
+    trend = columns[:, :terms] @ np.linalg.solve(triangle[:terms, :terms], parts[:terms])
+    return np.split(trend / trend.mean(), np.cumsum([len(t) for t in times])[:-1])
+
+
+def straight_line(series: list[Series]) -> tuple[float, float]:
+    """A rough frequency at the end of the data and its one-sigma error, with no model of the polhode.
+
+    The harmonics swing about f_z and lean to one side of it by up to a third of f_p, so the error is set by
+    the size of the swing and does not average down.
+    """
+    low = series[:3]
+    weights = np.concatenate([s.n**2 * np.abs(s.value_v) ** 2 / s.variance_v2 for s in low])
+    frequency_hz = np.concatenate([s.frequency_hz for s in low])
+    mean_hz = frequency_hz[0] + float(np.average(frequency_hz - frequency_hz[0], weights=weights))
+    swing_hz = float(np.sqrt(np.average((frequency_hz - mean_hz) ** 2, weights=weights)))
+    return float(mean_hz), float(np.hypot(swing_hz, 20e-6))

@@ -1,0 +1,49 @@
+"""The paper's Nelder–Mead search in two dimensions. Coordinates are in units of each axis's tolerance."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import minimize
+
+from protocol.instrument import Floats
+
+ROUNDS = 3
+_GRID = np.stack(np.meshgrid(np.arange(20) - 9.5, np.arange(20) - 9.5), axis=-1).reshape(-1, 2)
+_MAX_RESTARTS = 20
+_RESTART_SIZE = 10.0
+
+
+def search(cost: Callable[[Floats], Floats], start: Floats, limit: Floats, path: list[Floats] | None = None) -> Floats:
+    """The minimum of `cost`, which takes points as rows, within ±`limit`. `path` collects each step's best point.
+
+    Each round runs the simplex over the whole region from the best point so far. It then tries one more
+    expansion and a 20×20 grid at the tolerances, and restarts if either finds something lower.
+    """
+    best = start
+    for _ in range(ROUNDS):
+        size = limit / 4
+        for _ in range(_MAX_RESTARTS):
+            vertices = _simplex(cost, best, size, limit, path)
+            best, middle = vertices[0], vertices[:2].mean(axis=0)
+            trials = np.vstack([best, middle + 2 * (middle - vertices[2]), best + _GRID]).clip(-limit, limit)
+            lowest = int(np.argmin(cost(trials)))
+            if lowest == 0:
+                break
+            best, size = trials[lowest], np.full(2, _RESTART_SIZE)
+    return best
+
+
+def _simplex(
+    cost: Callable[[Floats], Floats], start: Floats, size: Floats, limit: Floats, path: list[Floats] | None
+) -> Floats:
+    """The final vertices, best first."""
+    inward = np.where(start > 0, -size, size)
+    result = minimize(
+        lambda point: float(cost(point[None])[0]),
+        start,
+        method="Nelder-Mead",
+        bounds=list(zip(-limit, limit, strict=True)),
+        callback=None if path is None else path.append,
+        options={"initial_simplex": np.vstack([start, start + np.diag(inward)]), "xatol": 1, "fatol": np.inf},
+    )
+    return np.asarray(result.final_simplex[0])
