@@ -40,3 +40,6 @@ class IndexSet:
     def __sub__(self, other: "IndexSet") -> "IndexSet":
         edges = sorted({*self._edges, *other._edges})
         return IndexSet((a, b) for a, b in zip(edges, edges[1:], strict=False) if a in self and a not in other)
+
+    def __or__(self, other: "IndexSet") -> "IndexSet":
+        return IndexSet(self.ranges() + other.ranges())

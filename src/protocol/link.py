@@ -6,7 +6,7 @@ import logging
 import secrets
 import socket
 from collections.abc import Awaitable, Callable, Iterable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import aiomqtt
 
@@ -133,7 +133,17 @@ async def _serve(
                 await asyncio.wait_for(connection.publish([farewell()]), 1)
 
 
-async def cancel(*tasks: "asyncio.Future[object] | asyncio.Future[T]") -> None:
+async def first_of(*jobs: Awaitable[None]) -> None:
+    """Run them together until one ends or fails, and cancel the rest."""
+    tasks = [asyncio.ensure_future(job) for job in jobs]
+    try:
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        done.pop().result()
+    finally:
+        await cancel(*tasks)
+
+
+async def cancel(*tasks: "asyncio.Future[Any]") -> None:
     """Cancel until it takes: before Python 3.12, `wait_for` can swallow a cancellation."""
     while pending := [task for task in tasks if not task.done()]:
         for task in pending:
@@ -151,3 +161,13 @@ def _raise_if_refused(address: BrokerAddress, error: aiomqtt.MqttError) -> None:
         raise GpbError(f"{address} refused {who}; check GPB_USERNAME and GPB_PASSWORD") from None
     if "CERTIFICATE_VERIFY_FAILED" in str(error):
         raise GpbError(f"the certificate of {address} is not trusted; check --ca-file ({error})") from None
+
+
+async def nap(wake: asyncio.Event, timeout_s: float) -> None:
+    """Sleep until `wake` is set or the time is up, and clear it."""
+    timer = asyncio.get_running_loop().call_later(timeout_s, wake.set)
+    try:
+        await wake.wait()
+    finally:
+        timer.cancel()
+    wake.clear()

@@ -8,7 +8,8 @@ import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from tokenize import TokenError
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -96,6 +97,15 @@ def _header_columns(kind: str, packets: Sequence[Stretch]) -> Arrays:
     return columns
 
 
+def read_npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    """Shape, Fortran order and type. Raises ValueError."""
+    old = np.lib.format.read_magic(file) == (1, 0)
+    try:
+        return (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(file)
+    except (SyntaxError, TokenError, TypeError) as error:
+        raise ValueError(f"unreadable array header: {error}") from None
+
+
 def _read_arrays(path: Path) -> Arrays:
     """Sizes are checked from the headers, so that a small file cannot claim a huge array."""
     arrays = {}
@@ -110,9 +120,7 @@ def _read_arrays(path: Path) -> Arrays:
             for member in members:
                 name = member.filename.removesuffix(".npy")
                 with archive.open(member) as file:
-                    old = np.lib.format.read_magic(file) == (1, 0)
-                    read_header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-                    shape, _, dtype = read_header(file)
+                    shape, _, dtype = read_npy_header(file)
                     if dtype.hasobject:
                         raise GpbError(f"{name} holds pickled objects, which are never loaded")
                     if math.prod(shape) * max(dtype.itemsize, 1) > member.file_size:
@@ -121,7 +129,7 @@ def _read_arrays(path: Path) -> Arrays:
                     arrays[name] = np.lib.format.read_array(file, allow_pickle=False)
     except OSError as error:
         raise GpbError(error.strerror or f"damaged: {error}") from None
-    except (zipfile.BadZipFile, zlib.error, ValueError, EOFError, RuntimeError, SyntaxError) as error:
+    except (zipfile.BadZipFile, zlib.error, ValueError, EOFError, RuntimeError) as error:
         raise GpbError(f"damaged, or not an .npz recording: {error}") from None
     return arrays
 

@@ -1,12 +1,30 @@
-"""The rule that thins histories. Both ends use it, so true and estimated tracks share their instants."""
+"""Thinned histories. Both ends use the same rule, so true and estimated tracks share their instants."""
 
-import math
+from typing import Generic, TypeVar
 
 MAX_POINTS = 240
 FINEST_INTERVAL_S = 60
 
+T = TypeVar("T")
 
-def interval_s(newest_time_s: float) -> int:
-    """Keep the first point of each interval this long. It doubles, so a kept point was always kept."""
-    doublings = math.ceil(math.log2(max(1.0, newest_time_s / (MAX_POINTS * FINEST_INTERVAL_S))))
-    return FINEST_INTERVAL_S << doublings
+
+class Thinned(Generic[T]):
+    """The first point of each interval, whatever the order of arrival. The interval doubles as time goes on."""
+
+    def __init__(self) -> None:
+        self._interval_s = FINEST_INTERVAL_S
+        self._points: dict[int, tuple[float, T]] = {}
+
+    def wants(self, time_s: float) -> bool:
+        kept = self._points.get(int(time_s // self._interval_s))
+        return kept is None or time_s <= kept[0]
+
+    def add(self, time_s: float, value: T) -> None:
+        while time_s >= MAX_POINTS * self._interval_s:
+            self._interval_s *= 2
+            self._points = {key // 2: self._points[key] for key in sorted(self._points, reverse=True)}
+        if self.wants(time_s):
+            self._points[int(time_s // self._interval_s)] = (time_s, value)
+
+    def points(self) -> list[tuple[float, T]]:
+        return [self._points[key] for key in sorted(self._points)]

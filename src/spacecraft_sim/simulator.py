@@ -1,6 +1,7 @@
 """The spacecraft as a pure function of scenario, seed and index, so any packet can be made again."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -84,18 +85,30 @@ class Simulator:
         """The frequency that `stage` measures, free of noise."""
         return true_frequency_hz(self.readout(gyro).waveform, stage, time_s)
 
-    def recording(self, gyro: int, hours: float, start_hours: float = 0) -> Recording:
+    def recording(
+        self, gyro: int, hours: float, start_hours: float = 0, progress: Callable[[float], None] = lambda _: None
+    ) -> Recording:
         def indices(kind: Kind) -> range:
             return range(self.count(kind, samples_in(start_hours)), self.count(kind, samples_in(start_hours + hours)))
 
         self.readout(gyro)
+        # In order of time, so that frames and snapshots share each segment of the waveform.
+        kinds: tuple[Kind, ...] = ("frame", "snapshot")
+        wanted = sorted((self.start_sample(kind, index), kind, index) for kind in kinds for index in indices(kind))
+        frames, snapshots = [], []
+        for done, (_, kind, index) in enumerate(wanted):
+            if kind == "frame":
+                frames.append(self.frame(gyro, index))
+            else:
+                snapshots.append(self.snapshot(gyro, index))
+                progress(done / len(wanted))
         return Recording(
             craft=self.craft,
             run=self.run,
             gyro=gyro,
             window=self.scenario.readout.window,
-            frames=[self.frame(gyro, index) for index in indices("frame")],
-            snapshots=[self.snapshot(gyro, index) for index in indices("snapshot")],
+            frames=frames,
+            snapshots=snapshots,
             ephemerides=[self.ephemeris(gyro, index) for index in range(indices("ephemeris").stop)],
         )
 

@@ -12,7 +12,7 @@ from ground_station.estimators.periodic_model import Motion, Priors, Step, step
 from ground_station.estimators.polhode_spectrum import sin_gamma_from
 from ground_station.estimators.results import Fit
 from ground_station.estimators.series import Series, merge, straight_line, trusted
-from protocol.instrument import Floats
+from protocol.instrument import Complexes, Floats
 
 _LOW = 3  # harmonics 1, 3 and 5, which the frames have too, settle the priors
 _GAMMA_RUNG = 1.15  # priors move on ladders, so that their spectra can be cached
@@ -20,21 +20,24 @@ _DAMPING_RUNG = 2.0
 _TYPICAL_DAMPING = 2.0**-8
 _DAMPING_RANGE = (2.0**-17, 2.0**-4)
 _SIN_GAMMA_RANGE = (1e-5, 1.0)
+# The priors take each sideband's drift as independent, but all come from one flux pattern. Over 40 simulated
+# rotors that made the errors this many times the formal ones; the benchmark checks it on others.
+_SHARED_DRIFT = 2.0
 _MAX_CHI2 = 4.0
 _OUTLIER_CHI2 = 25.0  # times the mean
-_MAX_SIGMA_HZ = 15e-9  # two sigmas are the paper's 30 nHz
+_MAX_SIGMA_HZ = 10e-9  # three sigmas are the paper's 30 nHz
 _MAX_OUTLIER_PART = 0.01
 
 
 @dataclass(frozen=True)
-class Solution:
+class CoherentSolution:
     fit: Fit
     lock: Lock | None = None  # with `priors`, where the next fit starts; set only when the fit is ok
     priors: Priors | None = None
-    residuals: tuple[Floats, np.typing.NDArray[np.complex128]] | None = None  # time and H_1's residual
+    residuals: tuple[Floats, Complexes] | None = None  # time and H_1's residual
 
 
-def coherent(frames: Harmonics, snapshots: Harmonics, previous: Solution | None = None) -> Solution | None:
+def coherent(frames: Harmonics, snapshots: Harmonics, previous: CoherentSolution | None = None) -> CoherentSolution | None:
     """None when there are no usable data."""
     sources = [source for source in (trusted(frames), trusted(snapshots)) if len(source)]
     if not sources:
@@ -58,10 +61,10 @@ def coherent(frames: Harmonics, snapshots: Harmonics, previous: Solution | None 
                 pass  # lock is lost, so search afresh
         return _refine(series, rough, acquisition.lock_on(series, acquisition.find_period(series), rough_hz), wander_s)
     except Undecided as doubt:
-        return Solution(replace(rough, reason=str(doubt)))
+        return CoherentSolution(replace(rough, reason=str(doubt)))
 
 
-def _refine(series: list[Series], rough: Fit, lock: Lock, wander_s: float, priors: Priors | None = None) -> Solution:
+def _refine(series: list[Series], rough: Fit, lock: Lock, wander_s: float, priors: Priors | None = None) -> CoherentSolution:
     acquisition.require_revisits(series[0].time_s, 1 / lock.polhode_frequency_hz)
     half_s, decay = rough.span_s / 2, lock.decay_rate_hz_per_s
     cycles = [(lock.frequency_hz + decay * half_s) * half_s, -decay * half_s**2 / 2, 0]
@@ -75,7 +78,7 @@ def _refine(series: list[Series], rough: Fit, lock: Lock, wander_s: float, prior
         if kept := _without_outliers(series[:_LOW], result):
             series = kept + series[_LOW:]
             result, priors = _choose_priors(kept, result.motion, priors)
-        if np.median(result.chi2) > _MAX_CHI2:
+        if np.max(result.chi2) > _MAX_CHI2:
             raise Undecided("the data do not fit one steady spin and polhode")
         # A harmonic that fits worse than its stated noise, from an aliased neighbour say, counts for less.
         scales = np.maximum(step(series, result.motion, priors).chi2, 1)
@@ -84,6 +87,8 @@ def _refine(series: list[Series], rough: Fit, lock: Lock, wander_s: float, prior
         raise Undecided("the fit did not converge") from None
     if result.size > 1:
         raise Undecided("the fit did not converge")
+    if priors.damping:
+        result = result._replace(covariance=result.covariance * _SHARED_DRIFT**2)
 
     fit = _report(rough, result, wander_s, float(np.mean(result.chi2[:_LOW] * scales[:_LOW])))
     assert fit.decay_rate_hz_per_s is not None
@@ -100,8 +105,8 @@ def _refine(series: list[Series], rough: Fit, lock: Lock, wander_s: float, prior
     )
     residuals = (series[0].time_s + rough.time_s, result.residuals_v[0])
     if fit.frequency_sigma_hz > _MAX_SIGMA_HZ:
-        return Solution(replace(fit, reason="too few polhode phases have been seen twice"), residuals=residuals)
-    return Solution(fit, lock, priors, residuals)
+        return CoherentSolution(replace(fit, reason="too few polhode phases have been seen twice"), residuals=residuals)
+    return CoherentSolution(fit, lock, priors, residuals)
 
 
 def _converge(series: list[Series], motion: Motion, priors: Priors, scales: Floats | None = None) -> Step:
@@ -136,6 +141,11 @@ def _sin_gamma(series: list[Series], result: Step) -> float:
 def _choose_priors(series: list[Series], motion: Motion, priors: Priors) -> tuple[Step, Priors]:
     """Climb the ladders of damping and of sin γ while the evidence rises."""
     best = _converge(series, motion, priors)
+    # Excess noise must not be taken for damping. It shows between neighbours, where a drift does not.
+    scales = np.array([_white_chi2(one, r) for one, r in zip(series, best.residuals_v, strict=True)])
+    scales[scales < 1.5] = 1
+    if (scales > 1).any():
+        best = _converge(series, best.motion, priors, scales)
     tried = {_rungs(priors)}
     improved = True
     while improved:
@@ -144,13 +154,19 @@ def _choose_priors(series: list[Series], motion: Motion, priors: Priors) -> tupl
             if _rungs(neighbour) in tried:
                 continue
             tried.add(_rungs(neighbour))
-            trial = step(series, best.motion, neighbour)
+            trial = step(series, best.motion, neighbour, scales)
             # Damping must be 3000 times likelier to be believed; otherwise any clear gain will do.
             if trial.cost < best.cost - (8 if neighbour.damping and not priors.damping else 1):
-                best = _converge(series, trial.motion, neighbour) if trial.size > 100 else trial
+                best = _converge(series, trial.motion, neighbour, scales) if trial.size > 100 else trial
                 priors, improved = neighbour, True
                 break
     return best, priors
+
+
+def _white_chi2(series: Series, residual_v: Complexes) -> float:
+    """From the median step between residuals, which is ln 2 of the mean for complex Gaussian noise."""
+    steps = np.abs(np.diff(residual_v)) ** 2 / (series.variance_v2[1:] + series.variance_v2[:-1])
+    return float(np.median(steps)) / math.log(2)
 
 
 def _rungs(priors: Priors) -> tuple[int, float]:

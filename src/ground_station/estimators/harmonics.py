@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import digamma
 
 from ground_station.estimators.readings import Readings, by_model, harmonic_weights, noise_variance_v2
+from ground_station.estimators.stretch_model import per_pair
 from protocol.instrument import (
     LINE_PERIOD_SAMPLES,
     LINE_SPACING_HZ,
@@ -90,23 +91,34 @@ def calibrate(readings: Readings, memory: int | None = None) -> Harmonics:
         sums[memory:] -= sums[:-memory].copy()
         return sums
 
-    freedom, information = gather("freedom"), gather("line_information", line_count)
     sound = (readings["has_tone"] > 0) & (readings["clipped_samples"] == 0)
-    peers = pool(sound.astype(float))
+    peers, freedom = pool(sound.astype(float)), gather("freedom")
+    own_weight = 1 / noise_variance_v2(readings["residual_v2"], freedom)
+    weight = own_weight * sound
+    total_weight = pool(weight)
+    line_prior = np.where(peers > 0, total_weight / np.maximum(peers, 1), own_weight) / _LINE_PRIOR
+    # Averaging stops helping once the lines that are not modelled outweigh the noise.
+    useful = 1 / (1 + peers * gather("line_floor"))
+    total_weight = total_weight * useful
 
     # The lines are locked to the sample clock, so their evidence adds up once it is turned to sample 0.
     lines = gather("lines", line_count).astype(np.int64)
     turn = _LINE_PHASORS[readings["start_sample"][:, None] * lines % LINE_PERIOD_SAMPLES]
-    evidence = readings["line_evidence"]
-    own_weight = 1 / noise_variance_v2(readings["residual_v2"], freedom)
-    weight = own_weight * sound
-    usual_weight = np.where(peers > 0, pool(weight) / np.maximum(peers, 1), own_weight)
-    line_variance = 1 / (pool(weight[:, None] * information) + usual_weight[:, None] / _LINE_PRIOR)
+    evidence = np.ascontiguousarray(readings["line_evidence"])
     summed = pool((weight[:, None] * evidence * turn.conj()).view(float))
-    lines_v = np.ascontiguousarray(summed).view(complex) * line_variance * turn
+    summed = (np.ascontiguousarray(summed).view(complex) * turn * useful[:, None]).view(float)
 
-    residual_v2 = readings["residual_v2"] + np.vecdot(lines_v, information * lines_v - 2 * evidence).real
-    freedom = np.maximum(freedom - 2 * weight * np.vecdot(information, line_variance), 1)
+    outputs, residual_v2, from_lines = readings["outputs"].copy(), readings["residual_v2"].copy(), np.empty((count, width))
+    for model, rows in groups:
+        line_variance = 1 / (np.outer(total_weight[rows], model.line_information) + line_prior[rows, None])
+        lines_v = summed[rows] @ model.line_axes * line_variance
+        own = evidence[rows].view(float) @ model.line_axes
+        outputs[rows] -= (lines_v @ model.line_leak.T).view(complex)
+        from_lines[rows] = per_pair(line_variance @ model.line_leak.T**2)
+        residual_v2[rows] += np.vecdot(lines_v, model.line_information * lines_v - 2 * own)
+        freedom[rows] -= (weight * useful)[rows] * (line_variance @ model.line_information)
+
+    freedom = np.maximum(freedom, 1)
     own_v2 = noise_variance_v2(residual_v2, freedom)
     # A geometric mean, which one wild stretch hardly moves. The digamma term is the bias of ln χ².
     unbiased_log = np.log(own_v2) - digamma(freedom / 2) + np.log(freedom / 2)
@@ -114,10 +126,6 @@ def calibrate(readings: Readings, memory: int | None = None) -> Harmonics:
     misfit = sound & (own_v2 > _MISFIT_RATIO * pooled_v2)
     noise_v2 = np.where(sound & ~misfit, pooled_v2, own_v2)
 
-    outputs, from_lines = readings["outputs"].copy(), np.empty((count, width))
-    for model, rows in groups:
-        outputs[rows] -= (lines_v[rows].view(float) @ model.line_leak.T).view(complex)
-        from_lines[rows] = line_variance[rows] @ model.line_leak_power.T
     unit_variance = gather("variance", width)
     variance = unit_variance * noise_v2[:, None]
 

@@ -19,9 +19,12 @@ DEGREES = range(15, 26, 2)  # l_max; much lower, and the error is hundreds of na
 HARMONICS = np.arange(1, 10, 2)
 REGION_RAD = 0.3  # of spin phase at the ends of the batch, on each axis; the nearest false minimum is at π
 _TOLERANCE_HZ = 5e-12
-_LEAST_SNAPSHOTS = 120
+_LEAST_SNAPSHOTS = 170  # about two bursts; the model's rank takes up nearly all of one
+# What the model leaves is smooth in the polhode phase, so it averages down more slowly than noise would.
+# The figure was set on 50 simulated rotors; the benchmark checks it on others.
+_SNAPSHOTS_PER_RESIDUAL = 7
 _MAX_RESIDUAL = 0.05  # of the first harmonic
-_MAX_SIGMA_HZ = 15e-9  # two sigmas are the paper's 30 nHz
+_MAX_SIGMA_HZ = 10e-9  # three sigmas are the paper's 30 nHz
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ class Search:
 
 
 @dataclass(frozen=True)
-class Solution:
+class SimplexSolution:
     fit: Fit
     lock: Lock | None = None  # where the next fit starts; set only when the fit is ok
     search: Search | None = None
@@ -73,8 +76,8 @@ class _Motion:
 
 
 def nelder_mead(
-    frames: Harmonics, snapshots: Harmonics, ephemeris: Polhode, previous: Solution | None = None
-) -> Solution | None:
+    frames: Harmonics, snapshots: Harmonics, ephemeris: Polhode, previous: SimplexSolution | None = None
+) -> SimplexSolution | None:
     """None when there is no usable snapshot. As in the paper, the frames only give the start."""
     snapshots, frames = trusted(snapshots), trusted(frames)
     if not len(snapshots):
@@ -100,7 +103,7 @@ def nelder_mead(
                 pass  # lock is lost, so search afresh
         return _solve(series, rough, acquisition.lock_on(both, period_s, rough_hz, motion.mean_offset), motion, ephemeris)
     except Undecided as doubt:
-        return Solution(replace(rough, reason=str(doubt)))
+        return SimplexSolution(replace(rough, reason=str(doubt)))
 
 
 def factor(series: list[Series], lock: Lock, shape: RigidPolhode, phase_cycles: Floats) -> np.typing.NDArray[np.complex128]:
@@ -117,7 +120,7 @@ def factor(series: list[Series], lock: Lock, shape: RigidPolhode, phase_cycles: 
     return np.stack(each, axis=1)
 
 
-def _solve(series: list[Series], rough: Fit, lock: Lock, motion: _Motion, ephemeris: Polhode) -> Solution:
+def _solve(series: list[Series], rough: Fit, lock: Lock, motion: _Motion, ephemeris: Polhode) -> SimplexSolution:
     time_s, half_s = series[0].time_s, rough.span_s / 2
     factors = factor(series, lock, motion.shape, motion.phase_cycles(time_s))
     # From (a, b) to the frequency at the end and the decay rate.
@@ -148,10 +151,10 @@ def _solve(series: list[Series], rough: Fit, lock: Lock, motion: _Motion, epheme
 
     rates = np.array(points) @ to_rates.T
     frequency_hz, decay = (np.array([lock.frequency_hz, lock.decay_rate_hz_per_s]) + rates.mean(axis=0)).tolist()
-    formal = np.diag(to_rates @ np.mean(covariances, axis=0) @ to_rates.T)
-    global DEBUG
-    DEBUG = (rates.std(axis=0, ddof=1), np.sqrt(formal), motion.sin_gamma, rates[:,0]+lock.frequency_hz, [math.sqrt((to_rates@c@to_rates.T)[0,0]) for c in covariances])
-    sigma_hz, decay_sigma = np.sqrt(rates.var(axis=0, ddof=1) + formal/100).tolist()
+    misfit = np.diag(to_rates @ np.mean(covariances, axis=0) @ to_rates.T) / (len(time_s) / _SNAPSHOTS_PER_RESIDUAL)
+    # An error in f_p moves f_z by the harmonics' mean sideband, ⟨1 − cos γ⟩, times that error.
+    from_ephemeris = np.array([1, 0.25 / half_s]) * motion.mean_offset * ephemeris.frequency_sigma_hz
+    sigma_hz, decay_sigma = np.sqrt(rates.var(axis=0, ddof=1) + misfit + from_ephemeris**2).tolist()
     lock = Lock(frequency_hz, decay, motion.frequency_hz(0))
     acquisition.require_clear_multiple(
         acquisition.mean_offset(series, lock),
@@ -174,5 +177,5 @@ def _solve(series: list[Series], rough: Fit, lock: Lock, motion: _Motion, epheme
     )
     shown = Search(plain, np.array(path) * tolerance_rad, half_s)
     if sigma_hz > _MAX_SIGMA_HZ:
-        return Solution(replace(fit, reason="the bursts revisit too few polhode phases"), search=shown)
-    return Solution(fit, lock, shown)
+        return SimplexSolution(replace(fit, reason="the bursts revisit too few polhode phases"), search=shown)
+    return SimplexSolution(fit, lock, shown)

@@ -1,6 +1,6 @@
 """How a harmonic's power is expected to spread over multiples of the polhode frequency.
 
-Randomly placed fluxons give degree l of the pattern a power η^{2l}/(l·q) in harmonic n, with q² = l² − n² + l.
+Randomly placed fluxons give degree l of the pattern a power η^{2l}/(l²q) in harmonic n, with q² = l² − n² + l.
 A polhode of half-angle γ carries the spin axis round a circle, which spreads that degree over sidebands k
 as J_k²(x), x = q sin γ. When damping shrinks γ by a part ε, the sideband changes by ε·x·J_k′(x), and so on.
 
@@ -25,7 +25,7 @@ def sideband_power(n: int, sin_gamma: float) -> Floats:
     steps = np.unique(np.rint(np.geomspace(1, 250, 48))) - 1
     degree = n + 2 * steps
     q = np.sqrt(degree**2 - n**2 + degree)
-    power = _RADIUS_RATIO ** (2 * degree) / (degree * q) * np.gradient(steps)
+    power = _RADIUS_RATIO ** (2 * degree) / (degree**2 * q) * np.gradient(steps)
     # e^{ix sin u} = Σ J_k(x) e^{iku}, and x·d/dx multiplies it by ix sin u.
     phase = 1j * np.outer(q * sin_gamma, np.sin(2 * np.pi * np.arange(_ANGLES) / _ANGLES))
     terms = np.exp(phase) * np.stack([np.ones_like(phase), phase, (phase + phase**2) / 2])

@@ -14,7 +14,7 @@ _RESTART_SIZE = 10.0
 
 
 def search(cost: Callable[[Floats], Floats], start: Floats, limit: Floats, path: list[Floats] | None = None) -> Floats:
-    """The minimum of `cost`, which takes points as rows, within ±`limit`. `path` collects each step's best point.
+    """The minimum of `cost`, which takes points as rows, within ±`limit`. `path` collects the vertices tried.
 
     Each round runs the simplex over the whole region from the best point so far. It then tries one more
     expansion and a 20×20 grid at the tolerances, and restarts if either finds something lower.
@@ -38,12 +38,17 @@ def _simplex(
 ) -> Floats:
     """The final vertices, best first."""
     inward = np.where(start > 0, -size, size)
+
+    def evaluate(point: Floats) -> float:
+        if path is not None:
+            path.append(point.copy())
+        return float(cost(point[None])[0])
+
     result = minimize(
-        lambda point: float(cost(point[None])[0]),
+        evaluate,
         start,
         method="Nelder-Mead",
         bounds=list(zip(-limit, limit, strict=True)),
-        callback=None if path is None else path.append,
         options={"initial_simplex": np.vstack([start, start + np.diag(inward)]), "xatol": 1, "fatol": np.inf},
     )
     return np.asarray(result.final_simplex[0])

@@ -45,6 +45,7 @@ _COLUMN_S = (np.arange(_SIDE) - (_SIDE - 1) / 2) / SAMPLE_RATE_HZ
 _UNBOUNDED = 1e5
 _FREE_SHARE = 0.1
 _LEAST_FREEDOM = 4
+_FAR_LINE_LEAK = 0.03  # with no window, lines a tenth of the noise leak this much from 9 bins and more away
 
 
 def _waves(reference_hz: float, tau_s: Floats) -> Complexes:
@@ -72,8 +73,9 @@ def _prior_sizes(reference_hz: float, measured: Ints) -> Floats:
     return np.repeat(np.concatenate(sizes), 2) / np.sqrt(2)
 
 
-def _per_pair(values: Floats) -> Floats:
-    return (values[0::2] + values[1::2]) / 2
+def per_pair(values: Floats) -> Floats:
+    """The mean of the real and the imaginary part's values."""
+    return (values[..., 0::2] + values[..., 1::2]) / 2
 
 
 class Solution(NamedTuple):
@@ -85,31 +87,27 @@ class Solution(NamedTuple):
 
 
 class StretchModel:
-    lines: Ints  # in multiples of 10 Hz
-    mean_square_s2: float  # the τ² that a fitted amplitude averages over
+    """What the calibration needs to know of a model."""
 
-    def __init__(
-        self, reference_hz: float, measured: Ints, design: Floats, line_cross: Floats, line_energy: Floats
-    ) -> None:
+    lines: Ints  # in multiples of 10 Hz
+    freedom: float  # of the residual
+    mean_square_s2: float  # the τ² that a fitted amplitude averages over
+    line_axes: Floats  # columns: combinations of lines that the residual shows independently
+    line_information: Floats  # how strongly it shows each
+    line_leak: Floats  # how much of each goes into the outputs
+    line_floor = 0.0  # the variance that other lines add to the residual, which no averaging removes
+
+    def __init__(self, reference_hz: float, measured: Ints, design: Floats) -> None:
         self.reference_hz, self.measured = reference_hz, measured
-        sizes = _prior_sizes(reference_hz, measured)
-        scaled = design * sizes
-        normal = scaled.T @ scaled + np.eye(len(sizes))
-        inverse = cho_solve(cho_factor(normal), np.eye(len(sizes)))
-        self.freedom = float(len(design) - len(sizes) + np.trace(inverse))
-        self._covariance = inverse * np.outer(sizes, sizes)
-        self._penalty = sizes**-2.0
-        self._line_cross = line_cross
+        self._sizes = _prior_sizes(reference_hz, measured)
+        scaled, identity = design * self._sizes, np.eye(len(self._sizes))
+        inverse = cho_solve(cho_factor(scaled.T @ scaled + identity), identity)
+        self._covariance = inverse * np.outer(self._sizes, self._sizes)
 
         waves = len(_ODD) + len(_EVEN) + 2
         outputs = np.concatenate([measured // 2, waves + measured // 2, [waves - 2]])
         self._outputs = (2 * outputs[:, None] + [0, 1]).ravel()
-        self.variance = _per_pair(np.diag(self._covariance)[self._outputs])
-        leak = self._covariance @ line_cross
-        self.line_leak = leak[self._outputs]
-        self.line_leak_power = _per_pair(_per_pair(self.line_leak**2).T).T * 2
-        # What is left of a line once the tones have taken their share.
-        self.line_information = np.maximum(_per_pair(line_energy - np.sum(line_cross * leak, axis=0)), 0)
+        self.variance = per_pair(np.diag(self._covariance)[self._outputs])
 
 
 def _line_waves(lines: Ints, samples: int) -> Floats:
@@ -130,11 +128,17 @@ def _on_all_lines(samples: Floats) -> Floats:
 
 class SnapshotModel(StretchModel):
     lines = ALL_LINES
+    line_axes = np.eye(2 * len(ALL_LINES))
 
     def __init__(self, reference_hz: float) -> None:
         design = _design(reference_hz)
-        line_energy = np.full(2 * len(ALL_LINES), STRETCH_SAMPLES / 2)
-        super().__init__(reference_hz, SNAPSHOT_MEASURED, design, _on_all_lines(design.T), line_energy)
+        super().__init__(reference_hz, SNAPSHOT_MEASURED, design)
+        self.freedom = float(STRETCH_SAMPLES - np.sum(1 - np.diag(self._covariance) / self._sizes**2))
+        self._line_cross = _on_all_lines(design.T)
+        leak = self._covariance @ self._line_cross
+        # Lines are 18 bins apart, so each stands alone. It shows as much as the tones leave of it.
+        left = per_pair(STRETCH_SAMPLES / 2 - np.sum(self._line_cross * leak, axis=0))
+        self.line_information, self.line_leak = np.repeat(left.clip(0), 2), leak[self._outputs]
         self.mean_square_s2 = float(np.mean(_TAU_S**2))
         # Sample 64a + b is row a and column b: two small tables stand in for the 8 MB design matrix.
         columns = _waves(reference_hz, _COLUMN_S)
@@ -150,7 +154,7 @@ class SnapshotModel(StretchModel):
             out[:waves] = plain.sum(axis=0)
             out[waves:] = (_COLUMN_S * _SIDE) @ plain[:, :odd] + (partial[:, waves:] * self._rows[:, :odd]).sum(0)
         unknowns = projection.view(float) @ self._covariance
-        explained = np.vecdot(unknowns, projection.view(float) + unknowns * self._penalty)
+        explained = np.vecdot(unknowns, projection.view(float) + unknowns / self._sizes**2)
         return Solution(
             np.ascontiguousarray(unknowns[:, self._outputs]).view(complex),
             np.vecdot(volts, volts) - explained,
@@ -169,24 +173,23 @@ class FrameModel(StretchModel):
 
         nearest = np.rint(np.arange(1, FRAME_HARMONICS + 1) * reference_hz / LINE_SPACING_HZ)
         self.lines = nearest.clip(ALL_LINES[0], ALL_LINES[-1]).astype(np.int64)
-        self._design, self._line_design = (
-            basis.T @ _design(reference_hz),
-            basis.T @ _line_waves(self.lines, STRETCH_SAMPLES),
-        )
-        line_energy = np.sum(self._line_design**2, axis=0)
-        super().__init__(reference_hz, FRAME_MEASURED, self._design, self._design.T @ self._line_design, line_energy)
-        first = np.cos(2 * np.pi * reference_hz * _TAU_S)
-        self.mean_square_s2 = float(self._covariance[0] @ self._design.T @ basis.T @ (first * _TAU_S**2))
+        design, lines = basis.T @ _design(reference_hz), basis.T @ _line_waves(self.lines, STRETCH_SAMPLES)
+        super().__init__(reference_hz, FRAME_MEASURED, design)
         # A frame has fewer numbers than the model has unknowns, so it is cheaper to go straight from the data.
-        gain = self._design @ self._covariance
+        gain = design @ self._covariance
+        del self._covariance
         self._to_outputs = np.ascontiguousarray(gain[:, self._outputs])
+        curved = np.cos(2 * np.pi * reference_hz * _TAU_S) * _TAU_S**2
+        self.mean_square_s2 = float(curved @ basis @ gain[:, 0])
+
         # Noise and lines are judged only in the directions that no tone takes a share of.
-        shares, directions = np.linalg.eigh(gain @ self._design.T)
+        shares, directions = np.linalg.eigh(gain @ design.T)
         self._to_residual = directions[:, (shares < _FREE_SHARE) | (np.arange(len(shares)) < _LEAST_FREEDOM)]
-        self._line_design = self._to_residual.T @ self._line_design
         self.freedom = float(self._to_residual.shape[1])
-        self.line_information = _per_pair(np.sum(self._line_design**2, axis=0))
-        del self._covariance, self._line_cross, self._design
+        self.line_floor = _FAR_LINE_LEAK if window == "none" else 0.0
+        self._line_design = self._to_residual.T @ lines
+        information, self.line_axes = np.linalg.eigh(self._line_design.T @ self._line_design)
+        self.line_information, self.line_leak = information.clip(0), self._to_outputs.T @ lines @ self.line_axes
 
     def solve(self, values: Complexes) -> Solution:
         data = values.view(float) @ self._whiten

@@ -1,0 +1,54 @@
+"""The command line. Commands import what they need when they run, so that `--help` and errors are quick."""
+
+import os
+import sys
+
+import typer
+
+from gpb.cli import files, services
+from protocol.errors import GpbError
+
+app = typer.Typer(
+    help="Gravity Probe B's nanohertz frequency chain, live. Options can also come from GPB_* variables.",
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (
+    services.demo,
+    services.broker,
+    services.spacecraft,
+    services.ground,
+    services.dashboard,
+    files.simulate,
+    files.analyze,
+    files.export,
+    services.replay,
+    services.health,
+    files.spec,
+):
+    app.command()(command)
+
+
+def run() -> None:
+    """Whatever the user can mend ends in one line and a non-zero status."""
+    try:
+        status = app(sys.argv[1:] or ["--help"], prog_name="gpb", standalone_mode=False)
+        sys.stdout.flush()
+    except GpbError as error:
+        _fail(str(error), 1)
+    except typer.TyperException as error:
+        _fail(error.format_message(), 2)
+    except (KeyboardInterrupt, typer.Abort):
+        sys.exit(130)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the exit would complain again
+        sys.exit(141)
+    else:
+        sys.exit(status if isinstance(status, int) else 0)
+
+
+def _fail(message: str, status: int) -> None:
+    print(f"gpb: {' '.join(message.splitlines())}", file=sys.stderr)
+    sys.exit(status)

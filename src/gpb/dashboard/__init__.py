@@ -1,0 +1,1 @@
+"""The live web page. It learns everything from the public topics."""

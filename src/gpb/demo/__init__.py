@@ -1,0 +1,1 @@
+"""`gpb demo`: the four processes, and the terminal view of them."""

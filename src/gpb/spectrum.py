@@ -1,0 +1,14 @@
+"""Spectra for display."""
+
+import numpy as np
+
+from protocol.instrument import Floats, window_weights
+
+_MAX_POINTS = 4096
+
+
+def amplitude_spectrum(samples: Floats, rate_hz: float) -> tuple[Floats, Floats]:
+    """Frequency and amplitude under a Hann window. A long one keeps the tallest of each group of bins."""
+    amplitude = np.abs(np.fft.rfft(samples * window_weights("hann", len(samples)))) * 4 / len(samples)
+    firsts = np.arange(0, len(amplitude), len(amplitude) // _MAX_POINTS + 1)
+    return firsts * rate_hz / len(samples), np.maximum.reduceat(amplitude, firsts)

@@ -1,0 +1,124 @@
+"""Deciding which messages are believed: well formed, of the current run, and not from the future."""
+
+import math
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from protocol.errors import GpbError
+from protocol.instrument import SAMPLE_RATE_HZ, STRETCH_SAMPLES
+from protocol.messages import Ephemeris, SpacecraftStatus
+from protocol.packets import Packet, decode
+from protocol.streams import Stream
+from protocol.topics import Topics
+
+Item: TypeAlias = Packet | Ephemeris
+
+SILENT_AFTER_S = 5.0
+_PAST_STATUS_S = 600  # the spacecraft announces its clock at least every 300 mission seconds
+_PAST_NEWEST_S = 7200  # with no spacecraft to ask: longer than the guide star is ever in view
+_HOLD_S = 2.0  # for the status that would explain a packet
+_WITNESSES = 3
+_MAX_HELD = 1024
+
+
+@dataclass(frozen=True, slots=True)
+class Arrival:
+    topic: str
+    payload: bytes
+    stream: Stream
+    item: Item
+    start_sample: int
+    at_s: float
+
+    @property
+    def time_s(self) -> float:
+        return self.start_sample / SAMPLE_RATE_HZ
+
+
+def read_item(stream: Stream, payload: bytes) -> Item:
+    return Ephemeris.from_bytes(payload) if stream.kind == "ephemeris" else decode(payload)
+
+
+def read_arrival(topics: Topics, stream: Stream | None, topic: str, payload: bytes, now_s: float) -> Arrival:
+    """Raises `GpbError` with the reason to set the message aside."""
+    if stream is None:
+        raise GpbError("unknown topic")
+    item = read_item(stream, payload)
+    if isinstance(item, Ephemeris):
+        own, start_sample = Stream(item.gyro, "ephemeris"), round(item.time_s * SAMPLE_RATE_HZ)
+    else:
+        own, start_sample = Stream(item.gyro, item.kind), item.start_sample
+    if own != stream:
+        raise GpbError(f"wrong topic: it belongs on {topics.downlink(*own)}")
+    if item.index * STRETCH_SAMPLES > start_sample:
+        raise GpbError(f"index {item.index} is impossible this early in the mission")
+    return Arrival(topic, payload, stream, item, start_sample, now_s)
+
+
+class Gate:
+    """The spacecraft's status names the run and the time. With no spacecraft, several packets that agree do."""
+
+    def __init__(self) -> None:
+        self.run: str | None = None
+        self.newest_s = 0.0
+        self.spacecraft: SpacecraftStatus | None = None
+        self._heard_s = -math.inf
+        self._held: list[Arrival] = []
+
+    def online(self, now_s: float) -> bool:
+        return bool(self.spacecraft and self.spacecraft.online) and now_s - self._heard_s < SILENT_AFTER_S
+
+    def hear(self, status: SpacecraftStatus, now_s: float) -> None:
+        known = self.spacecraft
+        if not status.online:
+            if known and status.boot == known.boot:
+                # A last will holds the values of long ago; a farewell holds the final ones.
+                later = status.mission_time_s >= known.mission_time_s
+                self.spacecraft = status if later else known.model_copy(update={"online": False})
+            elif not known and status.run == self.run:
+                self.spacecraft = status
+        # Two spacecraft under one name must not take turns: the first keeps it while it talks.
+        elif not known or status.run == known.run or not known.online or now_s - self._heard_s > _HOLD_S:
+            self._adopt(status.run)
+            self.spacecraft, self._heard_s = status, now_s
+
+    def sort(self, arrivals: list[Arrival], now_s: float) -> tuple[list[Arrival], list[tuple[Arrival, str]]]:
+        """Those believed, all of the run in `self.run` afterwards, and those given up on, with the reason."""
+        waiting = self._held + arrivals
+        if waiting and not self.online(now_s):
+            self._follow_witnesses(waiting)
+        believed, self._held, refused = [], [], []
+        for arrival in sorted(waiting, key=lambda arrival: arrival.start_sample):
+            reason = self._objection(arrival, now_s)
+            if reason is None:
+                believed.append(arrival)
+                self.newest_s = max(self.newest_s, arrival.time_s)
+            elif now_s - arrival.at_s < _HOLD_S and len(self._held) < _MAX_HELD:
+                self._held.append(arrival)
+            else:
+                refused.append((arrival, reason))
+        return believed, refused
+
+    def _adopt(self, run: str) -> None:
+        if run != self.run:
+            self.run, self.newest_s, self.spacecraft = run, 0.0, None
+
+    def _objection(self, arrival: Arrival, now_s: float) -> str | None:
+        if arrival.item.run != self.run:
+            return f"of another run, {arrival.item.run}"
+        announced_s = self.spacecraft.mission_time_s if self.spacecraft else 0.0
+        margin_s = _PAST_STATUS_S if self.online(now_s) else _PAST_NEWEST_S
+        ahead_s = arrival.time_s - max(announced_s, self.newest_s)
+        return f"{ahead_s / 3600:.1f} h in the future" if ahead_s > margin_s else None
+
+    def _follow_witnesses(self, waiting: list[Arrival]) -> None:
+        packets = [arrival for arrival in waiting if arrival.stream.kind != "ephemeris"]
+        if packets and self.run is None:
+            self._adopt(packets[0].item.run)
+        # Another run takes over only when this one has nothing waiting, so that none of its packets is dropped.
+        run = self.run if any(a.item.run == self.run for a in packets) or not packets else packets[-1].item.run
+        times_s = sorted({arrival.time_s for arrival in packets if arrival.item.run == run})
+        groups = zip(times_s, times_s[_WITNESSES - 1 :], strict=False)
+        if run and (agreed_s := [first_s for first_s, last_s in groups if last_s - first_s <= _PAST_NEWEST_S]):
+            self._adopt(run)
+            self.newest_s = max(self.newest_s, agreed_s[-1])

@@ -1,0 +1,43 @@
+"""The faults that a scenario asks of the downlink."""
+
+from protocol.streams import Stream
+from protocol.topics import Publication
+from spacecraft_sim.randomness import generator
+from spacecraft_sim.scenario import Faults
+
+_LONGEST_DELAY = 24  # packets that may overtake a delayed one
+
+
+class Radio:
+    """A packet's fate on its first sending depends only on the seed, so it is the same at any speed."""
+
+    def __init__(self, faults: Faults, seed: int) -> None:
+        self._faults, self._seed = faults, seed
+        self._chances = (faults.loss, faults.duplication, faults.reordering, faults.corruption)
+        self._count = 0
+        self._delayed: list[tuple[int, Publication]] = []
+
+    def is_out(self, time_s: float) -> bool:
+        return any(outage.holds(time_s) for outage in self._faults.outages)
+
+    def carry(self, publication: Publication, stream: Stream, index: int, attempt: int) -> list[Publication]:
+        """What comes out now: nothing, the packet, a copy or a damaged one, and any delayed packet that is due."""
+        if not any(self._chances) or stream.kind == "ephemeris":
+            return [publication]
+        random = generator(self._seed, "link", stream.gyro, int(stream.kind == "snapshot"), index, attempt)
+        lost, doubled, delayed, damaged = (random.random(4) < self._chances).tolist()
+        if damaged:
+            payload = bytearray(publication.payload)
+            for bit in set(random.integers(8 * len(payload), size=random.integers(1, 4)).tolist()):
+                payload[bit // 8] ^= 1 << bit % 8
+            publication = publication._replace(payload=bytes(payload))
+        self._count += 1
+        due = self._count + delayed * int(random.integers(_LONGEST_DELAY // 2, _LONGEST_DELAY))
+        self._delayed += [(due, publication)] * (0 if lost else 1 + doubled)
+        ready = [waiting for count, waiting in self._delayed if count <= self._count]
+        self._delayed = [entry for entry in self._delayed if entry[0] > self._count]
+        return ready
+
+    def flush(self) -> list[Publication]:
+        ready, self._delayed = [waiting for _, waiting in self._delayed], []
+        return ready
