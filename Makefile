@@ -25,12 +25,12 @@ lock: .venv/.run
 
 .venv/.run: pyproject.toml requirements.lock
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -q --no-compile -r requirements.lock
+	$(BIN)/pip install -q -r requirements.lock
 	$(BIN)/pip install -q --no-deps -e .
 	touch $@
 
 .venv/.dev: .venv/.run requirements-dev.lock
-	$(BIN)/pip install -q --no-compile -r requirements-dev.lock
+	$(BIN)/pip install -q -r requirements-dev.lock
 	touch $@
 
 .venv/.bench: .venv/.dev

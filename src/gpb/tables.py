@@ -15,16 +15,16 @@ _PAPER_HZ = 30e-9
 def _table(*columns: str) -> Table:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
     for column in columns:
-        # Only the last column, which may hold a reason, gives way on a narrow terminal.
-        is_last = column == columns[-1]
-        table.add_column(column, no_wrap=not is_last, overflow="fold", justify="right" if column in ("±", "error") else "left")
+        # Only a reason gives way on a narrow terminal.
+        is_reason = column == "quality"
+        table.add_column(column, no_wrap=not is_reason, min_width=len(column), overflow="fold", justify="right" if column in ("±", "error") else "left")
     return table
 
 
 def _quality(estimate: Estimate, *, brief: bool = False) -> Text:
     if estimate.quality == "ok":
         return Text("ok", "green")
-    return Text("provisional" if brief else f"provisional: {estimate.reason}", "yellow")
+    return Text("prov." if brief else f"provisional: {estimate.reason}", "yellow")
 
 
 def estimates_table(estimates: Iterable[Estimate]) -> Table:
@@ -43,7 +43,7 @@ def estimates_table(estimates: Iterable[Estimate]) -> Table:
 
 def beside_truth(estimates: Iterable[Estimate], truth_hz: Callable[[Estimate], float], *, live: bool) -> Table:
     """The live table trades the true value for a bar, one block for each decade gained on the 0.54 Hz bin."""
-    table = _table("", "stage", "estimate (Hz)", "±", "error", "decades won" if live else "truth (Hz)", "quality")
+    table = _table("", "stage", "estimate (Hz)", "±", "error", "decades won" if live else "truth (Hz)", "")
     previous_gyro = None
     for e in estimates:
         true_hz = truth_hz(e)
@@ -56,7 +56,7 @@ def beside_truth(estimates: Iterable[Estimate], truth_hz: Callable[[Estimate], f
             small_hz(e.frequency_sigma_hz),
             small_hz(error_hz, signed=True),
             Text("■" * decades, "green" if abs(error_hz) < _PAPER_HZ else "cyan") if live else earned(true_hz, e.frequency_sigma_hz),
-            _quality(e, brief=True) if not live or e.quality == "ok" else Text("prov.", "yellow"),
+            _quality(e, brief=True),
         )
         previous_gyro = e.gyro
     return table

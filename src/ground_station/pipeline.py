@@ -82,9 +82,10 @@ class Pipeline:
         estimates = [self._from_fit(stage, solution.fit) for stage, solution in found if solution]
         for estimate in estimates:
             before = self.latest.get(estimate.stage)
-            if estimate.quality == "ok":
+            # A fit that is merely imprecise still has lock, and so a decay rate.
+            if estimate.decay_rate_hz_per_s is not None:
                 self._lost.pop(estimate.stage, None)
-            elif before and before.quality == "ok":
+            elif before and before.decay_rate_hz_per_s is not None:
                 self._lost[estimate.stage] = f"{estimate.stage}: {estimate.reason}"
             self.latest[estimate.stage] = estimate
             self.alarms.set("lost_lock", next(iter(self._lost.values()), None), estimate.time_s)

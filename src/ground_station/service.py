@@ -12,6 +12,8 @@ from protocol.link import Connection, Received, first_of, nap, stay_connected
 from protocol.topics import Publication
 
 _POLL_S = 0.1
+_PAUSE_S = 0.001
+_MAX_PAUSES = 50
 _SURVEY_S = 0.3  # for the broker to send what it has retained
 
 
@@ -53,7 +55,9 @@ async def _link(station: Station, address: BrokerAddress, wake: asyncio.Event, s
                 publications += [Publication(topic, b"", retain=True) for topic in stale]
                 found.clear()
             await connection.publish(publications)
-            await (asyncio.sleep(0) if station.busy else nap(wake, _POLL_S))
+            if not station.busy:
+                await nap(wake, _POLL_S)
+            await _let_burst_arrive(wake, station)
 
     await stay_connected(
         address,
@@ -62,6 +66,15 @@ async def _link(station: Station, address: BrokerAddress, wake: asyncio.Event, s
         on_message=on_message,
         farewell=lambda: station.status(time.monotonic(), online=False),
     )
+
+
+async def _let_burst_arrive(wake: asyncio.Event, station: Station) -> None:
+    """A step has fixed costs, a disk sync among them, so it should take a burst whole."""
+    for _ in range(_MAX_PAUSES):
+        wake.clear()
+        await asyncio.sleep(_PAUSE_S)
+        if not wake.is_set() or station.has_full_step:
+            return
 
 
 def _run_of(payload: bytes) -> str | None:
@@ -77,5 +90,5 @@ async def _fit(station: Station, worker: FitWorker, wake: asyncio.Event, stepped
         stepped.clear()
         async with worker.turn:
             if chosen := station.next_fit(time.monotonic()):
-                station.end_fit(*chosen, await worker.run(chosen[1]))
+                station.end_fit(*chosen, await worker.run(chosen[1]), time.monotonic())
                 wake.set()

@@ -53,8 +53,9 @@ class Station:
         self._counts: Counter[str] = Counter()
         self._last_s: dict[str, float] = defaultdict(lambda: -math.inf)
         self._new_data_s: float | None = None
-        self._said_settled = False
+        self._said_ending: tuple[float | None, bool] | None = None
         self._serial = 0
+        self._rest_until_s = -math.inf
         self._outbox: list[Publication] = []
         self._gate.run = next((key.run for key in reversed(archive.runs()) if key.craft == craft), None)
         self._follow_run()
@@ -73,6 +74,10 @@ class Station:
     @property
     def busy(self) -> bool:
         return bool(self._inbox) and not self._unsaved
+
+    @property
+    def has_full_step(self) -> bool:
+        return len(self._inbox) >= _MESSAGES_PER_STEP
 
     def receive(self, message: Received) -> None:
         if len(self._inbox) < MAX_INBOX:
@@ -103,12 +108,15 @@ class Station:
         """The fit that has waited longest. Once the data stop it starts afresh, and so matches `gpb analyze`."""
         quiet = self._complete or now_s - (self._new_data_s or -math.inf) > _QUIET_S
         waiting = [channel for channel in self._channels.values() if channel.wants_fit(quiet=quiet)]
-        if not waiting:
+        if not waiting or (now_s < self._rest_until_s and not quiet):
             return None
         channel = min(waiting, key=lambda channel: channel.fitted_at_s)
         return channel, channel.begin_fit(now_s, afresh=quiet)
 
-    def end_fit(self, channel: Channel, job: FitJob, solutions: Solutions) -> None:
+    def end_fit(self, channel: Channel, job: FitJob, solutions: Solutions, now_s: float) -> None:
+        # Fits would fill any core that they are given. At full speed the data need it more.
+        flat_out = self._gate.spacecraft and self._gate.spacecraft.speed is None
+        self._rest_until_s = now_s + (now_s - channel.fitted_at_s) * (4 if flat_out else 1)
         if channel is self._channels.get(channel.gyro):  # otherwise the run has changed meanwhile
             self._outbox += channel.end_fit(job, solutions, self._unsaved)
 
@@ -256,12 +264,13 @@ class Station:
         return [Publication(self.topics.acknowledgement, acknowledgement.to_bytes())]
 
     def _housekeeping(self, now_s: float) -> None:
-        settled = self._settled and self._complete
-        just_settled, self._said_settled = settled and not self._said_settled, settled
+        # At the end of a run, and at each pause of a test's clock, somebody is waiting for the status.
+        ending = (self._new_data_s, self._settled) if self._complete and not self._unsaved.packets else None
+        at_end, self._said_ending = ending not in (None, self._said_ending), ending
         republish, report = self._is_time("republish", now_s), self._is_time("status", now_s)
-        if self._is_time("history", now_s) or just_settled:
+        if self._is_time("history", now_s) or at_end:
             for channel in self._channels.values():
-                self._outbox += channel.history(self._unsaved if republish or just_settled else None)
+                self._outbox += channel.history(self._unsaved if republish or at_end else None)
         if republish:
             self._outbox += [p for channel in self._channels.values() for p in channel.retained()]
         if report:
@@ -271,7 +280,7 @@ class Station:
             level = logging.WARNING if event.state == "raised" else logging.INFO
             log.log(level, "%s %s%s: %s", event.alarm, event.state, f" on gyroscope {event.gyro}" * bool(event.gyro), event.detail)
             self._outbox.append(Publication(self.topics.event, event.to_bytes(), qos=1))
-        if report or just_settled:
+        if report or at_end:
             self._outbox.append(self.status(now_s))
 
     def _prune(self) -> None:

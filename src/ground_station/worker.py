@@ -78,7 +78,7 @@ class FitWorker:
 
 def _serve() -> None:
     if sys.platform != "win32":
-        os.nice(15)
+        os.nice(10)
     while True:
         job = pickle.load(sys.stdin.buffer)
         try:

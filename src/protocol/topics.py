@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 from protocol import messages
@@ -68,24 +69,35 @@ class Topics:
         return self.under("uplink/ack")
 
 
-_MODELS: dict[str, type[Message]] = {
-    r"gyro\d/estimate/\w+": messages.Estimate,
-    r"gyro\d/frame": messages.FrameMessage,
-    r"gyro\d/snapshot": messages.SnapshotMessage,
-    r"gyro\d/history": messages.History,
-    r"ephemeris/gyro\d": messages.Ephemeris,
-    r"truth/gyro\d": messages.Truth,
-    r"status/spacecraft": messages.SpacecraftStatus,
-    r"status/ground(-[\w-]+)?": messages.GroundStatus,
-    r"event": messages.Event,
-    r"uplink/ack": messages.Acknowledgement,
+class Route(NamedTuple):
+    address: str  # under gpb/{craft}/
+    model: type[Message] | None  # None for a binary packet
+    sender: str
+    retained: bool
+
+
+ROUTES = {
+    "framePacket": Route("downlink/{gyro}/frame", None, "spacecraft", False),
+    "snapshotPacket": Route("downlink/{gyro}/snapshot", None, "spacecraft", False),
+    "ephemeris": Route("ephemeris/{gyro}", messages.Ephemeris, "spacecraft", True),
+    "truth": Route("truth/{gyro}", messages.Truth, "spacecraft", True),
+    "spacecraftStatus": Route("status/spacecraft", messages.SpacecraftStatus, "spacecraft", True),
+    "groundStatus": Route("status/{station}", messages.GroundStatus, "ground station", True),
+    "frame": Route("{gyro}/frame", messages.FrameMessage, "ground station", True),
+    "snapshot": Route("{gyro}/snapshot", messages.SnapshotMessage, "ground station", True),
+    "estimate": Route("{gyro}/estimate/{stage}", messages.Estimate, "ground station", True),
+    "history": Route("{gyro}/history", messages.History, "ground station", True),
+    "event": Route("event", messages.Event, "ground station", False),
+    "acknowledgement": Route("uplink/ack", messages.Acknowledgement, "ground station", False),
 }
+_LEVELS = {"gyro": r"gyro\d", "stage": r"\w+", "station": r"ground(-[\w-]+)?"}
 
 
+@lru_cache(maxsize=1024)
 def model_for(topic: str) -> type[Message] | None:
     """The JSON message on this topic; None for the binary downlink and for topics that are not ours."""
     rest = topic.split("/", 2)[-1]
-    return next((model for pattern, model in _MODELS.items() if re.fullmatch(pattern, rest)), None)
+    return next((r.model for r in ROUTES.values() if re.fullmatch(r.address.format(**_LEVELS), rest)), None)
 
 
 def parse(topic: str, payload: bytes) -> Message | None:

@@ -33,6 +33,7 @@ class Transmitter:
         self.topics = Topics(source.craft)
         self.clock_sample = start_sample
         self.end_sample = MAX_SAMPLE if end_sample is None else end_sample
+        self.may_go_on = False  # true if the owner moves `end_sample` on, as a test does
         self._boot = secrets.token_hex(8)
         self._delivery = Delivery(source.gyros)
         self._origin: tuple[float, int] | None = None  # a wall time, and the clock then
@@ -43,6 +44,11 @@ class Transmitter:
     @property
     def finished(self) -> bool:
         return self.clock_sample >= self.end_sample
+
+    @property
+    def in_outage(self) -> bool:
+        """An outage ends with the run, or its packets could never be delivered."""
+        return self._radio.is_out(self.clock_sample / SAMPLE_RATE_HZ) and (self.may_go_on or not self.finished)
 
     @property
     def delivered(self) -> bool:
@@ -80,7 +86,7 @@ class Transmitter:
         """The next few things to send; None when there is nothing to do yet."""
         self._carry_on(now_s)
         overdue = self._delivery.overdue(now_s)
-        out = self._radio.is_out(self.clock_sample / SAMPLE_RATE_HZ) and not self.finished
+        out = self.in_outage
         publications = [] if out else self._resend(overdue, now_s)
 
         # At a set speed the live stream goes on beside a backlog. At full speed the backlog comes first.

@@ -1,17 +1,16 @@
 """The latest message on each topic, and what the page shows of them."""
 
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 
+from gpb.listener import Heard
 from gpb.spectrum import amplitude_spectrum
 from gpb.units import decay_nhz_per_s, earned, mission_clock, small_hz
 from protocol import messages as m
 from protocol.instrument import GYROS, STRETCH_SAMPLES
 from protocol.link import Received
-from protocol.topics import Topics, model_for, parse
+from protocol.topics import Topics, model_for
 
 M = TypeVar("M", bound=m.Message)
 Json = dict[str, Any]
@@ -21,25 +20,12 @@ _MAX_TOPICS = 256
 _WAVE_SAMPLES = 160
 
 
-@dataclass
-class _Entry:
-    received: Received
-    at_s: float
-
-    @cached_property
-    def message(self) -> m.Message | None:
-        """Parsed only when shown: at full speed nearly every message is replaced before then."""
-        try:
-            return parse(self.received.topic, self.received.payload)
-        except m.MessageError:
-            return None
-
-
 class State:
     def __init__(self, craft: str) -> None:
         self.topics = Topics(craft)
         self.connected = False
-        self._entries: dict[str, _Entry] = {}
+        self._entries: dict[str, Heard] = {}
+        self._heard_s: dict[str, float] = {}
 
     @property
     def filters(self) -> list[str]:
@@ -47,7 +33,7 @@ class State:
 
     def hear(self, message: Received, now_s: float) -> None:
         if message.topic in self._entries or (len(self._entries) < _MAX_TOPICS and model_for(message.topic)):
-            self._entries[message.topic] = _Entry(message, now_s)
+            self._entries[message.topic], self._heard_s[message.topic] = Heard(message), now_s
 
     def complaint(self, now_s: float) -> str | None:
         """Why no data are flowing, if none are."""
@@ -88,7 +74,7 @@ class State:
         return message if isinstance(message, model) and run in (None, getattr(message, "run", None)) else None
 
     def _is_fresh(self, topic: str, now_s: float) -> bool:
-        return now_s - self._entries[topic].at_s < SILENT_AFTER_S
+        return now_s - self._heard_s[topic] < SILENT_AFTER_S
 
     def _grounds(self, now_s: float) -> list[tuple[m.GroundStatus, bool]]:
         found = {topic: self._get(topic, m.GroundStatus) for topic in self._entries if topic.startswith(self.topics.ground_status())}

@@ -64,7 +64,7 @@ function drawLadder(ladder, againstTruth) {
       shapes: PAPER_LEVELS.map(([y]) => ({ type: "line", xref: "paper", x0: 0, x1: 1, y0: y, y1: y, line })),
       annotations: PAPER_LEVELS.map(([y, text]) => ({
         text, xref: "paper", x: 1, y: Math.log10(y), xanchor: "right", yanchor: "bottom", showarrow: false,
-        bgcolor: "rgba(18, 26, 42, 0.8)", font: { color: "#c6d2ea" },
+        font: { color: "#c6d2ea" },
       })),
     },
   );

@@ -1,0 +1,15 @@
+FROM python:3.12.11-slim-bookworm AS build
+WORKDIR /source
+COPY requirements.lock ./
+RUN python -m venv /opt/gpb && /opt/gpb/bin/pip install -r requirements.lock
+COPY pyproject.toml README.md ./
+COPY src ./src
+RUN /opt/gpb/bin/pip install --no-deps .
+
+FROM python:3.12.11-slim-bookworm
+# A new volume takes the owner of the folder that it is mounted on.
+RUN useradd --uid 10001 --no-create-home gpb && install -d -o gpb /data
+COPY --from=build /opt/gpb /opt/gpb
+ENV PATH=/opt/gpb/bin:$PATH
+USER 10001
+ENTRYPOINT ["gpb"]

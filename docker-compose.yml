@@ -1,0 +1,80 @@
+name: gpb-telemetry
+
+x-service: &service
+  restart: unless-stopped
+  logging:
+    driver: json-file
+    options: { max-size: 5m, max-file: "2" }
+
+x-gpb: &gpb
+  <<: *service
+  build: .
+  init: true
+  read_only: true
+  tmpfs: [/tmp]
+  cap_drop: [ALL]
+  depends_on: [mosquitto]
+
+x-health: &health
+  interval: 20s
+  timeout: 15s
+  start_period: 30s
+  retries: 3
+
+services:
+  mosquitto:
+    <<: *service
+    image: eclipse-mosquitto:2.0.22
+    command: [mosquitto, -c, /mosquitto/config/mosquitto.conf]
+    volumes:
+      - ./deploy/mosquitto.conf:/mosquitto/config/mosquitto.conf:ro
+      - ./deploy/read-only.acl:/mosquitto/config/read-only.acl:ro
+    ports:
+      - 127.0.0.1:1883:1883
+      - 127.0.0.1:9001:9001
+    healthcheck:
+      <<: *health
+      # A live status, not a retained one, through the published listener.
+      test: [CMD, mosquitto_sub, -h, 127.0.0.1, -p, "1883", -t, gpb/+/status/+, -R, -C, "1", -W, "8"]
+
+  spacecraft:
+    <<: *gpb
+    command: [spacecraft]
+    environment:
+      GPB_BROKER: mqtt://mosquitto:1884
+      GPB_SPEED: ${GPB_SPEED:-1000}
+      GPB_SCENARIO: ${GPB_SCENARIO:-default}
+      GPB_SEED: ${GPB_SEED:-0}
+    healthcheck:
+      <<: *health
+      test: [CMD, gpb, health, spacecraft]
+
+  ground:
+    <<: *gpb
+    command: [ground]
+    environment:
+      GPB_BROKER: mqtt://mosquitto:1884
+      GPB_ARCHIVE: /data/gpb.sqlite
+      GPB_MAX_ARCHIVE_MB: "1000"
+    volumes:
+      - archive:/data
+    healthcheck:
+      <<: *health
+      test: [CMD, gpb, health, ground]
+
+  dashboard:
+    <<: *gpb
+    command: [dashboard]
+    environment:
+      # The read-only listener: the page needs nothing that a stranger's dashboard could not have.
+      GPB_BROKER: mqtt://mosquitto:1883
+      GPB_HOST: 0.0.0.0
+      GPB_PORT: "8050"
+    ports:
+      - 127.0.0.1:8050:8050
+    healthcheck:
+      <<: *health
+      test: [CMD, gpb, health, dashboard]
+
+volumes:
+  archive:

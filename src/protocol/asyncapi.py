@@ -1,0 +1,73 @@
+"""The topics as an AsyncAPI 3 document, generated from the message models."""
+
+import json
+import re
+from typing import Any
+
+from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue, models_json_schema
+from pydantic_core import core_schema
+
+from protocol.instrument import GYROS
+from protocol.messages import STAGES
+from protocol.topics import DEFAULT_CRAFT, ROUTES, Route
+
+_PARAMETERS = {
+    "craft": {"description": "The spacecraft's name.", "default": DEFAULT_CRAFT},
+    "gyro": {"enum": [f"gyro{number}" for number in GYROS]},
+    "stage": {"enum": list(STAGES)},
+    "station": {"description": "ground, or ground-NAME when several share the work.", "default": "ground"},
+}
+
+
+class _Draft7(GenerateJsonSchema):
+    """AsyncAPI's schemas extend draft 7, which spells tuples differently."""
+
+    def tuple_schema(self, schema: core_schema.TupleSchema) -> JsonSchemaValue:
+        result = super().tuple_schema(schema)
+        result["items"] = result.pop("prefixItems")
+        return result
+
+    def field_title_should_be_set(self, schema: object) -> bool:
+        return False
+
+    def field_is_required(self, field: object, total: bool) -> bool:
+        return True  # every field is always sent, as null if it has no value
+
+
+def _channel(name: str, route: Route) -> dict[str, Any]:
+    address = "gpb/{craft}/" + route.address
+    message: dict[str, Any] = {
+        "contentType": "application/octet-stream",
+        "description": "One CCSDS space packet with a CRC-32. `gpb spec xtce` describes it.",
+        "payload": {"type": "string", "format": "binary"},
+    }
+    if route.model:
+        message = {"payload": {"$ref": f"#/components/schemas/{route.model.__name__}"}}
+    retained = " The latest is retained; an empty payload clears it when a new run begins." * route.retained
+    return {
+        "address": address,
+        "description": f"From the {route.sender}.{retained}",
+        "parameters": {level: _PARAMETERS[level] for level in re.findall(r"{(\w+)}", address)},
+        "messages": {name: message},
+    }
+
+
+def asyncapi_json() -> str:
+    _, schemas = models_json_schema(
+        [(route.model, "serialization") for route in ROUTES.values() if route.model],
+        ref_template="#/components/schemas/{model}",
+        schema_generator=_Draft7,
+    )
+    document = {
+        "asyncapi": "3.0.0",
+        "info": {"title": "gpb-telemetry", "version": "1", "description": "What the spacecraft and the ground station publish."},
+        "defaultContentType": "application/json",
+        "servers": {
+            "mqtt": {"host": "127.0.0.1:1883", "protocol": "mqtt", "protocolVersion": "3.1.1"},
+            "websocket": {"host": "127.0.0.1:9001", "pathname": "/mqtt", "protocol": "ws", "description": "Subscribe-only."},
+        },
+        "channels": {name: _channel(name, route) for name, route in ROUTES.items()},
+        "operations": {name: {"action": "send", "channel": {"$ref": f"#/channels/{name}"}} for name in ROUTES},
+        "components": {"schemas": schemas["$defs"]},
+    }
+    return json.dumps(document, indent=1, ensure_ascii=False) + "\n"
