@@ -53,7 +53,10 @@ def run_rotor(scenario, seed, gyro=1, hours=24, refit_hours=2):
         recording.window,
         {stage: [row(e) for e in estimates if e.quality == "ok"] for stage, estimates in judged.items()},
         {stage: len(estimates) for stage, estimates in judged.items()},
-        {s: [(error_hz(e, e.time_s), e.frequency_sigma_hz) for e in by_stage[s] if e.quality == "ok"] for s in FIT_STAGES},
+        {
+            s: [(error_hz(e, e.time_s), e.frequency_sigma_hz) for e in by_stage[s] if e.quality == "ok"]
+            for s in FIT_STAGES
+        },
     )
 
 
@@ -135,7 +138,9 @@ def hard(seeds):
         outcomes = run_all(jobs)
         final = [[summary(outcomes, stage)[column] for column in (0, 2)] for stage in FIT_STAGES[::-1]]
         early = [abs(error) for outcome in outcomes for stage in FIT_STAGES for error, _ in outcome.early[stage]]
-        rows.append([name, len(jobs), *final[0], *final[1], f"{sum(e > WRONG_MINIMUM_HZ for e in early)} of {len(early)}"])
+        rows.append(
+            [name, len(jobs), *final[0], *final[1], f"{sum(e > WRONG_MINIMUM_HZ for e in early)} of {len(early)}"]
+        )
     columns = ["case", "runs", "`coherent` ok", "worst", "`nelder_mead` ok", "worst", "ok fits on a wrong minimum"]
     print_table("Hard cases", columns, rows)
 

@@ -29,9 +29,7 @@ def _window_and_error(seed):
 def rigid(seed, **changes):
     window, error_hz = _window_and_error(seed)
     gyro = draw_gyro(seed) | {"damping_days": None} | changes
-    return scenario_from(
-        {"gyro": [gyro], "readout": {"window": window}, "ephemeris": {"frequency_error_hz": error_hz}}
-    )
+    return scenario_from({"gyro": [gyro], "readout": {"window": window}, "ephemeris": {"frequency_error_hz": error_hz}})
 
 
 def flight(seed, **changes):
@@ -65,7 +63,7 @@ HARD = {
     "γ = 0.05°": {"gamma_min_deg": 0.05},
     "γ = 0.0001°": {"gamma_min_deg": 1e-4},
     "every harmonic on a 10 Hz line": {"frequency_hz": 80.000005},
-    "third harmonic on a 10 Hz line": {"frequency_hz": 66.666672},
+    "third harmonic on a 10 Hz line": {"frequency_hz": 190 / 3 + 5e-6},
     "29th harmonic aliased onto the calibration tone": {"frequency_hz": 2310 / 29 + 5e-6},
     "third harmonic on the calibration tone": {"frequency_hz": 110 / 3 + 5e-6},
     "harmonics aliased onto one another": {"frequency_hz": 2200 / 28 + 2e-3},

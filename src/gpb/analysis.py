@@ -100,7 +100,9 @@ def _analyze_signal(request: Request, signal: Signal) -> None:
         _note(note)
     if request.report:
         assert tracker.first_stretch is not None
-        report.write_signal_report(request.report, request.path.name, tracker.first_stretch, rate_hz, tracks, latest, notes + tracker.notes())
+        report.write_signal_report(
+            request.report, request.path.name, tracker.first_stretch, rate_hz, tracks, latest, notes + tracker.notes()
+        )
 
 
 def _with_progress(signal: Signal, progress: Callable[[float], None]) -> Iterator[Floats]:

@@ -54,7 +54,9 @@ def write_estimates_csv(archive: Archive, key: RunKey, gyro: int, path: Path) ->
     """Returns the number of rows."""
     count = 0
     with replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.DictWriter(file, [name for name in Estimate.model_fields if name != "version"], extrasaction="ignore")
+        writer = csv.DictWriter(
+            file, [name for name in Estimate.model_fields if name != "version"], extrasaction="ignore"
+        )
         writer.writeheader()
         for estimate in archive.estimates(key, gyro):
             # A spreadsheet would read a name that starts with a minus sign as a formula.
@@ -82,7 +84,10 @@ class ArchivedSource:
         self.end_sample = max(max(starts.values(), default=0) for starts in self._starts.values()) + STRETCH_SAMPLES
 
     def made(self, stream: Stream, sample: int) -> IndexSet:
-        in_order, latest_start = self._in_order[stream], sample - (1 if stream.kind == "ephemeris" else STRETCH_SAMPLES)
+        in_order, latest_start = (
+            self._in_order[stream],
+            sample - (1 if stream.kind == "ephemeris" else STRETCH_SAMPLES),
+        )
         count = bisect_right(in_order, latest_start, key=self._starts[stream].__getitem__)
         return self._held[stream] - IndexSet([(in_order[count], 1 << 32)] if count < len(in_order) else [])
 

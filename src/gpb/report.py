@@ -66,9 +66,18 @@ def write_recording_report(
     offset = f"frequency − {reference_hz:.4f} Hz (µHz)"
 
     def dots(*stages: Stage, since_s: float) -> list[dict[str, Any]]:
-        return [_dots(stage, t / 3600, (hz - reference_hz) * 1e6) for stage in stages for t, hz, _ in [tracks.get(stage, since_s)] if len(t)]
+        return [
+            _dots(stage, t / 3600, (hz - reference_hz) * 1e6)
+            for stage in stages
+            for t, hz, _ in [tracks.get(stage, since_s)]
+            if len(t)
+        ]
 
-    figures = _snapshot_figures(recording.snapshots[-1].counts / COUNTS_PER_VOLT, SAMPLE_RATE_HZ, " (V)") if recording.snapshots else []
+    figures = (
+        _snapshot_figures(recording.snapshots[-1].counts / COUNTS_PER_VOLT, SAMPLE_RATE_HZ, " (V)")
+        if recording.snapshots
+        else []
+    )
     figures += [
         _Figure(
             "Interpolation against phase differencing",
@@ -116,11 +125,25 @@ def write_signal_report(
 
 
 def _dots(stage: str, x: Floats, y: Floats) -> dict[str, Any]:
-    return {"type": "scatter", "mode": "markers", "name": stage, "x": x, "y": y, "marker": {"size": 3, "color": _COLOURS[stage]}}
+    return {
+        "type": "scatter",
+        "mode": "markers",
+        "name": stage,
+        "x": x,
+        "y": y,
+        "marker": {"size": 3, "color": _COLOURS[stage]},
+    }
 
 
 def _line(x: Floats, y: Floats) -> dict[str, Any]:
-    return {"type": "scatter", "mode": "lines", "x": x, "y": y, "showlegend": False, "line": {"width": 1, "color": "#1769c2"}}
+    return {
+        "type": "scatter",
+        "mode": "lines",
+        "x": x,
+        "y": y,
+        "showlegend": False,
+        "line": {"width": 1, "color": "#1769c2"},
+    }
 
 
 def _snapshot_figures(samples: Floats, rate_hz: float, unit: str) -> list[_Figure]:
@@ -129,7 +152,14 @@ def _snapshot_figures(samples: Floats, rate_hz: float, unit: str) -> list[_Figur
     spectrum = _line(*amplitude_spectrum(samples, rate_hz))
     return [
         _Figure("A snapshot", "The start of one stretch of raw samples.", [wave], "time (ms)", f"signal{unit}"),
-        _Figure("Its spectrum", "The whole stretch, under a Hann window.", [spectrum], "frequency (Hz)", f"amplitude{unit}", True),
+        _Figure(
+            "Its spectrum",
+            "The whole stretch, under a Hann window.",
+            [spectrum],
+            "frequency (Hz)",
+            f"amplitude{unit}",
+            True,
+        ),
     ]
 
 
@@ -141,7 +171,10 @@ def _spin_down(tracks: Tracks, reference_hz: float, y_title: str, end_s: float) 
         # Where the first harmonic is weak its frequency swings far enough to flatten the rest.
         low_hz, high_hz = np.quantile(frequency_hz, [0.02, 0.98])
         shown = (frequency_hz >= low_hz) & (frequency_hz <= high_hz)
-        traces.append(_dots("phase_difference", time_s[shown] / unit_s, (frequency_hz[shown] - reference_hz) * 1e6) | {"opacity": 0.2})
+        traces.append(
+            _dots("phase_difference", time_s[shown] / unit_s, (frequency_hz[shown] - reference_hz) * 1e6)
+            | {"opacity": 0.2}
+        )
     for stage, size in zip(FIT_STAGES, (10, 5), strict=True):
         time_s, frequency_hz, _ = tracks.get(stage)
         if len(time_s):
@@ -168,7 +201,14 @@ def _j2_surface(search: Search) -> _Figure:
         "colorbar": {"title": {"text": "log₁₀ J2 (V²)"}},
     }
     x, y = search.path_rad[:, 0] * to_nhz, search.path_rad[:, 1] * to_phz_per_s
-    path = {"type": "scatter", "mode": "lines+markers", "name": "simplex", "x": x, "y": y, "marker": {"size": 5, "color": "#e0451f"}}
+    path = {
+        "type": "scatter",
+        "mode": "lines+markers",
+        "name": "simplex",
+        "x": x,
+        "y": y,
+        "marker": {"size": 5, "color": "#e0451f"},
+    }
     caption = "The search region at l_max = 25, about its starting point, and each vertex that the simplex tried."
     return _Figure("The J2 surface", caption, [surface, path], "change in C1 at mid-span (nHz)", "change in C2 (pHz/s)")
 
@@ -190,7 +230,10 @@ def _write(path: Path, name: str, notes: list[str], latest: list[Estimate], figu
         for e in latest
     ]
     tags = ["th"] + ["td"] * len(latest)
-    table = "".join("<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>" for tag, row in zip(tags, rows, strict=True))
+    table = "".join(
+        "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>"
+        for tag, row in zip(tags, rows, strict=True)
+    )
     parts = [
         '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">',
         f"<title>{escape(name)}</title><style>{_STYLE}</style><script>{get_plotlyjs()}</script><h1>{escape(name)}</h1>",
@@ -203,9 +246,19 @@ def _write(path: Path, name: str, notes: list[str], latest: list[Estimate], figu
             "margin": {"l": 70, "r": 20, "t": 30, "b": 50},
             "legend": {"orientation": "h", "y": 1.1, "itemsizing": "constant"},
             "xaxis": {"title": {"text": figure.x_title}},
-            "yaxis": {"title": {"text": figure.y_title}, "type": "log" if figure.log_y else "linear", "exponentformat": "power"},
+            "yaxis": {
+                "title": {"text": figure.y_title},
+                "type": "log" if figure.log_y else "linear",
+                "exponentformat": "power",
+            },
         }
-        plot = to_html(Figure(figure.traces, layout), {"displaylogo": False}, include_plotlyjs=False, full_html=False, default_height=380)
+        plot = to_html(
+            Figure(figure.traces, layout),
+            {"displaylogo": False},
+            include_plotlyjs=False,
+            full_html=False,
+            default_height=380,
+        )
         parts.append(f"<h2>{escape(figure.title)}</h2><p>{escape(figure.caption)}</p>{plot}")
     with replacing(path) as partial:
         partial.write_text("\n".join(parts), encoding="utf-8", errors="replace")

@@ -17,7 +17,13 @@ def _table(*columns: str) -> Table:
     for column in columns:
         # Only a reason gives way on a narrow terminal.
         is_reason = column == "quality"
-        table.add_column(column, no_wrap=not is_reason, min_width=len(column), overflow="fold", justify="right" if column in ("±", "error") else "left")
+        table.add_column(
+            column,
+            no_wrap=not is_reason,
+            min_width=len(column),
+            overflow="fold",
+            justify="right" if column in ("±", "error") else "left",
+        )
     return table
 
 
@@ -55,7 +61,9 @@ def beside_truth(estimates: Iterable[Estimate], truth_hz: Callable[[Estimate], f
             earned(e.frequency_hz, e.frequency_sigma_hz),
             small_hz(e.frequency_sigma_hz),
             small_hz(error_hz, signed=True),
-            Text("■" * decades, "green" if abs(error_hz) < _PAPER_HZ else "cyan") if live else earned(true_hz, e.frequency_sigma_hz),
+            Text("■" * decades, "green" if abs(error_hz) < _PAPER_HZ else "cyan")
+            if live
+            else earned(true_hz, e.frequency_sigma_hz),
             _quality(e, brief=True),
         )
         previous_gyro = e.gyro

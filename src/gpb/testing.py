@@ -76,7 +76,9 @@ class Mission:
             stack.enter_context(threadpool_limits(1))
             address = self._address(stack)
             self.host, self.port, self.broker_url = address.host, address.port, str(address)
-            self.archive_path = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="gpb-test-"))) / "gpb.sqlite"
+            self.archive_path = (
+                Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="gpb-test-"))) / "gpb.sqlite"
+            )
             station = Station(stack.enter_context(Archive(self.archive_path, writable=True)), self.craft)
             if self._broker:
                 stack.push_async_callback(self._clear_retained, address)
@@ -115,7 +117,9 @@ class Mission:
         self._wake.set()
         end_s, awaited = end / SAMPLE_RATE_HZ, f"the mission to reach {end / SAMPLE_RATE_HZ:g} s"
         await self._wait(SpacecraftStatus, lambda s: s.finished and s.mission_time_s == end_s, awaited, timeout_s)
-        made = len(self._simulator.gyros) * (self._simulator.count("frame", end) + self._simulator.count("snapshot", end))
+        made = len(self._simulator.gyros) * (
+            self._simulator.count("frame", end) + self._simulator.count("snapshot", end)
+        )
         if made and not transmitter.in_outage:
             awaited = f"the ground to store{' and fit' * fits} {made} packets"
             await self._wait(GroundStatus, lambda s: s.received >= made and (s.settled or not fits), awaited, timeout_s)
@@ -128,7 +132,9 @@ class Mission:
             raise GpbError(f"{model.__name__} has no field {min(unknown)!r}")
 
         def matches(message: M) -> object:
-            return all(getattr(message, name) == value for name, value in fields.items()) and (not where or where(message))
+            return all(getattr(message, name) == value for name, value in fields.items()) and (
+                not where or where(message)
+            )
 
         terms = [f"{name}={value!r}" for name, value in fields.items()] + ["where=…"] * bool(where)
         return await self._wait(model, matches, f"{model.__name__}({', '.join(terms)})", timeout_s)
@@ -152,8 +158,14 @@ class Mission:
             broker = stack.enter_context(embedded_broker())
             self.websocket_url = broker.websocket_url
             return BrokerAddress.parse(broker.url)
-        files = {name: Path(path) for name in ("ca_file", "cert_file", "key_file") if (path := os.getenv(f"GPB_{name.upper()}"))}
-        return BrokerAddress.parse(self._broker, username=os.getenv("GPB_USERNAME"), password=os.getenv("GPB_PASSWORD"), **files)
+        files = {
+            name: Path(path)
+            for name in ("ca_file", "cert_file", "key_file")
+            if (path := os.getenv(f"GPB_{name.upper()}"))
+        }
+        return BrokerAddress.parse(
+            self._broker, username=os.getenv("GPB_USERNAME"), password=os.getenv("GPB_PASSWORD"), **files
+        )
 
     async def _listen(self, connection: Connection) -> None:
         rests = ["status/+", "truth/+", "ephemeris/+", "event", *(f"gyro{gyro}/#" for gyro in self._simulator.gyros)]
@@ -161,7 +173,9 @@ class Mission:
         await asyncio.Future()
 
     async def _wait(self, model: type[M], where: Callable[[M], object], awaited: str, timeout_s: float) -> M:
-        return await self._unless_broken(self._listener.wait_for(model, where, f"{awaited} at mission time {self.time_s:g} s", timeout_s))
+        return await self._unless_broken(
+            self._listener.wait_for(model, where, f"{awaited} at mission time {self.time_s:g} s", timeout_s)
+        )
 
     async def _unless_broken(self, job: Awaitable[T]) -> T:
         """A service that has failed says why, in place of a timeout."""

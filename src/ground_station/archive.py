@@ -143,7 +143,9 @@ class Archive:
         return list(self._rows(query, *key, *stream))
 
     def payload(self, key: RunKey, stream: Stream, index: int) -> bytes:
-        for (payload,) in self._rows(f"SELECT payload FROM packets WHERE {IN_STREAM} AND number = ?", *key, *stream, index):
+        for (payload,) in self._rows(
+            f"SELECT payload FROM packets WHERE {IN_STREAM} AND number = ?", *key, *stream, index
+        ):
             return bytes(payload)
         raise ArchiveError(f"archive {self.path}: {stream.kind} {index} of gyroscope {stream.gyro} has been pruned")
 
@@ -176,10 +178,14 @@ class Archive:
         if identity != _APPLICATION_ID and (tables or not writable):
             raise ArchiveError(f"archive {self.path}: not a gpb archive")
         if identity == _APPLICATION_ID and version != ARCHIVE_VERSION:
-            raise ArchiveError(f"archive {self.path}: format {version} is unknown; this release reads {ARCHIVE_VERSION}")
+            raise ArchiveError(
+                f"archive {self.path}: format {version} is unknown; this release reads {ARCHIVE_VERSION}"
+            )
         if writable:
             # The write-ahead log lets others read meanwhile. FULL syncs each commit, as acknowledgements promise.
-            self._db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 16777216;")
+            self._db.executescript(
+                "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 16777216;"
+            )
             self._db.executescript(_SCHEMA)
 
     @contextmanager

@@ -59,7 +59,9 @@ class Channel:
     @property
     def settled(self) -> bool:
         """The published fits are those that `gpb analyze` would give for the same packets."""
-        return self.pipeline.newest_sample < 0 or (self._fitted_afresh and self._fitted_revision == self.pipeline.revision)
+        return self.pipeline.newest_sample < 0 or (
+            self._fitted_afresh and self._fitted_revision == self.pipeline.revision
+        )
 
     def wants_fit(self, *, quiet: bool) -> bool:
         return not self.settled and (quiet or self.pipeline.newest_sample - self._fitted_sample >= _REFIT_SAMPLES)
@@ -76,7 +78,10 @@ class Channel:
         """The history if it has changed; stored too if there is a `batch`."""
         topic, changed = self._topics.history(self.gyro), self._history.changed
         if changed:
-            self._retained[topic] = (0, Publication(topic, self._history.message(*self._key, self.gyro).to_bytes(), True))
+            self._retained[topic] = (
+                0,
+                Publication(topic, self._history.message(*self._key, self.gyro).to_bytes(), True),
+            )
         if batch is not None and topic in self._retained:
             batch.histories[*self._key, self.gyro] = self._retained[topic][1].payload.decode()
         return [self._retained[topic][1]] if changed else []
@@ -105,7 +110,9 @@ class Channel:
         self.pipeline.alarms.take_events()  # those were published when they happened
 
     def _decoded(self, packet: Packet) -> tuple[float, Publication]:
-        return packet.start_sample, Publication(self._topics.decoded(self.gyro, packet.kind), decoded_json(self._key.craft, packet))
+        return packet.start_sample, Publication(
+            self._topics.decoded(self.gyro, packet.kind), decoded_json(self._key.craft, packet)
+        )
 
     def _record(self, estimates: list[Estimate], batch: Batch) -> list[tuple[float, Publication]]:
         timed = []

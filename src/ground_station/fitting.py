@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 
 from ground_station.estimators.coherent import CoherentSolution, coherent
-from ground_station.estimators.nelder_mead import SimplexSolution, nelder_mead
 from ground_station.estimators.harmonics import calibrate
+from ground_station.estimators.nelder_mead import SimplexSolution, nelder_mead
 from ground_station.estimators.readings import Readings
 from ground_station.timeline import last_day
 from protocol.messages import Polhode

@@ -24,11 +24,16 @@ class HistoryKeeper:
         self._swing: dict[int, tuple[float, _Value]] = {}
         self.changed = False
         for stage, track in saved.stages.items() if saved else ():
-            for time_s, hz, sigma_hz, ok in zip(track.time_s, track.frequency_hz, track.frequency_sigma_hz, track.ok, strict=True):
+            for time_s, hz, sigma_hz, ok in zip(
+                track.time_s, track.frequency_hz, track.frequency_sigma_hz, track.ok, strict=True
+            ):
                 self._stages[stage].add(time_s, (hz, sigma_hz, ok))
 
     def add(self, estimate: Estimate) -> None:
-        time_s, value = estimate.time_s, (estimate.frequency_hz, estimate.frequency_sigma_hz, estimate.quality == "ok")
+        time_s, value = (
+            estimate.time_s,
+            (estimate.frequency_hz, estimate.frequency_sigma_hz, estimate.quality == "ok"),
+        )
         self._stages[estimate.stage].add(time_s, value)
         if estimate.stage == "phase_difference":
             key = int(time_s // _SWING_INTERVAL_S)

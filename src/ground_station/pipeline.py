@@ -37,7 +37,7 @@ class Pipeline:
         self.solutions = Solutions()
         self.revision = 0  # rises with every new input
         self._ephemerides: dict[float, Polhode] = {}
-        self._paper_input: tuple[int, int, Polhode] | None = None
+        self._paper_input: tuple[int, int, Polhode | None] | None = None
         self._lost: dict[Stage, str] = {}
 
     @property
@@ -55,7 +55,9 @@ class Pipeline:
                 judged.append(harmonics[new])
                 estimates += self._from_points("interpolation", mean_over_harmonics(judged[-1]))
                 first = pair_starts(harmonics)
-                estimates += self._from_points("phase_difference", phase_difference(harmonics, first[new[first] | new[first + 1]]))
+                estimates += self._from_points(
+                    "phase_difference", phase_difference(harmonics, first[new[first] | new[first + 1]])
+                )
         if snapshots := [item for item in items if isinstance(item, Snapshot)]:
             for harmonics, new in self.snapshots.add(read_snapshots(snapshots, self._near_hz)):
                 judged.append(harmonics[new])
@@ -69,7 +71,7 @@ class Pipeline:
     def fit_job(self, *, afresh: bool) -> FitJob:
         """The long fits over the sliding day, from the last result or `afresh`. Needs at least one packet."""
         snapshots, ephemeris = self.snapshots.day(), self._ephemeris()
-        paper_input = ephemeris and (self.snapshots.newest_sample, len(snapshots), ephemeris)
+        paper_input = (self.snapshots.newest_sample, len(snapshots), ephemeris)
         unchanged, self._paper_input = paper_input == self._paper_input and not afresh, paper_input
         previous = None if afresh else self.solutions.without_plots()
         return FitJob(self.revision, self.frames.day(), snapshots, None if unchanged else ephemeris, previous)
@@ -101,11 +103,13 @@ class Pipeline:
         return self._ephemerides[chosen_s]
 
     def _judge(self, runs: list[Harmonics], estimates: list[Estimate]) -> None:
-        verdicts = []
+        verdicts: list[tuple[float, bool, bool, float]] = []
         for run in runs:
             allowed_v = _CALIBRATION_LIMIT * CALIBRATION_V + 5 * np.sqrt(run.calibration_variance_v2)
             wrong = np.abs(run.calibration_v - CALIBRATION_V) > allowed_v
-            verdicts += zip(run.time_s.tolist(), run.clipped.tolist(), wrong.tolist(), run.calibration_v.tolist(), strict=True)
+            verdicts += zip(
+                run.time_s.tolist(), run.clipped.tolist(), wrong.tolist(), run.calibration_v.tolist(), strict=True
+            )
         for time_s, clipped, out_of_limits, tone_v in sorted(verdicts):
             self.alarms.judge("clipping", "the converter is clipping" if clipped else None, time_s)
             detail = f"the 110 Hz tone is {tone_v:.4f} V, not {CALIBRATION_V} V ± 5%" if out_of_limits else None
@@ -125,7 +129,9 @@ class Pipeline:
         decay = fit.decay_rate_hz_per_s or 0
         # A decay that may be zero has no characteristic time.
         slowing = decay > 2 * (fit.decay_rate_sigma_hz_per_s or math.inf)
-        return self._estimate(stage, **asdict(fit), characteristic_time_years=fit.frequency_hz / decay / YEAR_S if slowing else None)
+        return self._estimate(
+            stage, **asdict(fit), characteristic_time_years=fit.frequency_hz / decay / YEAR_S if slowing else None
+        )
 
     def _estimate(self, stage: Stage, time_s: float, reason: str | None, **values: Any) -> Estimate:
         return Estimate(

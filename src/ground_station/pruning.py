@@ -35,7 +35,7 @@ def prune(archive: Archive, limits: Limits) -> None:
             if not full and limits.max_age_hours is None:
                 return
             candidates = []
-            for key in runs:
+            for age, key in enumerate(runs):
                 kept = max(_KEPT_SAMPLES, round((limits.max_age_hours or 0) * _HOUR_SAMPLES))
                 if full:
                     kept = _KEPT_SAMPLES if key in current else -1
@@ -44,7 +44,7 @@ def prune(archive: Archive, limits: Limits) -> None:
                     # An hour's slack makes the bites few and large.
                     if oldest is not None and oldest + _HOUR_SAMPLES * (kept > 0) < newest - kept:
                         cut = min(newest - kept, oldest + _BITE_HOURS * _HOUR_SAMPLES)
-                        candidates.append((key in current, oldest, key, stream, cut))
+                        candidates.append((len(runs) if key in current else age, oldest, key, stream, cut))
             if not candidates:
                 return
             _, oldest, key, stream, cut = min(candidates)
@@ -52,8 +52,10 @@ def prune(archive: Archive, limits: Limits) -> None:
 
 
 def _used_bytes(db: sqlite3.Connection) -> int:
-    query = "SELECT (page_count - freelist_count) * page_size FROM pragma_page_count, pragma_freelist_count, pragma_page_size"
-    return int(db.execute(query).fetchone()[0])
+    total, free, size = (
+        db.execute(f"PRAGMA {name}").fetchone()[0] for name in ("page_count", "freelist_count", "page_size")
+    )
+    return int((total - free) * size)
 
 
 def _extent(db: sqlite3.Connection, key: RunKey, stream: Stream) -> tuple[int | None, int]:
@@ -82,6 +84,9 @@ def _drop(archive: Archive, db: sqlite3.Connection, key: RunKey, stream: Stream,
     # The fits are the mission's result, so the last of every six hours stays.
     span_s = _BITE_HOURS * 3600
     for fit_stage in FIT_STAGES:
-        where, bounds = f"{IN_STAGE} AND time_s BETWEEN ? AND ?", (*key, stream.gyro, fit_stage, first_s - 2 * span_s, cut_s)
+        where, bounds = (
+            f"{IN_STAGE} AND time_s BETWEEN ? AND ?",
+            (*key, stream.gyro, fit_stage, first_s - 2 * span_s, cut_s),
+        )
         last = f"SELECT max(time_s) FROM estimates WHERE {where} GROUP BY CAST(time_s / {span_s} AS INTEGER)"
         db.execute(f"DELETE FROM estimates WHERE {where} AND time_s NOT IN ({last})", bounds * 2)

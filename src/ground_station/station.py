@@ -160,7 +160,11 @@ class Station:
 
     @property
     def _settled(self) -> bool:
-        return not self._unsaved.packets and all(c.settled for c in self._channels.values()) and not self._missing(ephemerides=True)
+        return (
+            not self._unsaved.packets
+            and all(c.settled for c in self._channels.values())
+            and not self._missing(ephemerides=True)
+        )
 
     def _missing(self, *, ephemerides: bool = False) -> int:
         made = from_ranges(self._gate.spacecraft.made) if self._gate.spacecraft else None
@@ -214,7 +218,9 @@ class Station:
             self._counts["recovered"] += counted and item.index < stored.stop
             stored.add(item.index)
             new[gyro].append(item)
-            self._unsaved.packets.append((self.topics.craft, item.run, gyro, kind, item.index, arrival.start_sample, arrival.payload))
+            self._unsaved.packets.append(
+                (self.topics.craft, item.run, gyro, kind, item.index, arrival.start_sample, arrival.payload)
+            )
         for gyro, items in new.items():
             self._new_data_s = now_s
             self._outbox += self._channels[gyro].add(items, self._unsaved)
@@ -236,7 +242,9 @@ class Station:
         self._alarms.run, self._gate.newest_s = key.run, max(self._gate.newest_s, self._newest_s or 0)
         self._unsaved.opened.append(key)
         self._last_s.clear()
-        log.info("%s: following run %s, of which the archive has %d packets", *key, sum(map(len, self._stored.values())))
+        log.info(
+            "%s: following run %s, of which the archive has %d packets", *key, sum(map(len, self._stored.values()))
+        )
 
     def _save(self, now_s: float) -> None:
         try:
@@ -278,7 +286,14 @@ class Station:
             self._prune()
         for event in (event for alarms in self._all_alarms for event in alarms.take_events()):
             level = logging.WARNING if event.state == "raised" else logging.INFO
-            log.log(level, "%s %s%s: %s", event.alarm, event.state, f" on gyroscope {event.gyro}" * bool(event.gyro), event.detail)
+            log.log(
+                level,
+                "%s %s%s: %s",
+                event.alarm,
+                event.state,
+                f" on gyroscope {event.gyro}" * bool(event.gyro),
+                event.detail,
+            )
             self._outbox.append(Publication(self.topics.event, event.to_bytes(), qos=1))
         if report or at_end:
             self._outbox.append(self.status(now_s))

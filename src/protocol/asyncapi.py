@@ -60,11 +60,20 @@ def asyncapi_json() -> str:
     )
     document = {
         "asyncapi": "3.0.0",
-        "info": {"title": "gpb-telemetry", "version": "1", "description": "What the spacecraft and the ground station publish."},
+        "info": {
+            "title": "gpb-telemetry",
+            "version": "1",
+            "description": "What the spacecraft and the ground station publish.",
+        },
         "defaultContentType": "application/json",
         "servers": {
             "mqtt": {"host": "127.0.0.1:1883", "protocol": "mqtt", "protocolVersion": "3.1.1"},
-            "websocket": {"host": "127.0.0.1:9001", "pathname": "/mqtt", "protocol": "ws", "description": "Subscribe-only."},
+            "websocket": {
+                "host": "127.0.0.1:9001",
+                "pathname": "/mqtt",
+                "protocol": "ws",
+                "description": "Subscribe-only.",
+            },
         },
         "channels": {name: _channel(name, route) for name, route in ROUTES.items()},
         "operations": {name: {"action": "send", "channel": {"$ref": f"#/channels/{name}"}} for name in ROUTES},

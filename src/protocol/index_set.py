@@ -2,6 +2,7 @@
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator
+from itertools import pairwise
 
 
 class IndexSet:
@@ -39,7 +40,7 @@ class IndexSet:
 
     def __sub__(self, other: "IndexSet") -> "IndexSet":
         edges = sorted({*self._edges, *other._edges})
-        return IndexSet((a, b) for a, b in zip(edges, edges[1:], strict=False) if a in self and a not in other)
+        return IndexSet((a, b) for a, b in pairwise(edges) if a in self and a not in other)
 
     def __or__(self, other: "IndexSet") -> "IndexSet":
         return IndexSet(self.ranges() + other.ranges())

@@ -110,16 +110,11 @@ def encode(packet: Packet) -> bytes:
 def decode(data: bytes) -> Packet:
     """The packet in `data`, or a `PacketError` that says what is wrong with it."""
     apid, sequence = _check_framing(data)
-    version, flags, run, index, start, roll, roll_rate, wander, clipped = _SECONDARY.unpack_from(
-        data, _PRIMARY.size
-    )
+    version, flags, run, index, start, roll, roll_rate, wander, clipped = _SECONDARY.unpack_from(data, _PRIMARY.size)
     if version != PACKET_VERSION:
         raise PacketError(f"unknown packet version {version}")
     family, gyro = apid & ~0xF, apid & 0xF
-    if gyro not in GYROS or (family, len(data)) not in (
-        (FRAME_APID, FRAME_BYTES),
-        (SNAPSHOT_APID, SNAPSHOT_BYTES),
-    ):
+    if gyro not in GYROS or (family, len(data)) not in ((FRAME_APID, FRAME_BYTES), (SNAPSHOT_APID, SNAPSHOT_BYTES)):
         raise PacketError(f"unknown packet: APID {apid:#x} with {len(data)} bytes")
     if sequence != index % SEQUENCE_MODULUS:
         raise PacketError(f"sequence count {sequence} does not match index {index}")

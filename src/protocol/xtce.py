@@ -56,7 +56,9 @@ def xtce_xml() -> str:
         else:
             signed = name[0] == "s"
             kind = SubElement(types, "IntegerParameterType", name=name, signed=str(signed).lower(), sizeInBits=name[1:])
-            SubElement(kind, "IntegerDataEncoding", sizeInBits=name[1:], encoding="twosComplement" if signed else "unsigned")
+            SubElement(
+                kind, "IntegerDataEncoding", sizeInBits=name[1:], encoding="twosComplement" if signed else "unsigned"
+            )
 
     parameters = SubElement(telemetry, "ParameterSet")
     for field in fields:
@@ -70,7 +72,9 @@ def xtce_xml() -> str:
         base = SubElement(_container(containers, name, [*body, _CRC]), "BaseContainer", containerRef="CCSDSPacket")
         comparisons = SubElement(SubElement(base, "RestrictionCriteria"), "ComparisonList")
         for operator, gyro in ((">=", GYROS[0]), ("<=", GYROS[-1])):
-            SubElement(comparisons, "Comparison", parameterRef="PKT_APID", comparisonOperator=operator, value=str(apid + gyro))
+            SubElement(
+                comparisons, "Comparison", parameterRef="PKT_APID", comparisonOperator=operator, value=str(apid + gyro)
+            )
     indent(root)
     return '<?xml version="1.0" encoding="UTF-8"?>\n' + tostring(root, encoding="unicode") + "\n"
 

@@ -41,7 +41,9 @@ class Delivery:
     def hear(self, acknowledgement: Acknowledgement, now_s: float) -> None:
         known = self._stations.get(acknowledgement.station)
         if not known or acknowledgement.serial > known.acknowledgement.serial:
-            self._stations[acknowledgement.station] = _Station(acknowledgement, from_ranges(acknowledgement.stored), now_s)
+            self._stations[acknowledgement.station] = _Station(
+                acknowledgement, from_ranges(acknowledgement.stored), now_s
+            )
 
     def sent(self, stream: Stream, index: int, now_s: float) -> None:
         if self._serving(stream):
@@ -55,7 +57,9 @@ class Delivery:
             owed = self._owed(stream)
             # A packet is lost only if a station speaks without it. A silent station may just be slow.
             lost_before_s = min((s.heard_s for s in self._serving(stream)), default=now_s) - RESEND_AFTER_S
-            flying = self._flying[stream] = {i: at_s for i, at_s in flying.items() if at_s > lost_before_s and i in owed}
+            flying = self._flying[stream] = {
+                i: at_s for i, at_s in flying.items() if at_s > lost_before_s and i in owed
+            }
             overdue += [(stream, index) for index in islice((i for i in owed if i not in flying), WINDOW)]
         return overdue
 

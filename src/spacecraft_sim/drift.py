@@ -12,7 +12,7 @@ class Drift:
 
     def __init__(self, rms: float, periods_s: tuple[float, float], random: np.random.Generator) -> None:
         self._amplitude = rms * np.sqrt(2 / _TONES)
-        self._rates_rad_per_s = 2 * np.pi / np.exp(random.uniform(*np.log(periods_s), _TONES))
+        self._rates_rad_per_s = 2 * np.pi / np.exp(random.uniform(np.log(periods_s[0]), np.log(periods_s[1]), _TONES))
         self._phases_rad = random.uniform(0, 2 * np.pi, _TONES)
 
     def __call__(self, time_s: Floats) -> Floats:

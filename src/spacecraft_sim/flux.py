@@ -3,13 +3,17 @@
 import math
 from functools import lru_cache
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline
 
 from protocol.instrument import Complexes, Floats
 
 # Past the 99th, a harmonic is below the noise of a snapshot after the low-pass filter.
 HARMONICS = np.arange(1, 100, 2)
+_DOUBLE_ROWS = 3  # higher harmonics are small enough for single precision to hold them to 0.1 µV
 _TABLE_STEPS = 4096
 _QUARTER_TURN_NODES = 128
 
@@ -25,14 +29,15 @@ def loop_flux(cosine: Floats, radius_ratio: float) -> Floats:
 
 
 @lru_cache(maxsize=4)
-def _cosine_table(radius_ratio: float) -> tuple[Floats, Floats]:
+def _cosine_table(radius_ratio: float) -> list[NDArray[Any]]:
     """g_n(r), the cosine coefficients of F(r cos u), and their steps. Even in √r, as F is steep near 0."""
     knots = np.linspace(0, 1, 1500) ** 2
     flux = CubicSpline(knots, loop_flux(knots, radius_ratio))
     radius = np.linspace(0, 1, _TABLE_STEPS + 1) ** 2
     u = (np.arange(_QUARTER_TURN_NODES) + 0.5) * np.pi / 2 / _QUARTER_TURN_NODES
     table = flux(np.outer(radius, np.cos(u))) @ np.cos(np.outer(u, HARMONICS)) * 2 / _QUARTER_TURN_NODES
-    return np.ascontiguousarray(table[:-1].T), np.ascontiguousarray(np.diff(table, axis=0).T)
+    rows = np.stack([table[:-1].T, np.diff(table, axis=0).T], axis=1)
+    return [np.array(row, float if k < _DOUBLE_ROWS else np.float32, order="C") for k, row in enumerate(rows)]
 
 
 class Fluxons:
@@ -40,7 +45,7 @@ class Fluxons:
         directions = random.standard_normal((3, 2 * pairs))
         self.directions = directions / np.linalg.norm(directions, axis=0)
         self.signs = np.tile([1.0, -1.0], pairs)
-        self._values, self._steps = _cosine_table(radius_ratio)
+        self._table = _cosine_table(radius_ratio)
 
     def harmonics(self, gamma_rad: Floats, polhode_angle_rad: Floats) -> Complexes:
         """H_n = Σ_k s_k g_n(|w_k|) e^{i n arg w_k}, with a row for each attitude.
@@ -55,10 +60,16 @@ class Fluxons:
         cell = np.minimum(position.astype(int), _TABLE_STEPS - 1)
         fraction = position - cell
         unit = w / np.maximum(radius, 1e-300)
-        power, two_steps = unit * self.signs, unit * unit
+        power: NDArray[Any] = unit * self.signs
+        two_steps: NDArray[Any] = unit * unit
         result = np.empty((len(HARMONICS), len(w)), complex)
         # A loop over harmonics keeps every array in cache, which beats one large product.
-        for row, values, steps in zip(result, self._values, self._steps, strict=True):
-            np.vecdot(values.take(cell) + fraction * steps.take(cell), power, out=row)
+        for row, (values, steps) in enumerate(self._table):
+            if row == _DOUBLE_ROWS:
+                power, two_steps = power.astype(np.complex64), two_steps.astype(np.complex64)
+                fraction = fraction.astype(np.float32)
+            sizes = values.take(cell) + fraction * steps.take(cell)
+            parts = sizes[:, None] @ power.view(sizes.dtype).reshape(*sizes.shape, 2)
+            result[row] = parts.view(power.dtype)[:, 0, 0]
             power *= two_steps
         return result.T

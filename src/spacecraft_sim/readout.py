@@ -1,8 +1,10 @@
 """From the analogue signal to counts, and from counts to the 19 bins of a frame."""
 
+from functools import lru_cache
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
-from scipy.fft import rfft
 
 from protocol.instrument import (
     BIN_HZ,
@@ -27,13 +29,21 @@ _SATURATION_GAIN = 20  # drives a signal of ordinary size far past the converter
 _DRAWS_PER_SAMPLE = 64  # room in the noise stream, so that two stretches never share a draw
 
 
+@lru_cache(maxsize=64)
+def _frame_bins(harmonic_bins: tuple[int, ...]) -> NDArray[np.uint16]:
+    centres = (*harmonic_bins, round(CALIBRATION_HZ / BIN_HZ))
+    bins = np.array([0, *(centre + step for centre in centres for step in (-1, 0, 1))], np.uint16)
+    bins.flags.writeable = False  # frames share it
+    return bins
+
+
 class Readout:
     def __init__(self, gyro: Gyro, scenario: Scenario, seed: int) -> None:
         self._settings, self._saturations = scenario.readout, scenario.faults.saturations
         self.waveform = Waveform(gyro, self._settings, seed)
         self._weights = window_weights(self._settings.window) / COUNTS_PER_VOLT
         self._noise = generator(seed, "noise", gyro.number)
-        self._noise_origin = self._noise.bit_generator.state
+        self._noise_origin: Any = self._noise.bit_generator.state
 
         random = generator(seed, "readout", gyro.number)
         self.gain_error = Drift(self._settings.gain_drift, (2 * DAY_S, 30 * DAY_S), random)
@@ -74,9 +84,8 @@ class Readout:
     def onboard_fft(self, start_sample: int, counts: Floats) -> tuple[NDArray[np.uint16], NDArray[np.complex64]]:
         rotor = self.waveform.rotor
         seen_hz = rotor.c1_hz - rotor.c2_hz_per_s * start_sample / SAMPLE_RATE_HZ - self.waveform.roll_rate_hz
-        tones_hz = [*(n * seen_hz for n in range(1, FRAME_HARMONICS + 1)), CALIBRATION_HZ]
-        bins = np.array([0, *(round(hz / BIN_HZ) + step for hz in tones_hz for step in (-1, 0, 1))], np.uint16)
-        return bins, rfft(counts * self._weights, overwrite_x=True)[bins].astype(np.complex64)
+        bins = _frame_bins(tuple([round(n * seen_hz / BIN_HZ) for n in range(1, FRAME_HARMONICS + 1)]))
+        return bins, np.fft.rfft(counts * self._weights).take(bins).astype(np.complex64)
 
     def _gain(self, time_s: float) -> float:
         gain = 1 + float(self.gain_error(np.array([time_s]))[0]) if self._settings.gain_drift else 1.0

@@ -72,9 +72,7 @@ class Rotor:
         polhode_hz = spin_hz * self._u_per_turn / period_u
         half_laps, rest_rad = divmod(polhode_angle, math.pi)
         phase_cycles = half_laps / 2 + self._quadrature(energy, rest_rad)[0] / period_u
-        return RigidEquivalent(
-            spin_hz + (rho - 1) * polhode_hz, polhode_hz, phase_cycles, math.asin(math.sqrt(energy))
-        )
+        return RigidEquivalent(spin_hz + (rho - 1) * polhode_hz, polhode_hz, phase_cycles, math.asin(math.sqrt(energy)))
 
     def _period(self, energy: float) -> tuple[float, float]:
         """The rigid polhode period in u, and ρ."""

@@ -51,7 +51,11 @@ class SimulatedSource:
         time_s = middle_time_s(packet.start_sample)
         self._note(gyro, "coherent", time_s)
         self._note(gyro, "interpolation" if kind == "frame" else "snapshot_fit", time_s)
-        if kind == "frame" and index and packet.start_sample - self.start_sample(stream, index - 1) == FRAME_INTERVAL_SAMPLES:
+        if (
+            kind == "frame"
+            and index
+            and packet.start_sample - self.start_sample(stream, index - 1) == FRAME_INTERVAL_SAMPLES
+        ):
             self._note(gyro, "phase_difference", time_s - FRAME_INTERVAL_S / 2)
         return encode(packet)
 

@@ -8,15 +8,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 
-from protocol.instrument import (
-    DAY_S,
-    LOW_PASS_HZ,
-    MIDDLE_SAMPLE,
-    SAMPLE_RATE_HZ,
-    STRETCH_SAMPLES,
-    Complexes,
-    Floats,
-)
+from protocol.instrument import DAY_S, LOW_PASS_HZ, MIDDLE_SAMPLE, SAMPLE_RATE_HZ, STRETCH_SAMPLES, Complexes, Floats
 from spacecraft_sim.drift import Drift
 from spacecraft_sim.flux import HARMONICS, Fluxons
 from spacecraft_sim.randomness import generator
@@ -32,6 +24,8 @@ _SIDE = 64
 _COLUMN_S = (np.arange(_SIDE) - (_SIDE - 1) / 2) / SAMPLE_RATE_HZ
 _ROW_S = _COLUMN_S * _SIDE
 _ROW_TAYLOR = np.stack([np.ones(_SIDE), _ROW_S, _ROW_S**2 / 2], axis=1)
+_ROW_SLOPE_AND_VALUE = np.stack([_ROW_TAYLOR @ np.eye(3, k=1), _ROW_TAYLOR]).astype(np.float32)
+_LOW = 24  # harmonics up to the 47th
 
 
 class Local(NamedTuple):
@@ -48,6 +42,7 @@ class _Segment(NamedTuple):
     frequency_hz: float
     series: Floats  # Chebyshev coefficients of the harmonics and two derivatives, as real pairs
     row_phasors: Complexes
+    low_row_phasors: NDArray[np.complex64]
     column_waves: Floats
     column_slopes: NDArray[np.float32]
 
@@ -55,7 +50,7 @@ class _Segment(NamedTuple):
 def low_pass(frequency_hz: Floats) -> Complexes:
     """A second-order Butterworth filter at 780 Hz."""
     ratio = frequency_hz / LOW_PASS_HZ
-    return 1 / (1 - ratio**2 + 1j * math.sqrt(2) * ratio)
+    return np.asarray(1 / (1 - ratio**2 + 1j * math.sqrt(2) * ratio), complex)
 
 
 class Waveform:
@@ -71,9 +66,9 @@ class Waveform:
         first = math.sqrt(np.mean(np.abs(harmonics[:, 0]) ** 2))
         self.scale_v = gyro.signal_v * min(1 / first, _CREST_LIMIT / float(peak))
 
-        # Degree l of the flux pattern reaches l·sin γ cycles a polhode period, and about 150 degrees matter.
-        reach = 150 * math.sin(lap.gamma_rad.max()) / math.sqrt(1 - gyro.q2)
-        count = math.ceil(2 * math.pi * reach * gyro.polhode_frequency_hz * _HALF_SEGMENT_S) + 7
+        # Degree l of the flux pattern reaches l·sin γ cycles a polhode period, and about 260 degrees matter.
+        reach = 260 * math.sin(lap.gamma_rad.max()) / math.sqrt(1 - gyro.q2)
+        count = math.ceil(2 * math.pi * reach * gyro.polhode_frequency_hz * _HALF_SEGMENT_S) + 5
         self._degrees = np.arange(count)
         self._nodes = chebyshev.chebpts1(count)
         derivative = np.zeros((count, count))
@@ -102,10 +97,11 @@ class Waveform:
         rows = (_ROW_TAYLOR @ taylor.view(float)).view(complex)
         rows *= segment.row_phasors
         volts = rows.view(float) @ segment.column_waves
-        # The change within a row and the rate are small corrections, so single precision holds them.
-        slopes = (taylor[1] * segment.row_phasors).view(float).astype(np.float32)
-        volts += slopes @ segment.column_slopes[0]
-        rate = rows.view(float).astype(np.float32) @ segment.column_slopes[1]
+        # The change within a row and the rate are small corrections: the low harmonics in single precision do.
+        small = (_ROW_SLOPE_AND_VALUE @ taylor[:, :_LOW].astype(np.complex64).view(np.float32)).view(np.complex64)
+        small *= segment.low_row_phasors
+        within_row, rate = small.view(np.float32) @ segment.column_slopes
+        volts += within_row
         return volts.reshape(STRETCH_SAMPLES), rate.reshape(STRETCH_SAMPLES)
 
     def _make_segment(self, number: int) -> _Segment:
@@ -118,18 +114,20 @@ class Waveform:
         )
         seen_hz = frequency_hz - self.roll_rate_hz
         harmonics = self.fluxons.harmonics(attitude.gamma_rad, attitude.polhode_angle_rad)
-        harmonics = harmonics * _odd_powers(slow_rad) * (self.scale_v * low_pass(seen_hz * HARMONICS))
+        harmonics = harmonics * _odd_powers(slow_rad)
+        harmonics *= self.scale_v * low_pass(HARMONICS.astype(float) * seen_hz)
 
-        columns = _odd_powers(2 * math.pi * seen_hz * _COLUMN_S)
+        rows, columns = (_odd_powers(2 * math.pi * seen_hz * time_s) for time_s in (_ROW_S, _COLUMN_S))
         slopes = [columns * _COLUMN_S[:, None], columns * (2j * math.pi * seen_hz * HARMONICS)]
         return _Segment(
             centre,
             self.rotor.turns(centre),
             frequency_hz,
             self._fit @ np.ascontiguousarray(harmonics).view(float),
-            _odd_powers(2 * math.pi * seen_hz * _ROW_S),
+            rows,
+            rows[:, :_LOW].astype(np.complex64),
             _real_part_taker(columns),
-            np.stack([_real_part_taker(slope) for slope in slopes]).astype(np.float32),
+            np.stack([_real_part_taker(slope[:, :_LOW]) for slope in slopes]).astype(np.float32),
         )
 
 

@@ -43,13 +43,21 @@ def simulate(
 
 def analyze(
     file: Annotated[Path, typer.Argument(help="A recording (.npz), or your own signal (WAV, NPY or CSV).")],
-    near: Annotated[float | None, o.option("near", "Follow the tone near this frequency.", metavar="HZ", callback=o.positive)] = None,
+    near: Annotated[
+        float | None, o.option("near", "Follow the tone near this frequency.", metavar="HZ", callback=o.positive)
+    ] = None,
     every: Annotated[bool, o.option("all", "Print every estimate, not only each stage's last.")] = False,
     json: o.Json = False,
     report: Annotated[Path | None, o.option("report", "Also write a page of figures.", metavar="FILE.html")] = None,
-    rate: Annotated[float | None, o.option("rate", "A signal's sample rate.", metavar="HZ", callback=o.positive)] = None,
-    stretch: Annotated[int | None, o.option("stretch", "Samples for each estimate of a signal. [default: 4096]")] = None,
-    channel: Annotated[str | None, o.option("channel", "A signal's channel or column: a number from 1, or a name.")] = None,
+    rate: Annotated[
+        float | None, o.option("rate", "A signal's sample rate.", metavar="HZ", callback=o.positive)
+    ] = None,
+    stretch: Annotated[
+        int | None, o.option("stretch", "Samples for each estimate of a signal. [default: 4096]")
+    ] = None,
+    channel: Annotated[
+        str | None, o.option("channel", "A signal's channel or column: a number from 1, or a name.")
+    ] = None,
 ) -> None:
     """Run the ground station's estimators on a file."""
     if report:

@@ -25,7 +25,9 @@ def demo(
     scenario: o.Scenario = "default",
     craft: o.Craft = DEFAULT_CRAFT,
     json: o.Json = False,
-    port: Annotated[int, o.option("port", "The broker's port; another is used if it is taken.", min=0, max=65535)] = 1883,
+    port: Annotated[
+        int, o.option("port", "The broker's port; another is used if it is taken.", min=0, max=65535)
+    ] = 1883,
     dashboard_port: Annotated[int, o.option("dashboard-port", "Likewise for the page.", min=0, max=65535)] = 8050,
     archive: Annotated[Path | None, o.option("archive", "Keep the archive in this file.")] = None,
 ) -> None:
@@ -40,7 +42,8 @@ def demo(
 def broker(
     port: Annotated[int, o.option("port", "For MQTT; 0 takes any free port.", min=0, max=65535)] = 1883,
     websocket_port: Annotated[
-        int | None, o.option("websocket-port", "Subscribe-only. By default 9001 beside 1883, else any.", min=0, max=65535)
+        int | None,
+        o.option("websocket-port", "Subscribe-only. By default 9001 beside 1883, else any.", min=0, max=65535),
     ] = None,
     host: o.Host = LOOPBACK,
 ) -> None:
@@ -76,7 +79,7 @@ def spacecraft(
     key_file: o.KeyFile = None,
 ) -> None:
     """Run the simulated spacecraft."""
-    address, pace = o.address(broker, username, password_file, ca_file, cert_file, key_file), o.parse_speed(speed)
+    address, pace = (o.address(broker, username, password_file, ca_file, cert_file, key_file), o.parse_speed(speed))
     simulator = o.simulator(scenario, seed, craft)
     from spacecraft_sim.radio import Radio
     from spacecraft_sim.service import transmit_run
@@ -103,7 +106,7 @@ def replay(
     key_file: o.KeyFile = None,
 ) -> None:
     """Send an archive's packets again, as its spacecraft did."""
-    address, pace = o.address(broker, username, password_file, ca_file, cert_file, key_file), o.parse_speed(speed)
+    address, pace = (o.address(broker, username, password_file, ca_file, cert_file, key_file), o.parse_speed(speed))
     from gpb.archives import ArchivedSource, choose_run
     from ground_station.archive import Archive
     from spacecraft_sim.radio import Radio
@@ -122,15 +125,21 @@ def replay(
 def ground(
     broker: o.Broker = DEFAULT_URL,
     archive: Annotated[Path, o.option("archive", "The SQLite file; made if it is not there.")] = Path("gpb.sqlite"),
-    craft: Annotated[list[str] | None, o.option("craft", "Serve this spacecraft; repeat for more. [default: gpb1]")] = None,
-    gyro: Annotated[list[int] | None, o.option("gyro", "Serve only this gyroscope; repeat for more.", min=1, max=4)] = None,
+    craft: Annotated[
+        list[str] | None, o.option("craft", "Serve this spacecraft; repeat for more. [default: gpb1]")
+    ] = None,
+    gyro: Annotated[
+        list[int] | None, o.option("gyro", "Serve only this gyroscope; repeat for more.", min=1, max=4)
+    ] = None,
     name: Annotated[str, o.option("name", "Report on status/ground-NAME.")] = "",
     max_archive_mb: Annotated[
         float | None, o.option("max-archive-mb", "Prune old raw packets above this size.", callback=o.positive)
     ] = None,
     max_age_hours: Annotated[
         float | None,
-        o.option("max-age-hours", "Prune raw packets older than this, in mission time.", callback=o.positive, max=o.MAX_HOURS),
+        o.option(
+            "max-age-hours", "Prune raw packets older than this, in mission time.", callback=o.positive, max=o.MAX_HOURS
+        ),
     ] = None,
     username: o.Username = None,
     password_file: o.PasswordFile = None,

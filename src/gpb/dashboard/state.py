@@ -43,10 +43,13 @@ class State:
         return None if any(up and status.received for status, up in grounds) else "no ground station has data"
 
     def view(self, gyro: int, now_s: float) -> Json:
-        spacecraft, grounds = self._get(self.topics.spacecraft_status, m.SpacecraftStatus), self._grounds(now_s)
+        spacecraft, grounds = (self._get(self.topics.spacecraft_status, m.SpacecraftStatus), self._grounds(now_s))
         live = [status for status, up in grounds if up]
         # One run at a time: what is left of another is not shown.
-        run = next((status.run for status in (*live, spacecraft, *(status for status, _ in grounds)) if status and status.run), None)
+        run = next(
+            (status.run for status in (*live, spacecraft, *(status for status, _ in grounds)) if status and status.run),
+            None,
+        )
         spacecraft_up = spacecraft and spacecraft.online and self._is_fresh(self.topics.spacecraft_status, now_s)
         counted = live or [status for status, _ in grounds[:1]]
         ages_s = [status.data_age_s for status in live if status.data_age_s is not None]
@@ -58,7 +61,8 @@ class State:
                 "spacecraft": self._word(bool(spacecraft_up), bool(spacecraft and spacecraft.finished)),
                 "ground": self._word(bool(live)),
             },
-            "mission": spacecraft and spacecraft.model_dump(exclude={"made"}) | {"clock": mission_clock(spacecraft.mission_time_s)},
+            "mission": spacecraft
+            and spacecraft.model_dump(exclude={"made"}) | {"clock": mission_clock(spacecraft.mission_time_s)},
             "link": {name: sum(getattr(status, name) for status in counted) for name in m.LinkCounters.model_fields},
             "data_age_s": max(ages_s, default=None) if self.connected else None,
             "alarms": [alarm.model_dump() for status in live for alarm in status.alarms],
@@ -77,7 +81,11 @@ class State:
         return now_s - self._heard_s[topic] < SILENT_AFTER_S
 
     def _grounds(self, now_s: float) -> list[tuple[m.GroundStatus, bool]]:
-        found = {topic: self._get(topic, m.GroundStatus) for topic in self._entries if topic.startswith(self.topics.ground_status())}
+        found = {
+            topic: self._get(topic, m.GroundStatus)
+            for topic in self._entries
+            if topic.startswith(self.topics.ground_status())
+        }
         return [(status, status.online and self._is_fresh(topic, now_s)) for topic, status in found.items() if status]
 
     def _card(self, gyro: int, run: str | None) -> Json:
@@ -105,7 +113,8 @@ class State:
         snapshot = self._get(self.topics.decoded(gyro, "snapshot"), m.SnapshotMessage, run)
         detail: Json = {"gyro": gyro, "against_truth": truth is not None}
         drawings = {
-            "ladder": history and (lambda: {stage: _rung(stage, track, truth) for stage, track in history.stages.items()}),
+            "ladder": history
+            and (lambda: {stage: _rung(stage, track, truth) for stage, track in history.stages.items()}),
             "swing": history and (lambda: _swing(history.swing)),
             "bins": frame and (lambda: _bins(frame)),
             "snapshot": snapshot and (lambda: _snapshot(snapshot)),
@@ -129,7 +138,11 @@ def _true_hz(truth: m.Truth, stage: m.Stage, times_s: list[float]) -> list[float
         return [None] * len(times_s)
     # An estimate can be newer than the last truth message, which then extends by its decay rate.
     return [
-        truth.frequency_hz - truth.decay_rate_hz_per_s * (t - truth.time_s) if t > truth.time_s else hz if t >= spin.time_s[0] else None
+        truth.frequency_hz - truth.decay_rate_hz_per_s * (t - truth.time_s)
+        if t > truth.time_s
+        else hz
+        if t >= spin.time_s[0]
+        else None
         for t, hz in zip(times_s, np.interp(times_s, spin.time_s, spin.frequency_hz).tolist(), strict=True)
     ]
 

@@ -66,7 +66,7 @@ class _Children:
 
 async def run_demo(plan: Plan) -> None:
     logging.disable(logging.WARNING)
-    console, watcher = Console(stderr=plan.json, highlight=False), Watcher(plan.simulator, echo_json=plan.json)
+    console, watcher = (Console(stderr=plan.json, highlight=False), Watcher(plan.simulator, echo_json=plan.json))
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="gpb-demo-")))
         port = free_port(plan.port)
@@ -76,12 +76,18 @@ async def run_demo(plan: Plan) -> None:
         children = _Children(folder, broker.url, plan.simulator.craft)
         stack.callback(lambda: stop(children.processes.values()))
         page_port = free_port(plan.dashboard_port)
-        children.start("ground", f"--archive={plan.archive or folder / 'gpb.sqlite'}", f"--max-archive-mb={MAX_ARCHIVE_MB}")
+        children.start(
+            "ground", f"--archive={plan.archive or folder / 'gpb.sqlite'}", f"--max-archive-mb={MAX_ARCHIVE_MB}"
+        )
         children.start("dashboard", f"--port={page_port}")
         console.print(f"Dashboard  http://{LOOPBACK}:{page_port}")
         console.print(f"Topics     gpb/{plan.simulator.craft}/# on {broker.url} and {broker.websocket_url}")
         console.print(f"Simulated data, seed {plan.simulator.seed}. Ctrl-C stops.\n")
-        live = stack.enter_context(Live(console=console, auto_refresh=False, transient=True, redirect_stdout=False)) if console.is_terminal else None
+        live = (
+            stack.enter_context(Live(console=console, auto_refresh=False, transient=True, redirect_stdout=False))
+            if console.is_terminal
+            else None
+        )
 
         async def session(connection: Connection) -> None:
             await connection.subscribe(watcher.filters)
@@ -94,7 +100,9 @@ async def run_demo(plan: Plan) -> None:
 
         try:
             address = BrokerAddress.parse(broker.url)
-            await first_of(stay_connected(address, name="demo", session=session, on_message=watcher.hear), broker_ends())
+            await first_of(
+                stay_connected(address, name="demo", session=session, on_message=watcher.hear), broker_ends()
+            )
         finally:
             if live:
                 live.stop()

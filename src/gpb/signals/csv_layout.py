@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from itertools import pairwise
 
 from protocol.errors import GpbError
 
@@ -13,7 +14,10 @@ _DELIMITERS = (";", "\t", ",", "|", " ")
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
 _TIDY = str.maketrans({"−": "-", "\u00a0": "", "\u202f": "", " ": ""})
 _NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)(e[-+]?\d+)?|[-+]?inf(inity)?", re.IGNORECASE)
-_GROUPED = {".": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"), ",": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?")}
+_GROUPED = {
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
+}
 _STAMP = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d.*|\d\d?:\d\d:\d\d([.,]\d+)?")
 
 
@@ -61,7 +65,9 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _is_value(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell.replace("−", "-").replace("\u00a0", "").replace("\u202f", "")) or _STAMP.fullmatch(cell))
+    return bool(
+        _NUMBER.fullmatch(cell.replace("−", "-").replace("\u00a0", "").replace("\u202f", "")) or _STAMP.fullmatch(cell)
+    )
 
 
 def _looks_like_data(cells: list[str]) -> bool:
@@ -91,27 +97,51 @@ def detect(lines: list[str]) -> Layout:
 
 def _with_delimiter(lines: list[str], delimiter: str, width: int) -> Layout:
     rows = [(number, cells) for number, line in enumerate(lines, 1) if (cells := _split(line, delimiter))]
-    pattern = [_is_value(cell) for cell in next(c for _, c in reversed(rows) if len(c) == width and _looks_like_data(c))]
+    pattern = [
+        _is_value(cell) for cell in next(c for _, c in reversed(rows) if len(c) == width and _looks_like_data(c))
+    ]
 
     def is_data(cells: list[str]) -> bool:
         # "Rate,400" above the table has a number too, but not in every place where the table has one.
-        fits = all(_is_value(c) or c.casefold() in _MISSING or not wanted for c, wanted in zip(cells, pattern, strict=False))
-        return fits and _looks_like_data(cells) and not (cells[0] == "" and cells[1:] == [str(k) for k in range(width - 1)])
+        fits = all(
+            _is_value(c) or c.casefold() in _MISSING or not wanted for c, wanted in zip(cells, pattern, strict=False)
+        )
+        return (
+            fits
+            and _looks_like_data(cells)
+            and not (cells[0] == "" and cells[1:] == [str(k) for k in range(width - 1)])
+        )
 
     # The table begins with the first three rows of data together, since a title may be a number too.
     flags = [is_data(cells) for _, cells in rows]
     first = next((i for i in range(len(rows)) if all(flags[i : i + 3])), None)
     if first is None:
         raise GpbError("no table of numbers; expected WAV, NPY, CSV or an .npz recording")
-    if first >= 2 and flags[first - 2] and not flags[first - 1] and len(rows[first - 2][1]) == width and first > 2 + flags[:first].index(True):
+    if (
+        first >= 2
+        and flags[first - 2]
+        and not flags[first - 1]
+        and len(rows[first - 2][1]) == width
+        and first > 2 + flags[:first].index(True)
+    ):
         number, cells = rows[first - 1]
         raise GpbError(f"line {number}: {delimiter.join(cells)!r:.60} is not a row of numbers")
-    headers = [cells for _, cells in rows[max(first - 2, 0) : first] if width - 1 <= len(cells) <= width and all(map(_not_data, cells[:1]))]
+    headers = [
+        cells
+        for _, cells in rows[max(first - 2, 0) : first]
+        if width - 1 <= len(cells) <= width and all(map(_not_data, cells[:1]))
+    ]
     headers = [h for h in headers if len(h) == width or (h[-1] and not any(c[-1] for _, c in rows[first : first + 3]))]
     # A row of units may lie under the names; a title padded with delimiters may lie above them.
-    if len(headers) == 2 and not all(len(cell) <= 8 for cell in headers[1]) or sum(map(bool, headers[0] if headers else [])) < min(width, 2):
+    if (len(headers) == 2 and not all(len(cell) <= 8 for cell in headers[1])) or sum(
+        map(bool, headers[0] if headers else [])
+    ) < min(width, 2):
         headers = headers[-1:]
-    names = [" ".join(h[k] for h in headers if k < len(h)).strip() for k in range(width)] if width > 1 else [headers[-1][0] if headers else ""]
+    names = (
+        [" ".join(h[k] for h in headers if k < len(h)).strip() for k in range(width)]
+        if width > 1
+        else [headers[-1][0] if headers else ""]
+    )
     return Layout(delimiter, _decimal_mark([c for _, cells in rows[first:] for c in cells]), rows[first][0], names)
 
 
@@ -144,7 +174,7 @@ def _is_one_column(lines: list[str], layout: Layout) -> bool:
     if any(whole in ("-0", "−0") or re.match(r"0\d|\d+e", part, re.IGNORECASE) for whole, part in pairs):
         return True
     counts = [int(whole.replace("−", "-")) for whole, _ in pairs]
-    if all(a < b for a, b in zip(counts, counts[1:], strict=False)):
+    if all(a < b for a, b in pairwise(counts)):
         return False
     raise GpbError(
         f"line {layout.first_line}: {','.join(pairs[0])!r} could be two columns or one number with a decimal comma;"

@@ -18,14 +18,24 @@ _SAMPLE_LINES = 2000
 _MAX_LINE = 1 << 16
 _TIME_NAME = re.compile(r"(^|[\W_])(t|time|times|timestamp|datetime|zeit|temps|tiempo|elapsed|seconds?|secs?)([\W_]|$)")
 _INDEX_NAME = re.compile(r"(|#|n|i|k|no\.?|nr\.?|id|idx|index|row|samples?([ _](no|number|index))?|unnamed: 0)")
-_UNITS_S = {r"ms|msec|milliseconds?": 1e-3, r"[uµμ\ufffd]s|usec|microseconds?": 1e-6, r"ns": 1e-9, r"min|minutes?": 60.0, r"h|hours?": 3600.0}
+_UNITS_S = {
+    r"ms|msec|milliseconds?": 1e-3,
+    r"[uµμ\ufffd]s|usec|microseconds?": 1e-6,
+    r"ns": 1e-9,
+    r"min|minutes?": 60.0,
+    r"h|hours?": 3600.0,
+}
 
 
 def read_csv(path: Path, channel: str | None, *, rate_is_given: bool) -> Signal:
     head = list(islice(_lines(path), _SAMPLE_LINES))
     layout = detect(head)
     rows = [cells for line in head[layout.first_line - 1 :] if len(cells := layout.split(line)) == len(layout.names)]
-    columns = {k: values for k in range(len(layout.names)) if (values := _numbers(layout, [row[k] for row in rows])) is not None}
+    columns = {
+        k: values
+        for k in range(len(layout.names))
+        if (values := _numbers(layout, [row[k] for row in rows])) is not None
+    }
     counters = [k for k, values in columns.items() if len(columns) > 1 and _is_counter(layout.names[k], values)]
     channels = [k for k in columns if k not in counters]
     if not channels:

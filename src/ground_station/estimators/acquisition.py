@@ -160,7 +160,7 @@ def lock_on(series: list[Series], period_s: float, rough_hz: float, expected_off
     sums = [np.sum((turned * np.exp(-1j * design[:, 1] * decay))[lag_s == lag]) for lag in lags_s]
     trials_hz = np.arange(64 * round(lags_s[-1] / period_s)) / (64 * lags_s[-1])
     offset_hz = trials_hz[np.argmax((np.exp(-2j * np.pi * np.outer(trials_hz, lags_s)) @ sums).real)]
-    solution, weight, scale = np.array([offset_hz, decay]), np.sqrt(np.abs(turned)), np.abs(design).max(axis=0)
+    solution, weight, scale = (np.array([offset_hz, decay]), np.sqrt(np.abs(turned)), np.abs(design).max(axis=0))
     for _ in range(3):
         error_rad = np.angle(turned * np.exp(-1j * (design @ solution)))
         solution += np.linalg.lstsq(design / scale * weight[:, None], error_rad * weight)[0] / scale

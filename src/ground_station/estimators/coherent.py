@@ -11,7 +11,7 @@ from ground_station.estimators.harmonics import Harmonics
 from ground_station.estimators.periodic_model import Motion, Priors, Step, step
 from ground_station.estimators.polhode_spectrum import sin_gamma_from
 from ground_station.estimators.results import Fit
-from ground_station.estimators.series import Series, merge, straight_line, trusted
+from ground_station.estimators.series import Series, merge, rough_frequency, trusted
 from protocol.instrument import Complexes, Floats
 
 _LOW = 3  # harmonics 1, 3 and 5, which the frames have too, settle the priors
@@ -37,14 +37,16 @@ class CoherentSolution:
     residuals: tuple[Floats, Complexes] | None = None  # time and H_1's residual
 
 
-def coherent(frames: Harmonics, snapshots: Harmonics, previous: CoherentSolution | None = None) -> CoherentSolution | None:
+def coherent(
+    frames: Harmonics, snapshots: Harmonics, previous: CoherentSolution | None = None
+) -> CoherentSolution | None:
     """None when there are no usable data."""
     sources = [source for source in (trusted(frames), trusted(snapshots)) if len(source)]
     if not sources:
         return None
     end_s = max(float(source.time_s[-1]) for source in sources)
     series = merge(sources, end_s)
-    rough_hz, rough_sigma_hz = straight_line(series)
+    rough_hz, rough_sigma_hz = rough_frequency(series)
     rough = Fit(
         time_s=end_s,
         frequency_hz=rough_hz,
@@ -56,7 +58,9 @@ def coherent(frames: Harmonics, snapshots: Harmonics, previous: CoherentSolution
     try:
         if previous and previous.lock and 0 <= end_s - previous.fit.time_s < previous.fit.span_s:
             try:
-                return _refine(series, rough, previous.lock.after(end_s - previous.fit.time_s), wander_s, previous.priors)
+                return _refine(
+                    series, rough, previous.lock.after(end_s - previous.fit.time_s), wander_s, previous.priors
+                )
             except Undecided:
                 pass  # lock is lost, so search afresh
         return _refine(series, rough, acquisition.lock_on(series, acquisition.find_period(series), rough_hz), wander_s)
@@ -64,7 +68,9 @@ def coherent(frames: Harmonics, snapshots: Harmonics, previous: CoherentSolution
         return CoherentSolution(replace(rough, reason=str(doubt)))
 
 
-def _refine(series: list[Series], rough: Fit, lock: Lock, wander_s: float, priors: Priors | None = None) -> CoherentSolution:
+def _refine(
+    series: list[Series], rough: Fit, lock: Lock, wander_s: float, priors: Priors | None = None
+) -> CoherentSolution:
     acquisition.require_revisits(series[0].time_s, 1 / lock.polhode_frequency_hz)
     half_s, decay = rough.span_s / 2, lock.decay_rate_hz_per_s
     cycles = [(lock.frequency_hz + decay * half_s) * half_s, -decay * half_s**2 / 2, 0]

@@ -108,7 +108,11 @@ def calibrate(readings: Readings, memory: int | None = None) -> Harmonics:
     summed = pool((weight[:, None] * evidence * turn.conj()).view(float))
     summed = (np.ascontiguousarray(summed).view(complex) * turn * useful[:, None]).view(float)
 
-    outputs, residual_v2, from_lines = readings["outputs"].copy(), readings["residual_v2"].copy(), np.empty((count, width))
+    outputs, residual_v2, from_lines = (
+        readings["outputs"].copy(),
+        readings["residual_v2"].copy(),
+        np.empty((count, width)),
+    )
     for model, rows in groups:
         line_variance = 1 / (np.outer(total_weight[rows], model.line_information) + line_prior[rows, None])
         lines_v = summed[rows] @ model.line_axes * line_variance
@@ -126,11 +130,12 @@ def calibrate(readings: Readings, memory: int | None = None) -> Harmonics:
     misfit = sound & (own_v2 > _MISFIT_RATIO * pooled_v2)
     noise_v2 = np.where(sound & ~misfit, pooled_v2, own_v2)
 
-    unit_variance = gather("variance", width)
-    variance = unit_variance * noise_v2[:, None]
-
     amplitude, slope = outputs[:, :measured], outputs[:, measured:-1]
     power = np.abs(amplitude) ** 2 + 1e-30
+    level_v2 = np.mean(power / gather("expected_power", measured), axis=1)
+    level_v2 = np.where(sound, np.exp(pool(np.log(level_v2) * sound) / np.maximum(peers, 1)), level_v2)
+    unit_variance, leak = gather("variance", width), gather("leak_variance", width)
+    variance = np.maximum(unit_variance - leak, 0) * noise_v2[:, None] + leak * level_v2[:, None]
     offset_hz = (slope * amplitude.conj()).imag / (2 * np.pi * n * power)
     weights = harmonic_weights(n, amplitude, unit_variance[:, measured:-1])
     weights /= weights.sum(axis=1, keepdims=True)

@@ -12,7 +12,7 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from protocol.instrument import Complexes, Floats
+from protocol.instrument import Complexes, Floats, Ints
 
 # The region turns the ninth harmonic by up to 4.5 rad, which this many nodes follow to 1e-11.
 _NODES = chebyshev.chebpts1(32)
@@ -78,18 +78,18 @@ def compress(values: Complexes, x: Floats, observability: Observability, n: int,
 class J2:
     """Points are (a, b), for a change of a·x + b·(x² − ⅓) radians in the spin phase as x runs from −1 to 1."""
 
-    def __init__(self, factors: Complexes, n: np.typing.NDArray[np.int64]) -> None:
+    def __init__(self, factors: Complexes, n: Ints) -> None:
         self._factors = factors
         self._phases = -1j * n[:, None, None] * np.stack([_NODES, _NODES**2 - 1 / 3], axis=1)
 
     def residuals(self, points_rad: Floats) -> Complexes:
         """Indexed by harmonic, component and point."""
-        return self._factors @ np.exp(self._phases @ points_rad.T)
+        return np.asarray(self._factors @ np.exp(self._phases @ points_rad.T))
 
     def __call__(self, points_rad: Floats) -> Floats:
-        residuals = self.residuals(points_rad).reshape(-1, len(points_rad))
-        return np.asarray(np.vecdot(residuals, residuals, axis=0).real)
+        residuals = self.residuals(points_rad).reshape(-1, len(points_rad)).T
+        return np.asarray(np.vecdot(residuals, residuals).real)
 
     def derivatives(self, point_rad: Floats) -> Complexes:
         """Of the residuals, indexed by harmonic, component and axis."""
-        return self._factors @ (self._phases * np.exp(self._phases @ point_rad)[:, :, None])
+        return np.asarray(self._factors @ (self._phases * np.exp(self._phases @ point_rad)[:, :, None]))

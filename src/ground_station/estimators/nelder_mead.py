@@ -11,8 +11,8 @@ from ground_station.estimators.harmonics import Harmonics
 from ground_station.estimators.j2 import J2, Observability, compress
 from ground_station.estimators.polhode import RigidPolhode
 from ground_station.estimators.results import Fit
-from ground_station.estimators.series import Series, merge, straight_line, trusted
-from protocol.instrument import Floats
+from ground_station.estimators.series import Series, merge, rough_frequency, trusted
+from protocol.instrument import Complexes, Floats
 from protocol.messages import Polhode
 
 DEGREES = range(15, 26, 2)  # l_max; much lower, and the error is hundreds of nanohertz
@@ -85,7 +85,7 @@ def nelder_mead(
     end_s = float(snapshots.time_s[-1])
     series = merge([snapshots], end_s)
     both = merge([frames[(frames.time_s >= snapshots.time_s[0]) & (frames.time_s <= end_s)], snapshots], end_s)
-    rough_hz, rough_sigma_hz = straight_line(both)
+    rough_hz, rough_sigma_hz = rough_frequency(both)
     span_s = abs(float(series[0].time_s[0]))
     rough = Fit(
         time_s=end_s, frequency_hz=rough_hz, frequency_sigma_hz=rough_sigma_hz, span_s=span_s, data_count=len(snapshots)
@@ -101,12 +101,14 @@ def nelder_mead(
                 return _solve(series, rough, previous.lock.after(end_s - previous.fit.time_s), motion, ephemeris)
             except Undecided:
                 pass  # lock is lost, so search afresh
-        return _solve(series, rough, acquisition.lock_on(both, period_s, rough_hz, motion.mean_offset), motion, ephemeris)
+        return _solve(
+            series, rough, acquisition.lock_on(both, period_s, rough_hz, motion.mean_offset), motion, ephemeris
+        )
     except Undecided as doubt:
         return SimplexSolution(replace(rough, reason=str(doubt)))
 
 
-def factor(series: list[Series], lock: Lock, shape: RigidPolhode, phase_cycles: Floats) -> np.typing.NDArray[np.complex128]:
+def factor(series: list[Series], lock: Lock, shape: RigidPolhode, phase_cycles: Floats) -> Complexes:
     """J2's factors about `lock`, indexed by l_max and harmonic."""
     time_s = series[0].time_s
     gamma_rad, polhode_angle_rad, extra_spin_rad = shape.angles(phase_cycles)
@@ -128,10 +130,12 @@ def _solve(series: list[Series], rough: Fit, lock: Lock, motion: _Motion, epheme
     tolerance_rad = _TOLERANCE_HZ / to_rates[0]
 
     def search(cost: J2, start_rad: Floats, path: list[Floats] | None = None) -> Floats:
-        found = simplex.search(lambda p: cost(p * tolerance_rad), start_rad / tolerance_rad, REGION_RAD / tolerance_rad, path)
+        found = simplex.search(
+            lambda p: cost(p * tolerance_rad), start_rad / tolerance_rad, REGION_RAD / tolerance_rad, path
+        )
         if np.abs(found * tolerance_rad).max() > 0.99 * REGION_RAD:
             raise Undecided("J2 has no minimum inside the search region")
-        return found * tolerance_rad
+        return np.asarray(found * tolerance_rad)
 
     plain, path = J2(factors[-1], HARMONICS), [np.zeros(2)]
     first = search(plain, np.zeros(2), path)

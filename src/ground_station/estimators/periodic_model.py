@@ -131,7 +131,7 @@ def _project(series: Series, motion: Motion, priors: Priors, noise_scale: float)
     def onto_basis(columns: Complexes) -> Complexes:
         weighted = (columns * weight).conj()
         parts = [waves[widest - r : widest + r + 1] @ (weighted * powers[j]).T for j, r in enumerate(reach)]
-        return np.concatenate(parts).conj() * size_v[:, None]
+        return np.asarray(np.concatenate(parts).conj() * size_v[:, None])
 
     def whiten(sums: Complexes) -> Complexes:
         return np.asarray(solve_triangular(factor, sums, lower=True, check_finite=False))
@@ -139,7 +139,9 @@ def _project(series: Series, motion: Motion, priors: Priors, noise_scale: float)
     scaled = solve_triangular(factor, whiten(onto_basis(data[None]))[:, 0], lower=True, trans="C", check_finite=False)
     table = np.zeros((3, len(reach), len(waves)), complex)
     table[:, term, row] = scaled * size_v * (k + centre) ** np.arange(3)[:, None]
-    model, by_k, by_k2 = np.sum((table.reshape(-1, len(waves)) @ waves).reshape(3, len(reach), -1) * powers[: len(reach)], 1)
+    model, by_k, by_k2 = np.sum(
+        (table.reshape(-1, len(waves)) @ waves).reshape(3, len(reach), -1) * powers[: len(reach)], 1
+    )
     # A stretch averages over its 1.86 s, which shrinks a fast sideband slightly.
     rate2 = (2 * np.pi * motion.cycles[3] / motion.half_span_s) ** 2
     residual = data - model + rate2 * by_k2 * (series.mean_square_s2 - series.mean_square_s2.mean()) / 2

@@ -7,7 +7,7 @@ from ground_station.estimators.results import Points, doubts
 from protocol.instrument import BIN_HZ, FRAME_INTERVAL_SAMPLES, SAMPLE_RATE_HZ, Ints
 
 PHASE_JUMP = "the phase jumped between two frames"
-_PAPER_SIGMA_HZ = 5e-6
+_FADED_SIGMA_HZ = 2e-6  # with default noise, a first harmonic below 0.3 V
 
 
 def pair_starts(frames: Harmonics) -> Ints:
@@ -17,14 +17,18 @@ def pair_starts(frames: Harmonics) -> Ints:
 
 
 def phase_difference(frames: Harmonics, first: Ints) -> Points:
-    """f = (Δφ/2π + K)/Δt for the pairs (first, first + 1). K, the whole turns, comes from interpolation."""
+    """f = (Δφ/2π + K)/Δt for the pairs (first, first + 1). Interpolation supplies K, the whole turns."""
     pair = np.stack([first, first + 1])
     interval_s = np.diff(frames.start_sample[pair], axis=0)[0] / SAMPLE_RATE_HZ
     amplitude = frames.amplitude_v[pair, 0]
     power = np.abs(amplitude) ** 2 + 1e-30
-    turns = np.angle(amplitude[1] * amplitude[0].conj()) / (2 * np.pi)
-    expected_turns = frames.mean_frequency_hz[pair].mean(axis=0) * interval_s
-    frequency_hz = (turns + np.rint(expected_turns - turns)) / interval_s
+    expected_hz = frames.mean_frequency_hz[pair].mean(axis=0)
+    before, after = amplitude[0], amplitude[1] * np.exp(-2j * np.pi * expected_hz * interval_s)
+    turned_rad = np.angle(after * before.conj())
+    # Near a fade H_1 moves along a straight line, not an arc. This is then the rate at the middle of the
+    # pair, and elsewhere it is the same angle.
+    middle_rad = 4 * (after * before.conj()).imag / (np.abs(after + before) ** 2 + 1e-30)
+    frequency_hz = expected_hz + np.where(np.abs(turned_rad) < 1, middle_rad, turned_rad) / (2 * np.pi * interval_s)
 
     # A line's error is the same in both frames, so only its turn against the tone counts.
     line = frames.line_phasor[pair, 0] * amplitude.conj() / power
@@ -32,12 +36,12 @@ def phase_difference(frames: Harmonics, first: Ints) -> Points:
     variance_rad2 += frames.line_variance_v2[first + 1, 0] * np.abs(line[1] - line[0]) ** 2
     sigma_hz = np.sqrt(variance_rad2) / (2 * np.pi * interval_s)
 
-    own_hz, own_sigma_hz = frames.frequency_hz[pair, 0], np.sqrt(frames.frequency_variance_hz2[pair, 0].sum(0))
+    own_hz, own_sigma_hz = (frames.frequency_hz[pair, 0], np.sqrt(frames.frequency_variance_hz2[pair, 0].sum(0)))
     # Between the frames the frequency may do as much again as it did across them.
     allowed_hz = 6 * own_sigma_hz + np.abs(own_hz[1] - own_hz[0]) + 100e-6
     jumped = np.abs(frequency_hz - own_hz.mean(axis=0)) > allowed_hz
     weaker = (np.abs(frames.amplitude_v[pair]).argmax(axis=2) > 0).any(axis=0)
-    faded = weaker & (jumped | (sigma_hz > _PAPER_SIGMA_HZ))
+    faded = weaker & (jumped | (sigma_hz > _FADED_SIGMA_HZ))
 
     single = doubts(frames)
     reasons = [

@@ -1,13 +1,15 @@
 """The input of the two fits: each harmonic's complex amplitude against time, from frames and snapshots."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
 from ground_station.estimators.harmonics import Harmonics
-from protocol.instrument import Bools, Complexes, Floats, Ints
+from protocol.instrument import SAMPLE_RATE_HZ, Bools, Complexes, Floats, Ints
 
 _STRAY_HZ = 5e-3  # no polhode moves the mean frequency this far
+_NEIGHBOUR_S = 60
+_LONE_JUMP = 5  # times the largest usual change between neighbours
 _MAX_GAIN_DEGREE = 8
 _MAX_CALIBRATION_NOISE = 10  # over the first harmonic's; more means that a harmonic sits on the tone
 
@@ -26,27 +28,30 @@ class Series:
     lines_v: Complexes  # a row for frames and one for snapshots: a one-sigma error in the nearest line
 
     def __getitem__(self, rows: Bools | Ints) -> "Series":
-        columns = (self.time_s, self.value_v, self.variance_v2, self.frequency_hz, self.frequency_variance_hz2)
-        time_s, value_v, variance_v2, frequency_hz, frequency_variance = (column[rows] for column in columns)
-        return Series(
-            self.n,
-            time_s,
-            value_v,
-            variance_v2,
-            frequency_hz,
-            frequency_variance,
-            self.mean_square_s2[rows],
-            self.lines_v[:, rows],
-        )
+        return Series(self.n, *(getattr(self, field.name)[..., rows] for field in fields(self)[1:]))
 
 
 def trusted(harmonics: Harmonics) -> Harmonics:
+    """Without the stretches that are in doubt, or that are out of step with the rest."""
     harmonics = harmonics[harmonics.usable]
     if not len(harmonics):
         return harmonics
     frequency_hz = harmonics.mean_frequency_hz
     offset_hz = np.abs(frequency_hz - np.quantile(frequency_hz, 0.5, method="lower"))
-    return harmonics[offset_hz < _STRAY_HZ + 10 * np.median(offset_hz)]
+    harmonics = harmonics[offset_hz < _STRAY_HZ + 10 * np.median(offset_hz)]
+    return harmonics[~_lone(harmonics)]
+
+
+def _lone(harmonics: Harmonics) -> Bools:
+    """Stretches whose first harmonic follows on from neither neighbour's."""
+    value_v, step_s = harmonics.amplitude_v[:, 0], np.diff(harmonics.start_sample) / SAMPLE_RATE_HZ
+    if np.count_nonzero(close := step_s <= _NEIGHBOUR_S) < 10:
+        return np.zeros(len(harmonics), bool)
+    turned = np.exp(2j * np.pi * np.median(harmonics.mean_frequency_hz) * step_s)
+    jump_v = np.abs(value_v[1:] - value_v[:-1] * turned)
+    broken = np.pad(close & (jump_v > _LONE_JUMP * np.quantile(jump_v[close], 0.9)), 1)
+    joined = np.pad(close, 1) & ~broken
+    return np.asarray((broken[:-1] | broken[1:]) & ~joined[:-1] & ~joined[1:])
 
 
 def merge(sources: list[Harmonics], end_s: float) -> list[Series]:
@@ -98,8 +103,8 @@ def _gains(sources: list[Harmonics], end_s: float) -> list[Floats]:
     return np.split(trend / trend.mean(), np.cumsum([len(t) for t in times])[:-1])
 
 
-def straight_line(series: list[Series]) -> tuple[float, float]:
-    """A rough frequency at the end of the data and its one-sigma error, with no model of the polhode.
+def rough_frequency(series: list[Series]) -> tuple[float, float]:
+    """A rough frequency and its one-sigma error, with no model of the polhode.
 
     The harmonics swing about f_z and lean to one side of it by up to a third of f_p, so the error is set by
     the size of the swing and does not average down.

@@ -9,14 +9,7 @@ import numpy as np
 from scipy.fft import rfft
 
 from ground_station.estimators.readings import SNAPSHOT_ROW, Readings, blank_readings, fit_frequency
-from protocol.instrument import (
-    BIN_HZ,
-    CALIBRATION_HZ,
-    COUNTS_PER_VOLT,
-    STRETCH_SAMPLES,
-    Floats,
-    window_weights,
-)
+from protocol.instrument import BIN_HZ, CALIBRATION_HZ, COUNTS_PER_VOLT, STRETCH_SAMPLES, Floats, window_weights
 from protocol.packets import Snapshot
 
 _HANN = window_weights("hann")

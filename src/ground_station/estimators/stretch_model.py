@@ -43,6 +43,7 @@ _TAU_S = (np.arange(STRETCH_SAMPLES) - MIDDLE_SAMPLE) / SAMPLE_RATE_HZ
 _SIDE = 64
 _COLUMN_S = (np.arange(_SIDE) - (_SIDE - 1) / 2) / SAMPLE_RATE_HZ
 _UNBOUNDED = 1e5
+_MEASURED_MARGIN = 10
 _FREE_SHARE = 0.1
 _LEAST_FREEDOM = 4
 _FAR_LINE_LEAK = 0.03  # with no window, lines a tenth of the noise leak this much from 9 bins and more away
@@ -69,8 +70,8 @@ def _prior_sizes(reference_hz: float, measured: Ints) -> Floats:
     odd = 1700 * 0.975**_ODD / _ODD / np.hypot(1, (_ODD * reference_hz / LOW_PASS_HZ) ** 2)
     wanted = np.isin(_ODD, measured)
     slopes = odd * np.where(wanted, 1.0, 2 * np.pi * _ODD * CELL_HZ / 2)
-    sizes = [odd * np.where(wanted, 10, 1), 0.3 / np.sqrt(_EVEN), [_UNBOUNDED, _UNBOUNDED], slopes]
-    return np.repeat(np.concatenate(sizes), 2) / np.sqrt(2)
+    sizes = [odd * np.where(wanted, _MEASURED_MARGIN, 1), 0.3 / np.sqrt(_EVEN), [_UNBOUNDED, _UNBOUNDED], slopes]
+    return np.asarray(np.repeat(np.concatenate(sizes), 2) / np.sqrt(2))
 
 
 def per_pair(values: Floats) -> Floats:
@@ -108,6 +109,9 @@ class StretchModel:
         outputs = np.concatenate([measured // 2, waves + measured // 2, [waves - 2]])
         self._outputs = (2 * outputs[:, None] + [0, 1]).ravel()
         self.variance = per_pair(np.diag(self._covariance)[self._outputs])
+        # The part of that which is other tones leaking in. It scales with the signal, not with the noise.
+        self.leak_variance = per_pair(self._covariance[self._outputs] ** 2 @ self._sizes**-2.0)
+        self.expected_power = 2 * (self._sizes[2 * (measured // 2)] / _MEASURED_MARGIN) ** 2
 
 
 def _line_waves(lines: Ints, samples: int) -> Floats:
@@ -189,7 +193,7 @@ class FrameModel(StretchModel):
         self.line_floor = _FAR_LINE_LEAK if window == "none" else 0.0
         self._line_design = self._to_residual.T @ lines
         information, self.line_axes = np.linalg.eigh(self._line_design.T @ self._line_design)
-        self.line_information, self.line_leak = information.clip(0), self._to_outputs.T @ lines @ self.line_axes
+        self.line_information, self.line_leak = (information.clip(0), self._to_outputs.T @ lines @ self.line_axes)
 
     def solve(self, values: Complexes) -> Solution:
         data = values.view(float) @ self._whiten

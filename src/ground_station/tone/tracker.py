@@ -71,7 +71,9 @@ class ToneTracker:
         length = self.stretch_samples = self.stretch_samples or self._default_length(start_hz)
         bin_hz = self.rate_hz / length
         if start_hz and start_hz < EDGE_BINS * bin_hz:
-            raise GpbError(f"a stretch of {length} samples holds under {EDGE_BINS} cycles of {start_hz:g} Hz; lengthen it")
+            raise GpbError(
+                f"a stretch of {length} samples holds under {EDGE_BINS} cycles of {start_hz:g} Hz; lengthen it"
+            )
 
         centres = [start_hz / bin_hz] if start_hz else []
         previous: tuple[Measurement, str | None] | None = None

@@ -1,0 +1,74 @@
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from ground_station.offline import pipeline_for
+from tests.support.checks import assert_same_estimate, last_estimates, simulated
+
+
+@cache
+def undisturbed():
+    return last_estimates(simulated(hours=2.5)[1])
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 2**32), st.sampled_from([3, 50, 10_000]), st.integers(5, 200))
+def test_any_order_with_duplicates_gives_the_same_final_estimates(seed, disorder, batch_size):
+    _, recording = simulated(hours=2.5)
+    random = np.random.default_rng(seed)
+    items = [*recording.ephemerides, *sorted([*recording.frames, *recording.snapshots], key=lambda p: p.start_sample)]
+    positions = np.concatenate([np.arange(len(items)), random.integers(len(items), size=50)])
+    arrivals = [items[i] for i in positions[np.argsort(positions + disorder * random.standard_normal(len(positions)))]]
+    pipeline = pipeline_for(recording)
+    estimates = [
+        e for first in range(0, len(arrivals), batch_size) for e in pipeline.add(arrivals[first : first + batch_size])
+    ]
+    pipeline.accept(pipeline.fit_job(afresh=True).run())
+    for stage, expected in undisturbed().items():
+        assert_same_estimate(pipeline.latest[stage].model_dump(), expected)
+    assert len({e.time_s for e in estimates if e.stage == "phase_difference"}) == len(recording.frames) - 2
+
+
+def test_the_day_slides_and_an_old_backlog_is_still_estimated():
+    _, recording = simulated(gyro=4, hours=60)
+    pipeline, old, new = pipeline_for(recording), recording.frames[:200], recording.frames[200:]
+    for first in range(0, len(new), 100):
+        pipeline.add(new[first : first + 100])
+    latest = dict(pipeline.latest)
+    late = [e for first in range(0, 200, 10) for e in pipeline.add(old[first : first + 10])]
+    assert sum(e.stage == "phase_difference" for e in late) == 199
+    assert pipeline.latest == latest
+    assert len(pipeline.frames.readings) < 4000
+    (fit,) = pipeline.accept(pipeline.fit_job(afresh=True).run())
+    assert 82_000 < fit.span_s < 86_400
+
+
+@pytest.mark.parametrize(
+    ("alarm", "spoil"),
+    [
+        ("clipping", lambda frame: replace(frame, clipped_samples=9)),
+        ("calibration", lambda frame: replace(frame, values=frame.values * np.float32(0.9))),
+        ("phase_jump", lambda frame: replace(frame, roll_rad=1.0)),
+    ],
+)
+def test_an_alarm_is_raised_once_and_cleared(alarm, spoil):
+    _, recording = simulated(hours=2.5)
+    pipeline = pipeline_for(recording)
+    pipeline.add([spoil(frame) if 50 <= frame.index < 54 else frame for frame in recording.frames])
+    raised, cleared = pipeline.alarms.take_events()
+    assert [(e.alarm, e.state) for e in (raised, cleared)] == [(alarm, "raised"), (alarm, "cleared")]
+    assert raised.time_s == pytest.approx(500, abs=6)
+
+
+def test_a_lasting_phase_jump_loses_lock_and_is_not_passed_as_ok():
+    _, recording = simulated(hours=8)
+    pipeline = pipeline_for(recording)
+    pipeline.add([*recording.frames[:700], *recording.snapshots[:90]])
+    assert pipeline.accept(pipeline.fit_job(afresh=False).run())[0].quality == "ok"
+    pipeline.add([replace(frame, roll_rad=0.3) for frame in recording.frames[700:]])
+    assert pipeline.accept(pipeline.fit_job(afresh=False).run())[0].quality == "provisional"
+    assert [alarm.alarm for alarm in pipeline.alarms.active()] == ["lost_lock"]

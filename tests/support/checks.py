@@ -1,0 +1,56 @@
+"""What an undisturbed run gives, to hold a disturbed one against."""
+
+from functools import cache
+
+import pytest
+
+from ground_station.archive import Archive, RunKey
+from ground_station.offline import analyse, pipeline_for
+from protocol.messages import STAGES
+from protocol.packets import encode
+from protocol.streams import streams_of
+from spacecraft_sim.scenario import load_scenario
+from spacecraft_sim.simulator import Simulator
+
+
+@cache
+def simulated(scenario="default", seed=0, gyro=1, hours=24):
+    simulator = Simulator(load_scenario(scenario), seed)
+    return simulator, simulator.recording(gyro, hours)
+
+
+def last_estimates(recording, **options):
+    return {estimate.stage: estimate for estimate in analyse(recording, pipeline_for(recording), **options)}
+
+
+def assert_same_estimate(actual, expected):
+    """`actual` is parsed JSON. A thousandth of a nanohertz leaves room only for rounding."""
+    assert (actual["run"], actual["time_s"], actual["reason"]) == (expected.run, expected.time_s, expected.reason)
+    assert actual["frequency_hz"] == pytest.approx(expected.frequency_hz, abs=1e-12, rel=0)
+    assert actual["frequency_sigma_hz"] == pytest.approx(expected.frequency_sigma_hz, rel=1e-6, abs=0)
+
+
+def assert_archive_whole(path, scenario, hours, seed=0, gyro=1):
+    """Every packet once, to the byte."""
+    _, recording = simulated(scenario, seed, gyro, hours)
+    made = [[encode(p) for p in recording.frames], [encode(p) for p in recording.snapshots]]
+    made.append([ephemeris.to_bytes() for ephemeris in recording.ephemerides])
+    with Archive(path) as archive:
+        for stream, expected in zip(streams_of([gyro]), made, strict=True):
+            stored = [payload for _, payload in archive.newest_first(RunKey("gpb1", recording.run), stream)][::-1]
+            assert len(stored) == len(expected), stream
+            assert stored == expected, stream
+
+
+def assert_undisturbed(rig, scenario, hours, seed=0, gyro=1, status="status/ground", archive=None):
+    """The archive is the simulation, and a late subscriber gets the estimates of `gpb analyze`."""
+    assert_archive_whole(archive or rig.archive, scenario, hours, seed, gyro)
+    simulator, recording = simulated(scenario, seed, gyro, hours)
+    watcher = rig.tap(f"gpb/gpb1/{status}")
+    watcher.payloads.clear()
+    first = watcher.until(status)
+    watcher.until(status, lambda s: s != first and s["online"] and s["settled"] and s["run"] == simulator.run)
+    late, expected = rig.tap(f"gpb/gpb1/gyro{gyro}/estimate/+"), last_estimates(recording)
+    assert set(expected) == set(STAGES)
+    for stage in STAGES:
+        assert_same_estimate(late.until(f"gyro{gyro}/estimate/{stage}"), expected[stage])
