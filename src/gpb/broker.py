@@ -87,7 +87,8 @@ def _settings(folder: Path, host: str, port: int, websocket_port: int) -> dict[s
         "max_payload": MAX_MESSAGE_BYTES,
         "jetstream": {"store_dir": str(folder), "max_file_store": 1 << 30},
         "authorization": {"users": [{"user": "service", "allowed_connection_types": ["MQTT"]}, viewer]},
-        "mqtt": {"listen": f"{_bracketed(host)}:{port}", "no_auth_user": "service"},
+        "mqtt": {"listen": f"{_bracketed(host)}:{port}"},
+        "no_auth_user": "service",  # not under "mqtt", where it would apply to WebSocket clients too
         "websocket": {"listen": f"{_bracketed(host)}:{websocket_port}", "no_tls": True, "no_auth_user": "viewer"},
     }
 

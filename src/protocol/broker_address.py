@@ -1,5 +1,6 @@
 """Where a broker is, and how to log in to it."""
 
+import socket
 import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -75,6 +76,22 @@ class BrokerAddress:
             except OSError as error:
                 raise GpbError(f"cannot load the client certificate {self.cert_file}: {error}") from None
         return context
+
+    def check_certificate_accepted(self) -> None:
+        """TLS 1.3 refuses a client after the handshake, which the MQTT client sees only as a timeout."""
+        context = self.tls_context()
+        assert context
+        try:
+            with (
+                socket.create_connection((self.host, self.port), 1) as plain,
+                context.wrap_socket(plain, server_hostname=self.host) as secure,
+            ):
+                secure.recv(1)
+        except OSError as error:
+            if isinstance(error, ssl.SSLError) and "ALERT" in (error.reason or ""):
+                raise GpbError(
+                    f"{self} refused the TLS connection ({error.reason}); check the client certificate"
+                ) from None
 
     def __str__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host

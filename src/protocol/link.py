@@ -81,6 +81,8 @@ async def stay_connected(
                 return await _serve(client, session, on_message, farewell)
         except aiomqtt.MqttError as error:
             _raise_if_refused(address, error)
+            if address.tls and not reported:
+                await asyncio.to_thread(address.check_certificate_accepted)
             task = asyncio.current_task()
             if task and task.cancelling():  # a failed disconnect must not swallow a request to stop
                 raise asyncio.CancelledError from None

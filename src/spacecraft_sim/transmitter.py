@@ -33,6 +33,7 @@ class Transmitter:
         self.topics = Topics(source.craft)
         self.clock_sample = start_sample
         self.end_sample = MAX_SAMPLE if end_sample is None else end_sample
+        self.resumes = True  # false to send everything, even what the ground already has
         self.may_go_on = False  # true if the owner moves `end_sample` on, as a test does
         self._boot = secrets.token_hex(8)
         self._delivery = Delivery(source.gyros)
@@ -129,7 +130,7 @@ class Transmitter:
     def _carry_on(self, now_s: float) -> None:
         """After a restart, skip to where the ground has got. Anything that it lacks before that is resent."""
         stored = min(round(self._delivery.stored_until_s() * SAMPLE_RATE_HZ), self.end_sample - 1)
-        if stored > self.clock_sample:
+        if stored > self.clock_sample and self.resumes:
             log.info("the ground has this run up to %.2f h; carrying on from there", stored / SAMPLE_RATE_HZ / 3600)
             self.clock_sample, self._origin = stored, None
             self._delivery.offered = {stream: self.source.made(stream, stored) for stream in self._delivery.offered}

@@ -20,7 +20,7 @@ def true_frequency_hz(waveform: Waveform, stage: Stage, time_s: float) -> float:
         return waveform.rotor.rigid_equivalent(time_s).frequency_hz
     local = waveform.near(time_s * SAMPLE_RATE_HZ)
     used = _HIGHEST_HARMONIC[stage] >= HARMONICS
-    n, (value, slope, _) = HARMONICS[used], local.taylor_v[:, used]
+    n, (value, slope) = HARMONICS[used], local.taylor_v[:2, used]
     swing_rad_per_s = np.sum(n * (slope * value.conj()).imag) / np.sum(n**2 * np.abs(value) ** 2)
     return local.frequency_hz + float(swing_rad_per_s) / (2 * math.pi)
 

@@ -23,13 +23,13 @@ _CREST_LIMIT = 3.5  # keeps a rotor with a weak first harmonic inside the conver
 _SIDE = 64
 _COLUMN_S = (np.arange(_SIDE) - (_SIDE - 1) / 2) / SAMPLE_RATE_HZ
 _ROW_S = _COLUMN_S * _SIDE
-_ROW_TAYLOR = np.stack([np.ones(_SIDE), _ROW_S, _ROW_S**2 / 2], axis=1)
-_ROW_SLOPE_AND_VALUE = np.stack([_ROW_TAYLOR @ np.eye(3, k=1), _ROW_TAYLOR]).astype(np.float32)
+_ROW_TAYLOR = np.stack([np.ones(_SIDE), _ROW_S, _ROW_S**2 / 2, _ROW_S**3 / 6], axis=1)
+_ROW_SLOPE_AND_VALUE = np.stack([_ROW_TAYLOR @ np.eye(4, k=1), _ROW_TAYLOR]).astype(np.float32)
 _LOW = 24  # harmonics up to the 47th
 
 
 class Local(NamedTuple):
-    """The signal near an instant: Re Σ_n (a_0 + a_1 τ + a_2 τ²/2)_n e^{2πi n (turns + frequency τ)}."""
+    """The signal near an instant: Re Σ_n (a_0 + a_1 τ + a_2 τ²/2 + a_3 τ³/6)_n e^{2πi n (turns + frequency τ)}."""
 
     taylor_v: Complexes
     turns: float
@@ -40,7 +40,7 @@ class _Segment(NamedTuple):
     centre_sample: int
     turns: float
     frequency_hz: float
-    series: Floats  # Chebyshev coefficients of the harmonics and two derivatives, as real pairs
+    series: Floats  # Chebyshev coefficients of the harmonics and three derivatives, as real pairs
     row_phasors: Complexes
     low_row_phasors: NDArray[np.complex64]
     column_waves: Floats
@@ -74,7 +74,7 @@ class Waveform:
         derivative = np.zeros((count, count))
         derivative[:-1] = chebyshev.chebder(np.eye(count)) / _HALF_SEGMENT_S
         fit = np.linalg.inv(chebyshev.chebvander(self._nodes, count - 1))
-        self._fit = np.stack([fit, derivative @ fit, derivative @ derivative @ fit])
+        self._fit = np.stack([np.linalg.matrix_power(derivative, order) @ fit for order in range(4)])
         self._segment = lru_cache(maxsize=4)(self._make_segment)
 
     def roll_turns(self, sample: float) -> float:

@@ -46,7 +46,9 @@ def test_a_clean_run_then_export_and_replay(rig):
     )
 
     rig.ground("--name", "second", archive=folder / "second.sqlite")
+    tap.until("status/ground-second")
     finish(rig.start("replay", rig.archive, "--speed", "max"))
+    tap.until("status/ground", lambda s: s["duplicated"] >= s["received"])
     tap.until("status/ground-second", lambda s: s["received"] == tap.last("status/ground")["received"])
     assert_undisturbed(rig, scenario, HOURS, status="status/ground-second", archive=folder / "second.sqlite")
 
@@ -241,8 +243,8 @@ def test_stale_data_and_clipping_raise_and_clear(rig):
     spacecraft = rig.spacecraft(scenario, HOURS, speed=500)
     eventually(lambda: states("clipping") == ["raised", "cleared"], "the clipping alarm")
     spacecraft.kill()
-    status = tap.until("status/ground", lambda s: s["alarms"])
-    assert (status["alarms"][0]["alarm"], status["data_age_s"] > 5) == ("stale_data", True)
+    status = tap.until("status/ground", lambda s: [alarm["alarm"] for alarm in s["alarms"]] == ["stale_data"])
+    assert status["data_age_s"] >= 5
     finish(rig.spacecraft(scenario, HOURS))
     eventually(lambda: states("stale_data") == ["raised", "cleared"], "the stale-data alarm")
     assert_undisturbed(rig, scenario, HOURS)

@@ -119,6 +119,7 @@ def replay(
         transmitter = Transmitter(
             source, Radio(Faults(), 0), speed=pace, start_sample=source.first_sample, end_sample=source.end_sample
         )
+        transmitter.resumes = False
         run_service("replay", transmit_run(transmitter, address, wait_for_ground=wait_for_ground))
 
 

@@ -23,7 +23,8 @@ _SIN_GAMMA_RANGE = (1e-5, 1.0)
 # The priors take each sideband's drift as independent, but all come from one flux pattern. Over 40 simulated
 # rotors that made the errors this many times the formal ones; the benchmark checks it on others.
 _SHARED_DRIFT = 2.0
-_MAX_CHI2 = 4.0
+_MAX_EXCESS_NOISE = 25.0  # in variance, over what the stretches state
+_MAX_CHI2 = 4.0  # over the scatter between neighbours
 _OUTLIER_CHI2 = 25.0  # times the mean
 _MAX_SIGMA_HZ = 10e-9  # three sigmas are the paper's 30 nHz
 _MAX_OUTLIER_PART = 0.01
@@ -84,7 +85,7 @@ def _refine(
         if kept := _without_outliers(series[:_LOW], result):
             series = kept + series[_LOW:]
             result, priors = _choose_priors(kept, result.motion, priors)
-        if np.max(result.chi2) > _MAX_CHI2:
+        if not all(map(_is_noise, series, result.residuals_v)):
             raise Undecided("the data do not fit one steady spin and polhode")
         # A harmonic that fits worse than its stated noise, from an aliased neighbour say, counts for less.
         scales = np.maximum(step(series, result.motion, priors).chi2, 1)
@@ -149,7 +150,7 @@ def _choose_priors(series: list[Series], motion: Motion, priors: Priors) -> tupl
     best = _converge(series, motion, priors)
     # Excess noise must not be taken for damping. It shows between neighbours, where a drift does not.
     scales = np.array([_white_chi2(one, r) for one, r in zip(series, best.residuals_v, strict=True)])
-    scales[scales < 1.5] = 1
+    scales = np.where(scales < 1.5, 1, np.minimum(scales, _MAX_EXCESS_NOISE))
     if (scales > 1).any():
         best = _converge(series, best.motion, priors, scales)
     tried = {_rungs(priors)}
@@ -173,6 +174,11 @@ def _white_chi2(series: Series, residual_v: Complexes) -> float:
     """From the median step between residuals, which is ln 2 of the mean for complex Gaussian noise."""
     steps = np.abs(np.diff(residual_v)) ** 2 / (series.variance_v2[1:] + series.variance_v2[:-1])
     return float(np.median(steps)) / math.log(2)
+
+
+def _is_noise(series: Series, residual_v: Complexes) -> bool:
+    chi2 = float(np.mean(np.abs(residual_v) ** 2 / series.variance_v2))
+    return chi2 < _MAX_CHI2 * min(max(_white_chi2(series, residual_v), 1), _MAX_EXCESS_NOISE)
 
 
 def _rungs(priors: Priors) -> tuple[int, float]:

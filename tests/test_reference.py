@@ -1,0 +1,65 @@
+"""Recordings made outside the project. They are not in the repository: set REFERENCE_DATA to their folder."""
+
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+
+from tests.support.rig import gpb, strict_json
+
+FOLDER = Path(os.environ.get("REFERENCE_DATA", "unset"))
+pytestmark = pytest.mark.reference
+
+
+def analyze(name, *options):
+    return [strict_json(line) for line in gpb("analyze", FOLDER / name, "--json", *options).stdout.splitlines()]
+
+
+@pytest.mark.parametrize(
+    ("name", "limits_hz"),
+    [
+        ("gyro1_hann", {"nelder_mead": 30e-9, "coherent": 0.1e-9}),
+        ("gyro2_no_window", {"nelder_mead": 30e-9, "coherent": 0.1e-9}),
+        ("wide_polhode", {"coherent": 0.1e-9}),
+        ("damped", {"coherent": 3e-9}),
+    ],
+)
+def test_independent_simulations(name, limits_hz):
+    truth = json.loads((FOLDER / "truth.json").read_text())[name]
+    time_s, true_hz = np.array([(float(t), hz) for t, hz in truth["frequency_hz_at_s"].items()]).T
+    estimates = {estimate["stage"]: estimate for estimate in analyze(f"{name}.npz")}
+    for stage, limit_hz in limits_hz.items():
+        e = estimates[stage]
+        errors_hz = e["frequency_hz"] - e["decay_rate_hz_per_s"] * (time_s - e["time_s"]) - true_hz
+        decay_error = e["decay_rate_hz_per_s"] - truth["decay_rate_hz_per_s"]
+        print(
+            f"{name} {stage}: worst {np.abs(errors_hz).max():.2g} Hz, σ {e['frequency_sigma_hz']:.2g}, decay {decay_error:.1g}"
+        )
+        assert e["quality"] == "ok"
+        assert np.abs(errors_hz).max() < limit_hz
+        assert abs(errors_hz[-1]) < 3 * e["frequency_sigma_hz"]
+        assert abs(decay_error) < 3e-13
+
+
+def test_real_mains_voltage_follows_a_count_of_zero_crossings():
+    samples, rate_hz = soundfile.read(FOLDER / "mains_400hz.wav")
+    samples -= samples.mean()
+    rising = np.flatnonzero((samples[:-1] < 0) & (samples[1:] >= 0))
+    crossings_s = (rising + samples[rising] / (samples[rising] - samples[rising + 1])) / rate_hz
+    pairs = [e for e in analyze("mains_400hz.wav", "--near", 50, "--all") if e["stage"] == "phase_difference"]
+    time_s, frequency_hz = np.array([(e["time_s"], e["frequency_hz"]) for e in pairs]).T
+    step_s = time_s[1] - time_s[0]
+    counted_hz = (
+        np.diff(
+            [np.interp(time_s + side * step_s / 2, crossings_s, np.arange(len(rising))) for side in (-1, 1)], axis=0
+        )[0]
+        / step_s
+    )
+    rms_hz = np.sqrt(np.mean((frequency_hz - counted_hz) ** 2))
+    print(f"mean {frequency_hz.mean():.6f} Hz, rms from the count {rms_hz:.2g} Hz")
+    assert {e["quality"] for e in pairs} == {"ok"}
+    assert rms_hz < 1e-3
+    assert frequency_hz.mean() == pytest.approx(50.009166, abs=0.5e-3)

@@ -1,0 +1,111 @@
+import os
+import signal
+import socket
+import subprocess
+
+import numpy as np
+import psutil
+import pytest
+
+from protocol.messages import STAGES, Estimate
+from tests.support.rig import GPB, Rig, gpb, strict_json
+from tests.support.tools import eventually
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("demo --speed fast", "--speed"),
+        ("demo --hours -1", "--hours"),
+        ("demo --hours nan", "--hours"),
+        ("demo --scenario nowhere.toml", "nowhere.toml"),
+        ("demo --frobnicate", "--frobnicate"),
+        ("spacecraft --broker localhost", "broker URL"),
+        ("spacecraft --craft a/b", "craft name"),
+        ("ground --archive no/folder/a.sqlite", "no/folder/a.sqlite"),
+        ("ground --archive text.txt", "not a database"),
+        ("simulate --gyro 5 --out a.npz", "--gyro"),
+        ("simulate --hours 9000 --out a.npz", "limit is 1 GiB"),
+        ("simulate --out no/a.npz", "no folder"),
+        ("analyze absent.npz", "No such file"),
+        ("analyze text.txt", "no table of numbers"),
+        ("export absent.sqlite --out a.npz", "no such file"),
+        ("replay text.txt", "not a database"),
+    ],
+)
+def test_a_mistake_gets_one_line(tmp_path, arguments, cause):
+    (tmp_path / "text.txt").write_text("These are a user's notes.\n" * 20)
+    result = gpb(*arguments.split(), check=False, cwd=tmp_path)
+    assert result.returncode in (1, 2)
+    assert (result.stdout, result.stderr.count("\n")) == ("", 1)
+    assert cause in result.stderr
+    assert [path.name for path in tmp_path.iterdir()] == ["text.txt"]
+
+
+def test_options_come_from_the_environment(tmp_path):
+    gpb("simulate", env=os.environ | {"GPB_OUT": str(tmp_path / "a.npz"), "GPB_HOURS": "0.1", "GPB_GYRO": "3"})
+    with np.load(tmp_path / "a.npz") as saved:
+        assert (saved["gyro"], len(saved["frame_start"])) == (3, 36)
+
+
+def test_a_demo_day_reaches_the_paper_and_agrees_with_analyze(tmp_path):
+    from tests.support.checks import simulated
+
+    result = gpb("demo", "--hours", 24, "--speed", "max", "--seed", 3, "--json", "--port", 0, "--dashboard-port", 0)
+    live = {
+        (e.gyro, e.stage): e
+        for e in (Estimate.model_validate(strict_json(line)) for line in result.stdout.splitlines())
+    }
+    simulator = simulated(seed=3, hours=0)[0]
+    for gyro in (1, 2, 3, 4):
+        for stage, limit_hz in (("nelder_mead", 30e-9), ("coherent", 0.1e-9)):
+            estimate = live[gyro, stage]
+            assert (estimate.quality, estimate.span_s > 70_000) == ("ok", True)
+            assert abs(estimate.frequency_hz - simulator.true_frequency_hz(gyro, stage, estimate.time_s)) < limit_hz
+    assert "truth (Hz)" in result.stderr
+
+    gpb("simulate", "--gyro", 2, "--seed", 3, "--out", tmp_path / "2.npz")
+    offline = [strict_json(line) for line in gpb("analyze", tmp_path / "2.npz", "--json").stdout.splitlines()]
+    assert [e["stage"] for e in offline] == list(STAGES)
+    assert [e["frequency_hz"] for e in offline] == pytest.approx(
+        [live[2, s].frequency_hz for s in STAGES], abs=1e-12, rel=0
+    )
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_the_demo_copes_with_taken_ports_and_leaves_no_process(tmp_path, stop):
+    with Rig(tmp_path) as rig, socket.create_server(("127.0.0.1", 0)) as squatter:
+        taken = squatter.getsockname()[1]
+        demo = rig.run([*GPB, "demo", "--json", "--port", taken, "--dashboard-port", taken], stdout=subprocess.PIPE)
+        assert strict_json(demo.stdout.readline())["stage"] in STAGES
+        family = psutil.Process(demo.pid).children(recursive=True)
+        assert len(family) == 5  # broker, spacecraft, ground station with its worker, and dashboard
+        os.killpg(demo.pid, stop)
+        demo.communicate(timeout=60)
+        assert demo.returncode == (-stop if stop == signal.SIGKILL else 0)
+        eventually(
+            lambda: not [p for p in family if p.is_running() and p.status() != psutil.STATUS_ZOMBIE], "all to end"
+        )
+        assert f"Port {taken} is taken" in demo.log.read_text()
+        assert "Traceback" not in demo.log.read_text()
+        assert stop == signal.SIGKILL or not list(tmp_path.glob("gpb-*"))
+
+
+def test_the_report_draws_the_papers_figures_offline(tmp_path, page):
+    recording, report = tmp_path / "<img src=x onerror=alert(1)>.npz", tmp_path / "report.html"
+    gpb("simulate", "--gyro", 1, "--hours", 9, "--out", recording)
+    every = gpb("analyze", recording, "--all", "--json", "--report", report).stdout.splitlines()
+    assert sum('"interpolation"' in line for line in every) == 6 * 234
+    page.goto(report.as_uri())
+    assert page.inner_text("h1") == recording.name
+    titles = page.locator("h2").all_inner_texts()
+    assert titles == [
+        "A snapshot",
+        "Its spectrum",
+        "Interpolation against phase differencing",
+        "Frames against snapshots",
+        "Spin-down",
+        "The J2 surface",
+        "Residuals",
+    ]
+    page.wait_for_function(f"document.querySelectorAll('.js-plotly-plot:has(.trace)').length === {len(titles)}")

@@ -1,0 +1,107 @@
+import numpy as np
+import pytest
+
+import gpb
+
+STAGES = ("interpolation", "phase_difference", "snapshot_fit")
+
+
+def tone(frequency_hz=50.02, rate_hz=400, seconds=120, noise=0.01, chirp_hz_per_s=0.0):
+    t = np.arange(round(rate_hz * seconds)) / rate_hz
+    phase = 2 * np.pi * (frequency_hz + chirp_hz_per_s * t / 2) * t
+    return np.cos(phase) + 0.1 * np.cos(3 * phase + 1) + 0.3 + noise * np.random.default_rng(0).standard_normal(len(t))
+
+
+@pytest.mark.parametrize(
+    ("frequency_hz", "rate_hz", "seconds", "chirp_hz_per_s"),
+    [
+        (50.02, 400, 600, 0),
+        (50.0, 400, 600, 2e-3),
+        (997.3, 48_000, 30, 0),
+        (0.013, 1, 2e6, 0),
+        (1.2345e6, 1e7, 0.03, 0),
+    ],
+)
+def test_any_rate_with_error_bars_that_hold(frequency_hz, rate_hz, seconds, chirp_hz_per_s):
+    tracks = gpb.track_tone(tone(frequency_hz, rate_hz, seconds, chirp_hz_per_s=chirp_hz_per_s), rate_hz)
+    for stage in STAGES:
+        track = getattr(tracks, stage)
+        pulls = (track.frequency_hz - frequency_hz - chirp_hz_per_s * track.time_s) / track.frequency_sigma_hz
+        assert track.ok.all()
+        assert 0.75 < np.sqrt(np.mean(pulls**2)) < 1.25, stage
+        assert np.median(track.frequency_sigma_hz) < 1e-5 * frequency_hz
+
+
+@pytest.mark.parametrize("scale", [1e-300, 1e-19, 1e4, 1e300])
+def test_scale_does_not_matter(scale):
+    plain, scaled = gpb.track_tone(tone(), 400), gpb.track_tone(scale * tone(), 400)
+    for stage in STAGES:
+        assert getattr(scaled, stage).frequency_hz == pytest.approx(getattr(plain, stage).frequency_hz, abs=1e-10)
+        assert getattr(scaled, stage).frequency_sigma_hz == pytest.approx(getattr(plain, stage).frequency_sigma_hz)
+
+
+def test_a_wandering_tone_is_followed_within_its_error_bars():
+    t = np.arange(240_000) / 400
+    samples = np.sin(2 * np.pi * 50 * t + 0.03 * 25 * np.sin(2 * np.pi * t / 25)) + 1e-3 * np.random.default_rng(
+        0
+    ).standard_normal(len(t))
+    for stage in STAGES:
+        track = getattr(gpb.track_tone(samples, 400, near_hz=50), stage)
+        errors = track.frequency_hz - 50 - 0.03 * np.cos(2 * np.pi * track.time_s / 25)
+        assert np.abs(errors).max() < 1e-3
+        assert np.mean(np.abs(errors) < 2 * track.frequency_sigma_hz) > 0.9
+
+
+def test_near_picks_a_weak_tone_beside_a_strong_one():
+    samples = tone(noise=1e-4) + 0.01 * np.sin(2 * np.pi * 61.37 * np.arange(48_000) / 400)
+    track = gpb.track_tone(samples, 400, near_hz=60).snapshot_fit
+    assert np.abs(track.frequency_hz - 61.37).max() < 1e-3
+    assert np.mean(np.abs(track.frequency_hz - 61.37) < 2 * track.frequency_sigma_hz) > 0.9
+
+
+@pytest.mark.parametrize(
+    ("samples", "options", "cause"),
+    [
+        (np.zeros(9000), {}, "silence"),
+        (np.full(9000, np.nan), {}, "NaN"),
+        (tone(seconds=1), {}, "400 samples are shorter than one stretch"),
+        (np.zeros(0), {}, "shorter than one stretch"),
+        (tone(), {"near_hz": 60}, "no tone near 60 Hz"),
+        (tone(noise=0), {"near_hz": 54}, "no tone near 54 Hz"),
+        (np.random.default_rng(0).standard_normal(200_000), {}, "no tone"),
+        (np.random.default_rng(0).standard_normal(200_000).cumsum(), {}, "no tone"),
+        (tone(), {"near_hz": 250}, "half the sample rate"),
+        (tone(), {"near_hz": 1, "stretch_samples": 64}, "cycles"),
+        (tone() * 1j, {}, "real numbers"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_no_number_comes_from_nothing(samples, options, cause):
+    with pytest.raises(gpb.GpbError, match=cause):
+        gpb.track_tone(samples, 400, **options)
+
+
+def test_bad_stretches_are_reported_and_the_rest_used():
+    samples = tone()
+    samples[5000], samples[10_240:12_288], samples[20_480:21_504] = np.nan, 0, samples[20_480:21_504].clip(-0.5, 0.9)
+    tracks = gpb.track_tone(samples, 400)
+    assert [note.split(" of ")[0] for note in tracks.notes] == [
+        "NaN or infinite samples in 1",
+        "silence in 2",
+        "the signal is clipped in 1",
+    ]
+    assert tracks.phase_difference.frequency_hz[tracks.phase_difference.ok] == pytest.approx(50.02, abs=2e-4)
+    assert tracks.snapshot_fit.reasons.count("the signal is clipped") == 1
+
+
+@pytest.mark.parametrize("frequency_hz", [50, 100, 7.3, 440.1])
+@pytest.mark.parametrize("steps", [100, 32767])
+def test_a_clean_full_scale_sine_is_not_clipped_and_a_clipped_one_is(frequency_hz, steps):
+    sine = np.sin(2 * np.pi * frequency_hz * np.arange(70_000) / 2000 + 0.3)
+    assert gpb.track_tone(np.rint(steps * sine), 2000).notes == []
+    assert not gpb.track_tone(np.rint(steps * (1.5 * sine).clip(-1, 1)), 2000).interpolation.ok.any()
+
+
+def test_a_phase_jump_is_flagged():
+    samples = np.concatenate([tone()[:10_240], tone()[10_242:]])
+    assert "jumped" in gpb.track_tone(samples, 400).phase_difference.reasons[9]
