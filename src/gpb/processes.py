@@ -9,6 +9,8 @@ import time
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from protocol.errors import GpbError
+
 LOOPBACK = "127.0.0.1"
 _PR_SET_PDEATHSIG = 1
 
@@ -35,15 +37,19 @@ def stop(processes: Iterable["subprocess.Popen[bytes]"], patience_s: float = 5) 
             process.wait()
 
 
-def listen(host: str, port: int) -> socket.socket:
-    return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+def claim(host: str, port: int) -> socket.socket:
+    """A listening socket."""
+    try:
+        return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+    except OSError as error:
+        raise GpbError(f"cannot listen on {host}:{port}: {(error.strerror or '').split(' (')[0]}") from None
 
 
 def free_port(preferred: int = 0, host: str = LOOPBACK) -> int:
     """`preferred` if nothing holds it, and otherwise any port."""
     try:
-        server = listen(host, preferred)
-    except OSError:
-        server = listen(host, 0)
+        server = claim(host, preferred)
+    except GpbError:
+        server = claim(host, 0)
     with server:
         return int(server.getsockname()[1])

@@ -5,7 +5,9 @@ import contextlib
 import logging
 import secrets
 import socket
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+import sys
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
+from itertools import groupby
 from typing import Any, NamedTuple, TypeVar
 
 import aiomqtt
@@ -15,7 +17,7 @@ from protocol.errors import GpbError
 from protocol.topics import Publication
 
 log = logging.getLogger(__name__)
-# aiomqtt warns of every reconnection and of more than ten publications in flight, both normal here.
+# aiomqtt warns of every reconnection, which is normal here.
 _client_log = logging.getLogger(f"{__name__}.client")
 _client_log.setLevel(logging.CRITICAL)
 
@@ -23,7 +25,6 @@ T = TypeVar("T")
 
 KEEPALIVE_S = 5  # a silent stall is noticed within twice this
 TIMEOUT_S = 10
-IN_FLIGHT = 64  # throughput peaks near here
 MAX_BACKOFF_S = 2.0
 _REFUSED_LOGIN = (4, 5, 134, 135)  # as MQTT 3.1.1 numbers them, and as paho renumbers them
 
@@ -39,16 +40,37 @@ class Connection:
 
     def __init__(self, client: aiomqtt.Client) -> None:
         self._client = client
+        self._paho = client._client  # for batches; aiomqtt 2 has no public way to it or to its socket
 
     async def publish(self, publications: Iterable[Publication]) -> None:
-        """Send in order, with a bounded number in flight."""
-        queue = list(publications)
-        for first in range(0, len(queue), IN_FLIGHT):
-            sends = [
-                self._client.publish(p.topic, p.payload, qos=p.qos, retain=p.retain)
-                for p in queue[first : first + IN_FLIGHT]
-            ]
-            await (sends[0] if len(sends) == 1 else asyncio.gather(*sends))
+        """Send in order, and return once the socket has taken all of it and the broker all that is QoS 1."""
+        for qos, group in groupby(publications, key=lambda publication: publication.qos):
+            *first, last = group
+            if qos:
+                for p in (*first, last):
+                    await self._client.publish(p.topic, p.payload, qos=qos, retain=p.retain)
+                continue
+            # Writes keep their order, so waiting for the last one is enough. A task for each would double the cost.
+            with self._corked():
+                for p in first:
+                    self._paho.publish(p.topic, p.payload, retain=p.retain)
+                await self._client.publish(last.topic, last.payload, retain=last.retain)
+
+    @contextlib.contextmanager
+    def _corked(self) -> Iterator[None]:
+        """Let Linux join a batch's small writes into full segments. Each segment costs a wake-up at both ends."""
+        link = self._paho.socket()
+
+        def cork(value: int) -> None:
+            if sys.platform == "linux" and isinstance(link, socket.socket):
+                with contextlib.suppress(OSError):
+                    link.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, value)
+
+        cork(1)
+        try:
+            yield
+        finally:
+            cork(0)
 
     async def subscribe(self, filters: Sequence[str], qos: int = 0) -> None:
         await self._client.subscribe([(topic, qos) for topic in filters])
@@ -104,7 +126,6 @@ def _client(address: BrokerAddress, name: str, will: Publication | None) -> aiom
         timeout=TIMEOUT_S,
         will=aiomqtt.Will(will.topic, will.payload, qos=1, retain=True) if will else None,
         tls_context=address.tls_context(),
-        max_inflight_messages=IN_FLIGHT,
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         logger=_client_log,
     )

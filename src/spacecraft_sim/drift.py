@@ -1,8 +1,8 @@
 """Slow random drifts that are still a pure function of time."""
 
-import numpy as np
+import math
 
-from protocol.instrument import Floats
+import numpy as np
 
 _TONES = 8
 
@@ -11,10 +11,11 @@ class Drift:
     """A sum of sines of the given rms, with periods drawn evenly in their logarithm."""
 
     def __init__(self, rms: float, periods_s: tuple[float, float], random: np.random.Generator) -> None:
-        self._amplitude = rms * np.sqrt(2 / _TONES)
-        self._rates_rad_per_s = 2 * np.pi / np.exp(random.uniform(np.log(periods_s[0]), np.log(periods_s[1]), _TONES))
-        self._phases_rad = random.uniform(0, 2 * np.pi, _TONES)
+        self._amplitude = rms * math.sqrt(2 / _TONES)
+        rates_rad_per_s = 2 * np.pi / np.exp(random.uniform(np.log(periods_s[0]), np.log(periods_s[1]), _TONES))
+        self._tones = list(zip(rates_rad_per_s.tolist(), random.uniform(0, 2 * np.pi, _TONES).tolist(), strict=True))
 
-    def __call__(self, time_s: Floats) -> Floats:
-        phases = np.outer(time_s, self._rates_rad_per_s) + self._phases_rad
-        return np.asarray(self._amplitude * np.sin(phases).sum(axis=1))
+    def at(self, time_s: float) -> float:
+        return self._amplitude and self._amplitude * sum(
+            [math.sin(rate * time_s + phase) for rate, phase in self._tones]
+        )

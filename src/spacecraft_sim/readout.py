@@ -1,5 +1,6 @@
 """From the analogue signal to counts, and from counts to the 19 bins of a frame."""
 
+import math
 from functools import lru_cache
 from typing import Any
 
@@ -26,7 +27,6 @@ from spacecraft_sim.waveform import Waveform
 
 _LOWEST, _HIGHEST = -32768, 32767
 _SATURATION_GAIN = 20  # drives a signal of ordinary size far past the converter's range
-_DRAWS_PER_SAMPLE = 64  # room in the noise stream, so that two stretches never share a draw
 
 
 @lru_cache(maxsize=64)
@@ -35,6 +35,16 @@ def _frame_bins(harmonic_bins: tuple[int, ...]) -> NDArray[np.uint16]:
     bins = np.array([0, *(centre + step for centre in centres for step in (-1, 0, 1))], np.uint16)
     bins.flags.writeable = False  # frames share it
     return bins
+
+
+def _normal_draws(random: np.random.Generator) -> NDArray[np.float32]:
+    """By Box–Muller, which vectorises, at half the cost of NumPy's own. The tails end at 5.8σ."""
+    draws = random.random((2, STRETCH_SAMPLES // 2), np.float32)
+    radius, angle = np.sqrt(-2 * np.log(1 - draws[0])), draws[1] * (2 * math.pi)
+    np.cos(angle, out=draws[0])
+    np.sin(angle, out=draws[1])
+    draws *= radius
+    return draws.reshape(STRETCH_SAMPLES)
 
 
 class Readout:
@@ -70,8 +80,8 @@ class Readout:
         bits = self._noise.bit_generator
         assert isinstance(bits, np.random.PCG64)
         bits.state = self._noise_origin
-        bits.advance(start_sample * _DRAWS_PER_SAMPLE)
-        spread_v *= self._noise.standard_normal(STRETCH_SAMPLES, dtype=np.float32)
+        bits.advance(start_sample)  # a stretch uses fewer draws than it has samples, so none is shared
+        spread_v *= _normal_draws(self._noise)
         volts += spread_v
 
         volts *= self._gain((start_sample + MIDDLE_SAMPLE) / SAMPLE_RATE_HZ) * COUNTS_PER_VOLT
@@ -88,5 +98,5 @@ class Readout:
         return bins, np.fft.rfft(counts * self._weights).take(bins).astype(np.complex64)
 
     def _gain(self, time_s: float) -> float:
-        gain = 1 + float(self.gain_error(np.array([time_s]))[0]) if self._settings.gain_drift else 1.0
+        gain = 1 + self.gain_error.at(time_s)
         return gain * _SATURATION_GAIN if any(spell.holds(time_s) for spell in self._saturations) else gain

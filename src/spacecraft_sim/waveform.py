@@ -109,8 +109,9 @@ class Waveform:
         centre_s, offset_s = centre / SAMPLE_RATE_HZ, self._nodes * _HALF_SEGMENT_S
         frequency_hz = self.rotor.c1_hz - self.rotor.c2_hz_per_s * centre_s
         attitude = self.rotor.attitude(centre_s + offset_s)
+        clock_error_s = np.array([self._clock_error_s.at(time_s) for time_s in (centre_s + offset_s).tolist()])
         slow_rad = attitude.extra_spin_rad % (2 * math.pi) + 2 * math.pi * (
-            frequency_hz * self._clock_error_s(centre_s + offset_s) - self.rotor.c2_hz_per_s * offset_s**2 / 2
+            frequency_hz * clock_error_s - self.rotor.c2_hz_per_s * offset_s**2 / 2
         )
         seen_hz = frequency_hz - self.roll_rate_hz
         harmonics = self.fluxons.harmonics(attitude.gamma_rad, attitude.polhode_angle_rad)

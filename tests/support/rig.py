@@ -73,7 +73,7 @@ class Tap:
         heard = self.payloads[f"gpb/{craft}/{rest}"]
         return strict_json(heard[-1]) if heard and heard[-1] else None
 
-    def until(self, rest, condition=lambda _: True, craft="gpb1", timeout_s=90):
+    def until(self, rest, condition=lambda _: True, craft="gpb1", timeout_s=60):
         def matching():
             return (message := self.last(rest, craft)) and condition(message) and message
 

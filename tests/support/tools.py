@@ -22,7 +22,7 @@ def program(*names):
     return next(filter(None, (shutil.which(name, path=path) for name in names)), None) or lacking(names[0])
 
 
-def eventually(condition, what, timeout_s=90):
+def eventually(condition, what, timeout_s=60):
     deadline_s = time.monotonic() + timeout_s
     while not (result := condition()):
         assert time.monotonic() < deadline_s, f"waited {timeout_s} s for {what}"

@@ -3,6 +3,8 @@ import subprocess
 import psutil
 import pytest
 import trustme
+from websockets.exceptions import ConnectionClosed
+from websockets.sync.client import connect
 
 from tests.support.checks import assert_archive_whole
 from tests.support.rig import Rig, finish, gpb
@@ -73,8 +75,10 @@ def test_embedded_brokers_listen_on_loopback_and_do_not_collide(embedded_rig):
     with Rig(other) as second:
         second.start_broker()
         for rig in (embedded_rig, second):
-            (server,) = psutil.Process(rig.broker.pid).children()
-            assert {c.laddr.ip for c in server.net_connections() if c.status == "LISTEN"} == {"127.0.0.1"}
+            eventually(lambda rig=rig: "ws://" in rig.broker.log.read_text(), "its addresses")
+            family = [psutil.Process(rig.broker.pid), *psutil.Process(rig.broker.pid).children()]
+            listeners = [c.laddr.ip for p in family for c in p.net_connections() if c.status == "LISTEN"]
+            assert listeners == ["127.0.0.1"] * 3
     taken = gpb("broker", "--port", embedded_rig.port, check=False)
     assert (taken.returncode, taken.stderr.count("\n")) == (1, 1)
     assert "in use" in taken.stderr
@@ -87,9 +91,16 @@ def test_the_embedded_websocket_is_subscribe_only(embedded_rig):
     )
     inside, browser = rig.tap(), rig.tap(port=port, transport="websockets")
     browser.publish("event", b'"forged"', retain=True)
+    browser.subscribed = False
     browser.client.subscribe("gpb/flush")
+    eventually(lambda: browser.subscribed, "the broker to have passed the forgery")
     inside.publish("status/ground", b'"real"', retain=True)
     assert browser.until("status/ground") == "real"
     late = rig.tap(port=port, transport="websockets")
     assert late.until("status/ground") == "real"
+    with connect(f"ws://127.0.0.1:{port}/mqtt", subprotocols=["mqtt"]) as raw:
+        with_will = b"\0\4MQTT\4\x26\0\0\0\1c\0\x0egpb/gpb1/event\0\x011"
+        raw.send(bytes([0x10, len(with_will)]) + with_will)
+        with pytest.raises(ConnectionClosed):
+            raw.recv(30)
     assert inside.all("event") == late.all("event") == []

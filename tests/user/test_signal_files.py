@@ -99,7 +99,7 @@ def test_wav_formats_and_channels(analyze, clean, tmp_path, subtype):
     soundfile.write(path, np.stack([0 * SAMPLES, SAMPLES], axis=1), 400, subtype)
     assert analyze(path, channel="2") == pytest.approx(clean, abs=1e-3)
     with pytest.raises(GpbError, match="silence"):
-        analyze(path)
+        analyze(path, stretch=1024)
     with pytest.raises(GpbError, match="no channel '3'"):
         analyze(path, channel="3")
 
@@ -114,7 +114,7 @@ def test_npy_in_any_layout(analyze, clean, tmp_path, order, axis):
 @pytest.mark.parametrize("suffix", [".wav", ".npy", ".csv"])
 def test_memory_does_not_grow_with_length(analyze, tmp_path, suffix):
     peaks = []
-    for length in (200_000, 600_000):
+    for length in (200_000, 450_000):
         path, samples = tmp_path / f"{length}{suffix}", 0.5 * np.sin(0.3 * np.arange(length))
         writers = {
             ".wav": lambda p, s: soundfile.write(p, s, 400),
@@ -126,4 +126,4 @@ def test_memory_does_not_grow_with_length(analyze, tmp_path, suffix):
         analyze(path, 400, stretch=4096)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[1] < peaks[0] + 1_000_000  # the extra samples are 3.2 MB
+    assert peaks[1] < peaks[0] + 500_000  # the extra samples are 2 MB

@@ -16,9 +16,8 @@ from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 
 from gpb.dashboard.state import State
-from gpb.processes import listen
+from gpb.processes import claim
 from protocol.broker_address import BrokerAddress
-from protocol.errors import GpbError
 from protocol.instrument import GYROS
 from protocol.link import Connection, first_of, stay_connected
 
@@ -62,10 +61,7 @@ class _Server(uvicorn.Server):
 
 async def serve_dashboard(address: BrokerAddress, craft: str, host: str, port: int) -> None:
     state = State(craft)
-    try:
-        socket = listen(host, port)
-    except OSError as error:
-        raise GpbError(f"cannot listen on {host}:{port}: {(error.strerror or '').split(' (')[0]}") from None
+    socket = claim(host, port)
     print(f"Dashboard on http://{host}:{socket.getsockname()[1]}", flush=True)
 
     async def session(connection: Connection) -> None:

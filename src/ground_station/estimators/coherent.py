@@ -14,6 +14,7 @@ from ground_station.estimators.results import Fit
 from ground_station.estimators.series import Series, merge, rough_frequency, trusted
 from protocol.instrument import Complexes, Floats
 
+_MISFIT = "the data do not fit one steady spin and polhode"
 _LOW = 3  # harmonics 1, 3 and 5, which the frames have too, settle the priors
 _GAMMA_RUNG = 1.15  # priors move on ladders, so that their spectra can be cached
 _DAMPING_RUNG = 2.0
@@ -86,7 +87,7 @@ def _refine(
             series = kept + series[_LOW:]
             result, priors = _choose_priors(kept, result.motion, priors)
         if not all(map(_is_noise, series, result.residuals_v)):
-            raise Undecided("the data do not fit one steady spin and polhode")
+            raise Undecided(_MISFIT)
         # A harmonic that fits worse than its stated noise, from an aliased neighbour say, counts for less.
         scales = np.maximum(step(series, result.motion, priors).chi2, 1)
         result = _converge(series, result.motion, priors, scales)
@@ -131,6 +132,8 @@ def _converge(series: list[Series], motion: Motion, priors: Priors, scales: Floa
 def _first_fit(series: list[Series], motion: Motion, offset: float) -> tuple[Motion, Priors]:
     """Loose priors and added noise make the basin wide. The fit also shows how wide the polhode is."""
     result = _converge(series, motion, Priors(0.5, _TYPICAL_DAMPING, offset, noise_floor=3e-3))
+    if result.chi2[0] > _MAX_EXCESS_NOISE:
+        raise Undecided(_MISFIT)
     rung = round(math.log(np.clip(_sin_gamma(series, result), *_SIN_GAMMA_RANGE), _GAMMA_RUNG)) + 1
     priors = Priors(_GAMMA_RUNG**rung, 0.0, offset)
     rigid = _converge(series, result.motion, replace(priors, noise_floor=3e-3))
@@ -163,7 +166,10 @@ def _choose_priors(series: list[Series], motion: Motion, priors: Priors) -> tupl
             tried.add(_rungs(neighbour))
             trial = step(series, best.motion, neighbour, scales)
             # Damping must be 3000 times likelier to be believed; otherwise any clear gain will do.
-            if trial.cost < best.cost - (8 if neighbour.damping and not priors.damping else 1):
+            needed = 8 if neighbour.damping and not priors.damping else 1
+            # Looser priors always gain a little on data that do not fit at all. That is not worth following.
+            needed += 0.1 * len(series[0].time_s) * np.sum(np.maximum(best.chi2 - 2, 0))
+            if trial.cost < best.cost - needed:
                 best = _converge(series, trial.motion, neighbour, scales) if trial.size > 100 else trial
                 priors, improved = neighbour, True
                 break

@@ -7,7 +7,7 @@ from ground_station.estimators.results import Points, doubts
 from protocol.instrument import BIN_HZ, FRAME_INTERVAL_SAMPLES, SAMPLE_RATE_HZ, Ints
 
 PHASE_JUMP = "the phase jumped between two frames"
-_FADED_POWER = 0.15  # of the three harmonics' power; the error is then several times the usual
+_FADED_V = 0.3  # in the usual noise, the error passes 2 µHz here
 
 
 def pair_starts(frames: Harmonics) -> Ints:
@@ -40,7 +40,8 @@ def phase_difference(frames: Harmonics, first: Ints) -> Points:
     # Between the frames the frequency may do as much again as it did across them.
     allowed_hz = 6 * own_sigma_hz + np.abs(own_hz[1] - own_hz[0]) + 100e-6
     jumped = np.abs(frequency_hz - own_hz.mean(axis=0)) > allowed_hz
-    faded = (power < _FADED_POWER * np.sum(np.abs(frames.amplitude_v[pair]) ** 2, axis=2)).any(axis=0)
+    weaker = (np.abs(frames.amplitude_v[pair]).argmax(axis=2) > 0).any(axis=0)
+    faded = weaker & (power.min(axis=0) < _FADED_V**2)
 
     single = doubts(frames)
     reasons = [

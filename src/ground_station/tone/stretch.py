@@ -9,7 +9,7 @@ import numpy as np
 from scipy.fft import rfft
 
 from ground_station.estimators.interpolation import hann_offset_bins
-from protocol.instrument import Floats, window_weights
+from protocol.instrument import Floats, Ints, window_weights
 
 EDGE_BINS = 3  # closer to zero or to the Nyquist frequency, a tone runs into its own image
 _LEAST_PEAK = 30  # over the mean noise power; noise alone does this about once in 10⁹ bins
@@ -28,7 +28,7 @@ class Measurement:
     phase_sigma_cycles: float
     fitted_bins: float
     fitted_sigma_bins: float
-    bend_bins: float  # the fitted mean less the frequency at the middle, where the tone clearly wanders
+    bend_bins: float  # how far the stretch's mean frequency is from that at its middle, if the tone wanders
     steady: bool  # false if the fit does not describe the tone
 
 
@@ -102,7 +102,7 @@ def measure(samples: Floats, spectrum: Floats, peak: int) -> Measurement:
     noise = _noise_power(spectrum_of(fit.residual), bins)
     # No window is the more precise in white noise, but it lets other tones and rumble leak in.
     if _noise_power(np.abs(rfft(fit.residual)), bins) * np.mean(hann**2) > 2 * noise:
-        fit = _fit(samples, bins, np.array(harmonics), hann)
+        fit = _fit(samples, bins, np.array(harmonics), hann**2)
         noise = _noise_power(spectrum_of(fit.residual), bins)
     # What the fit leaves right beside the tone, be it a close neighbour or modulation, is noise to every stage.
     beside = float(np.mean(spectrum_of(fit.residual)[peak - 3 : peak + 4] ** 2))
@@ -124,10 +124,11 @@ def measure(samples: Floats, spectrum: Floats, peak: int) -> Measurement:
     )
 
 
-def _fit(samples: Floats, bins: float, harmonics: np.typing.NDArray[np.int64], weights: Floats) -> _Fit:
-    """Gauss–Newton for the phase f·x + a·P₂(2x) + b·P₃(2x) in cycles, with the harmonics and a trend linear."""
+def _fit(samples: Floats, bins: float, harmonics: Ints, weights: Floats) -> _Fit:
+    """Gauss–Newton for the phase in cycles, f·x plus a quadratic and a cubic, with the harmonics and a trend linear."""
     hann, x = _axes(len(samples))
-    shapes = np.stack([x, (12 * x**2 - 1) / 2, (40 * x**3 - 6 * x) / 2])
+    # The cubic is made orthogonal to x under the weights, so that fitting it costs the frequency nothing.
+    shapes = np.stack([x, 6 * x**2 - 0.5, 20 * (x**3 - x * (weights @ x**4) / (weights @ x**2))])
     phase = np.array([bins, 0, 0])
     for _ in range(8):
         waves = np.exp(2j * np.pi * np.outer(phase @ shapes, harmonics))
@@ -148,5 +149,5 @@ def _fit(samples: Floats, bins: float, harmonics: np.typing.NDArray[np.int64], w
     spectrum, shares = spectrum_of(residual), np.abs(harmonics * amplitudes) ** 2 + 1e-300
     power = np.average([_noise_power(spectrum, n * bins) for n in harmonics], weights=shares)
     sigmas = np.sqrt(power / np.sum(hann**2) * np.sum(gains**2, axis=1))
-    bend = 3 * phase[2] * (abs(phase[2]) > 3 * sigmas[2])
+    bend = 3 * math.sqrt(max(phase[2] ** 2 - 4 * sigmas[2] ** 2, 0))
     return _Fit(float(phase[0]), max(float(sigmas[0]), 1e-15 * bins), float(bend), residual)

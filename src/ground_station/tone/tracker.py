@@ -143,7 +143,7 @@ def _pair(first: Measurement, second: Measurement, time_s: float, bin_hz: float,
     """Stretches are one length apart, so cycles between them are bins."""
     expected = (first.interpolated_bins + second.interpolated_bins) / 2
     miss = (second.phase_cycles - first.phase_cycles - expected + 0.5) % 1 - 0.5
-    bend = max(abs(first.bend_bins), abs(second.bend_bins))
+    bend = max(first.bend_bins, second.bend_bins)
     sigma = math.hypot(first.phase_sigma_cycles, second.phase_sigma_cycles, 2.3 * bend)
     explained = 4 * math.hypot(first.interpolated_sigma_bins, second.interpolated_sigma_bins, sigma)
     if abs(miss) > explained:

@@ -1,0 +1,99 @@
+"""Speed and memory, as ratios within this run. Close other programs first.
+
+python -m benchmarks.speed [kernels] [day] [delay] [scale]
+"""
+
+import platform
+import sys
+
+import numpy as np
+import psutil
+from threadpoolctl import threadpool_info
+
+from benchmarks import chain
+from benchmarks.kernels import j2_seconds, snapshot_contest, stretch_seconds
+from benchmarks.table import print_table
+from gpb.units import small_hz
+
+COLUMNS = ["work", "ours", "compared with", "theirs", "ours ÷ theirs", "aim"]
+
+
+def duration(seconds):
+    return f"{seconds:.3g} s" if seconds >= 1 else f"{seconds * 1e3:.3g} ms"
+
+
+def row(work, ours, other, theirs, most, show=duration):
+    ratio = ours / theirs
+    text = f"{ratio:.2f}" if ratio > 0.1 else f"1/{1 / ratio:.0f}"
+    aim = (
+        "–"
+        if most is None
+        else (f"≤ {most:g}" if most > 0.1 else f"≤ 1/{1 / most:.0f}") + " **missed**" * bool(ratio > most)
+    )
+    return [work, show(ours), other, show(theirs), text, aim]
+
+
+def kernels():
+    for scenario in ("default", "flight"):
+        ours_s, baseline_s = stretch_seconds(scenario)
+        yield row(f"Simulating a stretch, `{scenario}`", ours_s, "4096 normal draws and their FFT", baseline_s, 3)
+    contest = snapshot_contest()
+    (ours_s, ours_hz), (singly_s, _), (cold_s, _) = (
+        contest.pop(key) for key in [key for key in contest if "ours" in key]
+    )
+    for name, (seconds, error_hz) in contest.items():
+        most = 0.01 if "scipy" in name else 1
+        yield row("`snapshot_fit`, time", ours_s, f"`{name}`", seconds, most)
+        yield row("the same, one call for each snapshot", singly_s, "", seconds, most)
+        yield row("the same, rms error", ours_hz, "", error_hz, 1, small_hz)
+    yield row("`snapshot_fit`, first call at a new frequency", cold_s, "later calls", singly_s, None)
+    fast_s, afresh_s = j2_seconds()
+    yield row("One evaluation of J2", fast_s, "least squares afresh", afresh_s, 0.01)
+
+
+def one_mission(**size):
+    with chain.fresh_rig() as rig:
+        return chain.mission(rig, **size)
+
+
+def day():
+    sent = chain.record_a_day()
+    ours_s, bare_s = np.median([(one_mission().seconds, chain.bare_day(sent)) for _ in range(3)], axis=0)
+    yield row(
+        "A mission day through the broker",
+        ours_s,
+        f"bare aiomqtt, {sum(map(len, sent.values())):,} messages",
+        bare_s,
+        2,
+    )
+
+
+def delay():
+    busy_s, idle_s = (np.quantile(chain.frame_delays_s(fits), 0.99) for fits in (True, False))
+    yield row("Frame to estimate at 100×, 99th percentile", busy_s, "no fit running", idle_s, 3)
+
+
+def scale():
+    def megabytes(value):
+        return f"{value:.0f} MB"
+
+    base, long, wide = one_mission(), one_mission(days=10), one_mission(crafts=10)
+    yield row("Ten days, time", long.seconds, "one day", base.seconds, 11)
+    yield row("Ten days, the ground's peak memory", long.ground_mb, "one day", base.ground_mb, 1.1, megabytes)
+    yield row("Ten spacecraft, time", wide.seconds, "one spacecraft", base.seconds, 11)
+    yield row(
+        "Ten spacecraft, the ground's peak memory", wide.ground_mb, "one spacecraft", base.ground_mb, None, megabytes
+    )
+
+
+def main():
+    parts = {part.__name__: part for part in (kernels, day, delay, scale)}
+    if set(sys.argv[1:]) - set(parts):
+        sys.exit(__doc__)
+    blas = next((f"{lib['internal_api']} {lib.get('architecture', '')}" for lib in threadpool_info()), "")
+    title = f"{platform.machine()}, {psutil.cpu_count()} cores, Python {platform.python_version()}, NumPy {np.__version__}, {blas}"
+    print_table(title, COLUMNS, [line for name in sys.argv[1:] or parts for line in parts[name]()])
+
+
+if __name__ == "__main__":
+    main()
