@@ -92,7 +92,7 @@ def main():
         sys.exit(__doc__)
     blas = next((f"{lib['internal_api']} {lib.get('architecture', '')}" for lib in threadpool_info()), "")
     title = f"{platform.machine()}, {psutil.cpu_count()} cores, Python {platform.python_version()}, NumPy {np.__version__}, {blas}"
-    print_table(title, COLUMNS, [line for name in sys.argv[1:] or parts for line in parts[name]()])
+    print_table(title, COLUMNS, (line for name in sys.argv[1:] or parts for line in parts[name]()))
 
 
 if __name__ == "__main__":

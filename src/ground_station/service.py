@@ -13,7 +13,7 @@ from protocol.topics import Publication
 
 _POLL_S = 0.1
 _PAUSE_S = 0.001
-_MAX_PAUSES = 50
+_LONGEST_BURST_S = 0.5
 _SURVEY_S = 0.3  # for the broker to send what it has retained
 
 
@@ -70,7 +70,8 @@ async def _link(station: Station, address: BrokerAddress, wake: asyncio.Event, s
 
 async def _let_burst_arrive(wake: asyncio.Event, station: Station) -> None:
     """A step has fixed costs, a disk sync among them, so it should take a burst whole."""
-    for _ in range(_MAX_PAUSES):
+    deadline_s = time.monotonic() + _LONGEST_BURST_S
+    while time.monotonic() < deadline_s:
         wake.clear()
         await asyncio.sleep(_PAUSE_S)
         if not wake.is_set() or station.has_full_step:

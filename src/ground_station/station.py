@@ -183,7 +183,7 @@ class Station:
     def _take_in(self, now_s: float) -> bool:
         """Whether the spacecraft should hear from us at once."""
         arrivals: list[Arrival] = []
-        boot = self._gate.spacecraft and self._gate.spacecraft.boot
+        before = self._gate.spacecraft
         for _ in range(min(len(self._inbox), _MESSAGES_PER_STEP)):
             topic, payload, _ = message = self._inbox.popleft()
             try:
@@ -205,7 +205,7 @@ class Station:
             if arrival.stream.kind != "ephemeris" or arrival.item.run == self.run:  # or it is an old run's retained one
                 self._set_aside(arrival.topic, arrival.payload, reason)
         self._admit(believed, now_s)
-        return bool(believed) or boot != (self._gate.spacecraft and self._gate.spacecraft.boot)
+        return bool(believed) or self._gate.spacecraft is not before
 
     def _admit(self, arrivals: list[Arrival], now_s: float) -> None:
         new: dict[int, list[Item]] = defaultdict(list)
@@ -265,6 +265,7 @@ class Station:
             boot=spacecraft.boot,
             station=self._id,
             serial=self._serial,
+            heard_uptime_s=spacecraft.uptime_s,
             gyros=self.gyros,
             stored=to_ranges(self._stored),
             newest_time_s=self._newest_s or 0,

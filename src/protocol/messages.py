@@ -195,6 +195,8 @@ class SpacecraftStatus(Message):
     run: Run
     boot: str = Field(max_length=64)
     """New for each start. Acknowledgements must echo it, which makes stale ones harmless."""
+    uptime_s: float
+    """Wall-clock seconds since that start."""
     mission_time_s: TimeS
     time_utc: str
     speed: float | None
@@ -274,6 +276,8 @@ class Acknowledgement(Message):
     station: str = Field(max_length=64)
     serial: Count
     """Rises with each acknowledgement, so that a delayed one is ignored."""
+    heard_uptime_s: float
+    """Of the last status that the station took in. What was sent before that and is not stored, is lost."""
     gyros: list[Gyro]
     stored: list[StreamRanges]
     newest_time_s: TimeS

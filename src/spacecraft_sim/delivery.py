@@ -1,4 +1,4 @@
-"""What the ground stations still lack, learnt from their acknowledgements."""
+"""What the ground stations still lack, learnt from their acknowledgements. Times are the spacecraft's uptime."""
 
 from dataclasses import dataclass
 from itertools import islice
@@ -8,7 +8,7 @@ from protocol.messages import Acknowledgement
 from protocol.streams import Stream, from_ranges, streams_of
 
 WINDOW = 400  # unacknowledged packets; with one step's worth on top, well under Mosquitto's queue of 1000
-RESEND_AFTER_S = 1.5
+_REORDER_S = 0.2  # how far a status may overtake a packet
 STATION_TIMEOUT_S = 5.0
 
 
@@ -55,8 +55,8 @@ class Delivery:
         overdue = []
         for stream, flying in self._flying.items():
             owed = self._owed(stream)
-            # A packet is lost only if a station speaks without it. A silent station may just be slow.
-            lost_before_s = min((s.heard_s for s in self._serving(stream)), default=now_s) - RESEND_AFTER_S
+            # A packet is lost once a later status has got through. A timer would flood a station that is merely slow.
+            lost_before_s = min((s.acknowledgement.heard_uptime_s for s in self._serving(stream)), default=now_s) - _REORDER_S
             flying = self._flying[stream] = {
                 i: at_s for i, at_s in flying.items() if at_s > lost_before_s and i in owed
             }

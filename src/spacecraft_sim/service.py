@@ -21,11 +21,12 @@ async def transmit(
 ) -> None:
     """Send until `until()` holds. Set `wake` after changing the transmitter from outside."""
     wake = wake or asyncio.Event()
+    started_s = time.monotonic()
     lingering: set[str] = set()
 
     def on_message(message: Received) -> None:
         if message.topic == transmitter.topics.acknowledgement:
-            transmitter.hear(message, time.monotonic())
+            transmitter.hear(message, time.monotonic() - started_s)
             wake.set()
         elif message.retained and message.payload:
             lingering.add(message.topic)
@@ -38,7 +39,7 @@ async def transmit(
         lingering.clear()
         said_waiting = False
         while True:
-            publications = transmitter.step(time.monotonic())
+            publications = transmitter.step(time.monotonic() - started_s)
             if publications is not None:
                 await connection.publish(publications)
                 await asyncio.sleep(0)

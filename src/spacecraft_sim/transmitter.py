@@ -18,13 +18,13 @@ log = logging.getLogger(__name__)
 
 _STEP_SAMPLES = 300 * SAMPLE_RATE_HZ  # at most 150 packets, and half of what the ground allows past a status
 _RESENDS_PER_STEP = 128
-_STATUS_INTERVAL_S = 0.5
+_STATUS_INTERVAL_S = 0.25
 _TRUTH_INTERVAL_S = 1.0
 _REPUBLISH_INTERVAL_S = 10.0
 
 
 class Transmitter:
-    """`speed` is in multiples of real time, or None for as fast as the ground keeps up."""
+    """`speed` is in multiples of real time, or None for as fast as the ground keeps up. `now_s` is uptime."""
 
     def __init__(
         self, source: Source, radio: Radio, *, speed: float | None, start_sample: int = 0, end_sample: int | None = None
@@ -41,6 +41,7 @@ class Transmitter:
         self._announced: tuple[float, int, bool] | None = None  # wall time, clock and `finished` of the last status
         self._truth_s = self._republished_s = -math.inf
         self._sent = self._resent = 0
+        self._now_s = 0.0
 
     @property
     def finished(self) -> bool:
@@ -85,6 +86,7 @@ class Transmitter:
 
     def step(self, now_s: float) -> list[Publication] | None:
         """The next few things to send; None when there is nothing to do yet."""
+        self._now_s = now_s
         self._carry_on(now_s)
         overdue = self._delivery.overdue(now_s)
         out = self.in_outage
@@ -111,6 +113,7 @@ class Transmitter:
             run=self.source.run,
             boot=self._boot,
             mission_time_s=time_s,
+            uptime_s=self._now_s,
             time_utc=utc(time_s),
             speed=self._speed,
             gyros=self.source.gyros,

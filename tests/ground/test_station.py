@@ -1,6 +1,7 @@
 """Both ends joined in memory, on a clock that the test turns."""
 
 import sqlite3
+from collections import deque
 from dataclasses import replace
 
 import numpy as np
@@ -75,6 +76,22 @@ def test_a_clean_link_sends_nothing_twice(archive):
     assert status_of(station).model_dump(include={"duplicated", "corrupt", "recovered"}) == dict.fromkeys(
         ("duplicated", "corrupt", "recovered"), 0
     )
+
+
+def test_a_slow_station_is_not_flooded_with_resends(archive):
+    transmitter, station, queue = transmitter_for(3), Station(archive, "gpb1"), deque()
+    for tick in range(3000):
+        # The station acknowledges on time, but its messages reach it four seconds late.
+        queue.append((transmitter.step(tick / 10) or []) if transmitter.has_ground else transmitter.greeting())
+        for p in queue.popleft() if len(queue) > 40 else []:
+            if "truth" not in p.topic:
+                station.receive(Received(p.topic, p.payload, False))
+        for p in station.step(tick / 10):
+            transmitter.hear(Received(p.topic, p.payload, False), tick / 10)
+        if transmitter.delivered:
+            break
+    assert transmitter.delivered
+    assert status_of(station).duplicated == 0
 
 
 def test_the_station_never_subscribes_to_the_truth(archive):
