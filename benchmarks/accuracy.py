@@ -73,10 +73,11 @@ def summary(outcomes, stage):
     rows = [row for outcome in outcomes for row in outcome.last[stage]]
     asked = sum(outcome.asked[stage] for outcome in outcomes)
     if not rows:
-        return ["0%" if asked else "–", *"–" * 5]
+        return ["0%" if asked else "–", *"–" * 6]
     error, sigma, bound, worst = np.array(rows).T
     return [
         f"{len(rows) / asked:.1%}",
+        small_hz(np.median([rms(np.array(o.last[stage])[:, 0]) for o in outcomes if o.last[stage]])),
         small_hz(rms(error)),
         small_hz(worst.max()),
         f"{rms(error) / rms(bound):.2f}",
@@ -94,7 +95,7 @@ def during_run(outcomes, stage):
     return f"{len(error)} ok, {wrong} wrong, worst {small_hz(np.abs(error).max())}, {covered:.0%} within 2σ"
 
 
-COLUMNS = ["ok", "rms error", "worst", "rms ÷ bound", "within 2σ", "rms σ ÷ rms error"]
+COLUMNS = ["ok", "median rotor", "rms error", "worst", "rms ÷ bound", "within 2σ", "rms σ ÷ rms error"]
 
 
 def report(title, outcomes, windows=("hann", "none")):
@@ -109,18 +110,18 @@ def report(title, outcomes, windows=("hann", "none")):
 
 
 def rigid(seeds):
-    report("Rigid rotors", run_all((rotors.rigid(seed), seed) for seed in seeds(120)))
+    report("Rigid rotors", run_all((rotors.rigid(seed), seed) for seed in seeds(100)))
 
 
 def flight(seeds):
-    report("Flight-like rotors", run_all((rotors.flight(seed), seed) for seed in seeds(60)))
-    outcomes = run_all((rotors.flight(seed), seed, 1, 240, 6) for seed in seeds(60)[::10])
+    report("Flight-like rotors", run_all((rotors.flight(seed), seed, 1, 24, 4) for seed in seeds(50)))
+    outcomes = run_all((rotors.flight(seed), seed, 1, 240, 8) for seed in seeds(50)[:4])
     for stage in FIT_STAGES:
         print(f"{stage} over ten days with gaps, {len(outcomes)} runs: {during_run(outcomes, stage)}")
 
 
 def paper(seeds):
-    jobs = [(load_scenario(), seed, gyro, 24, None) for seed in seeds(25) for gyro in (1, 2, 3, 4)]
+    jobs = [(load_scenario(), seed, gyro, 24, None) for seed in seeds(20) for gyro in (1, 2, 3, 4)]
     report("The default scenario", run_all(jobs), windows=["hann"])
 
 
@@ -136,7 +137,7 @@ def hard(seeds):
     rows = []
     for name, jobs in cases.items():
         outcomes = run_all(jobs)
-        final = [[summary(outcomes, stage)[column] for column in (0, 2)] for stage in FIT_STAGES[::-1]]
+        final = [[summary(outcomes, stage)[column] for column in (0, 3)] for stage in FIT_STAGES[::-1]]
         early = [abs(error) for outcome in outcomes for stage in FIT_STAGES for error, _ in outcome.early[stage]]
         rows.append(
             [name, len(jobs), *final[0], *final[1], f"{sum(e > WRONG_MINIMUM_HZ for e in early)} of {len(early)}"]
@@ -153,10 +154,8 @@ def spindown(seeds):
     time_s, frequency_hz = np.array([(e.time_s, e.frequency_hz) for e in fits if e.quality == "ok"]).T
     errors_hz = frequency_hz - [simulator.true_frequency_hz(4, "coherent", t) for t in time_s]
     decay = -np.polyfit(time_s, frequency_hz - frequency_hz[0], 1)[0]
-    print(
-        f"\nGyroscope 4, 120 flight days: {len(time_s)} of {len(fits)} daily fits ok, rms error {small_hz(rms(errors_hz))},"
-        f" fall {small_hz(frequency_hz[0] - frequency_hz[-1])}, {decay * 1e9:.5f} nHz/s, {frequency_hz[0] / decay / YEAR_S:,.0f} years"
-    )
+    print(f"\nGyroscope 4, 120 flight days: {len(time_s)} of {len(fits)} daily fits ok, rms {small_hz(rms(errors_hz))}")
+    print(f"decay {decay * 1e9:.5f} nHz/s, characteristic time {frequency_hz[0] / decay / YEAR_S:,.0f} years")
 
 
 def main():

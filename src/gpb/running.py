@@ -1,6 +1,7 @@
 """Running a service in the foreground: logs, signals and the event loop."""
 
 import asyncio
+import gc
 import logging
 import signal
 import sys
@@ -11,6 +12,10 @@ from typing import Any
 def run_service(name: str, main: Coroutine[Any, Any, None]) -> None:
     """Run until it returns, or until Ctrl-C or SIGTERM, which stop it cleanly."""
     logging.basicConfig(level=logging.INFO, format=f"%(asctime)s {name} %(levelname)s %(message)s", datefmt="%H:%M:%S")
+
+    # Each message makes a few short-lived objects; the default collector would rescan NumPy and SciPy for them.
+    gc.freeze()
+    gc.set_threshold(20_000)
 
     async def until_stopped() -> None:
         loop, task = asyncio.get_running_loop(), asyncio.ensure_future(main)

@@ -90,6 +90,11 @@ async def _fit(station: Station, worker: FitWorker, wake: asyncio.Event, stepped
         await stepped.wait()
         stepped.clear()
         async with worker.turn:
-            if chosen := station.next_fit(time.monotonic()):
-                station.end_fit(*chosen, await worker.run(chosen[1]), time.monotonic())
+            began_s = time.monotonic()
+            if chosen := station.next_fit(began_s, resting=began_s < worker.rest_until_s):
+                station.end_fit(*chosen, await worker.run(chosen[1]))
                 wake.set()
+                # Fits would fill any core that they are given. At full speed the data need it more.
+                worker.rest_until_s = time.monotonic() + (time.monotonic() - began_s) * (
+                    6 if station.at_full_speed else 1
+                )

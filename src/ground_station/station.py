@@ -55,7 +55,6 @@ class Station:
         self._new_data_s: float | None = None
         self._said_ending: tuple[float | None, bool] | None = None
         self._serial = 0
-        self._rest_until_s = -math.inf
         self._outbox: list[Publication] = []
         self._gate.run = next((key.run for key in reversed(archive.runs()) if key.craft == craft), None)
         self._follow_run()
@@ -74,6 +73,10 @@ class Station:
     @property
     def busy(self) -> bool:
         return bool(self._inbox) and not self._unsaved
+
+    @property
+    def at_full_speed(self) -> bool:
+        return self._gate.spacecraft is not None and self._gate.spacecraft.speed is None
 
     @property
     def has_full_step(self) -> bool:
@@ -104,19 +107,16 @@ class Station:
         publications, self._outbox = self._outbox, []
         return publications
 
-    def next_fit(self, now_s: float) -> tuple[Channel, FitJob] | None:
+    def next_fit(self, now_s: float, *, resting: bool) -> tuple[Channel, FitJob] | None:
         """The fit that has waited longest. Once the data stop it starts afresh, and so matches `gpb analyze`."""
         quiet = self._complete or now_s - (self._new_data_s or -math.inf) > _QUIET_S
         waiting = [channel for channel in self._channels.values() if channel.wants_fit(quiet=quiet)]
-        if not waiting or (now_s < self._rest_until_s and not quiet):
+        if not waiting or (resting and not quiet):
             return None
         channel = min(waiting, key=lambda channel: channel.fitted_at_s)
         return channel, channel.begin_fit(now_s, afresh=quiet)
 
-    def end_fit(self, channel: Channel, job: FitJob, solutions: Solutions, now_s: float) -> None:
-        # Fits would fill any core that they are given. At full speed the data need it more.
-        flat_out = self._gate.spacecraft and self._gate.spacecraft.speed is None
-        self._rest_until_s = now_s + (now_s - channel.fitted_at_s) * (4 if flat_out else 1)
+    def end_fit(self, channel: Channel, job: FitJob, solutions: Solutions) -> None:
         if channel is self._channels.get(channel.gyro):  # otherwise the run has changed meanwhile
             self._outbox += channel.end_fit(job, solutions, self._unsaved)
 

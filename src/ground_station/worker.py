@@ -23,18 +23,15 @@ SINGLE_THREADED = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL
 class FitWorker:
     def __init__(self) -> None:
         self._process = self._start()
-        self._turn = asyncio.Lock()
+        # Held while a job is chosen and run, so that each job is made from the newest data.
+        self.turn = asyncio.Lock()
+        self.rest_until_s = 0.0
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self._stop()
-
-    @property
-    def turn(self) -> asyncio.Lock:
-        """Hold this while choosing and running a job, so that each job is made from the newest data."""
-        return self._turn
 
     async def run(self, job: FitJob) -> Solutions:
         """Empty if the fit fails; that is logged, and the service goes on."""

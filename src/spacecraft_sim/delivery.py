@@ -56,7 +56,9 @@ class Delivery:
         for stream, flying in self._flying.items():
             owed = self._owed(stream)
             # A packet is lost once a later status has got through. A timer would flood a station that is merely slow.
-            lost_before_s = min((s.acknowledgement.heard_uptime_s for s in self._serving(stream)), default=now_s) - _REORDER_S
+            lost_before_s = (
+                min((s.acknowledgement.heard_uptime_s for s in self._serving(stream)), default=now_s) - _REORDER_S
+            )
             flying = self._flying[stream] = {
                 i: at_s for i, at_s in flying.items() if at_s > lost_before_s and i in owed
             }

@@ -12,7 +12,7 @@ from spacecraft_sim.transmitter import Transmitter
 
 log = logging.getLogger(__name__)
 
-_POLL_S = 0.01
+
 _LISTEN_FIRST_S = 0.3  # for a ground station to say what it has, before anything is sent twice
 
 
@@ -49,7 +49,7 @@ async def transmit(
                 if transmitter.finished and not transmitter.has_ground and not said_waiting:
                     log.info("the run has ended; waiting for a ground station")
                     said_waiting = True
-                await nap(wake, _POLL_S)
+                await nap(wake, transmitter.idle_s)
 
     await stay_connected(
         address, name="craft", session=session, on_message=on_message, farewell=lambda: transmitter.status(online=False)

@@ -19,6 +19,7 @@ log = logging.getLogger(__name__)
 _STEP_SAMPLES = 300 * SAMPLE_RATE_HZ  # at most 150 packets, and half of what the ground allows past a status
 _RESENDS_PER_STEP = 128
 _STATUS_INTERVAL_S = 0.25
+_TICK_S = 0.02
 _TRUTH_INTERVAL_S = 1.0
 _REPUBLISH_INTERVAL_S = 10.0
 
@@ -46,6 +47,11 @@ class Transmitter:
     @property
     def finished(self) -> bool:
         return self.clock_sample >= self.end_sample
+
+    @property
+    def idle_s(self) -> float:
+        """How long to wait after a step with nothing to do. At full speed only an acknowledgement brings work."""
+        return _STATUS_INTERVAL_S if self._speed is None or self.finished else _TICK_S
 
     @property
     def in_outage(self) -> bool:
@@ -99,7 +105,8 @@ class Transmitter:
             self.clock_sample = min(self._due_sample(now_s), before + _STEP_SAMPLES, self.end_sample)
         # The status goes first, since the ground sets aside what is far ahead of the announced time.
         publications += self._announce(now_s, finished=self.finished and before == self.clock_sample)
-        publications += self._send_new(now_s)
+        if self.clock_sample > before:
+            publications += self._send_new(now_s)
         if self.finished:
             publications += self._radio.flush()
         publications += self._retained(now_s, force=self.finished and before < self.clock_sample)
