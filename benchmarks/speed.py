@@ -91,7 +91,8 @@ def main():
     if set(sys.argv[1:]) - set(parts):
         sys.exit(__doc__)
     blas = next((f"{lib['internal_api']} {lib.get('architecture', '')}" for lib in threadpool_info()), "")
-    title = f"{platform.machine()}, {psutil.cpu_count()} cores, Python {platform.python_version()}, NumPy {np.__version__}, {blas}"
+    versions = f"Python {platform.python_version()}, NumPy {np.__version__}, {blas}"
+    title = f"{platform.machine()}, {psutil.cpu_count()} cores, {versions}"
     print_table(title, COLUMNS, (line for name in sys.argv[1:] or parts for line in parts[name]()))
 
 

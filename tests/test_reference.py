@@ -36,7 +36,7 @@ def test_independent_simulations(name, limits_hz):
         errors_hz = e["frequency_hz"] - e["decay_rate_hz_per_s"] * (time_s - e["time_s"]) - true_hz
         decay_error = e["decay_rate_hz_per_s"] - truth["decay_rate_hz_per_s"]
         print(
-            f"{name} {stage}: worst {np.abs(errors_hz).max():.2g} Hz, σ {e['frequency_sigma_hz']:.2g}, decay {decay_error:.1g}"
+            name, stage, f"{np.abs(errors_hz).max():.2g} Hz, σ {e['frequency_sigma_hz']:.2g}, decay {decay_error:.1g}"
         )
         assert e["quality"] == "ok"
         assert np.abs(errors_hz).max() < limit_hz

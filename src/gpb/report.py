@@ -26,7 +26,8 @@ _COLOURS = {
     "nelder_mead": "#9b3fc4",
     "coherent": "#0d8f5b",
 }
-_STYLE = """body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
+_STYLE = """body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 62rem;
+  margin: 2rem auto; padding: 0 1rem }
 h2 { margin: 2.2rem 0 .2rem; font-size: 1.15rem } p { margin: 0; color: #4c5768 } .table { overflow-x: auto }
 table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums }
 th, td { text-align: left; padding: .25rem 1.4rem .25rem 0; border-bottom: 1px solid #dde2ea }"""
@@ -182,7 +183,8 @@ def _spin_down(tracks: Tracks, reference_hz: float, y_title: str, end_s: float) 
             traces.append(_dots(stage, time_s / unit_s, (frequency_hz - reference_hz) * 1e6) | {"marker": marker})
     if len(time_s) > 2 and (decay := -np.polyfit(time_s - time_s[0], frequency_hz - reference_hz, 1)[0]) > 0:
         years = reference_hz / decay / YEAR_S
-        caption += f" A line through the coherent fits falls by {decay * 1e9:.5f} nHz/s: a characteristic time of {years:,.0f} years."
+        caption += f" A line through the coherent fits falls by {decay * 1e9:.5f} nHz/s,"
+        caption += f" which is a characteristic time of {years:,.0f} years."
     return _Figure("Spin-down", caption, traces, f"mission time ({unit})", y_title)
 
 

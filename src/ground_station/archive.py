@@ -35,7 +35,8 @@ CREATE TABLE IF NOT EXISTS histories (
     run_id INTEGER NOT NULL REFERENCES runs, gyro INTEGER NOT NULL, message TEXT NOT NULL,
     PRIMARY KEY (run_id, gyro));
 CREATE TABLE IF NOT EXISTS set_aside (
-    id INTEGER PRIMARY KEY, received_utc TEXT NOT NULL, topic TEXT NOT NULL, reason TEXT NOT NULL, payload BLOB NOT NULL);
+    id INTEGER PRIMARY KEY, received_utc TEXT NOT NULL, topic TEXT NOT NULL, reason TEXT NOT NULL,
+    payload BLOB NOT NULL);
 PRAGMA application_id = {_APPLICATION_ID};
 PRAGMA user_version = {ARCHIVE_VERSION};
 COMMIT;

@@ -9,17 +9,17 @@ from collections import Counter, defaultdict, deque
 from collections.abc import Sequence
 
 from ground_station.alarms import Alarms
-from ground_station.archive import Archive, ArchiveError, Batch, RunKey
+from ground_station.archive import Archive, RunKey
 from ground_station.channel import Channel
 from ground_station.fitting import FitJob, Solutions
 from ground_station.intake import SILENT_AFTER_S, Arrival, Gate, Item, read_arrival
-from ground_station.pruning import Limits, prune
+from ground_station.pruning import Limits
+from ground_station.storage import Storage
 from protocol.errors import GpbError
 from protocol.index_set import IndexSet
 from protocol.instrument import GYROS, SAMPLE_RATE_HZ
 from protocol.link import Received
 from protocol.messages import MAX_JSON_BYTES, Acknowledgement, GroundStatus, SpacecraftStatus
-from protocol.packets import SNAPSHOT_BYTES
 from protocol.streams import Stream, from_ranges, streams_of, to_ranges
 from protocol.topics import Publication, Topics, check_name
 
@@ -29,14 +29,14 @@ MAX_INBOX = 4096  # beyond this a message is dropped, and the spacecraft sends i
 _MESSAGES_PER_STEP = 512
 _QUIET_S = 15.0  # longer than the interval between frames in real time
 _STALE_MISSION_S = 7200
-_INTERVALS_S = {"acknowledge": 0.5, "status": 1.0, "history": 1.0, "republish": 10.0, "retry": 1.0, "complain": 5.0}
+_INTERVALS_S = {"acknowledge": 0.5, "status": 1.0, "history": 1.0, "republish": 10.0}
 
 
 class Station:
     def __init__(
         self, archive: Archive, craft: str, gyros: Sequence[int] = GYROS, name: str = "", limits: Limits | None = None
     ) -> None:
-        self._archive, self._limits = archive, limits or Limits()
+        self._archive, self._storage = archive, Storage(archive, limits or Limits())
         self.topics, self.gyros = Topics(craft), sorted(set(gyros))
         if not name and len(self.gyros) < len(GYROS):
             name = "gyro" + "".join(map(str, self.gyros))
@@ -47,7 +47,7 @@ class Station:
         self._streams = {self.topics.downlink(*stream): stream for stream in streams_of(self.gyros)}
 
         self._inbox: deque[Received] = deque()
-        self._gate, self._unsaved = Gate(), Batch()
+        self._gate = Gate()
         self._alarms = Alarms(craft, None, None)
         self._channels: dict[int, Channel] = {}
         self._counts: Counter[str] = Counter()
@@ -72,7 +72,7 @@ class Station:
 
     @property
     def busy(self) -> bool:
-        return bool(self._inbox) and not self._unsaved
+        return bool(self._inbox) and not self._storage.failure
 
     @property
     def at_full_speed(self) -> bool:
@@ -85,7 +85,7 @@ class Station:
     def receive(self, message: Received) -> None:
         if len(self._inbox) < MAX_INBOX:
             if len(message.payload) > MAX_JSON_BYTES:
-                self._set_aside(message.topic, message.payload, f"too large: {len(message.payload)} bytes")
+                self._storage.set_aside(message.topic, message.payload, f"too large: {len(message.payload)} bytes")
             elif message.payload or message.topic not in self._streams or "/downlink/" in message.topic:
                 self._inbox.append(message)  # an empty ephemeris only clears a retained one
 
@@ -97,11 +97,10 @@ class Station:
 
     def step(self, now_s: float) -> list[Publication]:
         """Take in what has come, store it, and only then acknowledge it."""
-        retrying = any(alarm.alarm == "archive" for alarm in self._alarms.active())
-        heard = not retrying and self._take_in(now_s)
-        if not retrying or self._is_time("retry", now_s):
-            self._save(now_s)
-        if not self._unsaved and (heard or self._is_time("acknowledge", now_s)):
+        heard = not self._storage.failure and self._take_in(now_s)
+        self._storage.save(now_s)
+        self._alarms.set("archive", self._storage.failure, self._newest_s)
+        if not self._storage.unsaved and (heard or self._is_time("acknowledge", now_s)):
             self._outbox = self._acknowledgement() + self._outbox
         self._housekeeping(now_s)
         publications, self._outbox = self._outbox, []
@@ -118,7 +117,7 @@ class Station:
 
     def end_fit(self, channel: Channel, job: FitJob, solutions: Solutions) -> None:
         if channel is self._channels.get(channel.gyro):  # otherwise the run has changed meanwhile
-            self._outbox += channel.end_fit(job, solutions, self._unsaved)
+            self._outbox += channel.end_fit(job, solutions, self._storage.unsaved)
 
     def status(self, now_s: float, *, online: bool = True) -> Publication:
         spacecraft, missing, newest_s = self._gate.spacecraft, self._missing(), self._newest_s
@@ -135,8 +134,9 @@ class Station:
             data_age_s=None if self._new_data_s is None else round(now_s - self._new_data_s, 3),
             settled=self._settled,
             alarms=[alarm for alarms in self._all_alarms for alarm in alarms.active()],
-            received=received - sum(row[3] != "ephemeris" for row in self._unsaved.packets),
+            received=received - sum(row[3] != "ephemeris" for row in self._storage.unsaved.packets),
             missing=missing,
+            corrupt=self._storage.set_aside_count,
             **self._counts,
         )
         return Publication(self._status_topic, status.to_bytes(), retain=True, qos=0 if online else 1)
@@ -161,7 +161,7 @@ class Station:
     @property
     def _settled(self) -> bool:
         return (
-            not self._unsaved.packets
+            not self._storage.unsaved.packets
             and all(c.settled for c in self._channels.values())
             and not self._missing(ephemerides=True)
         )
@@ -192,7 +192,7 @@ class Station:
                     continue
                 status = SpacecraftStatus.from_bytes(payload)
             except GpbError as error:
-                self._set_aside(topic, payload, str(error))
+                self._storage.set_aside(topic, payload, str(error))
                 continue
             if arrivals and status.run != self.run:  # the old run's last packets go in first
                 self._inbox.appendleft(message)
@@ -203,7 +203,7 @@ class Station:
         self._follow_run()
         for arrival, reason in refused:
             if arrival.stream.kind != "ephemeris" or arrival.item.run == self.run:  # or it is an old run's retained one
-                self._set_aside(arrival.topic, arrival.payload, reason)
+                self._storage.set_aside(arrival.topic, arrival.payload, reason)
         self._admit(believed, now_s)
         return bool(believed) or self._gate.spacecraft is not before
 
@@ -218,19 +218,12 @@ class Station:
             self._counts["recovered"] += counted and item.index < stored.stop
             stored.add(item.index)
             new[gyro].append(item)
-            self._unsaved.packets.append(
+            self._storage.unsaved.packets.append(
                 (self.topics.craft, item.run, gyro, kind, item.index, arrival.start_sample, arrival.payload)
             )
         for gyro, items in new.items():
             self._new_data_s = now_s
-            self._outbox += self._channels[gyro].add(items, self._unsaved)
-
-    def _set_aside(self, topic: str, payload: bytes, reason: str) -> None:
-        self._counts["corrupt"] += 1
-        if len(self._unsaved.set_aside) < _MESSAGES_PER_STEP:
-            self._unsaved.set_aside.append((topic[:200], reason, payload[:SNAPSHOT_BYTES]))
-        if self._is_time("complain", time.monotonic()):
-            log.warning("set aside a message on %r: %s (%d so far)", topic[:200], reason, self._counts["corrupt"])
+            self._outbox += self._channels[gyro].add(items, self._storage.unsaved)
 
     def _follow_run(self) -> None:
         if self._gate.run is None or self._gate.run == self.run:
@@ -240,20 +233,11 @@ class Station:
         self._outbox += [p._replace(payload=b"") for channel in self._channels.values() for p in channel.retained()]
         self._channels = {gyro: Channel(self._archive, key, gyro) for gyro in self.gyros}
         self._alarms.run, self._gate.newest_s = key.run, max(self._gate.newest_s, self._newest_s or 0)
-        self._unsaved.opened.append(key)
+        self._storage.unsaved.opened.append(key)
         self._last_s.clear()
         log.info(
             "%s: following run %s, of which the archive has %d packets", *key, sum(map(len, self._stored.values()))
         )
-
-    def _save(self, now_s: float) -> None:
-        try:
-            if self._unsaved:
-                self._archive.store(self._unsaved)
-                self._unsaved = Batch()
-            self._alarms.set("archive", None, self._newest_s)
-        except ArchiveError as error:
-            self._alarms.set("archive", f"{error}; nothing is acknowledged until it can be written", self._newest_s)
 
     def _acknowledgement(self) -> list[Publication]:
         if not (spacecraft := self._gate.spacecraft) or not spacecraft.online:
@@ -274,17 +258,17 @@ class Station:
 
     def _housekeeping(self, now_s: float) -> None:
         # At the end of a run, and at each pause of a test's clock, somebody is waiting for the status.
-        ending = (self._new_data_s, self._settled) if self._complete and not self._unsaved.packets else None
+        ending = (self._new_data_s, self._settled) if self._complete and not self._storage.unsaved.packets else None
         at_end, self._said_ending = ending not in (None, self._said_ending), ending
         republish, report = self._is_time("republish", now_s), self._is_time("status", now_s)
         if self._is_time("history", now_s) or at_end:
             for channel in self._channels.values():
-                self._outbox += channel.history(self._unsaved if republish or at_end else None)
+                self._outbox += channel.history(self._storage.unsaved if republish or at_end else None)
         if republish:
             self._outbox += [p for channel in self._channels.values() for p in channel.retained()]
         if report:
             self._alarms.set("stale_data", self._staleness(now_s), self._newest_s)
-            self._prune()
+            self._storage.prune()
         for event in (event for alarms in self._all_alarms for event in alarms.take_events()):
             level = logging.WARNING if event.state == "raised" else logging.INFO
             log.log(
@@ -298,13 +282,6 @@ class Station:
             self._outbox.append(Publication(self.topics.event, event.to_bytes(), qos=1))
         if report or at_end:
             self._outbox.append(self.status(now_s))
-
-    def _prune(self) -> None:
-        try:
-            prune(self._archive, self._limits)
-        except ArchiveError as error:
-            if self._is_time("complain", time.monotonic()):
-                log.warning("could not prune: %s", error)
 
     def _staleness(self, now_s: float) -> str | None:
         spacecraft = self._gate.spacecraft

@@ -17,7 +17,7 @@ from ground_station.fitting import FitJob, Solutions
 
 log = logging.getLogger(__name__)
 
-SINGLE_THREADED = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_SINGLE_THREADED = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 class FitWorker:
@@ -55,7 +55,8 @@ class FitWorker:
             [sys.executable, "-P", "-m", __name__],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=os.environ | SINGLE_THREADED,
+            env=os.environ | _SINGLE_THREADED,
+            process_group=None if sys.platform == "win32" else 0,  # Ctrl-C is for the parent
         )
 
     @staticmethod

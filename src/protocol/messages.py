@@ -22,8 +22,9 @@ Quality: TypeAlias = Literal["ok", "provisional"]
 Run = Annotated[str, Field(pattern="^[0-9a-f]{16}$", description="Names one scenario with one seed")]
 Gyro = Annotated[int, Field(ge=1, le=4)]
 Count = Annotated[int, Field(ge=0, le=2**53)]
+Index = Annotated[int, Field(ge=0, le=2**32)]
 TimeS = Annotated[float, Field(ge=0, le=MAX_SAMPLE / SAMPLE_RATE_HZ, description="Seconds since sample 0")]
-Ranges = Annotated[list[tuple[Count, Count]], Field(description="Packet indices, as [first, past the last]")]
+Ranges = Annotated[list[tuple[Index, Index]], Field(description="Packet indices, as [first, past the last]")]
 
 
 class MessageError(GpbError):

@@ -15,6 +15,7 @@ from protocol.instrument import CALIBRATION_V, GYROS, Window
 from protocol.text import encoding_of
 
 MAX_SCENARIO_BYTES = 1 << 20
+_TYPOGRAPHY = str.maketrans("\u00a0−“”", ' -""')  # as word processors and web pages change them
 _BUILT_IN = resources.files("spacecraft_sim") / "scenarios"
 
 # Frequency and decay are the paper's. The polhode values are our choices, of the size that it describes.
@@ -161,9 +162,11 @@ def load_scenario(name_or_path: str | Path = "default") -> Scenario:
     except UnicodeDecodeError:
         # No setting takes free text, so a legacy code page can only have touched the comments.
         text = data.decode("latin-1")
-    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\r\n", "\n").replace("\r", "\n").translate(_TYPOGRAPHY)
+    if not text.strip():
+        raise GpbError(f"{source}: the file is empty")
     try:
         return scenario_from(tomllib.loads(text), source)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        hint = "TOML needs a decimal point, straight quotes and # before a title"
+        hint = "TOML needs a decimal point, and # before a title"
         raise GpbError(f"{source}: {error}; {hint}") from None

@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ground_station.offline import pipeline_for
+from protocol.packets import decode, encode
 from tests.support.checks import assert_same_estimate, last_estimates, simulated
 
 
@@ -72,3 +73,30 @@ def test_a_lasting_phase_jump_loses_lock_and_is_not_passed_as_ok():
     pipeline.add([replace(frame, roll_rad=0.3) for frame in recording.frames[700:]])
     assert pipeline.accept(pipeline.fit_job(afresh=False).run())[0].quality == "provisional"
     assert [alarm.alarm for alarm in pipeline.alarms.active()] == ["lost_lock"]
+
+
+@settings(max_examples=25)
+@given(
+    st.integers(0, 2**32), st.sampled_from([0, 1e-30, 1, 4e4]), st.sampled_from(["values", "bins", "counts", "square"])
+)
+def test_any_packet_that_decodes_leaves_finite_estimates_and_spoils_no_neighbour(seed, size, part):
+    _, recording = simulated(hours=2.5)
+    random, frames, snapshots = np.random.default_rng(seed), list(recording.frames[:60]), list(recording.snapshots[:15])
+    if part == "values":
+        frames[30] = replace(
+            frames[30], values=(size * random.uniform(-1, 1, 38)).astype(np.float32).view(np.complex64)
+        )
+    elif part == "bins":
+        centres = random.choice([2, 3, 148, 205, 1000, 2046], 6)
+        frames[30] = replace(frames[30], bins=np.array([0, *(c + s for c in centres for s in (-1, 0, 1))], np.uint16))
+    else:
+        wave = random.uniform(-1, 1, 4096) if part == "counts" else np.arange(4096) // random.integers(1, 3000) % 2
+        snapshots[7] = replace(snapshots[7], counts=(min(size, 32767) * wave).astype(np.int16))
+    clean, pipeline = pipeline_for(recording), pipeline_for(recording)
+    clean.add([*recording.frames[:60], *recording.snapshots[:15]])
+    pipeline.add([decode(encode(packet)) for packet in frames + snapshots])
+    assert pipeline.accept(pipeline.fit_job(afresh=True).run())[0].frequency_hz == pytest.approx(79.38746, abs=1e-3)
+    for stage, expected in clean.latest.items():
+        assert pipeline.latest[stage].quality == "ok"
+        assert abs(pipeline.latest[stage].frequency_hz - expected.frequency_hz) < expected.frequency_sigma_hz
+        assert pipeline.latest[stage].frequency_sigma_hz < 2 * expected.frequency_sigma_hz

@@ -77,6 +77,7 @@ def test_a_scenario_as_people_save_it(tmp_path, encoding, newline):
         ("[[gyro]]\nnumber = 1\n[[gyro]]\nnumber = 1", "same number"),
         ("[[gyro]]\nnumber = 1\nq2 = 0.8\ngamma_min_deg = 50", "at most 0.9"),
         ("format = 2", "format"),
+        ("", "empty"),
     ],
 )
 def test_a_bad_scenario_is_explained(tmp_path, text, cause):

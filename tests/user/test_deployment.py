@@ -110,7 +110,8 @@ def test_each_services_own_command_and_health_check(image, tmp_path):
         running["spacecraft"].kill()
         running["ground"].kill()
         inside.until("status/ground", lambda status: not status["online"])
-        assert all([check.wait() for check in [health(name) for name in running]])
+        checks = {name: health(name) for name in running}
+        assert [name for name, check in checks.items() if check.wait() == 0] == []
 
 
 @pytest.mark.parametrize("origin", ["wheel", "git"])

@@ -52,6 +52,7 @@ WITHOUT_TIMES = {
     "one column": table("{v}"),
     "one column of commas": table("{v}", "Spannung\n", comma=True),
     "row numbers": table("{i},{v}", "sample,v\n"),
+    "full-width digits": table("{v}").replace("0", "０").replace(".", "．"),
     "unicode minus": table("{v}").replace("-", "−"),
 }
 
@@ -77,9 +78,12 @@ def test_csv_as_people_save_it(analyze, clean, tmp_path, name, encoding, newline
         (WITH_TIMES["plain"] + "7.5,1,2\n", "line 3002 has 3 values"),
         ("".join(f"{k % 7 + 1},{k % 5 + 1}\n" for k in range(99)), "two columns or one number"),
         ("", "empty"),
+        (WITH_TIMES["plain"].replace("0.0000,", "#DIV/0!,", 1), "line 2: '#DIV/0!"),
+        (WITH_TIMES["plain"].replace("0.0025,", ",", 1), "line 3: the time is missing"),
+        (table("{t}", "time\n"), "only times"),
         ("Dear reader,\nno numbers here.\n", "no table of numbers"),
     ],
-    ids=range(8),
+    ids=range(11),
 )
 def test_a_bad_csv_is_explained(analyze, tmp_path, text, cause):
     (tmp_path / "bad.csv").write_text(text)

@@ -10,14 +10,17 @@ from itertools import pairwise
 
 from protocol.errors import GpbError
 
+_NO_TABLE = "no table of numbers; expected WAV, NPY, CSV or an .npz recording"
 _DELIMITERS = (";", "\t", ",", "|", " ")
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
-_TIDY = str.maketrans({"−": "-", "\u00a0": "", "\u202f": "", " ": ""})
+# The typographic minus, the spaces that group digits, and full-width forms.
+_LOOKALIKES = {0x2212: "-", 0xA0: "", 0x202F: ""} | {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}
 _NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)(e[-+]?\d+)?|[-+]?inf(inity)?", re.IGNORECASE)
 _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
     ",": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
 }
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 _STAMP = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d.*|\d\d?:\d\d:\d\d([.,]\d+)?")
 
 
@@ -43,7 +46,7 @@ class Layout:
         if _STAMP.fullmatch(cell):
             stamp = datetime.fromisoformat(cell if "-" in cell[:5] else f"2000-01-01T{'0' * (cell[1] == ':')}{cell}")
             return (stamp.replace(tzinfo=stamp.tzinfo or UTC) - datetime(2000, 1, 1, tzinfo=UTC)).total_seconds()
-        text, grouping = cell.translate(_TIDY), "," if self.decimal == "." else "."
+        text, grouping = cell.replace(" ", ""), "," if self.decimal == "." else "."
         if _GROUPED[self.decimal].fullmatch(text):
             text = text.replace(grouping, "")
         if grouping in text or "_" in text:
@@ -54,7 +57,9 @@ class Layout:
 def _split(line: str, delimiter: str) -> list[str]:
     """No cells for a blank line, a row of empty cells or a comment."""
     line = line.rstrip("\r\n\x1a")
-    if line.lstrip().startswith("#") and not line.lstrip().casefold().startswith("#n/a"):
+    if not line.isascii():
+        line = line.translate(_LOOKALIKES)
+    if line.lstrip().startswith("#") and not _SPREADSHEET_ERROR.match(line.lstrip()):
         return []
     if '"' in line:
         cells = next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True))
@@ -65,9 +70,7 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _is_value(cell: str) -> bool:
-    return bool(
-        _NUMBER.fullmatch(cell.replace("−", "-").replace("\u00a0", "").replace("\u202f", "")) or _STAMP.fullmatch(cell)
-    )
+    return bool(_NUMBER.fullmatch(cell) or _STAMP.fullmatch(cell))
 
 
 def _looks_like_data(cells: list[str]) -> bool:
@@ -87,7 +90,7 @@ def detect(lines: list[str]) -> Layout:
         if wanted and count > sum(bool(_split(line, delimiter)) for line in tail) / 2:
             break
     else:
-        raise GpbError("no table of numbers; expected WAV, NPY, CSV or an .npz recording")
+        raise GpbError(_NO_TABLE)
 
     layout = _with_delimiter(lines, delimiter, width)
     if delimiter == "," and width == 2 and _is_one_column(lines, layout):
@@ -96,62 +99,42 @@ def detect(lines: list[str]) -> Layout:
 
 
 def _with_delimiter(lines: list[str], delimiter: str, width: int) -> Layout:
-    rows = [(number, cells) for number, line in enumerate(lines, 1) if (cells := _split(line, delimiter))]
-    pattern = [
-        _is_value(cell) for cell in next(c for _, c in reversed(rows) if len(c) == width and _looks_like_data(c))
-    ]
+    numbered = [(number, cells) for number, line in enumerate(lines, 1) if (cells := _split(line, delimiter))]
+    rows = [cells for _, cells in numbered]
+    last = next(cells for cells in reversed(rows) if len(cells) == width and _looks_like_data(cells))
+    numeric = [k for k, cell in enumerate(last) if _is_value(cell)]
 
     def is_data(cells: list[str]) -> bool:
-        # "Rate,400" above the table has a number too, but not in every place where the table has one.
-        fits = all(
-            _is_value(c) or c.casefold() in _MISSING or not wanted for c, wanted in zip(cells, pattern, strict=False)
-        )
-        return (
-            fits
-            and _looks_like_data(cells)
-            and not (cells[0] == "" and cells[1:] == [str(k) for k in range(width - 1)])
-        )
+        # "Rate,400" has a number too, but not in every place where the table has one.
+        fits = all(_is_value(cells[k]) or cells[k].casefold() in _MISSING for k in numeric if k < len(cells))
+        numbered_header = cells == ["", *map(str, range(width - 1))]  # as pandas writes unnamed columns
+        return fits and _looks_like_data(cells) and not numbered_header
 
-    # The table begins with the first three rows of data together, since a title may be a number too.
-    flags = [is_data(cells) for _, cells in rows]
-    first = next((i for i in range(len(rows)) if all(flags[i : i + 3])), None)
+    # The table begins with three rows of data together, since a title may be a number too.
+    first = next((i for i in range(len(rows)) if all(map(is_data, rows[i : i + 3]))), None)
     if first is None:
-        raise GpbError("no table of numbers; expected WAV, NPY, CSV or an .npz recording")
-    if (
-        first >= 2
-        and flags[first - 2]
-        and not flags[first - 1]
-        and len(rows[first - 2][1]) == width
-        and first > 2 + flags[:first].index(True)
+        raise GpbError(_NO_TABLE)
+    above = [cells for cells in rows[max(first - 2, 0) : first] if max(numeric) < len(cells) <= width]
+    # Numbers between a header or data and the table are a damaged row, which must not pass for a title.
+    if len(above) == 2 and (
+        (width > 1 and any(map(_is_value, above[1])) and all(above[0][k] for k in numeric)) or is_data(above[0])
     ):
-        number, cells = rows[first - 1]
-        raise GpbError(f"line {number}: {delimiter.join(cells)!r:.60} is not a row of numbers")
-    headers = [
-        cells
-        for _, cells in rows[max(first - 2, 0) : first]
-        if width - 1 <= len(cells) <= width and all(map(_not_data, cells[:1]))
-    ]
-    headers = [h for h in headers if len(h) == width or (h[-1] and not any(c[-1] for _, c in rows[first : first + 3]))]
-    # A row of units may lie under the names; a title padded with delimiters may lie above them.
-    if (len(headers) == 2 and not all(len(cell) <= 8 for cell in headers[1])) or sum(
-        map(bool, headers[0] if headers else [])
-    ) < min(width, 2):
-        headers = headers[-1:]
-    names = (
-        [" ".join(h[k] for h in headers if k < len(h)).strip() for k in range(width)]
-        if width > 1
-        else [headers[-1][0] if headers else ""]
-    )
-    return Layout(delimiter, _decimal_mark([c for _, cells in rows[first:] for c in cells]), rows[first][0], names)
+        raise GpbError(f"line {numbered[first - 1][0]}: {' '.join(above[1])!r:.60} is not a row of numbers")
+    marked = [cell for cells in rows[first:] for cell in cells]
+    return Layout(delimiter, _decimal_mark(marked), numbered[first][0], _names(above, width))
 
 
-def _not_data(cell: str) -> bool:
-    return not _is_value(cell)
+def _names(above: list[list[str]], width: int) -> list[str]:
+    """From the row above the table, and the one above that too if the nearer holds only units."""
+    headers = [cells for cells in above if not any(map(_is_value, cells))]
+    has_units = len(headers) == 2 and sum(map(bool, headers[0])) > 1 and all(len(cell) <= 8 for cell in headers[1])
+    used = headers if has_units else headers[-1:]
+    return [" ".join(cells[k] for cells in used if k < len(cells)).strip() for k in range(width)]
 
 
 def _decimal_mark(cells: list[str]) -> str:
     """1,234 and 1.234 could each be either, so the other cells decide."""
-    texts = [cell.translate(_TIDY) for cell in cells if _is_value(cell) and not _STAMP.fullmatch(cell)]
+    texts = [cell for cell in cells if _is_value(cell) and not _STAMP.fullmatch(cell)]
     commas = sum("," in text and not _GROUPED["."].fullmatch(text) for text in texts)
     points = sum("." in text and not _GROUPED[","].fullmatch(text) for text in texts)
     if commas or points:
@@ -169,11 +152,11 @@ def _is_one_column(lines: list[str], layout: Layout) -> bool:
     if all(layout.names) or any('"' in line for line in lines[layout.first_line - 1 :]):
         return False
     pairs = [cells for cells in rows if len(cells) == 2]
-    if not all(re.fullmatch(r"[-+−]?\d+,\d+(e[-+]?\d+)?", ",".join(cells), re.IGNORECASE) for cells in pairs):
+    if not all(re.fullmatch(r"[-+]?\d+,\d+(e[-+]?\d+)?", ",".join(cells), re.IGNORECASE) for cells in pairs):
         return False
-    if any(whole in ("-0", "−0") or re.match(r"0\d|\d+e", part, re.IGNORECASE) for whole, part in pairs):
+    if any(whole == "-0" or re.match(r"0\d|\d+e", part, re.IGNORECASE) for whole, part in pairs):
         return True
-    counts = [int(whole.replace("−", "-")) for whole, _ in pairs]
+    counts = [int(whole) for whole, _ in pairs]
     if all(a < b for a, b in pairwise(counts)):
         return False
     raise GpbError(

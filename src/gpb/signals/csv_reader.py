@@ -36,10 +36,10 @@ def read_csv(path: Path, channel: str | None, *, rate_is_given: bool) -> Signal:
         for k in range(len(layout.names))
         if (values := _numbers(layout, [row[k] for row in rows])) is not None
     }
-    counters = [k for k, values in columns.items() if len(columns) > 1 and _is_counter(layout.names[k], values)]
+    counters = [k for k, values in columns.items() if _is_counter(layout.names[k], values)]
     channels = [k for k in columns if k not in counters]
     if not channels:
-        raise GpbError("no column of samples, only of times")
+        raise GpbError("no column of samples; there are only times, or values that never fall")
     notes: list[str] = []
     column = channels[choose_channel(channel, [layout.names[k] for k in channels], notes)]
 
@@ -79,7 +79,7 @@ def _numbers(layout: Layout, cells: list[str]) -> Floats | None:
             values.append(layout.number(cell))
         except ValueError:
             continue
-    return np.array(values) if len(values) > len(cells) / 2 and any(cells) else None
+    return np.array(values) if len(values) > len(cells) / 10 and any(cells) else None
 
 
 def _is_counter(name: str, values: Floats) -> bool:
@@ -125,6 +125,8 @@ def _rate(path: Path, layout: Layout, column: int, head: Floats) -> float:
     count, last, sums = 0, head[0], np.zeros(3)
     guess = float(np.mean(steps))
     for numbers, times in _pieces(path, layout, column):
+        if not np.isfinite(times).all():
+            raise GpbError(f"line {numbers[int(np.argmin(np.isfinite(times)))]}: the time is missing or not finite")
         gaps = np.diff(times, prepend=last if count else times[0] - usual)
         if len(odd := np.flatnonzero(~((gaps >= low) & (gaps <= high)))):
             raise GpbError(
