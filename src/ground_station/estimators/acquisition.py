@@ -175,10 +175,12 @@ def mean_offset(series: list[Series], lock: Lock) -> MeanOffset:
     """Each harmonic's power-weighted mean frequency, averaged with weight n. It tends to ⟨1 − cos γ⟩."""
     offsets, weights = np.empty(len(series)), np.empty(len(series))
     for row, one in enumerate(series):
-        power = np.abs(one.value_v) ** 2
-        above_hz = one.frequency_hz - lock.frequency_hz + lock.decay_rate_hz_per_s * one.time_s
-        offsets[row] = np.average(above_hz, weights=power) / lock.polhode_frequency_hz
-        noise = power**2 @ one.frequency_variance_hz2 / (power.sum() * lock.polhode_frequency_hz) ** 2
+        # From the phase turned between neighbours, in which noise and overlapping tones mostly cancel.
+        slow, step_s = one.value_v * np.exp(-2j * np.pi * one.n * (lock.turns(one.time_s) % 1)), np.diff(one.time_s)
+        turned = slow[1:] * slow[:-1].conj() * (step_s <= _LONGEST_BRIDGE_S)
+        per_offset = 2 * np.pi * one.n * lock.polhode_frequency_hz * (np.abs(turned) @ step_s) + 1e-300
+        offsets[row] = np.abs(turned) @ np.angle(turned) / per_offset
+        noise = min(one.variance_v2.sum() / per_offset, 1e6) ** 2
         # 0.2/√n is how far one harmonic typically strays.
         weights[row] = 1 / (1 / one.n + noise / 0.2**2)
     value = float(np.average(offsets, weights=weights))

@@ -21,8 +21,8 @@ REGION_RAD = 0.3  # of spin phase at the ends of the batch, on each axis; the ne
 _TOLERANCE_HZ = 5e-12
 _LEAST_SNAPSHOTS = 170  # about two bursts; the model's rank takes up nearly all of one
 # What the model leaves is smooth in the polhode phase, so it averages down more slowly than noise would.
-# The figure was set on 50 simulated rotors; the benchmark checks it on others.
-_SNAPSHOTS_PER_RESIDUAL = 7
+# The figure was set on simulated rotors; the benchmark checks it on others.
+_SNAPSHOTS_PER_RESIDUAL = 10
 _MAX_RESIDUAL = 0.05  # of the first harmonic
 _MAX_SIGMA_HZ = 10e-9  # three sigmas are the paper's 30 nHz
 
@@ -158,7 +158,9 @@ def _solve(series: list[Series], rough: Fit, lock: Lock, motion: _Motion, epheme
     misfit = np.diag(to_rates @ np.mean(covariances, axis=0) @ to_rates.T) / (len(time_s) / _SNAPSHOTS_PER_RESIDUAL)
     # An error in f_p moves f_z by the harmonics' mean sideband, ⟨1 − cos γ⟩, times that error.
     from_ephemeris = np.array([1, 0.25 / half_s]) * motion.mean_offset * ephemeris.frequency_sigma_hz
-    sigma_hz, decay_sigma = np.sqrt(rates.var(axis=0, ddof=1) + misfit + from_ephemeris**2).tolist()
+    # The columns are those of one γ. As γ shrinks, each sideband's phase creeps by about γ′ sin γ.
+    from_damping = np.array([1, 0.25 / half_s]) * motion.sin_gamma * ephemeris.gamma_min_rate_rad_per_s / (2 * np.pi)
+    sigma_hz, decay_sigma = np.sqrt(rates.var(axis=0, ddof=1) + misfit + from_ephemeris**2 + from_damping**2).tolist()
     lock = Lock(frequency_hz, decay, motion.frequency_hz(0))
     acquisition.require_clear_multiple(
         acquisition.mean_offset(series, lock),

@@ -23,7 +23,7 @@ class Series:
     value_v: Complexes
     variance_v2: Floats  # of the complex value
     frequency_hz: Floats
-    frequency_variance_hz2: Floats
+
     mean_square_s2: Floats
     lines_v: Complexes  # a row for frames and one for snapshots: a one-sigma error in the nearest line
 
@@ -69,7 +69,6 @@ def merge(sources: list[Harmonics], end_s: float) -> list[Series]:
             np.concatenate([p.amplitude_v[:, column] / gain for p, gain in having]),
             np.concatenate([2 * p.variance_v2[:, column] for p in parts]),
             np.concatenate([p.frequency_hz[:, column] for p in parts]),
-            np.concatenate([p.frequency_variance_hz2[:, column] for p in parts]),
             np.concatenate([p.mean_square_s2 for p in parts]),
             np.array([np.concatenate([line * (line is own) for line in lines]) for own in lines]),
         )
