@@ -30,7 +30,7 @@ class Outcome(NamedTuple):
     early: dict  # fit stage: rows of error and sigma, for every ok fit during the run
 
 
-def run_rotor(scenario, seed, gyro=1, hours=24, refit_hours=2):
+def run_rotor(scenario, seed, gyro=1, hours=24, refit_hours=4):
     simulator = Simulator(scenario, seed)
     recording = simulator.recording(gyro, hours)
     bounds, by_stage = Bounds(simulator, recording), defaultdict(list)
@@ -114,8 +114,8 @@ def rigid(seeds):
 
 
 def flight(seeds):
-    report("Flight-like rotors", run_all((rotors.flight(seed), seed, 1, 24, 4) for seed in seeds(50)))
-    outcomes = run_all((rotors.flight(seed), seed, 1, 240, 8) for seed in seeds(50)[:4])
+    report("Flight-like rotors", run_all((rotors.flight(seed), seed, 1, 24, 6) for seed in seeds(40)))
+    outcomes = run_all((rotors.flight(seed), seed, 1, 240, 12) for seed in seeds(40)[:4])
     for stage in FIT_STAGES:
         print(f"{stage} over ten days with gaps, {len(outcomes)} runs: {during_run(outcomes, stage)}")
 
@@ -163,8 +163,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--count", type=int, help="rotors in each population")
-    # Seeds below 2000 were used to set the estimators' constants.
-    parser.add_argument("--first-seed", type=int, default=2000)
+    # Seeds below 3000 were used to set the estimators' constants.
+    parser.add_argument("--first-seed", type=int, default=3000)
     options = parser.parse_args()
     if unknown := set(options.parts) - set(parts):
         parser.error(f"no part {min(unknown)!r}")

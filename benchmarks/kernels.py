@@ -1,7 +1,6 @@
 """Timings of the numerical kernels and of what they are compared with."""
 
 import time
-from itertools import count
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -35,14 +34,13 @@ def best_seconds(*works, repeats=5):
 
 def stretch_seconds(scenario):
     """Ours and the baseline, for each stretch of four gyroscopes over six hours. All set-up is counted."""
-    random, seeds = np.random.default_rng(0), count()
+    random = np.random.default_rng(0)
 
     def simulate():
-        simulator = Simulator(load_scenario(scenario), next(seeds))
+        simulator = Simulator(load_scenario(scenario), 0)
         return sum(len(r.frames) + len(r.snapshots) for r in (simulator.recording(g, 6) for g in simulator.gyros))
 
     stretches = simulate()
-    seeds = iter(lambda: 0, None)
 
     def baseline():
         for _ in range(stretches):

@@ -54,7 +54,7 @@ def test_coherent_needs_no_ephemeris_and_either_kind_of_data(seed, without):
     assert worst_error_hz(simulator, estimate) < 0.1e-9
 
 
-@pytest.mark.parametrize("seed", range(200, 204))
+@pytest.mark.parametrize("seed", [200, 201, 202, 2013, 2031])  # the last two have a harmonic on the calibration tone
 def test_damped_rotors_keep_honest_error_bars(seed):
     simulator, fits = fits_of(rotors.flight(seed), seed)
     for fit, limit_hz in zip(fits, (30e-9, 3e-9), strict=True):

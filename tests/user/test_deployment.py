@@ -120,6 +120,7 @@ def test_installed_outside_the_checkout(image, tmp_path, origin):
         run(sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, ROOT)
         (package,) = tmp_path.glob("*.whl")
     else:
+        program("git")
         package = f"git+{ROOT.as_uri()}"
     python, command = image / "bin" / "python", image / "bin" / "gpb"
     run(python, "-m", "pip", "install", "--force-reinstall", "--no-deps", package)

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
 from scipy.linalg import cholesky, solve_triangular
 
 from ground_station.estimators.polhode_spectrum import sideband_power
@@ -19,6 +20,7 @@ from ground_station.estimators.series import Series
 from protocol.instrument import Complexes, Floats
 
 _POWERS = np.arange(1, 4)
+_GAIN_SIZES = 0.03 * 0.3 ** np.arange(6)  # of each Legendre term of an untracked gain
 _NEGLIGIBLE = 0.05  # a term whose prior is this far under its noise is left out
 
 
@@ -136,30 +138,40 @@ def _project(series: Series, motion: Motion, priors: Priors, noise_scale: float)
     def whiten(sums: Complexes) -> Complexes:
         return np.asarray(solve_triangular(factor, sums, lower=True, check_finite=False))
 
-    scaled = solve_triangular(factor, whiten(onto_basis(data[None]))[:, 0], lower=True, trans="C", check_finite=False)
-    table = np.zeros((3, len(reach), len(waves)), complex)
-    table[:, term, row] = scaled * size_v * (k + centre) ** np.arange(3)[:, None]
-    model, by_k, by_k2 = np.sum(
-        (table.reshape(-1, len(waves)) @ waves).reshape(3, len(reach), -1) * powers[: len(reach)], 1
-    )
+    def coefficients(whitened: Complexes) -> Complexes:
+        return np.asarray(solve_triangular(factor, whitened, lower=True, trans="C", check_finite=False))
+
+    def waveform(scaled: Complexes) -> Complexes:
+        """The model, and the same with each sideband times k and times k²."""
+        table = np.zeros((3, len(reach), len(waves)), complex)
+        table[:, term, row] = scaled * size_v * (k + centre) ** np.arange(3)[:, None]
+        by_term = (table.reshape(-1, len(waves)) @ waves).reshape(3, len(reach), -1)
+        return np.asarray(np.sum(by_term * powers[: len(reach)], axis=1))
+
+    scaled = coefficients(whiten(onto_basis(data[None]))[:, 0])
+    model, by_k, by_k2 = waveform(scaled)
     # A stretch averages over its 1.86 s, which shrinks a fast sideband slightly.
     rate2 = (2 * np.pi * motion.cycles[3] / motion.half_span_s) ** 2
     residual = data - model + rate2 * by_k2 * (series.mean_square_s2 - series.mean_square_s2.mean()) / 2
 
     derivatives = 2j * np.pi * np.concatenate([n * model * powers[_POWERS], by_k * powers[_POWERS]])
-    columns = np.concatenate([residual[None], derivatives, series.lines_v * unspin])
+    # Two more things are solved for, each under a unit prior: what is unknown of the nearest line, or a
+    # harmonic that sits on it would be pulled; and the gain's drift, if the calibration tone has not given it.
+    lines = series.lines_v * unspin
+    gains = [] if series.gain_is_known else [model * (legvander(x, len(_GAIN_SIZES))[:, 1:] * _GAIN_SIZES).T]
+    columns = np.concatenate([residual[None], derivatives, lines, 1j * lines, *gains])
     sums = onto_basis(columns)
     sums[:, 0] -= scaled
     explained = whiten(sums)
-    gram = (columns.conj() * weight) @ columns.T - explained.conj().T @ explained
-    gram[0, 0] += np.vdot(scaled, scaled)
-    # What is unknown of the nearest line is solved for too, or a harmonic that sits on it would be pulled.
-    lines = np.linalg.solve(gram[7:, 7:] + np.eye(len(series.lines_v)), gram[7:, :7])
+    gram = ((columns.conj() * weight) @ columns.T - explained.conj().T @ explained).real
+    gram[0, 0] += np.vdot(scaled, scaled).real
+    extras = np.linalg.solve(gram[7:, 7:] + np.eye(len(columns) - 7), gram[7:, :7])
+    residual += waveform(coefficients(explained[:, 7:] @ extras[:, 0]))[0] - extras[:, 0] @ columns[7:]
     total = np.vdot(model, model).real
     return _Projected(
-        (gram[:7, :7] - gram[:7, 7:] @ lines).real,
+        gram[:7, :7] - gram[:7, 7:] @ extras,
         2 * float(np.sum(np.log(factor.diagonal().real))),
-        residual - lines[:, 0] @ columns[7:],
+        residual,
         float(np.vdot(by_k, by_k).real / total - (np.vdot(model, by_k).real / total) ** 2),
     )
 

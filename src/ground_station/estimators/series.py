@@ -1,6 +1,6 @@
 """The input of the two fits: each harmonic's complex amplitude against time, from frames and snapshots."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ class Series:
     """One harmonic, in order of time. Times are seconds before the end of the data, so at most 0."""
 
     n: int
+    gain_is_known: bool  # false if the calibration tone could not be read
     time_s: Floats
     value_v: Complexes
     variance_v2: Floats  # of the complex value
@@ -28,7 +29,7 @@ class Series:
     lines_v: Complexes  # a row for frames and one for snapshots: a one-sigma error in the nearest line
 
     def __getitem__(self, rows: Bools | Ints) -> "Series":
-        return Series(self.n, *(getattr(self, field.name)[..., rows] for field in fields(self)[1:]))
+        return replace(self, **{field.name: getattr(self, field.name)[..., rows] for field in fields(self)[2:]})
 
 
 def trusted(harmonics: Harmonics) -> Harmonics:
@@ -57,7 +58,8 @@ def _lone(harmonics: Harmonics) -> Bools:
 def merge(sources: list[Harmonics], end_s: float) -> list[Series]:
     """A series for each harmonic that any source measured, with the gain's drift divided out."""
     sources = [source for source in sources if len(source)]
-    gains = _gains(sources, end_s)
+    tracked = _gains(sources, end_s)
+    gains = tracked or [np.ones(len(source)) for source in sources]
     merged = []
     for column in range(max(len(source.n) for source in sources)):
         having = [(source, gain) for source, gain in zip(sources, gains, strict=True) if column < len(source.n)]
@@ -65,6 +67,7 @@ def merge(sources: list[Harmonics], end_s: float) -> list[Series]:
         lines = [p.line_phasor[:, column] * np.sqrt(2 * p.line_variance_v2[:, column]) for p in parts]
         series = Series(
             2 * column + 1,
+            tracked is not None,
             np.concatenate([p.time_s - end_s for p in parts]),
             np.concatenate([p.amplitude_v[:, column] / gain for p, gain in having]),
             np.concatenate([2 * p.variance_v2[:, column] for p in parts]),
@@ -76,8 +79,8 @@ def merge(sources: list[Harmonics], end_s: float) -> list[Series]:
     return merged
 
 
-def _gains(sources: list[Harmonics], end_s: float) -> list[Floats]:
-    """The calibration tone's smooth trend over its mean.
+def _gains(sources: list[Harmonics], end_s: float) -> list[Floats] | None:
+    """The calibration tone's smooth trend over its mean, or None if the tone is absent or overlapped.
 
     One stretch gives the gain ten times worse than it gives the signal, so only a trend that the Bayesian
     information criterion supports is used. A steady gain then adds no noise.
@@ -89,7 +92,7 @@ def _gains(sources: list[Harmonics], end_s: float) -> list[Floats]:
     clear = variance < _MAX_CALIBRATION_NOISE * np.concatenate([s.variance_v2[:, 0] for s in sources])
     clear &= tone_v**2 > 1e3 * variance
     if np.count_nonzero(clear) < 10 * _MAX_GAIN_DEGREE or clear.mean() < 0.9:
-        return [np.ones(len(t)) for t in times]
+        return None
 
     weight = variance[clear] ** -0.5
     columns = np.polynomial.legendre.legvander(1 - 2 * time_s / time_s.min(), _MAX_GAIN_DEGREE)
