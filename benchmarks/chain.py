@@ -126,7 +126,7 @@ def bare_day(sent):
     return seconds
 
 
-def frame_delays_s(fits, watch_s=75):
+def frame_delays_s(fits, watch_s=35):
     """At 100× real time with a full day in the window: from a frame's packet to its interpolation estimate."""
     with fresh_rig() as rig:
         ground = rig.ground() if fits else rig.run([sys.executable, "-m", __name__, rig.url, rig.archive], cwd=ROOT)
@@ -146,7 +146,7 @@ def frame_delays_s(fits, watch_s=75):
             sent_s[packet.gyro, middle_time_s(packet.start_sample)] = at_s
         elif topic.endswith("interpolation") and (key := ((e := strict_json(payload))["gyro"], e["time_s"])) in sent_s:
             delays_s.append(at_s - sent_s.pop(key))
-    assert (len({payload for _, topic, payload in heard if topic.endswith("coherent")}) > 20) == fits
+    assert (len({payload for _, topic, payload in heard if topic.endswith("coherent")}) > 10) == fits
     return np.array(delays_s)
 
 

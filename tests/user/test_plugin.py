@@ -31,7 +31,7 @@ async def test_time_moves_exactly_and_a_users_client_hears_it(gpb_mission):
 async def test_the_clock_can_stop_inside_an_outage(gpb_mission):
     await gpb_mission.advance(hours=2.5)
     await gpb_mission.wait_for(Event, alarm="stale_data", state="raised", timeout_s=30)
-    assert (await gpb_mission.wait_for(GroundStatus)).missing > 300
+    assert (await gpb_mission.wait_for(GroundStatus, lambda status: status.missing > 300)).received == 36 + 9
     await gpb_mission.advance(hours=1)
     assert (await gpb_mission.wait_for(GroundStatus)).missing == 0
 
