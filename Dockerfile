@@ -3,7 +3,10 @@ WORKDIR /source
 COPY requirements.lock ./
 RUN python -m venv /opt/gpb && /opt/gpb/bin/pip install -r requirements.lock
 COPY pyproject.toml README.md ./
-COPY src ./src
+COPY protocol ./protocol
+COPY spacecraft_sim ./spacecraft_sim
+COPY ground_station ./ground_station
+COPY gpb ./gpb
 RUN /opt/gpb/bin/pip install --no-deps .
 
 FROM python:3.12.11-slim-bookworm

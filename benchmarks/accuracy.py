@@ -13,7 +13,7 @@ import numpy as np
 from benchmarks import rotors
 from benchmarks.bounds import Bounds
 from benchmarks.table import print_table
-from gpb.units import small_hz
+from gpb.display.units import small_hz
 from ground_station.offline import analyse, pipeline_for
 from protocol.instrument import YEAR_S
 from protocol.messages import FIT_STAGES, STAGES

@@ -16,7 +16,7 @@ from protocol.instrument import (
     STRETCH_SAMPLES,
     window_weights,
 )
-from spacecraft_sim.flux import HARMONICS
+from spacecraft_sim.physics.flux import HARMONICS
 
 _SAMPLE = np.arange(STRETCH_SAMPLES)
 _TAU_S = (_SAMPLE - MIDDLE_SAMPLE) / SAMPLE_RATE_HZ

@@ -15,11 +15,11 @@ import aiomqtt
 import numpy as np
 import psutil
 
-from ground_station.archive import Archive
+from ground_station.archive.database import Archive
 from ground_station.service import serve
 from ground_station.station import Station
-from protocol.broker_address import BrokerAddress
 from protocol.instrument import middle_time_s
+from protocol.link.address import BrokerAddress
 from protocol.packets import decode
 from tests.support.rig import Rig, finish, strict_json
 from tests.support.tools import ROOT, eventually

@@ -5,15 +5,15 @@ import time
 import numpy as np
 from scipy.optimize import least_squares
 
-from ground_station.estimators import stretch_model
 from ground_station.estimators.acquisition import Lock
-from ground_station.estimators.harmonics import calibrate
-from ground_station.estimators.j2 import J2, Observability
-from ground_station.estimators.nelder_mead import DEGREES, HARMONICS, factor
+from ground_station.estimators.nelder_mead.fit import DEGREES, HARMONICS, factor
+from ground_station.estimators.nelder_mead.j2 import J2, Observability
 from ground_station.estimators.polhode import RigidPolhode
 from ground_station.estimators.results import mean_over_harmonics
 from ground_station.estimators.series import merge
-from ground_station.estimators.snapshot_fit import read_snapshots
+from ground_station.estimators.stretches import model as stretch_model
+from ground_station.estimators.stretches.harmonics import calibrate
+from ground_station.estimators.stretches.snapshot_fit import read_snapshots
 from ground_station.pipeline import SNAPSHOT_MEMORY
 from protocol.instrument import COUNTS_PER_VOLT, MIDDLE_SAMPLE, SAMPLE_RATE_HZ, STRETCH_SAMPLES
 from spacecraft_sim.scenario import load_scenario

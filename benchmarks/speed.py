@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_info
 from benchmarks import chain
 from benchmarks.kernels import j2_seconds, snapshot_contest, stretch_seconds
 from benchmarks.table import print_table
-from gpb.units import small_hz
+from gpb.display.units import small_hz
 
 COLUMNS = ["work", "ours", "compared with", "theirs", "ours ÷ theirs", "aim"]
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from gpb.archives import to_recording
-from ground_station.archive import Archive
+from gpb.archives.export import to_recording
+from ground_station.archive.database import Archive
 from ground_station.station import Station
 from protocol.messages import GroundStatus
 from protocol.packets import encode

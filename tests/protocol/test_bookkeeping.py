@@ -2,9 +2,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from protocol.broker_address import BrokerAddress
 from protocol.errors import GpbError
-from protocol.index_set import IndexSet
+from protocol.link.address import BrokerAddress
+from protocol.link.index_set import IndexSet
 from protocol.thinning import MAX_POINTS, Thinned
 from protocol.topics import Topics
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from protocol.instrument import MAX_SAMPLE
 from protocol.packets import PacketError, decode, encode
-from protocol.xtce import xtce_xml
+from protocol.specs.xtce import xtce_xml
 from tests.support.checks import simulated
 
 _, RECORDING = simulated("flight", hours=0.02)

@@ -4,7 +4,7 @@ from functools import cache
 
 import pytest
 
-from ground_station.archive import Archive, RunKey
+from ground_station.archive.database import Archive, RunKey
 from ground_station.offline import analyse, pipeline_for
 from protocol.messages import STAGES
 from protocol.packets import encode

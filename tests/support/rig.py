@@ -11,7 +11,7 @@ from contextlib import ExitStack
 
 import paho.mqtt.client as mqtt
 
-from gpb.processes import free_port, spawn, stop
+from gpb.runtime.processes import free_port, spawn, stop
 from tests.support.tools import eventually, program
 
 GPB = [sys.executable, "-m", "gpb"]

@@ -1,0 +1,20 @@
+"""What a person touches: command line, demo, embedded broker, dashboard and pytest plugin.
+
+The names in `__all__`, with `gpb.messages` and `gpb.testing`, are the public Python API. They load on first use,
+because pytest imports this package at the start of every run.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from gpb.signals.tones import FrequencyTrack, ToneTracks, track_tone
+    from protocol.errors import GpbError
+
+__all__ = ["FrequencyTrack", "GpbError", "ToneTracks", "track_tone"]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'gpb' has no attribute {name!r}")
+    return getattr(import_module("protocol.errors" if name == "GpbError" else "gpb.signals.tones"), name)

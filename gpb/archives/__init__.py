@@ -1,0 +1,1 @@
+"""Getting data back out of an archive: as files, or onto a broker again."""

@@ -1,0 +1,1 @@
+"""The embedded broker, and its subscribe-only WebSocket port."""

@@ -1,0 +1,159 @@
+"""`gpb analyze`: choosing the reader for a file, running the stages, and printing what they find."""
+
+import hashlib
+import math
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from rich.console import Console
+
+from gpb.display.progress import progress_bar
+from gpb.display.tables import estimate_line, estimates_table
+from gpb.report import figures as report
+from gpb.signals.binary import read_npy, read_wav
+from gpb.signals.csv_reader import read_csv
+from gpb.signals.signal import Signal
+from gpb.signals.tracker import ToneTracker
+from ground_station.offline import analyse, pipeline_for
+from protocol.errors import GpbError
+from protocol.instrument import SAMPLE_RATE_HZ, Floats
+from protocol.messages import STAGES, Estimate, Stage
+from protocol.recording import load_recording
+
+_MOST_REFITS = 120
+_NEAR_WIDTH = 0.05
+
+
+@dataclass(frozen=True)
+class Request:
+    path: Path
+    near_hz: float | None
+    every: bool
+    json: bool
+    report: Path | None
+    rate_hz: float | None
+    stretch_samples: int | None
+    channel: str | None
+
+
+def analyze_file(request: Request) -> None:
+    path = request.path
+    try:
+        with path.open("rb") as file:
+            head = file.read(1 << 16)
+    except OSError as error:
+        raise GpbError(f"{path}: {error.strerror}") from None
+    if path.suffix.lower() in (".xlsx", ".xls", ".ods"):
+        raise GpbError(f"{path}: a spreadsheet; save it as CSV")
+    if head.startswith(b"PK") or path.suffix.lower() == ".npz":
+        _analyze_recording(request)
+        return
+    try:
+        if head.startswith(b"\x93NUMPY") or path.suffix.lower() == ".npy":
+            signal = read_npy(path, request.channel)
+        elif head[:4] in (b"RIFF", b"RIFX", b"RF64", b"fLaC") or path.suffix.lower() == ".wav":
+            signal = read_wav(path, request.channel)
+        else:
+            signal = read_csv(path, request.channel, rate_is_given=request.rate_hz is not None)
+        _analyze_signal(request, signal)
+    except GpbError as error:
+        raise GpbError(f"{path}: {error}") from None
+
+
+def _analyze_recording(request: Request) -> None:
+    if request.stretch_samples or request.channel or request.rate_hz not in (None, SAMPLE_RATE_HZ):
+        raise GpbError("--rate, --stretch and --channel are for WAV, NPY and CSV; a recording states its own")
+    recording = load_recording(request.path)
+    pipeline = pipeline_for(recording, request.near_hz)
+    starts = [packet.start_sample for packet in (*recording.frames, *recording.snapshots)] or [0]
+    hours = (max(starts) - min(starts)) / SAMPLE_RATE_HZ / 3600
+    refit_hours = max(2, math.ceil(hours / _MOST_REFITS)) if request.every or request.report else None
+    tracks = report.Tracks()
+    with progress_bar("analysing") as progress:
+        estimates = analyse(recording, pipeline, refit_hours=refit_hours, progress=progress)
+        latest = _print_as_they_come(request, estimates, tracks)
+    found_hz = float(np.median([estimate.frequency_hz for estimate in latest]))
+    if request.near_hz and abs(found_hz / request.near_hz - 1) > _NEAR_WIDTH:
+        raise GpbError(f"{request.path}: no tone near {request.near_hz:g} Hz; the spin is at {found_hz:.3f} Hz")
+    _print_last(request, latest)
+    if recording.snapshots and not recording.ephemerides:
+        _note("no nelder_mead: the recording has no ephemeris")
+    if request.report:
+        report.write_recording_report(request.report, request.path.name, recording, tracks, latest, pipeline.solutions)
+
+
+def _analyze_signal(request: Request, signal: Signal) -> None:
+    rate_hz = request.rate_hz or signal.rate_hz
+    if rate_hz is None:
+        raise GpbError("the file does not state its sample rate; give --rate")
+    notes = list(signal.notes)
+    if signal.rate_hz and abs(rate_hz / signal.rate_hz - 1) > 1e-6:
+        notes.append(f"using --rate {rate_hz:g} Hz, though the file says {signal.rate_hz:g} Hz")
+    tracker, tracks = ToneTracker(rate_hz, request.near_hz, request.stretch_samples), report.Tracks()
+    with progress_bar("analysing") as progress:
+        latest = _print_as_they_come(request, _tone_estimates(tracker, _with_progress(signal, progress)), tracks)
+    _print_last(request, latest)
+    for note in notes + tracker.notes():
+        _note(note)
+    if request.report:
+        assert tracker.first_stretch is not None
+        report.write_signal_report(
+            request.report, request.path.name, tracker.first_stretch, rate_hz, tracks, latest, notes + tracker.notes()
+        )
+
+
+def _with_progress(signal: Signal, progress: Callable[[float], None]) -> Iterator[Floats]:
+    done = 0
+    for piece in signal.pieces:
+        yield piece
+        done += len(piece)
+        progress(done / signal.length)
+
+
+def _tone_estimates(tracker: ToneTracker, pieces: Iterable[Floats]) -> Iterator[Estimate]:
+    run = None
+    for point in tracker.track(pieces):
+        assert tracker.first_stretch is not None
+        # Named by the samples, so that the same signal in another format is the same run.
+        run = run or hashlib.sha256(tracker.first_stretch.astype(float).tobytes()).hexdigest()[:16]
+        yield Estimate(
+            craft="signal",
+            run=run,
+            gyro=None,
+            stage=point.stage,
+            time_s=point.time_s,
+            time_utc=None,
+            frequency_hz=point.frequency_hz,
+            frequency_sigma_hz=point.sigma_hz,
+            quality="provisional" if point.reason else "ok",
+            reason=point.reason,
+        )
+
+
+def _print_as_they_come(request: Request, estimates: Iterable[Estimate], tracks: report.Tracks) -> list[Estimate]:
+    """Returns the last of each stage."""
+    latest: dict[Stage, Estimate] = {}
+    for estimate in estimates:
+        latest[estimate.stage] = estimate
+        if request.report:
+            tracks.add(estimate)
+        if request.every:
+            print(estimate.model_dump_json() if request.json else estimate_line(estimate))
+    return [latest[stage] for stage in STAGES if stage in latest]
+
+
+def _print_last(request: Request, latest: list[Estimate]) -> None:
+    if request.every:
+        return
+    if request.json:
+        print(*(estimate.model_dump_json() for estimate in latest), sep="\n")
+    else:
+        console = Console(highlight=False)
+        console.print(estimates_table(latest), width=None if console.is_terminal else 200, crop=False)
+
+
+def _note(text: str) -> None:
+    print(f"note: {text}", file=sys.stderr)

@@ -1,0 +1,205 @@
+"""The commands that talk to a broker."""
+
+import asyncio
+import logging
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gpb.cli import options as o
+from gpb.runtime.foreground import run_service
+from gpb.runtime.processes import LOOPBACK
+from protocol.errors import GpbError
+from protocol.link.address import DEFAULT_URL
+
+log = logging.getLogger(__name__)
+
+DEFAULT_CRAFT = "gpb1"
+
+
+def demo(
+    hours: o.Hours = None,
+    speed: o.Speed = "1000",
+    seed: o.Seed = 0,
+    scenario: o.Scenario = "default",
+    craft: o.Craft = DEFAULT_CRAFT,
+    json: o.Json = False,
+    port: Annotated[
+        int, o.option("port", "The broker's port; another is used if it is taken.", min=0, max=65535)
+    ] = 1883,
+    dashboard_port: Annotated[int, o.option("dashboard-port", "Likewise for the page.", min=0, max=65535)] = 8050,
+    archive: Annotated[Path | None, o.option("archive", "Keep the archive in this file.")] = None,
+) -> None:
+    """Run broker, spacecraft, ground station and dashboard, each in its own process."""
+    o.parse_speed(speed)
+    simulator = o.simulator(scenario, seed, craft)
+    from gpb.demo.launcher import Plan, run_demo
+
+    run_service("demo", run_demo(Plan(simulator, scenario, speed, hours, json, port, dashboard_port, archive)))
+
+
+def broker(
+    port: Annotated[int, o.option("port", "For MQTT; 0 takes any free port.", min=0, max=65535)] = 1883,
+    websocket_port: Annotated[
+        int | None,
+        o.option("websocket-port", "Subscribe-only. By default 9001 beside 1883, else any.", min=0, max=65535),
+    ] = None,
+    host: o.Host = LOOPBACK,
+) -> None:
+    """Run the embedded MQTT broker."""
+    from gpb.broker.embedded import MQTT_PORT, WEBSOCKET_PORT, embedded_broker
+    from gpb.runtime.processes import free_port
+
+    if websocket_port is None:
+        websocket_port = free_port(WEBSOCKET_PORT) if port == MQTT_PORT else 0
+
+    async def main() -> None:
+        with embedded_broker(port, websocket_port, host) as running:
+            print(f"MQTT on {running.url}, and subscribe-only on {running.websocket_url}", flush=True)
+            while running.process.poll() is None:
+                await asyncio.sleep(0.2)
+            raise GpbError(f"the embedded broker ended with status {running.process.returncode}")
+
+    run_service("broker", main())
+
+
+def spacecraft(
+    broker: o.Broker = DEFAULT_URL,
+    hours: o.Hours = None,
+    speed: o.Speed = "1",
+    seed: o.Seed = 0,
+    scenario: o.Scenario = "default",
+    craft: o.Craft = DEFAULT_CRAFT,
+    wait_for_ground: o.WaitForGround = False,
+    username: o.Username = None,
+    password_file: o.PasswordFile = None,
+    ca_file: o.CaFile = None,
+    cert_file: o.CertFile = None,
+    key_file: o.KeyFile = None,
+) -> None:
+    """Run the simulated spacecraft."""
+    address, pace = (o.address(broker, username, password_file, ca_file, cert_file, key_file), o.parse_speed(speed))
+    simulator = o.simulator(scenario, seed, craft)
+    from spacecraft_sim.downlink.radio import Radio
+    from spacecraft_sim.downlink.source import SimulatedSource
+    from spacecraft_sim.downlink.transmitter import Transmitter
+    from spacecraft_sim.service import transmit_run
+    from spacecraft_sim.simulator import samples_in
+
+    radio, end_sample = Radio(simulator.scenario.faults, seed), None if hours is None else samples_in(hours)
+    transmitter = Transmitter(SimulatedSource(simulator), radio, speed=pace, end_sample=end_sample)
+    run_service("spacecraft", transmit_run(transmitter, address, wait_for_ground=wait_for_ground))
+
+
+def replay(
+    archive: Annotated[Path, typer.Argument(help="An archive of `gpb ground`.")],
+    broker: o.Broker = DEFAULT_URL,
+    speed: o.Speed = "max",
+    craft: o.ArchivedCraft = None,
+    run: o.Run = None,
+    wait_for_ground: o.WaitForGround = False,
+    username: o.Username = None,
+    password_file: o.PasswordFile = None,
+    ca_file: o.CaFile = None,
+    cert_file: o.CertFile = None,
+    key_file: o.KeyFile = None,
+) -> None:
+    """Send an archive's packets again, as its spacecraft did."""
+    address, pace = (o.address(broker, username, password_file, ca_file, cert_file, key_file), o.parse_speed(speed))
+    from gpb.archives.export import ArchivedSource, choose_run
+    from ground_station.archive.database import Archive
+    from spacecraft_sim.downlink.radio import Radio
+    from spacecraft_sim.downlink.transmitter import Transmitter
+    from spacecraft_sim.scenario import Faults
+    from spacecraft_sim.service import transmit_run
+
+    with Archive(archive) as opened:
+        source = ArchivedSource(opened, choose_run(opened, craft, run))
+        transmitter = Transmitter(
+            source, Radio(Faults(), 0), speed=pace, start_sample=source.first_sample, end_sample=source.end_sample
+        )
+        transmitter.resumes = False
+        run_service("replay", transmit_run(transmitter, address, wait_for_ground=wait_for_ground))
+
+
+def ground(
+    broker: o.Broker = DEFAULT_URL,
+    archive: Annotated[Path, o.option("archive", "The SQLite file; made if it is not there.")] = Path("gpb.sqlite"),
+    craft: Annotated[
+        list[str] | None, o.option("craft", "Serve this spacecraft; repeat for more. [default: gpb1]")
+    ] = None,
+    gyro: Annotated[
+        list[int] | None, o.option("gyro", "Serve only this gyroscope; repeat for more.", min=1, max=4)
+    ] = None,
+    name: Annotated[str, o.option("name", "Report on status/ground-NAME.")] = "",
+    max_archive_mb: Annotated[
+        float | None, o.option("max-archive-mb", "Prune old raw packets above this size.", callback=o.positive)
+    ] = None,
+    max_age_hours: Annotated[
+        float | None,
+        o.option(
+            "max-age-hours", "Prune raw packets older than this, in mission time.", callback=o.positive, max=o.MAX_HOURS
+        ),
+    ] = None,
+    username: o.Username = None,
+    password_file: o.PasswordFile = None,
+    ca_file: o.CaFile = None,
+    cert_file: o.CertFile = None,
+    key_file: o.KeyFile = None,
+) -> None:
+    """Run the ground station."""
+    address = o.address(broker, username, password_file, ca_file, cert_file, key_file)
+    from ground_station.analysis.worker import FitWorker
+    from ground_station.archive.database import Archive
+    from ground_station.archive.pruning import Limits
+    from ground_station.service import serve
+    from ground_station.station import Station
+    from protocol.instrument import GYROS
+    from protocol.topics import check_name
+
+    crafts = [check_name(one, "craft name") for one in dict.fromkeys(craft or [DEFAULT_CRAFT])]
+    limits = Limits(None if max_archive_mb is None else round(max_archive_mb * 1e6), max_age_hours)
+
+    async def main() -> None:
+        with Archive(archive, writable=True) as opened, FitWorker() as worker:
+            await serve([Station(opened, one, gyro or GYROS, name, limits) for one in crafts], address, worker)
+
+    run_service("ground", main())
+
+
+def dashboard(
+    broker: o.Broker = DEFAULT_URL,
+    craft: o.Craft = DEFAULT_CRAFT,
+    port: Annotated[int, o.option("port", "For the page; 0 takes any free port.", min=0, max=65535)] = 8050,
+    host: o.Host = LOOPBACK,
+    username: o.Username = None,
+    password_file: o.PasswordFile = None,
+    ca_file: o.CaFile = None,
+    cert_file: o.CertFile = None,
+    key_file: o.KeyFile = None,
+) -> None:
+    """Serve the live web page."""
+    address = o.address(broker, username, password_file, ca_file, cert_file, key_file)
+    from gpb.dashboard.server import serve_dashboard
+
+    run_service("dashboard", serve_dashboard(address, craft, host, port))
+
+
+def health(
+    service: Annotated[str, typer.Argument(help="spacecraft, ground or dashboard.")],
+    broker: o.Broker = DEFAULT_URL,
+    craft: o.Craft = DEFAULT_CRAFT,
+    port: Annotated[int, o.option("port", "The dashboard's port on this machine.", min=1, max=65535)] = 8050,
+    timeout: Annotated[float, o.option("timeout", "Seconds to wait for signs of life.", callback=o.positive)] = 8,
+    username: o.Username = None,
+    password_file: o.PasswordFile = None,
+    ca_file: o.CaFile = None,
+    cert_file: o.CertFile = None,
+    key_file: o.KeyFile = None,
+) -> None:
+    """Exit with 0 if data are flowing through a service. For container health checks."""
+    from gpb.cli.health import check
+
+    address = o.address(broker, username, password_file, ca_file, cert_file, key_file)
+    run_service("health", check(service, address, craft, port, timeout))

@@ -1,0 +1,66 @@
+"""What the demo has heard on the topics, and how it shows it."""
+
+import contextlib
+import sys
+
+from rich.console import Group, RenderableType
+from rich.text import Text
+
+from gpb.display.tables import beside_truth
+from gpb.display.units import mission_clock
+from protocol.link.connection import Received
+from protocol.messages import STAGES, Estimate, GroundStatus, MessageError, SpacecraftStatus
+from protocol.topics import Topics
+from spacecraft_sim.simulator import Simulator
+
+
+class Watcher:
+    def __init__(self, simulator: Simulator, *, echo_json: bool) -> None:
+        self._simulator, self._echo_json = simulator, echo_json
+        self.topics = Topics(simulator.craft)
+        self.spacecraft: SpacecraftStatus | None = None
+        self.ground: GroundStatus | None = None
+        self._payloads: dict[str, bytes] = {}
+
+    @property
+    def filters(self) -> list[str]:
+        return [self.topics.under("status/+"), self.topics.under("+/estimate/+")]
+
+    def hear(self, message: Received) -> None:
+        with contextlib.suppress(MessageError):
+            if message.topic == self.topics.spacecraft_status:
+                self.spacecraft = SpacecraftStatus.from_bytes(message.payload)
+            elif message.topic == self.topics.ground_status():
+                self.ground = GroundStatus.from_bytes(message.payload)
+            # Estimates are parsed only when shown, and a republished one is no news.
+            elif "/estimate/" in message.topic and self._payloads.get(message.topic) != message.payload:
+                self._payloads[message.topic] = message.payload
+                if self._echo_json and (estimate := self._ours(message.payload)):
+                    sys.stdout.write(estimate.model_dump_json() + "\n")
+
+    def estimates(self) -> list[Estimate]:
+        topics = [self.topics.estimate(gyro, stage) for gyro in self._simulator.gyros for stage in STAGES]
+        return [estimate for topic in topics if (estimate := self._ours(self._payloads.get(topic, b"")))]
+
+    def headline(self) -> str:
+        if not self.spacecraft or not self.ground:
+            return "waiting for the spacecraft and the ground station"
+        activity = "GSI, sending frames" if self.spacecraft.guide_star == "GSI" else "GSV, no frames"
+        alarms = ", ".join(sorted({alarm.alarm for alarm in self.ground.alarms}))
+        return (
+            f"{mission_clock(self.spacecraft.mission_time_s)}  {activity:19}  {self.ground.received} stored, "
+            f"{self.ground.missing} missing{f'  ALARM {alarms}' * bool(alarms)}"
+        )
+
+    def view(self, *, live: bool) -> RenderableType:
+        return Group(Text(self.headline(), "bold"), beside_truth(self.estimates(), self._truth_hz, live=live))
+
+    def _ours(self, payload: bytes) -> Estimate | None:
+        with contextlib.suppress(MessageError):
+            if (estimate := Estimate.from_bytes(payload)).run == self._simulator.run:
+                return estimate
+        return None
+
+    def _truth_hz(self, estimate: Estimate) -> float:
+        assert estimate.gyro is not None
+        return self._simulator.true_frequency_hz(estimate.gyro, estimate.stage, estimate.time_s)

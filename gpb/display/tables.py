@@ -1,0 +1,76 @@
+"""Estimates as terminal tables."""
+
+from collections.abc import Callable, Iterable
+
+from rich import box
+from rich.table import Table
+from rich.text import Text
+
+from gpb.display.units import decay_nhz_per_s, earned, small_hz
+from protocol.messages import Estimate
+
+_PAPER_HZ = 30e-9
+
+
+def _table(*columns: str) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+    for column in columns:
+        # Only a reason gives way on a narrow terminal.
+        is_reason = column == "quality"
+        table.add_column(
+            column,
+            no_wrap=not is_reason,
+            min_width=len(column),
+            overflow="fold",
+            justify="right" if column in ("±", "error") else "left",
+        )
+    return table
+
+
+def _quality(estimate: Estimate, *, brief: bool = False) -> Text:
+    if estimate.quality == "ok":
+        return Text("ok", "green")
+    return Text("prov." if brief else f"provisional: {estimate.reason}", "yellow")
+
+
+def estimates_table(estimates: Iterable[Estimate]) -> Table:
+    table = _table("stage", "time (s)", "frequency (Hz)", "±", "decay (nHz/s)", "quality")
+    for e in estimates:
+        table.add_row(
+            e.stage,
+            f"{e.time_s:.2f}",
+            earned(e.frequency_hz, e.frequency_sigma_hz),
+            small_hz(e.frequency_sigma_hz),
+            decay_nhz_per_s(e.decay_rate_hz_per_s, e.decay_rate_sigma_hz_per_s),
+            _quality(e),
+        )
+    return table
+
+
+def beside_truth(estimates: Iterable[Estimate], truth_hz: Callable[[Estimate], float], *, live: bool) -> Table:
+    """The live table trades the true value for a bar, one block for each decade gained on the 0.54 Hz bin."""
+    table = _table("", "stage", "estimate (Hz)", "±", "error", "decades won" if live else "truth (Hz)", "")
+    previous_gyro = None
+    for e in estimates:
+        true_hz = truth_hz(e)
+        error_hz = e.frequency_hz - true_hz
+        decades = sum(max(abs(error_hz), e.frequency_sigma_hz) < 0.54 / 10**k for k in range(1, 12))
+        table.add_row(
+            f"G{e.gyro}" * (e.gyro != previous_gyro),
+            e.stage,
+            earned(e.frequency_hz, e.frequency_sigma_hz),
+            small_hz(e.frequency_sigma_hz),
+            small_hz(error_hz, signed=True),
+            Text("■" * decades, "green" if abs(error_hz) < _PAPER_HZ else "cyan")
+            if live
+            else earned(true_hz, e.frequency_sigma_hz),
+            _quality(e, brief=True),
+        )
+        previous_gyro = e.gyro
+    return table
+
+
+def estimate_line(e: Estimate) -> str:
+    """For output too long to be a table."""
+    value = f"{earned(e.frequency_hz, e.frequency_sigma_hz)} Hz ± {small_hz(e.frequency_sigma_hz)}"
+    return f"{e.time_s:12.3f} s  {e.stage:16}  {value:32}  {_quality(e).plain}"

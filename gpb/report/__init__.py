@@ -1,0 +1,1 @@
+"""`gpb analyze --report`: the paper's figures from one file, as one page that needs no network."""

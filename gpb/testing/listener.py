@@ -1,0 +1,77 @@
+"""A record of the messages on some topics, which can be waited on."""
+
+import asyncio
+import contextlib
+from collections import Counter, deque
+from collections.abc import Callable
+from functools import cached_property
+from itertools import islice
+from typing import TypeVar
+
+from protocol.link.connection import Received, nap
+from protocol.messages import Message, MessageError
+from protocol.topics import model_for, parse
+
+M = TypeVar("M", bound=Message)
+
+MAX_KEPT = 100_000
+
+
+class Heard:
+    """A message that is parsed only if somebody looks at it. At full speed most are never looked at."""
+
+    def __init__(self, received: Received) -> None:
+        self.received, self.model = received, model_for(received.topic)
+
+    @cached_property
+    def message(self) -> Message | None:
+        with contextlib.suppress(MessageError):
+            return parse(self.received.topic, self.received.payload)
+        return None
+
+
+class Listener:
+    def __init__(self) -> None:
+        self._heard: deque[Heard] = deque(maxlen=MAX_KEPT)
+        self._latest: dict[str, bytes] = {}
+        self._count = 0
+        self._waiters: set[asyncio.Event] = set()
+
+    @property
+    def topics(self) -> list[str]:
+        return list(self._latest)
+
+    def hear(self, message: Received) -> None:
+        if self._latest.get(message.topic) != message.payload:  # a republished value is no news
+            self._latest[message.topic] = message.payload
+            self._heard.append(Heard(message))
+            self._count += 1
+            for waiter in self._waiters:
+                waiter.set()
+
+    def messages(self, model: type[M]) -> list[M]:
+        return [h.message for h in self._heard if h.model is model and isinstance(h.message, model)]
+
+    async def wait_for(self, model: type[M], where: Callable[[M], object], awaited: str, timeout_s: float) -> M:
+        """The newest match so far, or else the next."""
+        loop, wake, looked_at = asyncio.get_running_loop(), asyncio.Event(), 0
+        deadline_s = loop.time() + timeout_s
+        self._waiters.add(wake)
+        try:
+            while True:
+                for heard in islice(reversed(self._heard), self._count - looked_at):
+                    if heard.model is model and isinstance(heard.message, model) and where(heard.message):
+                        return heard.message
+                looked_at = self._count
+                if loop.time() >= deadline_s:
+                    raise TimeoutError(f"waited {timeout_s:g} s for {awaited}.\n{self._what_came(model)}")
+                await nap(wake, deadline_s - loop.time())
+        finally:
+            self._waiters.remove(wake)
+
+    def _what_came(self, model: type[Message]) -> str:
+        counts = Counter(heard.model.__name__ for heard in self._heard if heard.model)
+        last = {heard.received.topic: heard.received.payload for heard in self._heard if heard.model is model}
+        lines = [f"  {topic}: {payload.decode(errors='replace'):.450}" for topic, payload in sorted(last.items())]
+        came = ", ".join(f"{count} {name}" for name, count in counts.most_common()) or "nothing"
+        return "\n".join([f"What came: {came}.", *[f"The last {model.__name__} on each topic:"] * bool(lines), *lines])

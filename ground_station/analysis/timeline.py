@@ -1,0 +1,84 @@
+"""One stream's readings over the sliding day, in order of time whatever the order of arrival."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ground_station.estimators.stretches.harmonics import Harmonics, calibrate
+from ground_station.estimators.stretches.readings import Readings
+from protocol.instrument import DAY_S, SAMPLE_RATE_HZ, Bools
+
+DAY_SAMPLES = DAY_S * SAMPLE_RATE_HZ
+
+
+def last_day(readings: Readings, newest_sample: int) -> Readings:
+    return readings[np.searchsorted(readings["start_sample"], newest_sample - DAY_SAMPLES, side="right") :]
+
+
+class Timeline:
+    def __init__(self, row_type: np.dtype[np.void], memory: int) -> None:
+        self._memory = memory
+        # A row pools the noise of `memory` rows, each of which learnt the lines from as many before it.
+        self.context = 2 * memory
+        # Rows are only ever appended to a buffer, so a view of it that a fit holds stays as it was.
+        self._buffer: Readings = np.zeros(0, row_type)
+        self._count = 0
+        self._backlog_sample: int | None = None
+
+    @property
+    def readings(self) -> Readings:
+        return self._buffer[: self._count]
+
+    @property
+    def newest_sample(self) -> int:
+        return int(self._buffer[self._count - 1]["start_sample"]) if self._count else -1
+
+    def day(self) -> Readings:
+        return last_day(self.readings, self.newest_sample)
+
+    def add(self, new: Readings) -> Iterator[tuple[Harmonics, Bools]]:
+        """Insert, and yield calibrated runs of rows with a mask of those whose estimates are new.
+
+        A late row can change the newest row's calibration. The newest is then marked too, so that the latest
+        estimates never depend on the order of arrival.
+        """
+        starts, first = np.unique(new["start_sample"], return_index=True)
+        if len(starts) and starts[0] <= self.newest_sample:
+            unseen = ~np.isin(starts, self.readings["start_sample"])
+            starts, first = starts[unseen], first[unseen]
+        if not len(starts):
+            return
+        self._insert(new[first])
+        rows = np.searchsorted(self.readings["start_sample"], starts)
+        if self._count - 2 - self.context <= rows[-1] < self._count - 1:
+            rows = np.append(rows, self._count - 1)
+        for run in np.split(rows, np.flatnonzero(np.diff(rows) > self.context) + 1):
+            # One row more at each end completes the pairs.
+            begin, shown = max(run[0] - 1 - self.context, 0), max(run[0] - 1, 0)
+            harmonics = calibrate(self.readings[begin : run[-1] + 2], self._memory)[shown - begin :]
+            marked = np.zeros(len(harmonics), bool)
+            marked[run - shown] = True
+            yield harmonics, marked
+
+    def _insert(self, new: Readings) -> None:
+        late = new["start_sample"][0] < self.newest_sample
+        if not late and self._count + len(new) <= len(self._buffer):
+            self._buffer[self._count : self._count + len(new)] = new
+            self._count += len(new)
+            return
+        kept = self._worth_keeping()
+        backlog = new["start_sample"][new["start_sample"] <= self.newest_sample - DAY_SAMPLES]
+        if len(backlog):
+            self._backlog_sample = int(backlog[-1])
+        rows = np.insert(kept, np.searchsorted(kept["start_sample"], new["start_sample"]), new)
+        self._buffer, self._count = np.zeros(len(rows) + self.context, rows.dtype), len(rows)
+        self._buffer[: len(rows)] = rows
+
+    def _worth_keeping(self) -> Readings:
+        """The day, the newest row's context, and the context of a backlog that is being worked through."""
+        keep = np.zeros(self._count, bool)
+        keep[max(self._count - max(len(self.day()), self.context + 2), 0) :] = True
+        if self._backlog_sample is not None:
+            end = int(np.searchsorted(self.readings["start_sample"], self._backlog_sample, side="right"))
+            keep[max(end - self.context - 1, 0) : end] = True
+        return self.readings[keep]

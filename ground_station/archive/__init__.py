@@ -1,0 +1,1 @@
+"""The SQLite archive: its tables, writing to it, and pruning it."""

@@ -1,0 +1,53 @@
+"""What a station still has to write, and what it does when the archive will not take it."""
+
+import logging
+import math
+import time
+
+from ground_station.archive.database import MAX_SET_ASIDE, Archive, ArchiveError, Batch
+from ground_station.archive.pruning import Limits, prune
+from protocol.packets import SNAPSHOT_BYTES
+
+log = logging.getLogger(__name__)
+
+_RETRY_S = 1.0
+_COMPLAINT_INTERVAL_S = 5.0  # a flood of bad messages must not become a flood of log lines
+_MAX_TOPIC = 200
+
+
+class Storage:
+    def __init__(self, archive: Archive, limits: Limits) -> None:
+        self._archive, self._limits = archive, limits
+        self.unsaved = Batch()
+        self.failure: str | None = None
+        self.set_aside_count = 0
+        self._retry_at_s = self._complained_s = -math.inf
+
+    def set_aside(self, topic: str, payload: bytes, reason: str) -> None:
+        self.set_aside_count += 1
+        if len(self.unsaved.set_aside) < MAX_SET_ASIDE:
+            self.unsaved.set_aside.append((topic[:_MAX_TOPIC], reason, payload[:SNAPSHOT_BYTES]))
+        self._complain(f"set aside a message on {topic[:_MAX_TOPIC]!r}: {reason} ({self.set_aside_count} so far)")
+
+    def save(self, now_s: float) -> None:
+        """A batch that cannot be stored is kept whole and tried again."""
+        if not self.unsaved or now_s < self._retry_at_s:
+            return
+        try:
+            self._archive.store(self.unsaved)
+        except ArchiveError as error:
+            self.failure = f"{error}; nothing is acknowledged until it can be written"
+            self._retry_at_s = now_s + _RETRY_S
+        else:
+            self.unsaved, self.failure = Batch(), None
+
+    def prune(self) -> None:
+        try:
+            prune(self._archive, self._limits)
+        except ArchiveError as error:
+            self._complain(f"could not prune: {error}")
+
+    def _complain(self, text: str) -> None:
+        if time.monotonic() - self._complained_s >= _COMPLAINT_INTERVAL_S:
+            self._complained_s = time.monotonic()
+            log.warning("%s", text)

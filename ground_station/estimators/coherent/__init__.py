@@ -1,0 +1,1 @@
+"""Our phase-connected fit, which needs no ephemeris."""

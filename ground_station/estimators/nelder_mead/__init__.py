@@ -1,0 +1,1 @@
+"""The paper's nanohertz method: its cost J2, its simplex, and the fit that joins them."""

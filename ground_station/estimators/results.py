@@ -1,0 +1,58 @@
+"""What the stages return."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ground_station.estimators.stretches.harmonics import Harmonics
+from protocol.instrument import BIN_HZ, Floats
+
+
+class Points(NamedTuple):
+    """A stage's estimates, one for each stretch or pair."""
+
+    time_s: Floats
+    frequency_hz: Floats
+    sigma_hz: Floats
+    reasons: list[str | None]  # why each is provisional
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fit:
+    """A fit over many stretches. The fields are those of an estimate message."""
+
+    time_s: float
+    frequency_hz: float
+    frequency_sigma_hz: float
+    span_s: float
+    data_count: int
+    reason: str | None = None
+    decay_rate_hz_per_s: float | None = None
+    decay_rate_sigma_hz_per_s: float | None = None
+    c1_hz: float | None = None
+    c2_hz_per_s: float | None = None
+    polhode_frequency_hz: float | None = None
+    polhode_frequency_sigma_hz: float | None = None
+    residual_rms_v: float | None = None
+    reduced_chi2: float | None = None
+
+
+def doubts(harmonics: Harmonics) -> list[str | None]:
+    """Why each stretch cannot be trusted, if it cannot."""
+    reasons: list[str | None] = [None] * len(harmonics)
+    for row in np.flatnonzero(~harmonics.usable).tolist():
+        if harmonics.clipped[row]:
+            reasons[row] = "the converter clipped"
+        elif not harmonics.has_tone[row]:
+            reasons[row] = "no clear tone in this stretch"
+        else:
+            reasons[row] = "this stretch does not fit the signal model"
+    return reasons
+
+
+def mean_over_harmonics(harmonics: Harmonics) -> Points:
+    """Σ w_n f_n with w_n ∝ n²|H_n|². With no tone, only the bin is known."""
+    sigma_hz = np.sqrt(np.vecdot(harmonics.weights**2, harmonics.frequency_variance_hz2))
+    sigma_hz = np.where(harmonics.has_tone, sigma_hz, BIN_HZ)
+    return Points(harmonics.time_s, harmonics.mean_frequency_hz, sigma_hz, doubts(harmonics))

@@ -1,0 +1,119 @@
+"""The input of the two fits: each harmonic's complex amplitude against time, from frames and snapshots."""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from ground_station.estimators.stretches.harmonics import Harmonics
+from protocol.instrument import SAMPLE_RATE_HZ, Bools, Complexes, Floats, Ints
+
+_STRAY_HZ = 5e-3  # no polhode moves the mean frequency this far
+_NEIGHBOUR_S = 60
+_LONE_JUMP = 5  # times the largest usual change between neighbours
+_MAX_GAIN_DEGREE = 8
+_MAX_CALIBRATION_NOISE = 10  # over the first harmonic's; more means that a harmonic sits on the tone
+
+
+@dataclass(frozen=True)
+class Series:
+    """One harmonic, in order of time. Times are seconds before the end of the data, so at most 0."""
+
+    n: int
+    gain_is_known: bool  # false if the calibration tone could not be read
+    time_s: Floats
+    value_v: Complexes
+    variance_v2: Floats  # of the complex value
+    frequency_hz: Floats
+
+    mean_square_s2: Floats
+    lines_v: Complexes  # a row for frames and one for snapshots: a one-sigma error in the nearest line
+
+    def __getitem__(self, rows: Bools | Ints) -> "Series":
+        return replace(self, **{field.name: getattr(self, field.name)[..., rows] for field in fields(self)[2:]})
+
+
+def trusted(harmonics: Harmonics) -> Harmonics:
+    """Without the stretches that are in doubt, or that are out of step with the rest."""
+    harmonics = harmonics[harmonics.usable]
+    if not len(harmonics):
+        return harmonics
+    frequency_hz = harmonics.mean_frequency_hz
+    offset_hz = np.abs(frequency_hz - np.quantile(frequency_hz, 0.5, method="lower"))
+    harmonics = harmonics[offset_hz < _STRAY_HZ + 10 * np.median(offset_hz)]
+    return harmonics[~_lone(harmonics)]
+
+
+def _lone(harmonics: Harmonics) -> Bools:
+    """Stretches whose first harmonic follows on from neither neighbour's."""
+    value_v, step_s = harmonics.amplitude_v[:, 0], np.diff(harmonics.start_sample) / SAMPLE_RATE_HZ
+    if np.count_nonzero(close := step_s <= _NEIGHBOUR_S) < 10:
+        return np.zeros(len(harmonics), bool)
+    turned = np.exp(2j * np.pi * np.median(harmonics.mean_frequency_hz) * step_s)
+    jump_v = np.abs(value_v[1:] - value_v[:-1] * turned)
+    broken = np.pad(close & (jump_v > _LONE_JUMP * np.quantile(jump_v[close], 0.9)), 1)
+    joined = np.pad(close, 1) & ~broken
+    return np.asarray((broken[:-1] | broken[1:]) & ~joined[:-1] & ~joined[1:])
+
+
+def merge(sources: list[Harmonics], end_s: float) -> list[Series]:
+    """A series for each harmonic that any source measured, with the gain's drift divided out."""
+    sources = [source for source in sources if len(source)]
+    tracked = _gains(sources, end_s)
+    gains = tracked or [np.ones(len(source)) for source in sources]
+    merged = []
+    for column in range(max(len(source.n) for source in sources)):
+        having = [(source, gain) for source, gain in zip(sources, gains, strict=True) if column < len(source.n)]
+        parts = [source for source, _ in having]
+        lines = [p.line_phasor[:, column] * np.sqrt(2 * p.line_variance_v2[:, column]) for p in parts]
+        series = Series(
+            2 * column + 1,
+            tracked is not None,
+            np.concatenate([p.time_s - end_s for p in parts]),
+            np.concatenate([p.amplitude_v[:, column] / gain for p, gain in having]),
+            np.concatenate([2 * p.variance_v2[:, column] for p in parts]),
+            np.concatenate([p.frequency_hz[:, column] for p in parts]),
+            np.concatenate([p.mean_square_s2 for p in parts]),
+            np.array([np.concatenate([line * (line is own) for line in lines]) for own in lines]),
+        )
+        merged.append(series[np.argsort(series.time_s, kind="stable")])
+    return merged
+
+
+def _gains(sources: list[Harmonics], end_s: float) -> list[Floats] | None:
+    """The calibration tone's smooth trend over its mean, or None if the tone is absent or overlapped.
+
+    One stretch gives the gain ten times worse than it gives the signal, so only a trend that the Bayesian
+    information criterion supports is used. A steady gain then adds no noise.
+    """
+    times = [source.time_s - end_s for source in sources]
+    time_s = np.concatenate(times)
+    tone_v = np.concatenate([source.calibration_v for source in sources])
+    variance = np.concatenate([source.calibration_variance_v2 for source in sources])
+    clear = variance < _MAX_CALIBRATION_NOISE * np.concatenate([s.variance_v2[:, 0] for s in sources])
+    clear &= tone_v**2 > 1e3 * variance
+    if np.count_nonzero(clear) < 10 * _MAX_GAIN_DEGREE or clear.mean() < 0.9:
+        return None
+
+    weight = variance[clear] ** -0.5
+    columns = np.polynomial.legendre.legvander(1 - 2 * time_s / time_s.min(), _MAX_GAIN_DEGREE)
+    basis, triangle = np.linalg.qr(columns[clear] * weight[:, None])
+    data = tone_v[clear] * weight
+    parts = basis.T @ data
+    noise = max(1.0, float(np.mean((data - basis @ parts) ** 2)))
+    terms = 1 + int(np.argmax(np.cumsum(parts**2 / noise - 2 * np.log(len(data)))))
+    trend = columns[:, :terms] @ np.linalg.solve(triangle[:terms, :terms], parts[:terms])
+    return np.split(trend / trend.mean(), np.cumsum([len(t) for t in times])[:-1])
+
+
+def rough_frequency(series: list[Series]) -> tuple[float, float]:
+    """A rough frequency and its one-sigma error, with no model of the polhode.
+
+    The harmonics swing about f_z and lean to one side of it by up to a third of f_p, so the error is set by
+    the size of the swing and does not average down.
+    """
+    low = series[:3]
+    weights = np.concatenate([s.n**2 * np.abs(s.value_v) ** 2 / s.variance_v2 for s in low])
+    frequency_hz = np.concatenate([s.frequency_hz for s in low])
+    mean_hz = frequency_hz[0] + float(np.average(frequency_hz - frequency_hz[0], weights=weights))
+    swing_hz = float(np.sqrt(np.average((frequency_hz - mean_hz) ** 2, weights=weights)))
+    return float(mean_hz), float(np.hypot(swing_hz, 20e-6))

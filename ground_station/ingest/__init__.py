@@ -1,0 +1,1 @@
+"""Check, store, acknowledge. No estimator runs here."""

@@ -1,0 +1,1 @@
+"""What subscribers see: retained values, histories and the status."""

@@ -1,0 +1,196 @@
+"""One MQTT connection that comes back by itself."""
+
+import asyncio
+import contextlib
+import logging
+import secrets
+import socket
+import sys
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
+from itertools import groupby
+from typing import Any, NamedTuple, TypeVar
+
+import aiomqtt
+
+from protocol.errors import GpbError
+from protocol.link.address import BrokerAddress
+from protocol.topics import Publication
+
+log = logging.getLogger(__name__)
+# aiomqtt warns of every reconnection, which is normal here.
+_client_log = logging.getLogger(f"{__name__}.client")
+_client_log.setLevel(logging.CRITICAL)
+
+T = TypeVar("T")
+
+KEEPALIVE_S = 5  # a silent stall is noticed within twice this
+TIMEOUT_S = 10
+MAX_BACKOFF_S = 2.0
+_REFUSED_LOGIN = (4, 5, 134, 135)  # as MQTT 3.1.1 numbers them, and as paho renumbers them
+
+
+class Received(NamedTuple):
+    topic: str
+    payload: bytes
+    retained: bool
+
+
+class Connection:
+    """A live connection. Its methods raise when it breaks, and `stay_connected` starts afresh."""
+
+    def __init__(self, client: aiomqtt.Client) -> None:
+        self._client = client
+        self._paho = client._client  # for batches; aiomqtt 2 has no public way to it or to its socket
+
+    async def publish(self, publications: Iterable[Publication]) -> None:
+        """Send in order, and return once the socket has taken all of it and the broker all that is QoS 1."""
+        for qos, group in groupby(publications, key=lambda publication: publication.qos):
+            *first, last = group
+            if qos:
+                for p in (*first, last):
+                    await self._client.publish(p.topic, p.payload, qos=qos, retain=p.retain)
+                continue
+            # Writes keep their order, so waiting for the last one is enough. A task for each would double the cost.
+            with self._corked():
+                for p in first:
+                    self._paho.publish(p.topic, p.payload, retain=p.retain)
+                await self._client.publish(last.topic, last.payload, retain=last.retain)
+
+    @contextlib.contextmanager
+    def _corked(self) -> Iterator[None]:
+        """Let Linux join a batch's small writes into full segments. Each segment costs a wake-up at both ends."""
+        link = self._paho.socket()
+
+        def cork(value: int) -> None:
+            if sys.platform == "linux" and isinstance(link, socket.socket):
+                with contextlib.suppress(OSError):
+                    link.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, value)
+
+        cork(1)
+        try:
+            yield
+        finally:
+            cork(0)
+
+    async def subscribe(self, filters: Sequence[str], qos: int = 0) -> None:
+        await self._client.subscribe([(topic, qos) for topic in filters])
+
+    async def unsubscribe(self, filters: Sequence[str]) -> None:
+        await self._client.unsubscribe(list(filters))
+
+
+async def stay_connected(
+    address: BrokerAddress,
+    *,
+    name: str,
+    session: Callable[[Connection], Awaitable[T]],
+    on_message: Callable[[Received], None],
+    farewell: Callable[[], Publication] | None = None,
+) -> T:
+    """Run `session` on a connection, again after every break, until it returns.
+
+    `session` subscribes and publishes; `on_message` must not block. `farewell` makes the last will, which is
+    also sent on a clean exit. A refused login or certificate raises `GpbError`, since retrying cannot help.
+    """
+    backoff_s, reported = 0.1, False
+    while True:
+        # A used client can claim to be connected, so each attempt has a new one.
+        client = _client(address, name, farewell() if farewell else None)
+        try:
+            async with client:
+                log.info("connected to %s", address)
+                backoff_s, reported = 0.1, False
+                return await _serve(client, session, on_message, farewell)
+        except aiomqtt.MqttError as error:
+            _raise_if_refused(address, error)
+            if address.tls and not reported:
+                await asyncio.to_thread(address.check_certificate_accepted)
+            task = asyncio.current_task()
+            if task and task.cancelling():  # a failed disconnect must not swallow a request to stop
+                raise asyncio.CancelledError from None
+            if not reported:
+                log.warning("no connection to %s (%s); retrying", address, error)
+                reported = True
+        await asyncio.sleep(backoff_s)
+        backoff_s = min(2 * backoff_s, MAX_BACKOFF_S)
+
+
+def _client(address: BrokerAddress, name: str, will: Publication | None) -> aiomqtt.Client:
+    return aiomqtt.Client(
+        address.host,
+        address.port,
+        username=address.username,
+        password=address.password,
+        identifier=f"gpb-{name}-{secrets.token_hex(4)}",
+        keepalive=KEEPALIVE_S,
+        timeout=TIMEOUT_S,
+        will=aiomqtt.Will(will.topic, will.payload, qos=1, retain=True) if will else None,
+        tls_context=address.tls_context(),
+        socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+        logger=_client_log,
+    )
+
+
+async def _serve(
+    client: aiomqtt.Client,
+    session: Callable[[Connection], Awaitable[T]],
+    on_message: Callable[[Received], None],
+    farewell: Callable[[], Publication] | None,
+) -> T:
+    async def receive() -> None:
+        async for message in client.messages:
+            on_message(Received(message.topic.value, message.payload, bool(message.retain)))
+
+    connection = Connection(client)
+    receiver, worker = asyncio.ensure_future(receive()), asyncio.ensure_future(session(connection))
+    try:
+        await asyncio.wait([receiver, worker], return_when=asyncio.FIRST_COMPLETED)
+        if receiver.done():
+            receiver.result()
+        return worker.result()
+    finally:
+        connected = not receiver.done()
+        await cancel(receiver, worker)
+        if farewell and connected:
+            with contextlib.suppress(aiomqtt.MqttError, TimeoutError):
+                await asyncio.wait_for(connection.publish([farewell()]), 1)
+
+
+async def first_of(*jobs: Awaitable[None]) -> None:
+    """Run them together until one ends or fails, and cancel the rest."""
+    tasks = [asyncio.ensure_future(job) for job in jobs]
+    try:
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        done.pop().result()
+    finally:
+        await cancel(*tasks)
+
+
+async def cancel(*tasks: "asyncio.Future[Any]") -> None:
+    """Cancel until it takes: before Python 3.12, `wait_for` can swallow a cancellation."""
+    while pending := [task for task in tasks if not task.done()]:
+        for task in pending:
+            task.cancel()
+        await asyncio.wait(pending, timeout=2)
+    for task in tasks:
+        if not task.cancelled():
+            task.exception()  # marks it as seen
+
+
+def _raise_if_refused(address: BrokerAddress, error: aiomqtt.MqttError) -> None:
+    code = getattr(error, "rc", None)
+    if isinstance(error, aiomqtt.exceptions.MqttConnectError) and code in _REFUSED_LOGIN:
+        who = f"the login of {address.username!r}" if address.username else "a login with no username"
+        raise GpbError(f"{address} refused {who}; check GPB_USERNAME and GPB_PASSWORD") from None
+    if "CERTIFICATE_VERIFY_FAILED" in str(error):
+        raise GpbError(f"the certificate of {address} is not trusted; check --ca-file ({error})") from None
+
+
+async def nap(wake: asyncio.Event, timeout_s: float) -> None:
+    """Sleep until `wake` is set or the time is up, and clear it."""
+    timer = asyncio.get_running_loop().call_later(timeout_s, wake.set)
+    try:
+        await wake.wait()
+    finally:
+        timer.cancel()
+    wake.clear()

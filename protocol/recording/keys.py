@@ -1,0 +1,203 @@
+"""What each key of a recording means. docs/protocol.md lists them."""
+
+import hashlib
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import ValidationError
+
+from protocol.errors import GpbError, first_problem
+from protocol.instrument import FRAME_BINS, GYROS, MAX_SAMPLE, SAMPLE_RATE_HZ, STRETCH_SAMPLES, Window
+from protocol.messages import Polhode
+from protocol.packets import MAX_ROLL_RATE_HZ, Frame, Header, Snapshot, Stretch, check_frame
+from protocol.recording.npz import MAX_UNPACKED_BYTES, Arrays, read_arrays, write_arrays
+from protocol.topics import DEFAULT_CRAFT
+
+RECORDING_VERSION = 1
+DEFAULT_EPHEMERIS_SIGMA_HZ = 1e-8
+
+# Optional columns of both kinds, with the largest size that each may have.
+_EXTRAS = {
+    "roll_rad": 2 * math.pi,
+    "roll_rate_hz": MAX_ROLL_RATE_HZ,
+    "clock_wander_s": 1.0,
+    "clipped_samples": STRETCH_SAMPLES,
+}
+_POLHODE_SCALARS = ("frequency_hz", "phase_cycles", "q2", "gamma_min_rad")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recording:
+    craft: str
+    run: str
+    gyro: int | None
+    window: Window
+    frames: Sequence[Frame]
+    snapshots: Sequence[Snapshot]
+    ephemerides: Sequence[Polhode]
+
+
+def check_size(frames: int, snapshots: int) -> None:
+    """Refuse, before the work is done, to make a recording that could not be opened."""
+    size = frames * (10 * FRAME_BINS + 48) + snapshots * (2 * STRETCH_SAMPLES + 48)
+    if size > 0.99 * MAX_UNPACKED_BYTES:
+        raise GpbError(f"the recording would hold {size / 2**30:.1f} GiB, and the limit is 1 GiB")
+
+
+def save_recording(recording: Recording, path: Path) -> None:
+    frames, snapshots = recording.frames, recording.snapshots
+    arrays: dict[str, Any] = {
+        "format_version": RECORDING_VERSION,
+        "craft": recording.craft,
+        "run": recording.run,
+        "sample_rate_hz": float(SAMPLE_RATE_HZ),
+        "window": recording.window,
+        "frame_bin": np.array([f.bins for f in frames], np.int16).reshape(-1, FRAME_BINS),
+        "frame_value": np.array([f.values for f in frames], np.complex64).reshape(-1, FRAME_BINS),
+        "snapshot_counts": np.array([s.counts for s in snapshots], np.int16).reshape(-1, STRETCH_SAMPLES),
+        **_header_columns("frame", frames),
+        **_header_columns("snapshot", snapshots),
+    }
+    if recording.gyro is not None:
+        arrays["gyro"] = recording.gyro
+    if ephemerides := recording.ephemerides:
+        arrays |= {f"ephemeris_{name}": [getattr(e, name) for e in ephemerides] for name in Polhode.model_fields}
+        if ephemerides[0].time_s == 0:
+            names = (*_POLHODE_SCALARS, "frequency_sigma_hz")
+            arrays |= {f"polhode_{name}": getattr(ephemerides[0], name) for name in names}
+    write_arrays(path, arrays)
+
+
+def load_recording(path: Path) -> Recording:
+    try:
+        return _interpret(read_arrays(path))
+    except GpbError as error:
+        raise GpbError(f"{path}: {error}") from None
+
+
+def _header_columns(kind: str, packets: Sequence[Stretch]) -> Arrays:
+    columns: Arrays = {f"{kind}_start": np.array([p.start_sample for p in packets], np.int64)}
+    for name in _EXTRAS:
+        dtype = np.int64 if name == "clipped_samples" else np.float64
+        columns[f"{kind}_{name}"] = np.array([getattr(p, name) for p in packets], dtype)
+    return columns
+
+
+def _get(arrays: Arrays, name: str, kinds: str, shape: tuple[int, ...] | None = ()) -> NDArray[Any]:
+    """An array of one of NumPy's type `kinds`. A shape of None takes a column of any length."""
+    if name not in arrays:
+        raise GpbError(f"not a recording: {name} is missing")
+    array = arrays[name]
+    if shape != () and array.size == 0 and not (shape and shape[0]):
+        return np.zeros(shape or 0, int)
+    if array.dtype.kind not in kinds:
+        raise GpbError(f"{name} has the wrong type, {array.dtype}")
+    if array.shape != (shape if shape is not None else (array.size,)):
+        raise GpbError(f"{name} has shape {array.shape}, and should have {'one axis' if shape is None else shape}")
+    if array.dtype.kind in "fc" and not np.isfinite(array).all():
+        raise GpbError(f"{name} holds NaN or infinity")
+    return array
+
+
+def _text(arrays: Arrays, name: str) -> str:
+    value = _get(arrays, name, "US").item()
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _interpret(arrays: Arrays) -> Recording:
+    if "format_version" in arrays and (version := _get(arrays, "format_version", "iu")) != RECORDING_VERSION:
+        raise GpbError(f"recording format {version} is unknown; this release reads {RECORDING_VERSION}")
+    if (rate_hz := _get(arrays, "sample_rate_hz", "iuf")) != SAMPLE_RATE_HZ:
+        raise GpbError(f"sample_rate_hz is {rate_hz}; a recording is sampled at {SAMPLE_RATE_HZ} Hz")
+    if (window_name := _text(arrays, "window")) not in ("hann", "none"):
+        raise GpbError(f"window is {window_name!r}, and should be 'hann' or 'none'")
+    window: Window = "hann" if window_name == "hann" else "none"
+    gyro = int(_get(arrays, "gyro", "iu")) if "gyro" in arrays else None
+    if gyro not in (None, *GYROS):
+        raise GpbError(f"gyro is {gyro}, and should be 1 to 4")
+
+    frame_count, snapshot_count = (len(_get(arrays, f"{k}_start", "iu", None)) for k in ("frame", "snapshot"))
+    bins = _get(arrays, "frame_bin", "iu", (frame_count, FRAME_BINS))
+    values = np.ascontiguousarray(_get(arrays, "frame_value", "c", (frame_count, FRAME_BINS)), np.complex64)
+    counts = _get(arrays, "snapshot_counts", "iu", (snapshot_count, STRETCH_SAMPLES))
+    if counts.size and not -32768 <= counts.min() <= counts.max() <= 32767:
+        raise GpbError("snapshot_counts has values beyond 16 bits")
+    for row in range(frame_count):
+        try:
+            check_frame(bins[row].tolist(), values[row])
+        except GpbError as error:
+            raise GpbError(f"frame {row}: {error}") from None
+
+    run = hashlib.sha256(values[:64].tobytes() + counts[:1].tobytes()).hexdigest()[:16]
+    if "run" in arrays and not re.fullmatch("[0-9a-f]{16}", run := _text(arrays, "run")):
+        raise GpbError("run should be 16 hexadecimal digits")
+    return Recording(
+        craft=_text(arrays, "craft") if "craft" in arrays else DEFAULT_CRAFT,
+        run=run,
+        gyro=gyro,
+        window=window,
+        frames=[
+            Frame(**header, window=window, bins=b, values=v)
+            for header, b, v in zip(_headers(arrays, "frame", run, gyro), bins.astype(np.uint16), values, strict=True)
+        ],
+        snapshots=[
+            Snapshot(**header, counts=c)
+            for header, c in zip(_headers(arrays, "snapshot", run, gyro), np.asarray(counts, np.int16), strict=True)
+        ],
+        ephemerides=_ephemerides(arrays),
+    )
+
+
+def _headers(arrays: Arrays, kind: str, run: str, gyro: int | None) -> list[Header]:
+    starts = _get(arrays, f"{kind}_start", "iu", None)
+    if starts.size and not 0 <= starts.min() <= starts.max() <= MAX_SAMPLE:
+        raise GpbError(f"{kind}_start is negative, or more than a century into the mission")
+    columns = [starts.tolist()]
+    for extra, limit in _EXTRAS.items():
+        name = f"{kind}_{extra}"
+        column = _get(arrays, name, "iuf", starts.shape) if name in arrays else np.zeros(len(starts))
+        if column.size and np.abs(column).max() > limit:
+            raise GpbError(f"{name} has a value beyond ±{limit:g}")
+        columns.append(column.tolist())
+    return [
+        Header(
+            run=run,
+            gyro=gyro or GYROS[0],
+            index=index,
+            start_sample=start,
+            roll_rad=roll,
+            roll_rate_hz=roll_rate,
+            clock_wander_s=wander,
+            clipped_samples=int(clipped),
+        )
+        for index, (start, roll, roll_rate, wander, clipped) in enumerate(zip(*columns, strict=True))
+    ]
+
+
+def _ephemerides(arrays: Arrays) -> list[Polhode]:
+    rows: list[dict[str, float]] = []
+    if "ephemeris_time_s" in arrays:
+        shape = _get(arrays, "ephemeris_time_s", "iuf", None).shape
+        columns = {name: _get(arrays, f"ephemeris_{name}", "iuf", shape) for name in Polhode.model_fields}
+        rows = [{name: float(column[row]) for name, column in columns.items()} for row in range(shape[0])]
+    if not any(f"polhode_{name}" in arrays for name in _POLHODE_SCALARS):
+        # The scalars rule sample 0: a user who deletes them has deleted the ephemeris.
+        rows = [] if rows and rows[0]["time_s"] == 0 else rows
+    else:
+        first = {"time_s": 0.0, "frequency_sigma_hz": DEFAULT_EPHEMERIS_SIGMA_HZ}
+        if rows and rows[0]["time_s"] == 0:
+            first = rows.pop(0)
+        names = list(_POLHODE_SCALARS)
+        if "polhode_frequency_sigma_hz" in arrays:
+            names.append("frequency_sigma_hz")
+        rows.insert(0, first | {name: float(_get(arrays, f"polhode_{name}", "iuf")) for name in names})
+    try:
+        return [Polhode.model_validate(row) for row in rows]
+    except ValidationError as error:
+        raise GpbError(f"ephemeris {first_problem(error)}") from None

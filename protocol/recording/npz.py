@@ -1,0 +1,66 @@
+"""The container of a recording: an .npz file, read without trusting it and written whole or not at all."""
+
+import math
+import tempfile
+import zipfile
+import zlib
+from pathlib import Path
+from tokenize import TokenError
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from protocol.errors import GpbError
+
+MAX_UNPACKED_BYTES = 1 << 30  # about five months of one gyroscope
+_MAX_ARRAYS = 256  # a recording has about thirty
+
+Arrays = dict[str, NDArray[Any]]
+
+
+def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    try:
+        with tempfile.TemporaryDirectory(prefix=".partial-", dir=path.parent) as folder:
+            partial = Path(folder) / "recording.npz"
+            np.savez(partial, **arrays)
+            partial.replace(path)
+    except OSError as error:
+        raise GpbError(f"cannot write {path}: {error.strerror}") from None
+
+
+def read_npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    """Shape, Fortran order and type. Raises ValueError."""
+    old = np.lib.format.read_magic(file) == (1, 0)
+    try:
+        return (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(file)
+    except (SyntaxError, TokenError, TypeError) as error:
+        raise ValueError(f"unreadable array header: {error}") from None
+
+
+def read_arrays(path: Path) -> Arrays:
+    """Sizes are checked from the headers, so that a small file cannot claim a huge array."""
+    arrays = {}
+    try:
+        with zipfile.ZipFile(path) as archive:
+            members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
+            size = sum(member.file_size for member in members)
+            if size > MAX_UNPACKED_BYTES or len(members) > _MAX_ARRAYS:
+                raise GpbError(
+                    f"{len(members)} arrays unpack to {size / 2**30:.1f} GiB; the limit is {_MAX_ARRAYS} and 1 GiB"
+                )
+            for member in members:
+                name = member.filename.removesuffix(".npy")
+                with archive.open(member) as file:
+                    shape, _, dtype = read_npy_header(file)
+                    if dtype.hasobject:
+                        raise GpbError(f"{name} holds pickled objects, which are never loaded")
+                    if math.prod(shape) * max(dtype.itemsize, 1) > member.file_size:
+                        raise GpbError(f"damaged: {name} claims shape {shape}, more than the file holds")
+                    file.seek(0)
+                    arrays[name] = np.lib.format.read_array(file, allow_pickle=False)
+    except OSError as error:
+        raise GpbError(error.strerror or f"damaged: {error}") from None
+    except (zipfile.BadZipFile, zlib.error, ValueError, EOFError, RuntimeError) as error:
+        raise GpbError(f"damaged, or not an .npz recording: {error}") from None
+    return arrays

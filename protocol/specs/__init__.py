@@ -1,0 +1,1 @@
+"""Machine-readable descriptions of the link, generated from the tables that the code itself uses."""

@@ -1,0 +1,32 @@
+"""A stream is one gyroscope's packets of one kind, numbered from 0. Delivery is tracked for each."""
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+from protocol.link.index_set import IndexSet
+from protocol.messages import KINDS, Kind, StreamRanges
+
+MAX_RANGES = 200  # for each stream in one message
+
+
+class Stream(NamedTuple):
+    gyro: int
+    kind: Kind
+
+
+def streams_of(gyros: Iterable[int]) -> list[Stream]:
+    return [Stream(gyro, kind) for gyro in gyros for kind in KINDS]
+
+
+def to_ranges(sets: Mapping[Stream, IndexSet]) -> list[StreamRanges]:
+    """A long list keeps its oldest ranges, where resending starts, and its newest, which free the window."""
+    lists = {stream: indices.ranges() for stream, indices in sets.items()}
+    half = MAX_RANGES // 2
+    return [
+        StreamRanges(gyro=gyro, kind=kind, ranges=r if len(r) <= MAX_RANGES else r[:half] + r[-half:])
+        for (gyro, kind), r in lists.items()
+    ]
+
+
+def from_ranges(streams: Iterable[StreamRanges]) -> dict[Stream, IndexSet]:
+    return {Stream(stream.gyro, stream.kind): IndexSet(stream.ranges) for stream in streams}

@@ -1,0 +1,83 @@
+"""What the ground stations still lack, learnt from their acknowledgements. Times are the spacecraft's uptime."""
+
+from dataclasses import dataclass
+from itertools import islice
+
+from protocol.link.index_set import IndexSet
+from protocol.messages import Acknowledgement
+from protocol.streams import Stream, from_ranges, streams_of
+
+WINDOW = 400  # unacknowledged packets; with one step's worth on top, well under Mosquitto's queue of 1000
+_REORDER_S = 0.2  # how far a status may overtake a packet
+STATION_TIMEOUT_S = 5.0
+
+
+@dataclass(frozen=True)
+class _Station:
+    acknowledgement: Acknowledgement
+    stored: dict[Stream, IndexSet]
+    heard_s: float
+
+
+class Delivery:
+    def __init__(self, gyros: list[int]) -> None:
+        self.offered = {stream: IndexSet() for stream in streams_of(gyros)}
+        self._stations: dict[str, _Station] = {}
+        self._flying: dict[Stream, dict[int, float]] = {stream: {} for stream in self.offered}
+
+    @property
+    def station_count(self) -> int:
+        return len(self._stations)
+
+    @property
+    def in_flight(self) -> int:
+        return sum(map(len, self._flying.values()))
+
+    @property
+    def is_awaited(self) -> bool:
+        """Some station that is listening lacks a packet."""
+        return any(self._owed(stream) for stream in self.offered)
+
+    def hear(self, acknowledgement: Acknowledgement, now_s: float) -> None:
+        known = self._stations.get(acknowledgement.station)
+        if not known or acknowledgement.serial > known.acknowledgement.serial:
+            self._stations[acknowledgement.station] = _Station(
+                acknowledgement, from_ranges(acknowledgement.stored), now_s
+            )
+
+    def sent(self, stream: Stream, index: int, now_s: float) -> None:
+        if self._serving(stream):
+            self._flying[stream][index] = now_s
+
+    def overdue(self, now_s: float) -> list[tuple[Stream, int]]:
+        """Up to a window of each stream's oldest packets that a station lacks and that are not on their way."""
+        self._stations = {name: s for name, s in self._stations.items() if now_s - s.heard_s < STATION_TIMEOUT_S}
+        overdue = []
+        for stream, flying in self._flying.items():
+            owed = self._owed(stream)
+            # A packet is lost once a later status has got through. A timer would flood a station that is merely slow.
+            lost_before_s = (
+                min((s.acknowledgement.heard_uptime_s for s in self._serving(stream)), default=now_s) - _REORDER_S
+            )
+            flying = self._flying[stream] = {
+                i: at_s for i, at_s in flying.items() if at_s > lost_before_s and i in owed
+            }
+            overdue += [(stream, index) for index in islice((i for i in owed if i not in flying), WINDOW)]
+        return overdue
+
+    def unacknowledged(self) -> int:
+        """With no station for a stream, all of it."""
+        return sum(len(self._owed(s) if self._serving(s) else offered) for s, offered in self.offered.items())
+
+    def stored_until_s(self) -> float:
+        """The time that every station has reached."""
+        return min((s.acknowledgement.newest_time_s for s in self._stations.values()), default=0.0)
+
+    def _serving(self, stream: Stream) -> list[_Station]:
+        return [station for station in self._stations.values() if stream.gyro in station.acknowledgement.gyros]
+
+    def _owed(self, stream: Stream) -> IndexSet:
+        owed = IndexSet()
+        for station in self._serving(stream):
+            owed |= self.offered[stream] - station.stored.get(stream, IndexSet())
+        return owed

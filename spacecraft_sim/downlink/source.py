@@ -1,0 +1,93 @@
+"""What a transmitter sends: the simulator here, or an archive in `gpb replay`."""
+
+from collections import defaultdict
+from typing import Protocol
+
+from protocol.instrument import FRAME_INTERVAL_S, FRAME_INTERVAL_SAMPLES, middle_time_s, utc
+from protocol.link.index_set import IndexSet
+from protocol.messages import Stage, TrueTrack, Truth
+from protocol.packets import encode
+from protocol.streams import Stream
+from protocol.thinning import Thinned
+from spacecraft_sim.physics.truth import rates_per_s
+from spacecraft_sim.simulator import Simulator
+
+
+class Source(Protocol):
+    craft: str
+    run: str
+    gyros: list[int]
+
+    def made(self, stream: Stream, sample: int) -> IndexSet:
+        """The packets that exist when the clock reads `sample`."""
+
+    def start_sample(self, stream: Stream, index: int) -> int: ...
+
+    def payload(self, stream: Stream, index: int) -> bytes: ...
+
+    def bursts_s(self, time_s: float) -> list[tuple[float, float]]: ...
+
+    def truths(self, time_s: float) -> list[Truth]: ...
+
+
+class SimulatedSource:
+    def __init__(self, simulator: Simulator) -> None:
+        self._simulator = simulator
+        self.craft, self.run, self.gyros = simulator.craft, simulator.run, list(simulator.gyros)
+        self._tracks: dict[tuple[int, Stage], Thinned[float]] = defaultdict(Thinned)
+
+    def made(self, stream: Stream, sample: int) -> IndexSet:
+        return IndexSet([(0, self._simulator.count(stream.kind, sample))])
+
+    def start_sample(self, stream: Stream, index: int) -> int:
+        return self._simulator.start_sample(stream.kind, index)
+
+    def payload(self, stream: Stream, index: int) -> bytes:
+        gyro, kind = stream
+        if kind == "ephemeris":
+            return self._simulator.ephemeris(gyro, index).to_bytes()
+        packet = self._simulator.frame(gyro, index) if kind == "frame" else self._simulator.snapshot(gyro, index)
+        # The truth is noted now, while the waveform of this instant is still cached.
+        time_s = middle_time_s(packet.start_sample)
+        self._note(gyro, "coherent", time_s)
+        self._note(gyro, "interpolation" if kind == "frame" else "snapshot_fit", time_s)
+        if (
+            kind == "frame"
+            and index
+            and packet.start_sample - self.start_sample(stream, index - 1) == FRAME_INTERVAL_SAMPLES
+        ):
+            self._note(gyro, "phase_difference", time_s - FRAME_INTERVAL_S / 2)
+        return encode(packet)
+
+    def bursts_s(self, time_s: float) -> list[tuple[float, float]]:
+        return self._simulator.schedules["snapshot"].bursts_s(time_s)
+
+    def truths(self, time_s: float) -> list[Truth]:
+        return [self._truth(gyro, time_s) for gyro in self.gyros]
+
+    def _note(self, gyro: int, stage: Stage, time_s: float) -> None:
+        track = self._tracks[gyro, stage]
+        if track.wants(time_s):
+            track.add(time_s, self._simulator.true_frequency_hz(gyro, stage, time_s))
+
+    def _truth(self, gyro: int, time_s: float) -> Truth:
+        def track(points: list[tuple[float, float]]) -> TrueTrack:
+            return TrueTrack(time_s=[t for t, _ in points], frequency_hz=[hz for _, hz in points])
+
+        rotor = self._simulator.readout(gyro).waveform.rotor
+        now = rotor.rigid_equivalent(time_s)
+        stages: tuple[Stage, ...] = ("interpolation", "phase_difference", "snapshot_fit")
+        return Truth(
+            craft=self.craft,
+            run=self.run,
+            gyro=gyro,
+            time_s=time_s,
+            time_utc=utc(time_s),
+            frequency_hz=now.frequency_hz,
+            decay_rate_hz_per_s=-rates_per_s(rotor, time_s)[0],
+            polhode_frequency_hz=now.polhode_frequency_hz,
+            gamma_min_rad=now.gamma_min_rad,
+            q2=self._simulator.gyros[gyro].q2,
+            spin=track([*self._tracks[gyro, "coherent"].points(), (time_s, now.frequency_hz)]),
+            instantaneous={stage: track(self._tracks[gyro, stage].points()) for stage in stages},
+        )

@@ -1,0 +1,1 @@
+"""What the flight computer does: when to take data, and the FFT."""

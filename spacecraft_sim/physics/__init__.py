@@ -1,0 +1,1 @@
+"""From the rotor to the converter's counts: rotor → flux → waveform → readout."""

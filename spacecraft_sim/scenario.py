@@ -1,0 +1,172 @@
+"""Scenarios: validated TOML that, with a seed, fixes every packet. docs/scenarios.md lists the settings."""
+
+import hashlib
+import json
+import math
+import tomllib
+from importlib import resources
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
+
+from protocol.errors import GpbError, first_problem
+from protocol.instrument import CALIBRATION_V, GYROS, Window
+from spacecraft_sim.text import encoding_of
+
+MAX_SCENARIO_BYTES = 1 << 20
+_TYPOGRAPHY = str.maketrans("\u00a0−“”", ' -""')  # as word processors and web pages change them
+_BUILT_IN = resources.files("spacecraft_sim") / "scenarios"
+
+# Frequency and decay are the paper's. The polhode values are our choices, of the size that it describes.
+_COLUMNS = ("frequency_hz", "decay_rate_hz_per_s", "polhode_frequency_hz", "q2", "gamma_min_deg")
+_PAPER_GYROS = {
+    1: (79.38746144, 0.1581e-9, 320e-6, 0.30, 5.0),
+    2: (61.81765160, 0.1432e-9, 80e-6, 0.14, 25.0),
+    3: (82.09121932, 0.3634e-9, 182e-6, 0.13, 8.0),
+    4: (64.85036174, 0.0803e-9, 62e-6, 0.19, 15.0),
+}
+
+Probability = Annotated[float, Field(ge=0, le=0.9)]
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False)
+
+
+class Interval(Settings):
+    start_hours: float = Field(ge=0)
+    hours: float = Field(gt=0)
+
+    @property
+    def bounds_s(self) -> tuple[float, float]:
+        return 3600 * self.start_hours, 3600 * (self.start_hours + self.hours)
+
+    def holds(self, time_s: float) -> bool:
+        start_s, end_s = self.bounds_s
+        return start_s <= time_s < end_s
+
+
+class Gyro(Settings):
+    number: int = Field(ge=1, le=4)
+    frequency_hz: float = Field(ge=30, le=200)
+    decay_rate_hz_per_s: float = Field(ge=-1e-8, le=1e-8)
+    polhode_frequency_hz: float = Field(ge=1e-6, le=2e-3)
+    q2: float = Field(ge=0, le=0.9)
+    gamma_min_deg: float = Field(ge=1e-6, le=60)
+    damping_days: float | None = Field(None, ge=1)
+    fluxon_pairs: int = Field(100, ge=1, le=1000)
+    radius_ratio: float = Field(0.975, ge=0.5, le=0.99)
+    signal_v: float = Field(2.0, gt=0, le=100)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _start_from_the_paper(cls, given: Any) -> Any:
+        number = given.get("number") if isinstance(given, dict) else None
+        if isinstance(number, int) and number in _PAPER_GYROS:
+            return dict(zip(_COLUMNS, _PAPER_GYROS[number], strict=True)) | given
+        return given
+
+    @model_validator(mode="after")
+    def _spins_about_i3(self) -> Self:
+        # At 1 the rotor tumbles about I1; close to it the period diverges.
+        k2 = self.q2 / (1 - self.q2) * math.tan(math.radians(self.gamma_min_deg)) ** 2
+        if k2 > 0.9:
+            raise ValueError(f"q2/(1 − q2)·tan²(gamma_min) is {k2:.2f} and must be at most 0.9")
+        return self
+
+
+class Readout(Settings):
+    window: Window = "hann"
+    noise_v: float = Field(1e-3, ge=0, le=1)
+    lines_v: float = Field(1e-4, ge=0, le=0.1)
+    calibration_v: float = Field(CALIBRATION_V, ge=0, le=1)
+    offset_v: float = Field(0.02, ge=-10, le=10)
+    jitter_s: float = Field(1e-8, ge=0, le=1e-5)
+    distortion_per_v: float = Field(2e-5, ge=0, le=1e-3)
+    roll_period_s: float | None = Field(None, ge=10)
+    clock_wander_s: float = Field(0.0, ge=0, le=1e-6)
+    gain_drift: float = Field(0.0, ge=0, le=0.2)
+
+
+class EphemerisSettings(Settings):
+    enabled: bool = True
+    frequency_error_hz: float = Field(1e-8, ge=-5e-7, le=5e-7)
+    frequency_sigma_hz: float = Field(1e-8, ge=0, le=1e-5)
+    renewal_hours: float = Field(24.0, ge=0.1, le=1e6)
+
+
+class ScheduleSettings(Settings):
+    frames: bool = True
+    snapshots: bool = True
+    bursts_per_day: int = Field(8, ge=1, le=24)
+    mean_days_between_gaps: float | None = Field(None, ge=0.1)
+    gaps: list[Interval] = []
+
+
+class Faults(Settings):
+    loss: Probability = 0.0
+    duplication: Probability = 0.0
+    reordering: Probability = 0.0
+    corruption: Probability = 0.0
+    outages: list[Interval] = []
+    saturations: list[Interval] = []
+
+
+class Scenario(Settings):
+    format: Literal[1] = 1
+    gyro: list[Gyro] = Field(default=[Gyro.model_validate({"number": n}) for n in GYROS], min_length=1)
+    readout: Readout = Readout()
+    ephemeris: EphemerisSettings = EphemerisSettings()
+    schedule: ScheduleSettings = ScheduleSettings()
+    faults: Faults = Faults()
+
+    @field_validator("gyro")
+    @classmethod
+    def _distinct(cls, gyros: list[Gyro]) -> list[Gyro]:
+        if len({gyro.number for gyro in gyros}) < len(gyros):
+            raise ValueError("two gyroscopes have the same number")
+        return sorted(gyros, key=lambda gyro: gyro.number)
+
+    def run_id(self, seed: int) -> str:
+        """Defaults are left out, so that a setting added later does not rename old runs."""
+        text = json.dumps([seed, self.model_dump(exclude_defaults=True)], sort_keys=True)
+        return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def built_in_names() -> list[str]:
+    return sorted(entry.name.removesuffix(".toml") for entry in _BUILT_IN.iterdir())
+
+
+def scenario_from(settings: dict[str, Any], source: str = "scenario") -> Scenario:
+    try:
+        return Scenario.model_validate(settings)
+    except ValidationError as error:
+        raise GpbError(f"{source}: {first_problem(error)}") from None
+
+
+def load_scenario(name_or_path: str | Path = "default") -> Scenario:
+    source = f"scenario {name_or_path}"
+    if name_or_path in built_in_names():
+        data = (_BUILT_IN / f"{name_or_path}.toml").read_bytes()
+    else:
+        try:
+            with open(name_or_path, "rb") as file:
+                data = file.read(MAX_SCENARIO_BYTES + 1)
+        except OSError as error:
+            raise GpbError(f"{source}: {error.strerror}; built in are {', '.join(built_in_names())}") from None
+    if len(data) > MAX_SCENARIO_BYTES:
+        raise GpbError(f"{source}: larger than the limit of 1 MiB")
+    try:
+        text = data.decode(encoding_of(data))
+    except UnicodeDecodeError:
+        # No setting takes free text, so a legacy code page can only have touched the comments.
+        text = data.decode("latin-1")
+    text = text.replace("\r\n", "\n").replace("\r", "\n").translate(_TYPOGRAPHY)
+    if not text.strip():
+        raise GpbError(f"{source}: the file is empty")
+    try:
+        return scenario_from(tomllib.loads(text), source)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        hint = "TOML needs a decimal point, and # before a title"
+        raise GpbError(f"{source}: {error}; {hint}") from None

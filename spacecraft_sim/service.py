@@ -1,0 +1,67 @@
+"""A transmitter on a broker."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable
+
+from protocol.link.address import BrokerAddress
+from protocol.link.connection import Connection, Received, nap, stay_connected
+from protocol.topics import Publication
+from spacecraft_sim.downlink.transmitter import Transmitter
+
+log = logging.getLogger(__name__)
+
+
+_LISTEN_FIRST_S = 0.3  # for a ground station to say what it has, before anything is sent twice
+
+
+async def transmit(
+    transmitter: Transmitter, address: BrokerAddress, *, until: Callable[[], bool], wake: asyncio.Event | None = None
+) -> None:
+    """Send until `until()` holds. Set `wake` after changing the transmitter from outside."""
+    wake = wake or asyncio.Event()
+    started_s = time.monotonic()
+    lingering: set[str] = set()
+
+    def on_message(message: Received) -> None:
+        if message.topic == transmitter.topics.acknowledgement:
+            transmitter.hear(message, time.monotonic() - started_s)
+            wake.set()
+        elif message.retained and message.payload:
+            lingering.add(message.topic)
+
+    async def session(connection: Connection) -> None:
+        await connection.subscribe([transmitter.topics.acknowledgement, *transmitter.foreign_topics()])
+        await connection.publish(transmitter.greeting())
+        await nap(wake, _LISTEN_FIRST_S)
+        await connection.publish(Publication(topic, b"", retain=True) for topic in sorted(lingering))
+        lingering.clear()
+        said_waiting = False
+        while True:
+            publications = transmitter.step(time.monotonic() - started_s)
+            if publications is not None:
+                await connection.publish(publications)
+                await asyncio.sleep(0)
+            elif until():
+                return
+            else:
+                if transmitter.finished and not transmitter.has_ground and not said_waiting:
+                    log.info("the run has ended; waiting for a ground station")
+                    said_waiting = True
+                await nap(wake, transmitter.idle_s)
+
+    await stay_connected(
+        address, name="craft", session=session, on_message=on_message, farewell=lambda: transmitter.status(online=False)
+    )
+
+
+async def transmit_run(transmitter: Transmitter, address: BrokerAddress, *, wait_for_ground: bool) -> None:
+    """Send a whole run. A ground station that is listening is always served to the end, `wait_for_ground` or not."""
+
+    def done() -> bool:
+        return transmitter.delivered if wait_for_ground else transmitter.finished and not transmitter.is_awaited
+
+    log.info("%s: run %s", transmitter.source.craft, transmitter.source.run)
+    await transmit(transmitter, address, until=done)
+    log.info("the run has ended%s", ", and the ground has stored all of it" * transmitter.delivered)

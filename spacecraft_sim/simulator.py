@@ -1,0 +1,127 @@
+"""The spacecraft as a pure function of scenario, seed and index, so any packet can be made again."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from protocol.errors import GpbError
+from protocol.instrument import SAMPLE_RATE_HZ
+from protocol.messages import Ephemeris, Kind, Stage
+from protocol.packets import Frame, Header, Snapshot
+from protocol.recording import Recording
+from protocol.topics import DEFAULT_CRAFT
+from spacecraft_sim.onboard.schedule import Schedule
+from spacecraft_sim.physics.readout import Readout
+from spacecraft_sim.physics.truth import rates_per_s, true_frequency_hz
+from spacecraft_sim.scenario import Scenario
+
+
+def samples_in(hours: float) -> int:
+    return round(hours * 3600 * SAMPLE_RATE_HZ)
+
+
+class Simulator:
+    def __init__(self, scenario: Scenario, seed: int, craft: str = DEFAULT_CRAFT) -> None:
+        self.scenario, self.seed, self.craft = scenario, seed, craft
+        self.run = scenario.run_id(seed)
+        self.gyros = {gyro.number: gyro for gyro in scenario.gyro}
+        self.schedules = {
+            "frame": Schedule("frame", scenario.schedule, seed),
+            "snapshot": Schedule("snapshot", scenario.schedule, seed),
+        }
+        self._renewal_samples = samples_in(scenario.ephemeris.renewal_hours)
+        self._readouts: dict[int, Readout] = {}
+
+    def readout(self, gyro: int) -> Readout:
+        if gyro not in self._readouts:
+            if gyro not in self.gyros:
+                raise GpbError(f"the scenario has no gyroscope {gyro}; it has {', '.join(map(str, self.gyros))}")
+            self._readouts[gyro] = Readout(self.gyros[gyro], self.scenario, self.seed)
+        return self._readouts[gyro]
+
+    def count(self, kind: Kind, sample: int) -> int:
+        """How many of this kind each gyroscope has made when the clock reads `sample`."""
+        if kind == "ephemeris":
+            return -(-sample // self._renewal_samples) if self.scenario.ephemeris.enabled else 0
+        return self.schedules[kind].count(sample)
+
+    def start_sample(self, kind: Kind, index: int) -> int:
+        return index * self._renewal_samples if kind == "ephemeris" else self.schedules[kind].start_sample(index)
+
+    def frame(self, gyro: int, index: int) -> Frame:
+        readout, start = self.readout(gyro), self.start_sample("frame", index)
+        counts, clipped = readout.digitise(start)
+        bins, values = readout.onboard_fft(start, counts)
+        header = self._header(gyro, index, start, clipped)
+        return Frame(**header, window=self.scenario.readout.window, bins=bins, values=values)
+
+    def snapshot(self, gyro: int, index: int) -> Snapshot:
+        start = self.start_sample("snapshot", index)
+        counts, clipped = self.readout(gyro).digitise(start)
+        return Snapshot(**self._header(gyro, index, start, clipped), counts=counts.astype(np.int16))
+
+    def ephemeris(self, gyro: int, index: int) -> Ephemeris:
+        settings, rotor = self.scenario.ephemeris, self.readout(gyro).waveform.rotor
+        time_s = self.start_sample("ephemeris", index) / SAMPLE_RATE_HZ
+        now = rotor.rigid_equivalent(time_s)
+        _, polhode_rate, gamma_rate = rates_per_s(rotor, time_s)
+        return Ephemeris(
+            craft=self.craft,
+            run=self.run,
+            gyro=gyro,
+            index=index,
+            time_s=time_s,
+            frequency_hz=now.polhode_frequency_hz + settings.frequency_error_hz,
+            frequency_sigma_hz=settings.frequency_sigma_hz,
+            frequency_rate_hz_per_s=polhode_rate,
+            phase_cycles=now.polhode_phase_cycles % 1,
+            q2=self.gyros[gyro].q2,
+            gamma_min_rad=now.gamma_min_rad,
+            gamma_min_rate_rad_per_s=gamma_rate,
+        )
+
+    def true_frequency_hz(self, gyro: int, stage: Stage, time_s: float) -> float:
+        """The frequency that `stage` measures, free of noise."""
+        return true_frequency_hz(self.readout(gyro).waveform, stage, time_s)
+
+    def recording(
+        self, gyro: int, hours: float, start_hours: float = 0, progress: Callable[[float], None] = lambda _: None
+    ) -> Recording:
+        def indices(kind: Kind) -> range:
+            return range(self.count(kind, samples_in(start_hours)), self.count(kind, samples_in(start_hours + hours)))
+
+        self.readout(gyro)
+        # In order of time, so that frames and snapshots share each segment of the waveform.
+        kinds: tuple[Kind, ...] = ("frame", "snapshot")
+        wanted = sorted((self.start_sample(kind, index), kind, index) for kind in kinds for index in indices(kind))
+        frames, snapshots = [], []
+        for done, (_, kind, index) in enumerate(wanted):
+            if kind == "frame":
+                frames.append(self.frame(gyro, index))
+            else:
+                snapshots.append(self.snapshot(gyro, index))
+                progress(done / len(wanted))
+        return Recording(
+            craft=self.craft,
+            run=self.run,
+            gyro=gyro,
+            window=self.scenario.readout.window,
+            frames=frames,
+            snapshots=snapshots,
+            ephemerides=[self.ephemeris(gyro, index) for index in range(indices("ephemeris").stop)],
+        )
+
+    def _header(self, gyro: int, index: int, start_sample: int, clipped: int) -> Header:
+        waveform = self.readout(gyro).waveform
+        return Header(
+            run=self.run,
+            gyro=gyro,
+            index=index,
+            start_sample=start_sample,
+            roll_rad=2 * math.pi * waveform.roll_turns(start_sample),
+            roll_rate_hz=waveform.roll_rate_hz,
+            # As the packet will carry it.
+            clock_wander_s=float(np.float32(self.scenario.readout.clock_wander_s)),
+            clipped_samples=clipped,
+        )

@@ -1,0 +1,159 @@
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from benchmarks import rotors
+from ground_station.estimators.nelder_mead import simplex
+from ground_station.estimators.nelder_mead.j2 import J2, Observability, compress
+from ground_station.estimators.polhode import RigidPolhode
+from ground_station.offline import analyse, pipeline_for
+from protocol.messages import FIT_STAGES
+from spacecraft_sim.scenario import Interval, ScheduleSettings
+from spacecraft_sim.simulator import Simulator
+from tests.support.checks import last_estimates, simulated
+
+
+def worst_error_hz(simulator, estimate):
+    """At both ends of the span and in the middle."""
+    back_s = np.array([0, 0.5, 1]) * estimate.span_s
+    truth_hz = [simulator.true_frequency_hz(estimate.gyro, estimate.stage, estimate.time_s - s) for s in back_s]
+    return np.abs(estimate.frequency_hz + estimate.decay_rate_hz_per_s * back_s - truth_hz).max()
+
+
+def fits_of(scenario, seed, hours=24, refit_hours=None):
+    simulator = Simulator(scenario, seed)
+    recording = simulator.recording(1, hours)
+    estimates = analyse(recording, pipeline_for(recording), refit_hours=refit_hours)
+    return simulator, [estimate for estimate in estimates if estimate.stage in FIT_STAGES]
+
+
+@pytest.mark.parametrize("gyro", [1, 2, 3, 4])
+def test_the_papers_gyroscopes(gyro):
+    simulator, recording = simulated(gyro=gyro)
+    estimates, settings = last_estimates(recording), simulator.gyros[gyro]
+    paper, ours = estimates["nelder_mead"], estimates["coherent"]
+    assert (paper.quality, ours.quality) == ("ok", "ok")
+    assert worst_error_hz(simulator, paper) < 30e-9
+    assert worst_error_hz(simulator, ours) < 0.1e-9
+    assert paper.decay_rate_hz_per_s == pytest.approx(settings.decay_rate_hz_per_s, abs=3e-13)
+    rotor = simulator.readout(gyro).waveform.rotor
+    assert paper.c1_hz == pytest.approx(rotor.c1_hz - rotor.c2_hz_per_s * paper.time_s, abs=30e-9, rel=0)
+    assert paper.c2_hz_per_s == pytest.approx(rotor.c2_hz_per_s, abs=3e-13)
+    assert ours.polhode_frequency_hz == pytest.approx(settings.polhode_frequency_hz, abs=1e-10)
+    assert ours.characteristic_time_years == pytest.approx([15_800, 13_400, 7_000, 25_700][gyro - 1], rel=0.03)
+
+
+@pytest.mark.parametrize("seed", [7, 22, 31])  # wide polhodes, and harmonics beside lines with no window
+@pytest.mark.parametrize("without", ["ephemerides", "snapshots", "frames"])
+def test_coherent_needs_no_ephemeris_and_either_kind_of_data(seed, without):
+    simulator = Simulator(rotors.rigid(seed), seed)
+    estimate = last_estimates(replace(simulator.recording(1, 24), **{without: []}))["coherent"]
+    assert estimate.quality == "ok"
+    assert worst_error_hz(simulator, estimate) < 0.1e-9
+
+
+@pytest.mark.parametrize("seed", [200, 201, 202, 2013, 2031])  # the last two have a harmonic on the calibration tone
+def test_damped_rotors_keep_honest_error_bars(seed):
+    simulator, fits = fits_of(rotors.flight(seed), seed)
+    for fit, limit_hz in zip(fits, (30e-9, 3e-9), strict=True):
+        error_hz = abs(fit.frequency_hz - simulator.true_frequency_hz(1, fit.stage, fit.time_s))
+        assert fit.quality == "ok"
+        assert error_hz < min(limit_hz, 3 * fit.frequency_sigma_hz)
+        assert fit.frequency_sigma_hz < limit_hz / 3
+
+
+@pytest.mark.parametrize("case", rotors.HARD)
+def test_hard_cases_are_right_or_say_why_not(case):
+    seed = rotors.fading_seeds(1, 0)[0] if "fades" in case else 2
+    simulator, fits = fits_of(rotors.rigid(seed, **rotors.HARD[case]), seed, hours=14, refit_hours=4)
+    assert len(fits) >= 6
+    for fit in fits:
+        error_hz = abs(fit.frequency_hz - simulator.true_frequency_hz(1, fit.stage, fit.time_s))
+        assert error_hz < (30e-9 if fit.quality == "ok" else 4 * fit.frequency_sigma_hz), fit
+
+
+def test_a_polhode_locked_to_the_orbit_is_ambiguous_from_frames_alone():
+    scenario = rotors.rigid(2, polhode_frequency_hz=1 / 5850).model_copy(
+        update={"schedule": ScheduleSettings(snapshots=False)}
+    )
+    (fit,) = fits_of(scenario, 2)[1]
+    assert "ambiguous" in fit.reason
+
+
+def test_two_hours_of_a_slow_polhode_cannot_decide():
+    estimates = last_estimates(simulated(gyro=4, hours=2)[1])
+    assert "not been seen to repeat" in estimates["coherent"].reason
+    assert "too few" in estimates["nelder_mead"].reason
+
+
+def test_a_wrong_ephemeris_is_not_believed():
+    _, recording = simulated(gyro=2)
+    wrong = recording.ephemerides[0].model_copy(update={"frequency_hz": 95e-6})
+    estimates = last_estimates(replace(recording, ephemerides=[wrong]))
+    assert (estimates["nelder_mead"].quality, estimates["coherent"].quality) == ("provisional", "ok")
+
+
+def test_refitting_from_the_last_result_agrees_with_a_cold_start():
+    _, recording = simulated(gyro=3)
+    pipeline = pipeline_for(recording)
+    pipeline.add([*recording.ephemerides, *recording.frames[:-300], *recording.snapshots[:-60]])
+    assert {e.quality for e in pipeline.accept(pipeline.fit_job(afresh=True).run())} == {"ok"}
+    pipeline.add([*recording.frames[-300:], *recording.snapshots[-60:]])
+    warm, cold = (pipeline.accept(pipeline.fit_job(afresh=afresh).run()) for afresh in (False, True))
+    assert [e.frequency_hz for e in warm] == pytest.approx([e.frequency_hz for e in cold], abs=0.02e-9, rel=0)
+
+
+def test_lock_comes_back_after_a_two_day_gap():
+    gap = ScheduleSettings(gaps=[Interval(start_hours=12.0, hours=48.0)])
+    scenario = rotors.flight(0, polhode_frequency_hz=1e-4, gamma_min_deg=8.0).model_copy(update={"schedule": gap})
+    simulator, fits = fits_of(scenario, 0, hours=78, refit_hours=2)
+    for stage in FIT_STAGES:
+        after = [fit for fit in fits if fit.stage == stage and fit.time_s > 60 * 3600]
+        assert (after[0].quality, after[-1].quality) == ("provisional", "ok")
+        assert after[-1].span_s < 18 * 3600
+        assert worst_error_hz(simulator, after[-1]) < 30e-9
+
+
+@pytest.mark.parametrize("factor", [1j, 3, 1.01])
+def test_one_wrong_packet_that_looks_right_spoils_no_fit(factor):
+    simulator, recording = simulated(gyro=4)
+    frames, snapshots = list(recording.frames), list(recording.snapshots)
+    frames[2000] = replace(frames[2000], values=frames[2000].values * np.complex64(factor))
+    snapshots[400] = replace(snapshots[400], counts=snapshots[300].counts)
+    estimates = last_estimates(replace(recording, frames=frames, snapshots=snapshots))
+    assert (estimates["nelder_mead"].quality, estimates["coherent"].quality) == ("ok", "ok")
+    assert worst_error_hz(simulator, estimates["coherent"]) < 0.1e-9
+    assert worst_error_hz(simulator, estimates["nelder_mead"]) < 3e-9
+
+
+def test_wigner_columns_against_the_textbook():
+    gamma = np.array([0.3, 1.0])
+    columns = Observability(gamma, np.zeros(2), 1).columns(1, 1)
+    expected = [(1 - np.cos(gamma)) / 2, -np.sin(gamma) / math.sqrt(2), (1 + np.cos(gamma)) / 2]
+    assert pytest.approx(np.array(expected)) == columns.T
+
+
+@pytest.mark.parametrize("n", [1, 9])
+def test_fast_j2_is_the_least_squares_residual(n):
+    random = np.random.default_rng(0)
+    x = np.sort(random.uniform(-1, 1, 400))
+    observability = Observability(*RigidPolhode(0.2, 0.3).angles(4 * x)[:2], 15)
+    values = observability.columns(n, n) @ random.standard_normal(2 * n + 1)
+    cost = J2(compress(values, x, observability, n, range(15, 16)), np.array([n]))
+    columns = np.hstack([observability.columns(n, degree) for degree in range(n, 16, 2)])
+    for a, b in ((0.01, 0), (-0.3, 0.3)):
+        turned = values * np.exp(-1j * n * (a * x + b * (x**2 - 1 / 3)))
+        residual = turned - columns @ np.linalg.lstsq(columns, turned, rcond=1e-10)[0]
+        assert cost(np.array([[a, b]]))[0] == pytest.approx(np.vdot(residual, residual).real, rel=0.02)
+
+
+def test_the_simplex_stays_in_bounds_and_its_grid_leaves_a_false_minimum():
+    def cost(points):
+        assert np.abs(points).max() <= 1000
+        # A well one tolerance wide, which only the grid can find, beside a broad bowl's minimum.
+        well = np.abs(points - [306, -194]).max(axis=1) < 0.9
+        return np.sum(((points - [300, -200]) / 100) ** 2, axis=1) - 5 * well
+
+    assert simplex.search(cost, np.array([-900.0, 900]), np.full(2, 1000.0)) == pytest.approx([306, -194], abs=1)

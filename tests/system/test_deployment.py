@@ -1,0 +1,139 @@
+"""All of the compose deployment that can be checked without a Docker engine, and installs outside the checkout."""
+
+import getpass
+import os
+import re
+import shutil
+import subprocess
+import sys
+import urllib.request
+from pathlib import Path
+
+import pytest
+import yaml
+
+from gpb.runtime.processes import free_port
+from tests.support.rig import Rig, accepts, strict_json
+from tests.support.tools import ROOT, eventually, program
+
+COMPOSE = yaml.safe_load((ROOT / "docker-compose.yml").read_text())
+DOCKERFILE = (ROOT / "Dockerfile").read_text()
+# One worker runs them all, so that the slow install is made once.
+pytestmark = [pytest.mark.xdist_group("install"), pytest.mark.timeout(600)]
+
+
+def run(*command, **options):
+    result = subprocess.run([str(part) for part in command], capture_output=True, text=True, **options)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout
+
+
+@pytest.fixture(scope="module")
+def image(tmp_path_factory):
+    """The Dockerfile's build stage, run line by line, with /opt/gpb in a temporary folder."""
+    source, prefix = tmp_path_factory.mktemp("source"), tmp_path_factory.mktemp("opt") / "gpb"
+    for instruction, _, rest in (line.partition(" ") for line in DOCKERFILE.split("\nFROM")[0].splitlines()):
+        if instruction == "COPY":
+            for name in rest.split()[:-1]:
+                assert f"!{name}\n" in (ROOT / ".dockerignore").read_text()
+                (shutil.copytree if (ROOT / name).is_dir() else shutil.copy)(ROOT / name, source / name)
+        elif instruction == "RUN":
+            run("sh", "-c", rest.replace("/opt/gpb", str(prefix)).replace("python ", f"{sys.executable} "), cwd=source)
+    shutil.rmtree(source)
+    return prefix
+
+
+def test_the_compose_file_is_valid_and_safe():
+    run(
+        sys.executable, "-m", "check_jsonschema", "--builtin-schema", "vendor.compose-spec", ROOT / "docker-compose.yml"
+    )
+    services = COMPOSE["services"]
+    published = [port for service in services.values() for port in service.get("ports", [])]
+    assert published == ["127.0.0.1:1883:1883", "127.0.0.1:9001:9001", "127.0.0.1:8050:8050"]
+    assert {service["restart"] for service in services.values()} == {"unless-stopped"}
+    for name in [services["mosquitto"]["image"], *re.findall(r"^FROM (\S+)", DOCKERFILE, re.M)]:
+        assert re.search(r":\d+\.\d+\.\d+", name)
+    assert re.search(r"^USER [1-9]", DOCKERFILE, re.M)
+    assert services["ground"]["environment"]["GPB_ARCHIVE"].startswith(services["ground"]["volumes"][0].split(":")[1])
+
+
+def test_each_services_own_command_and_health_check(image, tmp_path):
+    ports = {port: str(free_port()) for port in ("1883", "1884", "9001", "8050")}
+
+    def here(text):
+        """Only addresses and paths change: the containers' become this machine's."""
+        text = re.sub(r"\$\{\w+:-(\w+)\}", r"\1", text)
+        text = re.sub("|".join(ports), lambda port: ports[port[0]], text)
+        text = text.replace("//mosquitto:", "//127.0.0.1:").replace("0.0.0.0", "127.0.0.1")
+        return re.sub("/mosquitto/config|/data", str(tmp_path), text)
+
+    for mount in COMPOSE["services"]["mosquitto"]["volumes"]:
+        source, target, _ = mount.split(":")
+        as_us = f"user {getpass.getuser()}\n" * source.endswith(".conf")
+        Path(here(target)).write_text(as_us + here((ROOT / source).read_text()))
+    path = os.pathsep.join([str(image / "bin"), str(Path(program("mosquitto")).parent), "/usr/bin", "/bin"])
+
+    def environment(name):
+        return {key: here(value) for key, value in COMPOSE["services"][name].get("environment", {}).items()} | {
+            "PATH": path
+        }
+
+    def health(name):
+        kind, *command = COMPOSE["services"][name]["healthcheck"]["test"]
+        assert kind == "CMD"
+        return subprocess.Popen(
+            list(map(here, command)), env=environment(name), stdout=subprocess.DEVNULL, cwd=tmp_path
+        )
+
+    with Rig(tmp_path) as rig:
+        running = {}
+        for name, service in COMPOSE["services"].items():
+            entrypoint = strict_json(re.search(r"^ENTRYPOINT (.*)", DOCKERFILE, re.M)[1]) if "build" in service else []
+            running[name] = rig.run([*entrypoint, *map(here, service["command"])], env=environment(name), cwd=tmp_path)
+        eventually(lambda: accepts(int(ports["1884"])), "Mosquitto")
+        inside = rig.tap(port=int(ports["1884"]))
+        outsiders = [rig.tap(port=int(ports["1883"])), rig.tap(port=int(ports["9001"]), transport="websockets")]
+        for outsider in outsiders:
+            outsider.publish("forged", b"1", retain=True)
+            outsider.until("gyro1/estimate/coherent", lambda estimate: estimate["quality"] == "ok")
+        run(
+            "mosquitto_pub", "-p", ports["1883"], "-u", "anyone", "-t", "gpb/gpb1/forged", "-m", "1", env={"PATH": path}
+        )
+        for name in running:
+            eventually(lambda name=name: health(name).wait() == 0, f"{name} to be healthy")
+        assert inside.all("forged") == []
+        assert (tmp_path / "gpb.sqlite").is_file()
+        for file in ("", "plotly.js", "static/page.js", "static/charts.js", "static/page.css"):
+            with urllib.request.urlopen(f"http://127.0.0.1:{ports['8050']}/{file}") as response:
+                assert len(response.read()) > 1000
+
+        running["spacecraft"].kill()
+        running["ground"].kill()
+        inside.until("status/ground", lambda status: not status["online"])
+        checks = {name: health(name) for name in running}
+        assert [name for name, check in checks.items() if check.wait() == 0] == []
+
+
+@pytest.mark.parametrize("origin", ["wheel", "git"])
+def test_installed_outside_the_checkout(image, tmp_path, origin):
+    if origin == "wheel":
+        run(sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, ROOT)
+        (package,) = tmp_path.glob("*.whl")
+    else:
+        program("git")
+        package = f"git+{ROOT.as_uri()}"
+    python, command = image / "bin" / "python", image / "bin" / "gpb"
+    run(python, "-m", "pip", "install", "--force-reinstall", "--no-deps", package)
+    run(python, "-m", "pip", "install", "-c", ROOT / "requirements-dev.lock", "pytest", "pytest-asyncio")
+
+    options = ["--scenario", "flight", "--hours", 0.2, "--speed", "max", "--port", 0, "--dashboard-port", 0, "--json"]
+    assert '"coherent"' in run(command, "demo", *options, cwd=tmp_path)
+    (tmp_path / "test_it.py").write_text(
+        "import pytest, gpb, pathlib\n"
+        "@pytest.mark.asyncio\n"
+        "async def test_it(gpb_mission):\n"
+        "    await gpb_mission.advance(30)\n"
+        "    assert (pathlib.Path(gpb.__file__).parent / 'dashboard/static/index.html').is_file()\n"
+        "    assert 'site-packages' in gpb.__file__\n"
+    )
+    assert "1 passed" in run(python, "-m", "pytest", cwd=tmp_path)

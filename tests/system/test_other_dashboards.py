@@ -1,0 +1,73 @@
+import json
+import os
+import re
+import subprocess
+import sys
+
+import jsonschema
+import pytest
+
+from protocol.specs.asyncapi import asyncapi_json
+from tests.support.rig import finish, strict_json
+from tests.support.tools import ROOT, eventually, lacking, program
+
+PARSE = """
+const { Parser } = require("@asyncapi/parser");
+new Parser().validate(require("fs").readFileSync(0, "utf8")).then((found) =>
+  console.log(JSON.stringify(found.filter((d) => d.severity === 0).map((d) => d.message))));
+"""
+
+
+def test_the_official_parser_accepts_the_asyncapi_document():
+    modules = ROOT / ".venv" / "node_modules"
+    if not (modules / "@asyncapi" / "parser").is_dir():
+        lacking("@asyncapi/parser (.ci/run shows how)")
+
+    def errors(text):
+        options = {"input": text, "capture_output": True, "text": True, "env": os.environ | {"NODE_PATH": str(modules)}}
+        return json.loads(subprocess.run([program("node"), "-e", PARSE], check=True, **options).stdout)
+
+    assert errors(asyncapi_json()) == []
+    assert errors(asyncapi_json().replace('"send"', '"shout"'))
+
+
+def test_the_document_in_the_docs_is_current():
+    assert (ROOT / "docs" / "asyncapi.json").read_text(encoding="utf-8") == asyncapi_json(), "run gpb spec asyncapi"
+
+
+def test_real_traffic_conforms_to_the_document(embedded_rig):
+    rig, document = embedded_rig, json.loads(asyncapi_json())
+    tap = rig.tap()
+    rig.ground()
+    tap.until("status/ground")
+    finish(rig.spacecraft(rig.scenario("[faults]\nsaturations = [{start_hours = 0.1, hours = 0.02}]"), 7))
+    tap.until("gyro1/estimate/nelder_mead", lambda estimate: estimate["quality"] == "ok")
+    seen = set()
+    for topic, payloads in list(tap.payloads.items()):
+        channels = document["channels"].items()
+        name, channel = next(
+            (n, c) for n, c in channels if re.fullmatch(re.sub(r"{\w+}", "[^/]+", c["address"]), topic)
+        )
+        seen.add(name)
+        if "$ref" in (schema := channel["messages"][name]["payload"]):
+            validator = jsonschema.Draft7Validator(schema | {"components": document["components"]})
+            fields = document["components"]["schemas"][schema["$ref"].rpartition("/")[2]]["properties"]
+            for message in map(strict_json, payloads[:: len(payloads) // 10 + 1] + payloads[-1:]):
+                validator.validate(message)
+                assert message.keys() == fields.keys()
+            assert not validator.is_valid(message | {"craft": 1})
+    assert seen == document["channels"].keys()
+
+
+def test_the_recipes_and_republishing(embedded_rig):
+    rig = embedded_rig
+    rig.ground()
+    finish(rig.spacecraft(rig.scenario(), 2))
+    subscriber = rig.run([sys.executable, ROOT / "examples" / "subscriber.py", rig.port])
+    eventually(lambda: "gyro 1: 79.38746" in subscriber.log.read_text(), "the Python recipe's output")
+
+    (recipe,) = re.findall(r"^mosquitto_sub .*", (ROOT / "docs" / "dashboards.md").read_text(), re.M)
+    # -R ignores what is retained, as some tools do, so this ends only on a republished value.
+    command = f"{recipe.replace('mosquitto_sub', program('mosquitto_sub')).replace('1883', str(rig.port))} -R -C 1"
+    output = subprocess.run(command, shell=True, capture_output=True, timeout=60, check=True).stdout
+    assert strict_json(output)["frequency_hz"] == pytest.approx(79.38746, abs=1e-5)
