@@ -8,7 +8,9 @@ from collections.abc import Sequence
 from ground_station.analysis.worker import FitWorker
 from ground_station.station import Station
 from protocol.link.address import BrokerAddress
-from protocol.link.connection import Connection, Received, first_of, nap, stay_connected
+from protocol.link.connection import Connection, stay_connected
+from protocol.link.received import Received
+from protocol.link.tasks import first_of, nap
 from protocol.topics import Publication
 
 _POLL_S = 0.1

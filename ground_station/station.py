@@ -17,8 +17,8 @@ from ground_station.archive.writer import Storage
 from ground_station.ingest.gate import SILENT_AFTER_S, Arrival, Gate, Item, read_arrival
 from protocol.errors import GpbError
 from protocol.instrument import GYROS, SAMPLE_RATE_HZ
-from protocol.link.connection import Received
 from protocol.link.index_set import IndexSet
+from protocol.link.received import Received
 from protocol.messages import MAX_JSON_BYTES, Acknowledgement, GroundStatus, SpacecraftStatus
 from protocol.streams import Stream, from_ranges, streams_of, to_ranges
 from protocol.topics import Publication, Topics, check_name

@@ -4,7 +4,8 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from protocol.link.index_set import IndexSet
-from protocol.messages import KINDS, Kind, StreamRanges
+from protocol.messages import Kind, StreamRanges
+from protocol.packets.layout import STREAM_KINDS
 
 MAX_RANGES = 200  # for each stream in one message
 
@@ -13,9 +14,17 @@ class Stream(NamedTuple):
     gyro: int
     kind: Kind
 
+    @property
+    def is_packet(self) -> bool:
+        return STREAM_KINDS[self.kind].is_packet
+
+    @property
+    def duration_samples(self) -> int:
+        return STREAM_KINDS[self.kind].duration_samples
+
 
 def streams_of(gyros: Iterable[int]) -> list[Stream]:
-    return [Stream(gyro, kind) for gyro in gyros for kind in KINDS]
+    return [Stream(gyro, kind) for gyro in gyros for kind in STREAM_KINDS]
 
 
 def to_ranges(sets: Mapping[Stream, IndexSet]) -> list[StreamRanges]:

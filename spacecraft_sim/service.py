@@ -6,7 +6,9 @@ import time
 from collections.abc import Callable
 
 from protocol.link.address import BrokerAddress
-from protocol.link.connection import Connection, Received, nap, stay_connected
+from protocol.link.connection import Connection, stay_connected
+from protocol.link.received import Received
+from protocol.link.tasks import nap
 from protocol.topics import Publication
 from spacecraft_sim.downlink.transmitter import Transmitter
 
@@ -64,4 +66,4 @@ async def transmit_run(transmitter: Transmitter, address: BrokerAddress, *, wait
 
     log.info("%s: run %s", transmitter.source.craft, transmitter.source.run)
     await transmit(transmitter, address, until=done)
-    log.info("the run has ended%s", ", and the ground has stored all of it" * transmitter.delivered)
+    log.info("the run has ended, and the ground has stored all of it" if transmitter.delivered else "the run has ended")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,9 +10,11 @@ from protocol.errors import GpbError
 from protocol.instrument import SAMPLE_RATE_HZ
 from protocol.messages import Ephemeris, Kind, Stage
 from protocol.packets import Frame, Header, Snapshot
+from protocol.packets.layout import Item
 from protocol.recording import Recording
 from protocol.topics import DEFAULT_CRAFT
-from spacecraft_sim.onboard.schedule import Schedule
+from spacecraft_sim.onboard.fft import onboard_fft
+from spacecraft_sim.onboard.schedule import Renewals, Schedule
 from spacecraft_sim.physics.readout import Readout
 from spacecraft_sim.physics.truth import rates_per_s, true_frequency_hz
 from spacecraft_sim.scenario import Scenario
@@ -19,6 +22,11 @@ from spacecraft_sim.scenario import Scenario
 
 def samples_in(hours: float) -> int:
     return round(hours * 3600 * SAMPLE_RATE_HZ)
+
+
+class _Stream(NamedTuple):
+    schedule: Schedule | Renewals
+    make: Callable[[int, int], Item]  # from gyroscope and index
 
 
 class Simulator:
@@ -30,7 +38,12 @@ class Simulator:
             "frame": Schedule("frame", scenario.schedule, seed),
             "snapshot": Schedule("snapshot", scenario.schedule, seed),
         }
-        self._renewal_samples = samples_in(scenario.ephemeris.renewal_hours)
+        renewals = Renewals(samples_in(scenario.ephemeris.renewal_hours), enabled=scenario.ephemeris.enabled)
+        self._streams: dict[Kind, _Stream] = {
+            "frame": _Stream(self.schedules["frame"], self.frame),
+            "snapshot": _Stream(self.schedules["snapshot"], self.snapshot),
+            "ephemeris": _Stream(renewals, self.ephemeris),
+        }
         self._readouts: dict[int, Readout] = {}
 
     def readout(self, gyro: int) -> Readout:
@@ -42,17 +55,18 @@ class Simulator:
 
     def count(self, kind: Kind, sample: int) -> int:
         """How many of this kind each gyroscope has made when the clock reads `sample`."""
-        if kind == "ephemeris":
-            return -(-sample // self._renewal_samples) if self.scenario.ephemeris.enabled else 0
-        return self.schedules[kind].count(sample)
+        return self._streams[kind].schedule.count(sample)
 
     def start_sample(self, kind: Kind, index: int) -> int:
-        return index * self._renewal_samples if kind == "ephemeris" else self.schedules[kind].start_sample(index)
+        return self._streams[kind].schedule.start_sample(index)
+
+    def make(self, kind: Kind, gyro: int, index: int) -> Item:
+        return self._streams[kind].make(gyro, index)
 
     def frame(self, gyro: int, index: int) -> Frame:
         readout, start = self.readout(gyro), self.start_sample("frame", index)
         counts, clipped = readout.digitise(start)
-        bins, values = readout.onboard_fft(start, counts)
+        bins, values = onboard_fft(counts, readout.waveform.seen_hz(start), self.scenario.readout.window)
         header = self._header(gyro, index, start, clipped)
         return Frame(**header, window=self.scenario.readout.window, bins=bins, values=values)
 

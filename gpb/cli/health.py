@@ -7,7 +7,8 @@ import logging
 from gpb.runtime.processes import LOOPBACK
 from protocol.errors import GpbError
 from protocol.link.address import BrokerAddress
-from protocol.link.connection import Connection, Received, stay_connected
+from protocol.link.connection import Connection, stay_connected
+from protocol.link.received import Received
 from protocol.messages import GroundStatus, MessageError, SpacecraftStatus
 from protocol.topics import Topics
 

@@ -19,7 +19,8 @@ from gpb.dashboard.state import State
 from gpb.runtime.processes import claim
 from protocol.instrument import GYROS
 from protocol.link.address import BrokerAddress
-from protocol.link.connection import Connection, first_of, stay_connected
+from protocol.link.connection import Connection, stay_connected
+from protocol.link.tasks import first_of
 
 _STATIC = Path(str(resources.files("gpb.dashboard") / "static"))
 # Nothing may load from elsewhere, and no text from a topic can run as a script.

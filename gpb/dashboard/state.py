@@ -6,10 +6,9 @@ import numpy as np
 
 from gpb.display.spectrum import amplitude_spectrum
 from gpb.display.units import decay_nhz_per_s, earned, mission_clock, small_hz
-from gpb.testing.listener import Heard
 from protocol import messages as m
 from protocol.instrument import GYROS, STRETCH_SAMPLES
-from protocol.link.connection import Received
+from protocol.link.received import Heard, Received
 from protocol.topics import Topics, model_for
 
 M = TypeVar("M", bound=m.Message)

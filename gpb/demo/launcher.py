@@ -19,7 +19,8 @@ from gpb.demo.watcher import Watcher
 from gpb.runtime.processes import LOOPBACK, free_port, spawn, stop
 from protocol.errors import GpbError
 from protocol.link.address import BrokerAddress
-from protocol.link.connection import Connection, first_of, stay_connected
+from protocol.link.connection import Connection, stay_connected
+from protocol.link.tasks import first_of
 from spacecraft_sim.simulator import Simulator
 
 MAX_ARCHIVE_MB = 300

@@ -8,7 +8,7 @@ from rich.text import Text
 
 from gpb.display.tables import beside_truth
 from gpb.display.units import mission_clock
-from protocol.link.connection import Received
+from protocol.link.received import Received
 from protocol.messages import STAGES, Estimate, GroundStatus, MessageError, SpacecraftStatus
 from protocol.topics import Topics
 from spacecraft_sim.simulator import Simulator

@@ -1,33 +1,18 @@
 """A record of the messages on some topics, which can be waited on."""
 
 import asyncio
-import contextlib
 from collections import Counter, deque
 from collections.abc import Callable
-from functools import cached_property
 from itertools import islice
 from typing import TypeVar
 
-from protocol.link.connection import Received, nap
-from protocol.messages import Message, MessageError
-from protocol.topics import model_for, parse
+from protocol.link.received import Heard, Received
+from protocol.link.tasks import nap
+from protocol.messages import Message
 
 M = TypeVar("M", bound=Message)
 
 MAX_KEPT = 100_000
-
-
-class Heard:
-    """A message that is parsed only if somebody looks at it. At full speed most are never looked at."""
-
-    def __init__(self, received: Received) -> None:
-        self.received, self.model = received, model_for(received.topic)
-
-    @cached_property
-    def message(self) -> Message | None:
-        with contextlib.suppress(MessageError):
-            return parse(self.received.topic, self.received.payload)
-        return None
 
 
 class Listener:
@@ -74,4 +59,6 @@ class Listener:
         last = {heard.received.topic: heard.received.payload for heard in self._heard if heard.model is model}
         lines = [f"  {topic}: {payload.decode(errors='replace'):.450}" for topic, payload in sorted(last.items())]
         came = ", ".join(f"{count} {name}" for name, count in counts.most_common()) or "nothing"
-        return "\n".join([f"What came: {came}.", *[f"The last {model.__name__} on each topic:"] * bool(lines), *lines])
+        if lines:
+            lines.insert(0, f"The last {model.__name__} on each topic:")
+        return "\n".join([f"What came: {came}.", *lines])

@@ -21,7 +21,8 @@ from ground_station.station import Station
 from protocol.errors import GpbError
 from protocol.instrument import SAMPLE_RATE_HZ
 from protocol.link.address import BrokerAddress
-from protocol.link.connection import Connection, cancel, first_of, stay_connected
+from protocol.link.connection import Connection, stay_connected
+from protocol.link.tasks import cancel, first_of
 from protocol.messages import STAGES, Estimate, GroundStatus, Message, SpacecraftStatus, Stage
 from protocol.topics import DEFAULT_CRAFT, Publication, Topics
 from spacecraft_sim.downlink.radio import Radio

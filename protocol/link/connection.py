@@ -8,12 +8,14 @@ import socket
 import sys
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
 from itertools import groupby
-from typing import Any, NamedTuple, TypeVar
+from typing import TypeVar
 
 import aiomqtt
 
 from protocol.errors import GpbError
 from protocol.link.address import BrokerAddress
+from protocol.link.received import Received
+from protocol.link.tasks import cancel
 from protocol.topics import Publication
 
 log = logging.getLogger(__name__)
@@ -27,12 +29,6 @@ KEEPALIVE_S = 5  # a silent stall is noticed within twice this
 TIMEOUT_S = 10
 MAX_BACKOFF_S = 2.0
 _REFUSED_LOGIN = (4, 5, 134, 135)  # as MQTT 3.1.1 numbers them, and as paho renumbers them
-
-
-class Received(NamedTuple):
-    topic: str
-    payload: bytes
-    retained: bool
 
 
 class Connection:
@@ -156,27 +152,6 @@ async def _serve(
                 await asyncio.wait_for(connection.publish([farewell()]), 1)
 
 
-async def first_of(*jobs: Awaitable[None]) -> None:
-    """Run them together until one ends or fails, and cancel the rest."""
-    tasks = [asyncio.ensure_future(job) for job in jobs]
-    try:
-        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-        done.pop().result()
-    finally:
-        await cancel(*tasks)
-
-
-async def cancel(*tasks: "asyncio.Future[Any]") -> None:
-    """Cancel until it takes: before Python 3.12, `wait_for` can swallow a cancellation."""
-    while pending := [task for task in tasks if not task.done()]:
-        for task in pending:
-            task.cancel()
-        await asyncio.wait(pending, timeout=2)
-    for task in tasks:
-        if not task.cancelled():
-            task.exception()  # marks it as seen
-
-
 def _raise_if_refused(address: BrokerAddress, error: aiomqtt.MqttError) -> None:
     code = getattr(error, "rc", None)
     if isinstance(error, aiomqtt.exceptions.MqttConnectError) and code in _REFUSED_LOGIN:
@@ -184,13 +159,3 @@ def _raise_if_refused(address: BrokerAddress, error: aiomqtt.MqttError) -> None:
         raise GpbError(f"{address} refused {who}; check GPB_USERNAME and GPB_PASSWORD") from None
     if "CERTIFICATE_VERIFY_FAILED" in str(error):
         raise GpbError(f"the certificate of {address} is not trusted; check --ca-file ({error})") from None
-
-
-async def nap(wake: asyncio.Event, timeout_s: float) -> None:
-    """Sleep until `wake` is set or the time is up, and clear it."""
-    timer = asyncio.get_running_loop().call_later(timeout_s, wake.set)
-    try:
-        await wake.wait()
-    finally:
-        timer.cancel()
-    wake.clear()

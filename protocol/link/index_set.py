@@ -15,7 +15,8 @@ class IndexSet:
     def add_range(self, first: int, stop: int) -> None:
         if first < stop:
             low, high = bisect_left(self._edges, first), bisect_right(self._edges, stop)
-            self._edges[low:high] = [first] * (low % 2 == 0) + [stop] * (high % 2 == 0)
+            # An end that falls inside a range is swallowed by it.
+            self._edges[low:high] = [edge for edge, place in ((first, low), (stop, high)) if place % 2 == 0]
 
     def add(self, index: int) -> None:
         self.add_range(index, index + 1)

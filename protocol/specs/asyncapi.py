@@ -43,10 +43,12 @@ def _channel(name: str, route: Route) -> dict[str, Any]:
     }
     if route.model:
         message = {"payload": {"$ref": f"#/components/schemas/{route.model.__name__}"}}
-    retained = " The latest is retained; an empty payload clears it when a new run begins." * route.retained
+    description = f"From the {route.sender}."
+    if route.retained:
+        description += " The latest is retained; an empty payload clears it when a new run begins."
     return {
         "address": address,
-        "description": f"From the {route.sender}.{retained}",
+        "description": description,
         "parameters": {level: _PARAMETERS[level] for level in re.findall(r"{(\w+)}", address)},
         "messages": {name: message},
     }

@@ -1,5 +1,6 @@
 """The faults that a scenario asks of the downlink."""
 
+from protocol.messages import KINDS
 from protocol.streams import Stream
 from protocol.topics import Publication
 from spacecraft_sim.randomness import generator
@@ -22,9 +23,9 @@ class Radio:
 
     def carry(self, publication: Publication, stream: Stream, index: int, attempt: int) -> list[Publication]:
         """What comes out now: nothing, the packet, a copy or a damaged one, and any delayed packet that is due."""
-        if not any(self._chances) or stream.kind == "ephemeris":
+        if not any(self._chances) or not stream.is_packet:
             return [publication]
-        random = generator(self._seed, "link", stream.gyro, int(stream.kind == "snapshot"), index, attempt)
+        random = generator(self._seed, "link", stream.gyro, KINDS.index(stream.kind), index, attempt)
         lost, doubled, delayed, damaged = (random.random(4) < self._chances).tolist()
         if damaged:
             payload = bytearray(publication.payload)
@@ -32,8 +33,11 @@ class Radio:
                 payload[bit // 8] ^= 1 << bit % 8
             publication = publication._replace(payload=bytes(payload))
         self._count += 1
-        due = self._count + delayed * int(random.integers(_LONGEST_DELAY // 2, _LONGEST_DELAY))
-        self._delayed += [(due, publication)] * (0 if lost else 1 + doubled)
+        due = self._count
+        if delayed:
+            due += int(random.integers(_LONGEST_DELAY // 2, _LONGEST_DELAY))
+        if not lost:
+            self._delayed += [(due, publication)] * (2 if doubled else 1)
         ready = [waiting for count, waiting in self._delayed if count <= self._count]
         self._delayed = [entry for entry in self._delayed if entry[0] > self._count]
         return ready

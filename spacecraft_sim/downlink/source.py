@@ -6,7 +6,7 @@ from typing import Protocol
 from protocol.instrument import FRAME_INTERVAL_S, FRAME_INTERVAL_SAMPLES, middle_time_s, utc
 from protocol.link.index_set import IndexSet
 from protocol.messages import Stage, TrueTrack, Truth
-from protocol.packets import encode
+from protocol.packets.codec import encode_item
 from protocol.streams import Stream
 from protocol.thinning import Thinned
 from spacecraft_sim.physics.truth import rates_per_s
@@ -43,27 +43,27 @@ class SimulatedSource:
         return self._simulator.start_sample(stream.kind, index)
 
     def payload(self, stream: Stream, index: int) -> bytes:
-        gyro, kind = stream
-        if kind == "ephemeris":
-            return self._simulator.ephemeris(gyro, index).to_bytes()
-        packet = self._simulator.frame(gyro, index) if kind == "frame" else self._simulator.snapshot(gyro, index)
-        # The truth is noted now, while the waveform of this instant is still cached.
-        time_s = middle_time_s(packet.start_sample)
-        self._note(gyro, "coherent", time_s)
-        self._note(gyro, "interpolation" if kind == "frame" else "snapshot_fit", time_s)
-        if (
-            kind == "frame"
-            and index
-            and packet.start_sample - self.start_sample(stream, index - 1) == FRAME_INTERVAL_SAMPLES
-        ):
-            self._note(gyro, "phase_difference", time_s - FRAME_INTERVAL_S / 2)
-        return encode(packet)
+        item = self._simulator.make(stream.kind, stream.gyro, index)
+        if stream.is_packet:
+            self._note_truth(stream, index, item.start_sample)
+        return encode_item(item)
 
     def bursts_s(self, time_s: float) -> list[tuple[float, float]]:
         return self._simulator.schedules["snapshot"].bursts_s(time_s)
 
     def truths(self, time_s: float) -> list[Truth]:
         return [self._truth(gyro, time_s) for gyro in self.gyros]
+
+    def _note_truth(self, stream: Stream, index: int, start_sample: int) -> None:
+        """At the instants of this packet's estimates, while the waveform there is still cached."""
+        gyro, time_s = stream.gyro, middle_time_s(start_sample)
+        self._note(gyro, "coherent", time_s)
+        if stream.kind == "snapshot":
+            self._note(gyro, "snapshot_fit", time_s)
+            return
+        self._note(gyro, "interpolation", time_s)
+        if index and start_sample - self.start_sample(stream, index - 1) == FRAME_INTERVAL_SAMPLES:
+            self._note(gyro, "phase_difference", time_s - FRAME_INTERVAL_S / 2)
 
     def _note(self, gyro: int, stage: Stage, time_s: float) -> None:
         track = self._tracks[gyro, stage]

@@ -5,9 +5,9 @@ import math
 import secrets
 
 from protocol.instrument import GYROS, MAX_SAMPLE, SAMPLE_RATE_HZ, STRETCH_SAMPLES, utc
-from protocol.link.connection import Received
+from protocol.link.received import Received
 from protocol.messages import Acknowledgement, MessageError, SpacecraftStatus
-from protocol.streams import Stream, to_ranges
+from protocol.streams import Stream, streams_of, to_ranges
 from protocol.topics import Publication, Topics
 from spacecraft_sim.downlink.delivery import WINDOW, Delivery
 from spacecraft_sim.downlink.radio import Radio
@@ -87,8 +87,9 @@ class Transmitter:
     def foreign_topics(self) -> list[str]:
         """Retained topics that this run never writes, where another run's values would linger."""
         topics = [self.topics.truth(gyro) for gyro in GYROS if gyro not in self.source.gyros]
-        silent = [g for g in GYROS if g not in self.source.gyros or not self.source.made(Stream(g, "ephemeris"), 1)]
-        return topics + [self.topics.downlink(gyro, "ephemeris") for gyro in silent]
+        retained = [stream for stream in streams_of(GYROS) if not stream.is_packet]
+        silent = [s for s in retained if s.gyro not in self.source.gyros or not self.source.made(s, 1)]
+        return topics + [self.topics.downlink(*stream) for stream in silent]
 
     def step(self, now_s: float) -> list[Publication] | None:
         """The next few things to send; None when there is nothing to do yet."""
@@ -170,7 +171,7 @@ class Transmitter:
         publications = []
         for stream, index in self._in_order(new):
             end_s = (self.source.start_sample(stream, index) + STRETCH_SAMPLES) / SAMPLE_RATE_HZ
-            if stream.kind == "ephemeris" or not self._radio.is_out(end_s):
+            if not stream.is_packet or not self._radio.is_out(end_s):
                 self._sent += 1
                 publications += self._send(stream, index, now_s, attempt=0)
         return publications
@@ -184,7 +185,7 @@ class Transmitter:
 
     def _publication(self, stream: Stream, index: int, *, resend: bool) -> Publication:
         # QoS 0: the acknowledgements protect the data, and QoS 1 would not.
-        retain = stream.kind == "ephemeris" and (not resend or index == self._delivery.offered[stream].stop - 1)
+        retain = not stream.is_packet and (not resend or index == self._delivery.offered[stream].stop - 1)
         return Publication(self.topics.downlink(*stream), self.source.payload(stream, index), retain)
 
     def _announce(self, now_s: float, *, finished: bool) -> list[Publication]:
@@ -207,6 +208,6 @@ class Transmitter:
             publications += [
                 self._publication(stream, offered.stop - 1, resend=True)
                 for stream, offered in self._delivery.offered.items()
-                if stream.kind == "ephemeris" and offered
+                if not stream.is_packet and offered
             ]
         return publications

@@ -1,4 +1,4 @@
-"""When frames and snapshots are taken. All gyroscopes share one schedule."""
+"""When frames, snapshots and ephemerides are made. All gyroscopes share one schedule."""
 
 from bisect import bisect_right
 from functools import lru_cache
@@ -92,3 +92,16 @@ class Schedule:
             self._gaps_s.append((first_s, first_s + 3600 * hours))
         gaps_s = self._gaps_s + [gap.bounds_s for gap in self._settings.gaps]
         return [gap for gap in gaps_s if gap[1] >= time_s - DAY_S and gap[0] < time_s]
+
+
+class Renewals:
+    """When each ephemeris is issued: at sample 0, and then at even intervals."""
+
+    def __init__(self, interval_samples: int, *, enabled: bool) -> None:
+        self._interval_samples, self._enabled = interval_samples, enabled
+
+    def count(self, sample: int) -> int:
+        return -(-sample // self._interval_samples) if self._enabled else 0
+
+    def start_sample(self, index: int) -> int:
+        return index * self._interval_samples

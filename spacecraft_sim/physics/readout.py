@@ -1,24 +1,20 @@
-"""From the analogue signal to counts, and from counts to the 19 bins of a frame."""
+"""From the analogue signal to counts."""
 
 import math
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from protocol.instrument import (
-    BIN_HZ,
     CALIBRATION_HZ,
     COUNTS_PER_VOLT,
     DAY_S,
-    FRAME_HARMONICS,
     LINE_PERIOD_SAMPLES,
     MIDDLE_SAMPLE,
     SAMPLE_RATE_HZ,
     STRETCH_SAMPLES,
     Floats,
-    window_weights,
 )
 from spacecraft_sim.physics.drift import Drift
 from spacecraft_sim.physics.waveform import Waveform
@@ -27,14 +23,6 @@ from spacecraft_sim.scenario import Gyro, Scenario
 
 _LOWEST, _HIGHEST = -32768, 32767
 _SATURATION_GAIN = 20  # drives a signal of ordinary size far past the converter's range
-
-
-@lru_cache(maxsize=64)
-def _frame_bins(harmonic_bins: tuple[int, ...]) -> NDArray[np.uint16]:
-    centres = (*harmonic_bins, round(CALIBRATION_HZ / BIN_HZ))
-    bins = np.array([0, *(centre + step for centre in centres for step in (-1, 0, 1))], np.uint16)
-    bins.flags.writeable = False  # frames share it
-    return bins
 
 
 def _normal_draws(random: np.random.Generator) -> NDArray[np.float32]:
@@ -51,7 +39,6 @@ class Readout:
     def __init__(self, gyro: Gyro, scenario: Scenario, seed: int) -> None:
         self._settings, self._saturations = scenario.readout, scenario.faults.saturations
         self.waveform = Waveform(gyro, self._settings, seed)
-        self._weights = window_weights(self._settings.window) / COUNTS_PER_VOLT
         self._noise = generator(seed, "noise", gyro.number)
         self._noise_origin: Any = self._noise.bit_generator.state
 
@@ -90,12 +77,6 @@ class Readout:
         if counts.min() > _LOWEST and counts.max() < _HIGHEST:
             return counts, 0
         return counts.clip(_LOWEST, _HIGHEST), int(np.count_nonzero((counts <= _LOWEST) | (counts >= _HIGHEST)))
-
-    def onboard_fft(self, start_sample: int, counts: Floats) -> tuple[NDArray[np.uint16], NDArray[np.complex64]]:
-        rotor = self.waveform.rotor
-        seen_hz = rotor.c1_hz - rotor.c2_hz_per_s * start_sample / SAMPLE_RATE_HZ - self.waveform.roll_rate_hz
-        bins = _frame_bins(tuple([round(n * seen_hz / BIN_HZ) for n in range(1, FRAME_HARMONICS + 1)]))
-        return bins, np.fft.rfft(counts * self._weights).take(bins).astype(np.complex64)
 
     def _gain(self, time_s: float) -> float:
         gain = 1 + self.gain_error.at(time_s)

@@ -80,6 +80,10 @@ class Waveform:
     def roll_turns(self, sample: float) -> float:
         return self.roll_rate_hz * sample / SAMPLE_RATE_HZ % 1
 
+    def seen_hz(self, sample: int) -> float:
+        """The spin as the rolling loop sees it, without the polhode."""
+        return self.rotor.c1_hz - self.rotor.c2_hz_per_s * sample / SAMPLE_RATE_HZ - self.roll_rate_hz
+
     def near(self, sample: float) -> Local:
         """The filtered signal about a sample, as it would be without roll."""
         segment = self._segment(int(sample // _SEGMENT_SAMPLES))

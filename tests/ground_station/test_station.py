@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from ground_station.archive.database import Archive, ArchiveError, RunKey
 from ground_station.archive.pruning import Limits
 from ground_station.station import Station
-from protocol.link.connection import Received
+from protocol.link.received import Received
 from protocol.messages import GroundStatus
 from protocol.packets import encode
 from protocol.streams import Stream

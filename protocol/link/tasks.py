@@ -1,0 +1,36 @@
+"""Running a service's tasks together, and ending them for certain."""
+
+import asyncio
+from collections.abc import Awaitable
+from typing import Any
+
+
+async def first_of(*jobs: Awaitable[None]) -> None:
+    """Run them together until one ends or fails, and cancel the rest."""
+    tasks = [asyncio.ensure_future(job) for job in jobs]
+    try:
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        done.pop().result()
+    finally:
+        await cancel(*tasks)
+
+
+async def cancel(*tasks: "asyncio.Future[Any]") -> None:
+    """Cancel until it takes: before Python 3.12, `wait_for` can swallow a cancellation."""
+    while pending := [task for task in tasks if not task.done()]:
+        for task in pending:
+            task.cancel()
+        await asyncio.wait(pending, timeout=2)
+    for task in tasks:
+        if not task.cancelled():
+            task.exception()  # marks it as seen
+
+
+async def nap(wake: asyncio.Event, timeout_s: float) -> None:
+    """Sleep until `wake` is set or the time is up, and clear it."""
+    timer = asyncio.get_running_loop().call_later(timeout_s, wake.set)
+    try:
+        await wake.wait()
+    finally:
+        timer.cancel()
+    wake.clear()

@@ -1,0 +1,27 @@
+"""How the two ends tell each other which packets exist and which are stored."""
+
+from pydantic import Field
+
+from protocol.messages.base import Count, Gyro, Kind, Message, Model, Ranges, Run, TimeS
+
+
+class StreamRanges(Model):
+    gyro: Gyro
+    kind: Kind
+    ranges: Ranges
+
+
+class Acknowledgement(Message):
+    """What one station has committed to its archive. Whatever it leaves out is a request to resend."""
+
+    run: Run
+    boot: str = Field(max_length=64)
+    station: str = Field(max_length=64)
+    serial: Count
+    """Rises with each acknowledgement, so that a delayed one is ignored."""
+    heard_uptime_s: float
+    """Of the last status that the station took in. What was sent before that and is not stored, is lost."""
+    gyros: list[Gyro]
+    stored: list[StreamRanges]
+    newest_time_s: TimeS
+    """A restarted spacecraft carries on from here."""

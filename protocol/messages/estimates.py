@@ -1,0 +1,59 @@
+"""The ground station's results."""
+
+from protocol.messages.base import Count, Gyro, Message, Model, Quality, Run, Stage
+
+
+class Estimate(Message):
+    """One stage's frequency for one gyroscope."""
+
+    run: Run
+    gyro: Gyro | None
+    """Null only for a file that does not say whose it is."""
+    stage: Stage
+    time_s: float
+    """The instant that the estimate holds for, in seconds since sample 0."""
+    time_utc: str | None
+    """The same in ISO 8601. Null only for a user's own signal, which has no epoch."""
+    frequency_hz: float
+    frequency_sigma_hz: float
+    """One standard deviation."""
+    decay_rate_hz_per_s: float | None = None
+    """Positive when slowing; the mean over the span."""
+    decay_rate_sigma_hz_per_s: float | None = None
+    quality: Quality
+    reason: str | None = None
+    """Why the estimate is provisional."""
+    c1_hz: float | None = None
+    """The paper's C1, L/(2π I3), at time_s."""
+    c2_hz_per_s: float | None = None
+    """The paper's C2, positive when slowing."""
+    polhode_frequency_hz: float | None = None
+    polhode_frequency_sigma_hz: float | None = None
+    span_s: float | None = None
+    """The fit used data from time_s − span_s to time_s."""
+    data_count: Count | None = None
+    """Frames and snapshots in the fit."""
+    residual_rms_v: float | None = None
+    reduced_chi2: float | None = None
+    characteristic_time_years: float | None = None
+    """Frequency over decay rate."""
+
+
+class Track(Model):
+    """One stage's estimates as columns of equal length, in order of time."""
+
+    time_s: list[float]
+    frequency_hz: list[float]
+    frequency_sigma_hz: list[float]
+    ok: list[bool]
+
+
+class History(Message):
+    """Enough of the past for a late subscriber to draw at once."""
+
+    run: Run
+    gyro: Gyro
+    stages: dict[Stage, Track]
+    """The whole run, thinned to the first estimate in each of at most 240 equal intervals."""
+    swing: Track
+    """phase_difference over the last 8 hours, one estimate a minute."""

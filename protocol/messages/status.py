@@ -1,0 +1,90 @@
+"""How each end is doing, and the alarms."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from protocol.messages.base import Alarm, Count, Gyro, Message, Model, Run, TimeS
+from protocol.messages.delivery import StreamRanges
+
+
+class SpacecraftStatus(Message):
+    """Sent at least once a second. The last will has online false and the values at connection."""
+
+    online: bool
+    run: Run
+    boot: str = Field(max_length=64)
+    """New for each start. Acknowledgements must echo it, which makes stale ones harmless."""
+    uptime_s: float
+    """Wall-clock seconds since that start."""
+    mission_time_s: TimeS
+    time_utc: str
+    speed: float | None
+    """Multiples of real time; null when as fast as the ground keeps up."""
+    gyros: list[Gyro]
+    guide_star: Literal["GSI", "GSV"]
+    orbit_period_s: float
+    gsi_fraction: float
+    """Each orbit begins with the guide star hidden for this part of it."""
+    bursts_s: list[tuple[float, float]]
+    """Start and end of each snapshot burst that began in the last day."""
+    finished: bool
+    """The run has ended, and `made` is final."""
+    made: list[StreamRanges]
+    sent: Count
+    resent: Count
+    unacknowledged: Count
+    ground_stations: Count
+
+
+class LinkCounters(Model):
+    """For this run. Frames and snapshots count as packets; ephemerides do not."""
+
+    received: Count = 0
+    """Distinct packets stored."""
+    duplicated: Count = 0
+    corrupt: Count = 0
+    """Messages set aside, for any cause."""
+    missing: Count = 0
+    """Made, as far as the ground knows, and not stored yet."""
+    recovered: Count = 0
+    """Stored after a later packet of the same stream."""
+
+
+class ActiveAlarm(Model):
+    alarm: Alarm
+    gyro: Gyro | None
+    detail: str
+
+
+class GroundStatus(LinkCounters, Message):
+    """Sent once a second. The last will has online false and the values at connection."""
+
+    online: bool
+    station: str
+    gyros: list[Gyro]
+    run: Run | None
+    mission_time_s: TimeS | None
+    """The time of the newest packet stored."""
+    guide_star: Literal["GSI", "GSV"] | None
+    lag_s: float | None
+    """Mission seconds between the spacecraft's clock and the newest packet; 0 when nothing is missing."""
+    data_age_s: float | None
+    """Wall-clock seconds since a new packet was stored."""
+    unanalysed: Count = 0
+    """Stored, and still waiting for the first three stages."""
+    settled: bool
+    """Nothing is missing, and the published fits use all of it."""
+    alarms: list[ActiveAlarm]
+
+
+class Event(Message):
+    """An alarm raised or cleared."""
+
+    run: Run | None
+    gyro: Gyro | None
+    alarm: Alarm
+    state: Literal["raised", "cleared"]
+    time_s: TimeS | None
+    time_utc: str | None
+    detail: str
