@@ -1,12 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench lock
+.PHONY: demo test test-all lint bench lock
 
 demo: .venv/.run
 	$(BIN)/gpb demo $(ARGS)
 
 test: .venv/.dev
+	$(BIN)/pytest -n 2 --dist loadgroup -m 'not reference and not slow' $(ARGS)
+
+test-all: .venv/.dev
 	$(BIN)/pytest -n 2 --dist loadgroup $(ARGS)
 
 lint: .venv/.dev

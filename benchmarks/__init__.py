@@ -2,6 +2,6 @@
 
 import os
 
-# Every contender gets one thread. This must precede NumPy's import.
-for _name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"):
-    os.environ[_name] = "1"
+from ground_station.threads import ONE_THREAD
+
+os.environ.update(ONE_THREAD)  # for every contender alike

@@ -2,12 +2,13 @@
 
 import os
 
+from ground_station.threads import ONE_THREAD
+
 
 def main() -> None:
-    # The matrices here are small, and threads only fight over them. This must precede NumPy's import.
-    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ.setdefault(name, "1")
-    from gpb.cli import run
+    for name, value in ONE_THREAD.items():
+        os.environ.setdefault(name, value)
+    from gpb.cli import run  # only now, since it imports NumPy
 
     run()
 

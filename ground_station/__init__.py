@@ -1,1 +1,1 @@
-"""The ground station: intake, archive, estimators and publishing. It never sees the truth."""
+"""The ground station. A packet flows one way: ingest → archive → analysis → publish. It never sees the truth."""

@@ -4,7 +4,9 @@ import asyncio
 import json
 import time
 from collections.abc import Sequence
+from functools import partial
 
+from ground_station.analysis.thread import AnalysisThread
 from ground_station.analysis.worker import FitWorker
 from ground_station.station import Station
 from protocol.link.address import BrokerAddress
@@ -16,28 +18,41 @@ from protocol.topics import Publication
 _POLL_S = 0.1
 _PAUSE_S = 0.001
 _LONGEST_BURST_S = 0.5
+# Fits would fill any core that they are given, so the worker rests for this many times as long as each took.
+_REST = 1
+_REST_AT_FULL_SPEED = 6  # the data then need the core more
 _SURVEY_S = 0.3  # for the broker to send what it has retained
+
+
+class _Signals:
+    """How one station's three loops wake one another."""
+
+    def __init__(self) -> None:
+        self.link, self.analysis, self.fits = asyncio.Event(), asyncio.Event(), asyncio.Event()
 
 
 async def serve(stations: Sequence[Station], address: BrokerAddress, worker: FitWorker | None) -> None:
     """Run until cancelled. Each craft has its own connection, for its own last will. No worker means no fits."""
-    jobs = []
-    for station in stations:
-        wake, stepped = asyncio.Event(), asyncio.Event()
-        jobs.append(_link(station, address, wake, stepped))
-        if worker:
-            jobs.append(_fit(station, worker, wake, stepped))
-    await first_of(*jobs)
+    with AnalysisThread() as thread:
+        jobs = []
+        for station in stations:
+            signals = _Signals()
+            jobs += [_link(station, address, signals), _analyse(station, thread, signals)]
+            if worker:
+                jobs.append(_fit(station, thread, worker, signals))
+        await first_of(*jobs)
 
 
-async def _link(station: Station, address: BrokerAddress, wake: asyncio.Event, stepped: asyncio.Event) -> None:
+async def _link(station: Station, address: BrokerAddress, signals: _Signals) -> None:
+    arrived = asyncio.Event()
     results = [station.topics.under(f"gyro{gyro}/#") for gyro in station.gyros]
     found: dict[str, str | None] = {}  # the run of each result that the broker holds
 
     def on_message(message: Received) -> None:
         if not message.topic.startswith(station.topics.under("gyro")):
             station.receive(message)
-            wake.set()
+            arrived.set()
+            signals.link.set()
         elif message.retained and message.payload:
             found[message.topic] = _run_of(message.payload)
 
@@ -48,7 +63,8 @@ async def _link(station: Station, address: BrokerAddress, wake: asyncio.Event, s
         station.reconnected()
         while True:
             publications = station.step(time.monotonic())
-            stepped.set()
+            signals.analysis.set()
+            signals.fits.set()
             if survey_ends_s and time.monotonic() > survey_ends_s:
                 survey_ends_s = None
                 await connection.unsubscribe(results)
@@ -58,8 +74,8 @@ async def _link(station: Station, address: BrokerAddress, wake: asyncio.Event, s
                 found.clear()
             await connection.publish(publications)
             if not station.busy:
-                await nap(wake, _POLL_S)
-            await _let_burst_arrive(wake, station)
+                await nap(signals.link, _POLL_S)
+            await _let_burst_arrive(arrived, station)
 
     await stay_connected(
         address,
@@ -70,14 +86,12 @@ async def _link(station: Station, address: BrokerAddress, wake: asyncio.Event, s
     )
 
 
-async def _let_burst_arrive(wake: asyncio.Event, station: Station) -> None:
+async def _let_burst_arrive(arrived: asyncio.Event, station: Station) -> None:
     """A step has fixed costs, a disk sync among them, so it should take a burst whole."""
     deadline_s = time.monotonic() + _LONGEST_BURST_S
-    while time.monotonic() < deadline_s:
-        wake.clear()
+    while arrived.is_set() and not station.has_full_step and time.monotonic() < deadline_s:
+        arrived.clear()
         await asyncio.sleep(_PAUSE_S)
-        if not wake.is_set() or station.has_full_step:
-            return
 
 
 def _run_of(payload: bytes) -> str | None:
@@ -87,16 +101,30 @@ def _run_of(payload: bytes) -> str | None:
         return None
 
 
-async def _fit(station: Station, worker: FitWorker, wake: asyncio.Event, stepped: asyncio.Event) -> None:
+async def _analyse(station: Station, thread: AnalysisThread, signals: _Signals) -> None:
     while True:
-        await stepped.wait()
-        stepped.clear()
+        await signals.analysis.wait()
+        signals.analysis.clear()
+        if job := station.analysis_job(time.monotonic()):
+            findings = await thread.run(job)
+            station.accept(findings)
+            if findings.has_news:  # otherwise the link's next poll is soon enough
+                signals.link.set()
+
+
+async def _fit(station: Station, thread: AnalysisThread, worker: FitWorker, signals: _Signals) -> None:
+    while True:
+        await signals.fits.wait()
+        signals.fits.clear()
         async with worker.turn:
-            began_s = time.monotonic()
-            if chosen := station.next_fit(began_s, resting=began_s < worker.rest_until_s):
-                station.end_fit(*chosen, await worker.run(chosen[1]))
-                wake.set()
-                # Fits would fill any core that they are given. At full speed the data need it more.
-                worker.rest_until_s = time.monotonic() + (time.monotonic() - began_s) * (
-                    6 if station.at_full_speed else 1
-                )
+            now_s, analyst = time.monotonic(), station.analyst
+            quiet = station.is_quiet(now_s)
+            if not analyst or (not quiet and now_s < worker.rest_until_s):
+                continue
+            if chosen := await thread.run(partial(analyst.next_fit, now_s, quiet=quiet)):
+                (channel, job), began_s = chosen, time.monotonic()
+                solutions = await worker.run(job)
+                rest = _REST_AT_FULL_SPEED if station.at_full_speed else _REST
+                worker.rest_until_s = time.monotonic() + rest * (time.monotonic() - began_s)
+                station.accept(await thread.run(partial(analyst.end_fit, channel, job, solutions)))
+                signals.link.set()

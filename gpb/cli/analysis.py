@@ -13,11 +13,13 @@ from rich.console import Console
 from gpb.display.progress import progress_bar
 from gpb.display.tables import estimate_line, estimates_table
 from gpb.report import figures as report
+from gpb.report.tracks import Tracks
 from gpb.signals.binary import read_npy, read_wav
 from gpb.signals.csv_reader import read_csv
 from gpb.signals.signal import Signal
 from gpb.signals.tracker import ToneTracker
 from ground_station.offline import analyse, pipeline_for
+from ground_station.pipeline import Pipeline
 from protocol.errors import GpbError
 from protocol.instrument import SAMPLE_RATE_HZ, Floats
 from protocol.messages import STAGES, Estimate, Stage
@@ -71,10 +73,12 @@ def _analyze_recording(request: Request) -> None:
     starts = [packet.start_sample for packet in (*recording.frames, *recording.snapshots)] or [0]
     hours = (max(starts) - min(starts)) / SAMPLE_RATE_HZ / 3600
     refit_hours = max(2, math.ceil(hours / _MOST_REFITS)) if request.every or request.report else None
-    tracks = report.Tracks()
+    tracks = Tracks()
     with progress_bar("analysing") as progress:
         estimates = analyse(recording, pipeline, refit_hours=refit_hours, progress=progress)
         latest = _print_as_they_come(request, estimates, tracks)
+    if not latest:
+        _raise_if_failed(request, pipeline)
     found_hz = float(np.median([estimate.frequency_hz for estimate in latest]))
     if request.near_hz and abs(found_hz / request.near_hz - 1) > _NEAR_WIDTH:
         raise GpbError(f"{request.path}: no tone near {request.near_hz:g} Hz; the spin is at {found_hz:.3f} Hz")
@@ -83,6 +87,13 @@ def _analyze_recording(request: Request) -> None:
         _note("no nelder_mead: the recording has no ephemeris")
     if request.report:
         report.write_recording_report(request.report, request.path.name, recording, tracks, latest, pipeline.solutions)
+    _raise_if_failed(request, pipeline)
+
+
+def _raise_if_failed(request: Request, pipeline: Pipeline) -> None:
+    if pipeline.failures:
+        causes = "; ".join(f"{stage} failed: {failure.cause}" for stage, failure in pipeline.failures.items())
+        raise GpbError(f"{request.path}: {causes}")
 
 
 def _analyze_signal(request: Request, signal: Signal) -> None:
@@ -92,7 +103,7 @@ def _analyze_signal(request: Request, signal: Signal) -> None:
     notes = list(signal.notes)
     if signal.rate_hz and abs(rate_hz / signal.rate_hz - 1) > 1e-6:
         notes.append(f"using --rate {rate_hz:g} Hz, though the file says {signal.rate_hz:g} Hz")
-    tracker, tracks = ToneTracker(rate_hz, request.near_hz, request.stretch_samples), report.Tracks()
+    tracker, tracks = ToneTracker(rate_hz, request.near_hz, request.stretch_samples), Tracks()
     with progress_bar("analysing") as progress:
         latest = _print_as_they_come(request, _tone_estimates(tracker, _with_progress(signal, progress)), tracks)
     _print_last(request, latest)
@@ -133,7 +144,7 @@ def _tone_estimates(tracker: ToneTracker, pieces: Iterable[Floats]) -> Iterator[
         )
 
 
-def _print_as_they_come(request: Request, estimates: Iterable[Estimate], tracks: report.Tracks) -> list[Estimate]:
+def _print_as_they_come(request: Request, estimates: Iterable[Estimate], tracks: Tracks) -> list[Estimate]:
     """Returns the last of each stage."""
     latest: dict[Stage, Estimate] = {}
     for estimate in estimates:

@@ -7,8 +7,8 @@ from typing import Annotated
 import typer
 
 from gpb.cli import options as o
-from gpb.cli.services import DEFAULT_CRAFT
 from protocol.errors import GpbError
+from protocol.topics import DEFAULT_CRAFT
 
 
 def _check_suffix(path: Path, *suffixes: str) -> None:
@@ -76,7 +76,8 @@ def export(
 ) -> None:
     """Write one gyroscope's packets or estimates from an archive."""
     _check_suffix(out, ".npz", ".csv")
-    from gpb.archives.export import choose_run, to_recording, write_estimates_csv
+    from gpb.archives.export import to_recording, write_estimates_csv
+    from gpb.archives.runs import choose_run
     from ground_station.archive.database import Archive
     from protocol.recording import save_recording
 

@@ -1,14 +1,16 @@
 """Options that several commands share."""
 
+import functools
 import math
-import os
+from collections.abc import Callable
+from inspect import Parameter, Signature, signature
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from protocol.errors import GpbError
-from protocol.link.address import BrokerAddress
+from gpb.runtime.login import broker_address
+from protocol.link.address import DEFAULT_URL
 
 if TYPE_CHECKING:
     from spacecraft_sim.simulator import Simulator
@@ -50,35 +52,34 @@ Host = Annotated[str, option("host", "The address to listen on.")]
 Run = Annotated[str | None, option("run", "The run, if not the latest.")]
 ArchivedCraft = Annotated[str | None, option("craft", "The spacecraft, if the archive holds several.")]
 WaitForGround = Annotated[bool, option("wait-for-ground", "Exit only when the ground has stored everything.")]
-Username = Annotated[str | None, option("username", "The login; the password is in GPB_PASSWORD or a file.")]
-PasswordFile = Annotated[Path | None, option("password-file", "A file that holds the password.")]
-CaFile = Annotated[Path | None, option("ca-file", "Trust these authorities instead of the system's.")]
-CertFile = Annotated[Path | None, option("cert-file", "The client certificate.")]
-KeyFile = Annotated[Path | None, option("key-file", "The client certificate's key.")]
+
+_LOGIN_OPTIONS = {
+    "username": Annotated[str | None, option("username", "The login; the password is in GPB_PASSWORD or a file.")],
+    "password_file": Annotated[Path | None, option("password-file", "A file that holds the password.")],
+    "ca_file": Annotated[Path | None, option("ca-file", "Trust these authorities instead of the system's.")],
+    "cert_file": Annotated[Path | None, option("cert-file", "The client certificate.")],
+    "key_file": Annotated[Path | None, option("key-file", "The client certificate's key.")],
+}
 
 
-def address(
-    url: str,
-    username: str | None,
-    password_file: Path | None,
-    ca_file: Path | None,
-    cert_file: Path | None,
-    key_file: Path | None,
-) -> BrokerAddress:
-    from spacecraft_sim.text import encoding_of
+def on_a_broker(command: Callable[..., None]) -> Callable[..., None]:
+    """Gives a command --broker and the login options, and passes it the `address` that they make."""
 
-    password = os.environ.get("GPB_PASSWORD")
-    if password_file:
-        try:
-            data = password_file.read_bytes()
-            password = data.decode(encoding_of(data)).rstrip("\r\n")
-        except OSError as error:
-            raise GpbError(f"password file {password_file}: {error.strerror}") from None
-        except UnicodeDecodeError:
-            raise GpbError(f"password file {password_file}: not UTF-8 or UTF-16 text") from None
-    return BrokerAddress.parse(
-        url, username=username, password=password, ca_file=ca_file, cert_file=cert_file, key_file=key_file
-    )
+    @functools.wraps(command)
+    def with_address(broker: str, **given: Any) -> None:
+        login = {name: given.pop(name) for name in _LOGIN_OPTIONS}
+        command(address=broker_address(broker, **login), **given)
+
+    # Typer makes its options from the signature.
+    own = [parameter for parameter in signature(command).parameters.values() if parameter.name != "address"]
+    parameters = [
+        Parameter("broker", Parameter.KEYWORD_ONLY, default=DEFAULT_URL, annotation=Broker),
+        *(parameter.replace(kind=Parameter.KEYWORD_ONLY) for parameter in own),
+        *(Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=a) for name, a in _LOGIN_OPTIONS.items()),
+    ]
+    with_address.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
+    with_address.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return with_address
 
 
 def simulator(scenario: str, seed: int, craft: str) -> "Simulator":

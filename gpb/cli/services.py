@@ -1,7 +1,6 @@
 """The commands that talk to a broker."""
 
 import asyncio
-import logging
 from pathlib import Path
 from typing import Annotated
 
@@ -11,11 +10,8 @@ from gpb.cli import options as o
 from gpb.runtime.foreground import run_service
 from gpb.runtime.processes import LOOPBACK
 from protocol.errors import GpbError
-from protocol.link.address import DEFAULT_URL
-
-log = logging.getLogger(__name__)
-
-DEFAULT_CRAFT = "gpb1"
+from protocol.link.address import BrokerAddress
+from protocol.topics import DEFAULT_CRAFT
 
 
 def demo(
@@ -64,22 +60,18 @@ def broker(
     run_service("broker", main())
 
 
+@o.on_a_broker
 def spacecraft(
-    broker: o.Broker = DEFAULT_URL,
+    address: BrokerAddress,
     hours: o.Hours = None,
     speed: o.Speed = "1",
     seed: o.Seed = 0,
     scenario: o.Scenario = "default",
     craft: o.Craft = DEFAULT_CRAFT,
     wait_for_ground: o.WaitForGround = False,
-    username: o.Username = None,
-    password_file: o.PasswordFile = None,
-    ca_file: o.CaFile = None,
-    cert_file: o.CertFile = None,
-    key_file: o.KeyFile = None,
 ) -> None:
     """Run the simulated spacecraft."""
-    address, pace = (o.address(broker, username, password_file, ca_file, cert_file, key_file), o.parse_speed(speed))
+    pace = o.parse_speed(speed)
     simulator = o.simulator(scenario, seed, craft)
     from spacecraft_sim.downlink.radio import Radio
     from spacecraft_sim.downlink.source import SimulatedSource
@@ -92,22 +84,19 @@ def spacecraft(
     run_service("spacecraft", transmit_run(transmitter, address, wait_for_ground=wait_for_ground))
 
 
+@o.on_a_broker
 def replay(
     archive: Annotated[Path, typer.Argument(help="An archive of `gpb ground`.")],
-    broker: o.Broker = DEFAULT_URL,
+    address: BrokerAddress,
     speed: o.Speed = "max",
     craft: o.ArchivedCraft = None,
     run: o.Run = None,
     wait_for_ground: o.WaitForGround = False,
-    username: o.Username = None,
-    password_file: o.PasswordFile = None,
-    ca_file: o.CaFile = None,
-    cert_file: o.CertFile = None,
-    key_file: o.KeyFile = None,
 ) -> None:
     """Send an archive's packets again, as its spacecraft did."""
-    address, pace = (o.address(broker, username, password_file, ca_file, cert_file, key_file), o.parse_speed(speed))
-    from gpb.archives.export import ArchivedSource, choose_run
+    pace = o.parse_speed(speed)
+    from gpb.archives.replay import ArchivedSource
+    from gpb.archives.runs import choose_run
     from ground_station.archive.database import Archive
     from spacecraft_sim.downlink.radio import Radio
     from spacecraft_sim.downlink.transmitter import Transmitter
@@ -123,8 +112,9 @@ def replay(
         run_service("replay", transmit_run(transmitter, address, wait_for_ground=wait_for_ground))
 
 
+@o.on_a_broker
 def ground(
-    broker: o.Broker = DEFAULT_URL,
+    address: BrokerAddress,
     archive: Annotated[Path, o.option("archive", "The SQLite file; made if it is not there.")] = Path("gpb.sqlite"),
     craft: Annotated[
         list[str] | None, o.option("craft", "Serve this spacecraft; repeat for more. [default: gpb1]")
@@ -142,14 +132,8 @@ def ground(
             "max-age-hours", "Prune raw packets older than this, in mission time.", callback=o.positive, max=o.MAX_HOURS
         ),
     ] = None,
-    username: o.Username = None,
-    password_file: o.PasswordFile = None,
-    ca_file: o.CaFile = None,
-    cert_file: o.CertFile = None,
-    key_file: o.KeyFile = None,
 ) -> None:
     """Run the ground station."""
-    address = o.address(broker, username, password_file, ca_file, cert_file, key_file)
     from ground_station.analysis.worker import FitWorker
     from ground_station.archive.database import Archive
     from ground_station.archive.pruning import Limits
@@ -168,38 +152,28 @@ def ground(
     run_service("ground", main())
 
 
+@o.on_a_broker
 def dashboard(
-    broker: o.Broker = DEFAULT_URL,
+    address: BrokerAddress,
     craft: o.Craft = DEFAULT_CRAFT,
     port: Annotated[int, o.option("port", "For the page; 0 takes any free port.", min=0, max=65535)] = 8050,
     host: o.Host = LOOPBACK,
-    username: o.Username = None,
-    password_file: o.PasswordFile = None,
-    ca_file: o.CaFile = None,
-    cert_file: o.CertFile = None,
-    key_file: o.KeyFile = None,
 ) -> None:
     """Serve the live web page."""
-    address = o.address(broker, username, password_file, ca_file, cert_file, key_file)
     from gpb.dashboard.server import serve_dashboard
 
     run_service("dashboard", serve_dashboard(address, craft, host, port))
 
 
+@o.on_a_broker
 def health(
     service: Annotated[str, typer.Argument(help="spacecraft, ground or dashboard.")],
-    broker: o.Broker = DEFAULT_URL,
+    address: BrokerAddress,
     craft: o.Craft = DEFAULT_CRAFT,
     port: Annotated[int, o.option("port", "The dashboard's port on this machine.", min=1, max=65535)] = 8050,
     timeout: Annotated[float, o.option("timeout", "Seconds to wait for signs of life.", callback=o.positive)] = 8,
-    username: o.Username = None,
-    password_file: o.PasswordFile = None,
-    ca_file: o.CaFile = None,
-    cert_file: o.CertFile = None,
-    key_file: o.KeyFile = None,
 ) -> None:
     """Exit with 0 if data are flowing through a service. For container health checks."""
     from gpb.cli.health import check
 
-    address = o.address(broker, username, password_file, ca_file, cert_file, key_file)
     run_service("health", check(service, address, craft, port, timeout))

@@ -119,7 +119,7 @@ async def _watch(plan: Plan, children: _Children, watcher: Watcher, console: Con
         children.check()
         spacecraft = children.processes.get("spacecraft")
         if not spacecraft and watcher.ground:
-            hours = [f"--hours={plan.hours}"] * (plan.hours is not None)
+            hours = [] if plan.hours is None else [f"--hours={plan.hours}"]
             options = [f"--scenario={plan.scenario}", f"--seed={plan.simulator.seed}", f"--speed={plan.speed}", *hours]
             children.start("spacecraft", *options, "--wait-for-ground")
         if spacecraft and spacecraft.poll() == 0 and not ended:

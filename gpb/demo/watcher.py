@@ -47,10 +47,9 @@ class Watcher:
             return "waiting for the spacecraft and the ground station"
         activity = "GSI, sending frames" if self.spacecraft.guide_star == "GSI" else "GSV, no frames"
         alarms = ", ".join(sorted({alarm.alarm for alarm in self.ground.alarms}))
-        return (
-            f"{mission_clock(self.spacecraft.mission_time_s)}  {activity:19}  {self.ground.received} stored, "
-            f"{self.ground.missing} missing{f'  ALARM {alarms}' * bool(alarms)}"
-        )
+        clock, link = mission_clock(self.spacecraft.mission_time_s), self.ground
+        text = f"{clock}  {activity:19}  {link.received} stored, {link.missing} missing"
+        return f"{text}  ALARM {alarms}" if alarms else text
 
     def view(self, *, live: bool) -> RenderableType:
         return Group(Text(self.headline(), "bold"), beside_truth(self.estimates(), self._truth_hz, live=live))

@@ -56,7 +56,7 @@ def beside_truth(estimates: Iterable[Estimate], truth_hz: Callable[[Estimate], f
         error_hz = e.frequency_hz - true_hz
         decades = sum(max(abs(error_hz), e.frequency_sigma_hz) < 0.54 / 10**k for k in range(1, 12))
         table.add_row(
-            f"G{e.gyro}" * (e.gyro != previous_gyro),
+            "" if e.gyro == previous_gyro else f"G{e.gyro}",
             e.stage,
             earned(e.frequency_hz, e.frequency_sigma_hz),
             small_hz(e.frequency_sigma_hz),

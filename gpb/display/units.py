@@ -9,7 +9,8 @@ def small_hz(value_hz: float, *, signed: bool = False) -> str:
     """Two or three figures with an SI prefix."""
     unit, prefix = next((pair for pair in _PREFIXES if abs(value_hz) >= 0.9995 * pair[0]), _PREFIXES[-1])
     scaled = value_hz / unit
-    return f"{scaled:{'+' * signed}.{0 if abs(scaled) >= 9.95 else 1}f} {prefix}Hz"
+    sign, decimals = "+" if signed else "", 0 if abs(scaled) >= 9.95 else 1
+    return f"{scaled:{sign}.{decimals}f} {prefix}Hz"
 
 
 def earned(value: float, sigma: float) -> str:

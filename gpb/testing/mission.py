@@ -1,8 +1,7 @@
-"""A whole mission inside a test, with a clock that moves only when told. docs/testing.md is its manual."""
+"""A whole mission inside a test, with a clock that moves only when told."""
 
 import asyncio
 import math
-import os
 import secrets
 import tempfile
 from collections.abc import Awaitable, Callable, Mapping, Sequence
@@ -13,6 +12,7 @@ from typing import Any, Self, TypeVar
 from threadpoolctl import threadpool_limits
 
 from gpb.broker.embedded import embedded_broker
+from gpb.runtime.login import broker_address
 from gpb.testing.listener import Listener
 from ground_station.analysis.worker import FitWorker
 from ground_station.archive.database import Archive
@@ -31,8 +31,6 @@ from spacecraft_sim.downlink.transmitter import Transmitter
 from spacecraft_sim.scenario import load_scenario, scenario_from
 from spacecraft_sim.service import transmit
 from spacecraft_sim.simulator import Simulator
-
-__all__ = ["Mission"]
 
 M = TypeVar("M", bound=Message)
 T = TypeVar("T")
@@ -122,8 +120,12 @@ class Mission:
             self._simulator.count("frame", end) + self._simulator.count("snapshot", end)
         )
         if made and not transmitter.in_outage:
-            awaited = f"the ground to store{' and fit' * fits} {made} packets"
-            await self._wait(GroundStatus, lambda s: s.received >= made and (s.settled or not fits), awaited, timeout_s)
+
+            def caught_up(status: GroundStatus) -> bool:
+                return status.received >= made and (status.settled if fits else not status.unanalysed)
+
+            awaited = f"the ground to store and {'fit' if fits else 'analyse'} {made} packets"
+            await self._wait(GroundStatus, caught_up, awaited, timeout_s)
 
     async def wait_for(
         self, model: type[M], where: Callable[[M], object] | None = None, *, timeout_s: float = 10, **fields: object
@@ -137,7 +139,9 @@ class Mission:
                 not where or where(message)
             )
 
-        terms = [f"{name}={value!r}" for name, value in fields.items()] + ["where=…"] * bool(where)
+        terms = [f"{name}={value!r}" for name, value in fields.items()]
+        if where:
+            terms.append("where=…")
         return await self._wait(model, matches, f"{model.__name__}({', '.join(terms)})", timeout_s)
 
     def messages(self, model: type[M]) -> list[M]:
@@ -159,14 +163,7 @@ class Mission:
             broker = stack.enter_context(embedded_broker())
             self.websocket_url = broker.websocket_url
             return BrokerAddress.parse(broker.url)
-        files = {
-            name: Path(path)
-            for name in ("ca_file", "cert_file", "key_file")
-            if (path := os.getenv(f"GPB_{name.upper()}"))
-        }
-        return BrokerAddress.parse(
-            self._broker, username=os.getenv("GPB_USERNAME"), password=os.getenv("GPB_PASSWORD"), **files
-        )
+        return broker_address(self._broker)
 
     async def _listen(self, connection: Connection) -> None:
         rests = ["status/+", "truth/+", "ephemeris/+", "event", *(f"gyro{gyro}/#" for gyro in self._simulator.gyros)]

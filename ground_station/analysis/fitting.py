@@ -1,25 +1,36 @@
-"""The two long fits as one job, which can run in another process."""
+"""The long fits as one job, which can run in another process."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
 
-from ground_station.analysis.timeline import last_day
-from ground_station.estimators.coherent.fit import CoherentSolution, coherent
-from ground_station.estimators.nelder_mead.fit import SimplexSolution, nelder_mead
-from ground_station.estimators.stretches.harmonics import calibrate
-from ground_station.estimators.stretches.readings import Readings
-from protocol.messages import Polhode
+from ground_station.analysis.day import Day
+from ground_station.analysis.failures import Failure
+from ground_station.analysis.stages import Solution, fit_stages
+from protocol.messages import Stage
 
 
 @dataclass(frozen=True)
 class Solutions:
-    nelder_mead: SimplexSolution | None = None
-    coherent: CoherentSolution | None = None
+    """How each stage of a job ended. One that is done has None if it lacked its input."""
+
+    done: Mapping[Stage, Solution | None] = field(default_factory=dict)
+    failed: Mapping[Stage, Failure] = field(default_factory=dict)
+
+    @property
+    def nelder_mead(self) -> Solution | None:
+        return self.done.get("nelder_mead")
+
+    @property
+    def coherent(self) -> Solution | None:
+        return self.done.get("coherent")
 
     def without_plots(self) -> "Solutions":
-        return Solutions(
-            self.nelder_mead and replace(self.nelder_mead, search=None),
-            self.coherent and replace(self.coherent, residuals=None),
-        )
+        light: dict[Stage, Any] = dict(self.done)
+        for stage in fit_stages():
+            if light.get(stage.name):
+                light[stage.name] = replace(light[stage.name], **{stage.plots: None})
+        return replace(self, done=light)
 
 
 @dataclass(frozen=True)
@@ -27,17 +38,21 @@ class FitJob:
     """With no `previous`, the result is a pure function of the day's packets."""
 
     revision: int
-    frames: Readings
-    snapshots: Readings
-    ephemeris: Polhode | None  # None skips nelder_mead
+    day: Day
+    stages: tuple[Stage, ...]
     previous: Solutions | None
 
     def run(self) -> Solutions:
         previous = self.previous or Solutions()
-        frames, snapshots = calibrate(self.frames), calibrate(self.snapshots)
-        # nelder_mead's day ends with the last snapshot, so a gap in the bursts does not wear it down.
-        paper = self.ephemeris and nelder_mead(frames, snapshots, self.ephemeris, previous.nelder_mead)
-        newest = max(int(r["start_sample"][-1]) for r in (self.frames, self.snapshots) if len(r))
-        frames = frames[len(frames) - len(last_day(self.frames, newest)) :]
-        snapshots = snapshots[len(snapshots) - len(last_day(self.snapshots, newest)) :]
-        return Solutions(paper or None, coherent(frames, snapshots, previous.coherent))
+        done, failed = {}, {}
+        for stage in fit_stages():
+            if stage.name in self.stages:
+                try:
+                    done[stage.name] = stage.run(self.day, previous.done.get(stage.name))
+                except Exception as error:
+                    failed[stage.name] = Failure.of(error)
+        return Solutions(done, failed)
+
+    def failing(self, failure: Failure) -> Solutions:
+        """The result of a job that could not be run at all."""
+        return Solutions(failed=dict.fromkeys(self.stages, failure))

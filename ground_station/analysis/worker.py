@@ -10,14 +10,13 @@ import os
 import pickle
 import subprocess
 import sys
-import traceback
 from typing import Self
 
+from ground_station.analysis.failures import Failure
 from ground_station.analysis.fitting import FitJob, Solutions
+from ground_station.threads import ONE_THREAD
 
 log = logging.getLogger(__name__)
-
-_SINGLE_THREADED = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 class FitWorker:
@@ -34,20 +33,14 @@ class FitWorker:
         self._stop()
 
     async def run(self, job: FitJob) -> Solutions:
-        """Empty if the fit fails; that is logged, and the service goes on."""
         for _ in range(2):
             try:
-                result = await asyncio.to_thread(self._exchange, self._process, job)
+                return await asyncio.to_thread(self._exchange, self._process, job)
             except (OSError, EOFError, pickle.UnpicklingError):
                 log.warning("the fit worker died; starting another")
                 self._stop()
                 self._process = self._start()
-                continue
-            if isinstance(result, Solutions):
-                return result
-            log.error("a fit failed:\n%s", result)
-            break
-        return Solutions()
+        return job.failing(Failure("the fit worker died twice"))
 
     @staticmethod
     def _start() -> "subprocess.Popen[bytes]":
@@ -55,17 +48,18 @@ class FitWorker:
             [sys.executable, "-P", "-m", __name__],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=os.environ | _SINGLE_THREADED,
+            env=os.environ | ONE_THREAD,
             process_group=None if sys.platform == "win32" else 0,  # Ctrl-C is for the parent
         )
 
     @staticmethod
-    def _exchange(process: "subprocess.Popen[bytes]", job: FitJob) -> object:
+    def _exchange(process: "subprocess.Popen[bytes]", job: FitJob) -> Solutions:
         assert process.stdin
         assert process.stdout
         pickle.dump(job, process.stdin, pickle.HIGHEST_PROTOCOL)
         process.stdin.flush()
-        return pickle.load(process.stdout)
+        solutions: Solutions = pickle.load(process.stdout)
+        return solutions
 
     def _stop(self) -> None:
         self._process.kill()
@@ -79,11 +73,7 @@ def _serve() -> None:
         os.nice(10)
     while True:
         job = pickle.load(sys.stdin.buffer)
-        try:
-            result: Solutions | str = job.run().without_plots()
-        except Exception:
-            result = traceback.format_exc()
-        pickle.dump(result, sys.stdout.buffer)
+        pickle.dump(job.run().without_plots(), sys.stdout.buffer)
         sys.stdout.buffer.flush()
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from protocol.errors import GpbError
+from protocol.instrument import MIDDLE_SAMPLE, SAMPLE_RATE_HZ
 from protocol.link.index_set import IndexSet
 from protocol.messages import Estimate, History, Stage
 from protocol.streams import Stream
@@ -55,6 +56,12 @@ class RunKey(NamedTuple):
     run: str
 
 
+class PacketRow(NamedTuple):
+    number: int
+    start_sample: int
+    payload: bytes
+
+
 @dataclass
 class Batch:
     """What one transaction stores. Each row begins with craft and run, except those set aside."""
@@ -72,11 +79,12 @@ class Batch:
 class Archive:
     def __init__(self, path: Path, *, writable: bool = False) -> None:
         self.path = path
+        self._readers: list[Archive] = []
         if not writable and not path.is_file():
             raise ArchiveError(f"archive {path}: no such file")
         with self._explained():
             uri = f"{path.absolute().as_uri()}?mode={'rwc' if writable else 'ro'}"
-            self._db = sqlite3.connect(uri, uri=True, isolation_level=None, timeout=2)
+            self._db = sqlite3.connect(uri, uri=True, isolation_level=None, timeout=2, check_same_thread=False)
         try:
             with self._explained():
                 self._prepare(writable)
@@ -88,7 +96,13 @@ class Archive:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._db.close()
+        for archive in (*self._readers, self):  # the writer goes last, and so folds the log into the file
+            archive._db.close()
+
+    def reader(self) -> "Archive":
+        """A connection for another thread, which sees only what is committed. It closes with this one."""
+        self._readers.append(Archive(self.path))
+        return self._readers[-1]
 
     @contextmanager
     def transaction(self, *, write: bool = True) -> Iterator[sqlite3.Connection]:
@@ -142,6 +156,27 @@ class Archive:
         """Index and start sample of each packet held, in order of time."""
         query = f"SELECT number, start_sample FROM packets WHERE {IN_STREAM} ORDER BY start_sample"
         return list(self._rows(query, *key, *stream))
+
+    def newest_sample(self, key: RunKey, stream: Stream) -> int | None:
+        ((newest,),) = self._rows(f"SELECT max(start_sample) FROM packets WHERE {IN_STREAM}", *key, *stream)
+        return None if newest is None else int(newest)
+
+    def packets(self, key: RunKey, stream: Stream, indices: IndexSet) -> list[PacketRow]:
+        """Those of them that are held, in order of index."""
+        query = (
+            f"SELECT number, start_sample, payload FROM packets WHERE {IN_STREAM} AND number >= ? AND number < ?"
+            " ORDER BY number"
+        )
+        return [PacketRow(*row) for bounds in indices.ranges() for row in self._rows(query, *key, *stream, *bounds)]
+
+    def lacking_estimates(self, key: RunKey, stream: Stream, stage: Stage) -> IndexSet:
+        """The packets for whose middle instant this stage has no estimate."""
+        query = (
+            f"SELECT number FROM packets AS p WHERE {IN_STREAM} AND NOT EXISTS (SELECT 1 FROM estimates AS e"
+            " WHERE e.run_id = p.run_id AND e.gyro = p.gyro AND stage = ? AND time_s = (start_sample + ?) / ?)"
+        )
+        rows = self._rows(query, *key, *stream, stage, MIDDLE_SAMPLE, SAMPLE_RATE_HZ)
+        return IndexSet.of(index for (index,) in rows)
 
     def payload(self, key: RunKey, stream: Stream, index: int) -> bytes:
         for (payload,) in self._rows(

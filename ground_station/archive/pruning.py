@@ -2,19 +2,23 @@
 
 import json
 import sqlite3
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
 
-from ground_station.analysis.timeline import DAY_SAMPLES
 from ground_station.archive.database import IN_STAGE, IN_STREAM, Archive, RunKey
-from protocol.instrument import GYROS, SAMPLE_RATE_HZ, STRETCH_SAMPLES
-from protocol.messages import FIT_STAGES
-from protocol.streams import Stream
+from protocol.instrument import GYROS, SAMPLE_RATE_HZ, middle_time_s
+from protocol.messages import Kind, Stage
+from protocol.streams import Stream, streams_of
 
 _HOUR_SAMPLES = 3600 * SAMPLE_RATE_HZ
-_KEPT_SAMPLES = DAY_SAMPLES + 3 * _HOUR_SAMPLES  # what a restart needs to rebuild the sliding day
+_KEPT_SAMPLES = 27 * _HOUR_SAMPLES  # what a restart needs to rebuild the sliding day
 _BITE_HOURS = 6
 _MAX_BITES = 32  # for one call, so that a large old archive does not stall the service
-_STAGES = {"frame": ("interpolation", "phase_difference"), "snapshot": ("snapshot_fit",)}
+
+
+# For each stage, the kind of packet that its estimates go with; None for a fit, which outlives its packets.
+StageKinds: TypeAlias = Mapping[Stage, Kind | None]
 
 
 @dataclass(frozen=True)
@@ -23,32 +27,45 @@ class Limits:
     max_age_hours: float | None = None  # of mission time, behind the newest packet of the same run
 
 
-def prune(archive: Archive, limits: Limits) -> None:
+class _Bite(NamedTuple):
+    """One stream's packets before `cut_sample`. The least bite is taken first."""
+
+    rank: int
+    oldest_sample: int
+    cut_sample: int
+    key: RunKey
+    stream: Stream
+
+
+def prune(archive: Archive, limits: Limits, stages: StageKinds) -> None:
     """Drop the oldest raw packets, older runs first. A craft's current run always keeps its last 27 hours."""
     if limits == Limits():
         return
-    runs = archive.runs()
-    current = {key.craft: key for key in runs}.values()
     with archive.transaction() as db:
         for _ in range(_MAX_BITES):
             full = limits.max_bytes is not None and _used_bytes(db) > limits.max_bytes
             if not full and limits.max_age_hours is None:
                 return
-            candidates = []
-            for age, key in enumerate(runs):
-                kept = max(_KEPT_SAMPLES, round((limits.max_age_hours or 0) * _HOUR_SAMPLES))
-                if full:
-                    kept = _KEPT_SAMPLES if key in current else -1
-                for stream in (Stream(gyro, kind) for gyro in GYROS for kind in ("frame", "snapshot")):
-                    oldest, newest = _extent(db, key, stream)
-                    # An hour's slack makes the bites few and large.
-                    if oldest is not None and oldest + _HOUR_SAMPLES * (kept > 0) < newest - kept:
-                        cut = min(newest - kept, oldest + _BITE_HOURS * _HOUR_SAMPLES)
-                        candidates.append((len(runs) if key in current else age, oldest, key, stream, cut))
-            if not candidates:
+            if not (bite := min(_possible_bites(archive, db, limits, full=full), default=None)):
                 return
-            _, oldest, key, stream, cut = min(candidates)
-            _drop(archive, db, key, stream, oldest, cut)
+            _drop_packets(archive, db, bite)
+            _drop_estimates(db, bite, stages)
+
+
+def _possible_bites(archive: Archive, db: sqlite3.Connection, limits: Limits, *, full: bool) -> Iterator[_Bite]:
+    runs = archive.runs()
+    current = {key.craft: key for key in runs}.values()
+    kept_samples = _KEPT_SAMPLES if full else max(_KEPT_SAMPLES, round((limits.max_age_hours or 0) * _HOUR_SAMPLES))
+    for age, key in enumerate(runs):
+        for stream in (stream for stream in streams_of(GYROS) if stream.is_packet):
+            oldest, newest = _extent(db, key, stream)
+            if oldest is None:
+                continue
+            cut = oldest + _BITE_HOURS * _HOUR_SAMPLES
+            if full and key not in current:
+                yield _Bite(age, oldest, min(cut, newest + 1), key, stream)
+            elif oldest + _HOUR_SAMPLES < newest - kept_samples:  # an hour's slack makes the bites few and large
+                yield _Bite(len(runs) if key in current else age, oldest, min(cut, newest - kept_samples), key, stream)
 
 
 def _used_bytes(db: sqlite3.Connection) -> int:
@@ -67,8 +84,9 @@ def _extent(db: sqlite3.Connection, key: RunKey, stream: Stream) -> tuple[int | 
     return oldest, newest or 0
 
 
-def _drop(archive: Archive, db: sqlite3.Connection, key: RunKey, stream: Stream, oldest: int, cut: int) -> None:
-    where, values = f"{IN_STREAM} AND start_sample < ?", (*key, *stream, cut)
+def _drop_packets(archive: Archive, db: sqlite3.Connection, bite: _Bite) -> None:
+    key, stream = bite.key, bite.stream
+    where, values = f"{IN_STREAM} AND start_sample < ?", (*key, *stream, bite.cut_sample)
     # The indices are remembered, or the spacecraft would be asked for them again.
     gone = archive.pruned(key, stream)
     for (index,) in db.execute(f"SELECT number FROM packets WHERE {where}", values):
@@ -78,15 +96,16 @@ def _drop(archive: Archive, db: sqlite3.Connection, key: RunKey, stream: Stream,
         "REPLACE INTO pruned SELECT id, ?, ?, ? FROM runs WHERE craft = ? AND run = ?",
         (*stream, json.dumps(gone.ranges()), *key),
     )
-    first_s, cut_s = oldest / SAMPLE_RATE_HZ, (cut + STRETCH_SAMPLES) / SAMPLE_RATE_HZ
-    for stage in _STAGES[stream.kind]:
-        db.execute(f"DELETE FROM estimates WHERE {IN_STAGE} AND time_s < ?", (*key, stream.gyro, stage, cut_s))
-    # The fits are the mission's result, so the last of every six hours stays.
-    span_s = _BITE_HOURS * 3600
-    for fit_stage in FIT_STAGES:
-        where, bounds = (
-            f"{IN_STAGE} AND time_s BETWEEN ? AND ?",
-            (*key, stream.gyro, fit_stage, first_s - 2 * span_s, cut_s),
-        )
-        last = f"SELECT max(time_s) FROM estimates WHERE {where} GROUP BY CAST(time_s / {span_s} AS INTEGER)"
-        db.execute(f"DELETE FROM estimates WHERE {where} AND time_s NOT IN ({last})", bounds * 2)
+
+
+def _drop_estimates(db: sqlite3.Connection, bite: _Bite, stages: StageKinds) -> None:
+    first_s, cut_s, span_s = bite.oldest_sample / SAMPLE_RATE_HZ, middle_time_s(bite.cut_sample), _BITE_HOURS * 3600
+    for stage, kind in stages.items():
+        whose = (*bite.key, bite.stream.gyro, stage)
+        if kind == bite.stream.kind:
+            db.execute(f"DELETE FROM estimates WHERE {IN_STAGE} AND time_s < ?", (*whose, cut_s))
+        elif kind is None:
+            # The fits are the mission's result, so the last of every six hours stays.
+            where, bounds = f"{IN_STAGE} AND time_s BETWEEN ? AND ?", (*whose, first_s - 2 * span_s, cut_s)
+            last = f"SELECT max(time_s) FROM estimates WHERE {where} GROUP BY CAST(time_s / {span_s} AS INTEGER)"
+            db.execute(f"DELETE FROM estimates WHERE {where} AND time_s NOT IN ({last})", bounds * 2)

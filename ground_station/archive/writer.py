@@ -5,7 +5,7 @@ import math
 import time
 
 from ground_station.archive.database import MAX_SET_ASIDE, Archive, ArchiveError, Batch
-from ground_station.archive.pruning import Limits, prune
+from ground_station.archive.pruning import Limits, StageKinds, prune
 from protocol.packets import SNAPSHOT_BYTES
 
 log = logging.getLogger(__name__)
@@ -15,9 +15,9 @@ _COMPLAINT_INTERVAL_S = 5.0  # a flood of bad messages must not become a flood o
 _MAX_TOPIC = 200
 
 
-class Storage:
-    def __init__(self, archive: Archive, limits: Limits) -> None:
-        self._archive, self._limits = archive, limits
+class Writer:
+    def __init__(self, archive: Archive) -> None:
+        self._archive = archive
         self.unsaved = Batch()
         self.failure: str | None = None
         self.set_aside_count = 0
@@ -41,9 +41,9 @@ class Storage:
         else:
             self.unsaved, self.failure = Batch(), None
 
-    def prune(self) -> None:
+    def prune(self, limits: Limits, stages: StageKinds) -> None:
         try:
-            prune(self._archive, self._limits)
+            prune(self._archive, limits, stages)
         except ArchiveError as error:
             self._complain(f"could not prune: {error}")
 

@@ -1,58 +1,16 @@
-"""Deciding which messages are believed: well formed, of the current run, and not from the future."""
+"""Deciding which messages are believed: those of the current run that are not from the future."""
 
 import math
-from dataclasses import dataclass
-from typing import TypeAlias
 
-from protocol.errors import GpbError
-from protocol.instrument import SAMPLE_RATE_HZ, STRETCH_SAMPLES
-from protocol.messages import Ephemeris, SpacecraftStatus
-from protocol.packets import Packet, decode
-from protocol.streams import Stream
-from protocol.topics import Topics
-
-Item: TypeAlias = Packet | Ephemeris
+from ground_station.ingest.arrival import Arrival
+from protocol.messages import SpacecraftStatus
 
 SILENT_AFTER_S = 5.0
 _PAST_STATUS_S = 600  # the spacecraft announces its clock at least every 300 mission seconds
 _PAST_NEWEST_S = 7200  # with no spacecraft to ask: longer than the guide star is ever in view
 _HOLD_S = 2.0  # for the status that would explain a packet
-_WITNESSES = 3
-_MAX_HELD = 1024
-
-
-@dataclass(frozen=True, slots=True)
-class Arrival:
-    topic: str
-    payload: bytes
-    stream: Stream
-    item: Item
-    start_sample: int
-    at_s: float
-
-    @property
-    def time_s(self) -> float:
-        return self.start_sample / SAMPLE_RATE_HZ
-
-
-def read_item(stream: Stream, payload: bytes) -> Item:
-    return Ephemeris.from_bytes(payload) if stream.kind == "ephemeris" else decode(payload)
-
-
-def read_arrival(topics: Topics, stream: Stream | None, topic: str, payload: bytes, now_s: float) -> Arrival:
-    """Raises `GpbError` with the reason to set the message aside."""
-    if stream is None:
-        raise GpbError("unknown topic")
-    item = read_item(stream, payload)
-    if isinstance(item, Ephemeris):
-        own, start_sample = Stream(item.gyro, "ephemeris"), round(item.time_s * SAMPLE_RATE_HZ)
-    else:
-        own, start_sample = Stream(item.gyro, item.kind), item.start_sample
-    if own != stream:
-        raise GpbError(f"wrong topic: it belongs on {topics.downlink(*own)}")
-    if item.index * STRETCH_SAMPLES > start_sample:
-        raise GpbError(f"index {item.index} is impossible this early in the mission")
-    return Arrival(topic, payload, stream, item, start_sample, now_s)
+_WITNESSES = 3  # one or two stray packets must not move the clock or the run
+_MAX_HELD = 1024  # twice what the spacecraft has in flight
 
 
 class Gate:
@@ -112,7 +70,7 @@ class Gate:
         return f"{ahead_s / 3600:.1f} h in the future" if ahead_s > margin_s else None
 
     def _follow_witnesses(self, waiting: list[Arrival]) -> None:
-        packets = [arrival for arrival in waiting if arrival.stream.kind != "ephemeris"]
+        packets = [arrival for arrival in waiting if arrival.stream.is_packet]
         if packets and self.run is None:
             self._adopt(packets[0].item.run)
         # Another run takes over only when this one has nothing waiting, so that none of its packets is dropped.

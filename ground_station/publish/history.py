@@ -1,6 +1,7 @@
 """The history topic: a bounded record of one gyroscope's estimates."""
 
-from protocol.messages import STAGES, Estimate, History, Stage, Track
+from ground_station.analysis.stages import STAGES
+from protocol.messages import Estimate, History, Stage, Track
 from protocol.thinning import Thinned
 
 _SWING_S = 8 * 3600  # longer than the slowest polhode period
@@ -20,7 +21,7 @@ def _track(points: list[tuple[float, _Value]]) -> Track:
 
 class HistoryKeeper:
     def __init__(self, saved: History | None = None) -> None:
-        self._stages: dict[Stage, Thinned[_Value]] = {stage: Thinned() for stage in STAGES}
+        self._stages: dict[Stage, Thinned[_Value]] = {stage.name: Thinned() for stage in STAGES}
         self._swing: dict[int, tuple[float, _Value]] = {}
         self.changed = False
         for stage, track in saved.stages.items() if saved else ():

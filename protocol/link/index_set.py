@@ -12,6 +12,10 @@ class IndexSet:
         for first, stop in ranges:
             self.add_range(first, stop)
 
+    @classmethod
+    def of(cls, indices: Iterable[int]) -> "IndexSet":
+        return cls((index, index + 1) for index in indices)
+
     def add_range(self, first: int, stop: int) -> None:
         if first < stop:
             low, high = bisect_left(self._edges, first), bisect_right(self._edges, stop)
@@ -23,6 +27,18 @@ class IndexSet:
 
     def ranges(self) -> list[tuple[int, int]]:
         return list(zip(self._edges[::2], self._edges[1::2], strict=True))
+
+    def lowest(self, count: int) -> "IndexSet":
+        result = IndexSet()
+        for first, stop in self.ranges():
+            if count <= 0:
+                break
+            result.add_range(first, min(stop, first + count))
+            count -= stop - first
+        return result
+
+    def copy(self) -> "IndexSet":
+        return IndexSet(self.ranges())
 
     @property
     def stop(self) -> int:

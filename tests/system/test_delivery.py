@@ -18,6 +18,7 @@ from tests.support.rig import finish, gpb
 from tests.support.tools import eventually
 
 HOURS = 7
+pytestmark = pytest.mark.slow
 
 
 def received(tap, more_than):
@@ -248,3 +249,15 @@ def test_stale_data_and_clipping_raise_and_clear(rig):
     finish(rig.spacecraft(scenario, HOURS))
     eventually(lambda: states("stale_data") == ["raised", "cleared"], "the stale-data alarm")
     assert_undisturbed(rig, scenario, HOURS)
+
+
+def test_packets_with_no_tone_outrun_the_analysis_and_cost_nothing(rig):
+    weak = "".join(f"[[gyro]]\nnumber = {number}\nsignal_v = 1e-6\n" for number in (1, 2))
+    scenario, tap = rig.scenario(weak, gyros=()), rig.tap("gpb/gpb1/status/+")
+    ground = rig.ground()
+    tap.until("status/ground")
+    finish(rig.spacecraft(scenario, 6, speed=1000))
+    for gyro in (1, 2):
+        assert_archive_whole(rig.archive, scenario, 6, gyro=gyro)
+    assert ground.log.read_text().count("connected to") == 1
+    assert all(status["online"] and not status["duplicated"] for status in tap.all("status/ground"))

@@ -57,6 +57,7 @@ def test_the_compose_file_is_valid_and_safe():
     assert services["ground"]["environment"]["GPB_ARCHIVE"].startswith(services["ground"]["volumes"][0].split(":")[1])
 
 
+@pytest.mark.slow
 def test_each_services_own_command_and_health_check(image, tmp_path):
     ports = {port: str(free_port()) for port in ("1883", "1884", "9001", "8050")}
 
@@ -114,6 +115,7 @@ def test_each_services_own_command_and_health_check(image, tmp_path):
         assert [name for name, check in checks.items() if check.wait() == 0] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("origin", ["wheel", "git"])
 def test_installed_outside_the_checkout(image, tmp_path, origin):
     if origin == "wheel":
@@ -126,6 +128,7 @@ def test_installed_outside_the_checkout(image, tmp_path, origin):
     run(python, "-m", "pip", "install", "--force-reinstall", "--no-deps", package)
     run(python, "-m", "pip", "install", "-c", ROOT / "requirements-dev.lock", "pytest", "pytest-asyncio")
 
+    assert re.fullmatch(r"gpb \d+\.\d+\.\d+\n", run(command, "--version"))
     options = ["--scenario", "flight", "--hours", 0.2, "--speed", "max", "--port", 0, "--dashboard-port", 0, "--json"]
     assert '"coherent"' in run(command, "demo", *options, cwd=tmp_path)
     (tmp_path / "test_it.py").write_text(

@@ -59,6 +59,7 @@ def test_real_traffic_conforms_to_the_document(embedded_rig):
     assert seen == document["channels"].keys()
 
 
+@pytest.mark.slow
 def test_the_recipes_and_republishing(embedded_rig):
     rig = embedded_rig
     rig.ground()

@@ -6,6 +6,8 @@ import trustme
 from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
 
+from gpb.messages import FrameMessage
+from gpb.testing import Mission
 from tests.support.checks import assert_archive_whole
 from tests.support.rig import Rig, finish, gpb
 from tests.support.tools import eventually, program
@@ -48,6 +50,16 @@ def test_a_run_over_tls_with_a_login_that_is_never_logged(locked):
     assert "horse" not in ground.log.read_text() + spacecraft.log.read_text()
 
 
+async def test_the_fixture_logs_in_as_the_commands_do(locked, monkeypatch):
+    (locked.folder / "secret").write_text(PASSWORD)
+    for name, value in (locked.login | {"GPB_PASSWORD": "overridden"}).items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setenv("GPB_PASSWORD_FILE", str(locked.folder / "secret"))
+    async with Mission(broker=locked.url, gyros=[1]) as mission:
+        await mission.advance(30)
+        assert len(mission.messages(FrameMessage)) == 3
+
+
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
@@ -55,7 +67,7 @@ def test_a_run_over_tls_with_a_login_that_is_never_logged(locked):
         ({"GPB_CA_FILE": "stranger.pem"}, "is not trusted"),
         ({"GPB_CA_FILE": ""}, "is not trusted"),
         ({"GPB_CA_FILE": "absent.pem"}, "cannot load the CA file"),
-        ({"GPB_CERT_FILE": "", "GPB_KEY_FILE": ""}, "client certificate"),
+        pytest.param({"GPB_CERT_FILE": "", "GPB_KEY_FILE": ""}, "client certificate", marks=pytest.mark.slow),
         ({"GPB_BROKER": "localhost"}, "mismatch"),
     ],
 )

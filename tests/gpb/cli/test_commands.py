@@ -2,6 +2,7 @@ import os
 import signal
 import socket
 import subprocess
+import tomllib
 
 import numpy as np
 import psutil
@@ -9,7 +10,7 @@ import pytest
 
 from protocol.messages import STAGES, Estimate
 from tests.support.rig import GPB, Rig, gpb, strict_json
-from tests.support.tools import eventually
+from tests.support.tools import ROOT, eventually
 
 
 @pytest.mark.parametrize(
@@ -42,12 +43,18 @@ def test_a_mistake_gets_one_line(tmp_path, arguments, cause):
     assert [path.name for path in tmp_path.iterdir()] == ["text.txt"]
 
 
+def test_the_version_is_the_projects():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]["version"]
+    assert gpb("--version").stdout == f"gpb {version}\n"
+
+
 def test_options_come_from_the_environment(tmp_path):
     gpb("simulate", env=os.environ | {"GPB_OUT": str(tmp_path / "a.npz"), "GPB_HOURS": "0.1", "GPB_GYRO": "3"})
     with np.load(tmp_path / "a.npz") as saved:
         assert (saved["gyro"], len(saved["frame_start"])) == (3, 36)
 
 
+@pytest.mark.slow
 def test_a_demo_day_reaches_the_paper_and_agrees_with_analyze(tmp_path):
     from tests.support.checks import simulated
 
@@ -72,7 +79,9 @@ def test_a_demo_day_reaches_the_paper_and_agrees_with_analyze(tmp_path):
     )
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize(
+    "stop", [signal.SIGINT, *(pytest.param(stop, marks=pytest.mark.slow) for stop in (signal.SIGTERM, signal.SIGKILL))]
+)
 def test_the_demo_copes_with_taken_ports_and_leaves_no_process(tmp_path, stop):
     with Rig(tmp_path) as rig, socket.create_server(("127.0.0.1", 0)) as squatter:
         taken = squatter.getsockname()[1]

@@ -65,6 +65,7 @@ def test_opened_late_it_draws_history_on_a_laptop_and_a_phone(embedded_rig, page
     eventually(lambda: ladder(page)["interpolation"] == sigmas_hz, "the stated uncertainties")
 
 
+@pytest.mark.slow
 def test_it_says_what_is_gone_and_recovers(embedded_rig, page):
     rig, scenario = embedded_rig, embedded_rig.scenario()
     starters = {"spacecraft": lambda: rig.spacecraft(scenario, 999, speed=300), "ground": rig.ground}

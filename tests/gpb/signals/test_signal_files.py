@@ -116,6 +116,7 @@ def test_npy_in_any_layout(analyze, clean, tmp_path, order, axis):
 
 
 @pytest.mark.parametrize("suffix", [".wav", ".npy", ".csv"])
+@pytest.mark.slow
 def test_memory_does_not_grow_with_length(analyze, tmp_path, suffix):
     peaks = []
     for length in (200_000, 450_000):

@@ -1,0 +1,47 @@
+"""`gpb replay`: an archive in the spacecraft's place."""
+
+from bisect import bisect_right
+
+from ground_station.archive.database import Archive, RunKey
+from protocol.errors import GpbError
+from protocol.instrument import GYROS, STRETCH_SAMPLES
+from protocol.link.index_set import IndexSet
+from protocol.messages import Truth
+from protocol.streams import Stream, streams_of
+
+
+class ArchivedSource:
+    """An archive's packets, as a transmitter's source."""
+
+    def __init__(self, archive: Archive, key: RunKey) -> None:
+        self._archive, self._key = archive, key
+        self.craft, self.run = key
+        self._starts = {stream: dict(archive.starts(key, stream)) for stream in streams_of(GYROS)}
+        self._in_order = {stream: list(starts) for stream, starts in self._starts.items()}
+        self._held = {stream: IndexSet.of(starts) for stream, starts in self._starts.items()}
+        samples = [s for stream, starts in self._starts.items() if stream.is_packet for s in starts.values()]
+        if not samples:
+            raise GpbError(f"archive {archive.path} has no packets in run {key.run}")
+        self.gyros = sorted({stream.gyro for stream, starts in self._starts.items() if starts})
+        self.first_sample = min(samples)
+        self.end_sample = max(max(starts.values(), default=0) for starts in self._starts.values()) + STRETCH_SAMPLES
+
+    def made(self, stream: Stream, sample: int) -> IndexSet:
+        in_order, latest_start = (
+            self._in_order[stream],
+            sample - stream.duration_samples,
+        )
+        count = bisect_right(in_order, latest_start, key=self._starts[stream].__getitem__)
+        return self._held[stream] - IndexSet([(in_order[count], 1 << 32)] if count < len(in_order) else [])
+
+    def start_sample(self, stream: Stream, index: int) -> int:
+        return self._starts[stream][index]
+
+    def payload(self, stream: Stream, index: int) -> bytes:
+        return self._archive.payload(self._key, stream, index)
+
+    def bursts_s(self, time_s: float) -> list[tuple[float, float]]:
+        return []
+
+    def truths(self, time_s: float) -> list[Truth]:
+        return []

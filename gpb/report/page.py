@@ -1,0 +1,66 @@
+"""The report's HTML."""
+
+from html import escape
+from pathlib import Path
+
+from gpb.display.units import decay_nhz_per_s, earned, small_hz
+from gpb.report.traces import Figure
+from gpb.runtime.files import replacing
+from protocol.messages import Estimate
+
+_STYLE = """body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 62rem;
+  margin: 2rem auto; padding: 0 1rem }
+h2 { margin: 2.2rem 0 .2rem; font-size: 1.15rem } p { margin: 0; color: #4c5768 } .table { overflow-x: auto }
+table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums }
+th, td { text-align: left; padding: .25rem 1.4rem .25rem 0; border-bottom: 1px solid #dde2ea }"""
+
+
+def write_page(path: Path, name: str, notes: list[str], latest: list[Estimate], figures: list[Figure]) -> None:
+    from plotly import graph_objects
+    from plotly.io import to_html
+    from plotly.offline import get_plotlyjs
+
+    rows = [("stage", "time (s)", "frequency (Hz)", "±", "decay (nHz/s)", "quality")] + [
+        (
+            e.stage,
+            f"{e.time_s:.2f}",
+            earned(e.frequency_hz, e.frequency_sigma_hz),
+            small_hz(e.frequency_sigma_hz),
+            decay_nhz_per_s(e.decay_rate_hz_per_s, e.decay_rate_sigma_hz_per_s),
+            e.reason or "ok",
+        )
+        for e in latest
+    ]
+    tags = ["th"] + ["td"] * len(latest)
+    table = "".join(
+        "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>"
+        for tag, row in zip(tags, rows, strict=True)
+    )
+    parts = [
+        '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">',
+        f"<title>{escape(name)}</title><style>{_STYLE}</style><script>{get_plotlyjs()}</script><h1>{escape(name)}</h1>",
+        *(f"<p>{escape(note)}</p>" for note in notes),
+        f'<div class="table"><table>{table}</table></div>',
+    ]
+    for figure in (figure for figure in figures if figure.traces):
+        layout = {
+            "template": "plotly_white",
+            "margin": {"l": 70, "r": 20, "t": 30, "b": 50},
+            "legend": {"orientation": "h", "y": 1.1, "itemsizing": "constant"},
+            "xaxis": {"title": {"text": figure.x_title}},
+            "yaxis": {
+                "title": {"text": figure.y_title},
+                "type": "log" if figure.log_y else "linear",
+                "exponentformat": "power",
+            },
+        }
+        plot = to_html(
+            graph_objects.Figure(figure.traces, layout),
+            {"displaylogo": False},
+            include_plotlyjs=False,
+            full_html=False,
+            default_height=380,
+        )
+        parts.append(f"<h2>{escape(figure.title)}</h2><p>{escape(figure.caption)}</p>{plot}")
+    with replacing(path) as partial:
+        partial.write_text("\n".join(parts), encoding="utf-8", errors="replace")

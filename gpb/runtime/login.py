@@ -1,0 +1,44 @@
+"""The login settings, read the same way by every command and by the test fixture."""
+
+import os
+from pathlib import Path
+
+from protocol.errors import GpbError
+from protocol.link.address import BrokerAddress
+from spacecraft_sim.text import encoding_of
+
+
+def broker_address(
+    url: str,
+    *,
+    username: str | None = None,
+    password_file: Path | None = None,
+    ca_file: Path | None = None,
+    cert_file: Path | None = None,
+    key_file: Path | None = None,
+) -> BrokerAddress:
+    """What is not given comes from its GPB_* variable. A password file wins over GPB_PASSWORD."""
+    password_file = password_file or _path_in("GPB_PASSWORD_FILE")
+    return BrokerAddress.parse(
+        url,
+        username=username or os.environ.get("GPB_USERNAME") or None,
+        password=_read_password(password_file) if password_file else os.environ.get("GPB_PASSWORD"),
+        ca_file=ca_file or _path_in("GPB_CA_FILE"),
+        cert_file=cert_file or _path_in("GPB_CERT_FILE"),
+        key_file=key_file or _path_in("GPB_KEY_FILE"),
+    )
+
+
+def _path_in(variable: str) -> Path | None:
+    value = os.environ.get(variable)
+    return Path(value) if value else None
+
+
+def _read_password(path: Path) -> str:
+    try:
+        data = path.read_bytes()
+        return data.decode(encoding_of(data)).rstrip("\r\n")
+    except OSError as error:
+        raise GpbError(f"password file {path}: {error.strerror}") from None
+    except UnicodeDecodeError:
+        raise GpbError(f"password file {path}: not UTF-8 or UTF-16 text") from None

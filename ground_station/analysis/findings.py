@@ -1,0 +1,35 @@
+"""All that passes between a station and its analysis, which runs in another thread and shares nothing else."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from protocol.link.index_set import IndexSet
+from protocol.messages import ActiveAlarm, Estimate, Event
+from protocol.packets import Packet
+from protocol.streams import Stream
+
+
+@dataclass(frozen=True)
+class Progress:
+    """Where the analysis of a run stands."""
+
+    analysed: Mapping[Stream, IndexSet] = field(default_factory=dict)
+    fitted: bool = True  # the fits are those that `gpb analyze` would give for all that is analysed
+    alarms: tuple[ActiveAlarm, ...] = ()
+    behind: bool = True  # another turn has work to do, even if nothing more is stored
+
+
+@dataclass
+class Findings:
+    """What one turn of the analysis brings."""
+
+    analyst: object  # whose they are; a station ignores those of a run that it has left
+    packets: list[Packet] = field(default_factory=list)
+    estimates: list[Estimate] = field(default_factory=list)
+    recalled: list[Estimate] = field(default_factory=list)  # made again after a restart, and published before it
+    events: list[Event] = field(default_factory=list)
+    progress: Progress = field(default_factory=Progress)
+
+    @property
+    def has_news(self) -> bool:
+        return bool(self.packets or self.estimates or self.recalled or self.events)

@@ -1,0 +1,135 @@
+"""One gyroscope's chain, with no I/O: packets in, estimates out. The service and `gpb analyze` both drive it."""
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from ground_station.analysis import verdicts
+from ground_station.analysis.alarms import Alarms
+from ground_station.analysis.day import Day
+from ground_station.analysis.estimates import Author
+from ground_station.analysis.failures import Failure
+from ground_station.analysis.fitting import FitJob, Solutions
+from ground_station.analysis.stages import READERS, fit_stages, stretch_stages
+from ground_station.analysis.timeline import Timeline
+from ground_station.analysis.verdicts import Verdict
+from ground_station.estimators.stretches.readings import Readings
+from protocol.instrument import SAMPLE_RATE_HZ
+from protocol.messages import Estimate, Kind, Polhode, Stage
+from protocol.packets import Packet
+
+
+class Pipeline:
+    """A stage that raises does not stop the others. It is in `failures` until a later run of it is done."""
+
+    def __init__(self, craft: str, run: str, gyro: int | None, near_hz: float | None = None) -> None:
+        self._author, self._near_hz = Author(craft, run, gyro), near_hz
+        self.timelines = {kind: Timeline(reader.row_type, reader.memory) for kind, reader in READERS.items()}
+        self.frames, self.snapshots = self.timelines["frame"], self.timelines["snapshot"]
+        self.alarms = Alarms(craft, run, gyro)
+        self.latest: dict[Stage, Estimate] = {}
+        self.failures: dict[Stage, Failure] = {}
+        self.solutions = Solutions()
+        self.revision = 0  # rises with every new input
+        self._ephemerides: dict[float, Polhode] = {}
+        self._fingerprints: dict[Stage, Hashable] = {}
+        self._lost: dict[Stage, str] = {}
+
+    @property
+    def newest_sample(self) -> int:
+        return max(timeline.newest_sample for timeline in self.timelines.values())
+
+    def add(self, items: Sequence[Packet | Polhode]) -> list[Estimate]:
+        """The first three stages' estimates from these packets, which may come in any order."""
+        if items:
+            self.revision += 1
+        self._ephemerides |= {item.time_s: item for item in items if isinstance(item, Polhode)}
+        estimates: list[Estimate] = []
+        judged: list[Verdict] = []
+        for kind in READERS:
+            if packets := [item for item in items if not isinstance(item, Polhode) and item.kind == kind]:
+                estimates += self._run_stretch_stages(kind, packets, judged)
+        for verdict in sorted([*judged, *verdicts.on_pairs(estimates)], key=lambda verdict: verdict.time_s):
+            self.alarms.judge(verdict.alarm, verdict.fault, verdict.time_s)
+        for estimate in estimates:
+            if estimate.time_s >= self.latest.get(estimate.stage, estimate).time_s:
+                self.latest[estimate.stage] = estimate
+        return estimates
+
+    def fit_job(self, *, afresh: bool) -> FitJob:
+        """The long fits over the sliding day, from the last result or `afresh`. Needs at least one packet."""
+        day, due = Day(self.frames.day(), self.snapshots.day(), self._ephemeris()), []
+        for stage in fit_stages():
+            fingerprint = stage.fingerprint(day) if stage.fingerprint else None
+            unchanged = fingerprint is not None and fingerprint == self._fingerprints.get(stage.name)
+            self._fingerprints[stage.name] = fingerprint
+            if afresh or not unchanged or stage.name in self.failures:
+                due.append(stage.name)
+        return FitJob(self.revision, day, tuple(due), None if afresh else self.solutions.without_plots())
+
+    def accept(self, solutions: Solutions) -> list[Estimate]:
+        self.failures |= solutions.failed
+        estimates = []
+        for stage, solution in solutions.done.items():
+            self.failures.pop(stage, None)
+            if solution is None:
+                continue
+            try:
+                estimates.append(self._author.from_fit(stage, solution.fit))
+            except ValueError as error:  # a result that is not a number
+                self.failures[stage] = Failure.of(error)
+            else:
+                self.solutions = Solutions({**self.solutions.done, stage: solution})
+                self._follow_lock(estimates[-1])
+        return estimates
+
+    def _run_stretch_stages(self, kind: Kind, packets: Sequence[Packet], judged: list[Verdict]) -> list[Estimate]:
+        stages, estimates = stretch_stages(kind), []
+        for stage in stages:
+            self.failures.pop(stage.name, None)
+        try:
+            runs = list(self.timelines[kind].add(self._read(kind, packets)))
+        except Exception as error:
+            self._fail(kind, error)
+            return []
+        for harmonics, new in runs:
+            judged += verdicts.on_stretches(harmonics[new])
+            for stage in stages:
+                try:
+                    estimates += self._author.from_points(stage.name, stage.run(harmonics, new))
+                except Exception as error:
+                    self.failures[stage.name] = Failure.of(error)
+        return estimates
+
+    def _read(self, kind: Kind, packets: Sequence[Packet]) -> Readings:
+        """If the reader raises, the batch is halved until that costs only the packets that cause it."""
+        reader = READERS[kind]
+        try:
+            return reader.read(packets, self._near_hz)
+        except Exception as error:
+            if len(packets) == 1:
+                self._fail(kind, error)
+                return np.zeros(0, reader.row_type)
+        half = len(packets) // 2
+        return np.concatenate([self._read(kind, packets[:half]), self._read(kind, packets[half:])])
+
+    def _fail(self, kind: Kind, error: Exception) -> None:
+        self.failures |= dict.fromkeys((stage.name for stage in stretch_stages(kind)), Failure.of(error))
+
+    def _follow_lock(self, estimate: Estimate) -> None:
+        before, self.latest[estimate.stage] = self.latest.get(estimate.stage), estimate
+        # A fit that is merely imprecise still has lock, and so a decay rate.
+        if estimate.decay_rate_hz_per_s is not None:
+            self._lost.pop(estimate.stage, None)
+        elif before and before.decay_rate_hz_per_s is not None:
+            self._lost[estimate.stage] = f"{estimate.stage}: {estimate.reason}"
+        self.alarms.set("lost_lock", next(iter(self._lost.values()), None), estimate.time_s)
+
+    def _ephemeris(self) -> Polhode | None:
+        """The newest that the snapshots have reached, or failing that the oldest."""
+        if not self._ephemerides:
+            return None
+        reached_s = self.snapshots.newest_sample / SAMPLE_RATE_HZ
+        chosen_s = max((t for t in self._ephemerides if t <= reached_s), default=min(self._ephemerides))
+        self._ephemerides = {t: ephemeris for t, ephemeris in self._ephemerides.items() if t >= chosen_s}
+        return self._ephemerides[chosen_s]

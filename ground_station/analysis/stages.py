@@ -1,0 +1,110 @@
+"""The table of stages. The pipeline, the worker, the history, the pruning and the report all follow it.
+
+docs/architecture.md says how to add one.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from ground_station.analysis.day import Day
+from ground_station.estimators.coherent.fit import CoherentSolution, coherent
+from ground_station.estimators.nelder_mead.fit import SimplexSolution, nelder_mead
+from ground_station.estimators.results import Fit, Points, mean_over_harmonics
+from ground_station.estimators.stretches.harmonics import Harmonics
+from ground_station.estimators.stretches.interpolation import read_frames
+from ground_station.estimators.stretches.phase_difference import pair_starts, phase_difference
+from ground_station.estimators.stretches.readings import FRAME_ROW, SNAPSHOT_ROW, Readings
+from ground_station.estimators.stretches.snapshot_fit import read_snapshots
+from protocol.instrument import Bools
+from protocol.messages import Kind, Stage
+
+# How many stretches the first three stages learn the noise and the lines from: about 20 minutes of each.
+FRAME_MEMORY = 120
+SNAPSHOT_MEMORY = 40
+
+
+@dataclass(frozen=True)
+class Reader:
+    """How one kind of packet becomes readings, which all the stages of that kind share."""
+
+    read: Callable[[Sequence[Any], float | None], Readings]  # from packets, and the user's hint of the frequency
+    row_type: np.dtype[np.void]
+    memory: int
+
+
+@dataclass(frozen=True)
+class StretchStage:
+    """Runs on each packet of one kind as soon as it is stored."""
+
+    name: Stage
+    kind: Kind
+    run: Callable[[Harmonics, Bools], Points]  # from neighbouring stretches, and which of them are new
+
+
+class Solution(Protocol):
+    @property
+    def fit(self) -> Fit: ...
+
+
+@dataclass(frozen=True)
+class FitStage:
+    """Runs in the worker, on the sliding day."""
+
+    name: Stage
+    run: Callable[[Day, Any], Solution | None]  # from the day and its last solution; None if it lacks its input
+    plots: str  # the solution's field that only the report needs, which stays out of the worker's pipe
+    # If given, the stage is not run again while this stays the same.
+    fingerprint: Callable[[Day], Hashable] | None = None
+
+
+def _each_stretch(harmonics: Harmonics, new: Bools) -> Points:
+    return mean_over_harmonics(harmonics[new])
+
+
+def _each_pair(harmonics: Harmonics, new: Bools) -> Points:
+    first = pair_starts(harmonics)
+    return phase_difference(harmonics, first[new[first] | new[first + 1]])
+
+
+def _nelder_mead(day: Day, previous: SimplexSolution | None) -> SimplexSolution | None:
+    # Its day ends with the last snapshot, so a gap in the bursts does not wear it down.
+    return nelder_mead(day.frames, day.snapshots, day.ephemeris, previous) if day.ephemeris else None
+
+
+def _snapshots_and_ephemeris(day: Day) -> Hashable:
+    return day.snapshot_readings["start_sample"].tobytes(), day.ephemeris
+
+
+def _coherent(day: Day, previous: CoherentSolution | None) -> CoherentSolution | None:
+    return coherent(*day.ending_together(), previous)
+
+
+READERS: dict[Kind, Reader] = {
+    "frame": Reader(lambda frames, _: read_frames(frames), FRAME_ROW, FRAME_MEMORY),
+    "snapshot": Reader(read_snapshots, SNAPSHOT_ROW, SNAPSHOT_MEMORY),
+}
+
+# The first stage of each kind gives one estimate for every packet, which is how a restart knows what is done.
+STAGES: list[StretchStage | FitStage] = [
+    StretchStage("interpolation", "frame", _each_stretch),
+    StretchStage("phase_difference", "frame", _each_pair),
+    StretchStage("snapshot_fit", "snapshot", _each_stretch),
+    FitStage("nelder_mead", _nelder_mead, "search", _snapshots_and_ephemeris),
+    FitStage("coherent", _coherent, "residuals"),
+]
+
+
+def stretch_stages(kind: Kind) -> list[StretchStage]:
+    return [stage for stage in STAGES if isinstance(stage, StretchStage) and stage.kind == kind]
+
+
+def fit_stages() -> list[FitStage]:
+    return [stage for stage in STAGES if isinstance(stage, FitStage)]
+
+
+def stage_kinds() -> dict[Stage, Kind | None]:
+    """The kind of packet that each stage's estimates go with. A fit has none."""
+    return {stage.name: stage.kind if isinstance(stage, StretchStage) else None for stage in STAGES}

@@ -1,0 +1,56 @@
+"""Messages from the broker, waiting to be checked."""
+
+from collections import deque
+from collections.abc import Sequence
+
+from ground_station.archive.writer import Writer
+from ground_station.ingest.arrival import Arrival, read_arrival
+from protocol.errors import GpbError
+from protocol.instrument import GYROS
+from protocol.link.received import Received
+from protocol.messages import MAX_JSON_BYTES, SpacecraftStatus
+from protocol.streams import streams_of
+from protocol.topics import Topics
+
+MAX_WAITING = 4096  # beyond this a message is dropped, and the spacecraft sends it again
+
+
+class Inbox:
+    def __init__(self, topics: Topics, gyros: Sequence[int], writer: Writer) -> None:
+        self._topics, self._gyros, self._writer = topics, gyros, writer
+        self._streams = {topics.downlink(*stream): stream for stream in streams_of(gyros)}
+        self._waiting: deque[Received] = deque()
+
+    def __len__(self) -> int:
+        return len(self._waiting)
+
+    @property
+    def filters(self) -> list[str]:
+        """Never the truth. All of the downlink, so that a packet on a mistyped topic is noticed."""
+        parts = ["#"] if len(self._gyros) == len(GYROS) else [f"gyro{gyro}/#" for gyro in self._gyros]
+        retained = [topic for topic, stream in self._streams.items() if not stream.is_packet]
+        return [self._topics.spacecraft_status, *retained, *(self._topics.under(f"downlink/{p}") for p in parts)]
+
+    def put(self, message: Received) -> None:
+        stream = self._streams.get(message.topic)
+        clears_retained = stream and not stream.is_packet and not message.payload
+        if len(self._waiting) >= MAX_WAITING or clears_retained:
+            return
+        if len(message.payload) > MAX_JSON_BYTES:
+            self._writer.set_aside(message.topic, message.payload, f"too large: {len(message.payload)} bytes")
+        else:
+            self._waiting.append(message)
+
+    def take(self, now_s: float) -> Arrival | SpacecraftStatus | None:
+        """The oldest message, or None if it was malformed and has been set aside."""
+        topic, payload, _ = self._waiting.popleft()
+        try:
+            if topic == self._topics.spacecraft_status:
+                return SpacecraftStatus.from_bytes(payload)
+            return read_arrival(self._topics, self._streams.get(topic), topic, payload, now_s)
+        except GpbError as error:
+            self._writer.set_aside(topic, payload, str(error))
+            return None
+
+    def put_back(self, status: SpacecraftStatus) -> None:
+        self._waiting.appendleft(Received(self._topics.spacecraft_status, status.to_bytes(), False))

@@ -1,0 +1,54 @@
+"""Each stage's run ends as done or failed on its own."""
+
+import math
+from dataclasses import replace
+from types import SimpleNamespace
+
+import pytest
+
+from ground_station.analysis import stages
+from ground_station.estimators.results import Fit
+from ground_station.offline import analyse, pipeline_for
+from protocol.messages import FIT_STAGES, STAGES
+from tests.support.checks import simulated
+from tests.support.stages import broken, with_run
+
+
+def run_all():
+    _, recording = simulated(hours=0.3)
+    pipeline = pipeline_for(recording)
+    return pipeline, list(analyse(recording, pipeline))
+
+
+def test_the_table_has_the_stages_that_the_protocol_names():
+    assert {row.name for row in stages.STAGES} == set(STAGES)
+    assert {row.name for row in stages.fit_stages()} == set(FIT_STAGES)
+
+
+@pytest.mark.parametrize("name", STAGES)
+def test_a_stage_that_raises_costs_no_other(monkeypatch, name):
+    expected = [estimate for estimate in run_all()[1] if estimate.stage != name]
+    with_run(monkeypatch, name, broken)
+    pipeline, estimates = run_all()
+    assert estimates == expected
+    assert {stage: failure.cause for stage, failure in pipeline.failures.items()} == {name: "ZeroDivisionError: a bug"}
+
+
+def test_a_result_that_is_not_a_number_is_a_failure(monkeypatch):
+    fit = Fit(time_s=1, frequency_hz=math.nan, frequency_sigma_hz=1, span_s=1, data_count=1)
+    with_run(monkeypatch, "coherent", lambda *_: SimpleNamespace(fit=fit))
+    pipeline, estimates = run_all()
+    assert list(pipeline.failures) == ["coherent"]
+    assert estimates[-1].stage == "nelder_mead"
+
+
+def test_a_packet_that_the_reader_cannot_take_costs_that_packet_alone(monkeypatch):
+    reader = stages.READERS["frame"]
+
+    def read(frames, near_hz):
+        return broken() if any(frame.index == 17 for frame in frames) else reader.read(frames, near_hz)
+
+    monkeypatch.setitem(stages.READERS, "frame", replace(reader, read=read))
+    pipeline, estimates = run_all()
+    assert [round(e.time_s // 10) for e in estimates if e.stage == "interpolation"] == [*range(17), *range(18, 108)]
+    assert set(pipeline.failures) == {"interpolation", "phase_difference"}

@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+
+from ground_station.archive.database import RunKey
+from ground_station.archive.pruning import Limits
+from ground_station.station import Station
+from protocol.streams import Stream
+from spacecraft_sim.simulator import Simulator, samples_in
+from tests.support.in_memory import ONE_GYRO, deliver, status_of, transmitter_for
+
+
+@pytest.mark.slow
+def test_pruning_keeps_the_day_and_does_not_ask_again(archive):
+    station = Station(archive, "gpb1", limits=Limits(max_age_hours=1))
+    now_s = deliver(transmitter_for(50), station, analyse=True)
+    station.step(now_s + 2)
+    key = RunKey("gpb1", station.run)
+    hours = np.array(archive.starts(key, Stream(1, "frame")))[:, 1] / samples_in(1)
+    assert 26 < hours[-1] - hours[0] < 29
+    assert min(estimate.time_s for estimate in archive.estimates(key, 1)) > 19 * 3600
+
+    restarted, repeat = Station(archive, "gpb1"), transmitter_for(50)
+    deliver(repeat, restarted)
+    assert (status_of(restarted).received, status_of(restarted).missing) == (status_of(station).received, 0)
+    assert len(archive.starts(key, Stream(1, "frame"))) == len(hours)
+
+
+def test_a_size_limit_drops_old_runs_first_and_bounds_the_file(archive):
+    station, now_s = Station(archive, "gpb1", limits=Limits(max_bytes=6_000_000)), 0
+    for seed in range(4):
+        now_s = deliver(transmitter_for(8, seed=seed), station, now_s + 10)
+    station.step(now_s + 2)
+    held = [len(archive.starts(key, Stream(1, "snapshot"))) for key in archive.runs()]
+    assert held[0] == 0
+    assert held[-1] == Simulator(ONE_GYRO, 3).count("snapshot", samples_in(8))
+    with archive.transaction() as db:
+        assert db.execute("PRAGMA page_count").fetchone()[0] * 4096 < 8_000_000

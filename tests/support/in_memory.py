@@ -1,0 +1,63 @@
+"""Both ends joined in memory, on a clock that the test turns."""
+
+from protocol.link.received import Received
+from protocol.messages import GroundStatus
+from protocol.topics import parse
+from spacecraft_sim.downlink.radio import Radio
+from spacecraft_sim.downlink.source import SimulatedSource
+from spacecraft_sim.downlink.transmitter import Transmitter
+from spacecraft_sim.scenario import scenario_from
+from spacecraft_sim.simulator import Simulator, samples_in
+
+ONE_GYRO = scenario_from({"gyro": [{"number": 1}]})
+FRAMES = "gpb/gpb1/downlink/gyro1/frame"
+
+
+def transmitter_for(hours, faults=None, speed=None, seed=0, scenario=ONE_GYRO):
+    source = SimulatedSource(Simulator(scenario, seed))
+    return Transmitter(source, Radio(faults or scenario.faults, seed), speed=speed, end_sample=samples_in(hours))
+
+
+def deliver(transmitter, station, now_s=0.0, uplink_works=lambda: True, analyse=False, published=None):
+    """Until the station has acknowledged the whole run. Returns the time."""
+    for _ in range(20_000):
+        now_s += 0.1
+        for publication in transmitter.step(now_s) or []:
+            if "truth" not in publication.topic:
+                station.receive(Received(publication.topic, publication.payload, False))
+        for publication in station.step(now_s):
+            if published is not None:
+                published.append(publication)
+            if "uplink" in publication.topic and uplink_works():
+                transmitter.hear(Received(publication.topic, publication.payload, False), now_s)
+        if analyse and (job := station.analysis_job(now_s)):
+            station.accept(job())
+        if transmitter.delivered:
+            farewell = transmitter.status(online=False)
+            station.receive(Received(farewell.topic, farewell.payload, False))
+            return now_s
+    raise AssertionError("the run was never delivered")
+
+
+def work_off(station, now_s, fits=True):
+    """Do what the service's thread and worker would, until they have nothing to do now. Returns what went out."""
+    published = station.step(now_s)
+    for _ in range(1000):
+        before = status_of(station)
+        if job := station.analysis_job(now_s):
+            station.accept(findings := job())
+        if chosen := fits and station.is_quiet(now_s) and station.analyst.next_fit(now_s, quiet=True):
+            station.accept(station.analyst.end_fit(*chosen, chosen[1].run()))
+        published += station.step(now_s)
+        if not chosen and not (job and findings.has_news) and status_of(station) == before:
+            return published
+    raise AssertionError("the analysis never came to rest")
+
+
+def status_of(station):
+    return GroundStatus.from_bytes(station.status(0).payload)
+
+
+def messages_in(publications, model):
+    parsed = (parse(publication.topic, publication.payload) for publication in publications)
+    return [message for message in parsed if isinstance(message, model)]
