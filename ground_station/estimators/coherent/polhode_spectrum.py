@@ -12,20 +12,22 @@ from functools import lru_cache
 
 import numpy as np
 
+from ground_station.estimators.assumptions import RADIUS_RATIO
 from protocol.instrument import Floats
 
-MAX_SIDEBAND = 200
-_RADIUS_RATIO = 0.975
-_ANGLES = 1024
+MAX_SIDEBAND = 200  # twice what the first harmonics of a wide polhode need
+_ANGLES = 1024  # points round the polhode; over the widest x plus the last sideband, so that J_k(x) does not alias
+# The odd degrees l = n + 2·step stand for those between them. The last has lost all but η¹⁰⁰⁰ of its power.
+_DEGREE_STEPS = np.unique(np.rint(np.geomspace(1, 250, 48))) - 1
+_NARROW_SIN_GAMMA = 1e-3  # so narrow that no power falls beyond the last sideband
 
 
 @lru_cache(maxsize=512)
 def sideband_power(n: int, sin_gamma: float) -> Floats:
     """Rows for the sideband and its first two Taylor terms in ε; columns for k = 0, 1, ... Total power is 1."""
-    steps = np.unique(np.rint(np.geomspace(1, 250, 48))) - 1
-    degree = n + 2 * steps
+    degree = n + 2 * _DEGREE_STEPS
     q = np.sqrt(degree**2 - n**2 + degree)
-    power = _RADIUS_RATIO ** (2 * degree) / (degree**2 * q) * np.gradient(steps)
+    power = RADIUS_RATIO ** (2 * degree) / (degree**2 * q) * np.gradient(_DEGREE_STEPS)
     # e^{ix sin u} = Σ J_k(x) e^{iku}, and x·d/dx multiplies it by ix sin u.
     phase = 1j * np.outer(q * sin_gamma, np.sin(2 * np.pi * np.arange(_ANGLES) / _ANGLES))
     terms = np.exp(phase) * np.stack([np.ones_like(phase), phase, (phase + phase**2) / 2])
@@ -35,6 +37,6 @@ def sideband_power(n: int, sin_gamma: float) -> Floats:
 
 def sin_gamma_from(sideband_variance: float, n: int) -> float:
     """Invert the spread that this model predicts: Σ k² J_k²(x) = x²/2."""
-    small = 1e-3
-    unit = 2 * float(np.arange(MAX_SIDEBAND + 1) ** 2 @ sideband_power(n, small)[0]) / small**2
+    narrow = sideband_power(n, _NARROW_SIN_GAMMA)[0]
+    unit = 2 * float(np.arange(MAX_SIDEBAND + 1) ** 2 @ narrow) / _NARROW_SIN_GAMMA**2
     return float(np.sqrt(sideband_variance / unit))

@@ -1,26 +1,20 @@
 """From readings to harmonics with error bars: the 10 Hz lines and the roll come out, and the noise is pooled."""
 
 from dataclasses import dataclass, fields
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import digamma
 
-from ground_station.estimators.stretches.model import per_pair
-from ground_station.estimators.stretches.readings import Readings, by_model, harmonic_weights, noise_variance_v2
-from protocol.instrument import (
-    LINE_PERIOD_SAMPLES,
-    LINE_SPACING_HZ,
-    MIDDLE_SAMPLE,
-    SAMPLE_RATE_HZ,
-    Bools,
-    Complexes,
-    Floats,
-    Ints,
-)
+from ground_station.estimators.assumptions import LINE_OVER_NOISE
+from ground_station.estimators.numerics import power_v2
+from ground_station.estimators.stretches.lines import line_phasors, remove_lines
+from ground_station.estimators.stretches.model import nearest_lines
+from ground_station.estimators.stretches.noise import output_variance_v2, pooled_noise
+from ground_station.estimators.stretches.pooling import Pool, models_of
+from ground_station.estimators.stretches.readings import Readings, harmonic_weights, split_outputs
+from protocol.instrument import MIDDLE_SAMPLE, SAMPLE_RATE_HZ, Bools, Complexes, Floats, Ints
 
-_LINE_PRIOR = 0.1**2  # a line's variance over a sample's, until the data say more
-_MISFIT_RATIO = 6  # a residual this many times the usual variance is not chance
-_LINE_PHASORS = np.exp(2j * np.pi * np.arange(LINE_PERIOD_SAMPLES) / LINE_PERIOD_SAMPLES)
+_MAX_SHRINK = 0.1  # a tone inside its cell shrinks by under 1%; more means that the offset is noise
 
 
 @dataclass(frozen=True)
@@ -67,99 +61,73 @@ class Harmonics:
         return Harmonics(*(getattr(self, field.name)[rows] for field in fields(self)))
 
 
+class _Tones(NamedTuple):
+    """What the amplitudes A_n and the slopes B_n say of the frequency."""
+
+    n: Ints
+    amplitude_v: Complexes
+    power_v2: Floats
+    offset_hz: Floats  # of each harmonic's frequency over n, from the model's reference
+    weights: Floats
+
+
 def calibrate(readings: Readings, memory: int | None = None) -> Harmonics:
     """Harmonics for readings of one kind, in order of time.
 
     Each row learns the lines and the noise from the `memory` rows that end with it, or from all rows.
     """
-    count, line_count = len(readings), readings.dtype["line_evidence"].shape[0]
-    width = readings.dtype["outputs"].shape[0]
-    measured = width // 2
-    n = 2 * np.arange(measured) + 1
-    groups = list(by_model(readings["model"]))
+    has_tone, clipped = readings["has_tone"] > 0, readings["clipped_samples"] > 0
+    models, pool = models_of(readings), Pool(has_tone & ~clipped, memory)
 
-    def gather(name: str, *shape: int) -> Floats:
-        values = np.empty((count, *shape))
-        for model, rows in groups:
-            values[rows] = getattr(model, name)
-        return values
-
-    def pool(values: Floats) -> Floats:
-        if memory is None:
-            return np.broadcast_to(values.sum(axis=0), values.shape)
-        sums = np.cumsum(values, axis=0)
-        sums[memory:] -= sums[:-memory].copy()
-        return sums
-
-    sound = (readings["has_tone"] > 0) & (readings["clipped_samples"] == 0)
-    peers, freedom = pool(sound.astype(float)), gather("freedom")
-    own_weight = 1 / noise_variance_v2(readings["residual_v2"], freedom)
-    weight = own_weight * sound
-    total_weight = pool(weight)
-    line_prior = np.where(peers > 0, total_weight / np.maximum(peers, 1), own_weight) / _LINE_PRIOR
-    # Averaging stops helping once the lines that are not modelled outweigh the noise.
-    useful = 1 / (1 + peers * gather("line_floor"))
-    total_weight = total_weight * useful
-
-    # The lines are locked to the sample clock, so their evidence adds up once it is turned to sample 0.
-    lines = gather("lines", line_count).astype(np.int64)
-    turn = _LINE_PHASORS[readings["start_sample"][:, None] * lines % LINE_PERIOD_SAMPLES]
-    evidence = np.ascontiguousarray(readings["line_evidence"])
-    summed = pool((weight[:, None] * evidence * turn.conj()).view(float))
-    summed = (np.ascontiguousarray(summed).view(complex) * turn * useful[:, None]).view(float)
-
-    outputs, residual_v2, from_lines = (
-        readings["outputs"].copy(),
-        readings["residual_v2"].copy(),
-        np.empty((count, width)),
-    )
-    for model, rows in groups:
-        line_variance = 1 / (np.outer(total_weight[rows], model.line_information) + line_prior[rows, None])
-        lines_v = summed[rows] @ model.line_axes * line_variance
-        own = evidence[rows].view(float) @ model.line_axes
-        outputs[rows] -= (lines_v @ model.line_leak.T).view(complex)
-        from_lines[rows] = per_pair(line_variance @ model.line_leak.T**2)
-        residual_v2[rows] += np.vecdot(lines_v, model.line_information * lines_v - 2 * own)
-        freedom[rows] -= (weight * useful)[rows] * (line_variance @ model.line_information)
-
-    freedom = np.maximum(freedom, 1)
-    own_v2 = noise_variance_v2(residual_v2, freedom)
-    # A geometric mean, which one wild stretch hardly moves. The digamma term is the bias of ln χ².
-    unbiased_log = np.log(own_v2) - digamma(freedom / 2) + np.log(freedom / 2)
-    pooled_v2 = np.exp(pool(unbiased_log * sound) / np.maximum(peers, 1))
-    misfit = sound & (own_v2 > _MISFIT_RATIO * pooled_v2)
-    noise_v2 = np.where(sound & ~misfit, pooled_v2, own_v2)
-
-    amplitude, slope = outputs[:, :measured], outputs[:, measured:-1]
-    power = np.abs(amplitude) ** 2 + 1e-30
-    level_v2 = np.mean(power / gather("expected_power", measured), axis=1)
-    level_v2 = np.where(sound, np.exp(pool(np.log(level_v2) * sound) / np.maximum(peers, 1)), level_v2)
-    unit_variance, leak = gather("variance", width), gather("leak_variance", width)
-    variance = np.maximum(unit_variance - leak, 0) * noise_v2[:, None] + leak * level_v2[:, None]
-    offset_hz = (slope * amplitude.conj()).imag / (2 * np.pi * n * power)
-    weights = harmonic_weights(n, amplitude, unit_variance[:, measured:-1])
-    weights /= weights.sum(axis=1, keepdims=True)
-    reference_hz, mean_square_s2 = gather("reference_hz"), gather("mean_square_s2")
-    # A tone off the reference turns during the stretch, which shrinks its fitted amplitude.
-    shrink = (2 * np.pi * np.outer(np.vecdot(weights, offset_hz), n)) ** 2 * mean_square_s2[:, None] / 2
-    roll_rad = readings["roll_rad"] + 2 * np.pi * readings["roll_rate_hz"] * MIDDLE_SAMPLE / SAMPLE_RATE_HZ
-    unroll = np.exp(1j * np.outer(roll_rad, n))
-    nearest = np.rint(np.outer(reference_hz, n) / LINE_SPACING_HZ).astype(np.int64)
+    clean = remove_lines(readings, models, pool, LINE_OVER_NOISE)
+    noise = pooled_noise(clean.residual_v2, clean.freedom, pool)
+    tones = _measure_tones(clean.outputs, models.variance)
+    from_noise_v2 = split_outputs(output_variance_v2(noise.variance_v2, tones.power_v2, models, pool))
+    from_lines_v2 = split_outputs(clean.line_variance_v2)
+    unroll = _unroll(readings, tones.n)
+    nearest = nearest_lines(np.outer(models.reference_hz, tones.n))
     return Harmonics(
         start_sample=readings["start_sample"].copy(),
-        amplitude_v=amplitude * (1 + np.minimum(shrink, 0.1)) * unroll,
-        variance_v2=variance[:, :measured],
-        line_variance_v2=from_lines[:, :measured],
-        line_phasor=_LINE_PHASORS[readings["start_sample"][:, None] * nearest % LINE_PERIOD_SAMPLES] * unroll,
-        frequency_hz=(reference_hz + readings["roll_rate_hz"])[:, None] + offset_hz,
-        frequency_variance_hz2=(variance + from_lines)[:, measured:-1] / ((2 * np.pi * n) ** 2 * power),
-        weights=weights,
-        mean_square_s2=mean_square_s2,
-        calibration_v=np.abs(outputs[:, -1]),
+        amplitude_v=_unshrunk_v(tones, models.mean_square_s2) * unroll,
+        variance_v2=from_noise_v2.amplitude,
+        line_variance_v2=from_lines_v2.amplitude,
+        line_phasor=line_phasors(readings["start_sample"], nearest) * unroll,
+        frequency_hz=(models.reference_hz + readings["roll_rate_hz"])[:, None] + tones.offset_hz,
+        frequency_variance_hz2=_frequency_variance_hz2(tones, from_noise_v2.slope + from_lines_v2.slope),
+        weights=tones.weights,
+        mean_square_s2=models.mean_square_s2,
+        calibration_v=np.abs(clean.outputs[:, -1]),
         # Without the line at 110 Hz, which is part of the tone.
-        calibration_variance_v2=variance[:, -1],
+        calibration_variance_v2=from_noise_v2.calibration,
         clock_wander_s=readings["clock_wander_s"].copy(),
-        clipped=readings["clipped_samples"] > 0,
-        has_tone=readings["has_tone"] > 0,
-        misfit=misfit,
+        clipped=clipped,
+        has_tone=has_tone,
+        misfit=noise.misfit,
     )
+
+
+def _measure_tones(outputs: Complexes, unit_variance: Floats) -> _Tones:
+    """A_n + B_n τ turns at Im(B_n/A_n) radians a second, which is 2πn times the offset."""
+    amplitude_v, slope_v_per_s, _ = split_outputs(outputs)
+    n, power = 2 * np.arange(amplitude_v.shape[1]) + 1, power_v2(amplitude_v)
+    offset_hz = (slope_v_per_s * amplitude_v.conj()).imag / (2 * np.pi * n * power)
+    weights = harmonic_weights(n, power, split_outputs(unit_variance).slope)
+    return _Tones(n, amplitude_v, power, offset_hz, weights / weights.sum(axis=1, keepdims=True))
+
+
+def _frequency_variance_hz2(tones: _Tones, slope_variance_v2_per_s2: Floats) -> Floats:
+    """var(B_n)/(2πn|A_n|)². The error of A_n counts only times the small offset, and is left out."""
+    return slope_variance_v2_per_s2 / ((2 * np.pi * tones.n) ** 2 * tones.power_v2)
+
+
+def _unshrunk_v(tones: _Tones, mean_square_s2: Floats) -> Complexes:
+    """A tone ω off the reference turns during the stretch, so its fitted amplitude is ⟨cos ωτ⟩ ≈ 1 − ω²⟨τ²⟩/2 of it."""
+    rate_rad_per_s = 2 * np.pi * np.outer(np.vecdot(tones.weights, tones.offset_hz), tones.n)
+    shrink = rate_rad_per_s**2 * mean_square_s2[:, None] / 2
+    return np.asarray(tones.amplitude_v * (1 + np.minimum(shrink, _MAX_SHRINK)))
+
+
+def _unroll(readings: Readings, n: Ints) -> Complexes:
+    """The loop rolls with the spacecraft and sees the spin less the roll. e^{in·roll}, mid-stretch, puts it back."""
+    roll_rad = readings["roll_rad"] + 2 * np.pi * readings["roll_rate_hz"] * MIDDLE_SAMPLE / SAMPLE_RATE_HZ
+    return np.asarray(np.exp(1j * np.outer(roll_rad, n)))

@@ -2,26 +2,37 @@
 
     v(τ) = offset + Re[A_cal e^{2πi·110τ} + Σ_n (A_n + B_n τ) e^{2πi n f τ}] + lines + noise
 
-τ runs from the middle of the stretch. B_n holds harmonic n's own frequency, so solving for it is the
-Gauss–Newton step in frequency. A model depends on the data only through f, rounded to a millihertz, so it is
-factored once and serves for weeks.
+This is the harmonic expansion (paper, eq. 16), with τ from the middle of the stretch. B_n holds harmonic n's own
+frequency, so solving for it is the Gauss–Newton step in frequency. A model depends on the data only through f,
+rounded to a millihertz, so it is factored once and serves for weeks.
 
 Complex unknowns are stored as (real, imaginary) pairs. Variances are per part, in units of a sample's noise.
 """
 
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
+from ground_station.estimators import assumptions
+from ground_station.estimators.stretches.waves import (
+    ALL_LINES,
+    CALIBRATION_TONE,
+    EVEN,
+    ODD,
+    TAU_S,
+    TONE_COUNT,
+    design_matrix,
+    line_columns,
+    onto_all_lines,
+    per_pair,
+    tones,
+)
 from protocol.instrument import (
-    CALIBRATION_HZ,
     FRAME_HARMONICS,
-    LINE_PERIOD_SAMPLES,
     LINE_SPACING_HZ,
-    LOW_PASS_HZ,
-    MIDDLE_SAMPLE,
     SAMPLE_RATE_HZ,
     STRETCH_SAMPLES,
     Complexes,
@@ -34,49 +45,41 @@ from protocol.instrument import (
 CELL_HZ = 1e-3  # half of this turns the 25th harmonic by 0.07 rad, which the linear term still follows
 FRAME_MEASURED = np.arange(1, FRAME_HARMONICS + 1, 2)
 SNAPSHOT_MEASURED = np.arange(1, 26, 2)
-ALL_LINES = np.arange(1, LINE_PERIOD_SAMPLES // 2)
 
-# Beyond the paper's 51, odd harmonics still add up to as much as the noise and would inflate the error bars.
-_ODD = np.arange(1, 100, 2)
-_EVEN = np.arange(2, 51, 2)
-_TAU_S = (np.arange(STRETCH_SAMPLES) - MIDDLE_SAMPLE) / SAMPLE_RATE_HZ
-_SIDE = 64
+_UNBOUNDED = 1e5  # times the noise: beyond the converter's range, so as good as no prior
+_MEASURED_MARGIN = 10  # a measured harmonic's prior is this much wider, so that it is not pulled towards zero
+_MEASURED_SLOPE_PER_S = 1.0  # |B_n/A_n|; a tone inside the cell needs a tenth of it at most
+_LEAST_BIN_GAIN = 1e-3  # of the largest; a combination of bins below it is a repeat, and holds only rounding
+_FREE_SHARE = 0.1  # a direction of the data counts as residual if the tones take less of it than this
+_LEAST_FREEDOM = 4  # directions that count as residual in any case, so that there is always a noise estimate
+# With no window, the lines 9 bins and more away, which a frame does not model, leak this many lines' variance.
+_FAR_LINE_LEAK = 3
+_SIDE = math.isqrt(STRETCH_SAMPLES)
 _COLUMN_S = (np.arange(_SIDE) - (_SIDE - 1) / 2) / SAMPLE_RATE_HZ
-_UNBOUNDED = 1e5
-_MEASURED_MARGIN = 10
-_FREE_SHARE = 0.1
-_LEAST_FREEDOM = 4
-_FAR_LINE_LEAK = 0.03  # with no window, lines a tenth of the noise leak this much from 9 bins and more away
-
-
-def _waves(reference_hz: float, tau_s: Floats) -> Complexes:
-    """e^{−2πiντ} for the odd harmonics, the even ones, the calibration tone and the offset."""
-    powers = np.cumprod(np.repeat(np.exp(-2j * np.pi * reference_hz * tau_s)[:, None], _ODD[-1], 1), axis=1)
-    fixed = np.exp(-2j * np.pi * np.outer(tau_s, [CALIBRATION_HZ, 0]))
-    return np.hstack([powers[:, _ODD - 1], powers[:, _EVEN - 1], fixed])
-
-
-def _design(reference_hz: float) -> Floats:
-    waves = _waves(reference_hz, _TAU_S)
-    return np.ascontiguousarray(np.hstack([waves, waves[:, : len(_ODD)] * _TAU_S[:, None]])).view(float)
+_ROW_S = _COLUMN_S * _SIDE
 
 
 def _prior_sizes(reference_hz: float, measured: Ints) -> Floats:
-    """The expected size of each unknown over the noise. It only matters where two tones overlap.
-
-    Trapped flux falls as 0.975ⁿ/n from about 1700 times the noise, behind the second-order filter. A measured
-    harmonic gets ten times that, so that it is not pulled towards zero.
-    """
-    odd = 1700 * 0.975**_ODD / _ODD / np.hypot(1, (_ODD * reference_hz / LOW_PASS_HZ) ** 2)
-    wanted = np.isin(_ODD, measured)
-    slopes = odd * np.where(wanted, 1.0, 2 * np.pi * _ODD * CELL_HZ / 2)
-    sizes = [odd * np.where(wanted, _MEASURED_MARGIN, 1), 0.3 / np.sqrt(_EVEN), [_UNBOUNDED, _UNBOUNDED], slopes]
+    """The expected size of each unknown over the noise. It only matters where two tones overlap."""
+    odd, wanted = assumptions.odd_harmonics_over_noise(ODD, reference_hz), np.isin(ODD, measured)
+    amplitudes = odd * np.where(wanted, _MEASURED_MARGIN, 1)
+    # The other harmonics turn only because the spin is up to half a cell from the reference.
+    slopes = odd * np.where(wanted, _MEASURED_SLOPE_PER_S, 2 * np.pi * ODD * CELL_HZ / 2)
+    sizes = [amplitudes, assumptions.even_harmonics_over_noise(EVEN), np.full(2, _UNBOUNDED), slopes]
     return np.asarray(np.repeat(np.concatenate(sizes), 2) / np.sqrt(2))
 
 
-def per_pair(values: Floats) -> Floats:
-    """The mean of the real and the imaginary part's values."""
-    return (values[..., 0::2] + values[..., 1::2]) / 2
+def _posterior_covariance(design: Floats, sizes: Floats) -> Floats:
+    """(DᵀD + S⁻²)⁻¹, solved in units of the prior sizes S, which differ by many decades."""
+    scaled, identity = design * sizes, np.eye(len(sizes))
+    inverse = cho_solve(cho_factor(scaled.T @ scaled + identity), identity)
+    return np.asarray(inverse * np.outer(sizes, sizes))
+
+
+def _output_places(measured: Ints) -> Ints:
+    """Where the parts of `Solution.outputs` lie among the unknowns."""
+    pairs = np.concatenate([measured // 2, TONE_COUNT + measured // 2, [CALIBRATION_TONE]])
+    return np.asarray((2 * pairs[:, None] + [0, 1]).ravel())
 
 
 class Solution(NamedTuple):
@@ -101,33 +104,12 @@ class StretchModel:
     def __init__(self, reference_hz: float, measured: Ints, design: Floats) -> None:
         self.reference_hz, self.measured = reference_hz, measured
         self._sizes = _prior_sizes(reference_hz, measured)
-        scaled, identity = design * self._sizes, np.eye(len(self._sizes))
-        inverse = cho_solve(cho_factor(scaled.T @ scaled + identity), identity)
-        self._covariance = inverse * np.outer(self._sizes, self._sizes)
-
-        waves = len(_ODD) + len(_EVEN) + 2
-        outputs = np.concatenate([measured // 2, waves + measured // 2, [waves - 2]])
-        self._outputs = (2 * outputs[:, None] + [0, 1]).ravel()
+        self._covariance = _posterior_covariance(design, self._sizes)
+        self._outputs = _output_places(measured)
         self.variance = per_pair(np.diag(self._covariance)[self._outputs])
         # The part of that which is other tones leaking in. It scales with the signal, not with the noise.
         self.leak_variance = per_pair(self._covariance[self._outputs] ** 2 @ self._sizes**-2.0)
         self.expected_power = 2 * (self._sizes[2 * (measured // 2)] / _MEASURED_MARGIN) ** 2
-
-
-def _line_waves(lines: Ints, samples: int) -> Floats:
-    return np.exp(-2j * np.pi * np.outer(np.arange(samples), lines) / LINE_PERIOD_SAMPLES).view(float)
-
-
-def _fold(samples: Floats) -> Floats:
-    """Sum the last axis over the lines' period."""
-    whole = STRETCH_SAMPLES // LINE_PERIOD_SAMPLES * LINE_PERIOD_SAMPLES
-    folded: Floats = samples[:, :whole].reshape(len(samples), -1, LINE_PERIOD_SAMPLES).sum(axis=1)
-    folded[:, : STRETCH_SAMPLES - whole] += samples[:, whole:]
-    return folded
-
-
-def _on_all_lines(samples: Floats) -> Floats:
-    return np.ascontiguousarray(np.fft.rfft(_fold(samples))[:, 1:-1]).view(float)
 
 
 class SnapshotModel(StretchModel):
@@ -135,68 +117,104 @@ class SnapshotModel(StretchModel):
     line_axes = np.eye(2 * len(ALL_LINES))
 
     def __init__(self, reference_hz: float) -> None:
-        design = _design(reference_hz)
+        design = design_matrix(reference_hz)
         super().__init__(reference_hz, SNAPSHOT_MEASURED, design)
+        # An unknown uses up a degree of freedom as far as the data, and not its prior, decide it.
         self.freedom = float(STRETCH_SAMPLES - np.sum(1 - np.diag(self._covariance) / self._sizes**2))
-        self._line_cross = _on_all_lines(design.T)
+        self._line_cross = onto_all_lines(design.T)
         leak = self._covariance @ self._line_cross
         # Lines are 18 bins apart, so each stands alone. It shows as much as the tones leave of it.
         left = per_pair(STRETCH_SAMPLES / 2 - np.sum(self._line_cross * leak, axis=0))
         self.line_information, self.line_leak = np.repeat(left.clip(0), 2), leak[self._outputs]
-        self.mean_square_s2 = float(np.mean(_TAU_S**2))
+        self.mean_square_s2 = float(np.mean(TAU_S**2))
         # Sample 64a + b is row a and column b: two small tables stand in for the 8 MB design matrix.
-        columns = _waves(reference_hz, _COLUMN_S)
-        self._columns = np.hstack([columns, columns[:, : len(_ODD)] * _COLUMN_S[:, None]]).copy().view(float)
-        self._rows = _waves(reference_hz, _COLUMN_S * _SIDE)
+        self._columns, self._rows = design_matrix(reference_hz, _COLUMN_S), tones(reference_hz, _ROW_S)
 
     def solve(self, volts: Floats) -> Solution:
-        waves, odd = self._rows.shape[1], len(_ODD)
-        projection = np.empty((len(volts), waves + odd), complex)
-        for samples, out in zip(volts, projection, strict=True):
-            partial = (samples.reshape(_SIDE, _SIDE) @ self._columns).view(complex)
-            plain = partial[:, :waves] * self._rows
-            out[:waves] = plain.sum(axis=0)
-            out[waves:] = (_COLUMN_S * _SIDE) @ plain[:, :odd] + (partial[:, waves:] * self._rows[:, :odd]).sum(0)
-        unknowns = projection.view(float) @ self._covariance
-        explained = np.vecdot(unknowns, projection.view(float) + unknowns / self._sizes**2)
+        projection = self._onto_design(volts)
+        unknowns = projection @ self._covariance
+        explained_v2 = np.vecdot(unknowns, projection + unknowns / self._sizes**2)
         return Solution(
             np.ascontiguousarray(unknowns[:, self._outputs]).view(complex),
-            np.vecdot(volts, volts) - explained,
-            (_on_all_lines(volts) - unknowns @ self._line_cross).view(complex),
+            np.vecdot(volts, volts) - explained_v2,
+            (onto_all_lines(volts) - unknowns @ self._line_cross).view(complex),
         )
+
+    def _onto_design(self, volts: Floats) -> Floats:
+        """`volts @ design_matrix(f)`. τ is a row's time plus a column's, so a slope's sum has two terms."""
+        odd = len(ODD)
+        projection = np.empty((len(volts), TONE_COUNT + odd), complex)
+        for samples, out in zip(volts, projection, strict=True):
+            by_row = (samples.reshape(_SIDE, _SIDE) @ self._columns).view(complex)
+            plain = by_row[:, :TONE_COUNT] * self._rows
+            out[:TONE_COUNT] = plain.sum(axis=0)
+            out[TONE_COUNT:] = _ROW_S @ plain[:, :odd] + (by_row[:, TONE_COUNT:] * self._rows[:, :odd]).sum(0)
+        return projection.view(float)
+
+
+class Whitening(NamedTuple):
+    """Two ways to the same numbers, in which white noise is independent and has a sample's variance."""
+
+    from_samples: Floats  # orthonormal columns
+    from_bins: Floats
+
+
+def whiten_bins(window: Window, centres: tuple[int, ...]) -> Whitening:
+    """A window correlates neighbouring bins, and a bin may be sent twice. The transform's SVD mends both."""
+    bins = [0, *(centre + step for centre in centres for step in (-1, 0, 1))]
+    transform = np.exp(-2j * np.pi * np.outer(np.arange(STRETCH_SAMPLES), bins) / STRETCH_SAMPLES)
+    basis, gains, mixing = np.linalg.svd(transform.view(float) * window_weights(window)[:, None], False)
+    kept = gains > _LEAST_BIN_GAIN * gains[0]
+    return Whitening(basis[:, kept], mixing[kept].T / gains[kept])
+
+
+def nearest_lines(frequency_hz: Floats) -> Ints:
+    """In multiples of 10 Hz."""
+    return np.rint(frequency_hz / LINE_SPACING_HZ).astype(np.int64)
+
+
+def _free_directions(hat: Floats) -> Floats:
+    """The directions of the data that no tone takes a share of. `hat` turns data into their fit."""
+    shares, directions = np.linalg.eigh(hat)
+    return np.asarray(directions[:, (shares < _FREE_SHARE) | (np.arange(len(shares)) < _LEAST_FREEDOM)])
+
+
+def _mean_square_s2(reference_hz: float, from_samples: Floats, to_first_amplitude: Floats) -> float:
+    """The τ² that the fit averages over is the A_1 that it finds in the signal τ² cos 2πfτ."""
+    curved = np.cos(2 * np.pi * reference_hz * TAU_S) * TAU_S**2
+    return float(curved @ from_samples @ to_first_amplitude)
 
 
 class FrameModel(StretchModel):
-    def __init__(self, reference_hz: float, window: Window, centres: tuple[int, ...]) -> None:
-        bins = [0, *(centre + step for centre in centres for step in (-1, 0, 1))]
-        transform = np.exp(-2j * np.pi * np.outer(np.arange(STRETCH_SAMPLES), bins) / STRETCH_SAMPLES)
-        # A window correlates neighbouring bins, and a bin may be sent twice. Whitening mends both.
-        basis, gains, mixing = np.linalg.svd(transform.view(float) * window_weights(window)[:, None], False)
-        kept = gains > 1e-3 * gains[0]
-        basis, self._whiten = basis[:, kept], mixing[kept].T / gains[kept]
+    """The model as a frame's bins see it. Each tone's column is its exact DFT (paper, eq. 4), with the window."""
 
-        nearest = np.rint(np.arange(1, FRAME_HARMONICS + 1) * reference_hz / LINE_SPACING_HZ)
-        self.lines = nearest.clip(ALL_LINES[0], ALL_LINES[-1]).astype(np.int64)
-        design, lines = basis.T @ _design(reference_hz), basis.T @ _line_waves(self.lines, STRETCH_SAMPLES)
+    def __init__(self, reference_hz: float, window: Window, centres: tuple[int, ...]) -> None:
+        from_samples, self._from_bins = whiten_bins(window, centres)
+        design = from_samples.T @ design_matrix(reference_hz)
         super().__init__(reference_hz, FRAME_MEASURED, design)
         # A frame has fewer numbers than the model has unknowns, so it is cheaper to go straight from the data.
-        gain = design @ self._covariance
-        del self._covariance
-        self._to_outputs = np.ascontiguousarray(gain[:, self._outputs])
-        curved = np.cos(2 * np.pi * reference_hz * _TAU_S) * _TAU_S**2
-        self.mean_square_s2 = float(curved @ basis @ gain[:, 0])
-
-        # Noise and lines are judged only in the directions that no tone takes a share of.
-        shares, directions = np.linalg.eigh(gain @ design.T)
-        self._to_residual = directions[:, (shares < _FREE_SHARE) | (np.arange(len(shares)) < _LEAST_FREEDOM)]
+        to_unknowns = design @ self._covariance
+        del self._covariance  # 0.5 MB in each cached model
+        self._to_outputs = np.ascontiguousarray(to_unknowns[:, self._outputs])
+        self._to_residual = _free_directions(to_unknowns @ design.T)
         self.freedom = float(self._to_residual.shape[1])
-        self.line_floor = _FAR_LINE_LEAK if window == "none" else 0.0
-        self._line_design = self._to_residual.T @ lines
+        self.mean_square_s2 = _mean_square_s2(reference_hz, from_samples, to_unknowns[:, 0])
+        self._model_lines(from_samples, window)
+
+    def _model_lines(self, from_samples: Floats, window: Window) -> None:
+        """How the line nearest to each harmonic shows in the residual, and leaks into the outputs."""
+        harmonics_hz = np.arange(1, FRAME_HARMONICS + 1, dtype=np.float64) * self.reference_hz
+        self.lines = nearest_lines(harmonics_hz).clip(ALL_LINES[0], ALL_LINES[-1])
+        columns = from_samples.T @ line_columns(self.lines)
+        self._line_design = self._to_residual.T @ columns
         information, self.line_axes = np.linalg.eigh(self._line_design.T @ self._line_design)
-        self.line_information, self.line_leak = (information.clip(0), self._to_outputs.T @ lines @ self.line_axes)
+        self.line_information = information.clip(0)
+        self.line_leak = self._to_outputs.T @ columns @ self.line_axes
+        if window == "none":
+            self.line_floor = _FAR_LINE_LEAK * assumptions.LINE_OVER_NOISE**2
 
     def solve(self, values: Complexes) -> Solution:
-        data = values.view(float) @ self._whiten
+        data = values.view(float) @ self._from_bins
         residual = data @ self._to_residual
         return Solution(
             (data @ self._to_outputs).view(complex),
@@ -205,6 +223,7 @@ class FrameModel(StretchModel):
         )
 
 
+# The caches hold several cells for each gyroscope. A frame's model is the smaller, and has a key for each set of bins.
 @lru_cache(maxsize=48)
 def snapshot_model(cell: int) -> SnapshotModel:
     return SnapshotModel(cell * CELL_HZ)

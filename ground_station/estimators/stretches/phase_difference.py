@@ -2,12 +2,17 @@
 
 import numpy as np
 
+from ground_station.estimators.numerics import power_v2
 from ground_station.estimators.results import Points, doubts
 from ground_station.estimators.stretches.harmonics import Harmonics
-from protocol.instrument import BIN_HZ, FRAME_INTERVAL_SAMPLES, SAMPLE_RATE_HZ, Ints
+from protocol.instrument import BIN_HZ, FRAME_INTERVAL_SAMPLES, SAMPLE_RATE_HZ, Bools, Complexes, Floats, Ints
 
 PHASE_JUMP = "the phase jumped between two frames"
 _FADED_V = 0.3  # in the usual noise, the error passes 2 µHz here
+_STRAIGHT_RAD = 1.0  # the straight-line rate 2 tan(Δφ/2) is 9% over the angle here, and diverges at π
+# A pair has jumped if it differs from its two frames' own frequencies by more than the sum of these.
+_JUMP_SIGMAS = 6  # noise never reaches it
+_JUMP_FLOOR_HZ = 100e-6  # room for the polhode's swing between the frames
 
 
 def pair_starts(frames: Harmonics) -> Ints:
@@ -17,37 +22,65 @@ def pair_starts(frames: Harmonics) -> Ints:
 
 
 def phase_difference(frames: Harmonics, first: Ints) -> Points:
-    """f = (Δφ/2π + K)/Δt for the pairs (first, first + 1). Interpolation supplies K, the whole turns."""
+    """f = (Δφ/2π + K)/Δt for the pairs (first, first + 1) (paper, eq. 13).
+
+    Interpolation supplies K, the whole turns (paper, eq. 14): Δφ is measured from the turn that it expects.
+    """
     pair = np.stack([first, first + 1])
     interval_s = np.diff(frames.start_sample[pair], axis=0)[0] / SAMPLE_RATE_HZ
-    amplitude = frames.amplitude_v[pair, 0]
-    power = np.abs(amplitude) ** 2 + 1e-30
+    before_v, after_v = frames.amplitude_v[pair, 0]
     expected_hz = frames.mean_frequency_hz[pair].mean(axis=0)
-    before, after = amplitude[0], amplitude[1] * np.exp(-2j * np.pi * expected_hz * interval_s)
-    turned_rad = np.angle(after * before.conj())
-    # Near a fade H_1 moves along a straight line, not an arc. This is then the rate at the middle of the
-    # pair, and elsewhere it is the same angle.
-    middle_rad = 4 * (after * before.conj()).imag / (np.abs(after + before) ** 2 + 1e-30)
-    frequency_hz = expected_hz + np.where(np.abs(turned_rad) < 1, middle_rad, turned_rad) / (2 * np.pi * interval_s)
+    turned_rad = _turned_rad(before_v, after_v * np.exp(-2j * np.pi * expected_hz * interval_s))
+    frequency_hz = expected_hz + turned_rad / (2 * np.pi * interval_s)
+    sigma_hz = np.sqrt(_turn_variance_rad2(frames, pair)) / (2 * np.pi * interval_s)
 
-    # A line's error is the same in both frames, so only its turn against the tone counts.
-    line = frames.line_phasor[pair, 0] * amplitude.conj() / power
-    variance_rad2 = np.sum(frames.variance_v2[pair, 0] / power, axis=0)
-    variance_rad2 += frames.line_variance_v2[first + 1, 0] * np.abs(line[1] - line[0]) ** 2
-    sigma_hz = np.sqrt(variance_rad2) / (2 * np.pi * interval_s)
-
-    own_hz, own_sigma_hz = (frames.frequency_hz[pair, 0], np.sqrt(frames.frequency_variance_hz2[pair, 0].sum(0)))
-    # Between the frames the frequency may do as much again as it did across them.
-    allowed_hz = 6 * own_sigma_hz + np.abs(own_hz[1] - own_hz[0]) + 100e-6
-    jumped = np.abs(frequency_hz - own_hz.mean(axis=0)) > allowed_hz
-    weaker = (np.abs(frames.amplitude_v[pair]).argmax(axis=2) > 0).any(axis=0)
-    faded = weaker & (power.min(axis=0) < _FADED_V**2)
+    disagreement_hz = frequency_hz - frames.frequency_hz[pair, 0].mean(axis=0)
+    jumped = np.abs(disagreement_hz) > _allowed_disagreement_hz(frames, pair)
+    sigma_hz = np.where(jumped, np.hypot(sigma_hz, disagreement_hz), sigma_hz)
+    sigma_hz = np.where(frames.has_tone[pair].all(axis=0), sigma_hz, BIN_HZ)
 
     single = doubts(frames)
     reasons = [
-        single[row] or single[row + 1] or ("the first harmonic has faded" if fade else PHASE_JUMP if jump else None)
-        for row, fade, jump in zip(first.tolist(), faded.tolist(), jumped.tolist(), strict=True)
+        single[row] or single[row + 1] or _pair_doubt(faded=fade, jumped=jump)
+        for row, fade, jump in zip(first.tolist(), _faded(frames, pair).tolist(), jumped.tolist(), strict=True)
     ]
-    sigma_hz = np.where(jumped, np.hypot(sigma_hz, frequency_hz - own_hz.mean(axis=0)), sigma_hz)
-    sigma_hz = np.where(frames.has_tone[pair].all(axis=0), sigma_hz, BIN_HZ)
     return Points(frames.time_s[pair].mean(axis=0), frequency_hz, sigma_hz, reasons)
+
+
+def _turned_rad(before_v: Complexes, after_v: Complexes) -> Floats:
+    """Near a fade H_1 moves along a straight line, not an arc, so this is the rate at the line's middle.
+
+    Elsewhere that is the same as the angle between the two.
+    """
+    product_v2 = after_v * before_v.conj()
+    angle_rad, middle_rad = np.angle(product_v2), 4 * product_v2.imag / power_v2(after_v + before_v)
+    return np.where(np.abs(angle_rad) < _STRAIGHT_RAD, middle_rad, angle_rad)
+
+
+def _turn_variance_rad2(frames: Harmonics, pair: Ints) -> Floats:
+    amplitude_v = frames.amplitude_v[pair, 0]
+    power = power_v2(amplitude_v)
+    from_noise = np.sum(frames.variance_v2[pair, 0] / power, axis=0)
+    # A line's error is the same in both frames, so only its turn against the tone counts.
+    line_per_v = frames.line_phasor[pair, 0] * amplitude_v.conj() / power
+    return np.asarray(from_noise + frames.line_variance_v2[pair[1], 0] * np.abs(line_per_v[1] - line_per_v[0]) ** 2)
+
+
+def _allowed_disagreement_hz(frames: Harmonics, pair: Ints) -> Floats:
+    own_hz, own_sigma_hz = frames.frequency_hz[pair, 0], np.sqrt(frames.frequency_variance_hz2[pair, 0].sum(0))
+    # Between the frames the frequency may do as much again as it did across them.
+    return np.asarray(_JUMP_SIGMAS * own_sigma_hz + np.abs(own_hz[1] - own_hz[0]) + _JUMP_FLOOR_HZ)
+
+
+def _faded(frames: Harmonics, pair: Ints) -> Bools:
+    """The first harmonic is small, and smaller than another. A signal that is weak all through has not faded."""
+    size_v = np.abs(frames.amplitude_v[pair])
+    return np.asarray((size_v.argmax(axis=2) > 0).any(axis=0) & (size_v[:, :, 0].min(axis=0) < _FADED_V))
+
+
+def _pair_doubt(*, faded: bool, jumped: bool) -> str | None:
+    if faded:
+        return "the first harmonic has faded"
+    if jumped:
+        return PHASE_JUMP
+    return None

@@ -1,0 +1,31 @@
+"""What the priors assume of the rotor and the readout. Only the filter's corner is the paper's; the rest is our choice.
+
+The estimators measure the noise and the lines, and the fits choose their priors' widths from the data. These values
+count where the data say little: where two tones overlap, in the first few stretches, and in the far sidebands.
+"""
+
+import numpy as np
+
+from protocol.instrument import LOW_PASS_HZ, Floats, Ints
+
+RADIUS_RATIO = 0.975  # η, the rotor's radius over the pick-up loop's; degree l of the flux falls as ηˡ
+
+# Amplitudes, over the rms noise of one sample.
+SIGNAL_OVER_NOISE = 1700  # the trapped flux: about 1.7 V in 1 mV
+EVEN_OVER_NOISE = 0.3  # even harmonics, which come only from the readout's distortion
+LINE_OVER_NOISE = 0.1  # each line at a multiple of 10 Hz
+
+
+def low_pass_loss(frequency_hz: Floats) -> Floats:
+    """Input over output of a second-order Butterworth filter, √(1 + (f/f_c)⁴)."""
+    return np.hypot(1, (frequency_hz / LOW_PASS_HZ) ** 2)
+
+
+def odd_harmonics_over_noise(n: Ints, spin_hz: float) -> Floats:
+    """A fluxon passing the loop makes a rounded square wave, whose harmonics fall as ηⁿ/n before the filter."""
+    return SIGNAL_OVER_NOISE * RADIUS_RATIO**n / n / low_pass_loss(n.astype(float) * spin_hz)
+
+
+def even_harmonics_over_noise(n: Ints) -> Floats:
+    """Distortion turns each step into a narrow notch, so these are taken to fall more slowly than 1/n."""
+    return np.asarray(EVEN_OVER_NOISE / np.sqrt(n))
