@@ -3,15 +3,27 @@
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ground_station.estimators.stretches.harmonics import Harmonics
 from protocol.instrument import SAMPLE_RATE_HZ, Bools, Complexes, Floats, Ints
 
 _STRAY_HZ = 5e-3  # no polhode moves the mean frequency this far
-_NEIGHBOUR_S = 60
+_STRAY_SPREADS = 10  # median deviations more, for noisy data: about 7σ
+_NEIGHBOUR_S = 60  # takes in snapshots, which come about every 40 s
+_LEAST_NEIGHBOURS = 10  # pairs; fewer do not show what change is usual
+_USUAL_QUANTILE = 0.9  # the largest usual change, which a few wild stretches do not move
 _LONE_JUMP = 5  # times the largest usual change between neighbours
-_MAX_GAIN_DEGREE = 8
+
+_MAX_GAIN_DEGREE = 8  # follows changes over a few hours of a day
+_LEAST_GAIN_POINTS = 10 * _MAX_GAIN_DEGREE  # so that the residual shows the noise
 _MAX_CALIBRATION_NOISE = 10  # over the first harmonic's; more means that a harmonic sits on the tone
+_LEAST_CALIBRATION_POWER = 1e3  # over its variance; a tone that gives the gain to worse than 3% is taken as absent
+_LEAST_CLEAR_PART = 0.9  # of the stretches; with fewer, the trend would be a guess for the rest
+_GAIN_TERM_PENALTY = 2  # times the information criterion's ln N, since a false trend adds its noise to every harmonic
+
+_ROUGH_HARMONICS = 3  # 1, 3 and 5, which frames have too
+_LEAST_SWING_HZ = 20e-6  # the usual rms swing, for data too short to show it
 
 
 @dataclass(frozen=True)
@@ -39,18 +51,18 @@ def trusted(harmonics: Harmonics) -> Harmonics:
         return harmonics
     frequency_hz = harmonics.mean_frequency_hz
     offset_hz = np.abs(frequency_hz - np.quantile(frequency_hz, 0.5, method="lower"))
-    harmonics = harmonics[offset_hz < _STRAY_HZ + 10 * np.median(offset_hz)]
+    harmonics = harmonics[offset_hz < _STRAY_HZ + _STRAY_SPREADS * np.median(offset_hz)]
     return harmonics[~_lone(harmonics)]
 
 
 def _lone(harmonics: Harmonics) -> Bools:
     """Stretches whose first harmonic follows on from neither neighbour's."""
     value_v, step_s = harmonics.amplitude_v[:, 0], np.diff(harmonics.start_sample) / SAMPLE_RATE_HZ
-    if np.count_nonzero(close := step_s <= _NEIGHBOUR_S) < 10:
+    if np.count_nonzero(close := step_s <= _NEIGHBOUR_S) < _LEAST_NEIGHBOURS:
         return np.zeros(len(harmonics), bool)
     turned = np.exp(2j * np.pi * np.median(harmonics.mean_frequency_hz) * step_s)
     jump_v = np.abs(value_v[1:] - value_v[:-1] * turned)
-    broken = np.pad(close & (jump_v > _LONE_JUMP * np.quantile(jump_v[close], 0.9)), 1)
+    broken = np.pad(close & (jump_v > _LONE_JUMP * np.quantile(jump_v[close], _USUAL_QUANTILE)), 1)
     joined = np.pad(close, 1) & ~broken
     return np.asarray((broken[:-1] | broken[1:]) & ~joined[:-1] & ~joined[1:])
 
@@ -64,7 +76,7 @@ def merge(sources: list[Harmonics], end_s: float) -> list[Series]:
     for column in range(max(len(source.n) for source in sources)):
         having = [(source, gain) for source, gain in zip(sources, gains, strict=True) if column < len(source.n)]
         parts = [source for source, _ in having]
-        lines = [p.line_phasor[:, column] * np.sqrt(2 * p.line_variance_v2[:, column]) for p in parts]
+        lines = [p.line_phasor[None, :, column] * np.sqrt(2 * p.line_variance_v2[:, column]) for p in parts]
         series = Series(
             2 * column + 1,
             tracked is not None,
@@ -73,7 +85,7 @@ def merge(sources: list[Harmonics], end_s: float) -> list[Series]:
             np.concatenate([2 * p.variance_v2[:, column] for p in parts]),
             np.concatenate([p.frequency_hz[:, column] for p in parts]),
             np.concatenate([p.mean_square_s2 for p in parts]),
-            np.array([np.concatenate([line * (line is own) for line in lines]) for own in lines]),
+            block_diag(*lines),
         )
         merged.append(series[np.argsort(series.time_s, kind="stable")])
     return merged
@@ -90,8 +102,8 @@ def _gains(sources: list[Harmonics], end_s: float) -> list[Floats] | None:
     tone_v = np.concatenate([source.calibration_v for source in sources])
     variance = np.concatenate([source.calibration_variance_v2 for source in sources])
     clear = variance < _MAX_CALIBRATION_NOISE * np.concatenate([s.variance_v2[:, 0] for s in sources])
-    clear &= tone_v**2 > 1e3 * variance
-    if np.count_nonzero(clear) < 10 * _MAX_GAIN_DEGREE or clear.mean() < 0.9:
+    clear &= tone_v**2 > _LEAST_CALIBRATION_POWER * variance
+    if np.count_nonzero(clear) < _LEAST_GAIN_POINTS or clear.mean() < _LEAST_CLEAR_PART:
         return None
 
     weight = variance[clear] ** -0.5
@@ -100,7 +112,7 @@ def _gains(sources: list[Harmonics], end_s: float) -> list[Floats] | None:
     data = tone_v[clear] * weight
     parts = basis.T @ data
     noise = max(1.0, float(np.mean((data - basis @ parts) ** 2)))
-    terms = 1 + int(np.argmax(np.cumsum(parts**2 / noise - 2 * np.log(len(data)))))
+    terms = 1 + int(np.argmax(np.cumsum(parts**2 / noise - _GAIN_TERM_PENALTY * np.log(len(data)))))
     trend = columns[:, :terms] @ np.linalg.solve(triangle[:terms, :terms], parts[:terms])
     return np.split(trend / trend.mean(), np.cumsum([len(t) for t in times])[:-1])
 
@@ -111,9 +123,9 @@ def rough_frequency(series: list[Series]) -> tuple[float, float]:
     The harmonics swing about f_z and lean to one side of it by up to a third of f_p, so the error is set by
     the size of the swing and does not average down.
     """
-    low = series[:3]
+    low = series[:_ROUGH_HARMONICS]
     weights = np.concatenate([s.n**2 * np.abs(s.value_v) ** 2 / s.variance_v2 for s in low])
     frequency_hz = np.concatenate([s.frequency_hz for s in low])
     mean_hz = frequency_hz[0] + float(np.average(frequency_hz - frequency_hz[0], weights=weights))
     swing_hz = float(np.sqrt(np.average((frequency_hz - mean_hz) ** 2, weights=weights)))
-    return float(mean_hz), float(np.hypot(swing_hz, 20e-6))
+    return float(mean_hz), float(np.hypot(swing_hz, _LEAST_SWING_HZ))

@@ -1,0 +1,25 @@
+"""How a search ends: with a lock on the spin, or with the reason why there is none."""
+
+from dataclasses import dataclass
+
+from protocol.instrument import Floats
+
+
+class Undecided(Exception):
+    """The data cannot decide yet. The text is the reason given to users."""
+
+
+@dataclass(frozen=True)
+class Lock:
+    """Spin and polhode at the end of the data. The frequency is f_z (paper, eq. 1)."""
+
+    frequency_hz: float
+    decay_rate_hz_per_s: float
+    polhode_frequency_hz: float
+
+    def turns(self, time_s: Floats) -> Floats:
+        return (self.frequency_hz - self.decay_rate_hz_per_s * time_s / 2) * time_s
+
+    def after(self, elapsed_s: float) -> "Lock":
+        frequency_hz = self.frequency_hz - self.decay_rate_hz_per_s * elapsed_s
+        return Lock(frequency_hz, self.decay_rate_hz_per_s, self.polhode_frequency_hz)
