@@ -23,7 +23,7 @@ class RigidPolhode:
         self.rho = float(self._extra_spin(np.ones(1), np.zeros(1))[0]) / (math.pi / 2)
 
     def angles(self, phase_cycles: Floats) -> tuple[Floats, Floats, Floats]:
-        """γ, φ_p (unwrapped) and G, the spin that the polhode adds, in radians."""
+        """γ, φ_p (unwrapped) and G, the spin that the polhode adds (the integral of paper, eq. 2), in radians."""
         halves = np.rint(2 * phase_cycles)
         sn, cn, dn, _ = np.array(ellipj(4 * ellipk(self._k2) * (phase_cycles - halves / 2), self._k2))
         across = math.sqrt(1 + self._alpha2) * sn

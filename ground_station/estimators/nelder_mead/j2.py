@@ -1,6 +1,6 @@
-"""The paper's cost J2(C1, C2): what the spherical-harmonic model leaves of the measured harmonics.
+"""The cost J2(C1, C2): what the model H_n = M_n A leaves of the measured harmonics (paper, eqs. 17 and 21).
 
-Harmonic n has the columns d^l_{nm}(γ) e^{−imφ_p}, l odd, n ≤ l ≤ l_max, |m| ≤ l, and coefficients of its own.
+M_n has the columns d^l_{nm}(γ) e^{−imφ_p}, l odd, n ≤ l ≤ l_max, |m| ≤ l, and each harmonic has its own A.
 The columns do not depend on C1 or C2, so they are factored once. A trial (C1, C2) only multiplies the data by
 a smooth phase, which its values at a few Chebyshev nodes fix to rounding error. Each evaluation is then a
 small triangular product, whatever the number of snapshots.
@@ -17,7 +17,9 @@ from protocol.instrument import Complexes, Floats, Ints
 # The region turns the ninth harmonic by up to 4.5 rad, which this many nodes follow to 1e-11.
 _NODES = chebyshev.chebpts1(32)
 _FROM_NODES = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
-_RANK_CUT = 1e-10
+_RANK_CUT = 1e-10  # of the largest column; a narrow polhode makes most columns repeat others, to rounding
+_GRAM_RANGE = 1e-12  # of the largest eigenvalue; a Gram matrix's smaller ones are too near its rounding to use
+_COEFFICIENT_POWER = -1.5  # random fluxons give coefficients that fall about as this power of l
 
 
 @cache
@@ -41,26 +43,26 @@ class Observability:
         """Scaled by l^−1.5, about the size of a coefficient, so that the rank cut drops what matters least."""
         axes, used = _rotation_axes(degree), slice(self._highest - degree, self._highest + degree + 1)
         wigner = (self._tilts[:, used] @ (axes[degree + n] * axes.conj()).T).real
-        return np.asarray(wigner * self._turns[:, used] * degree**-1.5)
+        return np.asarray(wigner * self._turns[:, used] * degree**_COEFFICIENT_POWER)
 
     def bases(self, n: int) -> Iterator[tuple[int, Complexes]]:
         """For each l_max in turn, the orthonormal columns that it adds to those before."""
         basis = np.empty((len(self._tilts), 0), complex)
-        cut = _RANK_CUT * np.sqrt(len(basis)) * n**-1.5
+        cut = _RANK_CUT * np.sqrt(len(basis)) * n**_COEFFICIENT_POWER
         for degree in range(n, self._highest + 1, 2):
             block = self.columns(n, degree)
             block -= basis @ (basis.conj().T @ block)
-            # The SVD of what is new, through its Gram matrix twice over: one pass resolves only 1e-7 of the range.
+            # The SVD of what is new, through its Gram matrix twice over: one pass resolves only √_GRAM_RANGE.
             for _ in range(2):
                 values, vectors = np.linalg.eigh(block.conj().T @ block)
-                strong = values > max(cut**2, 1e-12 * values[-1])
+                strong = values > max(cut**2, _GRAM_RANGE * values[-1])
                 new = block @ (vectors[:, strong] / np.sqrt(values[strong]))
                 new -= basis @ (basis.conj().T @ new)
                 values, vectors = np.linalg.eigh(new.conj().T @ new)
                 new = new @ (vectors / np.sqrt(values))
                 basis = np.hstack([basis, new])
                 yield degree, new
-                if values.size == 0 or cut**2 > 1e-12 * np.sum(np.abs(block) ** 2):
+                if values.size == 0 or cut**2 > _GRAM_RANGE * np.sum(np.abs(block) ** 2):
                     break
                 block -= new @ (new.conj().T @ block)
 

@@ -7,10 +7,14 @@ from scipy.optimize import minimize
 
 from protocol.instrument import Floats
 
-ROUNDS = 3
-_GRID = np.stack(np.meshgrid(np.arange(20) - 9.5, np.arange(20) - 9.5), axis=-1).reshape(-1, 2)
-_MAX_RESTARTS = 20
-_RESTART_SIZE = 10.0
+ROUNDS = 3  # the paper's
+_GRID_SIDE = 20  # the paper's
+_GRID_AXIS = np.arange(_GRID_SIDE) - (_GRID_SIDE - 1) / 2
+_GRID = np.stack(np.meshgrid(_GRID_AXIS, _GRID_AXIS), axis=-1).reshape(-1, 2)
+_EXPANSION = 2  # the standard simplex's
+_FIRST_SIZE = 0.25  # of the limit, so that the first simplex fits inside the region wherever it starts
+_RESTART_SIZE = _GRID_SIDE / 2  # the reach of the grid that found the lower point
+_MAX_RESTARTS = 20  # ends the search on a cost so flat that rounding keeps offering lower points
 
 
 def search(cost: Callable[[Floats], Floats], start: Floats, limit: Floats, path: list[Floats] | None = None) -> Floats:
@@ -21,11 +25,11 @@ def search(cost: Callable[[Floats], Floats], start: Floats, limit: Floats, path:
     """
     best = start
     for _ in range(ROUNDS):
-        size = limit / 4
+        size = limit * _FIRST_SIZE
         for _ in range(_MAX_RESTARTS):
             vertices = _simplex(cost, best, size, limit, path)
             best, middle = vertices[0], vertices[:2].mean(axis=0)
-            trials = np.vstack([best, middle + 2 * (middle - vertices[2]), best + _GRID]).clip(-limit, limit)
+            trials = np.vstack([best, middle + _EXPANSION * (middle - vertices[2]), best + _GRID]).clip(-limit, limit)
             lowest = int(np.argmin(cost(trials)))
             if lowest == 0:
                 break

@@ -1,0 +1,100 @@
+"""J2's minimum for each l_max, and the error of their mean.
+
+A point is J2's (a, b), in radians. "Rates" are the pair (frequency at the end in Hz, decay rate in Hz/s).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ground_station.estimators.acquisition import Undecided
+from ground_station.estimators.nelder_mead import simplex
+from ground_station.estimators.nelder_mead.j2 import J2
+from ground_station.estimators.nelder_mead.motion import Motion
+from protocol.instrument import Complexes, Floats, Ints
+
+REGION_RAD = 0.3  # of spin phase at the ends of the batch, on each axis; the nearest false minimum is at π
+_AT_THE_EDGE = 0.99  # of the region; a search that ends beyond this was stopped by the bound
+_TOLERANCE_HZ = 5e-12  # about what a day's noise allows, so that the search adds no error of its own
+# What the model leaves is smooth in the polhode phase, so it averages down more slowly than noise would.
+# The figure was set on simulated rotors; the benchmark checks it on others.
+_SNAPSHOTS_PER_RESIDUAL = 10
+# An error in frequency that comes from the ephemeris is taken to change by this part of itself in half the span.
+# That keeps the decay's error bar from ignoring the ephemeris; it was set on simulated rotors.
+_ERROR_DRIFT = 0.25
+
+
+class Region:
+    """Where the simplex searches, for a batch that runs `half_span_s` either side of its middle."""
+
+    def __init__(self, half_span_s: float) -> None:
+        self.half_span_s = half_span_s
+        # The phase a·x + b·x² has the slope a + 2b at the end, and the curvature 2b.
+        self.to_rates = np.array([[1, 2], [0, -2 / half_span_s]]) / (2 * np.pi * half_span_s)
+        self._tolerance_rad = _TOLERANCE_HZ / self.to_rates[0]
+
+    def search(self, cost: J2, start_rad: Floats) -> tuple[Floats, Floats]:
+        """The minimum, and the points that were tried from the start on."""
+        unit_rad = self._tolerance_rad
+        path = [start_rad / unit_rad]
+        found_rad = unit_rad * simplex.search(lambda p: cost(p * unit_rad), path[0], REGION_RAD / unit_rad, path)
+        if np.abs(found_rad).max() > _AT_THE_EDGE * REGION_RAD:
+            raise Undecided("J2 has no minimum inside the search region")
+        return found_rad, np.array(path) * unit_rad
+
+
+class Minimum(NamedTuple):
+    """For one l_max."""
+
+    point_rad: Floats
+    covariance_rad2: Floats  # if each harmonic's whole residual were one independent error
+    residual_v2: Floats  # each harmonic's sum of squares, at the start of the search
+
+
+def weighted_minimum(factors: Complexes, n: Ints, noise_v2: Floats, region: Region, start_rad: Floats) -> Minimum:
+    """The model is the limit, and it fits some harmonics far better, so each is weighted by its own residual.
+
+    `noise_v2` is the sum of squares that noise alone gives each harmonic. No residual is believed to be less.
+    """
+    residual_v2 = np.sum(np.abs(J2(factors, n).residuals(start_rad[None])) ** 2, axis=(1, 2))
+    cost = J2(factors / np.sqrt(np.maximum(residual_v2, noise_v2))[:, None, None], n)
+    point_rad, _ = region.search(cost, start_rad)
+    derivatives = cost.derivatives(point_rad).reshape(-1, 2)
+    # Half of a complex residual lies along any one real direction.
+    return Minimum(point_rad, np.linalg.pinv((derivatives.conj().T @ derivatives).real) / 2, residual_v2)
+
+
+def mean_rates(minima: list[Minimum], region: Region) -> Floats:
+    """The change in the rates that the minima ask for, averaged over l_max as in the paper."""
+    return np.asarray(_rates(minima, region).mean(axis=0))
+
+
+class Variances(NamedTuple):
+    """The independent parts of the rates' error."""
+
+    spread: Floats  # over l_max, which is the paper's error bar
+    misfit: Floats
+    ephemeris: Floats
+    damping: Floats
+
+    @property
+    def sigmas(self) -> Floats:
+        return np.sqrt(self.spread + self.misfit + self.ephemeris + self.damping)
+
+
+def rate_variances(minima: list[Minimum], region: Region, motion: Motion, snapshot_count: int) -> Variances:
+    covariance_rad2 = np.mean([minimum.covariance_rad2 for minimum in minima], axis=0)
+    independent_residuals = snapshot_count / _SNAPSHOTS_PER_RESIDUAL
+    per_hz = np.array([1, _ERROR_DRIFT / region.half_span_s])
+    return Variances(
+        spread=_rates(minima, region).var(axis=0, ddof=1),
+        misfit=np.diag(region.to_rates @ covariance_rad2 @ region.to_rates.T) / independent_residuals,
+        # An error in f_p moves f_z by the harmonics' mean sideband, ⟨1 − cos γ⟩, times that error.
+        ephemeris=(per_hz * motion.mean_offset * motion.ephemeris.frequency_sigma_hz) ** 2,
+        # The columns are those of one γ. As γ shrinks, each sideband's phase creeps by about γ′ sin γ.
+        damping=(per_hz * motion.sin_gamma * motion.ephemeris.gamma_min_rate_rad_per_s / (2 * np.pi)) ** 2,
+    )
+
+
+def _rates(minima: list[Minimum], region: Region) -> Floats:
+    return np.asarray(np.array([minimum.point_rad for minimum in minima]) @ region.to_rates.T)
