@@ -6,9 +6,10 @@ import numpy as np
 
 from ground_station.estimators.stretches.harmonics import Harmonics, calibrate
 from ground_station.estimators.stretches.readings import Readings
-from protocol.instrument import DAY_S, SAMPLE_RATE_HZ, Bools
+from protocol.instrument import DAY_S, SAMPLE_RATE_HZ, Bools, Ints
 
 DAY_SAMPLES = DAY_S * SAMPLE_RATE_HZ
+_PARTNER = 1  # phase differencing pairs a row with the one before it and the one after
 
 
 def last_day(readings: Readings, newest_sample: int) -> Readings:
@@ -37,28 +38,44 @@ class Timeline:
         return last_day(self.readings, self.newest_sample)
 
     def add(self, new: Readings) -> Iterator[tuple[Harmonics, Bools]]:
-        """Insert, and yield calibrated runs of rows with a mask of those whose estimates are new.
+        """Insert, and yield calibrated runs of rows with a mask of those whose estimates are new."""
+        unseen = self._unseen(new)
+        if not len(unseen):
+            return
+        self._insert(unseen)
+        for run in self._runs(self._rows_to_estimate(unseen)):
+            yield self._calibrated(run)
 
-        A late row can change the newest row's calibration. The newest is then marked too, so that the latest
-        estimates never depend on the order of arrival.
-        """
+    def _unseen(self, new: Readings) -> Readings:
+        """In order of time, without repeats or rows that are here already. The first copy wins."""
         starts, first = np.unique(new["start_sample"], return_index=True)
         if len(starts) and starts[0] <= self.newest_sample:
-            unseen = ~np.isin(starts, self.readings["start_sample"])
-            starts, first = starts[unseen], first[unseen]
-        if not len(starts):
-            return
-        self._insert(new[first])
-        rows = np.searchsorted(self.readings["start_sample"], starts)
-        if self._count - 2 - self.context <= rows[-1] < self._count - 1:
-            rows = np.append(rows, self._count - 1)
-        for run in np.split(rows, np.flatnonzero(np.diff(rows) > self.context) + 1):
-            # One row more at each end completes the pairs.
-            begin, shown = max(run[0] - 1 - self.context, 0), max(run[0] - 1, 0)
-            harmonics = calibrate(self.readings[begin : run[-1] + 2], self._memory)[shown - begin :]
-            marked = np.zeros(len(harmonics), bool)
-            marked[run - shown] = True
-            yield harmonics, marked
+            first = first[~np.isin(starts, self.readings["start_sample"])]
+        return new[first]
+
+    def _rows_to_estimate(self, inserted: Readings) -> Ints:
+        """The rows just inserted, and the newest if a late row has changed its calibration or its partner's.
+
+        The latest estimates then never depend on the order of arrival.
+        """
+        rows = np.searchsorted(self.readings["start_sample"], inserted["start_sample"])
+        newest = self._count - 1
+        if newest - _PARTNER - self.context <= rows[-1] < newest:
+            return np.append(rows, newest)
+        return rows
+
+    def _runs(self, rows: Ints) -> list[Ints]:
+        """Rows further apart than the context share nothing, so those between them need no calibration."""
+        return np.split(rows, np.flatnonzero(np.diff(rows) > self.context) + 1)
+
+    def _calibrated(self, run: Ints) -> tuple[Harmonics, Bools]:
+        """The rows that the run spans and a partner at each end, calibrated after their context."""
+        first, end = max(run[0] - _PARTNER, 0), run[-1] + _PARTNER + 1
+        begin = max(first - self.context, 0)
+        harmonics = calibrate(self.readings[begin:end], self._memory)[first - begin :]
+        marked = np.zeros(len(harmonics), bool)
+        marked[run - first] = True
+        return harmonics, marked
 
     def _insert(self, new: Readings) -> None:
         late = new["start_sample"][0] < self.newest_sample
@@ -77,8 +94,8 @@ class Timeline:
     def _worth_keeping(self) -> Readings:
         """The day, the newest row's context, and the context of a backlog that is being worked through."""
         keep = np.zeros(self._count, bool)
-        keep[max(self._count - max(len(self.day()), self.context + 2), 0) :] = True
+        keep[max(self._count - max(len(self.day()), self.context + _PARTNER + 1), 0) :] = True
         if self._backlog_sample is not None:
             end = int(np.searchsorted(self.readings["start_sample"], self._backlog_sample, side="right"))
-            keep[max(end - self.context - 1, 0) : end] = True
+            keep[max(end - self.context - _PARTNER, 0) : end] = True
         return self.readings[keep]
