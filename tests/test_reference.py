@@ -18,20 +18,22 @@ def analyze(name, *options):
     return [strict_json(line) for line in gpb("analyze", FOLDER / name, "--json", *options).stdout.splitlines()]
 
 
-@pytest.mark.parametrize(
-    ("name", "limits_hz"),
-    [
-        ("gyro1_hann", {"nelder_mead": 30e-9, "coherent": 0.1e-9}),
-        ("gyro2_no_window", {"nelder_mead": 30e-9, "coherent": 0.1e-9}),
-        ("wide_polhode", {"coherent": 0.1e-9}),
-        ("damped", {"coherent": 3e-9}),
-    ],
-)
-def test_independent_simulations(name, limits_hz):
+# For each stage, the limits on the frequency in Hz and on its decay in Hz/s. They are three to five times the errors,
+# but for `coherent` on a rigid rotor no less than 2e-11 Hz, or the decay that gives as much in half a day.
+LIMITS = {
+    "gyro1_hann": {"nelder_mead": (5e-11, 6e-16), "coherent": (2e-11, 5e-16)},
+    "gyro2_no_window": {"nelder_mead": (5e-9, 3e-14), "coherent": (4e-11, 8e-16)},
+    "wide_polhode": {"coherent": (2e-11, 5e-16)},
+    "damped": {"coherent": (0.7e-9, 7e-15)},
+}
+
+
+@pytest.mark.parametrize("name", LIMITS)
+def test_independent_simulations(name):
     truth = json.loads((FOLDER / "truth.json").read_text())[name]
     time_s, true_hz = np.array([(float(t), hz) for t, hz in truth["frequency_hz_at_s"].items()]).T
     estimates = {estimate["stage"]: estimate for estimate in analyze(f"{name}.npz")}
-    for stage, limit_hz in limits_hz.items():
+    for stage, (limit_hz, decay_limit_hz_per_s) in LIMITS[name].items():
         e = estimates[stage]
         errors_hz = e["frequency_hz"] - e["decay_rate_hz_per_s"] * (time_s - e["time_s"]) - true_hz
         decay_error = e["decay_rate_hz_per_s"] - truth["decay_rate_hz_per_s"]
@@ -41,7 +43,7 @@ def test_independent_simulations(name, limits_hz):
         assert e["quality"] == "ok"
         assert np.abs(errors_hz).max() < limit_hz
         assert abs(errors_hz[-1]) < 3 * e["frequency_sigma_hz"]
-        assert abs(decay_error) < 3e-13
+        assert abs(decay_error) < decay_limit_hz_per_s
 
 
 def test_real_mains_voltage_follows_a_count_of_zero_crossings():
@@ -62,4 +64,4 @@ def test_real_mains_voltage_follows_a_count_of_zero_crossings():
     print(f"mean {frequency_hz.mean():.6f} Hz, rms from the count {rms_hz:.2g} Hz")
     assert {e["quality"] for e in pairs} == {"ok"}
     assert rms_hz < 1e-3
-    assert frequency_hz.mean() == pytest.approx(50.009166, abs=0.5e-3)
+    assert frequency_hz.mean() == pytest.approx(50.009166, abs=0.15e-3)

@@ -13,7 +13,9 @@ from spacecraft_sim.simulator import Simulator
 from tests.support.checks import simulated
 
 RUN = "0" * 16
-LIMITS_HZ = {"interpolation": 100e-6, "phase_difference": 1e-6, "snapshot_fit": 10e-6}
+# No limit is more than about four times the worst error of its cases.
+LIMITS_HZ = {"interpolation": 15e-6, "phase_difference": 1e-6, "snapshot_fit": 7e-6}
+LONE_TONE_LIMITS_HZ = {"interpolation": 22e-6, "phase_difference": 1e-6, "snapshot_fit": 10e-6}
 
 
 def estimates_of(packets):
@@ -50,16 +52,20 @@ def tone_packets(frequency_hz, window, amplitudes=(2.0,), count=30):
 @pytest.mark.parametrize("offset", [-0.5, -0.3, -1e-3, 0, 1e-3, 0.3, 0.5])
 def test_the_amplitude_ratio_formulas(window, formula, offset):
     tone = np.exp(2j * np.pi * (150 + offset) * np.arange(4096) / 4096)
-    assert formula(*np.abs(np.fft.fft(tone * window_weights(window))[149:152])) == pytest.approx(offset, abs=1e-6)
+    assert formula(*np.abs(np.fft.fft(tone * window_weights(window))[149:152])) == pytest.approx(offset, abs=3e-7)
 
 
 @pytest.mark.parametrize("window", ["hann", "none"])
 @pytest.mark.parametrize("bins", [148, 148.5, 121.4999, 120.0001, 133.27])
-@pytest.mark.parametrize("amplitudes", [(2.0,), (2.0, 0.6, 0.3, 0.2)])
-def test_tones_on_a_bin_and_half_way(window, bins, amplitudes):
+@pytest.mark.parametrize(
+    ("amplitudes", "limits_hz"),
+    [((2.0,), LONE_TONE_LIMITS_HZ), ((2.0, 0.6, 0.3, 0.2), LIMITS_HZ)],
+    ids=["lone", "four"],
+)
+def test_tones_on_a_bin_and_half_way(window, bins, amplitudes, limits_hz):
     estimates = estimates_of(tone_packets(bins * BIN_HZ, window, amplitudes))
     assert {estimate.quality for estimate in estimates} == {"ok"}
-    for stage, limit_hz in LIMITS_HZ.items():
+    for stage, limit_hz in limits_hz.items():
         errors = np.array([e.frequency_hz for e in estimates if e.stage == stage]) - bins * BIN_HZ
         assert len(errors) >= 29
         assert np.sqrt(np.mean(errors**2)) < limit_hz

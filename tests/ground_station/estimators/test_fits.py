@@ -14,6 +14,38 @@ from spacecraft_sim.scenario import Interval, ScheduleSettings
 from spacecraft_sim.simulator import Simulator
 from tests.support.checks import last_estimates, simulated
 
+# Limits are three to five times each case's error. This is the least for `coherent` on a rigid rotor, whose error is
+# a few picohertz of noise.
+RIGID_HZ = 2e-11
+
+FEW_PHASES = "the bursts revisit too few polhode phases"
+NO_REPEAT = "the polhode has not been seen to repeat yet"
+# For nelder_mead and coherent: the limit in hertz for a stage that must end ok, or why it must stay provisional.
+HARD_OUTCOMES = {
+    "f_p locked to the orbit": (8e-9, 4e-11),
+    "f_p at 1/2 of the orbit's": (5e-9, 6e-11),
+    "f_p at 2/3 of the orbit's": (6e-9, 4e-10),
+    "first harmonic fades to nothing": (5e-9, 6e-11),
+    "γ = 0.05°": (5e-11, 2e-10),
+    "γ = 0.0001°": (1.7e-11, NO_REPEAT),
+    "every harmonic on a 10 Hz line": (18e-9, 4e-10),
+    "third harmonic on a 10 Hz line": (18e-9, 1.3e-10),
+    "29th harmonic aliased onto the calibration tone": (18e-9, 1.3e-10),
+    "third harmonic on the calibration tone": (FEW_PHASES, 9e-9),
+    "harmonics aliased onto one another": (FEW_PHASES, 12e-9),
+}
+# Each of these has a near relation that is not slow.
+SLOW_HARD_CASES = {
+    "f_p at 1/2 of the orbit's",
+    "f_p at 2/3 of the orbit's",
+    "third harmonic on a 10 Hz line",
+    "29th harmonic aliased onto the calibration tone",
+}
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
 
 def worst_error_hz(simulator, estimate):
     """At both ends of the span and in the middle."""
@@ -29,49 +61,88 @@ def fits_of(scenario, seed, hours=24, refit_hours=None):
     return simulator, [estimate for estimate in estimates if estimate.stage in FIT_STAGES]
 
 
-@pytest.mark.parametrize("gyro", [1, 2, 3, 4])
-def test_the_papers_gyroscopes(gyro):
+@pytest.mark.parametrize(
+    ("gyro", "limit_hz", "c1_limit_hz", "decay_limit_hz_per_s", "polhode_limit_hz"),
+    [
+        (1, 0.4e-9, 0.6e-9, 7e-15, 1e-10),
+        (2, 1.3e-9, 6e-9, 2e-15, 6e-11),
+        (3, 0.6e-9, 0.4e-9, 7e-15, 1e-10),
+        (4, 3e-9, 3.5e-9, 13e-15, 2.5e-11),
+    ],
+    ids=["1", "2", "3", "4"],
+)
+def test_the_papers_gyroscopes(gyro, limit_hz, c1_limit_hz, decay_limit_hz_per_s, polhode_limit_hz):
     simulator, recording = simulated(gyro=gyro)
     estimates, settings = last_estimates(recording), simulator.gyros[gyro]
     paper, ours = estimates["nelder_mead"], estimates["coherent"]
     assert (paper.quality, ours.quality) == ("ok", "ok")
-    assert worst_error_hz(simulator, paper) < 30e-9
-    assert worst_error_hz(simulator, ours) < 0.1e-9
-    assert paper.decay_rate_hz_per_s == pytest.approx(settings.decay_rate_hz_per_s, abs=3e-13)
+    assert worst_error_hz(simulator, paper) < limit_hz
+    assert worst_error_hz(simulator, ours) < RIGID_HZ
+    assert paper.decay_rate_hz_per_s == pytest.approx(settings.decay_rate_hz_per_s, abs=decay_limit_hz_per_s)
     rotor = simulator.readout(gyro).waveform.rotor
-    assert paper.c1_hz == pytest.approx(rotor.c1_hz - rotor.c2_hz_per_s * paper.time_s, abs=30e-9, rel=0)
-    assert paper.c2_hz_per_s == pytest.approx(rotor.c2_hz_per_s, abs=3e-13)
-    assert ours.polhode_frequency_hz == pytest.approx(settings.polhode_frequency_hz, abs=1e-10)
+    assert paper.c1_hz == pytest.approx(rotor.c1_hz - rotor.c2_hz_per_s * paper.time_s, abs=c1_limit_hz, rel=0)
+    assert paper.c2_hz_per_s == pytest.approx(rotor.c2_hz_per_s, abs=decay_limit_hz_per_s)
+    assert ours.polhode_frequency_hz == pytest.approx(settings.polhode_frequency_hz, abs=polhode_limit_hz)
     assert ours.characteristic_time_years == pytest.approx([15_800, 13_400, 7_000, 25_700][gyro - 1], rel=0.03)
 
 
-@pytest.mark.parametrize("seed", [7, 22, 31])  # wide polhodes, and harmonics beside lines with no window
-@pytest.mark.parametrize("without", ["ephemerides", "snapshots", "frames"])
-def test_coherent_needs_no_ephemeris_and_either_kind_of_data(seed, without):
+# The seeds give wide polhodes, and harmonics beside lines with no window.
+@pytest.mark.parametrize(
+    ("without", "seed", "limit_hz"),
+    [
+        slow("ephemerides", 7, RIGID_HZ),
+        slow("ephemerides", 22, RIGID_HZ),
+        ("ephemerides", 31, RIGID_HZ),
+        slow("snapshots", 7, RIGID_HZ),
+        ("snapshots", 22, 2.5e-11),
+        slow("snapshots", 31, RIGID_HZ),
+        ("frames", 7, RIGID_HZ),
+        slow("frames", 22, 4e-11),
+        slow("frames", 31, 4e-11),
+    ],
+)
+def test_coherent_needs_no_ephemeris_and_either_kind_of_data(without, seed, limit_hz):
     simulator = Simulator(rotors.rigid(seed), seed)
     estimate = last_estimates(replace(simulator.recording(1, 24), **{without: []}))["coherent"]
     assert estimate.quality == "ok"
-    assert worst_error_hz(simulator, estimate) < 0.1e-9
+    assert worst_error_hz(simulator, estimate) < limit_hz
 
 
-@pytest.mark.parametrize("seed", [200, 201, 202, 2013, 2031])  # the last two have a harmonic on the calibration tone
-def test_damped_rotors_keep_honest_error_bars(seed):
+@pytest.mark.parametrize(
+    ("seed", "paper_limit_hz", "our_limit_hz"),
+    [
+        (200, 4.5e-9, 0.6e-9),
+        slow(201, 7e-9, 0.27e-9),
+        slow(202, 10e-9, 1.5e-9),
+        # These two have a harmonic on the calibration tone.
+        slow(2013, 2.5e-9, 0.095e-9),
+        (2031, 3e-9, 1e-9),
+    ],
+)
+def test_damped_rotors_keep_honest_error_bars(seed, paper_limit_hz, our_limit_hz):
     simulator, fits = fits_of(rotors.flight(seed), seed)
-    for fit, limit_hz in zip(fits, (30e-9, 3e-9), strict=True):
+    for fit, limit_hz, sigma_limit_hz in zip(fits, (paper_limit_hz, our_limit_hz), (10e-9, 1e-9), strict=True):
         error_hz = abs(fit.frequency_hz - simulator.true_frequency_hz(1, fit.stage, fit.time_s))
         assert fit.quality == "ok"
         assert error_hz < min(limit_hz, 3 * fit.frequency_sigma_hz)
-        assert fit.frequency_sigma_hz < limit_hz / 3
+        assert fit.frequency_sigma_hz < sigma_limit_hz
 
 
-@pytest.mark.parametrize("case", rotors.HARD)
+@pytest.mark.parametrize("case", [slow(case) if case in SLOW_HARD_CASES else case for case in rotors.HARD])
 def test_hard_cases_are_right_or_say_why_not(case):
     seed = rotors.fading_seeds(1, 0)[0] if "fades" in case else 2
     simulator, fits = fits_of(rotors.rigid(seed, **rotors.HARD[case]), seed, hours=14, refit_hours=4)
     assert len(fits) >= 6
-    for fit in fits:
-        error_hz = abs(fit.frequency_hz - simulator.true_frequency_hz(1, fit.stage, fit.time_s))
-        assert error_hz < (30e-9 if fit.quality == "ok" else 4 * fit.frequency_sigma_hz), fit
+    for stage, outcome in zip(FIT_STAGES, HARD_OUTCOMES[case], strict=True):
+        own = [fit for fit in fits if fit.stage == stage]
+        if isinstance(outcome, str):
+            assert {fit.quality for fit in own} == {"provisional"}
+            assert own[-1].reason == outcome
+        else:
+            assert own[-1].quality == "ok", own[-1]
+        for fit in own:
+            error_hz = abs(fit.frequency_hz - simulator.true_frequency_hz(1, stage, fit.time_s))
+            assert error_hz < (outcome if fit.quality == "ok" else 4 * fit.frequency_sigma_hz), fit
 
 
 def test_a_polhode_locked_to_the_orbit_is_ambiguous_from_frames_alone():
@@ -102,18 +173,21 @@ def test_refitting_from_the_last_result_agrees_with_a_cold_start():
     assert {e.quality for e in pipeline.accept(pipeline.fit_job(afresh=True).run())} == {"ok"}
     pipeline.add([*recording.frames[-300:], *recording.snapshots[-60:]])
     warm, cold = (pipeline.accept(pipeline.fit_job(afresh=afresh).run()) for afresh in (False, True))
-    assert [e.frequency_hz for e in warm] == pytest.approx([e.frequency_hz for e in cold], abs=0.02e-9, rel=0)
+    assert [e.frequency_hz for e in warm] == pytest.approx([e.frequency_hz for e in cold], abs=RIGID_HZ, rel=0)
+    # The simplex stops within its tolerance.
+    assert warm[0].frequency_hz == pytest.approx(cold[0].frequency_hz, abs=5e-12, rel=0)
 
 
+@pytest.mark.slow
 def test_lock_comes_back_after_a_two_day_gap():
     gap = ScheduleSettings(gaps=[Interval(start_hours=12.0, hours=48.0)])
     scenario = rotors.flight(0, polhode_frequency_hz=1e-4, gamma_min_deg=8.0).model_copy(update={"schedule": gap})
     simulator, fits = fits_of(scenario, 0, hours=78, refit_hours=2)
-    for stage in FIT_STAGES:
+    for stage, limit_hz in zip(FIT_STAGES, (4e-9, 8e-11), strict=True):
         after = [fit for fit in fits if fit.stage == stage and fit.time_s > 60 * 3600]
         assert (after[0].quality, after[-1].quality) == ("provisional", "ok")
         assert after[-1].span_s < 18 * 3600
-        assert worst_error_hz(simulator, after[-1]) < 30e-9
+        assert worst_error_hz(simulator, after[-1]) < limit_hz
 
 
 @pytest.mark.parametrize("factor", [1j, 3, 1.01])
@@ -124,7 +198,7 @@ def test_one_wrong_packet_that_looks_right_spoils_no_fit(factor):
     snapshots[400] = replace(snapshots[400], counts=snapshots[300].counts)
     estimates = last_estimates(replace(recording, frames=frames, snapshots=snapshots))
     assert (estimates["nelder_mead"].quality, estimates["coherent"].quality) == ("ok", "ok")
-    assert worst_error_hz(simulator, estimates["coherent"]) < 0.1e-9
+    assert worst_error_hz(simulator, estimates["coherent"]) < RIGID_HZ
     assert worst_error_hz(simulator, estimates["nelder_mead"]) < 3e-9
 
 
