@@ -66,6 +66,8 @@ class Timeline:
 
     def _runs(self, rows: Ints) -> list[Ints]:
         """Rows further apart than the context share nothing, so those between them need no calibration."""
+        if len(rows) == 1:  # the live case, which is worth keeping quick
+            return [rows]
         return np.split(rows, np.flatnonzero(np.diff(rows) > self.context) + 1)
 
     def _calibrated(self, run: Ints) -> tuple[Harmonics, Bools]:

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ground_station.estimators.stretches.harmonics import Harmonics
 from protocol.instrument import SAMPLE_RATE_HZ, Bools, Complexes, Floats, Ints
@@ -76,7 +75,7 @@ def merge(sources: list[Harmonics], end_s: float) -> list[Series]:
     for column in range(max(len(source.n) for source in sources)):
         having = [(source, gain) for source, gain in zip(sources, gains, strict=True) if column < len(source.n)]
         parts = [source for source, _ in having]
-        lines = [p.line_phasor[None, :, column] * np.sqrt(2 * p.line_variance_v2[:, column]) for p in parts]
+        lines = [p.line_phasor[:, column] * np.sqrt(2 * p.line_variance_v2[:, column]) for p in parts]
         series = Series(
             2 * column + 1,
             tracked is not None,
@@ -85,10 +84,19 @@ def merge(sources: list[Harmonics], end_s: float) -> list[Series]:
             np.concatenate([2 * p.variance_v2[:, column] for p in parts]),
             np.concatenate([p.frequency_hz[:, column] for p in parts]),
             np.concatenate([p.mean_square_s2 for p in parts]),
-            block_diag(*lines),
+            _in_rows_of_their_own(lines),
         )
         merged.append(series[np.argsort(series.time_s, kind="stable")])
     return merged
+
+
+def _in_rows_of_their_own(parts: list[Complexes]) -> Complexes:
+    """The parts end to end, each in its own row with zeros elsewhere. SciPy's `block_diag` is slower."""
+    rows, start = np.zeros((len(parts), sum(map(len, parts))), complex), 0
+    for row, part in zip(rows, parts, strict=True):
+        row[start : start + len(part)] = part
+        start += len(part)
+    return rows
 
 
 def _gains(sources: list[Harmonics], end_s: float) -> list[Floats] | None:
