@@ -73,6 +73,8 @@ async def _link(station: Station, address: BrokerAddress, signals: _Signals) -> 
                 publications += [Publication(topic, b"", retain=True) for topic in stale]
                 found.clear()
             await connection.publish(publications)
+            if station.fatal:
+                raise station.fatal
             if not station.busy:
                 await nap(signals.link, _POLL_S)
             await _let_burst_arrive(arrived, station)
@@ -83,6 +85,7 @@ async def _link(station: Station, address: BrokerAddress, signals: _Signals) -> 
         session=session,
         on_message=on_message,
         farewell=lambda: station.status(time.monotonic(), online=False),
+        will=station.last_will,
     )
 
 
@@ -126,5 +129,5 @@ async def _fit(station: Station, thread: AnalysisThread, worker: FitWorker, sign
                 solutions = await worker.run(job)
                 rest = _REST_AT_FULL_SPEED if station.at_full_speed else _REST
                 worker.rest_until_s = time.monotonic() + rest * (time.monotonic() - began_s)
-                station.accept(await thread.run(partial(analyst.end_fit, channel, job, solutions)))
+                station.accept(await thread.run(partial(analyst.end_fit, channel, job, solutions, time.monotonic())))
                 signals.link.set()

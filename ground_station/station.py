@@ -7,25 +7,24 @@ jobs, which a service runs in another thread and a test can simply call; their f
 import logging
 import math
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
-from ground_station.analysis.alarms import Alarms
 from ground_station.analysis.analyst import Analyst
-from ground_station.analysis.findings import Findings, Progress
+from ground_station.analysis.findings import Findings, Holdings, Progress
 from ground_station.analysis.stages import stage_kinds
 from ground_station.archive.database import Archive
+from ground_station.archive.errors import ArchiveLost
 from ground_station.archive.pruning import Limits
 from ground_station.archive.writer import Writer
 from ground_station.ingest.ledger import Ledger
 from ground_station.ingest.receiver import MESSAGES_PER_STEP, Receiver
+from ground_station.publish.health import Health
 from ground_station.publish.results import Results
 from ground_station.publish.status import Standing
 from protocol.instrument import GYROS
-from protocol.link.index_set import IndexSet
 from protocol.link.received import Received
 from protocol.messages import Event
-from protocol.streams import Stream
 from protocol.topics import Publication, Topics, check_name
 
 log = logging.getLogger(__name__)
@@ -48,11 +47,13 @@ class Station:
         self.analyst: Analyst | None = None
         self._followed: Ledger | None = None
         self._results: Results | None = None
-        self._alarms = Alarms(craft, None, None)
-        self._standing = Standing(craft, self.gyros, self._receiver, self._writer, self._alarms, Progress())
-        self._handed_out: Mapping[Stream, IndexSet] | None = None
+        self._health = Health(craft, self.gyros, self._receiver)
+        self._standing = Standing(craft, self.gyros, self._receiver, self._writer, self._health, Progress())
+        self._handed_out: Holdings | None = None
+        self._turn_began_s = math.inf
+        self.fatal: ArchiveLost | None = None  # once set, the service sends the last step's publications and stops
         self._last_s: dict[str, float] = defaultdict(lambda: -math.inf)
-        self._said_ending: tuple[float | None, bool] | None = None
+        self._said_ending: tuple[float | None, bool, bool] | None = None
         self._outbox: list[Publication] = []
         self._follow_run()
 
@@ -87,7 +88,12 @@ class Station:
 
     def step(self, now_s: float) -> list[Publication]:
         """Results that came since the last step are committed with the new packets, and then go out."""
-        acknowledgement = self._receiver.step(now_s)
+        try:
+            acknowledgement = self._receiver.step(now_s)
+        except ArchiveLost as error:
+            self.fatal, self._writer.failure = error, str(error)
+            self._health.set_archive_fault(str(error))
+            return [*map(self._announce, self._health.take_events()), self.status(now_s)]
         self._follow_run()
         self._housekeeping(now_s)
         publications, self._outbox = acknowledgement + self._outbox, []
@@ -95,11 +101,11 @@ class Station:
 
     def analysis_job(self, now_s: float) -> Callable[[], Findings] | None:
         """The next turn of the analysis, if it has anything to do."""
-        stored = self._receiver.stored
-        if not self.analyst or (stored is self._handed_out and not self._standing.progress.behind):
+        holdings = Holdings(self._receiver.stored, *self._receiver.still_to_come(now_s))
+        if not self.analyst or (holdings == self._handed_out and not self._standing.progress.behind):
             return None
-        self._handed_out = stored
-        return partial(self.analyst.work, stored, now_s)
+        self._handed_out, self._turn_began_s = holdings, now_s
+        return partial(self.analyst.work, holdings, now_s)
 
     def is_quiet(self, now_s: float) -> bool:
         """The data have stopped and are all analysed, so it is time for the final fits."""
@@ -107,7 +113,9 @@ class Station:
         return stopped and self._standing.is_analysed
 
     def accept(self, findings: Findings) -> None:
+        self._turn_began_s = math.inf
         if self._results and findings.analyst is self.analyst:
+            self._receiver.set_aside_damaged(findings.damage)
             self._outbox += self._results.take(findings)
             self._outbox += map(self._announce, findings.events)
             self._standing.progress = findings.progress
@@ -115,6 +123,9 @@ class Station:
     def status(self, now_s: float, *, online: bool = True) -> Publication:
         payload = self._standing.status(now_s, online=online).to_bytes()
         return Publication(self._status_topic, payload, retain=True, qos=0 if online else 1)
+
+    def last_will(self) -> Publication:
+        return Publication(self._status_topic, self._standing.last_will().to_bytes(), retain=True, qos=1)
 
     def _follow_run(self) -> None:
         ledger = self._receiver.ledger
@@ -125,10 +136,14 @@ class Station:
             self._outbox += self._results.withdrawn()
         self._results = Results(self._archive, self._writer, ledger.key, self.gyros)
         self.analyst = Analyst(self._reader, ledger.key, self.gyros)
-        self._alarms.run, self._standing.progress = ledger.key.run, Progress()
+        self._standing.progress = Progress()
+        self._health.follow(self._archive, ledger.key)
+        self._receiver.set_aside_damaged(self._archive.take_damage())
         self._last_s.clear()
 
     def _housekeeping(self, now_s: float) -> None:
+        self._health.set_archive_fault(self._writer.failure)
+        self._health.check_analysis(self._standing.progress, now_s - self._turn_began_s)
         at_an_end, report = self._has_reached_an_end(), self._is_time("status", now_s)
         if self._results:
             if self._is_time("history", now_s) or at_an_end:
@@ -138,19 +153,19 @@ class Station:
                 self._results.save_histories()
             if republish:
                 self._outbox += self._results.retained.again()
-        self._alarms.set("archive", self._writer.failure, self._receiver.newest_s)
+        if report or at_an_end:
+            self._health.check_data(self._standing.progress, now_s)
         if report:
-            self._alarms.set("stale_data", self._receiver.staleness(now_s), self._receiver.newest_s)
             self._writer.prune(self._limits, stage_kinds())
-        self._outbox += map(self._announce, self._alarms.take_events())
+        self._outbox += map(self._announce, self._health.take_events())
         if report or at_an_end:
             self._outbox.append(self.status(now_s))
 
     def _has_reached_an_end(self) -> bool:
         """At the end of a run, and at each pause of a test's clock, somebody is waiting for the status."""
         ending = None
-        if self._receiver.is_complete and self._standing.is_analysed:
-            ending = (self._receiver.new_data_s, self._standing.settled)
+        if self._receiver.is_complete:
+            ending = (self._receiver.new_data_s, self._standing.is_analysed, self._standing.settled)
         is_news, self._said_ending = ending not in (None, self._said_ending), ending
         return is_news
 
@@ -164,4 +179,6 @@ class Station:
         level = logging.WARNING if event.state == "raised" else logging.INFO
         where = f" on gyroscope {event.gyro}" if event.gyro else ""
         log.log(level, "%s %s%s: %s", event.alarm, event.state, where, event.detail)
-        return Publication(self.topics.event, event.to_bytes(), qos=1)
+        text = event.to_bytes()
+        self._writer.unsaved.events.append((event, text))
+        return Publication(self.topics.event, text, qos=1)

@@ -106,9 +106,11 @@ def model_for(topic: str) -> type[Message] | None:
 
 
 def parse(topic: str, payload: bytes) -> Message | None:
-    """The typed message, or None where there is none: see `model_for`, and a cleared retained value.
-
-    Raises `MessageError` for a bad payload.
+    """The typed message, or None where there is none: see `model_for`, a cleared retained value, and a stage or
+    alarm that this release does not know. Raises `MessageError` for a bad payload.
     """
     model = model_for(topic)
-    return model.from_bytes(payload) if model and payload else None
+    try:
+        return model.from_bytes(payload) if model and payload else None
+    except messages.UnknownName:
+        return None

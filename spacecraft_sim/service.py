@@ -54,7 +54,12 @@ async def transmit(
                 await nap(wake, transmitter.idle_s)
 
     await stay_connected(
-        address, name="craft", session=session, on_message=on_message, farewell=lambda: transmitter.status(online=False)
+        address,
+        name="craft",
+        session=session,
+        on_message=on_message,
+        farewell=lambda: transmitter.status(online=False),
+        will=transmitter.last_will,
     )
 
 

@@ -2,7 +2,9 @@
 
 from bisect import bisect_right
 
-from ground_station.archive.database import Archive, RunKey
+from gpb.archives.runs import warn_of_damage
+from ground_station.archive.database import Archive
+from ground_station.archive.rows import RunKey
 from protocol.errors import GpbError
 from protocol.instrument import GYROS, STRETCH_SAMPLES
 from protocol.link.index_set import IndexSet
@@ -16,7 +18,12 @@ class ArchivedSource:
     def __init__(self, archive: Archive, key: RunKey) -> None:
         self._archive, self._key = archive, key
         self.craft, self.run = key
-        self._starts = {stream: dict(archive.starts(key, stream)) for stream in streams_of(GYROS)}
+        # Everything is read once now, since the ground would ask for a damaged packet for ever.
+        self._starts = {
+            stream: {row.item.index: row.item.start_sample for row in archive.in_order(key, stream)}
+            for stream in streams_of(GYROS)
+        }
+        warn_of_damage(archive)
         self._in_order = {stream: list(starts) for stream, starts in self._starts.items()}
         self._held = {stream: IndexSet.of(starts) for stream, starts in self._starts.items()}
         samples = [s for stream, starts in self._starts.items() if stream.is_packet for s in starts.values()]
@@ -38,7 +45,10 @@ class ArchivedSource:
         return self._starts[stream][index]
 
     def payload(self, stream: Stream, index: int) -> bytes:
-        return self._archive.payload(self._key, stream, index)
+        for row in self._archive.packets(self._key, stream, IndexSet.of([index])):
+            return row.payload
+        name = f"{stream.kind} {index} of gyroscope {stream.gyro}"
+        raise GpbError(f"archive {self._archive.path}: {name} was pruned or damaged during the replay")
 
     def bursts_s(self, time_s: float) -> list[tuple[float, float]]:
         return []

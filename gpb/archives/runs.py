@@ -1,6 +1,9 @@
-"""Which of an archive's runs the user means."""
+"""What export and replay share: which run the user means, and naming its damaged rows."""
 
-from ground_station.archive.database import Archive, RunKey
+import sys
+
+from ground_station.archive.database import Archive
+from ground_station.archive.rows import RunKey
 from protocol.errors import GpbError
 
 
@@ -14,3 +17,8 @@ def choose_run(archive: Archive, craft: str | None, run: str | None) -> RunKey:
     if len({key.craft for key in matching}) > 1:
         raise GpbError(f"archive {archive.path} holds several spacecraft, so choose with --craft: {held}")
     return matching[-1]
+
+
+def warn_of_damage(archive: Archive) -> None:
+    for damage in archive.take_damage():
+        print(f"warning: {damage}; it is left out", file=sys.stderr)

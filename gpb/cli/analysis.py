@@ -18,8 +18,8 @@ from gpb.signals.binary import read_npy, read_wav
 from gpb.signals.csv_reader import read_csv
 from gpb.signals.signal import Signal
 from gpb.signals.tracker import ToneTracker
+from ground_station.analysis.failures import Failure
 from ground_station.offline import analyse, pipeline_for
-from ground_station.pipeline import Pipeline
 from protocol.errors import GpbError
 from protocol.instrument import SAMPLE_RATE_HZ, Floats
 from protocol.messages import STAGES, Estimate, Stage
@@ -74,11 +74,17 @@ def _analyze_recording(request: Request) -> None:
     hours = (max(starts) - min(starts)) / SAMPLE_RATE_HZ / 3600
     refit_hours = max(2, math.ceil(hours / _MOST_REFITS)) if request.every or request.report else None
     tracks = Tracks()
+    failures: dict[Stage, Failure] = {}
     with progress_bar("analysing") as progress:
-        estimates = analyse(recording, pipeline, refit_hours=refit_hours, progress=progress)
+
+        def after_each_hour(done: float) -> None:
+            failures.update(pipeline.failures)
+            progress(done)
+
+        estimates = analyse(recording, pipeline, refit_hours=refit_hours, progress=after_each_hour)
         latest = _print_as_they_come(request, estimates, tracks)
     if not latest:
-        _raise_if_failed(request, pipeline)
+        _raise_if_failed(request, failures)
     found_hz = float(np.median([estimate.frequency_hz for estimate in latest]))
     if request.near_hz and abs(found_hz / request.near_hz - 1) > _NEAR_WIDTH:
         raise GpbError(f"{request.path}: no tone near {request.near_hz:g} Hz; the spin is at {found_hz:.3f} Hz")
@@ -87,12 +93,12 @@ def _analyze_recording(request: Request) -> None:
         _note("no nelder_mead: the recording has no ephemeris")
     if request.report:
         report.write_recording_report(request.report, request.path.name, recording, tracks, latest, pipeline.solutions)
-    _raise_if_failed(request, pipeline)
+    _raise_if_failed(request, failures)
 
 
-def _raise_if_failed(request: Request, pipeline: Pipeline) -> None:
-    if pipeline.failures:
-        causes = "; ".join(f"{stage} failed: {failure.cause}" for stage, failure in pipeline.failures.items())
+def _raise_if_failed(request: Request, failures: dict[Stage, Failure]) -> None:
+    if failures:
+        causes = "; ".join(f"{stage} failed: {failure.cause}" for stage, failure in failures.items())
         raise GpbError(f"{request.path}: {causes}")
 
 

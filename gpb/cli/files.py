@@ -1,6 +1,9 @@
 """The commands that work on files."""
 
+import math
 import sys
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -8,6 +11,7 @@ import typer
 
 from gpb.cli import options as o
 from protocol.errors import GpbError
+from protocol.instrument import GYROS
 from protocol.topics import DEFAULT_CRAFT
 
 
@@ -69,29 +73,45 @@ def analyze(
 
 def export(
     archive: Annotated[Path, typer.Argument(help="An archive of `gpb ground`, which may be running.")],
-    out: Annotated[Path, o.option("out", "A recording (.npz), or the estimates (.csv).", metavar="FILE")],
-    gyro: o.Gyro = 1,
+    out: Annotated[
+        Path, o.option("out", "A recording (.npz), the estimates (.csv) or the raw packets (.bin).", metavar="FILE")
+    ],
+    gyro: Annotated[
+        list[int] | None,
+        o.option("gyro", "The gyroscope; repeat for more. [default: 1, or all for .bin and --events]", min=1, max=4),
+    ] = None,
+    events: Annotated[bool, o.option("events", "Write the alarms' events to the .csv, and not the estimates.")] = False,
+    from_hours: Annotated[float, o.option("from-hours", "Leave out what is before this mission time.", min=0)] = 0,
+    to_hours: Annotated[
+        float | None, o.option("to-hours", "Leave out what is at or after this mission time.", callback=o.positive)
+    ] = None,
     craft: o.ArchivedCraft = None,
     run: o.Run = None,
 ) -> None:
-    """Write one gyroscope's packets or estimates from an archive."""
-    _check_suffix(out, ".npz", ".csv")
-    from gpb.archives.export import to_recording, write_estimates_csv
-    from gpb.archives.runs import choose_run
+    """Write packets, estimates or events from an archive."""
+    _check_suffix(out, *([".csv"] if events else [".npz", ".csv", ".bin"]))
+    from_s, to_s = 3600 * from_hours, 3600 * (to_hours or math.inf)
+    if not from_s < to_s:
+        raise GpbError(f"--from-hours {from_hours:g} is not before --to-hours {to_s / 3600:g}")
+    from gpb.archives import export as exports
+    from gpb.archives.runs import choose_run, warn_of_damage
     from ground_station.archive.database import Archive
-    from protocol.recording import save_recording
 
-    if out.exists() and archive.exists() and out.samefile(archive):
-        raise GpbError(f"{out} is the archive itself")
-    with Archive(archive) as opened:
-        key = choose_run(opened, craft, run)
-        if out.suffix.lower() == ".csv":
-            written = f"{write_estimates_csv(opened, key, gyro, out)} estimates"
-        else:
-            recording = to_recording(opened, key, gyro)
-            save_recording(recording, out)
-            written = f"{len(recording.frames)} frames and {len(recording.snapshots)} snapshots"
-    print(f"{out}: {written} of run {key.run}", file=sys.stderr)
+    by_suffix = {".npz": exports.write_recordings, ".csv": exports.write_estimates, ".bin": exports.write_packets}
+    write = exports.write_events if events else by_suffix[out.suffix.lower()]
+    for path in (out, *exports.recording_paths(out, GYROS).values()):
+        if path.exists() and archive.exists() and path.samefile(archive):
+            raise GpbError(f"{path} is the archive itself")
+    with Archive(archive) as opened, opened.transaction(write=False):
+        everything = exports.Selection(choose_run(opened, craft, run), GYROS, from_s, to_s)
+        usual: Sequence[int] = GYROS if events else [1]
+        if write is exports.write_packets:
+            usual = exports.gyros_held(opened, everything) or GYROS
+        try:
+            for path, contents in write(opened, replace(everything, gyros=sorted(set(gyro or usual))), out):
+                print(f"{path}: {contents} of run {everything.key.run}", file=sys.stderr)
+        finally:
+            warn_of_damage(opened)
 
 
 def spec(kind: Annotated[str, typer.Argument(help="asyncapi for the topics, or xtce for the packets.")]) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from gpb.display.spectrum import amplitude_spectrum
 from gpb.display.units import decay_nhz_per_s, earned, mission_clock, small_hz
 from protocol import messages as m
-from protocol.instrument import GYROS, STRETCH_SAMPLES
+from protocol.instrument import GYROS, STRETCH_SAMPLES, utc
 from protocol.link.received import Heard, Received
 from protocol.topics import Topics, model_for
 
@@ -17,6 +17,7 @@ Json = dict[str, Any]
 SILENT_AFTER_S = 5.0
 _MAX_TOPICS = 256
 _WAVE_SAMPLES = 160
+_RARE_COUNTERS = ("conflicts", "damaged")
 
 
 class State:
@@ -32,7 +33,7 @@ class State:
 
     def hear(self, message: Received, now_s: float) -> None:
         if message.topic in self._entries or (len(self._entries) < _MAX_TOPICS and model_for(message.topic)):
-            self._entries[message.topic], self._heard_s[message.topic] = Heard(message), now_s
+            self._entries[message.topic], self._heard_s[message.topic] = self._unless_a_will(Heard(message)), now_s
 
     def complaint(self, now_s: float) -> str | None:
         """Why no data are flowing, if none are."""
@@ -50,7 +51,7 @@ class State:
             None,
         )
         spacecraft_up = spacecraft and spacecraft.online and self._is_fresh(self.topics.spacecraft_status, now_s)
-        counted = live or [status for status, _ in grounds[:1]]
+        counted = live or [status for status, _ in grounds if not status.last_will][:1]
         ages_s = [status.data_age_s for status in live if status.data_age_s is not None]
         return {
             "craft": self.topics.craft,
@@ -60,13 +61,37 @@ class State:
                 "spacecraft": self._word(bool(spacecraft_up), bool(spacecraft and spacecraft.finished)),
                 "ground": self._word(bool(live)),
             },
-            "mission": spacecraft
-            and spacecraft.model_dump(exclude={"made"}) | {"clock": mission_clock(spacecraft.mission_time_s)},
-            "link": {name: sum(getattr(status, name) for status in counted) for name in m.LinkCounters.model_fields},
+            "mission": spacecraft and self._mission(spacecraft, run),
+            "link": _counters(counted),
             "data_age_s": max(ages_s, default=None) if self.connected else None,
             "alarms": [alarm.model_dump() for status in live for alarm in status.alarms],
             "gyros": [self._card(number, run) for number in GYROS],
             "detail": self._detail(gyro, run),
+        }
+
+    def _unless_a_will(self, heard: Heard) -> Heard:
+        """A last will says only that the service has gone, so the values heard before it stay."""
+        topic = heard.received.topic
+        if heard.model not in (m.SpacecraftStatus, m.GroundStatus) or not getattr(heard.message, "last_will", False):
+            return heard
+        if topic not in self._entries or not (before := self._entries[topic].message):
+            return heard
+        gone = before.model_copy(update={"online": False})
+        return Heard(heard.received._replace(payload=gone.to_bytes()))
+
+    def _mission(self, spacecraft: m.SpacecraftStatus, run: str | None) -> Json:
+        """A page that opens after the spacecraft has died has only its will, and the times on other topics."""
+        time_s = spacecraft.mission_time_s
+        if spacecraft.last_will:
+            truths = [self._get(self.topics.truth(gyro), m.Truth, run) for gyro in GYROS]
+            frames = [self._get(self.topics.decoded(gyro, "frame"), m.FrameMessage, run) for gyro in GYROS]
+            time_s = max([time_s, *(message.time_s for message in (*truths, *frames) if message)])
+        hidden = time_s % max(spacecraft.orbit_period_s, 1) < spacecraft.gsi_fraction * spacecraft.orbit_period_s
+        return spacecraft.model_dump(exclude={"made"}) | {
+            "mission_time_s": time_s,
+            "time_utc": utc(time_s),
+            "guide_star": "GSI" if hidden else "GSV",
+            "clock": mission_clock(time_s),
         }
 
     def _word(self, up: bool, finished: bool = False) -> str:
@@ -125,6 +150,12 @@ class State:
             except (ValueError, IndexError, ArithmeticError):  # well-typed nonsense from some other publisher
                 detail[name] = None
         return detail
+
+
+def _counters(statuses: list[m.GroundStatus]) -> Json:
+    """Nothing if no station has told us. The rare counters show only once they count something."""
+    totals = {name: sum(getattr(status, name) for status in statuses) for name in m.LinkCounters.model_fields}
+    return {name: total for name, total in totals.items() if statuses and (total or name not in _RARE_COUNTERS)}
 
 
 def _true_hz(truth: m.Truth, stage: m.Stage, times_s: list[float]) -> list[float | None]:

@@ -4,16 +4,19 @@ Once a service is running, only its analysis thread calls these methods.
 """
 
 import logging
+import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from ground_station.analysis.channel import Channel
 from ground_station.analysis.failures import Failure
-from ground_station.analysis.findings import Findings, Progress
+from ground_station.analysis.findings import Findings, Holdings, Progress
 from ground_station.analysis.fitting import FitJob, Solutions
-from ground_station.archive.database import Archive, RunKey
-from protocol.link.index_set import IndexSet
-from protocol.streams import Stream
+from ground_station.archive.database import Archive
+from ground_station.archive.rows import RunKey
+from protocol.instrument import SAMPLE_RATE_HZ
+from protocol.messages import StageFailure
 
 log = logging.getLogger(__name__)
 
@@ -28,56 +31,73 @@ class Analyst:
         self._broken: dict[int, tuple[Failure, float]] = {}  # and when
         self._logged: set[tuple[int, str, str]] = set()
 
-    def work(self, stored: Mapping[Stream, IndexSet], now_s: float) -> Findings:
+    def work(self, holdings: Holdings, now_s: float) -> Findings:
         """One turn's work on what is stored and not yet analysed."""
         findings, deadline_s = Findings(self), time.monotonic() + _TURN_S
         for gyro in self._gyros:
-            self._prepare(gyro, stored, now_s)
-        while time.monotonic() < deadline_s and (behind := [c for c in self._channels.values() if c.is_behind]):
-            # To the back of the queue, so that one slow gyroscope does not starve the others.
-            channel = self._channels.pop(behind[0].gyro)
-            try:
-                channel.take_a_bite(findings)
-            except Exception as error:
-                self._broken[channel.gyro] = Failure.of(error), now_s
-            else:
-                self._channels[channel.gyro] = channel
-                self._broken.pop(channel.gyro, None)
+            with self._guarded(gyro, now_s):
+                self._prepare(gyro, holdings, now_s)
+        failing = set(self._failures())
+        while time.monotonic() < deadline_s and (busy := [c for c in self._channels.values() if c.has_work]):
+            with self._guarded(busy[0].gyro, now_s):
+                self._take_a_bite(busy[0], findings)
+            if self._failures().keys() - failing:
+                break  # to report it, before a later run is done and hides it
+        for channel in list(self._channels.values()):
+            with self._guarded(channel.gyro, now_s):
+                channel.judge()
         return self._sign(findings)
 
     def next_fit(self, now_s: float, *, quiet: bool) -> tuple[Channel, FitJob] | None:
         """The fit that has waited longest. Once all is `quiet` it starts afresh, and so matches `gpb analyze`."""
-        waiting = [channel for channel in self._channels.values() if channel.wants_fit(quiet=quiet)]
+        waiting = [channel for channel in self._channels.values() if channel.wants_fit(now_s, quiet=quiet)]
         if not waiting:
             return None
         channel = min(waiting, key=lambda channel: (channel.fitted_at_s, channel.gyro))
         return channel, channel.begin_fit(now_s, afresh=quiet)
 
-    def end_fit(self, channel: Channel, job: FitJob, solutions: Solutions) -> Findings:
+    def end_fit(self, channel: Channel, job: FitJob, solutions: Solutions, now_s: float) -> Findings:
         findings = Findings(self)
         if channel is self._channels.get(channel.gyro):  # otherwise it has broken meanwhile
-            channel.end_fit(job, solutions, findings)
+            channel.end_fit(job, solutions, findings, now_s)
         return self._sign(findings)
 
-    def _prepare(self, gyro: int, stored: Mapping[Stream, IndexSet], now_s: float) -> None:
-        if gyro not in self._channels:
-            if gyro in self._broken and now_s - self._broken[gyro][1] < _REBUILD_AFTER_S:
-                return
-            try:
-                self._channels[gyro] = Channel(self._archive, self._key, gyro, stored)
-            except Exception as error:
-                self._broken[gyro] = Failure.of(error), now_s
-                return
-        self._channels[gyro].learn(stored)
+    @contextmanager
+    def _guarded(self, gyro: int, now_s: float) -> Iterator[None]:
+        """A fault outside the stages costs one gyroscope's channel, until it is built again."""
+        try:
+            yield
+        except Exception as error:
+            self._channels.pop(gyro, None)
+            self._broken[gyro] = Failure.of(error), now_s
+
+    def _prepare(self, gyro: int, holdings: Holdings, now_s: float) -> None:
+        if gyro in self._channels:
+            self._channels[gyro].backlog.learn(holdings)
+        elif gyro not in self._broken or now_s - self._broken[gyro][1] >= _REBUILD_AFTER_S:
+            self._channels[gyro] = Channel(self._archive, self._key, gyro, holdings)
+
+    def _take_a_bite(self, channel: Channel, findings: Findings) -> None:
+        # To the back of the queue, so that one slow gyroscope does not starve the others.
+        self._channels[channel.gyro] = self._channels.pop(channel.gyro)
+        channel.take_a_bite(findings)
+        if not channel.has_backlog:
+            self._broken.pop(channel.gyro, None)
 
     def _sign(self, findings: Findings) -> Findings:
         channels = [self._channels[gyro] for gyro in sorted(self._channels)]
         findings.events += [event for channel in channels for event in channel.pipeline.alarms.take_events()]
         findings.progress = Progress(
-            analysed={stream: indices for channel in channels for stream, indices in channel.analysed.items()},
+            analysed={stream: indices for channel in channels for stream, indices in channel.backlog.analysed.items()},
             fitted=not self._broken and all(channel.fitted for channel in channels),
             alarms=tuple(alarm for channel in channels for alarm in channel.pipeline.alarms.active()),
-            behind=bool(self._broken) or any(channel.is_behind for channel in channels),
+            failures=tuple(
+                StageFailure(gyro=g, stage=stage, cause=f.cause) for (g, stage), f in self._failures().items()
+            ),
+            newest_s=min(
+                (c.pipeline.newest_sample / SAMPLE_RATE_HZ for c in channels if c.has_backlog), default=math.inf
+            ),
+            behind=bool(self._broken) or any(channel.has_work for channel in channels),
         )
         self._log_new_failures()
         return findings

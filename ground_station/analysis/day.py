@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from ground_station.analysis.timeline import last_day
+from ground_station.analysis.timeline import DAY_SAMPLES
 from ground_station.estimators.stretches.harmonics import Harmonics, calibrate
 from ground_station.estimators.stretches.readings import Readings
 from protocol.messages import Polhode
@@ -19,15 +19,21 @@ class Day:
 
     @cached_property
     def frames(self) -> Harmonics:
-        return calibrate(self.frame_readings)
+        return calibrate(_with_a_tone(self.frame_readings))
 
     @cached_property
     def snapshots(self) -> Harmonics:
-        return calibrate(self.snapshot_readings)
+        return calibrate(_with_a_tone(self.snapshot_readings))
 
     def ending_together(self) -> tuple[Harmonics, Harmonics]:
         """Frames and snapshots within a day of the newest of either."""
         both = (self.frame_readings, self.snapshot_readings)
-        newest_sample = max(int(readings["start_sample"][-1]) for readings in both if len(readings))
-        old_frames, old_snapshots = (len(readings) - len(last_day(readings, newest_sample)) for readings in both)
-        return self.frames[old_frames:], self.snapshots[old_snapshots:]
+        since_sample = max(int(readings["start_sample"][-1]) for readings in both if len(readings)) - DAY_SAMPLES
+        frames, snapshots = self.frames, self.snapshots
+        return frames[frames.start_sample > since_sample], snapshots[snapshots.start_sample > since_sample]
+
+
+def _with_a_tone(readings: Readings) -> Readings:
+    """No fit uses the others, and each would cost a model of its own: minutes, for a day of noise."""
+    has_tone = readings["has_tone"] > 0
+    return readings if has_tone.all() else readings[has_tone]

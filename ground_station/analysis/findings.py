@@ -3,10 +3,20 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from ground_station.archive.rows import Damage
 from protocol.link.index_set import IndexSet
-from protocol.messages import ActiveAlarm, Estimate, Event
+from protocol.messages import ActiveAlarm, Estimate, Event, StageFailure
 from protocol.packets import Packet
 from protocol.streams import Stream
+
+
+@dataclass(frozen=True)
+class Holdings:
+    """What the archive holds of the run, and what is still to come."""
+
+    stored: Mapping[Stream, IndexSet]
+    awaited: Mapping[Stream, IndexSet]
+    listed_until_s: float  # after this mission time there may be packets that are in neither
 
 
 @dataclass(frozen=True)
@@ -16,6 +26,8 @@ class Progress:
     analysed: Mapping[Stream, IndexSet] = field(default_factory=dict)
     fitted: bool = True  # the fits are those that `gpb analyze` would give for all that is analysed
     alarms: tuple[ActiveAlarm, ...] = ()
+    failures: tuple[StageFailure, ...] = ()
+    newest_s: float = 0.0  # how far the slowest gyroscope with a backlog has got; infinite if none has one
     behind: bool = True  # another turn has work to do, even if nothing more is stored
 
 
@@ -28,8 +40,9 @@ class Findings:
     estimates: list[Estimate] = field(default_factory=list)
     recalled: list[Estimate] = field(default_factory=list)  # made again after a restart, and published before it
     events: list[Event] = field(default_factory=list)
+    damage: list[Damage] = field(default_factory=list)
     progress: Progress = field(default_factory=Progress)
 
     @property
     def has_news(self) -> bool:
-        return bool(self.packets or self.estimates or self.recalled or self.events)
+        return bool(self.packets or self.estimates or self.recalled or self.events or self.damage)

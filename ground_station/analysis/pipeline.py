@@ -1,5 +1,6 @@
 """One gyroscope's chain, with no I/O: packets in, estimates out. The service and `gpb analyze` both drive it."""
 
+import math
 from collections.abc import Hashable, Sequence
 
 import numpy as np
@@ -12,10 +13,9 @@ from ground_station.analysis.failures import Failure
 from ground_station.analysis.fitting import FitJob, Solutions
 from ground_station.analysis.stages import READERS, fit_stages, stretch_stages
 from ground_station.analysis.timeline import Timeline
-from ground_station.analysis.verdicts import Verdict
 from ground_station.estimators.stretches.readings import Readings
 from protocol.instrument import SAMPLE_RATE_HZ
-from protocol.messages import Estimate, Kind, Polhode, Stage
+from protocol.messages import Estimate, Event, Kind, Polhode, Stage
 from protocol.packets import Packet
 
 
@@ -39,18 +39,21 @@ class Pipeline:
     def newest_sample(self) -> int:
         return max(timeline.newest_sample for timeline in self.timelines.values())
 
-    def add(self, items: Sequence[Packet | Polhode]) -> list[Estimate]:
-        """The first three stages' estimates from these packets, which may come in any order."""
+    def add(self, items: Sequence[Packet | Polhode], *, judge: bool = True) -> list[Estimate]:
+        """The first three stages' estimates from these packets, which may come in any order.
+
+        A caller that knows of earlier packets still to come turns `judge` off, and calls `alarms.judge_until`.
+        """
         if items:
             self.revision += 1
         self._ephemerides |= {item.time_s: item for item in items if isinstance(item, Polhode)}
         estimates: list[Estimate] = []
-        judged: list[Verdict] = []
         for kind in READERS:
             if packets := [item for item in items if not isinstance(item, Polhode) and item.kind == kind]:
-                estimates += self._run_stretch_stages(kind, packets, judged)
-        for verdict in sorted([*judged, *verdicts.on_pairs(estimates)], key=lambda verdict: verdict.time_s):
-            self.alarms.judge(verdict.alarm, verdict.fault, verdict.time_s)
+                estimates += self._run_stretch_stages(kind, packets)
+        self.alarms.note(verdicts.on_pairs(estimates))
+        if judge:
+            self.alarms.judge_until(math.inf)
         for estimate in estimates:
             if estimate.time_s >= self.latest.get(estimate.stage, estimate).time_s:
                 self.latest[estimate.stage] = estimate
@@ -83,7 +86,14 @@ class Pipeline:
                 self._follow_lock(estimates[-1])
         return estimates
 
-    def _run_stretch_stages(self, kind: Kind, packets: Sequence[Packet], judged: list[Verdict]) -> list[Estimate]:
+    def resume(self, fits: Sequence[Estimate], last_events: Sequence[Event]) -> None:
+        """Take up the last results of an earlier pipeline on the same run."""
+        self.latest |= {fit.stage: fit for fit in fits}
+        self.alarms.resume(last_events)
+        if any((event.alarm, event.state) == ("lost_lock", "raised") for event in last_events):
+            self._lost = {fit.stage: f"{fit.stage}: {fit.reason}" for fit in fits if fit.decay_rate_hz_per_s is None}
+
+    def _run_stretch_stages(self, kind: Kind, packets: Sequence[Packet]) -> list[Estimate]:
         stages, estimates = stretch_stages(kind), []
         for stage in stages:
             self.failures.pop(stage.name, None)
@@ -93,7 +103,7 @@ class Pipeline:
             self._fail(kind, error)
             return []
         for harmonics, new in runs:
-            judged += verdicts.on_stretches(harmonics[new])
+            self.alarms.note(verdicts.on_stretches(harmonics[new]))
             for stage in stages:
                 try:
                     estimates += self._author.from_points(stage.name, stage.run(harmonics, new))
@@ -123,7 +133,9 @@ class Pipeline:
             self._lost.pop(estimate.stage, None)
         elif before and before.decay_rate_hz_per_s is not None:
             self._lost[estimate.stage] = f"{estimate.stage}: {estimate.reason}"
-        self.alarms.set("lost_lock", next(iter(self._lost.values()), None), estimate.time_s)
+        # The fits end at different times, so the alarm takes the newer, which never runs backwards.
+        time_s = max(self.latest[stage.name].time_s for stage in fit_stages() if stage.name in self.latest)
+        self.alarms.set("lost_lock", next(iter(self._lost.values()), None), time_s)
 
     def _ephemeris(self) -> Polhode | None:
         """The newest that the snapshots have reached, or failing that the oldest."""

@@ -1,23 +1,17 @@
 """What each stretch says about the three signal alarms."""
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 
+from ground_station.analysis.alarms import Verdict
 from ground_station.estimators.stretches.harmonics import Harmonics
 from ground_station.estimators.stretches.phase_difference import PHASE_JUMP
 from protocol.instrument import CALIBRATION_V
-from protocol.messages import Alarm, Estimate
+from protocol.messages import Estimate
 
 _CALIBRATION_LIMIT = 0.05  # far past the gain's usual drift of a few parts in a thousand
 _CALIBRATION_SIGMAS = 5  # so that noise alone, or a harmonic on the tone, raises no alarm
-
-
-class Verdict(NamedTuple):
-    time_s: float
-    alarm: Alarm
-    fault: str | None
 
 
 def on_stretches(harmonics: Harmonics) -> Iterator[Verdict]:

@@ -10,6 +10,8 @@ import os
 import pickle
 import subprocess
 import sys
+import threading
+import time
 from typing import Self
 
 from ground_station.analysis.failures import Failure
@@ -18,10 +20,20 @@ from ground_station.threads import ONE_THREAD
 
 log = logging.getLogger(__name__)
 
+_BEAT_S = 1.0  # a worker at work says so this often
+SILENCE_LIMIT_S = 15.0  # well past the time that it takes to start on a busy machine
+TIME_LIMIT_S = 180.0  # a day's fits take a few seconds
+_LOW_PRIORITY = 10
+
+
+class _Stalled(Exception):
+    """The text says how."""
+
 
 class FitWorker:
     def __init__(self) -> None:
         self._process = self._start()
+        self._heard_s = 0.0
         # Held while a job is chosen and run, so that each job is made from the newest data.
         self.turn = asyncio.Lock()
         self.rest_until_s = 0.0
@@ -33,14 +45,43 @@ class FitWorker:
         self._stop()
 
     async def run(self, job: FitJob) -> Solutions:
+        """A worker that stalls or dies is replaced. One death is forgiven, since it may have come before the job."""
         for _ in range(2):
             try:
-                return await asyncio.to_thread(self._exchange, self._process, job)
+                return await self._within_limits(job)
+            except _Stalled as stall:
+                self._replace(str(stall))
+                return job.failing(Failure(str(stall)))
             except (OSError, EOFError, pickle.UnpicklingError):
-                log.warning("the fit worker died; starting another")
-                self._stop()
-                self._process = self._start()
+                self._replace("the fit worker died")
         return job.failing(Failure("the fit worker died twice"))
+
+    async def _within_limits(self, job: FitJob) -> Solutions:
+        began_s = self._heard_s = time.monotonic()
+        exchange = asyncio.ensure_future(asyncio.to_thread(self._exchange, self._process, job))
+        try:
+            while not (await asyncio.wait([exchange], timeout=_BEAT_S))[0]:
+                if time.monotonic() - self._heard_s > SILENCE_LIMIT_S:
+                    raise _Stalled(f"the fit worker was silent for {SILENCE_LIMIT_S:g} s")
+                if time.monotonic() - began_s > TIME_LIMIT_S:
+                    raise _Stalled(f"the fits took more than {TIME_LIMIT_S:g} s")
+            return exchange.result()
+        finally:
+            exchange.cancel()  # its thread ends when the process does
+
+    def _exchange(self, process: "subprocess.Popen[bytes]", job: FitJob) -> Solutions:
+        assert process.stdin
+        assert process.stdout
+        pickle.dump(job, process.stdin, pickle.HIGHEST_PROTOCOL)
+        process.stdin.flush()
+        while not isinstance(answer := pickle.load(process.stdout), Solutions):
+            self._heard_s = time.monotonic()
+        return answer
+
+    def _replace(self, cause: str) -> None:
+        log.warning("%s; starting another", cause)
+        self._stop()
+        self._process = self._start()
 
     @staticmethod
     def _start() -> "subprocess.Popen[bytes]":
@@ -52,15 +93,6 @@ class FitWorker:
             process_group=None if sys.platform == "win32" else 0,  # Ctrl-C is for the parent
         )
 
-    @staticmethod
-    def _exchange(process: "subprocess.Popen[bytes]", job: FitJob) -> Solutions:
-        assert process.stdin
-        assert process.stdout
-        pickle.dump(job, process.stdin, pickle.HIGHEST_PROTOCOL)
-        process.stdin.flush()
-        solutions: Solutions = pickle.load(process.stdout)
-        return solutions
-
     def _stop(self) -> None:
         self._process.kill()
         with contextlib.suppress(OSError):
@@ -70,11 +102,28 @@ class FitWorker:
 
 def _serve() -> None:
     if sys.platform != "win32":
-        os.nice(10)
+        os.nice(_LOW_PRIORITY)
     while True:
-        job = pickle.load(sys.stdin.buffer)
-        pickle.dump(job.run().without_plots(), sys.stdout.buffer)
-        sys.stdout.buffer.flush()
+        job, done = pickle.load(sys.stdin.buffer), threading.Event()
+        heart = threading.Thread(target=_beat, args=(done,), daemon=True)
+        heart.start()
+        solutions = job.run().without_plots()
+        done.set()
+        heart.join()
+        _send(solutions)
+
+
+def _beat(done: threading.Event) -> None:
+    while not done.wait(_BEAT_S):
+        try:
+            _send(None)
+        except BrokenPipeError:
+            os._exit(0)  # the parent has gone in the middle of a job
+
+
+def _send(answer: Solutions | None) -> None:
+    pickle.dump(answer, sys.stdout.buffer)
+    sys.stdout.buffer.flush()
 
 
 if __name__ == "__main__":

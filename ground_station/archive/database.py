@@ -1,120 +1,40 @@
-"""The SQLite archive. docs/archive.md describes the tables."""
+"""What the archive holds, by run, gyroscope and stream.
+
+A damaged row is never returned. It is noted for `take_damage`, and the rows around it are read as usual.
+"""
 
 import json
+import math
+import re
 import sqlite3
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+import zlib
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any
 
+from ground_station.archive.connection import Connection
+from ground_station.archive.rows import Batch, Damage, M, PacketRow, RunKey, read_message, read_packet
 from protocol.errors import GpbError
-from protocol.instrument import MIDDLE_SAMPLE, SAMPLE_RATE_HZ
+from protocol.instrument import MAX_SAMPLE, MIDDLE_SAMPLE, SAMPLE_RATE_HZ
 from protocol.link.index_set import IndexSet
-from protocol.messages import Estimate, History, Stage
+from protocol.messages import Estimate, Event, History, Stage, UnknownName
 from protocol.streams import Stream
 
-ARCHIVE_VERSION = 1
 MAX_SET_ASIDE = 1000
-_APPLICATION_ID = int.from_bytes(b"GPBA")
 
-_SCHEMA = f"""
-BEGIN IMMEDIATE;
-CREATE TABLE IF NOT EXISTS runs (
-    id INTEGER PRIMARY KEY, craft TEXT NOT NULL, run TEXT NOT NULL, opened INTEGER NOT NULL, UNIQUE (craft, run));
-CREATE TABLE IF NOT EXISTS packets (
-    run_id INTEGER NOT NULL REFERENCES runs, gyro INTEGER NOT NULL, kind TEXT NOT NULL, number INTEGER NOT NULL,
-    start_sample INTEGER NOT NULL, payload BLOB NOT NULL, UNIQUE (run_id, gyro, kind, number));
-CREATE INDEX IF NOT EXISTS packets_by_time ON packets (run_id, gyro, kind, start_sample, number);
-CREATE TABLE IF NOT EXISTS pruned (
-    run_id INTEGER NOT NULL REFERENCES runs, gyro INTEGER NOT NULL, kind TEXT NOT NULL, ranges TEXT NOT NULL,
-    PRIMARY KEY (run_id, gyro, kind));
-CREATE TABLE IF NOT EXISTS estimates (
-    run_id INTEGER NOT NULL REFERENCES runs, gyro INTEGER NOT NULL, stage TEXT NOT NULL, time_s REAL NOT NULL,
-    message TEXT NOT NULL, UNIQUE (run_id, gyro, stage, time_s));
-CREATE TABLE IF NOT EXISTS histories (
-    run_id INTEGER NOT NULL REFERENCES runs, gyro INTEGER NOT NULL, message TEXT NOT NULL,
-    PRIMARY KEY (run_id, gyro));
-CREATE TABLE IF NOT EXISTS set_aside (
-    id INTEGER PRIMARY KEY, received_utc TEXT NOT NULL, topic TEXT NOT NULL, reason TEXT NOT NULL,
-    payload BLOB NOT NULL);
-PRAGMA application_id = {_APPLICATION_ID};
-PRAGMA user_version = {ARCHIVE_VERSION};
-COMMIT;
-"""
 _RUN_ID = "(SELECT id FROM runs WHERE craft = ? AND run = ?)"
-IN_STREAM = f"run_id = {_RUN_ID} AND gyro = ? AND kind = ?"
-IN_STAGE = f"run_id = {_RUN_ID} AND gyro = ? AND stage = ?"
+IN_RUN = f"run_id = {_RUN_ID}"
+IN_STREAM = f"{IN_RUN} AND gyro = ? AND kind = ?"
+IN_STAGE = f"{IN_RUN} AND gyro = ? AND stage = ?"
+# As bytes, since damage can leave text that is not UTF-8, or a value of another type.
+_PACKET = "rowid, number, start_sample, CAST(payload AS BLOB), crc"
+_MESSAGE = "rowid, CAST(message AS BLOB), crc"
 
 
-class ArchiveError(GpbError):
-    """The archive cannot be opened, read or written."""
-
-
-class RunKey(NamedTuple):
-    craft: str
-    run: str
-
-
-class PacketRow(NamedTuple):
-    number: int
-    start_sample: int
-    payload: bytes
-
-
-@dataclass
-class Batch:
-    """What one transaction stores. Each row begins with craft and run, except those set aside."""
-
-    opened: list[RunKey] = field(default_factory=list)
-    packets: list[tuple[str, str, int, str, int, int, bytes]] = field(default_factory=list)
-    estimates: list[tuple[str, str, int | None, str, float, str]] = field(default_factory=list)
-    histories: dict[tuple[str, str, int], str] = field(default_factory=dict)
-    set_aside: list[tuple[str, str, bytes]] = field(default_factory=list)
-
-    def __bool__(self) -> bool:
-        return any(vars(self).values())
-
-
-class Archive:
+class Archive(Connection):
     def __init__(self, path: Path, *, writable: bool = False) -> None:
-        self.path = path
-        self._readers: list[Archive] = []
-        if not writable and not path.is_file():
-            raise ArchiveError(f"archive {path}: no such file")
-        with self._explained():
-            uri = f"{path.absolute().as_uri()}?mode={'rwc' if writable else 'ro'}"
-            self._db = sqlite3.connect(uri, uri=True, isolation_level=None, timeout=2, check_same_thread=False)
-        try:
-            with self._explained():
-                self._prepare(writable)
-        except ArchiveError:
-            self._db.close()
-            raise
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        for archive in (*self._readers, self):  # the writer goes last, and so folds the log into the file
-            archive._db.close()
-
-    def reader(self) -> "Archive":
-        """A connection for another thread, which sees only what is committed. It closes with this one."""
-        self._readers.append(Archive(self.path))
-        return self._readers[-1]
-
-    @contextmanager
-    def transaction(self, *, write: bool = True) -> Iterator[sqlite3.Connection]:
-        """Without `write`, a steady view of an archive that a service is writing to."""
-        with self._explained():
-            self._db.execute("BEGIN IMMEDIATE" if write else "BEGIN")
-            try:
-                yield self._db
-                self._db.execute("COMMIT")
-            finally:
-                if self._db.in_transaction:
-                    self._db.execute("ROLLBACK")
+        super().__init__(path, writable=writable)
+        self._damage: dict[tuple[str, int], Damage] = {}
 
     def store(self, batch: Batch) -> None:
         """All of the batch or none. When this returns, it is on the disk."""
@@ -124,25 +44,31 @@ class Archive:
                 " ON CONFLICT (craft, run) DO UPDATE SET opened = excluded.opened",
                 batch.opened,
             )
-            db.executemany(f"INSERT OR IGNORE INTO packets VALUES ({_RUN_ID}, ?, ?, ?, ?, ?)", batch.packets)
-            db.executemany(f"REPLACE INTO estimates VALUES ({_RUN_ID}, ?, ?, ?, ?)", batch.estimates)
-            histories = [(*key, message) for key, message in batch.histories.items()]
-            db.executemany(f"REPLACE INTO histories VALUES ({_RUN_ID}, ?, ?)", histories)
-            if batch.set_aside:
-                now = "strftime('%Y-%m-%dT%H:%M:%fZ')"
-                db.executemany(f"INSERT INTO set_aside VALUES (NULL, {now}, ?, ?, ?)", batch.set_aside)
-                db.execute("DELETE FROM set_aside WHERE id <= (SELECT max(id) FROM set_aside) - ?", [MAX_SET_ASIDE])
+            _remove_damaged(db, batch.damaged)
+            _insert(db, batch)
+            _set_aside(db, batch.set_aside)
+
+    def take_damage(self) -> list[Damage]:
+        damage, self._damage = list(self._damage.values()), {}
+        return damage
 
     def runs(self) -> list[RunKey]:
         """The most recently opened comes last."""
-        return [RunKey(*row) for row in self._rows("SELECT craft, run FROM runs ORDER BY opened")]
+        rows = self._rows("SELECT CAST(craft AS BLOB), CAST(run AS BLOB) FROM runs ORDER BY opened")
+        keys = (RunKey(craft.decode(errors="replace"), run.decode(errors="replace")) for craft, run in rows)
+        return [key for key in keys if re.fullmatch("[0-9a-f]{16}", key.run)]
 
     def pruned(self, key: RunKey, stream: Stream) -> IndexSet:
-        rows = list(self._rows(f"SELECT ranges FROM pruned WHERE {IN_STREAM}", *key, *stream))
-        return IndexSet(json.loads(rows[0][0]) if rows else ())
+        """If this record is damaged, the packets are merely asked for again."""
+        for (text,) in list(self._rows(f"SELECT CAST(ranges AS BLOB) FROM pruned WHERE {IN_STREAM}", *key, *stream)):
+            try:
+                return IndexSet((int(first), int(stop)) for first, stop in json.loads(text))
+            except (ValueError, TypeError, OverflowError):
+                break
+        return IndexSet()
 
     def indices(self, key: RunKey, stream: Stream) -> IndexSet:
-        """Every packet ever stored, pruned or not."""
+        """Every packet that need not be asked for: those held, and those pruned."""
         # Consecutive numbers share the difference from their rank.
         ranges = self._rows(
             "SELECT min(number), max(number) + 1 FROM (SELECT number, number - row_number() OVER (ORDER BY number)"
@@ -157,17 +83,27 @@ class Archive:
         query = f"SELECT number, start_sample FROM packets WHERE {IN_STREAM} ORDER BY start_sample"
         return list(self._rows(query, *key, *stream))
 
+    def start_before(self, key: RunKey, stream: Stream, index: int) -> int | None:
+        """The start sample of the nearest packet held below this index."""
+        query = f"SELECT start_sample FROM packets WHERE {IN_STREAM} AND number < ? ORDER BY number DESC LIMIT 1"
+        return next((int(start) for (start,) in list(self._rows(query, *key, *stream, index))), None)
+
     def newest_sample(self, key: RunKey, stream: Stream) -> int | None:
-        ((newest,),) = self._rows(f"SELECT max(start_sample) FROM packets WHERE {IN_STREAM}", *key, *stream)
-        return None if newest is None else int(newest)
+        query = f"SELECT {_PACKET} FROM packets WHERE {IN_STREAM} ORDER BY start_sample DESC"
+        return next((row.item.start_sample for row in self._packets(key, stream, query)), None)
 
     def packets(self, key: RunKey, stream: Stream, indices: IndexSet) -> list[PacketRow]:
         """Those of them that are held, in order of index."""
+        query = f"SELECT {_PACKET} FROM packets WHERE {IN_STREAM} AND number >= ? AND number < ? ORDER BY number"
+        return [row for bounds in indices.ranges() for row in self._packets(key, stream, query, *bounds)]
+
+    def in_order(self, key: RunKey, stream: Stream, samples: range = range(MAX_SAMPLE + 1)) -> Iterator[PacketRow]:
+        """The packets that start within `samples`, in order of time."""
         query = (
-            f"SELECT number, start_sample, payload FROM packets WHERE {IN_STREAM} AND number >= ? AND number < ?"
-            " ORDER BY number"
+            f"SELECT {_PACKET} FROM packets WHERE {IN_STREAM} AND start_sample >= ? AND start_sample < ?"
+            " ORDER BY start_sample"
         )
-        return [PacketRow(*row) for bounds in indices.ranges() for row in self._rows(query, *key, *stream, *bounds)]
+        return self._packets(key, stream, query, samples.start, samples.stop)
 
     def lacking_estimates(self, key: RunKey, stream: Stream, stage: Stage) -> IndexSet:
         """The packets for whose middle instant this stage has no estimate."""
@@ -178,55 +114,99 @@ class Archive:
         rows = self._rows(query, *key, *stream, stage, MIDDLE_SAMPLE, SAMPLE_RATE_HZ)
         return IndexSet.of(index for (index,) in rows)
 
-    def payload(self, key: RunKey, stream: Stream, index: int) -> bytes:
-        for (payload,) in self._rows(
-            f"SELECT payload FROM packets WHERE {IN_STREAM} AND number = ?", *key, *stream, index
-        ):
-            return bytes(payload)
-        raise ArchiveError(f"archive {self.path}: {stream.kind} {index} of gyroscope {stream.gyro} has been pruned")
-
-    def newest_first(self, key: RunKey, stream: Stream) -> Iterator[tuple[int, bytes]]:
-        """Start sample and payload."""
-        query = f"SELECT start_sample, payload FROM packets WHERE {IN_STREAM} ORDER BY start_sample DESC"
-        return self._rows(query, *key, *stream)
-
-    def estimates(self, key: RunKey, gyro: int) -> Iterator[Estimate]:
-        query = f"SELECT message FROM estimates WHERE run_id = {_RUN_ID} AND gyro = ? ORDER BY time_s, stage"
-        return (Estimate.from_bytes(message.encode()) for (message,) in self._rows(query, *key, gyro))
+    def estimates(self, key: RunKey, gyro: int, from_s: float = 0, to_s: float = math.inf) -> Iterator[Estimate]:
+        """In order of time."""
+        where = f"{IN_RUN} AND gyro = ? AND time_s >= ? AND time_s < ? ORDER BY time_s, stage"
+        return self._estimates(key, gyro, where, from_s, to_s)
 
     def latest_estimate(self, key: RunKey, gyro: int, stage: Stage) -> Estimate | None:
-        query = f"SELECT message FROM estimates WHERE {IN_STAGE} ORDER BY time_s DESC LIMIT 1"
-        rows = list(self._rows(query, *key, gyro, stage))
-        return Estimate.from_bytes(rows[0][0].encode()) if rows else None
+        return next(self._estimates(key, gyro, f"{IN_STAGE} ORDER BY time_s DESC", stage), None)
 
     def history(self, key: RunKey, gyro: int) -> History | None:
-        rows = list(self._rows(f"SELECT message FROM histories WHERE run_id = {_RUN_ID} AND gyro = ?", *key, gyro))
-        return History.from_bytes(rows[0][0].encode()) if rows else None
+        rows = list(self._rows(f"SELECT {_MESSAGE} FROM histories WHERE {IN_RUN} AND gyro = ?", *key, gyro))
+        name = f"the history of gyroscope {gyro}"
+        return self._message(History, key, "histories", rows[0], name, gyro=gyro) if rows else None
 
-    def _rows(self, query: str, *parameters: object) -> Iterator[Any]:
-        with self._explained():
-            yield from self._db.execute(query, parameters)
+    def events(self, key: RunKey) -> Iterator[Event]:
+        """In order of mission time, and then of storing."""
+        return self._events(key, f"{IN_RUN} ORDER BY time_s, id")
 
-    def _prepare(self, writable: bool) -> None:
-        identity, version, tables = self._db.execute(
-            "SELECT *, (SELECT count(*) FROM sqlite_master) FROM pragma_application_id, pragma_user_version"
-        ).fetchone()
-        if identity != _APPLICATION_ID and (tables or not writable):
-            raise ArchiveError(f"archive {self.path}: not a gpb archive")
-        if identity == _APPLICATION_ID and version != ARCHIVE_VERSION:
-            raise ArchiveError(
-                f"archive {self.path}: format {version} is unknown; this release reads {ARCHIVE_VERSION}"
-            )
-        if writable:
-            # The write-ahead log lets others read meanwhile. FULL syncs each commit, as acknowledgements promise.
-            self._db.executescript(
-                "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 16777216;"
-            )
-            self._db.executescript(_SCHEMA)
+    def last_events(self, key: RunKey, gyro: int | None) -> list[Event]:
+        """The last of each alarm on this gyroscope, or on the station as a whole."""
+        last = f"SELECT max(id) FROM events WHERE {IN_RUN} AND gyro IS ? GROUP BY alarm"
+        return list(self._events(key, f"id IN ({last})", gyro))
 
-    @contextmanager
-    def _explained(self) -> Iterator[None]:
+    def _packets(self, key: RunKey, stream: Stream, query: str, *parameters: object) -> Iterator[PacketRow]:
+        for row_id, index, start_sample, payload, crc in self._rows(query, *key, *stream, *parameters):
+            try:
+                item = read_packet(key, stream, index, start_sample, payload or b"", crc)
+            except GpbError as error:
+                name = f"{stream.kind} {index} of gyroscope {stream.gyro}"
+                self._note(Damage(key, "packets", row_id, payload or b"", name, str(error), (stream, index)))
+            else:
+                yield PacketRow(item, payload)
+
+    def _estimates(self, key: RunKey, gyro: int, where: str, *parameters: object) -> Iterator[Estimate]:
+        query = f"SELECT CAST(stage AS BLOB), time_s, {_MESSAGE} FROM estimates WHERE {where}"
+        for stage_bytes, time_s, *row in self._rows(query, *key, gyro, *parameters):
+            stage = stage_bytes.decode(errors="replace")
+            name = f"the {stage} estimate of gyroscope {gyro} at {time_s} s"
+            if estimate := self._message(Estimate, key, "estimates", row, name, gyro=gyro, stage=stage, time_s=time_s):
+                yield estimate
+
+    def _events(self, key: RunKey, where: str, *parameters: object) -> Iterator[Event]:
+        for row in self._rows(f"SELECT {_MESSAGE} FROM events WHERE {where}", *key, *parameters):
+            if event := self._message(Event, key, "events", row, f"event {row[0]}"):
+                yield event
+
+    def _message(self, model: type[M], key: RunKey, table: str, row: Any, name: str, **expected: object) -> M | None:
+        row_id, text, crc = row
         try:
-            yield
-        except sqlite3.Error as error:
-            raise ArchiveError(f"archive {self.path}: {error}") from None
+            return read_message(model, text or b"", crc, **key._asdict(), **expected)
+        except GpbError as error:
+            if crc is None or not isinstance(error, UnknownName):  # otherwise a later release wrote it
+                self._note(Damage(key, table, row_id, text or b"", name, str(error)))
+            return None
+
+    def _note(self, damage: Damage) -> None:
+        self._damage[damage.table, damage.row_id] = damage
+
+
+def _remove_damaged(db: sqlite3.Connection, damaged: Iterable[Damage]) -> None:
+    """By content too, since the row may have been put right since it was read."""
+    for damage in damaged:
+        column = "payload" if damage.packet else "message"
+        where = f"rowid = ? AND coalesce(CAST({column} AS BLOB), x'') = ?"
+        db.execute(f"DELETE FROM {damage.table} WHERE {where}", (damage.row_id, damage.content))
+
+
+def _insert(db: sqlite3.Connection, batch: Batch) -> None:
+    db.executemany(
+        f"INSERT OR IGNORE INTO packets VALUES ({_RUN_ID}, ?, ?, ?, ?, ?, ?)",
+        [
+            (craft, p.run, p.gyro, p.kind, p.index, p.start_sample, raw, zlib.crc32(raw))
+            for craft, p, raw in batch.packets
+        ],
+    )
+    db.executemany(
+        f"REPLACE INTO estimates VALUES ({_RUN_ID}, ?, ?, ?, ?, ?)",
+        [(e.craft, e.run, e.gyro, e.stage, e.time_s, *_with_crc(text)) for e, text in batch.estimates],
+    )
+    db.executemany(
+        f"REPLACE INTO histories VALUES ({_RUN_ID}, ?, ?, ?)",
+        [(history.craft, history.run, history.gyro, *_with_crc(text)) for history, text in batch.histories],
+    )
+    db.executemany(
+        f"INSERT INTO events VALUES (NULL, {_RUN_ID}, ?, ?, ?, ?, ?, ?)",
+        [(e.craft, e.run, e.gyro, e.alarm, e.state, e.time_s, *_with_crc(text)) for e, text in batch.events],
+    )
+
+
+def _with_crc(text: bytes) -> tuple[str, int]:
+    return text.decode(), zlib.crc32(text)
+
+
+def _set_aside(db: sqlite3.Connection, rows: list[tuple[str, str, bytes]]) -> None:
+    if rows:
+        db.executemany("INSERT INTO set_aside VALUES (NULL, strftime('%Y-%m-%dT%H:%M:%fZ'), ?, ?, ?)", rows)
+        db.execute("DELETE FROM set_aside WHERE id <= (SELECT max(id) FROM set_aside) - ?", [MAX_SET_ASIDE])

@@ -6,7 +6,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
-from ground_station.archive.database import IN_STAGE, IN_STREAM, Archive, RunKey
+from ground_station.archive.database import IN_STAGE, IN_STREAM, Archive
+from ground_station.archive.rows import RunKey
 from protocol.instrument import GYROS, SAMPLE_RATE_HZ, middle_time_s
 from protocol.messages import Kind, Stage
 from protocol.streams import Stream, streams_of
@@ -35,6 +36,7 @@ class _Bite(NamedTuple):
     cut_sample: int
     key: RunKey
     stream: Stream
+    spares_last_day: bool = True
 
 
 def prune(archive: Archive, limits: Limits, stages: StageKinds) -> None:
@@ -63,7 +65,7 @@ def _possible_bites(archive: Archive, db: sqlite3.Connection, limits: Limits, *,
                 continue
             cut = oldest + _BITE_HOURS * _HOUR_SAMPLES
             if full and key not in current:
-                yield _Bite(age, oldest, min(cut, newest + 1), key, stream)
+                yield _Bite(age, oldest, min(cut, newest + 1), key, stream, spares_last_day=False)
             elif oldest + _HOUR_SAMPLES < newest - kept_samples:  # an hour's slack makes the bites few and large
                 yield _Bite(len(runs) if key in current else age, oldest, min(cut, newest - kept_samples), key, stream)
 
@@ -87,15 +89,19 @@ def _extent(db: sqlite3.Connection, key: RunKey, stream: Stream) -> tuple[int | 
 def _drop_packets(archive: Archive, db: sqlite3.Connection, bite: _Bite) -> None:
     key, stream = bite.key, bite.stream
     where, values = f"{IN_STREAM} AND start_sample < ?", (*key, *stream, bite.cut_sample)
-    # The indices are remembered, or the spacecraft would be asked for them again.
-    gone = archive.pruned(key, stream)
-    for (index,) in db.execute(f"SELECT number FROM packets WHERE {where}", values):
-        gone.add(index)
+    if bite.spares_last_day:
+        # The indices are remembered, or the spacecraft would be asked for them again.
+        gone = archive.pruned(key, stream)
+        for (index,) in db.execute(f"SELECT number FROM packets WHERE {where}", values):
+            gone.add(index)
+        db.execute(
+            "REPLACE INTO pruned SELECT id, ?, ?, ? FROM runs WHERE craft = ? AND run = ?",
+            (*stream, json.dumps(gone.ranges()), *key),
+        )
+    else:
+        # If this run returns it has no day to fit, so it must be asked for again.
+        db.execute(f"DELETE FROM pruned WHERE {IN_STREAM}", (*key, *stream))
     db.execute(f"DELETE FROM packets WHERE {where}", values)
-    db.execute(
-        "REPLACE INTO pruned SELECT id, ?, ?, ? FROM runs WHERE craft = ? AND run = ?",
-        (*stream, json.dumps(gone.ranges()), *key),
-    )
 
 
 def _drop_estimates(db: sqlite3.Connection, bite: _Bite, stages: StageKinds) -> None:

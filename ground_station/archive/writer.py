@@ -4,9 +4,11 @@ import logging
 import math
 import time
 
-from ground_station.archive.database import MAX_SET_ASIDE, Archive, ArchiveError, Batch
+from ground_station.archive.database import MAX_SET_ASIDE, Archive
+from ground_station.archive.errors import ArchiveError, ArchiveLost
 from ground_station.archive.pruning import Limits, StageKinds, prune
-from protocol.packets import SNAPSHOT_BYTES
+from ground_station.archive.rows import Batch, Damage
+from protocol.packets.layout import MAX_PACKET_BYTES
 
 log = logging.getLogger(__name__)
 
@@ -20,21 +22,30 @@ class Writer:
         self._archive = archive
         self.unsaved = Batch()
         self.failure: str | None = None
-        self.set_aside_count = 0
+        self.set_aside_count = self.damaged_count = 0
         self._retry_at_s = self._complained_s = -math.inf
 
     def set_aside(self, topic: str, payload: bytes, reason: str) -> None:
         self.set_aside_count += 1
         if len(self.unsaved.set_aside) < MAX_SET_ASIDE:
-            self.unsaved.set_aside.append((topic[:_MAX_TOPIC], reason, payload[:SNAPSHOT_BYTES]))
+            self.unsaved.set_aside.append((topic[:_MAX_TOPIC], reason, payload[:MAX_PACKET_BYTES]))
         self._complain(f"set aside a message on {topic[:_MAX_TOPIC]!r}: {reason} ({self.set_aside_count} so far)")
 
+    def set_aside_damaged(self, damage: Damage) -> None:
+        if damage not in self.unsaved.damaged:
+            self.damaged_count += 1
+            self.unsaved.damaged.append(damage)
+            self.unsaved.set_aside.append((f"archive: {damage.table}", str(damage), damage.content))
+            log.warning("archive %s: %s; it is set aside", self._archive.path, damage)
+
     def save(self, now_s: float) -> None:
-        """A batch that cannot be stored is kept whole and tried again."""
+        """A batch that cannot be stored is kept whole and tried again. Raises `ArchiveLost`."""
         if not self.unsaved or now_s < self._retry_at_s:
             return
         try:
             self._archive.store(self.unsaved)
+        except ArchiveLost:
+            raise
         except ArchiveError as error:
             self.failure = f"{error}; nothing is acknowledged until it can be written"
             self._retry_at_s = now_s + _RETRY_S

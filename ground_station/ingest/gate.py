@@ -3,6 +3,7 @@
 import math
 
 from ground_station.ingest.arrival import Arrival
+from protocol.instrument import SAMPLE_RATE_HZ, STRETCH_SAMPLES
 from protocol.messages import SpacecraftStatus
 
 SILENT_AFTER_S = 5.0
@@ -21,23 +22,32 @@ class Gate:
         self.newest_s = 0.0
         self.spacecraft: SpacecraftStatus | None = None
         self._heard_s = -math.inf
+        self._listed_until_s = 0.0
         self._held: list[Arrival] = []
 
     def online(self, now_s: float) -> bool:
         return bool(self.spacecraft and self.spacecraft.online) and now_s - self._heard_s < SILENT_AFTER_S
+
+    def listed_until_s(self, now_s: float) -> float:
+        """Every packet that starts before this time is in the spacecraft's list of what it has made."""
+        if self.spacecraft and self.online(now_s) and not self.spacecraft.finished:
+            return self._listed_until_s - STRETCH_SAMPLES / SAMPLE_RATE_HZ
+        return math.inf
 
     def hear(self, status: SpacecraftStatus, now_s: float) -> None:
         known = self.spacecraft
         if not status.online:
             if known and status.boot == known.boot:
                 # A last will holds the values of long ago; a farewell holds the final ones.
-                later = status.mission_time_s >= known.mission_time_s
+                later = not status.last_will and status.mission_time_s >= known.mission_time_s
                 self.spacecraft = status if later else known.model_copy(update={"online": False})
-            elif not known and status.run == self.run:
+            elif not known and status.run == self.run and not status.last_will:
                 self.spacecraft = status
         # Two spacecraft under one name must not take turns: the first keeps it while it talks.
         elif not known or status.run == known.run or not known.online or now_s - self._heard_s > _HOLD_S:
             self._adopt(status.run)
+            # A status gives the clock before that step's packets are made, so it lists all up to the one before.
+            self._listed_until_s = known.mission_time_s if known and known.boot == status.boot else 0.0
             self.spacecraft, self._heard_s = status, now_s
 
     def sort(self, arrivals: list[Arrival], now_s: float) -> tuple[list[Arrival], list[tuple[Arrival, str]]]:

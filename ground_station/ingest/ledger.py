@@ -2,7 +2,9 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
-from ground_station.archive.database import Archive, RunKey
+from ground_station.archive.database import Archive
+from ground_station.archive.errors import ArchiveError
+from ground_station.archive.rows import RunKey
 from ground_station.ingest.arrival import Arrival
 from protocol.instrument import SAMPLE_RATE_HZ
 from protocol.link.index_set import IndexSet
@@ -19,6 +21,7 @@ class Ledger:
         self.key = key
         # Replaced and never changed, so that the analysis thread can keep the one it was given.
         self.stored: Mapping[Stream, IndexSet] = {s: archive.indices(key, s) for s in streams_of(gyros)}
+        self._set_aside = {stream: IndexSet() for stream in self.stored}
         newest = [archive.newest_sample(key, stream) for stream in self.stored if stream.is_packet]
         self.newest_s = max((sample / SAMPLE_RATE_HZ for sample in newest if sample is not None), default=None)
 
@@ -30,9 +33,26 @@ class Ledger:
                 self.newest_s = max(self.newest_s or 0.0, arrival.time_s)
         self.stored = stored
 
-    def missing(self, spacecraft: SpacecraftStatus | None) -> dict[Stream, IndexSet]:
-        """Made and not stored. With no word from the spacecraft, the holes in the numbering."""
-        if spacecraft is None:
-            return {stream: IndexSet([(0, stored.stop)]) - stored for stream, stored in self.stored.items()}
+    def forget(self, stream: Stream, index: int) -> None:
+        """The next acknowledgement then asks for the packet again."""
+        self.stored = {**self.stored, stream: self.stored[stream] - IndexSet.of([index])}
+        self._set_aside[stream].add(index)
+
+    def is_held_by(self, archive: Archive) -> bool:
+        try:
+            return not any(stored - archive.indices(self.key, stream) for stream, stored in self.stored.items())
+        except (ArchiveError, TypeError):  # pages of two databases, mixed
+            return False
+
+    def awaited(self, spacecraft: SpacecraftStatus) -> dict[Stream, IndexSet]:
+        """What the spacecraft says that it has made, and will therefore send until it is stored."""
         made = from_ranges(spacecraft.made)
         return {stream: made.get(stream, IndexSet()) - stored for stream, stored in self.stored.items()}
+
+    def missing(self, spacecraft: SpacecraftStatus | None) -> dict[Stream, IndexSet]:
+        """Made and not stored. With no word from the spacecraft, the holes in the numbering."""
+        if spacecraft:
+            lacking = self.awaited(spacecraft)
+        else:
+            lacking = {stream: IndexSet([(0, stored.stop)]) - stored for stream, stored in self.stored.items()}
+        return {stream: lacking[stream] | (self._set_aside[stream] - stored) for stream, stored in self.stored.items()}

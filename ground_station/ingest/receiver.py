@@ -6,9 +6,10 @@ import math
 import socket
 import time
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
-from ground_station.archive.database import Archive, RunKey
+from ground_station.archive.database import Archive
+from ground_station.archive.rows import Damage, PacketRow, RunKey
 from ground_station.archive.writer import Writer
 from ground_station.ingest.arrival import Arrival
 from ground_station.ingest.gate import SILENT_AFTER_S, Gate
@@ -38,7 +39,9 @@ class Receiver:
         self.new_data_s: float | None = None  # when a new packet was last stored
         self._gate = Gate()
         self._uncommitted: dict[tuple[Stream, int], Arrival] = {}
-        self._acknowledged_s, self._serial = -math.inf, 0
+        self._last_conflict: dict[Stream, bytes] = {}
+        self._foreign_writes_checked = archive.foreign_writes
+        self._started_s, self._acknowledged_s, self._serial = math.inf, -math.inf, 0
         self._gate.run = next((key.run for key in reversed(archive.runs()) if key.craft == topics.craft), None)
         self._follow_run()
 
@@ -68,9 +71,16 @@ class Receiver:
         return bool(self.spacecraft and self.spacecraft.finished) and self.lacks_nothing
 
     def step(self, now_s: float) -> list[Publication]:
-        """The acknowledgement, if one is due. While the archive cannot be written, nothing is taken in."""
+        """The acknowledgement, if one is due. While the archive cannot be written, nothing is taken in.
+
+        Raises `ArchiveLost`, before anything more is acknowledged.
+        """
+        self._started_s = min(self._started_s, now_s)
+        self._check_archive()
         has_news = not self._writer.failure and self._take_in(now_s)
+        self.set_aside_damaged(self._archive.take_damage())
         self._writer.save(now_s)
+        self._check_archive()
         if self._writer.failure:
             return []
         if self.ledger and self._uncommitted:
@@ -80,6 +90,19 @@ class Receiver:
             self._acknowledged_s = now_s
             return self._acknowledgement()
         return []
+
+    def set_aside_damaged(self, damaged: Iterable[Damage]) -> None:
+        for damage in damaged:
+            self._writer.set_aside_damaged(damage)
+            if self.ledger and damage.key == self.ledger.key and damage.packet:
+                self.ledger.forget(*damage.packet)
+
+    def still_to_come(self, now_s: float) -> tuple[Mapping[Stream, IndexSet], float]:
+        """The packets that are known to be on their way, and the mission time after which there may be others."""
+        if self.ledger and self.spacecraft:
+            return self.ledger.awaited(self.spacecraft), self._gate.listed_until_s(now_s)
+        may_yet_speak = now_s - self._started_s < SILENT_AFTER_S
+        return {}, -math.inf if may_yet_speak else math.inf
 
     def staleness(self, now_s: float) -> str | None:
         """Why the data are stale, if they are."""
@@ -127,14 +150,38 @@ class Receiver:
 
     def _admit(self, arrival: Arrival) -> None:
         stream, index = arrival.stream, arrival.item.index
-        if index in self.stored[stream] or (stream, index) in self._uncommitted:
+        held = self._held(stream, index)
+        if held and not _same(held, arrival):
+            self._note_conflict(arrival)
+        elif held or index in self.stored[stream]:  # a pruned packet is stored, and no longer held
             self._count("duplicated", stream)
-            return
-        if index < self.stored[stream].stop:
-            self._count("recovered", stream)
-        self._uncommitted[stream, index] = arrival
-        row = (self._topics.craft, arrival.item.run, *stream, index, arrival.start_sample, arrival.payload)
-        self._writer.unsaved.packets.append(row)
+        else:
+            if index < self.stored[stream].stop:
+                self._count("recovered", stream)
+            self._uncommitted[stream, index] = arrival
+            self._writer.unsaved.packets.append((self._topics.craft, arrival.item, arrival.payload))
+
+    def _held(self, stream: Stream, index: int) -> Arrival | PacketRow | None:
+        if not self.ledger or index not in self.stored[stream]:
+            return self._uncommitted.get((stream, index))
+        rows = self._archive.packets(self.ledger.key, stream, IndexSet.of([index]))
+        self.set_aside_damaged(self._archive.take_damage())
+        return rows[0] if rows else None
+
+    def _note_conflict(self, arrival: Arrival) -> None:
+        """The first stays. A retained message comes again every few seconds, and is one conflict."""
+        if self._last_conflict.get(arrival.stream) != arrival.payload:
+            self._last_conflict[arrival.stream] = arrival.payload
+            self.counts["conflicts"] += 1
+            reason = f"conflict: it differs from the {arrival.stream.kind} stored under index {arrival.item.index}"
+            self._writer.set_aside(arrival.topic, arrival.payload, reason)
+
+    def _check_archive(self) -> None:
+        self._archive.check_file()
+        if self._archive.foreign_writes != self._foreign_writes_checked:
+            self._foreign_writes_checked = self._archive.foreign_writes
+            if self.ledger and not self.ledger.is_held_by(self._archive):
+                self._archive.overwritten()
 
     def _count(self, counter: str, stream: Stream) -> None:
         if stream.is_packet:
@@ -145,6 +192,7 @@ class Receiver:
             return
         key = RunKey(self._topics.craft, self._gate.run)
         self.ledger = Ledger(self._archive, key, self._gyros)
+        self.set_aside_damaged(self._archive.take_damage())
         self._gate.newest_s = max(self._gate.newest_s, self.newest_s or 0)
         self._writer.unsaved.opened.append(key)
         log.info("%s: following run %s, of which the archive has %d packets", *key, count_packets(self.stored))
@@ -165,3 +213,8 @@ class Receiver:
             newest_time_s=self.newest_s or 0,
         )
         return [Publication(self._topics.acknowledgement, acknowledgement.to_bytes())]
+
+
+def _same(held: Arrival | PacketRow, arrival: Arrival) -> bool:
+    """JSON can spell the same values in several ways. A packet cannot."""
+    return held.payload == arrival.payload if arrival.stream.is_packet else held.item == arrival.item

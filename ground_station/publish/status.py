@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ground_station.analysis.alarms import Alarms
 from ground_station.analysis.findings import Progress
 from ground_station.archive.writer import Writer
 from ground_station.ingest.ledger import count_packets
 from ground_station.ingest.receiver import Receiver
+from ground_station.publish.health import Health
 from protocol.link.index_set import IndexSet
-from protocol.messages import GroundStatus
+from protocol.messages import ActiveAlarm, GroundStatus
 from protocol.streams import Stream
 
 
@@ -21,7 +21,7 @@ class Standing:
     gyros: Sequence[int]
     receiver: Receiver
     writer: Writer
-    alarms: Alarms  # the station's own; the gyroscopes' are in `progress`
+    health: Health
     progress: Progress
 
     @property
@@ -35,7 +35,10 @@ class Standing:
 
     @property
     def settled(self) -> bool:
-        return self.receiver.lacks_nothing and self.is_analysed and self.progress.fitted
+        all_is_well = not self.writer.failure and not self.health.failures
+        has_begun = count_packets(self.receiver.stored) > 0 or self.receiver.is_complete
+        is_done = self.receiver.lacks_nothing and self.is_analysed and self.progress.fitted
+        return all_is_well and has_begun and is_done
 
     def status(self, now_s: float, *, online: bool) -> GroundStatus:
         receiver, spacecraft = self.receiver, self.receiver.spacecraft
@@ -54,9 +57,29 @@ class Standing:
             data_age_s=None if receiver.new_data_s is None else round(now_s - receiver.new_data_s, 3),
             unanalysed=count_packets(self.unanalysed),
             settled=self.settled,
-            alarms=[*self.alarms.active(), *self.progress.alarms],
+            alarms=[*self.health.active(), *self.progress.alarms],
             received=count_packets(receiver.stored),
             missing=missing,
+            failures=self.health.failures,
+            damaged=self.writer.damaged_count,
             corrupt=self.writer.set_aside_count,
             **receiver.counts,
+        )
+
+    def last_will(self) -> GroundStatus:
+        """It is written at connection and sent at an unknown time, so it holds only what cannot change."""
+        gone = ActiveAlarm(alarm="stale_data", gyro=None, detail="the ground station has gone; its counts are unknown")
+        return GroundStatus(
+            craft=self.craft,
+            online=False,
+            last_will=True,
+            station=self.receiver.station_id,
+            gyros=list(self.gyros),
+            run=None,
+            mission_time_s=None,
+            guide_star=None,
+            lag_s=None,
+            data_age_s=None,
+            settled=False,
+            alarms=[gone],
         )

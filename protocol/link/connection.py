@@ -82,6 +82,7 @@ async def stay_connected(
     session: Callable[[Connection], Awaitable[T]],
     on_message: Callable[[Received], None],
     farewell: Callable[[], Publication] | None = None,
+    will: Callable[[], Publication] | None = None,
 ) -> T:
     """Run `session` on a connection, again after every break, until it returns.
 
@@ -91,7 +92,7 @@ async def stay_connected(
     backoff_s, reported = 0.1, False
     while True:
         # A used client can claim to be connected, so each attempt has a new one.
-        client = _client(address, name, farewell() if farewell else None)
+        client = _client(address, name, will() if will else None)
         try:
             async with client:
                 log.info("connected to %s", address)

@@ -45,6 +45,9 @@ class IndexSet:
         """One past the highest index."""
         return self._edges[-1] if self._edges else 0
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, IndexSet) and self._edges == other._edges
+
     def __contains__(self, index: int) -> bool:
         return bisect_right(self._edges, index) % 2 == 1
 

@@ -18,11 +18,12 @@ from protocol.messages.base import (
     Run,
     Stage,
     TimeS,
+    UnknownName,
 )
 from protocol.messages.delivery import Acknowledgement, StreamRanges
 from protocol.messages.ephemeris import Ephemeris, Polhode
 from protocol.messages.estimates import Estimate, History, Track
-from protocol.messages.status import ActiveAlarm, Event, GroundStatus, LinkCounters, SpacecraftStatus
+from protocol.messages.status import ActiveAlarm, Event, GroundStatus, LinkCounters, SpacecraftStatus, StageFailure
 from protocol.messages.stretches import FrameMessage, SnapshotMessage, StretchMessage
 from protocol.messages.truth import TrueTrack, Truth
 
@@ -55,10 +56,12 @@ __all__ = [
     "SnapshotMessage",
     "SpacecraftStatus",
     "Stage",
+    "StageFailure",
     "StreamRanges",
     "StretchMessage",
     "TimeS",
     "Track",
     "TrueTrack",
     "Truth",
+    "UnknownName",
 ]

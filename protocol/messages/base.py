@@ -1,8 +1,11 @@
 """What every message has in common, and the names that messages may hold."""
 
+from functools import reduce
+from operator import getitem
 from typing import Annotated, Literal, Self, TypeAlias, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic_core import from_json, to_json
 
 from protocol.errors import GpbError, first_problem
 from protocol.instrument import MAX_SAMPLE, SAMPLE_RATE_HZ
@@ -27,8 +30,16 @@ TimeS = Annotated[float, Field(ge=0, le=MAX_SAMPLE / SAMPLE_RATE_HZ, description
 Ranges = Annotated[list[tuple[Index, Index]], Field(description="Packet indices, as [first, past the last]")]
 
 
+_Place: TypeAlias = tuple[int | str, ...]
+_NAMES = ("stage", "alarm", "kind", "[key]")  # the last is pydantic's word for a dictionary's key
+
+
 class MessageError(GpbError):
     """The payload is not the message that its topic carries."""
+
+
+class UnknownName(MessageError):
+    """The message is about a stage or an alarm that a later release has added."""
 
 
 class Model(BaseModel):
@@ -44,9 +55,31 @@ class Message(Model):
 
     @classmethod
     def from_bytes(cls, payload: bytes) -> Self:
+        """Fields, and entries under names, that this release does not know are left out."""
         if len(payload) > MAX_JSON_BYTES:
             raise MessageError(f"too large: {len(payload)} bytes, and the limit is {MAX_JSON_BYTES}")
         try:
             return cls.model_validate_json(payload, strict=True)
         except ValidationError as error:
-            raise MessageError(f"not a valid {cls.__name__}: {first_problem(error)}") from None
+            problem, unknown = f"not a valid {cls.__name__}: {first_problem(error)}", _with_unknown_names(error)
+        if () in unknown:
+            raise UnknownName(problem)
+        if not unknown:
+            raise MessageError(problem)
+        return cls.from_bytes(_without(unknown, payload))
+
+
+def _with_unknown_names(error: ValidationError) -> set[_Place]:
+    """The entries that name a stage, alarm or stream kind that we do not know. The empty place is the whole message."""
+    return {
+        problem["loc"][:-1]
+        for problem in error.errors()
+        if problem["type"] == "literal_error" and problem["loc"][-1] in _NAMES and isinstance(problem["input"], str)
+    }
+
+
+def _without(places: set[_Place], payload: bytes) -> bytes:
+    document = from_json(payload)
+    for *path, last in sorted(places, reverse=True):  # from the back, so that positions in a list hold
+        del reduce(getitem, path, document)[last]
+    return to_json(document)

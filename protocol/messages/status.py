@@ -9,9 +9,11 @@ from protocol.messages.delivery import StreamRanges
 
 
 class SpacecraftStatus(Message):
-    """Sent at least once a second. The last will has online false and the values at connection."""
+    """Sent at least once a second."""
 
     online: bool
+    last_will: bool = False
+    """The broker sent this for a service that died. Its clock and counts are those at connection: lower bounds."""
     run: Run
     boot: str = Field(max_length=64)
     """New for each start. Acknowledgements must echo it, which makes stale ones harmless."""
@@ -49,6 +51,10 @@ class LinkCounters(Model):
     """Made, as far as the ground knows, and not stored yet."""
     recovered: Count = 0
     """Stored after a later packet of the same stream."""
+    conflicts: Count = 0
+    """Set aside because they differ from what is stored under the same index."""
+    damaged: Count = 0
+    """Rows of the archive that were found damaged and set aside."""
 
 
 class ActiveAlarm(Model):
@@ -57,10 +63,19 @@ class ActiveAlarm(Model):
     detail: str
 
 
+class StageFailure(Model):
+    gyro: Gyro
+    stage: str
+    """Or "analysis", for a fault outside any one stage."""
+    cause: str
+
+
 class GroundStatus(LinkCounters, Message):
-    """Sent once a second. The last will has online false and the values at connection."""
+    """Sent once a second."""
 
     online: bool
+    last_will: bool = False
+    """The broker sent this for a service that died. It was written at connection, so it knows no count or time."""
     station: str
     gyros: list[Gyro]
     run: Run | None
@@ -74,8 +89,10 @@ class GroundStatus(LinkCounters, Message):
     unanalysed: Count = 0
     """Stored, and still waiting for the first three stages."""
     settled: bool
-    """Nothing is missing, and the published fits use all of it."""
+    """Nothing is missing or has failed, and the published fits use all of it."""
     alarms: list[ActiveAlarm]
+    failures: list[StageFailure] = Field(default_factory=list)
+    """Stages whose last run failed. Each also raises stale_data on its gyroscope."""
 
 
 class Event(Message):

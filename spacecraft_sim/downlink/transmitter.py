@@ -5,9 +5,10 @@ import math
 import secrets
 
 from protocol.instrument import GYROS, MAX_SAMPLE, SAMPLE_RATE_HZ, STRETCH_SAMPLES, utc
+from protocol.link.index_set import IndexSet
 from protocol.link.received import Received
 from protocol.messages import Acknowledgement, MessageError, SpacecraftStatus
-from protocol.streams import Stream, streams_of, to_ranges
+from protocol.streams import Stream, from_ranges, streams_of, to_ranges
 from protocol.topics import Publication, Topics
 from spacecraft_sim.downlink.delivery import WINDOW, Delivery
 from spacecraft_sim.downlink.radio import Radio
@@ -43,6 +44,7 @@ class Transmitter:
         self._truth_s = self._republished_s = -math.inf
         self._sent = self._resent = 0
         self._now_s = 0.0
+        self._warned: set[str] = set()
 
     @property
     def finished(self) -> bool:
@@ -78,6 +80,8 @@ class Transmitter:
             return
         if not message.retained and (acknowledgement.run, acknowledgement.boot) == (self.source.run, self._boot):
             self._delivery.hear(acknowledgement, now_s)
+            if not self.resumes:
+                self._warn_if_held(acknowledgement)
 
     def greeting(self) -> list[Publication]:
         """For a new connection: the broker may have lost what was retained, or hold another run's."""
@@ -114,8 +118,17 @@ class Transmitter:
         return publications if publications or self.clock_sample - before == _STEP_SAMPLES else None
 
     def status(self, *, online: bool = True, finished: bool | None = None) -> Publication:
+        payload = self._status(online, self.finished if finished is None else finished).to_bytes()
+        return Publication(self.topics.spacecraft_status, payload, retain=True, qos=0 if online else 1)
+
+    def last_will(self) -> Publication:
+        """Written now and sent at an unknown time, so it does not say that the run has ended."""
+        will = self._status(online=False, finished=False).model_copy(update={"last_will": True, "ground_stations": 0})
+        return Publication(self.topics.spacecraft_status, will.to_bytes(), retain=True, qos=1)
+
+    def _status(self, online: bool, finished: bool) -> SpacecraftStatus:
         time_s = self.clock_sample / SAMPLE_RATE_HZ
-        status = SpacecraftStatus(
+        return SpacecraftStatus(
             craft=self.source.craft,
             online=online,
             run=self.source.run,
@@ -129,14 +142,25 @@ class Transmitter:
             orbit_period_s=ORBIT_S,
             gsi_fraction=GSI_FRACTION,
             bursts_s=self.source.bursts_s(time_s),
-            finished=self.finished if finished is None else finished,
+            finished=finished,
             made=to_ranges(self._delivery.offered),
             sent=self._sent,
             resent=self._resent,
             unacknowledged=self._delivery.unacknowledged(),
             ground_stations=self._delivery.station_count,
         )
-        return Publication(self.topics.spacecraft_status, status.to_bytes(), retain=True, qos=0 if online else 1)
+
+    def _warn_if_held(self, acknowledgement: Acknowledgement) -> None:
+        """A station takes a packet that it has as a duplicate, which would make a replay look dead."""
+        stored, offered = from_ranges(acknowledgement.stored), self._delivery.offered
+        ahead = any(stream.is_packet and stored.get(stream, IndexSet()) - offered[stream] for stream in offered)
+        if ahead and acknowledgement.station not in self._warned:
+            self._warned.add(acknowledgement.station)
+            log.warning(
+                "a ground station already holds this run up to %.2f h, and publishes no estimates for packets that it"
+                " has; to see them again, give it a new --archive",
+                acknowledgement.newest_time_s / 3600,
+            )
 
     def _carry_on(self, now_s: float) -> None:
         """After a restart, skip to where the ground has got. Anything that it lacks before that is resent."""

@@ -1,16 +1,21 @@
 """Files that format version 1 wrote must open whole in every release. Never regenerate them."""
 
 import shutil
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
 import pytest
 
-from gpb.archives.export import to_recording
+from gpb.archives.export import Selection, to_recording
+from ground_station.archive import schema
 from ground_station.archive.database import Archive
+from ground_station.archive.errors import ArchiveError
 from ground_station.station import Station
 from protocol.messages import GroundStatus
 from protocol.packets import encode
 from protocol.recording import load_recording
+from protocol.streams import Stream
 from spacecraft_sim.scenario import load_scenario
 from tests.support.checks import last_estimates
 
@@ -31,9 +36,52 @@ def test_the_archive_holds_that_recording_and_a_station_resumes_from_it(tmp_path
     recording = load_recording(SAMPLES / "recording.npz")
     with Archive(Path(shutil.copy(SAMPLES / "archive.db", tmp_path)), writable=True) as archive:
         (key,) = archive.runs()
-        held = to_recording(archive, key, 2)
+        held = to_recording(archive, Selection(key, [2]), 2)
         assert len(list(archive.estimates(key, 2))) >= 10
         assert GroundStatus.from_bytes(Station(archive, "gpb1").status(0).payload).received == 5
     assert list(map(encode, [*held.frames, *held.snapshots])) == list(
         map(encode, [*recording.frames, *recording.snapshots])
     )
+
+
+def contents(path):
+    """Every row of format 1, in format 1's columns."""
+    widths = {"runs": 4, "packets": 6, "pruned": 4, "estimates": 5, "histories": 3, "set_aside": 5}
+    with closing(sqlite3.connect(path)) as db:
+        rows = {table: [row[:width] for row in db.execute(f"SELECT * FROM {table}")] for table, width in widths.items()}
+        return db.execute("PRAGMA user_version").fetchone()[0], rows
+
+
+def test_a_reader_leaves_the_archive_as_it_is_and_a_writer_migrates_it_whole(tmp_path):
+    path = Path(shutil.copy(SAMPLES / "archive.db", tmp_path))
+    _, before = contents(path)
+    with Archive(path) as archive:
+        (key,) = archive.runs()
+        estimates, history = list(archive.estimates(key, 2)), archive.history(key, 2)
+        assert (list(archive.events(key)), archive.take_damage()) == ([], [])
+    assert [file.read_bytes() for file in tmp_path.iterdir()] == [(SAMPLES / "archive.db").read_bytes()]
+
+    with Archive(path, writable=True) as archive:
+        assert (list(archive.estimates(key, 2)), archive.history(key, 2)) == (estimates, history)
+    assert contents(path) == (schema.ARCHIVE_VERSION, before)
+    assert len(estimates) == len(before["estimates"])
+
+
+def test_a_migration_that_fails_leaves_the_old_format_whole(tmp_path, monkeypatch):
+    path = Path(shutil.copy(SAMPLES / "archive.db", tmp_path))
+    before = contents(path)
+    monkeypatch.setattr(schema, "_STEPS", [*schema._STEPS[:-1], [*schema._STEPS[-1], "SELECT nonsense"]])
+    with pytest.raises(ArchiveError, match="nonsense"):
+        Archive(path, writable=True)
+    assert contents(path) == before
+
+
+def test_migration_forgets_the_pruning_of_a_stream_that_has_no_packet_left(tmp_path):
+    path = Path(shutil.copy(SAMPLES / "archive.db", tmp_path))
+    with closing(sqlite3.connect(path)) as db, db:
+        db.execute("DELETE FROM packets WHERE kind = 'snapshot' OR (kind = 'frame' AND number = 0)")
+        db.execute("INSERT INTO pruned SELECT id, 2, 'frame', '[[0, 1]]' FROM runs")
+        db.execute("INSERT INTO pruned SELECT id, 2, 'snapshot', '[[0, 1]]' FROM runs")
+    with Archive(path, writable=True) as archive:
+        (key,) = archive.runs()
+        assert [len(archive.indices(key, Stream(2, kind))) for kind in ("frame", "snapshot")] == [4, 0]

@@ -4,7 +4,8 @@ from functools import cache
 
 import pytest
 
-from ground_station.archive.database import Archive, RunKey
+from ground_station.archive.database import Archive
+from ground_station.archive.rows import RunKey
 from ground_station.offline import analyse, pipeline_for
 from protocol.messages import STAGES
 from protocol.packets import encode
@@ -37,7 +38,7 @@ def assert_archive_whole(path, scenario, hours, seed=0, gyro=1):
     made.append([ephemeris.to_bytes() for ephemeris in recording.ephemerides])
     with Archive(path) as archive:
         for stream, expected in zip(streams_of([gyro]), made, strict=True):
-            stored = [payload for _, payload in archive.newest_first(RunKey("gpb1", recording.run), stream)][::-1]
+            stored = [row.payload for row in archive.in_order(RunKey("gpb1", recording.run), stream)]
             assert len(stored) == len(expected), stream
             assert stored == expected, stream
 

@@ -1,5 +1,8 @@
 """Both ends joined in memory, on a clock that the test turns."""
 
+import sqlite3
+from contextlib import closing
+
 from protocol.link.received import Received
 from protocol.messages import GroundStatus
 from protocol.topics import parse
@@ -47,7 +50,7 @@ def work_off(station, now_s, fits=True):
         if job := station.analysis_job(now_s):
             station.accept(findings := job())
         if chosen := fits and station.is_quiet(now_s) and station.analyst.next_fit(now_s, quiet=True):
-            station.accept(station.analyst.end_fit(*chosen, chosen[1].run()))
+            station.accept(station.analyst.end_fit(*chosen, chosen[1].run(), now_s))
         published += station.step(now_s)
         if not chosen and not (job and findings.has_news) and status_of(station) == before:
             return published
@@ -61,3 +64,14 @@ def status_of(station):
 def messages_in(publications, model):
     parsed = (parse(publication.topic, publication.payload) for publication in publications)
     return [message for message in parsed if isinstance(message, model)]
+
+
+def flip_a_bit(path, table, where, position=-10):
+    """In the first row that matches, as a failing disk would. `position` can be the text that it follows."""
+    column = "payload" if table == "packets" else "message"
+    with closing(sqlite3.connect(path)) as db, db:
+        row_id, content = db.execute(f"SELECT rowid, CAST({column} AS BLOB) FROM {table} WHERE {where}").fetchone()
+        content = bytearray(content)
+        content[content.index(position) + len(position) if isinstance(position, bytes) else position] ^= 1
+        cast = "BLOB" if table == "packets" else "TEXT"
+        db.execute(f"UPDATE {table} SET {column} = CAST(? AS {cast}) WHERE rowid = ?", (bytes(content), row_id))

@@ -14,7 +14,7 @@ def test_an_archive_of_the_first_release_is_carried_on_under_its_run_name(embedd
     shutil.copy(SAMPLES / "archive.db", rig.archive)
     with Archive(rig.archive) as archive:
         (key,) = archive.runs()
-        before = list(archive.newest_first(key, Stream(2, "frame")))
+        before = [row.payload for row in archive.in_order(key, Stream(2, "frame"))]
     rig.ground()
     assert tap.until("status/ground")["received"] == 5
     finish(rig.spacecraft(SAMPLES / "scenario.toml", 0.5))
@@ -23,4 +23,4 @@ def test_an_archive_of_the_first_release_is_carried_on_under_its_run_name(embedd
     assert tap.until("status/ground", lambda s: s["settled"] and s["received"] == count)["run"] == key.run
     with Archive(rig.archive) as archive:
         assert archive.runs() == [key]
-        assert list(archive.newest_first(key, Stream(2, "frame")))[-len(before) :] == before
+        assert [row.payload for row in archive.in_order(key, Stream(2, "frame"))][: len(before)] == before

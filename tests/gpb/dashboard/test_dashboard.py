@@ -73,8 +73,12 @@ def test_it_says_what_is_gone_and_recovers(embedded_rig, page):
     server, port = open_dashboard(rig, page)
     for name, start in starters.items():
         page.wait_for_selector(f"#{name}.up")
+        eventually(lambda: "day 0, 00:10" < page.inner_text("#clock") < "day 9", "ten mission minutes")
         running[name].kill()
         page.wait_for_selector(f"#alarms li:has-text('The {name}')")
+        # A last will was written at connection, and must not take the page back there.
+        assert page.inner_text("#clock") >= "day 0, 00:10"
+        assert int(page.inner_text("#link").split()[0].replace(",", "")) > 30
         start()
         page.wait_for_selector(f"#{name}.up")
     rig.kill_broker()

@@ -1,7 +1,7 @@
 """The analysis works from what is stored."""
 
 from ground_station.analysis.channel import Channel
-from ground_station.archive.database import RunKey
+from ground_station.archive.rows import RunKey
 from ground_station.station import Station
 from protocol.messages import Estimate, FrameMessage
 from spacecraft_sim.simulator import Simulator

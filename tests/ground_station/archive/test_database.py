@@ -2,7 +2,8 @@ import sqlite3
 
 import pytest
 
-from ground_station.archive.database import Archive, ArchiveError
+from ground_station.archive.database import Archive
+from ground_station.archive.errors import ArchiveError
 
 
 @pytest.mark.parametrize(

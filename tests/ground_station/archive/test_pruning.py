@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
 
-from ground_station.archive.database import RunKey
 from ground_station.archive.pruning import Limits
+from ground_station.archive.rows import RunKey
 from ground_station.station import Station
+from protocol.messages import Estimate
 from protocol.streams import Stream
 from spacecraft_sim.simulator import Simulator, samples_in
-from tests.support.in_memory import ONE_GYRO, deliver, status_of, transmitter_for
+from tests.support.in_memory import ONE_GYRO, deliver, messages_in, status_of, transmitter_for, work_off
 
 
 @pytest.mark.slow
@@ -35,3 +36,17 @@ def test_a_size_limit_drops_old_runs_first_and_bounds_the_file(archive):
     assert held[-1] == Simulator(ONE_GYRO, 3).count("snapshot", samples_in(8))
     with archive.transaction() as db:
         assert db.execute("PRAGMA page_count").fetchone()[0] * 4096 < 8_000_000
+
+
+def test_a_run_that_was_wholly_pruned_comes_back_whole(archive):
+    station = Station(archive, "gpb1", limits=Limits(max_bytes=1))
+    now_s = deliver(transmitter_for(1), station)
+    now_s = deliver(transmitter_for(0.1, seed=1), station, now_s + 10)
+    station.step(now_s + 2)
+    first = archive.runs()[0]
+    assert archive.starts(first, Stream(1, "frame")) == []
+
+    published = work_off(station, deliver(transmitter_for(1), station, now_s + 10) + 2)
+    assert len(archive.starts(first, Stream(1, "frame"))) == 234
+    assert (status_of(station).settled, status_of(station).duplicated) == (True, 0)
+    assert messages_in(published, Estimate)[-1].data_count == 324

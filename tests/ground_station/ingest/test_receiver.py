@@ -5,7 +5,8 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ground_station.archive.database import Archive, RunKey
+from ground_station.archive.database import Archive
+from ground_station.archive.rows import RunKey
 from ground_station.station import Station
 from protocol.link.received import Received
 from protocol.packets import encode
@@ -24,9 +25,9 @@ def test_everything_arrives_once_through_any_link(tmp_path_factory, chances, spe
     with Archive(tmp_path_factory.mktemp("link") / "a.sqlite", writable=True) as archive:
         station = Station(archive, "gpb1")
         deliver(transmitter, station, uplink_works=lambda: random.random() >= chances[4])
-        stored = archive.newest_first(RunKey("gpb1", station.run), Stream(1, "frame"))
+        stored = archive.in_order(RunKey("gpb1", station.run), Stream(1, "frame"))
         expected = Simulator(ONE_GYRO, seed).recording(1, 0.4).frames
-        assert [payload for _, payload in stored][::-1] == list(map(encode, expected))
+        assert [row.payload for row in stored] == list(map(encode, expected))
     assert (status_of(station).received, status_of(station).missing) == (144 + 36, 0)
 
 

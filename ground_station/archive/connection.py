@@ -1,0 +1,151 @@
+"""One connection to the archive's file: opening it, transactions, and making sure that the file is still there."""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from itertools import count
+from pathlib import Path
+from typing import Any, NoReturn, Self
+
+from ground_station.archive.errors import ArchiveError, ArchiveLost
+from ground_station.archive.files import FileWatch, reading_uri, stamp_of
+from ground_station.archive.schema import APPLICATION_ID, ARCHIVE_VERSION, migrate, show_as_current
+
+_BUSY_TIMEOUT_S = 2  # for another program's lock; under the broker's keepalive
+_WRITER_SETTINGS = (
+    "PRAGMA journal_mode = WAL",  # lets others read meanwhile
+    "PRAGMA synchronous = FULL",  # syncs each commit, as acknowledgements promise
+    "PRAGMA fullfsync = ON",  # on macOS a plain sync leaves the data in the drive's cache
+    "PRAGMA journal_size_limit = 16777216",
+)
+
+
+class Connection:
+    def __init__(self, path: Path, *, writable: bool = False) -> None:
+        self.path = path
+        self.foreign_writes = 0  # how often something else has been seen to write to the file
+        self._readers: list[Connection] = []
+        self._watch: FileWatch | None = None
+        self._lost: ArchiveLost | None = None
+        if not writable and not path.is_file():
+            raise ArchiveError(f"archive {path}: no such file")
+        with ExitStack() as stack, self._explained():
+            try:
+                uri = f"{path.absolute().as_uri()}?mode=rwc" if writable else reading_uri(path, stack)
+            except OSError as error:
+                raise ArchiveError(f"archive {path}: {error.strerror}") from None
+            self._unlocked_stamp = stamp_of(path) if uri.endswith("immutable=1") else None
+            self._db = sqlite3.connect(
+                uri, uri=True, isolation_level=None, timeout=_BUSY_TIMEOUT_S, check_same_thread=False
+            )
+            stack.callback(self._db.close)
+            self._prepare(writable)
+            self._closing = stack.pop_all()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        # The last connection to close folds the log into the file, if it may write. A stranger's file is spared that.
+        for connection in [self, *self._readers] if self._lost else [*self._readers, self]:
+            connection._closing.close()
+
+    def reader(self) -> Self:
+        """A connection for another thread, which sees only what is committed. It closes with this one."""
+        reader = type(self)(self.path)
+        self._readers.append(reader)
+        return reader
+
+    @contextmanager
+    def transaction(self, *, write: bool = True) -> Iterator[sqlite3.Connection]:
+        """Without `write`, a steady view of an archive that a service is writing to."""
+        self.check_file()
+        with self._explained():
+            self._db.execute("BEGIN IMMEDIATE" if write else "BEGIN")
+            try:
+                yield self._db
+                self._db.execute("COMMIT")
+            finally:
+                if self._db.in_transaction:
+                    self._db.execute("ROLLBACK")
+        self.check_file(after_own_write=write)
+
+    def check_file(self, *, after_own_write: bool = False) -> None:
+        """Raises `ArchiveLost` unless what has been committed is in the file at `path`."""
+        if self._lost:
+            raise self._lost
+        with self._explained():
+            if self._unlocked_stamp and stamp_of(self.path) != self._unlocked_stamp:
+                raise ArchiveError(f"archive {self.path}: it changed while it was being read; try again")
+            if not self._watch:
+                return
+            if loss := self._watch.loss():
+                self._give_up(loss, self._rescue())
+            written, shrunk = self._watch.change()
+        if shrunk or (written and not after_own_write):
+            self.foreign_writes += 1
+            self._look_afresh(thoroughly=shrunk)
+
+    def overwritten(self) -> NoReturn:
+        self._give_up("the file was overwritten", None)
+
+    def _look_afresh(self, *, thoroughly: bool) -> None:
+        """Another program's checkpoint is harmless, and a copy onto the file is not. Cached pages would hide it."""
+        try:
+            self._db.execute("PRAGMA shrink_memory")
+            sound = not thoroughly or self._db.execute("PRAGMA quick_check(1)").fetchone() == ("ok",)
+        except sqlite3.DatabaseError:
+            sound = False
+        if not sound:
+            self.overwritten()
+
+    def _rescue(self) -> Path | None:
+        """An open file can still be read after it has lost its name."""
+        names = (self.path.with_name(f"{self.path.stem}.rescued{n}{self.path.suffix}") for n in count(1))
+        target = next(name for name in names if not name.exists())
+        try:
+            with closing(sqlite3.connect(target)) as copy:
+                self._db.backup(copy)
+        except sqlite3.Error:
+            return None
+        return target
+
+    def _give_up(self, cause: str, rescued: Path | None) -> NoReturn:
+        assert self._watch
+        self._watch.put_log_aside(needed=rescued is None)
+        outcome = f"all that it held is saved as {rescued}" if rescued else "what it held could not be saved"
+        self._lost = ArchiveLost(f"archive {self.path}: {cause} while in use; {outcome}")
+        raise self._lost
+
+    def _prepare(self, writable: bool) -> None:
+        identity, version, tables = self._db.execute(
+            "SELECT *, (SELECT count(*) FROM sqlite_master) FROM pragma_application_id, pragma_user_version"
+        ).fetchone()
+        if identity != APPLICATION_ID and (tables or version or not writable):
+            raise ArchiveError(f"archive {self.path}: not a gpb archive")
+        if identity == APPLICATION_ID and not 1 <= version <= ARCHIVE_VERSION:
+            raise ArchiveError(
+                f"archive {self.path}: format {version} is unknown; this release reads 1 to {ARCHIVE_VERSION}"
+            )
+        if not writable:
+            show_as_current(self._db, version)
+            self._db.execute("PRAGMA query_only = ON")
+            return
+        for setting in _WRITER_SETTINGS:
+            self._db.execute(setting)
+        with self.transaction() as db:
+            migrate(db)
+        self._watch = FileWatch(self.path)
+
+    def _rows(self, query: str, *parameters: object) -> Iterator[Any]:
+        with self._explained():
+            # Not `yield from`, which would close an abandoned cursor after its connection, and fail.
+            for row in self._db.execute(query, parameters):  # noqa: UP028
+                yield row
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.Error as error:
+            raise ArchiveError(f"archive {self.path}: {error}") from None
