@@ -86,9 +86,10 @@ async def stay_connected(
 ) -> T:
     """Run `session` on a connection, again after every break, until it returns.
 
-    `session` subscribes and publishes; `on_message` must not block. `farewell` makes the last will, which is
-    also sent on a clean exit. A refused login or certificate raises `GpbError`, since retrying cannot help.
+    `session` subscribes and publishes; `on_message` must not block. `farewell` is sent on a clean exit, and is also
+    the last will unless `will` is given. A refused login or certificate raises `GpbError`, since retrying cannot help.
     """
+    will = will or farewell
     backoff_s, reported = 0.1, False
     while True:
         # A used client can claim to be connected, so each attempt has a new one.
