@@ -11,6 +11,7 @@ from itertools import groupby
 from typing import TypeVar
 
 import aiomqtt
+from paho.mqtt.reasoncodes import ReasonCode
 
 from protocol.errors import GpbError
 from protocol.link.address import BrokerAddress
@@ -29,6 +30,7 @@ KEEPALIVE_S = 5  # a silent stall is noticed within twice this
 TIMEOUT_S = 10
 MAX_BACKOFF_S = 2.0
 _REFUSED_LOGIN = (4, 5, 134, 135)  # as MQTT 3.1.1 numbers them, and as paho renumbers them
+_REFUSED_SUBSCRIPTION = 0x80  # MQTT 3.1.1, 3.9.3
 
 
 class Connection:
@@ -68,11 +70,23 @@ class Connection:
         finally:
             cork(0)
 
-    async def subscribe(self, filters: Sequence[str], qos: int = 0) -> None:
-        await self._client.subscribe([(topic, qos) for topic in filters])
+    async def subscribe(self, filters: Sequence[str], qos: int = 0, *, optional: Sequence[str] = ()) -> None:
+        """Raises `GpbError` if the broker refuses one of `filters`. A refusal of an `optional` one is only logged."""
+        asked = [*filters, *optional]
+        # aiomqtt hands back a refusal like any other code. They come in the order asked (MQTT 3.1.1, 3.9.3-1).
+        codes = await self._client.subscribe([(topic, qos) for topic in asked])
+        refused = [topic for topic, code in zip(asked, codes, strict=False) if _is_refusal(code)]
+        if needed := [topic for topic in refused if topic in filters]:
+            raise GpbError(f"the broker refused the subscription to {', '.join(needed)}; check its access rules")
+        if refused:
+            log.warning("the broker refused the subscription to %s; going on without it", ", ".join(refused))
 
     async def unsubscribe(self, filters: Sequence[str]) -> None:
         await self._client.unsubscribe(list(filters))
+
+
+def _is_refusal(code: int | ReasonCode) -> bool:
+    return (code if isinstance(code, int) else code.value) >= _REFUSED_SUBSCRIPTION
 
 
 async def stay_connected(
