@@ -15,8 +15,9 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from protocol.errors import GpbError
 from protocol.link.address import BrokerAddress
+from protocol.link.client import Client
 from protocol.link.received import Received
-from protocol.link.tasks import cancel
+from protocol.link.tasks import cancel, cancellation_check
 from protocol.topics import Publication
 
 log = logging.getLogger(__name__)
@@ -29,6 +30,7 @@ T = TypeVar("T")
 KEEPALIVE_S = 5  # a silent stall is noticed within twice this
 TIMEOUT_S = 10
 MAX_BACKOFF_S = 2.0
+_FAREWELL_TIMEOUT_S = 1  # after that, the last will has to speak for us
 _REFUSED_LOGIN = (4, 5, 134, 135)  # as MQTT 3.1.1 numbers them, and as paho renumbers them
 _REFUSED_SUBSCRIPTION = 0x80  # MQTT 3.1.1, 3.9.3
 
@@ -105,21 +107,21 @@ async def stay_connected(
     """
     will = will or farewell
     backoff_s, reported = 0.1, False
+    raise_if_cancelled = cancellation_check()
     while True:
         # A used client can claim to be connected, so each attempt has a new one.
         client = _client(address, name, will() if will else None)
         try:
             async with client:
+                raise_if_cancelled()
                 log.info("connected to %s", address)
                 backoff_s, reported = 0.1, False
                 return await _serve(client, session, on_message, farewell)
         except aiomqtt.MqttError as error:
+            raise_if_cancelled()
             _raise_if_refused(address, error)
             if address.tls and not reported:
                 await asyncio.to_thread(address.check_certificate_accepted)
-            task = asyncio.current_task()
-            if task and task.cancelling():  # a failed disconnect must not swallow a request to stop
-                raise asyncio.CancelledError from None
             if not reported:
                 log.warning("no connection to %s (%s); retrying", address, error)
                 reported = True
@@ -127,8 +129,8 @@ async def stay_connected(
         backoff_s = min(2 * backoff_s, MAX_BACKOFF_S)
 
 
-def _client(address: BrokerAddress, name: str, will: Publication | None) -> aiomqtt.Client:
-    return aiomqtt.Client(
+def _client(address: BrokerAddress, name: str, will: Publication | None) -> Client:
+    return Client(
         address.host,
         address.port,
         username=address.username,
@@ -165,7 +167,7 @@ async def _serve(
         await cancel(receiver, worker)
         if farewell and connected:
             with contextlib.suppress(aiomqtt.MqttError, TimeoutError):
-                await asyncio.wait_for(connection.publish([farewell()]), 1)
+                await asyncio.wait_for(connection.publish([farewell()]), _FAREWELL_TIMEOUT_S)
 
 
 def _raise_if_refused(address: BrokerAddress, error: aiomqtt.MqttError) -> None:

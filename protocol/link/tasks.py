@@ -1,7 +1,7 @@
 """Running a service's tasks together, and ending them for certain."""
 
 import asyncio
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Callable
 from typing import Any
 
 
@@ -17,13 +17,31 @@ async def first_of(*jobs: Awaitable[None]) -> None:
 
 async def cancel(*tasks: "asyncio.Future[Any]") -> None:
     """Cancel until it takes: before Python 3.12, `wait_for` can swallow a cancellation."""
+    for task in tasks:
+        task.add_done_callback(mark_seen)  # first, since this wait may itself be cancelled
     while pending := [task for task in tasks if not task.done()]:
         for task in pending:
             task.cancel()
         await asyncio.wait(pending, timeout=2)
-    for task in tasks:
-        if not task.cancelled():
-            task.exception()  # marks it as seen
+
+
+def cancellation_check() -> Callable[[], None]:
+    """A function that raises again any cancellation of this task from now on, in case `wait_for` swallowed it."""
+    task = asyncio.current_task()
+    assert task
+    earlier = task.cancelling()
+
+    def check() -> None:
+        if task.cancelling() > earlier:
+            raise asyncio.CancelledError from None
+
+    return check
+
+
+def mark_seen(outcome: "asyncio.Future[Any]") -> None:
+    """Or asyncio would log that its exception was never retrieved."""
+    if not outcome.cancelled():
+        outcome.exception()
 
 
 async def nap(wake: asyncio.Event, timeout_s: float) -> None:

@@ -1,0 +1,61 @@
+"""aiomqtt's client, made to let go of its connection promptly and quietly however that ends."""
+
+import asyncio
+import contextlib
+import socket
+from types import TracebackType
+from typing import Self
+
+import aiomqtt
+
+from protocol.errors import GpbError
+from protocol.link.tasks import mark_seen
+
+_DISCONNECT_TIMEOUT_S = 0.5  # DISCONNECT is two bytes; if they cannot be written, the broker has stopped reading
+
+
+def check_event_loop() -> None:
+    """On a loop that cannot watch a socket, aiomqtt would only time out."""
+    loop = asyncio.get_running_loop()
+    with socket.socket() as probe:
+        try:
+            loop.add_reader(probe, lambda: None)
+        except NotImplementedError:
+            raise GpbError(
+                f"the MQTT client cannot run on {type(loop).__name__}, which has no add_reader; "
+                "use asyncio.SelectorEventLoop"
+            ) from None
+        loop.remove_reader(probe)
+
+
+class Client(aiomqtt.Client):
+    """For one connection only."""
+
+    async def __aenter__(self) -> Self:
+        # aiomqtt replaces this future if the connection breaks while it is being made.
+        self._disconnected.add_done_callback(mark_seen)
+        try:
+            return await super().__aenter__()
+        except BaseException:
+            self._let_go()
+            raise
+
+    async def __aexit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        try:
+            # A failed goodbye must not replace the result, the error or the cancellation that led to it.
+            with contextlib.suppress(aiomqtt.MqttError, TimeoutError):
+                async with asyncio.timeout(_DISCONNECT_TIMEOUT_S):
+                    await super().__aexit__(kind, error, traceback)
+        finally:
+            self._let_go()
+
+    def _let_go(self) -> None:
+        """aiomqtt leaves the socket open unless the goodbye succeeds, and leaves a late break's error unread."""
+        for outcome in (self._connected, self._disconnected):
+            outcome.add_done_callback(mark_seen)
+        paho = self._client
+        # A thread may still be connecting, and must not put its socket on the loop afterwards.
+        paho.on_socket_open = paho.on_socket_register_write = lambda *_: None
+        self._loop.call_soon(paho._sock_close)  # after the calls that aiomqtt has queued for that socket
