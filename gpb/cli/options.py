@@ -59,6 +59,9 @@ _LOGIN_OPTIONS = {
     "ca_file": Annotated[Path | None, option("ca-file", "Trust these authorities instead of the system's.")],
     "cert_file": Annotated[Path | None, option("cert-file", "The client certificate.")],
     "key_file": Annotated[Path | None, option("key-file", "The client certificate's key.")],
+    "key_passphrase_file": Annotated[
+        Path | None, option("key-passphrase-file", "A file that holds the key's passphrase; or set GPB_KEY_PASSPHRASE.")
+    ],
 }
 
 

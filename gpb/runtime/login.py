@@ -16,16 +16,17 @@ def broker_address(
     ca_file: Path | None = None,
     cert_file: Path | None = None,
     key_file: Path | None = None,
+    key_passphrase_file: Path | None = None,
 ) -> BrokerAddress:
-    """What is not given comes from its GPB_* variable. A password file wins over GPB_PASSWORD."""
-    password_file = password_file or _path_in("GPB_PASSWORD_FILE")
+    """What is not given comes from its GPB_* variable. A secret's file wins over the variable that holds it."""
     return BrokerAddress.parse(
         url,
         username=username or os.environ.get("GPB_USERNAME") or None,
-        password=_read_password(password_file) if password_file else os.environ.get("GPB_PASSWORD"),
+        password=_secret("password", password_file, "GPB_PASSWORD"),
         ca_file=ca_file or _path_in("GPB_CA_FILE"),
         cert_file=cert_file or _path_in("GPB_CERT_FILE"),
         key_file=key_file or _path_in("GPB_KEY_FILE"),
+        key_passphrase=_secret("passphrase", key_passphrase_file, "GPB_KEY_PASSPHRASE"),
     )
 
 
@@ -34,11 +35,14 @@ def _path_in(variable: str) -> Path | None:
     return Path(value) if value else None
 
 
-def _read_password(path: Path) -> str:
+def _secret(what: str, path: Path | None, variable: str) -> str | None:
+    path = path or _path_in(f"{variable}_FILE")
+    if not path:
+        return os.environ.get(variable)
     try:
         data = path.read_bytes()
         return data.decode(encoding_of(data)).rstrip("\r\n")
     except OSError as error:
-        raise GpbError(f"password file {path}: {error.strerror}") from None
+        raise GpbError(f"{what} file {path}: {error.strerror}") from None
     except UnicodeDecodeError:
-        raise GpbError(f"password file {path}: not UTF-8 or UTF-16 text") from None
+        raise GpbError(f"{what} file {path}: not UTF-8 or UTF-16 text") from None

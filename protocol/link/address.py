@@ -7,6 +7,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from protocol.errors import GpbError
+from protocol.link.tls import load_identity, trusting
 
 DEFAULT_URL = "mqtt://127.0.0.1:1883"
 _DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883}
@@ -22,6 +23,7 @@ class BrokerAddress:
     ca_file: Path | None = None
     cert_file: Path | None = None
     key_file: Path | None = None
+    key_passphrase: str | None = field(default=None, repr=False)
 
     @classmethod
     def parse(
@@ -33,6 +35,7 @@ class BrokerAddress:
         ca_file: Path | None = None,
         cert_file: Path | None = None,
         key_file: Path | None = None,
+        key_passphrase: str | None = None,
     ) -> "BrokerAddress":
         if "@" in url:
             raise GpbError("a broker URL shows in process lists; put the login in GPB_USERNAME and GPB_PASSWORD")
@@ -59,6 +62,7 @@ class BrokerAddress:
             ca_file=ca_file,
             cert_file=cert_file,
             key_file=key_file,
+            key_passphrase=key_passphrase,
         )
         address.tls_context()  # a bad file is reported now, and not at the first connection
         return address
@@ -66,15 +70,9 @@ class BrokerAddress:
     def tls_context(self) -> ssl.SSLContext | None:
         if not self.tls:
             return None
-        try:
-            context = ssl.create_default_context(cafile=self.ca_file)
-        except OSError as error:
-            raise GpbError(f"cannot load the CA file {self.ca_file}: {error}") from None
+        context = trusting(self.ca_file)
         if self.cert_file:
-            try:
-                context.load_cert_chain(self.cert_file, self.key_file)
-            except OSError as error:
-                raise GpbError(f"cannot load the client certificate {self.cert_file}: {error}") from None
+            load_identity(context, self.cert_file, self.key_file, self.key_passphrase)
         return context
 
     def check_certificate_accepted(self) -> None:

@@ -5,6 +5,7 @@ import contextlib
 import logging
 import secrets
 import socket
+import ssl
 import sys
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
 from itertools import groupby
@@ -18,6 +19,7 @@ from protocol.link.address import BrokerAddress
 from protocol.link.client import Client
 from protocol.link.received import Received
 from protocol.link.tasks import cancel, cancellation_check
+from protocol.link.tls import distrust
 from protocol.topics import Publication
 
 log = logging.getLogger(__name__)
@@ -175,5 +177,5 @@ def _raise_if_refused(address: BrokerAddress, error: aiomqtt.MqttError) -> None:
     if isinstance(error, aiomqtt.exceptions.MqttConnectError) and code in _REFUSED_LOGIN:
         who = f"the login of {address.username!r}" if address.username else "a login with no username"
         raise GpbError(f"{address} refused {who}; check GPB_USERNAME and GPB_PASSWORD") from None
-    if "CERTIFICATE_VERIFY_FAILED" in str(error):
-        raise GpbError(f"the certificate of {address} is not trusted; check --ca-file ({error})") from None
+    if isinstance(error.__context__, ssl.SSLCertVerificationError):  # aiomqtt's own error keeps only its text
+        raise distrust(str(address), error.__context__) from None
