@@ -30,7 +30,7 @@ services:
       - ./deploy/mosquitto.conf:/mosquitto/config/mosquitto.conf:ro
       - ./deploy/read-only.acl:/mosquitto/config/read-only.acl:ro
     ports:
-      - 127.0.0.1:1883:1883
+      - 127.0.0.1:${GPB_MQTT_PORT:-1883}:1883
       - 127.0.0.1:9001:9001
     healthcheck:
       <<: *health
@@ -69,9 +69,9 @@ services:
       # The read-only listener: the page needs nothing that a stranger's dashboard could not have.
       GPB_BROKER: mqtt://mosquitto:1883
       GPB_HOST: 0.0.0.0
-      GPB_PORT: "8050"
+      GPB_DASHBOARD_PORT: "8050"
     ports:
-      - 127.0.0.1:8050:8050
+      - 127.0.0.1:${GPB_DASHBOARD_PORT:-8050}:8050
     healthcheck:
       <<: *health
       test: [CMD, gpb, health, dashboard]

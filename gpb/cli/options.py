@@ -16,10 +16,17 @@ if TYPE_CHECKING:
     from spacecraft_sim.simulator import Simulator
 
 MAX_HOURS = 876_000  # a century
+MAX_PORT = 65535
 
 
 def option(name: str, text: str, **settings: Any) -> Any:
     return typer.Option(f"--{name}", help=text, envvar="GPB_" + name.upper().replace("-", "_"), **settings)
+
+
+def port_option(variable: str, text: str, *, lowest: int = 0) -> Any:
+    """--port means different ports to different commands. So each has its own variable, which wins over GPB_PORT."""
+    help_text = f"{text} Also from {variable}."
+    return typer.Option("--port", help=help_text, envvar=[variable, "GPB_PORT"], min=lowest, max=MAX_PORT)
 
 
 def positive(value: float | None) -> float | None:

@@ -21,10 +21,8 @@ def demo(
     scenario: o.Scenario = "default",
     craft: o.Craft = DEFAULT_CRAFT,
     json: o.Json = False,
-    port: Annotated[
-        int, o.option("port", "The broker's port; another is used if it is taken.", min=0, max=65535)
-    ] = 1883,
-    dashboard_port: Annotated[int, o.option("dashboard-port", "Likewise for the page.", min=0, max=65535)] = 8050,
+    port: Annotated[int, o.port_option("GPB_MQTT_PORT", "The broker's port; another is used if it is taken.")] = 1883,
+    dashboard_port: Annotated[int, o.option("dashboard-port", "Likewise for the page.", min=0, max=o.MAX_PORT)] = 8050,
     archive: Annotated[Path | None, o.option("archive", "Keep the archive in this file.")] = None,
 ) -> None:
     """Run broker, spacecraft, ground station and dashboard, each in its own process."""
@@ -36,10 +34,10 @@ def demo(
 
 
 def broker(
-    port: Annotated[int, o.option("port", "For MQTT; 0 takes any free port.", min=0, max=65535)] = 1883,
+    port: Annotated[int, o.port_option("GPB_MQTT_PORT", "For MQTT; 0 takes any free port.")] = 1883,
     websocket_port: Annotated[
         int | None,
-        o.option("websocket-port", "Subscribe-only. By default 9001 beside 1883, else any.", min=0, max=65535),
+        o.option("websocket-port", "Subscribe-only. By default 9001 beside 1883, else any.", min=0, max=o.MAX_PORT),
     ] = None,
     host: o.Host = LOOPBACK,
 ) -> None:
@@ -156,7 +154,7 @@ def ground(
 def dashboard(
     address: BrokerAddress,
     craft: o.Craft = DEFAULT_CRAFT,
-    port: Annotated[int, o.option("port", "For the page; 0 takes any free port.", min=0, max=65535)] = 8050,
+    port: Annotated[int, o.port_option("GPB_DASHBOARD_PORT", "For the page; 0 takes any free port.")] = 8050,
     host: o.Host = LOOPBACK,
 ) -> None:
     """Serve the live web page."""
@@ -170,7 +168,7 @@ def health(
     service: Annotated[str, typer.Argument(help="spacecraft, ground or dashboard.")],
     address: BrokerAddress,
     craft: o.Craft = DEFAULT_CRAFT,
-    port: Annotated[int, o.option("port", "The dashboard's port on this machine.", min=1, max=65535)] = 8050,
+    port: Annotated[int, o.port_option("GPB_DASHBOARD_PORT", "The dashboard's port on this machine.", lowest=1)] = 8050,
     timeout: Annotated[float, o.option("timeout", "Seconds to wait for signs of life.", callback=o.positive)] = 8,
 ) -> None:
     """Exit with 0 if data are flowing through a service. For container health checks."""
