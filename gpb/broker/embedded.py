@@ -19,6 +19,7 @@ MQTT_PORT = 1883
 WEBSOCKET_PORT = 9001
 MAX_MESSAGE_BYTES = 1 << 20
 _START_TIMEOUT_S = 20
+_STOP_PATIENCE_S = 1  # NATS would wait for a subscriber that has stopped reading, and has nothing of ours to save
 _ATTEMPTS = 5
 
 
@@ -50,7 +51,7 @@ def embedded_broker(port: int = 0, websocket_port: int = 0, host: str = LOOPBACK
         listener = stack.enter_context(claim(host, websocket_port))
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="gpb-broker-")))
         process, port = _start(folder, host, port)
-        stack.callback(stop, [process])
+        stack.callback(stop, [process], _STOP_PATIENCE_S)
         stack.enter_context(gateway(listener, ({"0.0.0.0": LOOPBACK, "::": "::1"}.get(host, host), port)))
         yield Broker(host, port, listener.getsockname()[1], process)
 

@@ -4,19 +4,23 @@ NATS has a WebSocket listener, but gives an anonymous client the same rights the
 open on this machine could write to the topics.
 """
 
+import asyncio
 import logging
 import socket
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager, suppress
+from functools import partial
+from weakref import WeakSet
 
-from websockets.exceptions import ConnectionClosed
-from websockets.sync.server import ServerConnection, serve
+from websockets.asyncio.server import ServerConnection, serve
 from websockets.typing import Subprotocol
 
-_CONNECT, _PUBLISH = 1, 3
-_WILL_FLAG = 0x04
-_MAX_PACKET_BYTES = 1 << 16
+from gpb.broker.aliases import Aliases
+from gpb.broker.relay import CLOSE_TIMEOUT_S, relay
+
+_SUBPROTOCOLS = [Subprotocol("mqtt"), Subprotocol("mqttv3.1")]
 
 _quiet = logging.getLogger(__name__)
 _quiet.setLevel(logging.CRITICAL)
@@ -24,59 +28,49 @@ _quiet.setLevel(logging.CRITICAL)
 
 @contextmanager
 def gateway(listener: socket.socket, broker: tuple[str, int]) -> Iterator[None]:
-    def relay(client: ServerConnection) -> None:
-        with suppress(OSError, ConnectionClosed, ValueError), socket.create_connection(broker) as upstream:
-            upstream.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            threading.Thread(target=_to_client, args=(upstream, client), daemon=True).start()
-            try:
-                for packet in _harmless_packets(message for message in client if isinstance(message, bytes)):
-                    upstream.sendall(packet)
-            finally:
-                upstream.shutdown(socket.SHUT_RDWR)
+    """It has a thread and a loop of its own, so it answers even while the caller's loop is blocked."""
+    stop: Future[None] = Future()
 
-    protocols = [Subprotocol("mqtt"), Subprotocol("mqttv3.1")]
-    with serve(
-        relay,
-        sock=listener,
-        subprotocols=protocols,
-        compression=None,
-        ping_interval=None,
-        close_timeout=1,
-        logger=_quiet,
-    ) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
+    def run() -> None:
+        with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+            runner.run(_serve_until(stop, listener, broker))
+
+    thread = threading.Thread(target=run, name="gateway", daemon=True)
+    thread.start()
+    try:
         yield
+    finally:
+        stop.set_result(None)
+        thread.join()
 
 
-def _to_client(upstream: socket.socket, client: ServerConnection) -> None:
-    with suppress(OSError, ConnectionClosed):
-        while data := upstream.recv(1 << 16):
-            client.send(data)
-    client.close()
+async def _serve_until(stop: Future[None], listener: socket.socket, broker: tuple[str, int]) -> None:
+    clients: WeakSet[ServerConnection] = WeakSet()
 
+    class Client(ServerConnection):
+        """The server's own list leaves out those that are in their opening or closing handshake."""
 
-def _harmless_packets(chunks: Iterable[bytes]) -> Iterator[bytes]:
-    """Publications are dropped. A last will is a publication too, and raises ValueError, as nonsense does."""
-    buffer = b""
-    for chunk in chunks:
-        buffer += chunk
-        while (bounds := _body_bounds(buffer)) and bounds[1] <= len(buffer):
-            packet, body, buffer = buffer[: bounds[1]], buffer[bounds[0] : bounds[1]], buffer[bounds[1] :]
-            if packet[0] >> 4 == _CONNECT:
-                flags_at = 3 + int.from_bytes(body[:2])  # after the protocol's name and level
-                if flags_at >= len(body) or body[flags_at] & _WILL_FLAG:
-                    raise ValueError("a last will")
-            if packet[0] >> 4 != _PUBLISH:
-                yield packet
+        def connection_made(self, transport: asyncio.BaseTransport) -> None:
+            super().connection_made(transport)
+            clients.add(self)
 
+    server = await serve(
+        partial(relay, broker=broker, aliases=Aliases()),
+        sock=listener,
+        create_connection=Client,
+        subprotocols=_SUBPROTOCOLS,
+        compression=None,
+        ping_interval=None,  # MQTT has its own
+        logger=_quiet,
+    )
 
-def _body_bounds(buffer: bytes) -> tuple[int, int] | None:
-    """From the length after the first byte: seven bits a byte, low first, with the top bit meaning more."""
-    length = 0
-    for place, byte in enumerate(buffer[1:5]):
-        length |= (byte & 0x7F) << 7 * place
-        if length > _MAX_PACKET_BYTES or place == 3:
-            raise ValueError("too large")
-        if byte < 0x80:
-            return place + 2, place + 2 + length
-    return None
+    async def wait_for_clients() -> None:
+        with suppress(TimeoutError):
+            await asyncio.wait_for(server.wait_closed(), CLOSE_TIMEOUT_S)
+
+    await asyncio.wrap_future(stop)
+    server.close()
+    await wait_for_clients()
+    for client in list(clients):
+        client.transport.abort()
+    await wait_for_clients()
