@@ -6,6 +6,7 @@ import time
 from collections.abc import Generator
 from importlib import resources, util
 from pathlib import Path
+from socket import socket
 
 import uvicorn
 from pydantic_core import to_json
@@ -25,6 +26,7 @@ from protocol.link.tasks import first_of
 _STATIC = Path(str(resources.files("gpb.dashboard") / "static"))
 # Nothing may load from elsewhere, and no text from a topic can run as a script.
 _POLICY = "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:"
+_LAST_REQUESTS_S = 1  # for responses to notice that their clients have gone
 
 
 def _application(state: State) -> Starlette:
@@ -59,11 +61,27 @@ class _Server(uvicorn.Server):
     def capture_signals(self) -> Generator[None, None, None]:
         yield  # the command handles them
 
+    async def serve(self, sockets: list[socket] | None = None) -> None:
+        """Run until cancelled. Uvicorn's own shutdown would wait for a client that has stopped reading."""
+        try:
+            await super().serve(sockets)
+        finally:
+            if self.started:
+                await self._drop_clients()
+
+    async def _drop_clients(self) -> None:
+        for server in self.servers:
+            server.close()
+        for connection in list(self.server_state.connections):
+            connection.transport.abort()
+        if responses := self.server_state.tasks:  # cancelling one would log a traceback
+            await asyncio.wait(responses, timeout=_LAST_REQUESTS_S)
+
 
 async def serve_dashboard(address: BrokerAddress, craft: str, host: str, port: int) -> None:
     state = State(craft)
-    socket = claim(host, port)
-    print(f"Dashboard on http://{host}:{socket.getsockname()[1]}", flush=True)
+    listener = claim(host, port)
+    print(f"Dashboard on http://{host}:{listener.getsockname()[1]}", flush=True)
 
     async def session(connection: Connection) -> None:
         try:
@@ -74,8 +92,8 @@ async def serve_dashboard(address: BrokerAddress, craft: str, host: str, port: i
             state.connected = False
 
     config = uvicorn.Config(_application(state), log_level="warning", lifespan="off", ws="none")
-    with socket:
+    with listener:
         await first_of(
-            _Server(config).serve([socket]),
+            _Server(config).serve([listener]),
             stay_connected(address, name="page", session=session, on_message=lambda m: state.hear(m, time.monotonic())),
         )

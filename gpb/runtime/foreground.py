@@ -3,10 +3,17 @@
 import asyncio
 import gc
 import logging
+import os
+import queue
 import signal
 import sys
-from collections.abc import Coroutine
+import threading
+import time
+from collections.abc import Callable, Coroutine
 from typing import Any
+
+STOP_LIMIT_S = 8  # longer than any clean stop, and shorter than the 10 s after which Docker kills
+_LAST_WORDS_S = 0.5
 
 
 def run_service(name: str, main: Coroutine[Any, Any, None]) -> None:
@@ -17,10 +24,13 @@ def run_service(name: str, main: Coroutine[Any, Any, None]) -> None:
     gc.freeze()
     gc.set_threshold(20_000)
 
+    start_countdown = _countdown_to_exit()
+
     async def until_stopped() -> None:
         loop, task = asyncio.get_running_loop(), asyncio.ensure_future(main)
 
         def stop(*_: object) -> None:
+            start_countdown()
             if not task.cancelling():  # a second signal must not cut the clean-up short
                 loop.call_soon_threadsafe(task.cancel)
 
@@ -35,3 +45,17 @@ def run_service(name: str, main: Coroutine[Any, Any, None]) -> None:
     # aiomqtt needs the selector loop, which is not the default on Windows.
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop if sys.platform == "win32" else None) as runner:
         runner.run(until_stopped())
+
+
+def _countdown_to_exit() -> Callable[[], None]:
+    """For what no cancellation reaches, such as a write to a full pipe or a name lookup that hangs."""
+    started: queue.SimpleQueue[None] = queue.SimpleQueue()  # unlike an Event, safe to use from a signal handler
+
+    def count_down() -> None:
+        started.get()
+        time.sleep(STOP_LIMIT_S)
+        threading.Timer(_LAST_WORDS_S, os._exit, [1]).start()  # standard error may be the full pipe
+        print(f"gpb: still blocked {STOP_LIMIT_S} s after the signal to stop; ending now", file=sys.stderr, flush=True)
+
+    threading.Thread(target=count_down, name="countdown", daemon=True).start()
+    return lambda: started.put(None)
