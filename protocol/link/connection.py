@@ -79,7 +79,7 @@ class Connection:
         asked = [*filters, *optional]
         # aiomqtt hands back a refusal like any other code. They come in the order asked (MQTT 3.1.1, 3.9.3-1).
         codes = await self._client.subscribe([(topic, qos) for topic in asked])
-        refused = [topic for topic, code in zip(asked, codes, strict=False) if _is_refusal(code)]
+        refused = [topic for topic, refusal in zip(asked, map(_is_refusal, codes), strict=False) if refusal]
         if needed := [topic for topic in refused if topic in filters]:
             raise GpbError(f"the broker refused the subscription to {', '.join(needed)}; check its access rules")
         if refused:

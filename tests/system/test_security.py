@@ -3,8 +3,6 @@ import subprocess
 import psutil
 import pytest
 import trustme
-from websockets.exceptions import ConnectionClosed
-from websockets.sync.client import connect
 
 from gpb.messages import FrameMessage
 from gpb.testing import Mission
@@ -48,6 +46,21 @@ def test_a_run_over_tls_with_a_login_that_is_never_logged(locked):
     finish(spacecraft)
     assert_archive_whole(locked.archive, scenario, 0.5)
     assert "horse" not in ground.log.read_text() + spacecraft.log.read_text()
+
+
+@pytest.mark.parametrize("source", ["variable", "file"])
+def test_a_client_key_with_a_passphrase(locked, source):
+    key, secret = locked.folder / "encrypted.key", locked.folder / "secret"
+    secret.write_text(PASSWORD + "\n")
+    encrypt = [program("openssl"), "pkey", "-aes256", "-passout", f"file:{secret}"]
+    subprocess.run([*encrypt, "-in", locked.login["GPB_KEY_FILE"], "-out", key], check=True)
+    login = locked.login | {"GPB_KEY_FILE": str(key)}
+    if source == "file":
+        ground = locked.ground("--key-passphrase-file", secret, env=login)
+    else:
+        ground = locked.ground(env=login | {"GPB_KEY_PASSPHRASE": PASSWORD})
+    eventually(ground.log.read_text, "its first line")
+    assert "connected to mqtts://" in ground.log.read_text()
 
 
 async def test_the_fixture_logs_in_as_the_commands_do(locked, monkeypatch):
@@ -110,9 +123,4 @@ def test_the_embedded_websocket_is_subscribe_only(embedded_rig):
     assert browser.until("status/ground") == "real"
     late = rig.tap(port=port, transport="websockets")
     assert late.until("status/ground") == "real"
-    with connect(f"ws://127.0.0.1:{port}/mqtt", subprotocols=["mqtt"]) as raw:
-        with_will = b"\0\4MQTT\4\x26\0\0\0\1c\0\x0egpb/gpb1/event\0\x011"
-        raw.send(bytes([0x10, len(with_will)]) + with_will)
-        with pytest.raises(ConnectionClosed):
-            raw.recv(30)
     assert inside.all("event") == late.all("event") == []

@@ -1,0 +1,120 @@
+import asyncio
+import gc
+import json
+import signal
+from pathlib import Path
+
+import psutil
+import pytest
+
+from protocol.errors import GpbError
+from protocol.link.address import BrokerAddress
+from protocol.link.connection import TIMEOUT_S, stay_connected
+from protocol.topics import Publication
+from tests.support.rig import Rig
+from tests.support.tools import lacking
+
+ALLOWED, REFUSED = "gpb/gpb1/allowed", "gpb/gpb1/not allowed"  # NATS refuses a filter with a space
+FAREWELL = Publication("gpb/gpb1/status/test", b'"farewell"', retain=True, qos=1)
+
+
+def run(rig, session, on_message=lambda _: None, **options):
+    address = BrokerAddress.parse(rig.url)
+    return asyncio.ensure_future(
+        stay_connected(address, name="test", session=session, on_message=on_message, **options)
+    )
+
+
+def allowing_one_subscription(folder):
+    """Mosquitto's ACL file grants every subscription. Its dynamic security plugin refuses them."""
+    found = [*Path("/usr/lib").glob("*/mosquitto_dynamic_security.so"), *Path("/usr/lib").glob("mosquitto_dyn*.so")]
+    rules = {
+        "defaultACLAccess": {"publishClientSend": True, "publishClientReceive": True, "subscribe": False},
+        "roles": [{"rolename": "one", "acls": [{"acltype": "subscribeLiteral", "topic": ALLOWED, "allow": True}]}],
+        "groups": [{"groupname": "anyone", "roles": [{"rolename": "one"}]}],
+        "anonymousGroup": "anyone",
+    }
+    (folder / "rules.json").write_text(json.dumps(rules))
+    plugin = found[0] if found else lacking("Mosquitto's dynamic security plugin")
+    return f"allow_anonymous true\nplugin {plugin}\nplugin_opt_config_file {folder / 'rules.json'}"
+
+
+@pytest.fixture
+def strict_rig(idle_rig):
+    idle_rig.start_broker(allowing_one_subscription(idle_rig.folder))
+    return idle_rig
+
+
+@pytest.fixture
+def mosquitto(tmp_path):
+    """One process, so that one signal freezes it."""
+    with Rig(tmp_path, "mosquitto") as rig:
+        rig.start_broker()
+        rig.callback(rig.broker.kill)
+        yield rig
+
+
+async def test_a_refused_subscription_is_an_error_that_names_the_filter(strict_rig):
+    with pytest.raises(GpbError, match=f"refused the subscription to {REFUSED};"):
+        await run(strict_rig, lambda connection: connection.subscribe([ALLOWED, REFUSED]))
+
+
+async def test_a_refused_optional_subscription_is_only_logged(strict_rig, caplog):
+    heard = asyncio.Queue()
+
+    async def session(connection):
+        await connection.subscribe([], optional=[REFUSED, ALLOWED])
+        await connection.publish([Publication(ALLOWED, b"1")])
+        return await asyncio.wait_for(heard.get(), 20)
+
+    assert (await run(strict_rig, session, heard.put_nowait)).topic == ALLOWED
+    assert f"refused the subscription to {REFUSED};" in caplog.text
+
+
+def test_the_ground_ends_when_it_may_not_listen(tmp_path):
+    with Rig(tmp_path, "mosquitto") as rig:
+        rig.start_broker(allowing_one_subscription(tmp_path))
+        ground = rig.ground()
+        assert ground.wait(60) == 1
+    assert ground.log.read_text().splitlines()[-1].startswith("gpb: the broker refused the subscription to gpb/gpb1/")
+
+
+async def test_a_broker_that_stops_reading_does_not_hold_up_the_end(mosquitto):
+    frozen = asyncio.Event()
+
+    async def session(connection):
+        mosquitto.broker.send_signal(signal.SIGSTOP)
+        frozen.set()
+        await connection.publish([Publication("flood", bytes(1 << 20))] * 32)
+
+    link = run(mosquitto, session, farewell=lambda: FAREWELL)
+    await frozen.wait()
+    link.cancel()
+    await asyncio.wait([link], timeout=TIMEOUT_S / 2)
+    assert link.cancelled()
+    assert not [c for c in psutil.Process().net_connections() if c.raddr and c.raddr.port == mosquitto.port]
+
+
+async def test_a_stop_while_connecting_leaves_no_socket(mosquitto):
+    def sockets():
+        return [c for c in psutil.Process().net_connections() if c.raddr and c.raddr.port == mosquitto.port]
+
+    mosquitto.broker.send_signal(signal.SIGSTOP)
+    link = run(mosquitto, lambda _: asyncio.Future())
+    while not sockets():
+        await asyncio.sleep(0.1)
+    link.cancel()
+    await asyncio.wait([link])
+    assert sockets() == []
+
+
+async def test_a_broker_that_goes_during_the_farewell_logs_nothing(mosquitto, caplog):
+    async def session(_):
+        mosquitto.broker.send_signal(signal.SIGSTOP)
+        asyncio.get_running_loop().call_later(0.2, mosquitto.broker.kill)
+        return "done"
+
+    assert await run(mosquitto, session, farewell=lambda: FAREWELL) == "done"
+    await asyncio.sleep(0.1)
+    gc.collect()
+    assert caplog.text == ""
