@@ -15,4 +15,6 @@ async def main(port: int) -> None:
                 print(f"gyro {e['gyro']}: {e['frequency_hz']:.10f} ± {e['frequency_sigma_hz']:.1e} Hz", flush=True)
 
 
-asyncio.run(main(int(sys.argv[1]) if len(sys.argv) > 1 else 1883))
+# aiomqtt needs the selector loop, which is not the default on Windows.
+with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+    runner.run(main(int(sys.argv[1]) if len(sys.argv) > 1 else 1883))

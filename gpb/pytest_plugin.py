@@ -1,6 +1,9 @@
 """The `gpb_mission` fixture. Pytest loads this in every run, so the real work is imported only when it is used."""
 
-from collections.abc import AsyncIterator
+import asyncio
+import sys
+import warnings
+from collections.abc import AsyncIterator, Generator
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
@@ -9,6 +12,8 @@ import pytest
 if TYPE_CHECKING:
     from gpb.testing import Mission
 
+_ON_WINDOWS = sys.platform == "win32"
+
 
 def pytest_addoption(parser: pytest.Parser) -> None:
     parser.getgroup("gpb").addoption("--gpb-broker", metavar="URL", help="run gpb_mission on this MQTT broker")
@@ -16,6 +21,21 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 
 def pytest_configure(config: pytest.Config) -> None:
     config.addinivalue_line("markers", "gpb(scenario, seed, faults, gyros, broker): settings for gpb_mission")
+
+
+# The older form of wrapper, since this module is loaded by whichever pytest is installed beside it.
+@pytest.hookimpl(hookwrapper=True)
+def pytest_runtest_setup(item: pytest.Item) -> Generator[None, None, None]:
+    """aiomqtt cannot run on Windows's default loop, so there a test of a mission is set up with the selector loop.
+
+    Other tests keep the default, since on Windows the selector loop cannot run subprocesses.
+    """
+    with pytest.MonkeyPatch.context() as patch:
+        if _ON_WINDOWS and ("gpb_mission" in getattr(item, "fixturenames", ()) or item.get_closest_marker("gpb")):
+            # Python 3.14 deprecates policies, but every pytest-asyncio that we allow takes its loop from one.
+            with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+                patch.setattr(asyncio.get_event_loop_policy(), "new_event_loop", asyncio.SelectorEventLoop)
+        yield
 
 
 if find_spec("pytest_asyncio"):

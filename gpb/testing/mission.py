@@ -21,6 +21,7 @@ from ground_station.station import Station
 from protocol.errors import GpbError
 from protocol.instrument import SAMPLE_RATE_HZ
 from protocol.link.address import BrokerAddress
+from protocol.link.client import check_event_loop
 from protocol.link.connection import Connection, stay_connected
 from protocol.link.tasks import cancel, first_of
 from protocol.messages import STAGES, Estimate, GroundStatus, Message, SpacecraftStatus, Stage
@@ -70,6 +71,7 @@ class Mission:
         self._listener, self._wake, self._stack = Listener(), asyncio.Event(), AsyncExitStack()
 
     async def __aenter__(self) -> Self:
+        check_event_loop()
         async with AsyncExitStack() as stack:
             worker = stack.enter_context(FitWorker())
             stack.enter_context(threadpool_limits(1))
