@@ -10,6 +10,11 @@ import typer
 from gpb.cli import files, services
 from protocol.errors import GpbError
 
+# The base of the parser's errors is click's, a private copy of click's or typer's own, according to typer's version.
+_USAGE_ERROR: type[typer.BadParameter] = next(
+    base for base in reversed(typer.BadParameter.__mro__) if hasattr(base, "format_message")
+)
+
 app = typer.Typer(
     help="Gravity Probe B's nanohertz frequency chain, live. Options can also come from GPB_* variables.",
     add_completion=False,
@@ -57,7 +62,7 @@ def run() -> None:
         sys.stdout.flush()
     except GpbError as error:
         _fail(str(error), 1)
-    except typer.TyperException as error:
+    except _USAGE_ERROR as error:
         _fail(error.format_message(), 2)
     except (KeyboardInterrupt, typer.Abort):
         sys.exit(130)

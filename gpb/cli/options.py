@@ -25,8 +25,7 @@ def option(name: str, text: str, **settings: Any) -> Any:
 
 def port_option(variable: str, text: str, *, lowest: int = 0) -> Any:
     """--port means different ports to different commands. So each has its own variable, which wins over GPB_PORT."""
-    help_text = f"{text} Also from {variable}."
-    return typer.Option("--port", help=help_text, envvar=[variable, "GPB_PORT"], min=lowest, max=MAX_PORT)
+    return typer.Option("--port", help=text, envvar=[variable, "GPB_PORT"], min=lowest, max=MAX_PORT)
 
 
 def positive(value: float | None) -> float | None:

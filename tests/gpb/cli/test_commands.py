@@ -7,7 +7,9 @@ import tomllib
 import numpy as np
 import psutil
 import pytest
+import typer
 
+from gpb.cli import app
 from protocol.messages import STAGES, Estimate
 from tests.support.rig import GPB, Rig, gpb, strict_json
 from tests.support.tools import ROOT, eventually
@@ -23,6 +25,10 @@ from tests.support.tools import ROOT, eventually
         ("demo --frobnicate", "--frobnicate"),
         ("spacecraft --broker localhost", "broker URL"),
         ("spacecraft --craft a/b", "craft name"),
+        ("ground --gyro 9", "--gyro"),
+        ("ground --archive", "requires an argument"),
+        ("health", "Missing argument"),
+        ("launch", "No such command"),
         ("ground --archive no/folder/a.sqlite", "no/folder/a.sqlite"),
         ("ground --archive text.txt", "not a database"),
         ("simulate --gyro 5 --out a.npz", "--gyro"),
@@ -46,6 +52,32 @@ def test_a_mistake_gets_one_line(tmp_path, arguments, cause):
 def test_the_version_is_the_projects():
     version = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]["version"]
     assert gpb("--version").stdout == f"gpb {version}\n"
+
+
+@pytest.mark.parametrize("command", ["", "demo", "ground"])
+def test_help_is_printed(command):
+    assert gpb(*command.split(), "--help").stdout.startswith(f"Usage: gpb {command}")
+
+
+@pytest.mark.parametrize(
+    ("command", "own", "other"),
+    [
+        ("broker", "GPB_MQTT_PORT", "GPB_DASHBOARD_PORT"),
+        ("demo", "GPB_MQTT_PORT", "GPB_DASHBOARD_PORT"),
+        ("dashboard", "GPB_DASHBOARD_PORT", "GPB_MQTT_PORT"),
+        ("health", "GPB_DASHBOARD_PORT", "GPB_MQTT_PORT"),
+    ],
+)
+def test_a_ports_own_variable_wins_over_the_shared_one(monkeypatch, command, own, other):
+    def port(*arguments):
+        parser = typer.main.get_command(app).commands[command]
+        return parser.make_context(command, [*arguments, *["dashboard"] * (command == "health")]).params["port"]
+
+    monkeypatch.setenv("GPB_PORT", "1")
+    monkeypatch.setenv(other, "2")
+    assert port() == 1
+    monkeypatch.setenv(own, "3")
+    assert (port(), port("--port", "4")) == (3, 4)
 
 
 def test_options_come_from_the_environment(tmp_path):
