@@ -25,10 +25,17 @@ services:
   mosquitto:
     <<: *service
     image: eclipse-mosquitto:2.0.22
-    command: [mosquitto, -c, /mosquitto/config/mosquitto.conf]
+    # Mosquitto gives up root before it opens the ACL file, and a mounted file has the owner and mode that it has in
+    # the checkout. So root first makes copies that anyone can read.
+    command:
+      - sh
+      - -c
+      - >-
+        install -m 644 /mounted/mosquitto.conf /mounted/read-only.acl /mosquitto/config &&
+        exec mosquitto -c /mosquitto/config/mosquitto.conf
     volumes:
-      - ./deploy/mosquitto.conf:/mosquitto/config/mosquitto.conf:ro
-      - ./deploy/read-only.acl:/mosquitto/config/read-only.acl:ro
+      - ./deploy/mosquitto.conf:/mounted/mosquitto.conf:ro
+      - ./deploy/read-only.acl:/mounted/read-only.acl:ro
     ports:
       - 127.0.0.1:${GPB_MQTT_PORT:-1883}:1883
       - 127.0.0.1:9001:9001

@@ -1,14 +1,16 @@
 """All of the compose deployment that can be checked without a Docker engine, and installs outside the checkout."""
 
-import getpass
 import os
 import re
 import shutil
+import stat
 import subprocess
 import sys
+import tempfile
 import urllib.request
 from pathlib import Path
 
+import psutil
 import pytest
 import yaml
 
@@ -28,6 +30,43 @@ def run(*command, **options):
     return result.stdout
 
 
+def copy_privately(source, target):
+    """With the modes of a checkout that was made under umask 077."""
+    (shutil.copytree if source.is_dir() else shutil.copy)(source, target)
+    run("chmod", "-R", "go=", target)
+
+
+def with_defaults(text):
+    return re.sub(r"\$\{\w+:-(\w+)\}", r"\1", text)
+
+
+class Host:
+    """This machine in place of the containers. Only addresses and paths change."""
+
+    def __init__(self, folder):
+        self.folder, self.ports = folder, {port: str(free_port()) for port in ("1883", "1884", "9001", "8050")}
+        for made in (folder, folder / "mounted", folder / "mosquitto", folder / "mosquitto/config", folder / "data"):
+            made.mkdir(exist_ok=True)
+            made.chmod(0o755)
+        for mount in COMPOSE["services"]["mosquitto"]["volumes"]:
+            source, target, _ = mount.split(":")
+            mounted = Path(self.here(target))
+            copy_privately(ROOT / source, mounted)
+            mounted.write_text(self.here(mounted.read_text()))
+
+    def here(self, text):
+        text = re.sub("|".join(self.ports), lambda port: self.ports[port[0]], with_defaults(text))
+        text = text.replace("//mosquitto:", "//127.0.0.1:").replace("0.0.0.0", "127.0.0.1")
+        return re.sub("/mosquitto/config|/mounted|/data", lambda path: f"{self.folder}{path[0]}", text)
+
+
+@pytest.fixture
+def host():
+    # Not under pytest's own folder, which Mosquitto cannot enter once it has given up root.
+    with tempfile.TemporaryDirectory() as folder:
+        yield Host(Path(folder))
+
+
 @pytest.fixture(scope="module")
 def image(tmp_path_factory):
     """The Dockerfile's build stage, run line by line, with /opt/gpb in a temporary folder."""
@@ -36,9 +75,10 @@ def image(tmp_path_factory):
         if instruction == "COPY":
             for name in rest.split()[:-1]:
                 assert f"!{name}\n" in (ROOT / ".dockerignore").read_text()
-                (shutil.copytree if (ROOT / name).is_dir() else shutil.copy)(ROOT / name, source / name)
+                copy_privately(ROOT / name, source / name)
         elif instruction == "RUN":
-            run("sh", "-c", rest.replace("/opt/gpb", str(prefix)).replace("python ", f"{sys.executable} "), cwd=source)
+            command = rest.replace("/opt/gpb", str(prefix)).replace("python ", f"{sys.executable} ")
+            run("sh", "-c", command, cwd=source, umask=0o022)  # a build's own, whatever the checkout's was
     shutil.rmtree(source)
     return prefix
 
@@ -48,7 +88,7 @@ def test_the_compose_file_is_valid_and_safe():
         sys.executable, "-m", "check_jsonschema", "--builtin-schema", "vendor.compose-spec", ROOT / "docker-compose.yml"
     )
     services = COMPOSE["services"]
-    published = [port for service in services.values() for port in service.get("ports", [])]
+    published = [with_defaults(port) for service in services.values() for port in service.get("ports", [])]
     assert published == ["127.0.0.1:1883:1883", "127.0.0.1:9001:9001", "127.0.0.1:8050:8050"]
     assert {service["restart"] for service in services.values()} == {"unless-stopped"}
     for name in [services["mosquitto"]["image"], *re.findall(r"^FROM (\S+)", DOCKERFILE, re.M)]:
@@ -57,21 +97,30 @@ def test_the_compose_file_is_valid_and_safe():
     assert services["ground"]["environment"]["GPB_ARCHIVE"].startswith(services["ground"]["volumes"][0].split(":")[1])
 
 
+def test_mosquitto_reads_its_rules_from_a_private_checkout(host, tmp_path):
+    path = os.pathsep.join([str(Path(program("mosquitto")).parent), os.environ["PATH"]])
+    with Rig(tmp_path) as rig:
+        broker = rig.run(map(host.here, COMPOSE["services"]["mosquitto"]["command"]), env={"PATH": path}, umask=0o077)
+        eventually(lambda: broker.poll() is not None or " running" in broker.log.read_text(), "Mosquitto")
+        assert broker.poll() is None, broker.log.read_text()
+        assert psutil.Process(broker.pid).uids().effective != 0
+        inside, outside = rig.tap(port=int(host.ports["1884"])), rig.tap(port=int(host.ports["1883"]))
+        outside.client.publish("gpb/gpb1/event", b'"forged"', qos=1).wait_for_publish(20)
+        inside.publish("event", b'"real"')
+        assert outside.until("event") == inside.until("event") == "real"
+        assert inside.all("event") == ["real"]
+
+
 @pytest.mark.slow
-def test_each_services_own_command_and_health_check(image, tmp_path):
-    ports = {port: str(free_port()) for port in ("1883", "1884", "9001", "8050")}
+def test_the_images_user_can_read_what_was_built_from_a_private_checkout(image):
+    files = [path for path in image.rglob("*") if not path.is_symlink()]
+    assert any(path.name == "index.html" for path in files)
+    assert [path for path in files if not path.stat().st_mode & stat.S_IROTH] == []
 
-    def here(text):
-        """Only addresses and paths change: the containers' become this machine's."""
-        text = re.sub(r"\$\{\w+:-(\w+)\}", r"\1", text)
-        text = re.sub("|".join(ports), lambda port: ports[port[0]], text)
-        text = text.replace("//mosquitto:", "//127.0.0.1:").replace("0.0.0.0", "127.0.0.1")
-        return re.sub("/mosquitto/config|/data", str(tmp_path), text)
 
-    for mount in COMPOSE["services"]["mosquitto"]["volumes"]:
-        source, target, _ = mount.split(":")
-        as_us = f"user {getpass.getuser()}\n" * source.endswith(".conf")
-        Path(here(target)).write_text(as_us + here((ROOT / source).read_text()))
+@pytest.mark.slow
+def test_each_services_own_command_and_health_check(image, host, tmp_path):
+    ports, here = host.ports, host.here
     path = os.pathsep.join([str(image / "bin"), str(Path(program("mosquitto")).parent), "/usr/bin", "/bin"])
 
     def environment(name):
@@ -103,7 +152,7 @@ def test_each_services_own_command_and_health_check(image, tmp_path):
         for name in running:
             eventually(lambda name=name: health(name).wait() == 0, f"{name} to be healthy")
         assert inside.all("forged") == []
-        assert (tmp_path / "gpb.sqlite").is_file()
+        assert Path(here("/data/gpb.sqlite")).is_file()
         for file in ("", "plotly.js", "static/page.js", "static/charts.js", "static/page.css"):
             with urllib.request.urlopen(f"http://127.0.0.1:{ports['8050']}/{file}") as response:
                 assert len(response.read()) > 1000
