@@ -3,12 +3,16 @@ import os
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import jsonschema
+import paho.mqtt.client as mqtt
+import psutil
 import pytest
 
+from gpb.runtime.processes import free_port
 from protocol.specs.asyncapi import asyncapi_json
-from tests.support.rig import finish, strict_json
+from tests.support.rig import Rig, accepts, finish, strict_json
 from tests.support.tools import ROOT, eventually, lacking, program
 
 PARSE = """
@@ -72,3 +76,26 @@ def test_the_recipes_and_republishing(embedded_rig):
     command = f"{recipe.replace('mosquitto_sub', program('mosquitto_sub')).replace('1883', str(rig.port))} -R -C 1"
     output = subprocess.run(command, shell=True, capture_output=True, timeout=60, check=True).stdout
     assert strict_json(output)["frequency_hz"] == pytest.approx(79.38746, abs=1e-5)
+
+
+def test_the_manuals_mosquitto_serves_the_clients_that_the_embedded_broker_does_not(tmp_path):
+    (recipe,) = re.findall(r"```sh\n(cat > mosquitto.conf.*?)```", (ROOT / "docs" / "dashboards.md").read_text(), re.S)
+    with Rig(tmp_path) as rig:
+        websocket_port = free_port()
+        ports = {"1883": str(rig.port), "9001": str(websocket_port)}
+        script = re.sub("|".join(ports), lambda port: ports[port[0]], recipe).replace("\nmosquitto", "\nexec mosquitto")
+        path = os.pathsep.join([str(Path(program("mosquitto")).parent), os.environ["PATH"]])
+        broker = rig.run(["sh", "-ec", script], cwd=tmp_path, env={"PATH": path})
+        eventually(lambda: accepts(rig.port) and accepts(websocket_port), "Mosquitto")
+        listeners = [c.laddr.ip for c in psutil.Process(broker.pid).net_connections() if c.status == "LISTEN"]
+        assert listeners == ["127.0.0.1"] * 2
+        taps = [
+            rig.tap(protocol=mqtt.MQTTv5),
+            rig.tap(protocol=mqtt.MQTTv5, port=websocket_port, transport="websockets"),
+            rig.tap(protocol=mqtt.MQTTv31),
+            rig.tap(client_id="a.b"),
+            rig.tap("$share/group/gpb/#"),
+        ]
+        rig.ground()
+        for tap in taps:
+            tap.until("status/ground")
