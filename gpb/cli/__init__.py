@@ -8,12 +8,8 @@ from typing import Annotated
 import typer
 
 from gpb.cli import files, services
+from gpb.cli.options import USAGE_ERROR, with_required_checked
 from protocol.errors import GpbError
-
-# The base of the parser's errors is click's, a private copy of click's or typer's own, according to typer's version.
-_USAGE_ERROR: type[typer.BadParameter] = next(
-    base for base in reversed(typer.BadParameter.__mro__) if hasattr(base, "format_message")
-)
 
 app = typer.Typer(
     help="Gravity Probe B's nanohertz frequency chain, live. Options can also come from GPB_* variables.",
@@ -52,7 +48,7 @@ for command in (
     services.health,
     files.spec,
 ):
-    app.command()(command)
+    app.command()(with_required_checked(command))
 
 
 def run() -> None:
@@ -62,7 +58,7 @@ def run() -> None:
         sys.stdout.flush()
     except GpbError as error:
         _fail(str(error), 1)
-    except _USAGE_ERROR as error:
+    except USAGE_ERROR as error:
         _fail(error.format_message(), 2)
     except (KeyboardInterrupt, typer.Abort):
         sys.exit(130)

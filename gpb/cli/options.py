@@ -17,6 +17,10 @@ if TYPE_CHECKING:
 
 MAX_HOURS = 876_000  # a century
 MAX_PORT = 65535
+# The base of the parser's errors is click's, a private copy of click's or typer's own, according to typer's version.
+USAGE_ERROR: type[typer.BadParameter] = next(
+    base for base in reversed(typer.BadParameter.__mro__) if hasattr(base, "format_message")
+)
 
 
 def option(name: str, text: str, **settings: Any) -> Any:
@@ -89,6 +93,19 @@ def on_a_broker(command: Callable[..., None]) -> Callable[..., None]:
     with_address.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
     with_address.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return with_address
+
+
+def with_required_checked(command: Callable[..., None]) -> Callable[..., None]:
+    """With click 8.3 or later, the oldest typers that we allow pass None for a required value that is left out."""
+
+    @functools.wraps(command)
+    def checked(**given: Any) -> None:
+        for name, parameter in signature(command).parameters.items():
+            if parameter.default is Parameter.empty and given[name] is None:
+                raise USAGE_ERROR(f"Missing argument or option {name!r}.")
+        command(**given)
+
+    return checked
 
 
 def simulator(scenario: str, seed: int, craft: str) -> "Simulator":

@@ -28,6 +28,8 @@ from tests.support.tools import ROOT, eventually
         ("ground --gyro 9", "--gyro"),
         ("ground --archive", "requires an argument"),
         ("health", "Missing argument"),
+        ("analyze", "Missing argument"),
+        ("simulate", "out'"),
         ("launch", "No such command"),
         ("ground --archive no/folder/a.sqlite", "no/folder/a.sqlite"),
         ("ground --archive text.txt", "not a database"),
