@@ -1,7 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST := .venv/lowest
+# Less the two that take longest, one of which needs a browser.
+LOWEST_TESTS := tests/gpb/cli/test_commands.py tests/gpb/testing tests/gpb/broker/test_gateway.py \
+	tests/system/test_stopping.py -k 'not the_report and not in_parallel'
 
-.PHONY: demo test test-all lint bench lock
+.PHONY: demo test test-all test-lowest lint bench lock
 
 demo: .venv/.run
 	$(BIN)/gpb demo $(ARGS)
@@ -12,6 +16,10 @@ test: .venv/.dev
 test-all: .venv/.dev
 	$(BIN)/pytest -n 2 --dist loadgroup $(ARGS)
 
+# The command line, the fixture and the broker, on the lowest versions that pyproject.toml allows.
+test-lowest: .venv/.lowest
+	$(LOWEST)/bin/pytest -n 2 -m 'not reference and not slow' $(LOWEST_TESTS) $(ARGS)
+
 lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -21,8 +29,7 @@ lint: .venv/.dev
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
-lock: .venv/.run
-	$(BIN)/pip install -q uv
+lock: .venv/.uv
 	$(BIN)/uv pip compile -q --universal --python-version 3.11 --no-header --no-annotate pyproject.toml -o requirements.lock
 	$(BIN)/uv pip compile -q --universal --python-version 3.11 --no-header --no-annotate pyproject.toml --extra dev -c requirements.lock -o requirements-dev.lock
 
@@ -34,6 +41,17 @@ lock: .venv/.run
 
 .venv/.dev: .venv/.run requirements-dev.lock
 	$(BIN)/pip install -q -r requirements-dev.lock
+	touch $@
+
+.venv/.uv: .venv/.run
+	$(BIN)/pip install -q uv
+	touch $@
+
+# The tests' own tools have no lower bounds, so they are added afterwards.
+.venv/.lowest: .venv/.uv
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(BIN)/uv pip compile -q --python $(LOWEST)/bin/python --resolution lowest-direct pyproject.toml --extra testing -o $(LOWEST)/lowest.txt
+	$(BIN)/uv pip install -q --python $(LOWEST)/bin/python -r $(LOWEST)/lowest.txt -e . hypothesis psutil pytest-timeout pytest-xdist
 	touch $@
 
 .venv/.bench: .venv/.dev
