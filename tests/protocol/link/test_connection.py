@@ -9,7 +9,7 @@ import pytest
 
 from protocol.errors import GpbError
 from protocol.link.address import BrokerAddress
-from protocol.link.connection import TIMEOUT_S, stay_connected
+from protocol.link.connection import KEEPALIVE_S, stay_connected
 from protocol.topics import Publication
 from tests.support.rig import Rig
 from tests.support.tools import lacking
@@ -90,7 +90,7 @@ async def test_a_broker_that_stops_reading_does_not_hold_up_the_end(mosquitto):
     link = run(mosquitto, session, farewell=lambda: FAREWELL)
     await frozen.wait()
     link.cancel()
-    await asyncio.wait([link], timeout=TIMEOUT_S / 2)
+    await asyncio.wait([link], timeout=KEEPALIVE_S - 1)  # before the keepalive would end it
     assert link.cancelled()
     assert not [c for c in psutil.Process().net_connections() if c.raddr and c.raddr.port == mosquitto.port]
 
