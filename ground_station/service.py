@@ -58,7 +58,7 @@ async def _link(station: Station, address: BrokerAddress, signals: _Signals) -> 
 
     async def session(connection: Connection) -> None:
         # Another station may have left an old run's results, which our archive knows nothing of.
-        await connection.subscribe([*station.filters, *results])
+        await connection.subscribe(station.filters, optional=results)
         survey_ends_s: float | None = time.monotonic() + _SURVEY_S
         station.reconnected()
         while True:

@@ -34,7 +34,7 @@ async def transmit(
             lingering.add(message.topic)
 
     async def session(connection: Connection) -> None:
-        await connection.subscribe([transmitter.topics.acknowledgement, *transmitter.foreign_topics()])
+        await connection.subscribe([transmitter.topics.acknowledgement], optional=transmitter.foreign_topics())
         await connection.publish(transmitter.greeting())
         await nap(wake, _LISTEN_FIRST_S)
         await connection.publish(Publication(topic, b"", retain=True) for topic in sorted(lingering))

@@ -25,6 +25,7 @@ from spacecraft_sim.simulator import Simulator
 
 MAX_ARCHIVE_MB = 300
 _REFRESH_S = 0.25
+_FAILURE_PATIENCE_S = 20.0  # after the run's end; time for the ground to try a failed fit three times more
 _PLAIN_REFRESH_S = 10.0  # when the output is not a terminal
 
 
@@ -115,6 +116,7 @@ async def run_demo(plan: Plan) -> None:
 
 async def _watch(plan: Plan, children: _Children, watcher: Watcher, console: Console, live: Live | None) -> None:
     printed_s, ended, last_status = time.monotonic(), False, None
+    well_at_s = printed_s
     while True:
         children.check()
         spacecraft = children.processes.get("spacecraft")
@@ -127,6 +129,11 @@ async def _watch(plan: Plan, children: _Children, watcher: Watcher, console: Con
             ended, last_status = True, watcher.ground
         if ended and watcher.ground and watcher.ground is not last_status and watcher.ground.settled:
             return
+        if not (ended and watcher.ground and watcher.ground.failures):
+            well_at_s = time.monotonic()
+        elif time.monotonic() - well_at_s > _FAILURE_PATIENCE_S:
+            failure = watcher.ground.failures[0]
+            raise GpbError(f"{failure.stage} failed on gyroscope {failure.gyro}: {failure.cause}")
         sys.stdout.flush()
         if live:
             live.update(watcher.view(live=True), refresh=True)
