@@ -29,6 +29,7 @@ CALIBRATION_HZ = 110.0
 CALIBRATION_V = 0.1
 LINE_SPACING_HZ = 10
 LINE_PERIOD_SAMPLES = SAMPLE_RATE_HZ // LINE_SPACING_HZ
+ORBIT_S = 5850  # 97.5 minutes
 DAY_S = 86_400
 YEAR_S = 365.25 * DAY_S
 # A century: far past any mission, and short of where dates and JSON integers overflow.

@@ -4,7 +4,7 @@ import logging
 import math
 import secrets
 
-from protocol.instrument import GYROS, MAX_SAMPLE, SAMPLE_RATE_HZ, STRETCH_SAMPLES, utc
+from protocol.instrument import GYROS, MAX_SAMPLE, ORBIT_S, SAMPLE_RATE_HZ, STRETCH_SAMPLES, utc
 from protocol.link.index_set import IndexSet
 from protocol.link.received import Received
 from protocol.messages import Acknowledgement, MessageError, SpacecraftStatus
@@ -13,7 +13,7 @@ from protocol.topics import Publication, Topics
 from spacecraft_sim.downlink.delivery import WINDOW, Delivery
 from spacecraft_sim.downlink.radio import Radio
 from spacecraft_sim.downlink.source import Source
-from spacecraft_sim.onboard.schedule import GSI_FRACTION, ORBIT_S, guide_star
+from spacecraft_sim.onboard.schedule import GSI_FRACTION, guide_star
 
 log = logging.getLogger(__name__)
 

@@ -6,11 +6,10 @@ from typing import Literal
 
 import numpy as np
 
-from protocol.instrument import DAY_S, FRAME_INTERVAL_S, SAMPLE_RATE_HZ, STRETCH_SAMPLES, Ints
+from protocol.instrument import DAY_S, FRAME_INTERVAL_S, ORBIT_S, SAMPLE_RATE_HZ, STRETCH_SAMPLES, Ints
 from spacecraft_sim.randomness import generator
 from spacecraft_sim.scenario import ScheduleSettings
 
-ORBIT_S = 5850
 GSI_FRACTION = 0.4
 BURST_S = 3600
 SNAPSHOT_INTERVAL_S = 40

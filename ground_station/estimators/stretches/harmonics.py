@@ -23,7 +23,8 @@ class Harmonics:
 
     start_sample: Ints
     amplitude_v: Complexes  # H_n e^{i n φ_s} at the middle of the stretch
-    variance_v2: Floats  # from noise
+    variance_v2: Floats  # from noise and from overlapping tones
+    leak_variance_v2: Floats  # the part of that from overlapping tones
     line_variance_v2: Floats  # from what is not known of the lines; it repeats from stretch to stretch
     line_phasor: Complexes  # the nearest line, turned as the amplitude is
     frequency_hz: Floats  # each harmonic's instantaneous frequency over n
@@ -33,6 +34,9 @@ class Harmonics:
     calibration_v: Floats
     calibration_variance_v2: Floats
     clock_wander_s: Floats
+    model: Ints  # the key of each stretch's model
+    roll_rad: Floats  # at the middle of the stretch
+    roll_rate_hz: Floats
     clipped: Bools
     has_tone: Bools
     misfit: Bools
@@ -82,14 +86,18 @@ def calibrate(readings: Readings, memory: int | None = None) -> Harmonics:
     clean = remove_lines(readings, models, pool, LINE_OVER_NOISE)
     noise = pooled_noise(clean.residual_v2, clean.freedom, pool)
     tones = _measure_tones(clean.outputs, models.variance)
-    from_noise_v2 = split_outputs(output_variance_v2(noise.variance_v2, tones.power_v2, models, pool))
+    noise_v2, leak_v2 = output_variance_v2(noise.variance_v2, tones.power_v2, models, pool)
+    from_noise_v2 = split_outputs(noise_v2 + leak_v2)
     from_lines_v2 = split_outputs(clean.line_variance_v2)
-    unroll = _unroll(readings, tones.n)
+    # The loop rolls with the spacecraft and sees the spin less the roll. e^{in·roll}, mid-stretch, puts it back.
+    roll_rad = readings["roll_rad"] + 2 * np.pi * readings["roll_rate_hz"] * MIDDLE_SAMPLE / SAMPLE_RATE_HZ
+    unroll = np.exp(1j * np.outer(roll_rad, tones.n))
     nearest = nearest_lines(np.outer(models.reference_hz, tones.n))
     return Harmonics(
         start_sample=readings["start_sample"].copy(),
         amplitude_v=_unshrunk_v(tones, models.mean_square_s2) * unroll,
         variance_v2=from_noise_v2.amplitude,
+        leak_variance_v2=split_outputs(leak_v2).amplitude,
         line_variance_v2=from_lines_v2.amplitude,
         line_phasor=line_phasors(readings["start_sample"], nearest) * unroll,
         frequency_hz=(models.reference_hz + readings["roll_rate_hz"])[:, None] + tones.offset_hz,
@@ -100,6 +108,9 @@ def calibrate(readings: Readings, memory: int | None = None) -> Harmonics:
         # Without the line at 110 Hz, which is part of the tone.
         calibration_variance_v2=from_noise_v2.calibration,
         clock_wander_s=readings["clock_wander_s"].copy(),
+        model=readings["model"].copy(),
+        roll_rad=roll_rad,
+        roll_rate_hz=readings["roll_rate_hz"].copy(),
         clipped=clipped,
         has_tone=has_tone,
         misfit=noise.misfit,
@@ -125,9 +136,3 @@ def _unshrunk_v(tones: _Tones, mean_square_s2: Floats) -> Complexes:
     rate_rad_per_s = 2 * np.pi * np.outer(np.vecdot(tones.weights, tones.offset_hz), tones.n)
     shrink = rate_rad_per_s**2 * mean_square_s2[:, None] / 2
     return np.asarray(tones.amplitude_v * (1 + np.minimum(shrink, _MAX_SHRINK)))
-
-
-def _unroll(readings: Readings, n: Ints) -> Complexes:
-    """The loop rolls with the spacecraft and sees the spin less the roll. e^{in·roll}, mid-stretch, puts it back."""
-    roll_rad = readings["roll_rad"] + 2 * np.pi * readings["roll_rate_hz"] * MIDDLE_SAMPLE / SAMPLE_RATE_HZ
-    return np.asarray(np.exp(1j * np.outer(roll_rad, n)))

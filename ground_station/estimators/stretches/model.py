@@ -109,6 +109,9 @@ class StretchModel:
         self.variance = per_pair(np.diag(self._covariance)[self._outputs])
         # The part of that which is other tones leaking in. It scales with the signal, not with the noise.
         self.leak_variance = per_pair(self._covariance[self._outputs] ** 2 @ self._sizes**-2.0)
+        # What each measured amplitude takes from every unknown, 1 − C S⁻². It is the identity unless tones overlap.
+        amplitudes = self._outputs[: 2 * len(measured)]
+        self.response = np.eye(len(self._sizes))[amplitudes] - self._covariance[amplitudes] / self._sizes**2
         self.expected_power = 2 * (self._sizes[2 * (measured // 2)] / _MEASURED_MARGIN) ** 2
 
 

@@ -26,10 +26,10 @@ def pooled_noise(residual_v2: Floats, freedom: Floats, pool: Pool) -> Noise:
     return Noise(np.where(pool.sound & ~misfit, pooled_v2, own_v2), misfit)
 
 
-def output_variance_v2(noise_v2: Floats, power_v2: Floats, models: RowModels, pool: Pool) -> Floats:
+def output_variance_v2(noise_v2: Floats, power_v2: Floats, models: RowModels, pool: Pool) -> tuple[Floats, Floats]:
     """Each output's variance has a part from the noise, and a part from overlapping tones that follows the signal."""
     # The noise variance at which the priors would expect harmonics as strong as these.
     level_v2 = np.mean(power_v2 / models.expected_power, axis=1)
     level_v2 = np.where(pool.sound, np.exp(pool.mean(np.log(level_v2))), level_v2)
     from_noise_v2 = np.maximum(models.variance - models.leak_variance, 0) * noise_v2[:, None]
-    return from_noise_v2 + models.leak_variance * level_v2[:, None]
+    return from_noise_v2, models.leak_variance * level_v2[:, None]
