@@ -5,7 +5,25 @@ from typing import Literal, get_args
 import numpy as np
 
 # The position in this list seeds the stream: add at the end.
-Purpose = Literal["rotor", "fluxons", "readout", "noise", "clock", "bursts", "gaps", "link"]
+Purpose = Literal[
+    "rotor",
+    "fluxons",
+    "readout",
+    "noise",
+    "clock",
+    "bursts",
+    "gaps",
+    "link",
+    "torque",
+    "clock_walk",
+    "clock_orbit",
+    "gain_orbit",
+    "pink",
+    "spikes",
+    "flux_jumps",
+    "flux_moves",
+    "events",
+]
 
 
 def generator(seed: int, purpose: Purpose, *keys: int) -> np.random.Generator:

@@ -28,6 +28,15 @@ _PAPER_GYROS = {
 }
 
 Probability = Annotated[float, Field(ge=0, le=0.9)]
+EventKind = Literal["frequency_step", "decay_step", "clock_step", "gain_step", "flux_move"]
+
+_EVENT_SIZES: dict[EventKind, tuple[float, float, str]] = {
+    "frequency_step": (-0.01, 0.01, "±0.01 Hz"),
+    "decay_step": (-1e-8, 1e-8, "±1e-8 Hz/s"),
+    "clock_step": (-1, 1, "±1 s"),
+    "gain_step": (-0.9, 1, "−0.9 to 1"),
+    "flux_move": (0, math.pi, "0 to π rad"),
+}
 
 
 class Settings(BaseModel):
@@ -58,6 +67,7 @@ class Gyro(Settings):
     fluxon_pairs: int = Field(100, ge=1, le=1000)
     radius_ratio: float = Field(0.975, ge=0.5, le=0.99)
     signal_v: float = Field(2.0, gt=0, le=100)
+    torque_noise_hz: float = Field(0.0, ge=0, le=1e-5)
 
     @model_validator(mode="before")
     @classmethod
@@ -87,6 +97,12 @@ class Readout(Settings):
     roll_period_s: float | None = Field(None, ge=10)
     clock_wander_s: float = Field(0.0, ge=0, le=1e-6)
     gain_drift: float = Field(0.0, ge=0, le=0.2)
+    clock_walk_s: float = Field(0.0, ge=0, le=1e-5)
+    clock_orbit_s: float = Field(0.0, ge=0, le=1e-5)
+    gain_orbit: float = Field(0.0, ge=0, le=0.1)
+    pink_corner_hz: float = Field(0.0, ge=0, le=1e4)
+    spikes_per_hour: float = Field(0.0, ge=0, le=1e5)
+    flux_jumps_per_hour: float = Field(0.0, ge=0, le=1e4)
 
 
 class EphemerisSettings(Settings):
@@ -113,6 +129,25 @@ class Faults(Settings):
     saturations: list[Interval] = []
 
 
+class ListedEvent(Settings):
+    at_hours: float = Field(ge=0, le=1e6)
+    kind: EventKind
+    size: float
+    gyro: int | None = Field(None, ge=1, le=4)
+
+    @model_validator(mode="after")
+    def _size_suits_kind(self) -> Self:
+        least, most, in_words = _EVENT_SIZES[self.kind]
+        if not least <= self.size <= most:
+            raise ValueError(f"the size of a {self.kind} must be within {in_words} (got {self.size})")
+        return self
+
+
+class RandomEvents(Settings):
+    interval_hours: float = Field(ge=1, le=1e6)
+    start_hours: float = Field(0.0, ge=0, le=1e6)
+
+
 class Scenario(Settings):
     format: Literal[1] = 1
     gyro: list[Gyro] = Field(default=[Gyro.model_validate({"number": n}) for n in GYROS], min_length=1)
@@ -120,6 +155,8 @@ class Scenario(Settings):
     ephemeris: EphemerisSettings = EphemerisSettings()
     schedule: ScheduleSettings = ScheduleSettings()
     faults: Faults = Faults()
+    event: list[ListedEvent] = []
+    random_events: RandomEvents | None = None
 
     @field_validator("gyro")
     @classmethod
@@ -127,6 +164,15 @@ class Scenario(Settings):
         if len({gyro.number for gyro in gyros}) < len(gyros):
             raise ValueError("two gyroscopes have the same number")
         return sorted(gyros, key=lambda gyro: gyro.number)
+
+    @model_validator(mode="after")
+    def _events_have_their_gyros(self) -> Self:
+        numbers = [gyro.number for gyro in self.gyro]
+        for place, event in enumerate(self.event, 1):
+            if event.gyro not in (None, *numbers):
+                has = ", ".join(map(str, numbers))
+                raise ValueError(f"event[{place}].gyro: the scenario has no gyroscope {event.gyro}; it has {has}")
+        return self
 
     def run_id(self, seed: int) -> str:
         """Defaults are left out, so that a setting added later does not rename old runs."""

@@ -13,10 +13,11 @@ from protocol.packets import Frame, Header, Snapshot
 from protocol.packets.layout import Item
 from protocol.recording import Recording
 from protocol.topics import DEFAULT_CRAFT
+from spacecraft_sim.events import Event
 from spacecraft_sim.onboard.fft import onboard_fft
 from spacecraft_sim.onboard.schedule import Renewals, Schedule
 from spacecraft_sim.physics.readout import Readout
-from spacecraft_sim.physics.truth import rates_per_s, true_frequency_hz
+from spacecraft_sim.physics.truth import rates_per_s, true_frequency_hz, waveform_change
 from spacecraft_sim.scenario import Scenario
 
 
@@ -98,6 +99,19 @@ class Simulator:
     def true_frequency_hz(self, gyro: int, stage: Stage, time_s: float) -> float:
         """The frequency that `stage` measures, free of noise."""
         return true_frequency_hz(self.readout(gyro).waveform, stage, time_s)
+
+    def events(self, gyro: int, until_s: float) -> list[Event]:
+        """Those that hit this gyroscope, in order, up to and including `until_s`."""
+        if self.scenario.random_events and until_s == math.inf:
+            raise GpbError("the scenario's random events never end, so until_s must be finite")
+        return self.readout(gyro).waveform.history.timeline.until(until_s)
+
+    def waveform_change(self, gyro: int, event: Event) -> float:
+        """The size of a flux move as the ground reports it: the rms change of the filtered waveform over its rms."""
+        events = self.events(gyro, event.time_s)
+        if event.kind != "flux_move" or event not in events:
+            raise GpbError(f"{event} is not a flux move of gyroscope {gyro}")
+        return waveform_change(self.readout(gyro).waveform, events.index(event))
 
     def recording(
         self, gyro: int, hours: float, start_hours: float = 0, progress: Callable[[float], None] = lambda _: None

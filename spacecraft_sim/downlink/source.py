@@ -1,5 +1,6 @@
 """What a transmitter sends: the simulator here, or an archive in `gpb replay`."""
 
+import math
 from collections import defaultdict
 from typing import Protocol
 
@@ -9,7 +10,7 @@ from protocol.messages import Stage, TrueTrack, Truth
 from protocol.packets.codec import encode_item
 from protocol.streams import Stream
 from protocol.thinning import Thinned
-from spacecraft_sim.physics.truth import rates_per_s
+from spacecraft_sim.physics.truth import true_decay_rate_hz_per_s
 from spacecraft_sim.simulator import Simulator
 
 
@@ -35,6 +36,7 @@ class SimulatedSource:
         self._simulator = simulator
         self.craft, self.run, self.gyros = simulator.craft, simulator.run, list(simulator.gyros)
         self._tracks: dict[tuple[int, Stage], Thinned[float]] = defaultdict(Thinned)
+        self._corners_hz: dict[int, dict[float, float]] = defaultdict(dict)
 
     def made(self, stream: Stream, sample: int) -> IndexSet:
         return IndexSet([(0, self._simulator.count(stream.kind, sample))])
@@ -70,12 +72,24 @@ class SimulatedSource:
         if track.wants(time_s):
             track.add(time_s, self._simulator.true_frequency_hz(gyro, stage, time_s))
 
+    def _spin_points(self, gyro: int, time_s: float) -> list[tuple[float, float]]:
+        """f_z before now: the thinned track, and both sides of each step, so that no straight line cuts a corner."""
+        corners_hz = self._corners_hz[gyro]  # kept, since going back in time costs a damped rotor an integration
+        points = dict(self._tracks[gyro, "coherent"].points())
+        for event in self._simulator.events(gyro, time_s):
+            if event.kind in ("frequency_step", "decay_step"):
+                for corner_s in (math.nextafter(event.time_s, 0), event.time_s):
+                    if corner_s not in corners_hz:
+                        corners_hz[corner_s] = self._simulator.true_frequency_hz(gyro, "coherent", corner_s)
+                    points[corner_s] = corners_hz[corner_s]
+        return sorted(point for point in points.items() if point[0] < time_s)
+
     def _truth(self, gyro: int, time_s: float) -> Truth:
         def track(points: list[tuple[float, float]]) -> TrueTrack:
             return TrueTrack(time_s=[t for t, _ in points], frequency_hz=[hz for _, hz in points])
 
-        rotor = self._simulator.readout(gyro).waveform.rotor
-        now = rotor.rigid_equivalent(time_s)
+        waveform = self._simulator.readout(gyro).waveform
+        now, frequency_hz = waveform.rotor.rigid_equivalent(time_s), waveform.history.frequency_hz(time_s)
         stages: tuple[Stage, ...] = ("interpolation", "phase_difference", "snapshot_fit")
         return Truth(
             craft=self.craft,
@@ -83,11 +97,11 @@ class SimulatedSource:
             gyro=gyro,
             time_s=time_s,
             time_utc=utc(time_s),
-            frequency_hz=now.frequency_hz,
-            decay_rate_hz_per_s=-rates_per_s(rotor, time_s)[0],
+            frequency_hz=frequency_hz,
+            decay_rate_hz_per_s=true_decay_rate_hz_per_s(waveform, time_s),
             polhode_frequency_hz=now.polhode_frequency_hz,
             gamma_min_rad=now.gamma_min_rad,
             q2=self._simulator.gyros[gyro].q2,
-            spin=track([*self._tracks[gyro, "coherent"].points(), (time_s, now.frequency_hz)]),
+            spin=track([*self._spin_points(gyro, time_s), (time_s, frequency_hz)]),
             instantaneous={stage: track(self._tracks[gyro, stage].points()) for stage in stages},
         )

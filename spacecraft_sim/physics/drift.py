@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+from protocol.instrument import ORBIT_S
+
 _TONES = 8
 
 
@@ -19,3 +21,13 @@ class Drift:
         return self._amplitude and self._amplitude * sum(
             [math.sin(rate * time_s + phase) for rate, phase in self._tones]
         )
+
+
+class OrbitSwing:
+    """A sine of the given amplitude, once an orbit, at a random phase."""
+
+    def __init__(self, amplitude: float, random: np.random.Generator) -> None:
+        self._amplitude, self._phase_rad = amplitude, random.uniform(0, 2 * math.pi)
+
+    def at(self, time_s: float) -> float:
+        return self._amplitude and self._amplitude * math.sin(2 * math.pi * time_s / ORBIT_S + self._phase_rad)

@@ -1,8 +1,9 @@
 """Trapped flux: the harmonics H_n that point fluxons put into the pick-up loop."""
 
+import copy
 import math
 from functools import lru_cache
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,6 +46,17 @@ class Fluxons:
         self.directions = directions / np.linalg.norm(directions, axis=0)
         self.signs = np.tile([1.0, -1.0], pairs)
         self._table = _cosine_table(radius_ratio)
+
+    def moved(self, angle_rad: float, random: np.random.Generator) -> Self:
+        """A copy in which one fluxon has gone this far along a great circle, in a random direction."""
+        chosen = random.integers(len(self.signs))
+        start = self.directions[:, chosen]
+        heading = np.cross(start, random.standard_normal(3))
+        heading /= np.linalg.norm(heading)
+        after = copy.copy(self)
+        after.directions = self.directions.copy()
+        after.directions[:, chosen] = start * math.cos(angle_rad) + heading * math.sin(angle_rad)
+        return after
 
     def harmonics(self, gamma_rad: Floats, polhode_angle_rad: Floats) -> Complexes:
         """H_n = Σ_k s_k g_n(|w_k|) e^{i n arg w_k}, with a row for each attitude.

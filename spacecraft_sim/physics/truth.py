@@ -4,25 +4,44 @@ import math
 
 import numpy as np
 
-from protocol.instrument import FRAME_HARMONICS, SAMPLE_RATE_HZ
+from protocol.instrument import FRAME_HARMONICS, FRAME_INTERVAL_S, SAMPLE_RATE_HZ
 from protocol.messages import FIT_STAGES, Stage
 from spacecraft_sim.physics.flux import HARMONICS
 from spacecraft_sim.physics.rotor import Rotor
-from spacecraft_sim.physics.waveform import Waveform
+from spacecraft_sim.physics.waveform import STRETCH_S, Waveform, low_pass
 
 # The highest harmonic in each stage's mean. snapshot_fit leaves out those past the 25th, which alias.
 _HIGHEST_HARMONIC = {"interpolation": FRAME_HARMONICS, "phase_difference": 1, "snapshot_fit": 25}
+_LAP_POINTS = 512  # about two for each degree of the flux pattern that matters
 
 
 def true_frequency_hz(waveform: Waveform, stage: Stage, time_s: float) -> float:
     """f_z for the fits. Otherwise the harmonics' instantaneous frequencies, averaged with weights n²|H_n|²."""
     if stage in FIT_STAGES:
-        return waveform.rotor.rigid_equivalent(time_s).frequency_hz
-    local = waveform.near(time_s * SAMPLE_RATE_HZ)
+        return waveform.history.frequency_hz(time_s)
+    local = waveform.near(time_s * SAMPLE_RATE_HZ, FRAME_INTERVAL_S if stage == "phase_difference" else STRETCH_S)
     used = _HIGHEST_HARMONIC[stage] >= HARMONICS
     n, (value, slope) = HARMONICS[used], local.taylor_v[:2, used]
     swing_rad_per_s = np.sum(n * (slope * value.conj()).imag) / np.sum(n**2 * np.abs(value) ** 2)
     return local.frequency_hz + float(swing_rad_per_s) / (2 * math.pi)
+
+
+def true_decay_rate_hz_per_s(waveform: Waveform, time_s: float) -> float:
+    """With the steps so far. The torque's walk has no rate."""
+    return waveform.history.epoch_at(time_s).decay_hz_per_s - rates_per_s(waveform.rotor, time_s)[0]
+
+
+def waveform_change(waveform: Waveform, index: int) -> float:
+    """What an event does to the filtered waveform: the rms change over the rms, in the next polhode period."""
+    before, after = waveform.history.epoch_after(index), waveform.history.epoch_after(index + 1)
+    period_s = 1 / waveform.rotor.rigid_equivalent(after.start_s).polhode_frequency_hz
+    lap = waveform.rotor.attitude(after.start_s + period_s * np.arange(_LAP_POINTS) / _LAP_POINTS)
+    response = low_pass(HARMONICS.astype(float) * waveform.seen_hz(round(after.start_s * SAMPLE_RATE_HZ)))
+    old, new = (
+        response * waveform.fluxons_after(epoch.flux_moves_rad).harmonics(lap.gamma_rad, lap.polhode_angle_rad)
+        for epoch in (before, after)
+    )
+    return float(np.linalg.norm(new - old) / np.linalg.norm(old))
 
 
 def rates_per_s(rotor: Rotor, time_s: float) -> tuple[float, float, float]:

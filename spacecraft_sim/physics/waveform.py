@@ -1,16 +1,18 @@
 """The analogue signal of one gyroscope at the converter's input, before noise."""
 
 import math
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 
-from protocol.instrument import DAY_S, LOW_PASS_HZ, MIDDLE_SAMPLE, SAMPLE_RATE_HZ, STRETCH_SAMPLES, Complexes, Floats
-from spacecraft_sim.physics.drift import Drift
+from protocol.instrument import LOW_PASS_HZ, MIDDLE_SAMPLE, SAMPLE_RATE_HZ, STRETCH_SAMPLES, Complexes, Floats
+from spacecraft_sim.events import Timeline
+from spacecraft_sim.physics.clock import Clock
 from spacecraft_sim.physics.flux import HARMONICS, Fluxons
+from spacecraft_sim.physics.history import Epoch, History
 from spacecraft_sim.physics.rotor import Rotor
 from spacecraft_sim.randomness import generator
 from spacecraft_sim.scenario import Gyro, Readout
@@ -26,6 +28,9 @@ _ROW_S = _COLUMN_S * _SIDE
 _ROW_TAYLOR = np.stack([np.ones(_SIDE), _ROW_S, _ROW_S**2 / 2, _ROW_S**3 / 6], axis=1)
 _ROW_SLOPE_AND_VALUE = np.stack([_ROW_TAYLOR @ np.eye(4, k=1), _ROW_TAYLOR]).astype(np.float32)
 _LOW = 24  # harmonics up to the 47th
+STRETCH_S = STRETCH_SAMPLES / SAMPLE_RATE_HZ
+# To first order in δ, a factor of e^{2πi n δ τ} adds δ × this × a_{k−1} to a_k.
+_TAYLOR_PER_HZ = 2j * math.pi * np.outer([1, 2, 3], HARMONICS)
 
 
 class Local(NamedTuple):
@@ -40,6 +45,7 @@ class _Segment(NamedTuple):
     centre_sample: int
     turns: float
     frequency_hz: float
+    torque_hz: float  # the part of frequency_hz that is the torque's walk
     series: Floats  # Chebyshev coefficients of the harmonics and three derivatives, as real pairs
     row_phasors: Complexes
     low_row_phasors: NDArray[np.complex64]
@@ -54,11 +60,15 @@ def low_pass(frequency_hz: Floats) -> Complexes:
 
 
 class Waveform:
-    def __init__(self, gyro: Gyro, readout: Readout, seed: int) -> None:
+    def __init__(self, gyro: Gyro, readout: Readout, timeline: Timeline, seed: int) -> None:
         self.rotor = Rotor(gyro, *generator(seed, "rotor", gyro.number).uniform(size=2).tolist())
         self.fluxons = Fluxons(gyro.fluxon_pairs, gyro.radius_ratio, generator(seed, "fluxons", gyro.number))
         self.roll_rate_hz = 1 / readout.roll_period_s if readout.roll_period_s else 0.0
-        self._clock_error_s = Drift(readout.clock_wander_s, (3 * 3600, 3 * DAY_S), generator(seed, "clock"))
+        self.history = History(gyro, self.rotor, timeline, seed)
+        self.clock = Clock(readout, seed)
+        self._is_unsteady = bool(gyro.torque_noise_hz or readout.clock_walk_s or readout.clock_orbit_s)
+        self._flux_move_stream = partial(generator, seed, "flux_moves", gyro.number)
+        self.fluxons_after = lru_cache(maxsize=2)(self._move_fluxons)
 
         lap = self.rotor.attitude(np.arange(64) / 64 / gyro.polhode_frequency_hz)
         harmonics = self.fluxons.harmonics(lap.gamma_rad, lap.polhode_angle_rad)
@@ -82,20 +92,21 @@ class Waveform:
 
     def seen_hz(self, sample: int) -> float:
         """The spin as the rolling loop sees it, without the polhode."""
-        return self.rotor.c1_hz - self.rotor.c2_hz_per_s * sample / SAMPLE_RATE_HZ - self.roll_rate_hz
+        time_s = sample / SAMPLE_RATE_HZ
+        added_hz = self.history.epoch_at(time_s).added_hz(time_s) + self.history.torque_hz.at(time_s)
+        return self.rotor.c1_hz - self.rotor.c2_hz_per_s * sample / SAMPLE_RATE_HZ - self.roll_rate_hz + added_hz
 
-    def near(self, sample: float) -> Local:
-        """The filtered signal about a sample, as it would be without roll."""
-        segment = self._segment(int(sample // _SEGMENT_SAMPLES))
-        offset_s = (sample - segment.centre_sample) / SAMPLE_RATE_HZ
-        polynomials = np.cos(self._degrees * math.acos(offset_s / _HALF_SEGMENT_S))
-        turns = (segment.turns + segment.frequency_hz * offset_s) % 1
-        return Local((polynomials @ segment.series).view(complex), turns, segment.frequency_hz)
+    def near(self, sample: float, span_s: float = STRETCH_S) -> Local:
+        """The filtered signal about a sample, without roll, and with the clock's walk straight over `span_s`."""
+        segment = self._segment(int(sample // _SEGMENT_SAMPLES), self.history.epoch_at(sample / SAMPLE_RATE_HZ))
+        return self._local(segment, sample, span_s)
 
-    def stretch(self, start_sample: int) -> tuple[Floats, NDArray[np.float32]]:
-        """The signal in volts, and its rate in volts a second."""
+    def stretch(self, start_sample: int, epoch: Epoch | None = None) -> tuple[Floats, NDArray[np.float32]]:
+        """The signal in volts, and its rate in volts a second, all in one epoch: by default that of the start."""
         middle = start_sample + MIDDLE_SAMPLE
-        segment, local = self._segment(int(middle // _SEGMENT_SAMPLES)), self.near(middle)
+        epoch = epoch or self.history.epoch_at(start_sample / SAMPLE_RATE_HZ)
+        segment = self._segment(int(middle // _SEGMENT_SAMPLES), epoch)
+        local = self._local(segment, middle, STRETCH_S)
         turns = local.turns - self.roll_turns(start_sample) - self.roll_rate_hz * MIDDLE_SAMPLE / SAMPLE_RATE_HZ
         taylor = local.taylor_v * np.exp(2j * math.pi * turns * HARMONICS)
         rows = (_ROW_TAYLOR @ taylor.view(float)).view(complex)
@@ -108,17 +119,40 @@ class Waveform:
         volts += within_row
         return volts.reshape(STRETCH_SAMPLES), rate.reshape(STRETCH_SAMPLES)
 
-    def _make_segment(self, number: int) -> _Segment:
+    def _local(self, segment: _Segment, sample: float, span_s: float) -> Local:
+        offset_s = (sample - segment.centre_sample) / SAMPLE_RATE_HZ
+        polynomials = np.cos(self._degrees * math.acos(offset_s / _HALF_SEGMENT_S))
+        taylor_v = (polynomials @ segment.series).view(complex)
+        turns = segment.turns + segment.frequency_hz * offset_s
+        if self._is_unsteady:
+            # The walks are too rough to interpolate across a segment, so their phase and slope are added here.
+            time_s = sample / SAMPLE_RATE_HZ
+            torque_hz, torque_turns = self.history.torque_hz.with_integral(time_s)
+            turns += torque_turns - segment.torque_hz * offset_s + segment.frequency_hz * self.clock.unstated_s(time_s)
+            slope_hz = torque_hz - segment.torque_hz + segment.frequency_hz * self.clock.unstated_rate(time_s, span_s)
+            taylor_v[1:] += slope_hz * _TAYLOR_PER_HZ * taylor_v[:-1]
+        return Local(taylor_v, turns % 1, segment.frequency_hz)
+
+    def _move_fluxons(self, moves_rad: tuple[float, ...]) -> Fluxons:
+        fluxons = self.fluxons
+        for number, angle_rad in enumerate(moves_rad):
+            fluxons = fluxons.moved(angle_rad, self._flux_move_stream(number))
+        return fluxons
+
+    def _make_segment(self, number: int, epoch: Epoch) -> _Segment:
+        """As if `epoch` held throughout, so that no event falls among the interpolation's nodes."""
         centre = number * _SEGMENT_SAMPLES + _SEGMENT_SAMPLES // 2
         centre_s, offset_s = centre / SAMPLE_RATE_HZ, self._nodes * _HALF_SEGMENT_S
-        frequency_hz = self.rotor.c1_hz - self.rotor.c2_hz_per_s * centre_s
+        torque_hz = self.history.torque_hz.at(centre_s)
+        frequency_hz = self.rotor.c1_hz - self.rotor.c2_hz_per_s * centre_s + (epoch.added_hz(centre_s) + torque_hz)
+        decay_hz_per_s = self.rotor.c2_hz_per_s + epoch.decay_hz_per_s
         attitude = self.rotor.attitude(centre_s + offset_s)
-        clock_error_s = np.array([self._clock_error_s.at(time_s) for time_s in (centre_s + offset_s).tolist()])
+        clock_error_s = np.array([self.clock.wander_s.at(time_s) for time_s in (centre_s + offset_s).tolist()])
         slow_rad = attitude.extra_spin_rad % (2 * math.pi) + 2 * math.pi * (
-            frequency_hz * clock_error_s - self.rotor.c2_hz_per_s * offset_s**2 / 2
+            frequency_hz * clock_error_s - decay_hz_per_s * offset_s**2 / 2
         )
         seen_hz = frequency_hz - self.roll_rate_hz
-        harmonics = self.fluxons.harmonics(attitude.gamma_rad, attitude.polhode_angle_rad)
+        harmonics = self.fluxons_after(epoch.flux_moves_rad).harmonics(attitude.gamma_rad, attitude.polhode_angle_rad)
         harmonics = harmonics * _odd_powers(slow_rad)
         harmonics *= self.scale_v * low_pass(HARMONICS.astype(float) * seen_hz)
 
@@ -126,8 +160,9 @@ class Waveform:
         slopes = [columns * _COLUMN_S[:, None], columns * (2j * math.pi * seen_hz * HARMONICS)]
         return _Segment(
             centre,
-            self.rotor.turns(centre),
+            self.rotor.turns(centre) + epoch.added_turns(centre_s),
             frequency_hz,
+            torque_hz,
             self._fit @ np.ascontiguousarray(harmonics).view(float),
             rows,
             rows[:, :_LOW].astype(np.complex64),

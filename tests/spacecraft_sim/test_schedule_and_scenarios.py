@@ -33,7 +33,7 @@ def test_flight_has_long_gaps_but_a_whole_first_day(kind):
     assert np.array_equal(times_s[times_s < DAY_S - 2], starts_s(kind, 1))
 
 
-@pytest.mark.parametrize("scenario", ["default", "flight"])
+@pytest.mark.parametrize("scenario", ["default", "flight", "eventful"])
 def test_a_packet_does_not_depend_on_what_was_made_before(scenario):
     forward, backward, other = (Simulator(load_scenario(scenario), seed) for seed in (5, 5, 6))
     for simulator in (forward, backward, other):
@@ -54,7 +54,7 @@ def test_the_default_is_the_papers_gyroscopes_with_a_wrong_ephemeris():
 
 def test_each_scenario_and_seed_is_its_own_run():
     runs = [load_scenario(name).run_id(seed) for name in built_in_names() for seed in (0, 1)]
-    assert len(set(runs)) == len(runs) == 8
+    assert len(set(runs)) == len(runs) == 10
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
