@@ -41,6 +41,30 @@ def flight(seed, **changes):
     return scenario_from(settings)
 
 
+def disturbed(scenario, gyro=None, readout=None, events=()):
+    """The same with these settings changed. An event is (hours, kind, size)."""
+    settings = scenario.model_dump()
+    settings["gyro"][0] |= gyro or {}
+    settings["readout"] |= readout or {}
+    settings["event"] = [{"at_hours": float(hours), "kind": kind, "size": float(size)} for hours, kind, size in events]
+    return scenario_from(settings)
+
+
+def eventful(seed):
+    """A damped rotor in the eventful scenario."""
+    settings = load_scenario("eventful").model_dump()
+    settings["gyro"] = [draw_gyro(seed, max_gamma_deg=25) | {"torque_noise_hz": settings["gyro"][0]["torque_noise_hz"]}]
+    settings["readout"]["window"], settings["ephemeris"]["frequency_error_hz"] = _window_and_error(seed)
+    return scenario_from(settings)
+
+
+def aliased(seed):
+    """A rigid rotor within 20 mHz of a spin at which 2200 Hz is an even multiple."""
+    random = np.random.default_rng([seed, 2200])
+    miss_hz = random.choice([-1, 1]) * 10 ** random.uniform(-4, np.log10(0.02))
+    return rigid(seed, frequency_hz=2200 / random.choice([28, 30, 32, 34, 36]) + miss_hz)
+
+
 def _deepest_fade(seed):
     """The least that the first harmonic reaches, over its greatest."""
     scenario = rigid(seed, gamma_min_deg=30.0)

@@ -1,6 +1,7 @@
 """The typed messages, under the name that is public."""
 
 from protocol.messages import (
+    Anomaly,
     Ephemeris,
     Estimate,
     Event,
@@ -9,11 +10,13 @@ from protocol.messages import (
     History,
     SnapshotMessage,
     SpacecraftStatus,
+    Spin,
     Truth,
 )
 from protocol.topics import parse
 
 __all__ = [
+    "Anomaly",
     "Ephemeris",
     "Estimate",
     "Event",
@@ -22,6 +25,7 @@ __all__ = [
     "History",
     "SnapshotMessage",
     "SpacecraftStatus",
+    "Spin",
     "Truth",
     "parse",
 ]

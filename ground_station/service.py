@@ -36,7 +36,7 @@ async def serve(stations: Sequence[Station], address: BrokerAddress, worker: Fit
     with AnalysisThread() as thread:
         jobs = []
         for station in stations:
-            signals = _Signals()
+            signals, station.fits_run = _Signals(), worker is not None
             jobs += [_link(station, address, signals), _analyse(station, thread, signals)]
             if worker:
                 jobs.append(_fit(station, thread, worker, signals))
@@ -122,7 +122,7 @@ async def _fit(station: Station, thread: AnalysisThread, worker: FitWorker, sign
         async with worker.turn:
             now_s, analyst = time.monotonic(), station.analyst
             quiet = station.is_quiet(now_s)
-            if not analyst or (not quiet and now_s < worker.rest_until_s):
+            if not analyst or (not quiet and not station.needs_a_fit and now_s < worker.rest_until_s):
                 continue
             if chosen := await thread.run(partial(analyst.next_fit, now_s, quiet=quiet)):
                 (channel, job), began_s = chosen, time.monotonic()

@@ -22,7 +22,7 @@ from ground_station.ingest.receiver import MESSAGES_PER_STEP, Receiver
 from ground_station.publish.health import Health
 from ground_station.publish.results import Results
 from ground_station.publish.status import Standing
-from protocol.instrument import GYROS
+from protocol.instrument import DAY_S, GYROS
 from protocol.link.received import Received
 from protocol.messages import Event
 from protocol.topics import Publication, Topics, check_name
@@ -51,6 +51,7 @@ class Station:
         self._standing = Standing(craft, self.gyros, self._receiver, self._writer, self._health, Progress())
         self._handed_out: Holdings | None = None
         self._turn_began_s = math.inf
+        self.fits_run = False  # set by whoever runs them
         self.fatal: ArchiveLost | None = None  # once set, the service sends the last step's publications and stops
         self._last_s: dict[str, float] = defaultdict(lambda: -math.inf)
         self._said_ending: tuple[float | None, bool, bool] | None = None
@@ -74,6 +75,10 @@ class Station:
         return self._receiver.spacecraft is not None and self._receiver.spacecraft.speed is None
 
     @property
+    def needs_a_fit(self) -> bool:
+        return self._standing.progress.needs_a_fit
+
+    @property
     def has_full_step(self) -> bool:
         return len(self._receiver.inbox) >= MESSAGES_PER_STEP
 
@@ -89,7 +94,7 @@ class Station:
     def step(self, now_s: float) -> list[Publication]:
         """Results that came since the last step are committed with the new packets, and then go out."""
         try:
-            acknowledgement = self._receiver.step(now_s)
+            acknowledgement = self._receiver.step(now_s, behind=self._is_far_behind)
         except ArchiveLost as error:
             self.fatal, self._writer.failure = error, str(error)
             self._health.set_archive_fault(str(error))
@@ -101,7 +106,7 @@ class Station:
 
     def analysis_job(self, now_s: float) -> Callable[[], Findings] | None:
         """The next turn of the analysis, if it has anything to do."""
-        holdings = Holdings(self._receiver.stored, *self._receiver.still_to_come(now_s))
+        holdings = Holdings(self._receiver.stored, *self._receiver.still_to_come(now_s), self.fits_run)
         if not self.analyst or (holdings == self._handed_out and not self._standing.progress.behind):
             return None
         self._handed_out, self._turn_began_s = holdings, now_s
@@ -126,6 +131,12 @@ class Station:
 
     def last_will(self) -> Publication:
         return Publication(self._status_topic, self._standing.last_will().to_bytes(), retain=True, qos=1)
+
+    @property
+    def _is_far_behind(self) -> bool:
+        """An analysis that has failed is not waited for."""
+        lag_s = (self._receiver.newest_s or 0) - self._standing.progress.newest_s
+        return self.fits_run and lag_s > DAY_S and not self._health.failures
 
     def _follow_run(self) -> None:
         ledger = self._receiver.ledger

@@ -51,6 +51,12 @@ class Topics:
     def estimate(self, gyro: int, stage: str) -> str:
         return self.under(f"gyro{gyro}/estimate/{stage}")
 
+    def spin(self, gyro: int) -> str:
+        return self.under(f"gyro{gyro}/spin")
+
+    def anomaly(self, gyro: int) -> str:
+        return self.under(f"gyro{gyro}/anomaly")
+
     def history(self, gyro: int) -> str:
         return self.under(f"gyro{gyro}/history")
 
@@ -91,6 +97,8 @@ ROUTES = {
     "frame": Route("{gyro}/frame", messages.FrameMessage, "ground station", True),
     "snapshot": Route("{gyro}/snapshot", messages.SnapshotMessage, "ground station", True),
     "estimate": Route("{gyro}/estimate/{stage}", messages.Estimate, "ground station", True),
+    "spin": Route("{gyro}/spin", messages.Spin, "ground station", True),
+    "anomaly": Route("{gyro}/anomaly", messages.Anomaly, "ground station", False),
     "history": Route("{gyro}/history", messages.History, "ground station", True),
     "event": Route("event", messages.Event, "ground station", False),
     "acknowledgement": Route("uplink/ack", messages.Acknowledgement, "ground station", False),

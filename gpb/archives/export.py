@@ -12,7 +12,7 @@ from ground_station.archive.database import Archive
 from ground_station.archive.rows import PacketRow, RunKey
 from protocol.errors import GpbError
 from protocol.instrument import MAX_SAMPLE, MIDDLE_SAMPLE, SAMPLE_RATE_HZ
-from protocol.messages import Estimate, Event, Message, Polhode
+from protocol.messages import Anomaly, Estimate, Event, Message, Polhode
 from protocol.packets import Frame, Snapshot
 from protocol.recording import Recording, check_size, save_recording
 from protocol.streams import Stream, streams_of
@@ -109,6 +109,12 @@ def write_events(archive: Archive, selection: Selection, out: Path) -> Iterator[
         if event.gyro in (None, *selection.gyros) and selection.from_s <= (event.time_s or 0) < selection.to_s
     )
     yield out, f"{_write_csv(Event, events, out)} events"
+
+
+def write_anomalies(archive: Archive, selection: Selection, out: Path) -> Iterator[tuple[Path, str]]:
+    merged = heapq.merge(*(archive.anomalies(selection.key, g) for g in selection.gyros), key=lambda a: a.latest_s)
+    inside = (a for a in merged if a.latest_s >= selection.from_s and a.earliest_s < selection.to_s)
+    yield out, f"{_write_csv(Anomaly, inside, out)} anomalies"
 
 
 def gyros_held(archive: Archive, selection: Selection) -> list[int]:

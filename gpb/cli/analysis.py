@@ -1,6 +1,7 @@
 """`gpb analyze`: choosing the reader for a file, running the stages, and printing what they find."""
 
 import hashlib
+import json
 import math
 import sys
 from collections.abc import Callable, Iterable, Iterator
@@ -10,10 +11,12 @@ from pathlib import Path
 import numpy as np
 from rich.console import Console
 
+from gpb.display.anomalies import anomaly_line
 from gpb.display.progress import progress_bar
 from gpb.display.tables import estimate_line, estimates_table
 from gpb.report import figures as report
 from gpb.report.tracks import Tracks
+from gpb.runtime.files import replacing
 from gpb.signals.binary import read_npy, read_wav
 from gpb.signals.csv_reader import read_csv
 from gpb.signals.signal import Signal
@@ -21,11 +24,12 @@ from gpb.signals.tracker import ToneTracker
 from ground_station.analysis.failures import Failure
 from ground_station.offline import analyse, pipeline_for
 from protocol.errors import GpbError
-from protocol.instrument import SAMPLE_RATE_HZ, Floats
-from protocol.messages import STAGES, Estimate, Stage
+from protocol.instrument import DAY_S, SAMPLE_RATE_HZ, Floats
+from protocol.messages import STAGES, Anomaly, Estimate, Stage
 from protocol.recording import load_recording
 
 _MOST_REFITS = 120
+_FINDINGS_REFIT_HOURS = 16
 _NEAR_WIDTH = 0.05
 
 
@@ -39,6 +43,7 @@ class Request:
     rate_hz: float | None
     stretch_samples: int | None
     channel: str | None
+    findings: Path | None = None
 
 
 def analyze_file(request: Request) -> None:
@@ -53,6 +58,8 @@ def analyze_file(request: Request) -> None:
     if head.startswith(b"PK") or path.suffix.lower() == ".npz":
         _analyze_recording(request)
         return
+    if request.findings:
+        raise GpbError("--findings is for a recording (.npz)")
     try:
         if head.startswith(b"\x93NUMPY") or path.suffix.lower() == ".npy":
             signal = read_npy(path, request.channel)
@@ -73,8 +80,10 @@ def _analyze_recording(request: Request) -> None:
     starts = [packet.start_sample for packet in (*recording.frames, *recording.snapshots)] or [0]
     hours = (max(starts) - min(starts)) / SAMPLE_RATE_HZ / 3600
     refit_hours = max(2, math.ceil(hours / _MOST_REFITS)) if request.every or request.report else None
+    if request.findings and hours > DAY_S / 3600:  # every step must lie well inside some fit's day
+        refit_hours = min(refit_hours or _FINDINGS_REFIT_HOURS, _FINDINGS_REFIT_HOURS)
     tracks = Tracks()
-    failures: dict[Stage, Failure] = {}
+    failures: dict[str, Failure] = {}
     with progress_bar("analysing") as progress:
 
         def after_each_hour(done: float) -> None:
@@ -89,14 +98,27 @@ def _analyze_recording(request: Request) -> None:
     if request.near_hz and abs(found_hz / request.near_hz - 1) > _NEAR_WIDTH:
         raise GpbError(f"{request.path}: no tone near {request.near_hz:g} Hz; the spin is at {found_hz:.3f} Hz")
     _print_last(request, latest)
+    anomalies = sorted(pipeline.anomalies.by_id.values(), key=lambda anomaly: anomaly.latest_s)
+    for anomaly in anomalies:
+        print(anomaly_line(anomaly), file=sys.stderr if request.json else sys.stdout)
+    if request.findings:
+        _write_findings(request.findings, anomalies)
     if recording.snapshots and not recording.ephemerides:
         _note("no nelder_mead: the recording has no ephemeris")
     if request.report:
-        report.write_recording_report(request.report, request.path.name, recording, tracks, latest, pipeline.solutions)
+        report.write_recording_report(
+            request.report, request.path.name, recording, tracks, latest, pipeline.solutions, anomalies
+        )
     _raise_if_failed(request, failures)
 
 
-def _raise_if_failed(request: Request, failures: dict[Stage, Failure]) -> None:
+def _write_findings(path: Path, anomalies: list[Anomaly]) -> None:
+    findings = {"anomalies": [anomaly.model_dump() for anomaly in anomalies], "polhode": None, "flux": None}
+    with replacing(path) as partial:
+        partial.write_text(json.dumps(findings, indent=1) + "\n", encoding="utf-8")
+
+
+def _raise_if_failed(request: Request, failures: dict[str, Failure]) -> None:
     if failures:
         causes = "; ".join(f"{stage} failed: {failure.cause}" for stage, failure in failures.items())
         raise GpbError(f"{request.path}: {causes}")

@@ -53,6 +53,9 @@ def analyze(
     every: Annotated[bool, o.option("all", "Print every estimate, not only each stage's last.")] = False,
     json: o.Json = False,
     report: Annotated[Path | None, o.option("report", "Also write a page of figures.", metavar="FILE.html")] = None,
+    findings: Annotated[
+        Path | None, o.option("findings", "Also write a recording's anomalies.", metavar="FILE.json")
+    ] = None,
     rate: Annotated[
         float | None, o.option("rate", "A signal's sample rate.", metavar="HZ", callback=o.positive)
     ] = None,
@@ -66,9 +69,11 @@ def analyze(
     """Run the ground station's estimators on a file."""
     if report:
         _check_suffix(report, ".html", ".htm")
+    if findings:
+        _check_suffix(findings, ".json")
     from gpb.cli.analysis import Request, analyze_file
 
-    analyze_file(Request(file, near, every, json, report, rate, stretch, channel))
+    analyze_file(Request(file, near, every, json, report, rate, stretch, channel, findings))
 
 
 def export(
@@ -78,9 +83,12 @@ def export(
     ],
     gyro: Annotated[
         list[int] | None,
-        o.option("gyro", "The gyroscope; repeat for more. [default: 1, or all for .bin and --events]", min=1, max=4),
+        o.option(
+            "gyro", "The gyroscope; repeat for more. [default: 1 for recordings and estimates, else all]", min=1, max=4
+        ),
     ] = None,
     events: Annotated[bool, o.option("events", "Write the alarms' events to the .csv, and not the estimates.")] = False,
+    anomalies: Annotated[bool, o.option("anomalies", "Likewise the steps that the coherent fit found.")] = False,
     from_hours: Annotated[float, o.option("from-hours", "Leave out what is before this mission time.", min=0)] = 0,
     to_hours: Annotated[
         float | None, o.option("to-hours", "Leave out what is at or after this mission time.", callback=o.positive)
@@ -89,7 +97,9 @@ def export(
     run: o.Run = None,
 ) -> None:
     """Write packets, estimates or events from an archive."""
-    _check_suffix(out, *([".csv"] if events else [".npz", ".csv", ".bin"]))
+    if events and anomalies:
+        raise GpbError("--events and --anomalies have different columns; export them one at a time")
+    _check_suffix(out, *([".csv"] if events or anomalies else [".npz", ".csv", ".bin"]))
     from_s, to_s = 3600 * from_hours, 3600 * (to_hours or math.inf)
     if not from_s < to_s:
         raise GpbError(f"--from-hours {from_hours:g} is not before --to-hours {to_s / 3600:g}")
@@ -98,13 +108,15 @@ def export(
     from ground_station.archive.database import Archive
 
     by_suffix = {".npz": exports.write_recordings, ".csv": exports.write_estimates, ".bin": exports.write_packets}
-    write = exports.write_events if events else by_suffix[out.suffix.lower()]
+    write = by_suffix[out.suffix.lower()]
+    if events or anomalies:
+        write = exports.write_events if events else exports.write_anomalies
     for path in (out, *exports.recording_paths(out, GYROS).values()):
         if path.exists() and archive.exists() and path.samefile(archive):
             raise GpbError(f"{path} is the archive itself")
     with Archive(archive) as opened, opened.transaction(write=False):
         everything = exports.Selection(choose_run(opened, craft, run), GYROS, from_s, to_s)
-        usual: Sequence[int] = GYROS if events else [1]
+        usual: Sequence[int] = GYROS if events or anomalies else [1]
         if write is exports.write_packets:
             usual = exports.gyros_held(opened, everything) or GYROS
         try:

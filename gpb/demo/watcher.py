@@ -6,12 +6,15 @@ import sys
 from rich.console import Group, RenderableType
 from rich.text import Text
 
+from gpb.display.anomalies import anomaly_line
 from gpb.display.tables import beside_truth
 from gpb.display.units import mission_clock
 from protocol.link.received import Received
-from protocol.messages import STAGES, Estimate, GroundStatus, MessageError, SpacecraftStatus
+from protocol.messages import STAGES, Anomaly, Estimate, GroundStatus, MessageError, SpacecraftStatus
 from protocol.topics import Topics
 from spacecraft_sim.simulator import Simulator
+
+_LIVE_ANOMALIES = 4  # the newest; the last view has them all
 
 
 class Watcher:
@@ -21,10 +24,11 @@ class Watcher:
         self.spacecraft: SpacecraftStatus | None = None
         self.ground: GroundStatus | None = None
         self._payloads: dict[str, bytes] = {}
+        self._anomalies: dict[tuple[int | None, str], Anomaly] = {}
 
     @property
     def filters(self) -> list[str]:
-        return [self.topics.under("status/+"), self.topics.under("+/estimate/+")]
+        return [self.topics.under("status/+"), self.topics.under("+/estimate/+"), self.topics.under("+/anomaly")]
 
     def hear(self, message: Received) -> None:
         with contextlib.suppress(MessageError):
@@ -32,6 +36,9 @@ class Watcher:
                 self.spacecraft = SpacecraftStatus.from_bytes(message.payload)
             elif message.topic == self.topics.ground_status():
                 self.ground = GroundStatus.from_bytes(message.payload)
+            elif message.topic.endswith("/anomaly"):
+                anomaly = Anomaly.from_bytes(message.payload)
+                self._anomalies[anomaly.gyro, anomaly.id] = anomaly
             # Estimates are parsed only when shown, and a republished one is no news.
             elif "/estimate/" in message.topic and self._payloads.get(message.topic) != message.payload:
                 self._payloads[message.topic] = message.payload
@@ -52,7 +59,10 @@ class Watcher:
         return f"{text}  ALARM {alarms}" if alarms else text
 
     def view(self, *, live: bool) -> RenderableType:
-        return Group(Text(self.headline(), "bold"), beside_truth(self.estimates(), self._truth_hz, live=live))
+        anomalies = sorted(self._anomalies.values(), key=lambda anomaly: anomaly.latest_s)
+        shown = anomalies[-_LIVE_ANOMALIES:] if live else anomalies
+        lines = [Text(f"G{anomaly.gyro} {anomaly_line(anomaly)}", "magenta") for anomaly in shown]
+        return Group(Text(self.headline(), "bold"), beside_truth(self.estimates(), self._truth_hz, live=live), *lines)
 
     def _ours(self, payload: bytes) -> Estimate | None:
         with contextlib.suppress(MessageError):

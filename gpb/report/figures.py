@@ -5,22 +5,28 @@ from typing import Any
 
 import numpy as np
 
+from gpb.display.anomalies import anomaly_line
 from gpb.display.spectrum import amplitude_spectrum
 from gpb.report.fits import own_figures
 from gpb.report.page import write_page
 from gpb.report.traces import Figure, colour_of, dots, line
 from gpb.report.tracks import Tracks
 from ground_station.analysis.fitting import Solutions
-from ground_station.analysis.stages import fit_stages
 from protocol.instrument import COUNTS_PER_VOLT, DAY_S, SAMPLE_RATE_HZ, YEAR_S, Floats
-from protocol.messages import Estimate, Stage
+from protocol.messages import FIT_STAGES, Anomaly, Estimate, Stage
 from protocol.recording import Recording
 
 _DETAIL_S = 8 * 3600
 
 
 def write_recording_report(
-    path: Path, name: str, recording: Recording, tracks: Tracks, latest: list[Estimate], solutions: Solutions
+    path: Path,
+    name: str,
+    recording: Recording,
+    tracks: Tracks,
+    latest: list[Estimate],
+    solutions: Solutions,
+    anomalies: list[Anomaly],
 ) -> None:
     end_s = max(estimate.time_s for estimate in latest)
     reference_hz = round(min(latest, key=lambda estimate: estimate.frequency_sigma_hz).frequency_hz, 4)
@@ -57,11 +63,11 @@ def write_recording_report(
         ),
         _spin_down(tracks, reference_hz, offset, end_s),
     ]
-    for stage in fit_stages():
-        figures += own_figures(solutions.done.get(stage.name))
+    for stage in FIT_STAGES:
+        figures += own_figures(solutions.done.get(stage))
     summary = f"{len(recording.frames)} frames (window: {recording.window}) and {len(recording.snapshots)} snapshots."
     missing = [] if solutions.nelder_mead else ["There is no J2 surface, which needs snapshots and an ephemeris."]
-    write_page(path, name, [summary, *missing], latest, figures)
+    write_page(path, name, [summary, *missing, *(f"Found: a {anomaly_line(a)}." for a in anomalies)], latest, figures)
 
 
 def write_signal_report(
@@ -109,7 +115,7 @@ def _spin_down(tracks: Tracks, reference_hz: float, y_title: str, end_s: float) 
             | {"opacity": 0.2}
         )
     # Each fit's dots are smaller than those before, which they would otherwise hide.
-    for smaller, stage in enumerate(row.name for row in fit_stages()):
+    for smaller, stage in enumerate(FIT_STAGES):
         time_s, frequency_hz, _ = tracks.get(stage)
         if len(time_s):
             marker = {"size": 10 / (1 + smaller), "color": colour_of(stage)}

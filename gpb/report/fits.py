@@ -1,12 +1,15 @@
 """The figures that show how each fit came to its result."""
 
+from collections.abc import Sequence
 from functools import singledispatch
 
 import numpy as np
 
 from gpb.report.traces import Figure, dots
 from ground_station.estimators.coherent.fit import CoherentSolution
+from ground_station.estimators.coherent.outcome import Residuals
 from ground_station.estimators.nelder_mead.fit import REGION_RAD, Search, SimplexSolution
+from protocol.instrument import Floats
 
 
 @singledispatch
@@ -24,13 +27,33 @@ def _of_nelder_mead(solution: SimplexSolution) -> list[Figure]:
 def _of_coherent(solution: CoherentSolution) -> list[Figure]:
     if not solution.residuals:
         return []
-    time_s, residual_v = solution.residuals
+    hours, residual_v = solution.residuals.time_s / 3600, solution.residuals.first_harmonic_v
     traces = [
-        dots("phase_difference", time_s / 3600, residual_v.real * 1e6) | {"name": "real"},
-        dots("snapshot_fit", time_s / 3600, residual_v.imag * 1e6) | {"name": "imaginary"},
+        dots("phase_difference", hours, residual_v.real * 1e6) | {"name": "real"},
+        dots("snapshot_fit", hours, residual_v.imag * 1e6) | {"name": "imaginary"},
     ]
     caption = "What the coherent fit leaves of the first harmonic. A good fit leaves only noise."
-    return [Figure("Residuals", caption, traces, "mission time (h)", "residual (µV)")]
+    marks = (
+        [(c.earliest_s / 3600, c.latest_s / 3600, c.kind) for c in solution.timing.changes] if solution.timing else []
+    )
+    return [
+        *_timing_figures(solution.residuals, marks),
+        Figure("Residuals", caption, traces, "mission time (h)", "residual (µV)"),
+    ]
+
+
+def _timing_figures(residuals: Residuals, marks: Sequence[tuple[float, float, str]]) -> list[Figure]:
+    def figure(title: str, caption: str, values: Floats, y_title: str) -> Figure:
+        trace = dots("coherent", residuals.time_s / 3600, values) | {"showlegend": False}
+        return Figure(title, caption, [trace], "mission time (h)", y_title, marks=marks)
+
+    caption = "Each stretch's phase, less that of the present frequency and decay. A step is a jump, a kink or a bend."
+    figures = [figure("Timing residuals", caption, residuals.timing_cycles * 1e6, "phase (µcycles)")]
+    if residuals.steps_cycles.any():
+        caption = "The same with the steps taken out. What is left is the clock, torque and noise."
+        wander = residuals.timing_cycles - residuals.steps_cycles
+        figures.append(figure("Without the steps", caption, wander * 1e6, "phase (µcycles)"))
+    return [*figures, figure("Gain", "Each stretch's gain, against the present one.", residuals.gain * 100, "gain (%)")]
 
 
 def _j2_surface(search: Search) -> Figure:

@@ -2,6 +2,7 @@
 
 from html import escape
 from pathlib import Path
+from typing import Any
 
 from gpb.display.units import decay_nhz_per_s, earned, small_hz
 from gpb.report.traces import Figure
@@ -43,7 +44,7 @@ def write_page(path: Path, name: str, notes: list[str], latest: list[Estimate], 
         f'<div class="table"><table>{table}</table></div>',
     ]
     for figure in (figure for figure in figures if figure.traces):
-        layout = {
+        layout: dict[str, Any] = {
             "template": "plotly_white",
             "margin": {"l": 70, "r": 20, "t": 30, "b": 50},
             "legend": {"orientation": "h", "y": 1.1, "itemsizing": "constant"},
@@ -54,6 +55,7 @@ def write_page(path: Path, name: str, notes: list[str], latest: list[Estimate], 
                 "exponentformat": "power",
             },
         }
+        layout |= _marks(figure)
         plot = to_html(
             graph_objects.Figure(figure.traces, layout),
             {"displaylogo": False},
@@ -64,3 +66,12 @@ def write_page(path: Path, name: str, notes: list[str], latest: list[Estimate], 
         parts.append(f"<h2>{escape(figure.title)}</h2><p>{escape(figure.caption)}</p>{plot}")
     with replacing(path) as partial:
         partial.write_text("\n".join(parts), encoding="utf-8", errors="replace")
+
+
+def _marks(figure: Figure) -> dict[str, Any]:
+    band = {"type": "rect", "yref": "paper", "y0": 0, "y1": 1, "fillcolor": "#c2175b", "opacity": 0.25}
+    label = {"yref": "paper", "y": 1, "yanchor": "bottom", "showarrow": False, "font": {"color": "#c2175b"}}
+    return {
+        "shapes": [band | {"x0": first, "x1": last, "line": {"color": "#c2175b"}} for first, last, _ in figure.marks],
+        "annotations": [label | {"x": last, "text": text.replace("_", " ")} for _, last, text in figure.marks],
+    }

@@ -1,5 +1,6 @@
 """What a figure is made of, in plotly's terms."""
 
+from collections.abc import Sequence
 from itertools import cycle
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ from ground_station.analysis.stages import STAGES
 from protocol.instrument import Floats
 from protocol.messages import Stage
 
-_PALETTE = ("#9aa5b8", "#1769c2", "#e07b12", "#9b3fc4", "#0d8f5b", "#c2175b", "#7a6a12")
+_PALETTE = ("#9aa5b8", "#1769c2", "#e07b12", "#0d8f5b", "#9b3fc4", "#c2175b", "#7a6a12")
 
 
 class Figure(NamedTuple):
@@ -17,6 +18,7 @@ class Figure(NamedTuple):
     x_title: str
     y_title: str
     log_y: bool = False
+    marks: Sequence[tuple[float, float, str]] = ()  # spans of x, each with a label
 
 
 def colour_of(stage: Stage) -> str:

@@ -61,6 +61,7 @@ class Mission:
         settings = base.model_dump()
         settings["faults"] |= faults or {}
         settings["gyro"] = [gyro for gyro in settings["gyro"] if gyros is None or gyro["number"] in gyros]
+        settings["event"] = [e for e in settings["event"] if gyros is None or e["gyro"] in (None, *gyros)]
         # On a shared broker, a name of its own keeps this mission apart from every other.
         self.craft = f"test-{secrets.token_hex(6)}" if broker else DEFAULT_CRAFT
         self._simulator, self._broker = Simulator(scenario_from(settings), seed, self.craft), broker

@@ -53,7 +53,7 @@ class Analyst:
         waiting = [channel for channel in self._channels.values() if channel.wants_fit(now_s, quiet=quiet)]
         if not waiting:
             return None
-        channel = min(waiting, key=lambda channel: (channel.fitted_at_s, channel.gyro))
+        channel = min(waiting, key=lambda channel: (not channel.needs_a_fit, channel.fitted_at_s, channel.gyro))
         return channel, channel.begin_fit(now_s, afresh=quiet)
 
     def end_fit(self, channel: Channel, job: FitJob, solutions: Solutions, now_s: float) -> Findings:
@@ -97,6 +97,7 @@ class Analyst:
             newest_s=min(
                 (c.pipeline.newest_sample / SAMPLE_RATE_HZ for c in channels if c.has_backlog), default=math.inf
             ),
+            needs_a_fit=any(channel.needs_a_fit for channel in channels),
             behind=bool(self._broken) or any(channel.has_work for channel in channels),
         )
         self._log_new_failures()

@@ -7,7 +7,6 @@ from ground_station.analysis.findings import Findings, Holdings
 from ground_station.analysis.fitting import FitJob, Solutions
 from ground_station.analysis.pipeline import Pipeline
 from ground_station.analysis.stages import fit_stages
-from ground_station.analysis.timeline import DAY_SAMPLES
 from ground_station.archive.database import Archive
 from ground_station.archive.rows import RunKey
 from protocol.instrument import SAMPLE_RATE_HZ
@@ -15,6 +14,7 @@ from protocol.messages import Polhode
 from protocol.packets import Packet
 
 _REFIT_SAMPLES = 30 * SAMPLE_RATE_HZ  # a little under the interval between snapshots
+_MOST_UNFITTED_SAMPLES = 16 * 3600 * SAMPLE_RATE_HZ  # leaves each step some hours on both sides in one of the fits
 # After a failed fit. The wait doubles, so that one that always fails does not keep the worker from the others.
 _FIRST_RETRY_S, _LAST_RETRY_S = 2.0, 120.0
 
@@ -25,12 +25,14 @@ class Channel:
         self.pipeline = Pipeline(*key, gyro)
         fits = [fit for stage in fit_stages() if (fit := archive.latest_estimate(key, gyro, stage.name))]
         # Whether the results are stale is the station's to say.
-        self.pipeline.resume(fits, [event for event in archive.last_events(key, gyro) if event.alarm != "stale_data"])
+        events = [event for event in archive.last_events(key, gyro) if event.alarm != "stale_data"]
+        self.pipeline.resume(fits, events, list(archive.anomalies(key, gyro)))
         context = {kind: timeline.context + 2 for kind, timeline in self.pipeline.timelines.items()}
         self.backlog = Backlog(archive, key, gyro, holdings, context)
         self._recalling = True
         self._newest_recalled: dict[str, Packet] = {}
-        self._fitted_revision, self._fitted_sample, self._fitted_afresh = 0, -DAY_SAMPLES, True
+        self._fitted_revision, self._fitted_sample, self._fitted_afresh = 0, -_REFIT_SAMPLES, True
+        self._fits_run = holdings.fits_run
         self._retry_at_s: float | None = None
         self._retry_wait_s = _FIRST_RETRY_S
         self.fitted_at_s = -math.inf
@@ -41,7 +43,13 @@ class Channel:
 
     @property
     def has_work(self) -> bool:
-        return self.has_backlog or any(self.backlog.to_check.values())
+        return not self.needs_a_fit and (self.has_backlog or any(self.backlog.to_check.values()))
+
+    @property
+    def needs_a_fit(self) -> bool:
+        """Without one now, data would slide out of the day unfitted, and a step among them would never be found."""
+        unfitted = self.pipeline.newest_sample - self._fitted_sample
+        return self._fits_run and not self._recalling and self.has_backlog and unfitted > _MOST_UNFITTED_SAMPLES
 
     @property
     def fitted(self) -> bool:
@@ -56,6 +64,7 @@ class Channel:
             items = self.backlog.next_to_analyse()
             findings.packets += [item for item in items if not isinstance(item, Polhode)]
             findings.estimates += self.pipeline.add(items, judge=False)
+            findings.news += self.pipeline.news
         else:
             self.backlog.check_some()
         for damage in self._archive.take_damage():
@@ -82,7 +91,8 @@ class Channel:
     def end_fit(self, job: FitJob, solutions: Solutions, findings: Findings, now_s: float) -> None:
         self._fitted_revision, self._fitted_afresh = job.revision, job.previous is None
         findings.estimates += self.pipeline.accept(solutions)
-        if any(stage in self.pipeline.failures for stage in job.stages):
+        findings.news += self.pipeline.news
+        if any(stage.name in self.pipeline.failures for stage in fit_stages()):
             self._retry_at_s = now_s + self._retry_wait_s
             self._retry_wait_s = min(2 * self._retry_wait_s, _LAST_RETRY_S)
         else:

@@ -1,11 +1,11 @@
-"""From what a stage returns to estimate messages."""
+"""From what a stage returns to messages."""
 
 from dataclasses import asdict, dataclass
 from typing import Any
 
 from ground_station.estimators.results import Fit, Points
 from protocol.instrument import YEAR_S, utc
-from protocol.messages import Estimate, Stage
+from protocol.messages import Estimate, Spin, Stage
 
 _CLEAR_DECAY_SIGMAS = 2  # a decay that may be zero has no characteristic time
 
@@ -30,6 +30,19 @@ class Author:
         if decay and decay_sigma and decay > _CLEAR_DECAY_SIGMAS * decay_sigma:
             years = fit.frequency_hz / decay / YEAR_S
         return self._estimate(stage, **asdict(fit), characteristic_time_years=years)
+
+    def spin(self, time_s: float, frequency_hz: float, sigma_hz: float, reason: str | None) -> Spin:
+        return Spin(
+            craft=self.craft,
+            run=self.run,
+            gyro=self.gyro,
+            time_s=time_s,
+            time_utc=utc(time_s),
+            frequency_hz=frequency_hz,
+            frequency_sigma_hz=sigma_hz,
+            quality="provisional" if reason else "ok",
+            reason=reason,
+        )
 
     def _estimate(self, stage: Stage, time_s: float, reason: str | None, **values: Any) -> Estimate:
         return Estimate(

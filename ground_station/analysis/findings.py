@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from ground_station.archive.rows import Damage
 from protocol.link.index_set import IndexSet
-from protocol.messages import ActiveAlarm, Estimate, Event, StageFailure
+from protocol.messages import ActiveAlarm, Anomaly, Estimate, Event, Spin, StageFailure
 from protocol.packets import Packet
 from protocol.streams import Stream
 
@@ -17,6 +17,7 @@ class Holdings:
     stored: Mapping[Stream, IndexSet]
     awaited: Mapping[Stream, IndexSet]
     listed_until_s: float  # after this mission time there may be packets that are in neither
+    fits_run: bool = False  # if so, the analysis waits for them now and then, so that no part of the run goes unfitted
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Progress:
     alarms: tuple[ActiveAlarm, ...] = ()
     failures: tuple[StageFailure, ...] = ()
     newest_s: float = 0.0  # how far the slowest gyroscope with a backlog has got; infinite if none has one
+    needs_a_fit: bool = False  # it is waiting for one
     behind: bool = True  # another turn has work to do, even if nothing more is stored
 
 
@@ -39,10 +41,11 @@ class Findings:
     packets: list[Packet] = field(default_factory=list)
     estimates: list[Estimate] = field(default_factory=list)
     recalled: list[Estimate] = field(default_factory=list)  # made again after a restart, and published before it
+    news: list[Spin | Anomaly] = field(default_factory=list)
     events: list[Event] = field(default_factory=list)
     damage: list[Damage] = field(default_factory=list)
     progress: Progress = field(default_factory=Progress)
 
     @property
     def has_news(self) -> bool:
-        return bool(self.packets or self.estimates or self.recalled or self.events or self.damage)
+        return bool(self.packets or self.estimates or self.recalled or self.news or self.events or self.damage)

@@ -1,26 +1,34 @@
 """One gyroscope's chain, with no I/O: packets in, estimates out. The service and `gpb analyze` both drive it."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
 from ground_station.analysis import verdicts
 from ground_station.analysis.alarms import Alarms
+from ground_station.analysis.anomalies import AnomalyBook
 from ground_station.analysis.day import Day
 from ground_station.analysis.estimates import Author
 from ground_station.analysis.failures import Failure
 from ground_station.analysis.fitting import FitJob, Solutions
+from ground_station.analysis.live_spin import LiveSpin
 from ground_station.analysis.stages import READERS, fit_stages, stretch_stages
 from ground_station.analysis.timeline import Timeline
+from ground_station.estimators.coherent.outcome import Timing
+from ground_station.estimators.stretches.harmonics import Harmonics
 from ground_station.estimators.stretches.readings import Readings
 from protocol.instrument import SAMPLE_RATE_HZ
-from protocol.messages import Estimate, Event, Kind, Polhode, Stage
+from protocol.messages import STAGES, Anomaly, Estimate, Event, Kind, Polhode, Spin, Stage
 from protocol.packets import Packet
 
 
 class Pipeline:
-    """A stage that raises does not stop the others. It is in `failures` until a later run of it is done."""
+    """A stage that raises does not stop the others. It is in `failures` until a later run of it is done.
+
+    `news` holds the spins and anomalies that the last `add` or `accept` brought.
+    """
 
     def __init__(self, craft: str, run: str, gyro: int | None, near_hz: float | None = None) -> None:
         self._author, self._near_hz = Author(craft, run, gyro), near_hz
@@ -28,11 +36,13 @@ class Pipeline:
         self.frames, self.snapshots = self.timelines["frame"], self.timelines["snapshot"]
         self.alarms = Alarms(craft, run, gyro)
         self.latest: dict[Stage, Estimate] = {}
-        self.failures: dict[Stage, Failure] = {}
+        self.failures: dict[str, Failure] = {}
         self.solutions = Solutions()
+        self.anomalies = AnomalyBook(self._author)
+        self.news: list[Spin | Anomaly] = []
+        self._spin = LiveSpin(self._author)
         self.revision = 0  # rises with every new input
         self._ephemerides: dict[float, Polhode] = {}
-        self._fingerprints: dict[Stage, Hashable] = {}
         self._lost: dict[Stage, str] = {}
 
     @property
@@ -48,9 +58,14 @@ class Pipeline:
             self.revision += 1
         self._ephemerides |= {item.time_s: item for item in items if isinstance(item, Polhode)}
         estimates: list[Estimate] = []
+        calibrated: list[Harmonics] = []
         for kind in READERS:
             if packets := [item for item in items if not isinstance(item, Polhode) and item.kind == kind]:
-                estimates += self._run_stretch_stages(kind, packets)
+                estimates += self._run_stretch_stages(kind, packets, calibrated)
+        self.news = []
+        if calibrated:
+            with self._stage("spin"):
+                self.news += self._spin.add(calibrated)
         self.alarms.note(verdicts.on_pairs(estimates))
         if judge:
             self.alarms.judge_until(math.inf)
@@ -61,39 +76,47 @@ class Pipeline:
 
     def fit_job(self, *, afresh: bool) -> FitJob:
         """The long fits over the sliding day, from the last result or `afresh`. Needs at least one packet."""
-        day, due = Day(self.frames.day(), self.snapshots.day(), self._ephemeris()), []
-        for stage in fit_stages():
-            fingerprint = stage.fingerprint(day) if stage.fingerprint else None
-            unchanged = fingerprint is not None and fingerprint == self._fingerprints.get(stage.name)
-            self._fingerprints[stage.name] = fingerprint
-            if afresh or not unchanged or stage.name in self.failures:
-                due.append(stage.name)
-        return FitJob(self.revision, day, tuple(due), None if afresh else self.solutions.without_plots())
+        day = Day(self.frames.day(), self.snapshots.day(), self._ephemeris())
+        return FitJob(self.revision, day, None if afresh else self.solutions.without_plots())
 
     def accept(self, solutions: Solutions) -> list[Estimate]:
-        self.failures |= solutions.failed
-        estimates = []
-        for stage, solution in solutions.done.items():
+        self.failures |= solutions.failed.items()
+        estimates, self.news = [], []
+        for stage in (stage for stage in STAGES if stage in solutions.done):
             self.failures.pop(stage, None)
-            if solution is None:
-                continue
-            try:
-                estimates.append(self._author.from_fit(stage, solution.fit))
-            except ValueError as error:  # a result that is not a number
-                self.failures[stage] = Failure.of(error)
-            else:
-                self.solutions = Solutions({**self.solutions.done, stage: solution})
-                self._follow_lock(estimates[-1])
+            if solution := solutions.done[stage]:
+                with self._stage(stage):  # a result that is not a number is a failure
+                    estimates.append(self._author.from_fit(stage, solution.fit))
+                    self.solutions = Solutions({**self.solutions.done, stage: solution})
+                    self._follow_lock(estimates[-1])
+        if solutions.coherent and "coherent" not in self.failures:
+            self._follow_timing(solutions.timing)
         return estimates
 
-    def resume(self, fits: Sequence[Estimate], last_events: Sequence[Event]) -> None:
+    def resume(self, fits: Sequence[Estimate], last_events: Sequence[Event], anomalies: Sequence[Anomaly]) -> None:
         """Take up the last results of an earlier pipeline on the same run."""
         self.latest |= {fit.stage: fit for fit in fits}
         self.alarms.resume(last_events)
+        self.anomalies.resume(anomalies)
         if any((event.alarm, event.state) == ("lost_lock", "raised") for event in last_events):
             self._lost = {fit.stage: f"{fit.stage}: {fit.reason}" for fit in fits if fit.decay_rate_hz_per_s is None}
 
-    def _run_stretch_stages(self, kind: Kind, packets: Sequence[Packet]) -> list[Estimate]:
+    @contextmanager
+    def _stage(self, name: str) -> Iterator[None]:
+        self.failures.pop(name, None)
+        try:
+            yield
+        except Exception as error:
+            self.failures[name] = Failure.of(error)
+
+    def _follow_timing(self, timing: Timing | None) -> None:
+        if timing:
+            with self._stage("anomalies"):
+                self.news += self.anomalies.enter(timing.changes, timing.end_s - timing.model.span_s, timing.end_s)
+        with self._stage("spin"):
+            self.news += self._spin.refit(timing)
+
+    def _run_stretch_stages(self, kind: Kind, packets: Sequence[Packet], calibrated: list[Harmonics]) -> list[Estimate]:
         stages, estimates = stretch_stages(kind), []
         for stage in stages:
             self.failures.pop(stage.name, None)
@@ -103,7 +126,8 @@ class Pipeline:
             self._fail(kind, error)
             return []
         for harmonics, new in runs:
-            self.alarms.note(verdicts.on_stretches(harmonics[new]))
+            calibrated.append(harmonics[new])
+            self.alarms.note(verdicts.on_stretches(calibrated[-1]))
             for stage in stages:
                 try:
                     estimates += self._author.from_points(stage.name, stage.run(harmonics, new))

@@ -3,14 +3,16 @@
 docs/architecture.md says how to add one.
 """
 
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
 
 from ground_station.analysis.day import Day
 from ground_station.estimators.coherent.fit import CoherentSolution, coherent
+from ground_station.estimators.coherent.outcome import Timing
 from ground_station.estimators.nelder_mead.fit import SimplexSolution, nelder_mead
 from ground_station.estimators.results import Fit, Points, mean_over_harmonics
 from ground_station.estimators.stretches.harmonics import Harmonics
@@ -54,10 +56,9 @@ class FitStage:
     """Runs in the worker, on the sliding day."""
 
     name: Stage
-    run: Callable[[Day, Any], Solution | None]  # from the day and its last solution; None if it lacks its input
+    # From the day, its own last solution, and those of the stages above it. None if it has nothing new to say.
+    run: Callable[[Day, Any, Mapping[Stage, Any]], Solution | None]
     plots: str  # the solution's field that only the report needs, which stays out of the worker's pipe
-    # If given, the stage is not run again while this stays the same.
-    fingerprint: Callable[[Day], Hashable] | None = None
 
 
 def _each_stretch(harmonics: Harmonics, new: Bools) -> Points:
@@ -69,17 +70,25 @@ def _each_pair(harmonics: Harmonics, new: Bools) -> Points:
     return phase_difference(harmonics, first[new[first] | new[first + 1]])
 
 
-def _nelder_mead(day: Day, previous: SimplexSolution | None) -> SimplexSolution | None:
-    # Its day ends with the last snapshot, so a gap in the bursts does not wear it down.
-    return nelder_mead(day.frames, day.snapshots, day.ephemeris, previous) if day.ephemeris else None
-
-
-def _snapshots_and_ephemeris(day: Day) -> Hashable:
-    return day.snapshot_readings["start_sample"].tobytes(), day.ephemeris
-
-
-def _coherent(day: Day, previous: CoherentSolution | None) -> CoherentSolution | None:
+def _coherent(day: Day, previous: CoherentSolution | None, _: Mapping[Stage, Any]) -> CoherentSolution | None:
     return coherent(*day.ending_together(), previous)
+
+
+def _nelder_mead(day: Day, previous: SimplexSolution | None, done: Mapping[Stage, Any]) -> SimplexSolution | None:
+    if not day.ephemeris:
+        return None
+    timing = done["coherent"].timing if done.get("coherent") else None
+    # Between bursts it has no new data, but the timing model may yet find a step inside its batch.
+    inputs = (zlib.crc32(day.snapshot_readings["start_sample"].tobytes()), day.ephemeris, _kinds_found(timing))
+    if previous and previous.inputs == inputs:
+        return None
+    # Its day ends with the last snapshot, so a gap in the bursts does not wear it down.
+    solution = nelder_mead(day.frames, day.snapshots, day.ephemeris, timing)
+    return solution and replace(solution, inputs=inputs)
+
+
+def _kinds_found(timing: Timing | None) -> tuple[str, ...] | None:
+    return tuple(change.kind for change in timing.changes) if timing else None
 
 
 READERS: dict[Kind, Reader] = {
@@ -92,8 +101,8 @@ STAGES: list[StretchStage | FitStage] = [
     StretchStage("interpolation", "frame", _each_stretch),
     StretchStage("phase_difference", "frame", _each_pair),
     StretchStage("snapshot_fit", "snapshot", _each_stretch),
-    FitStage("nelder_mead", _nelder_mead, "search", _snapshots_and_ephemeris),
     FitStage("coherent", _coherent, "residuals"),
+    FitStage("nelder_mead", _nelder_mead, "search"),
 ]
 
 

@@ -17,7 +17,7 @@ from ground_station.archive.rows import Batch, Damage, M, PacketRow, RunKey, rea
 from protocol.errors import GpbError
 from protocol.instrument import MAX_SAMPLE, MIDDLE_SAMPLE, SAMPLE_RATE_HZ
 from protocol.link.index_set import IndexSet
-from protocol.messages import Estimate, Event, History, Stage, UnknownName
+from protocol.messages import Anomaly, Estimate, Event, History, Stage, UnknownName
 from protocol.streams import Stream
 
 MAX_SET_ASIDE = 1000
@@ -131,6 +131,13 @@ class Archive(Connection):
         """In order of mission time, and then of storing."""
         return self._events(key, f"{IN_RUN} ORDER BY time_s, id")
 
+    def anomalies(self, key: RunKey, gyro: int) -> Iterator[Anomaly]:
+        """Each as it was last known, in order of time."""
+        query = f"SELECT {_MESSAGE} FROM anomalies WHERE {IN_RUN} AND gyro = ? ORDER BY latest_s"
+        for row in self._rows(query, *key, gyro):
+            if anomaly := self._message(Anomaly, key, "anomalies", row, f"an anomaly of gyroscope {gyro}", gyro=gyro):
+                yield anomaly
+
     def last_events(self, key: RunKey, gyro: int | None) -> list[Event]:
         """The last of each alarm on this gyroscope, or on the station as a whole."""
         last = f"SELECT max(id) FROM events WHERE {IN_RUN} AND gyro IS ? GROUP BY alarm"
@@ -199,6 +206,10 @@ def _insert(db: sqlite3.Connection, batch: Batch) -> None:
     db.executemany(
         f"INSERT INTO events VALUES (NULL, {_RUN_ID}, ?, ?, ?, ?, ?, ?)",
         [(e.craft, e.run, e.gyro, e.alarm, e.state, e.time_s, *_with_crc(text)) for e, text in batch.events],
+    )
+    db.executemany(
+        f"REPLACE INTO anomalies VALUES ({_RUN_ID}, ?, ?, ?, ?, ?, ?)",
+        [(a.craft, a.run, a.gyro, a.id, a.kind, a.latest_s, *_with_crc(text)) for a, text in batch.anomalies],
     )
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar
 
 from protocol.errors import GpbError
-from protocol.messages import Estimate, Event, History, Message
+from protocol.messages import Anomaly, Estimate, Event, History, Message
 from protocol.packets.codec import decode_item
 from protocol.packets.layout import Item
 from protocol.streams import Stream
@@ -48,6 +48,7 @@ class Batch:
     estimates: list[tuple[Estimate, bytes]] = field(default_factory=list)
     histories: list[tuple[History, bytes]] = field(default_factory=list)
     events: list[tuple[Event, bytes]] = field(default_factory=list)
+    anomalies: list[tuple[Anomaly, bytes]] = field(default_factory=list)
     set_aside: list[tuple[str, str, bytes]] = field(default_factory=list)  # topic, reason, payload
 
     def __bool__(self) -> bool:

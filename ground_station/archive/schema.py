@@ -8,6 +8,9 @@ APPLICATION_ID = int.from_bytes(b"GPBA")
 _EVENTS = """events (
     id INTEGER PRIMARY KEY, run_id INTEGER REFERENCES runs, gyro INTEGER, alarm TEXT NOT NULL, state TEXT NOT NULL,
     time_s REAL, message TEXT NOT NULL, crc INTEGER)"""
+_ANOMALIES = """anomalies (
+    run_id INTEGER NOT NULL REFERENCES runs, gyro INTEGER NOT NULL, id TEXT NOT NULL, kind TEXT NOT NULL,
+    latest_s REAL NOT NULL, message TEXT NOT NULL, crc INTEGER, UNIQUE (run_id, gyro, id))"""
 _CHECKED_TABLES = ("packets", "estimates", "histories")
 
 # Step k leads from format k to k + 1. A new archive takes every step, so the migrations are always in use.
@@ -35,6 +38,7 @@ _STEPS = [
     ],
     [
         f"CREATE TABLE {_EVENTS}",
+        f"CREATE TABLE {_ANOMALIES}",
         "CREATE INDEX events_by_run ON events (run_id, gyro, alarm)",
         # JSON has no checksum of its own, and a changed digit is still a number. Older rows keep a null.
         *(f"ALTER TABLE {table} ADD COLUMN crc INTEGER" for table in _CHECKED_TABLES),
@@ -59,6 +63,7 @@ def show_as_current(db: sqlite3.Connection, version: int) -> None:
     """Let a reader see an older format as today's, without touching the file. Temporary names are found first."""
     if version == 1:
         db.execute("PRAGMA temp_store = MEMORY")
-        db.execute(f"CREATE TEMP TABLE {_EVENTS}")
+        for definition in (_EVENTS, _ANOMALIES):
+            db.execute(f"CREATE TEMP TABLE {definition}")
         for table in _CHECKED_TABLES:
             db.execute(f"CREATE TEMP VIEW {table} AS SELECT rowid AS rowid, *, NULL AS crc FROM main.{table}")

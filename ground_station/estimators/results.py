@@ -7,6 +7,9 @@ import numpy as np
 
 from ground_station.estimators.stretches.harmonics import Harmonics
 from protocol.instrument import BIN_HZ, Floats
+from protocol.messages import AnomalyKind
+
+MAX_SIGMA_HZ = 10e-9  # for a nanohertz result to be ok; three sigmas are the paper's 30 nHz
 
 
 class Points(NamedTuple):
@@ -36,6 +39,17 @@ class Fit:
     polhode_frequency_sigma_hz: float | None = None
     residual_rms_v: float | None = None
     reduced_chi2: float | None = None
+
+
+class Change(NamedTuple):
+    """Something sudden that a fit has found. The fields are those of an anomaly message."""
+
+    kind: AnomalyKind
+    earliest_s: float
+    latest_s: float
+    size: float
+    size_sigma: float
+    certainty: float = 1.0  # the probability that the kind is right
 
 
 def doubts(harmonics: Harmonics) -> list[str | None]:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from ground_station.estimators.stretches.harmonics import Harmonics
 from protocol.instrument import SAMPLE_RATE_HZ, Bools, Complexes, Floats, Ints
@@ -12,6 +13,7 @@ _STRAY_SPREADS = 10  # median deviations more, for noisy data: about 7σ
 _NEIGHBOUR_S = 60  # takes in snapshots, which come about every 40 s
 _LEAST_NEIGHBOURS = 10  # pairs; fewer do not show what change is usual
 _USUAL_QUANTILE = 0.9  # the largest usual change, which a few wild stretches do not move
+_FREQUENCY_WINDOW = 15  # stretches; their median follows a step in frequency, and ignores a few wild ones
 _LONE_JUMP = 5  # times the largest usual change between neighbours
 
 _MAX_GAIN_DEGREE = 8  # follows changes over a few hours of a day
@@ -30,7 +32,6 @@ class Series:
     """One harmonic, in order of time. Times are seconds before the end of the data, so at most 0."""
 
     n: int
-    gain_is_known: bool  # false if the calibration tone could not be read
     time_s: Floats
     value_v: Complexes
     variance_v2: Floats  # of the complex value
@@ -40,7 +41,7 @@ class Series:
     lines_v: Complexes  # a row for frames and one for snapshots: a one-sigma error in the nearest line
 
     def __getitem__(self, rows: Bools | Ints) -> "Series":
-        return replace(self, **{field.name: getattr(self, field.name)[..., rows] for field in fields(self)[2:]})
+        return replace(self, **{field.name: getattr(self, field.name)[..., rows] for field in fields(self)[1:]})
 
 
 def trusted(harmonics: Harmonics) -> Harmonics:
@@ -59,17 +60,18 @@ def _lone(harmonics: Harmonics) -> Bools:
     value_v, step_s = harmonics.amplitude_v[:, 0], np.diff(harmonics.start_sample) / SAMPLE_RATE_HZ
     if np.count_nonzero(close := step_s <= _NEIGHBOUR_S) < _LEAST_NEIGHBOURS:
         return np.zeros(len(harmonics), bool)
-    turned = np.exp(2j * np.pi * np.median(harmonics.mean_frequency_hz) * step_s)
+    local_hz = median_filter(harmonics.mean_frequency_hz, _FREQUENCY_WINDOW, mode="mirror")
+    turned = np.exp(2j * np.pi * local_hz[1:] * step_s)
     jump_v = np.abs(value_v[1:] - value_v[:-1] * turned)
     broken = np.pad(close & (jump_v > _LONE_JUMP * np.quantile(jump_v[close], _USUAL_QUANTILE)), 1)
     joined = np.pad(close, 1) & ~broken
     return np.asarray((broken[:-1] | broken[1:]) & ~joined[:-1] & ~joined[1:])
 
 
-def merge(sources: list[Harmonics], end_s: float) -> list[Series]:
-    """A series for each harmonic that any source measured, with the gain's drift divided out."""
+def merge(sources: list[Harmonics], end_s: float, *, divide_gain: bool = True) -> list[Series]:
+    """A series for each harmonic that any source measured, usually with the gain's drift divided out."""
     sources = [source for source in sources if len(source)]
-    tracked = _gains(sources, end_s)
+    tracked = _gains(sources, end_s) if divide_gain else None
     gains = tracked or [np.ones(len(source)) for source in sources]
     merged = []
     for column in range(max(len(source.n) for source in sources)):
@@ -78,7 +80,6 @@ def merge(sources: list[Harmonics], end_s: float) -> list[Series]:
         lines = [p.line_phasor[:, column] * np.sqrt(2 * p.line_variance_v2[:, column]) for p in parts]
         series = Series(
             2 * column + 1,
-            tracked is not None,
             np.concatenate([p.time_s - end_s for p in parts]),
             np.concatenate([p.amplitude_v[:, column] / gain for p, gain in having]),
             np.concatenate([2 * p.variance_v2[:, column] for p in parts]),

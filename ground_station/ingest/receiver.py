@@ -70,7 +70,7 @@ class Receiver:
         """The run has ended, and all of it is stored."""
         return bool(self.spacecraft and self.spacecraft.finished) and self.lacks_nothing
 
-    def step(self, now_s: float) -> list[Publication]:
+    def step(self, now_s: float, *, behind: bool = False) -> list[Publication]:
         """The acknowledgement, if one is due. While the archive cannot be written, nothing is taken in.
 
         Raises `ArchiveLost`, before anything more is acknowledged.
@@ -88,7 +88,7 @@ class Receiver:
             self._uncommitted, self.new_data_s = {}, now_s
         if has_news or now_s - self._acknowledged_s >= _ACKNOWLEDGE_INTERVAL_S:
             self._acknowledged_s = now_s
-            return self._acknowledgement()
+            return self._acknowledgement(behind)
         return []
 
     def set_aside_damaged(self, damaged: Iterable[Damage]) -> None:
@@ -197,7 +197,7 @@ class Receiver:
         self._writer.unsaved.opened.append(key)
         log.info("%s: following run %s, of which the archive has %d packets", *key, count_packets(self.stored))
 
-    def _acknowledgement(self) -> list[Publication]:
+    def _acknowledgement(self, behind: bool) -> list[Publication]:
         if not self.spacecraft or not self.spacecraft.online:
             return []
         self._serial = max(self._serial + 1, time.time_ns() // 1000)  # from the clock, so it rises across restarts
@@ -211,6 +211,7 @@ class Receiver:
             gyros=self._gyros,
             stored=to_ranges(self.stored),
             newest_time_s=self.newest_s or 0,
+            behind=behind,
         )
         return [Publication(self._topics.acknowledgement, acknowledgement.to_bytes())]
 

@@ -8,10 +8,12 @@ from ground_station.analysis.findings import Progress
 from ground_station.archive.database import Archive
 from ground_station.archive.rows import RunKey
 from ground_station.ingest.receiver import Receiver
+from protocol.instrument import DAY_S
 from protocol.messages import ActiveAlarm, Event, StageFailure
 
 _STUCK_S = 30.0  # a turn of the analysis takes a tenth of a second, or a few seconds if no packet has a tone
 _BEHIND_MISSION_S = 7200  # as for the packets themselves
+_BEHIND_AT_FULL_SPEED_S = 2 * DAY_S  # such a spacecraft runs until it is a day ahead, and then waits
 _BEHIND_PATIENCE_S = 15.0  # a restart or a burst of resent packets is worked off sooner
 
 
@@ -61,8 +63,10 @@ class Health:
         return [self._own, *self._each.values()]
 
     def _lag(self, progress: Progress, now_s: float) -> str | None:
-        is_behind = (self._receiver.newest_s or 0) - progress.newest_s > _BEHIND_MISSION_S
+        at_full_speed = self._receiver.spacecraft is not None and self._receiver.spacecraft.speed is None
+        allowed_s = _BEHIND_AT_FULL_SPEED_S if at_full_speed else _BEHIND_MISSION_S
+        is_behind = (self._receiver.newest_s or 0) - progress.newest_s > allowed_s
         self._behind_since_s = min(self._behind_since_s, now_s) if is_behind else math.inf
         if now_s - self._behind_since_s > _BEHIND_PATIENCE_S:
-            return "the estimates are more than two mission hours behind the packets"
+            return f"the estimates are more than {allowed_s / 3600:g} mission hours behind the packets"
         return None

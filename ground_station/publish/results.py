@@ -11,7 +11,7 @@ from ground_station.publish.decoded import decoded_json
 from ground_station.publish.history import HistoryKeeper
 from ground_station.publish.retained import Dated, Retained
 from protocol.instrument import middle_time_s
-from protocol.messages import Estimate, History
+from protocol.messages import Anomaly, Estimate, History, Spin
 from protocol.packets import Packet
 from protocol.topics import Publication, Topics
 
@@ -28,7 +28,10 @@ class Results:
         for estimate in (*findings.recalled, *findings.estimates):
             assert estimate.gyro
             self._histories[estimate.gyro].add(estimate)
-        return self.retained.offer([*map(self._decoded, findings.packets), *map(self._recorded, findings.estimates)])
+        spins = [self._spin(message) for message in findings.news if isinstance(message, Spin)]
+        anomalies = [self._anomaly(message) for message in findings.news if isinstance(message, Anomaly)]
+        latest = [*map(self._decoded, findings.packets), *map(self._recorded, findings.estimates), *spins]
+        return anomalies + self.retained.offer(latest)
 
     def changed_histories(self) -> list[Publication]:
         changed = [keeper.message(*self.key, gyro) for gyro, keeper in self._histories.items() if keeper.changed]
@@ -50,6 +53,16 @@ class Results:
     def _decoded(self, packet: Packet) -> Dated:
         publication = Publication(self._topics.decoded(packet.gyro, packet.kind), decoded_json(self.key.craft, packet))
         return Dated(publication, middle_time_s(packet.start_sample))
+
+    def _spin(self, spin: Spin) -> Dated:
+        assert spin.gyro
+        return Dated(Publication(self._topics.spin(spin.gyro), spin.to_bytes()), spin.time_s)
+
+    def _anomaly(self, anomaly: Anomaly) -> Publication:
+        assert anomaly.gyro
+        text = anomaly.to_bytes()
+        self._writer.unsaved.anomalies.append((anomaly, text))
+        return Publication(self._topics.anomaly(anomaly.gyro), text, qos=1)
 
     def _recorded(self, estimate: Estimate) -> Dated:
         assert estimate.gyro

@@ -6,6 +6,7 @@ from protocol.messages.base import (
     MAX_JSON_BYTES,
     STAGES,
     Alarm,
+    AnomalyKind,
     Count,
     Gyro,
     Index,
@@ -22,7 +23,7 @@ from protocol.messages.base import (
 )
 from protocol.messages.delivery import Acknowledgement, StreamRanges
 from protocol.messages.ephemeris import Ephemeris, Polhode
-from protocol.messages.estimates import Estimate, History, Track
+from protocol.messages.estimates import Anomaly, Estimate, History, Spin, Track
 from protocol.messages.status import ActiveAlarm, Event, GroundStatus, LinkCounters, SpacecraftStatus, StageFailure
 from protocol.messages.stretches import FrameMessage, SnapshotMessage, StretchMessage
 from protocol.messages.truth import TrueTrack, Truth
@@ -35,6 +36,8 @@ __all__ = [
     "Acknowledgement",
     "ActiveAlarm",
     "Alarm",
+    "Anomaly",
+    "AnomalyKind",
     "Count",
     "Ephemeris",
     "Estimate",
@@ -55,6 +58,7 @@ __all__ = [
     "Run",
     "SnapshotMessage",
     "SpacecraftStatus",
+    "Spin",
     "Stage",
     "StageFailure",
     "StreamRanges",

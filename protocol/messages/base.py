@@ -20,6 +20,7 @@ Kind: TypeAlias = Literal["frame", "snapshot", "ephemeris"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
 
 Alarm: TypeAlias = Literal["stale_data", "clipping", "calibration", "phase_jump", "lost_lock", "archive"]
+AnomalyKind: TypeAlias = Literal["frequency_step", "decay_step", "phase_step", "gain_step", "flux_change"]
 Quality: TypeAlias = Literal["ok", "provisional"]
 
 Run = Annotated[str, Field(pattern="^[0-9a-f]{16}$", description="Names one scenario with one seed")]

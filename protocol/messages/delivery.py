@@ -25,3 +25,5 @@ class Acknowledgement(Message):
     stored: list[StreamRanges]
     newest_time_s: TimeS
     """A restarted spacecraft carries on from here."""
+    behind: bool = False
+    """The analysis has more than a mission day to catch up. A spacecraft at full speed waits for it."""

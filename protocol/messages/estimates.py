@@ -1,6 +1,8 @@
 """The ground station's results."""
 
-from protocol.messages.base import Count, Gyro, Message, Model, Quality, Run, Stage
+from pydantic import Field
+
+from protocol.messages.base import AnomalyKind, Count, Gyro, Message, Model, Quality, Run, Stage
 
 
 class Estimate(Message):
@@ -57,3 +59,31 @@ class History(Message):
     """The whole run, thinned to the first estimate in each of at most 240 equal intervals."""
     swing: Track
     """phase_difference over the last 8 hours, one estimate a minute."""
+
+
+class Spin(Message):
+    """f_z at the newest stretch, from the last coherent fit and every stretch since."""
+
+    run: Run
+    gyro: Gyro | None
+    time_s: float
+    time_utc: str
+    frequency_hz: float
+    frequency_sigma_hz: float
+    quality: Quality
+    reason: str | None = None
+
+
+class Anomaly(Message):
+    """Something sudden that the coherent fit has found. It is sent again, with the same id, when it is known better."""
+
+    run: Run
+    gyro: Gyro | None
+    id: str = Field(max_length=64)
+    kind: AnomalyKind
+    earliest_s: float
+    """It happened between this mission time and `latest_s`."""
+    latest_s: float
+    size: float
+    """Hz, Hz/s (positive when slowing faster), cycles, or relative for the gain and the flux."""
+    size_sigma: float

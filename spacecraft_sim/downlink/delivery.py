@@ -38,6 +38,10 @@ class Delivery:
         """Some station that is listening lacks a packet."""
         return any(self._owed(stream) for stream in self.offered)
 
+    @property
+    def is_ground_behind(self) -> bool:
+        return any(station.acknowledgement.behind for station in self._stations.values())
+
     def hear(self, acknowledgement: Acknowledgement, now_s: float) -> None:
         known = self._stations.get(acknowledgement.station)
         if not known or acknowledgement.serial > known.acknowledgement.serial:

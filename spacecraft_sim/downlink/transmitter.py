@@ -104,7 +104,8 @@ class Transmitter:
         publications = [] if out else self._resend(overdue, now_s)
 
         # At a set speed the live stream goes on beside a backlog. At full speed the backlog comes first.
-        held = not out and (self._delivery.in_flight >= WINDOW or (self._speed is None and bool(overdue)))
+        ground_is_busy = bool(overdue) or self._delivery.is_ground_behind
+        held = not out and (self._delivery.in_flight >= WINDOW or (self._speed is None and ground_is_busy))
         before = self.clock_sample
         if not held:
             self.clock_sample = min(self._due_sample(now_s), before + _STEP_SAMPLES, self.end_sample)

@@ -13,7 +13,7 @@ from ground_station.estimators.acquisition.outcomes import Lock, Undecided
 from ground_station.estimators.acquisition.revisits import LONGEST_BRIDGE_S
 from ground_station.estimators.numerics import TINY
 from ground_station.estimators.series import Series
-from protocol.instrument import Floats
+from protocol.instrument import Complexes, Floats
 
 _USUAL_OFFSET = 0.2  # the mean frequency lies 0 to 0.4 f_p above f_z, for γ up to 55°
 # How far the flux pattern makes the offset stray from ⟨1 − cos γ⟩. Both were set on simulated rotors.
@@ -21,6 +21,9 @@ _HARMONIC_SCATTER = 0.2  # over √n, for one harmonic; it is weighed against th
 _ROTOR_SCATTER = 0.36  # times sin γ/√Σn, for their mean; it guards against harmonics that agree by chance
 _LEAST_VARIANCE = 0.01**2  # keeps the odds finite for a rotor with no polhode to speak of
 _MAX_NOISE = 1e6  # a harmonic with no neighbouring data gets next to no weight, and no overflow
+_SAFE_TURN_RAD = 0.4  # rms between neighbours; the far sidebands turn several times as much
+_LEAST_MEAN_SQUARE_S2 = 0.05  # less than any window gives
+_DROWNED = 100  # noise of 1% of the power is taken to move the offset by 1
 _CLEAR_CHI2 = 18  # twice the log of the odds against the nearest other multiple: about 10,000 to 1
 _COVERAGE_BINS = 32  # coarse enough that snapshots 40 s apart skip none, for any period over 1300 s
 
@@ -49,16 +52,36 @@ def mean_offset(series: list[Series], lock: Lock) -> MeanOffset:
     return MeanOffset(value, scatter, float(weights.sum()))
 
 
+def _slow_v(harmonic: Series, lock: Lock) -> Complexes:
+    return np.asarray(harmonic.value_v * np.exp(-2j * np.pi * harmonic.n * (lock.turns(harmonic.time_s) % 1)))
+
+
 def _offset_and_weight(harmonic: Series, lock: Lock) -> tuple[float, float]:
-    """From the phase turned between neighbours, in which noise and overlapping tones mostly cancel."""
-    n, step_s = harmonic.n, np.diff(harmonic.time_s)
-    slow_v = harmonic.value_v * np.exp(-2j * np.pi * n * (lock.turns(harmonic.time_s) % 1))
+    """From the phase turned between neighbours, in which noise and overlapping tones mostly cancel.
+
+    If that phase is large it may have wrapped, and the frequency within each stretch is used instead.
+    """
+    n, step_s, slow_v = harmonic.n, np.diff(harmonic.time_s), _slow_v(harmonic, lock)
     turned_v2 = slow_v[1:] * slow_v[:-1].conj() * (step_s <= LONGEST_BRIDGE_S)
     # What the power-weighted sum of the angles would be for an offset of 1.
     per_offset_v2 = 2 * np.pi * n * lock.polhode_frequency_hz * (np.abs(turned_v2) @ step_s) + TINY
-    offset = np.abs(turned_v2) @ np.angle(turned_v2) / per_offset_v2
+    offset = float(np.abs(turned_v2) @ np.angle(turned_v2) / per_offset_v2)
     noise = min(harmonic.variance_v2.sum() / per_offset_v2, _MAX_NOISE)
+    if np.abs(turned_v2) @ np.angle(turned_v2) ** 2 > _SAFE_TURN_RAD**2 * np.abs(turned_v2).sum():
+        offset, noise = _offset_within_stretches(harmonic, lock)
     return offset, 1 / (1 / n + noise**2 / _HARMONIC_SCATTER**2)
+
+
+def _offset_within_stretches(harmonic: Series, lock: Lock) -> tuple[float, float]:
+    """And its error from noise. A slope is measured over the stretch's rms time."""
+    power_v2 = np.abs(harmonic.value_v) ** 2
+    above_hz = harmonic.frequency_hz - (lock.frequency_hz - lock.decay_rate_hz_per_s * harmonic.time_s)
+    per_offset_v2 = lock.polhode_frequency_hz * power_v2.sum() + TINY
+    slope_v2_per_s2 = harmonic.variance_v2 / np.maximum(harmonic.mean_square_s2, _LEAST_MEAN_SQUARE_S2)
+    noise = math.sqrt(power_v2 @ slope_v2_per_s2) / (2 * np.pi * harmonic.n * per_offset_v2)
+    # A harmonic that is mostly noise, or another tone, reports the frequency of the stretch's model.
+    noise = math.hypot(noise, harmonic.variance_v2.sum() / (power_v2.sum() + TINY) * _DROWNED)
+    return float(power_v2 @ above_hz / per_offset_v2), min(noise, _MAX_NOISE)
 
 
 def require_clear_multiple(

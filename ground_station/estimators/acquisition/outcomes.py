@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 from protocol.instrument import Floats
 
+NO_REPEAT = "the polhode has not been seen to repeat yet"
+MISFIT = "the data do not fit one spin and polhode"
+
 
 class Undecided(Exception):
     """The data cannot decide yet. The text is the reason given to users."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
-from ground_station.estimators.acquisition.outcomes import Undecided
+from ground_station.estimators.acquisition.outcomes import NO_REPEAT, Undecided
 from ground_station.estimators.acquisition.revisits import LAGS_USED, LEAST_OVERLAP, STEP_S, covered, grid_over
 from ground_station.estimators.numerics import TINY
 from ground_station.estimators.series import Series
@@ -13,7 +13,6 @@ from protocol.instrument import Bools, Floats
 
 SHORTEST_PERIOD_S = 400.0  # ten snapshots to a period; the fastest of the four gyroscopes takes 3100 s
 _HARMONICS_USED = 3  # 1, 3 and 5, which frames have too
-_NO_REPEAT = "the polhode has not been seen to repeat yet"
 
 # Mismatch over variation is 0 for the same curve and 1 for unrelated ones. These were set on simulated rotors.
 _REPEATS = 0.05  # below this, two spans are the same curve, with room for damping
@@ -45,7 +44,7 @@ def _first_repeat_s(likeness: _Likeness) -> float:
     dips = 1 + np.flatnonzero((local[1:-1] <= local[:-2]) & (local[1:-1] < local[2:]) & seen[:-2] & seen[2:])
     dips = dips[(local[dips] < _REPEATS) & (dips * STEP_S >= SHORTEST_PERIOD_S)]
     if not len(dips):
-        raise Undecided(_NO_REPEAT)
+        raise Undecided(NO_REPEAT)
     lag = int(dips[0])
     before, at, after = likeness.mismatch[lag - 1 : lag + 2]
     vertex = (before - after) / (2 * (before - 2 * at + after) + TINY)
@@ -71,7 +70,7 @@ def _shortest_period_s(likeness: _Likeness, repeat_s: float) -> float:
 def _likeness(series: list[Series]) -> _Likeness:
     grid_s = grid_over(series[0].time_s)
     if len(grid_s) < 2 * LEAST_OVERLAP:
-        raise Undecided(_NO_REPEAT)
+        raise Undecided(NO_REPEAT)
     each = [_compare_with_itself(one, grid_s) for one in series]
     overlaps, mismatches, variations = np.stack(each, axis=1)
     seen, mismatch, variation = overlaps[-1] >= LEAST_OVERLAP, mismatches.sum(axis=0), variations.sum(axis=0)

@@ -24,13 +24,15 @@ _NARROW_SIN_GAMMA = 1e-3  # so narrow that no power falls beyond the last sideba
 
 @lru_cache(maxsize=512)
 def sideband_power(n: int, sin_gamma: float) -> Floats:
-    """Rows for the sideband and its first two Taylor terms in ε; columns for k = 0, 1, ... Total power is 1."""
+    """Rows for the sideband and its first three Taylor terms in ε; columns for k = 0, 1, ... Total power is 1."""
     degree = n + 2 * _DEGREE_STEPS
     q = np.sqrt(degree**2 - n**2 + degree)
     power = RADIUS_RATIO ** (2 * degree) / (degree**2 * q) * np.gradient(_DEGREE_STEPS)
-    # e^{ix sin u} = Σ J_k(x) e^{iku}, and x·d/dx multiplies it by ix sin u.
+    # e^{ix sin u} = Σ J_k(x) e^{iku}. The rows are the Taylor series in ε of the same with x·e^ε.
     phase = 1j * np.outer(q * sin_gamma, np.sin(2 * np.pi * np.arange(_ANGLES) / _ANGLES))
-    terms = np.exp(phase) * np.stack([np.ones_like(phase), phase, (phase + phase**2) / 2])
+    terms = np.exp(phase) * np.stack(
+        [np.ones_like(phase), phase, (phase + phase**2) / 2, (phase + 3 * phase**2 + phase**3) / 6]
+    )
     bessel = np.fft.fft(terms, norm="forward")[:, :, : MAX_SIDEBAND + 1].real
     return np.asarray(power / power.sum() @ bessel**2)
 

@@ -7,12 +7,15 @@ import numpy as np
 
 from ground_station.estimators import acquisition
 from ground_station.estimators.acquisition import Lock, Undecided
+from ground_station.estimators.coherent.fit import coherent
+from ground_station.estimators.coherent.outcome import Timing
+from ground_station.estimators.nelder_mead.disturbance import contradiction, disturbance_in, with_disturbances
 from ground_station.estimators.nelder_mead.j2 import J2, Observability, compress
 from ground_station.estimators.nelder_mead.minimum import REGION_RAD as REGION_RAD
 from ground_station.estimators.nelder_mead.minimum import Minimum, Region, mean_rates, rate_variances, weighted_minimum
 from ground_station.estimators.nelder_mead.motion import Motion
 from ground_station.estimators.polhode import RigidPolhode
-from ground_station.estimators.results import Fit
+from ground_station.estimators.results import MAX_SIGMA_HZ, Fit
 from ground_station.estimators.series import Series, merge, rough_frequency, trusted
 from ground_station.estimators.stretches.harmonics import Harmonics
 from protocol.instrument import Complexes, Floats
@@ -22,7 +25,6 @@ DEGREES = range(15, 26, 2)  # l_max; much lower, and the error is hundreds of na
 HARMONICS = np.arange(1, 10, 2)  # harmonic n has no degree below n, so a higher one gets few under l_max
 _LEAST_SNAPSHOTS = 170  # about two bursts; the model's rank takes up nearly all of one
 _MAX_RESIDUAL = 0.05  # of the first harmonic; it guards against a wrong ephemeris, and was set on simulated rotors
-_MAX_SIGMA_HZ = 10e-9  # three sigmas are the paper's 30 nHz
 
 
 @dataclass(frozen=True)
@@ -37,21 +39,25 @@ class Search:
 @dataclass(frozen=True)
 class SimplexSolution:
     fit: Fit
-    lock: Lock | None = None  # where the next fit starts; set only when the fit is ok
     search: Search | None = None
+    inputs: object = None  # for a caller to tell whether they have changed since
 
 
 def nelder_mead(
-    frames: Harmonics, snapshots: Harmonics, ephemeris: Polhode, previous: SimplexSolution | None = None
+    frames: Harmonics, snapshots: Harmonics, ephemeris: Polhode, timing: Timing | None = None
 ) -> SimplexSolution | None:
-    """None when there is no usable snapshot. As in the paper, the frames only give the start."""
+    """None when there is no usable snapshot. As in the paper, the frames only help to find the start.
+
+    The start, and word of any disturbance, come from the `timing` of the coherent fit. If that has none for this
+    batch, one is made with the ephemeris's polhode period.
+    """
     snapshots, frames = trusted(snapshots), trusted(frames)
     if not len(snapshots):
         return None
     end_s = float(snapshots.time_s[-1])
+    frames = frames[(frames.time_s >= snapshots.time_s[0]) & (frames.time_s <= end_s)]
     series = merge([snapshots], end_s)
-    both = merge([frames[(frames.time_s >= snapshots.time_s[0]) & (frames.time_s <= end_s)], snapshots], end_s)
-    rough_hz, rough_sigma_hz = rough_frequency(both)
+    rough_hz, rough_sigma_hz = rough_frequency(merge([frames, snapshots], end_s))
     span_s = abs(float(series[0].time_s[0]))
     rough = Fit(
         time_s=end_s, frequency_hz=rough_hz, frequency_sigma_hz=rough_sigma_hz, span_s=span_s, data_count=len(snapshots)
@@ -62,14 +68,19 @@ def nelder_mead(
         motion = Motion(ephemeris, end_s, span_s)
         period_s = 1 / motion.frequency_hz(-span_s / 2)
         acquisition.require_revisits(series[0].time_s, period_s)
-        if previous and previous.lock and 0 <= end_s - previous.fit.time_s < previous.fit.span_s:
-            try:
-                return _solve(series, rough, previous.lock.after(end_s - previous.fit.time_s), motion)
-            except Undecided:
-                pass  # lock is lost, so search afresh
-        return _solve(series, rough, acquisition.lock_on(both, period_s, rough_hz, motion.mean_offset), motion)
+        if not (timing and timing.covers(end_s - span_s / 2) and timing.covers(end_s)):
+            timing = _timing_with(period_s, frames, snapshots)
+        return _solve(series, rough, motion, timing)
     except Undecided as doubt:
         return SimplexSolution(replace(rough, reason=str(doubt)))
+
+
+def _timing_with(period_s: float, frames: Harmonics, snapshots: Harmonics) -> Timing:
+    solution = coherent(frames, snapshots, period_hint_s=period_s)
+    assert solution
+    if not solution.timing:
+        raise Undecided(solution.fit.reason)
+    return solution.timing
 
 
 def factor(series: list[Series], lock: Lock, shape: RigidPolhode, phase_cycles: Floats) -> Complexes:
@@ -86,8 +97,24 @@ def factor(series: list[Series], lock: Lock, shape: RigidPolhode, phase_cycles: 
     return np.stack(each, axis=1)
 
 
-def _solve(series: list[Series], rough: Fit, start: Lock, motion: Motion) -> SimplexSolution:
-    """Minimise J2 (paper, eq. 21) near `start`: first the plain sum, then a weighted one for each l_max."""
+def _solve(series: list[Series], rough: Fit, motion: Motion, timing: Timing) -> SimplexSolution:
+    """Minimise J2 (paper, eq. 21), and then judge the result by what the timing model found."""
+    try:
+        steady, search = _minimise(series, rough, timing.lock_at(rough.time_s)[0], motion)
+    except Undecided:
+        if timing.changes:
+            raise Undecided(disturbance_in(rough, timing)) from None
+        raise
+    fit = with_disturbances(steady, timing, series[0].time_s + rough.time_s)
+    if steady.frequency_sigma_hz > MAX_SIGMA_HZ and not timing.changes:
+        return SimplexSolution(replace(fit, reason="the bursts revisit too few polhode phases"), search)
+    if fit.frequency_sigma_hz > MAX_SIGMA_HZ:
+        return SimplexSolution(replace(fit, reason=disturbance_in(fit, timing)), search)
+    return SimplexSolution(replace(fit, reason=contradiction(fit, timing)), search)
+
+
+def _minimise(series: list[Series], rough: Fit, start: Lock, motion: Motion) -> tuple[Fit, Search]:
+    """Near `start`: first the plain sum, then a weighted one for each l_max."""
     time_s, region = series[0].time_s, Region(rough.span_s / 2)
     factors = factor(series, start, motion.shape, motion.phase_cycles(time_s))
     plain = J2(factors[-1], HARMONICS)
@@ -97,12 +124,8 @@ def _solve(series: list[Series], rough: Fit, start: Lock, motion: Motion) -> Sim
 
     residual_v = _require_small_residual(minima, series[0])
     lock = _moved(start, mean_rates(minima, region), motion)
-    _require_clear_multiple(series, lock, motion)
     fit = _report(rough, lock, rate_variances(minima, region, motion, len(time_s)).sigmas, motion, residual_v)
-    search = Search(plain, path_rad, region.half_span_s)
-    if fit.frequency_sigma_hz > _MAX_SIGMA_HZ:
-        return SimplexSolution(replace(fit, reason="the bursts revisit too few polhode phases"), search=search)
-    return SimplexSolution(fit, lock, search)
+    return fit, Search(plain, path_rad, region.half_span_s)
 
 
 def _require_small_residual(minima: list[Minimum], first: Series) -> float:
@@ -116,16 +139,6 @@ def _require_small_residual(minima: list[Minimum], first: Series) -> float:
 def _moved(start: Lock, rates: Floats, motion: Motion) -> Lock:
     change_hz, change_hz_per_s = rates.tolist()
     return Lock(start.frequency_hz + change_hz, start.decay_rate_hz_per_s + change_hz_per_s, motion.frequency_hz(0))
-
-
-def _require_clear_multiple(series: list[Series], lock: Lock, motion: Motion) -> None:
-    acquisition.require_clear_multiple(
-        acquisition.mean_offset(series, lock),
-        expected=motion.mean_offset,
-        expected_sigma=0,
-        sin_gamma=motion.sin_gamma,
-        coverage=acquisition.phase_coverage(series[0].time_s, lock.polhode_frequency_hz),
-    )
 
 
 def _report(rough: Fit, lock: Lock, sigmas: Floats, motion: Motion, residual_v: float) -> Fit:

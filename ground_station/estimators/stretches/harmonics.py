@@ -8,6 +8,7 @@ import numpy as np
 from ground_station.estimators.assumptions import LINE_OVER_NOISE
 from ground_station.estimators.numerics import power_v2
 from ground_station.estimators.stretches.lines import line_phasors, remove_lines
+from ground_station.estimators.stretches.merged import MERGED_COUNT
 from ground_station.estimators.stretches.model import nearest_lines
 from ground_station.estimators.stretches.noise import output_variance_v2, pooled_noise
 from ground_station.estimators.stretches.pooling import Pool, models_of
@@ -23,6 +24,7 @@ class Harmonics:
 
     start_sample: Ints
     amplitude_v: Complexes  # H_n e^{i n φ_s} at the middle of the stretch
+    merged_v: Complexes  # the first three with their aliased partners, and the lines, left in
     variance_v2: Floats  # from noise and from overlapping tones
     leak_variance_v2: Floats  # the part of that from overlapping tones
     line_variance_v2: Floats  # from what is not known of the lines; it repeats from stretch to stretch
@@ -96,6 +98,7 @@ def calibrate(readings: Readings, memory: int | None = None) -> Harmonics:
     return Harmonics(
         start_sample=readings["start_sample"].copy(),
         amplitude_v=_unshrunk_v(tones, models.mean_square_s2) * unroll,
+        merged_v=readings["merged"] * unroll[:, :MERGED_COUNT],
         variance_v2=from_noise_v2.amplitude,
         leak_variance_v2=split_outputs(leak_v2).amplitude,
         line_variance_v2=from_lines_v2.amplitude,

@@ -17,6 +17,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from ground_station.estimators import assumptions
+from ground_station.estimators.stretches.merged import merged_from, overlapping
 from ground_station.estimators.stretches.waves import (
     ALL_LINES,
     CALIBRATION_TONE,
@@ -35,6 +36,7 @@ from protocol.instrument import (
     LINE_SPACING_HZ,
     SAMPLE_RATE_HZ,
     STRETCH_SAMPLES,
+    Bools,
     Complexes,
     Floats,
     Ints,
@@ -88,6 +90,7 @@ class Solution(NamedTuple):
     outputs: Complexes  # the measured A_n, then their B_n, then A_cal
     residual_v2: Floats  # sum of squares
     line_evidence: Complexes  # the residual's projection on each line
+    merged: Complexes  # A_1, A_3 and A_5, each with whatever aliases onto it
 
 
 class StretchModel:
@@ -96,6 +99,7 @@ class StretchModel:
     lines: Ints  # in multiples of 10 Hz
     freedom: float  # of the residual
     mean_square_s2: float  # the τ² that a fitted amplitude averages over
+    merged_mean_square_s2: float  # the same for a merged amplitude
     line_axes: Floats  # columns: combinations of lines that the residual shows independently
     line_information: Floats  # how strongly it shows each
     line_leak: Floats  # how much of each goes into the outputs
@@ -103,16 +107,17 @@ class StretchModel:
 
     def __init__(self, reference_hz: float, measured: Ints, design: Floats) -> None:
         self.reference_hz, self.measured = reference_hz, measured
-        self._sizes = _prior_sizes(reference_hz, measured)
-        self._covariance = _posterior_covariance(design, self._sizes)
+        self.sizes = _prior_sizes(reference_hz, measured)
+        self._covariance = _posterior_covariance(design, self.sizes)
         self._outputs = _output_places(measured)
         self.variance = per_pair(np.diag(self._covariance)[self._outputs])
         # The part of that which is other tones leaking in. It scales with the signal, not with the noise.
-        self.leak_variance = per_pair(self._covariance[self._outputs] ** 2 @ self._sizes**-2.0)
-        # What each measured amplitude takes from every unknown, 1 − C S⁻². It is the identity unless tones overlap.
-        amplitudes = self._outputs[: 2 * len(measured)]
-        self.response = np.eye(len(self._sizes))[amplitudes] - self._covariance[amplitudes] / self._sizes**2
-        self.expected_power = 2 * (self._sizes[2 * (measured // 2)] / _MEASURED_MARGIN) ** 2
+        self.leak_variance = per_pair(self._covariance[self._outputs] ** 2 @ self.sizes**-2.0)
+        self.merged = merged_from(design, self._covariance_without(overlapping(reference_hz), design))
+        self.expected_power = 2 * (self.sizes[2 * (measured // 2)] / _MEASURED_MARGIN) ** 2
+
+    def _covariance_without(self, unknowns: Bools, design: Floats) -> Floats:
+        return _posterior_covariance(design, self.sizes * ~unknowns) if unknowns.any() else self._covariance
 
 
 class SnapshotModel(StretchModel):
@@ -123,24 +128,25 @@ class SnapshotModel(StretchModel):
         design = design_matrix(reference_hz)
         super().__init__(reference_hz, SNAPSHOT_MEASURED, design)
         # An unknown uses up a degree of freedom as far as the data, and not its prior, decide it.
-        self.freedom = float(STRETCH_SAMPLES - np.sum(1 - np.diag(self._covariance) / self._sizes**2))
+        self.freedom = float(STRETCH_SAMPLES - np.sum(1 - np.diag(self._covariance) / self.sizes**2))
         self._line_cross = onto_all_lines(design.T)
         leak = self._covariance @ self._line_cross
         # Lines are 18 bins apart, so each stands alone. It shows as much as the tones leave of it.
         left = per_pair(STRETCH_SAMPLES / 2 - np.sum(self._line_cross * leak, axis=0))
         self.line_information, self.line_leak = np.repeat(left.clip(0), 2), leak[self._outputs]
-        self.mean_square_s2 = float(np.mean(TAU_S**2))
+        self.mean_square_s2 = self.merged_mean_square_s2 = float(np.mean(TAU_S**2))
         # Sample 64a + b is row a and column b: two small tables stand in for the 8 MB design matrix.
         self._columns, self._rows = design_matrix(reference_hz, _COLUMN_S), tones(reference_hz, _ROW_S)
 
     def solve(self, volts: Floats) -> Solution:
         projection = self._onto_design(volts)
         unknowns = projection @ self._covariance
-        explained_v2 = np.vecdot(unknowns, projection + unknowns / self._sizes**2)
+        explained_v2 = np.vecdot(unknowns, projection + unknowns / self.sizes**2)
         return Solution(
             np.ascontiguousarray(unknowns[:, self._outputs]).view(complex),
             np.vecdot(volts, volts) - explained_v2,
             (onto_all_lines(volts) - unknowns @ self._line_cross).view(complex),
+            (projection @ self.merged.from_projection.T).view(complex),
         )
 
     def _onto_design(self, volts: Floats) -> Floats:
@@ -199,9 +205,11 @@ class FrameModel(StretchModel):
         to_unknowns = design @ self._covariance
         del self._covariance  # 0.5 MB in each cached model
         self._to_outputs = np.ascontiguousarray(to_unknowns[:, self._outputs])
+        self._to_merged = design @ self.merged.from_projection.T
         self._to_residual = _free_directions(to_unknowns @ design.T)
         self.freedom = float(self._to_residual.shape[1])
         self.mean_square_s2 = _mean_square_s2(reference_hz, from_samples, to_unknowns[:, 0])
+        self.merged_mean_square_s2 = _mean_square_s2(reference_hz, from_samples, self._to_merged[:, 0])
         self._model_lines(from_samples, window)
 
     def _model_lines(self, from_samples: Floats, window: Window) -> None:
@@ -223,6 +231,7 @@ class FrameModel(StretchModel):
             (data @ self._to_outputs).view(complex),
             np.vecdot(residual, residual),
             (residual @ self._line_design).view(complex),
+            (data @ self._to_merged).view(complex),
         )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ground_station.estimators.numerics import power_v2
+from ground_station.estimators.stretches.merged import MERGED_COUNT
 from ground_station.estimators.stretches.model import (
     CELL_HZ,
     FRAME_MEASURED,
@@ -51,6 +52,7 @@ def _row_type(key_size: int, measured: int, lines: int) -> np.dtype[np.void]:
         ("outputs", complex, 2 * measured + 1),
         ("residual_v2", float),
         ("line_evidence", complex, lines),
+        ("merged", complex, MERGED_COUNT),
     ]
     return np.dtype(fields)
 
@@ -107,7 +109,8 @@ def fit_frequency(readings: Readings, start_hz: Floats, solve: Callable[[Any, In
         for model, members in by_model(readings["model"][pending]):
             rows = pending[members]
             solution = solve(model, rows)
-            readings["outputs"][rows], readings["residual_v2"][rows], readings["line_evidence"][rows] = solution
+            for name, values in zip(solution._fields, solution, strict=True):
+                readings[name][rows] = values
             step_hz, sigma_hz, has_tone = _step(model, solution)
             readings["has_tone"][rows] = has_tone & (np.abs(step_hz) < _SETTLED_HZ + _SETTLED_SIGMAS * sigma_hz)
             move = (np.abs(step_hz) > np.maximum(_MOVE_HZ, _MOVE_SIGMAS * sigma_hz)) & (np.abs(step_hz) < BIN_HZ)

@@ -78,7 +78,6 @@ def series_of(time_s, lock=TRUE_LOCK, mean_offset=0.1, noise_v=1e-5):
         each.append(
             Series(
                 n=n,
-                gain_is_known=True,
                 time_s=time_s,
                 value_v=value_v,
                 variance_v2=2 * noise_v**2 * ones,

@@ -50,9 +50,9 @@ def test_an_analysis_that_does_not_answer_is_an_alarm(archive):
 
 def test_estimates_that_stay_hours_behind_the_packets_are_stale(archive):
     station = Station(archive, "gpb1")
-    now_s = deliver(transmitter_for(3), station)
+    now_s = deliver(transmitter_for(3, speed=5000), station)
     assert states(station.step(now_s + 20)) == [("stale_data", None, "raised")]
-    assert "estimates are more than two mission hours behind" in status_of(station).alarms[0].detail
+    assert "estimates are more than 2 mission hours behind" in status_of(station).alarms[0].detail
     assert states(work_off(station, now_s + 22, fits=False)) == [("stale_data", None, "cleared")]
 
 

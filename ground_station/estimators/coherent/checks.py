@@ -1,0 +1,56 @@
+"""What must hold before a fit is believed. Each raises `Undecided` with the reason."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ground_station.estimators import acquisition
+from ground_station.estimators.acquisition import Lock, Undecided
+from ground_station.estimators.coherent.data import Data
+from ground_station.estimators.coherent.rounds import Solved
+from ground_station.estimators.coherent.weights import mean_chi2, white_chi2
+from ground_station.estimators.series import Series
+
+_MAX_CHI2 = 4.0  # over the scatter between neighbours
+# Scatter beyond the stated noise is believed up to either of these: in variance, or as a part of the signal.
+_MAX_EXCESS_NOISE = 25.0
+_MAX_RELATIVE_NOISE = 0.01
+_MAX_WILD_PART = 0.05
+
+
+def require_only_noise(solved: Solved) -> None:
+    """In what the low harmonics leave after each stretch's own phase and gain."""
+    kept = solved.weights.kept
+    if 1 - kept.mean() > _MAX_WILD_PART:
+        raise Undecided(acquisition.MISFIT)
+    signal_v2 = mean_chi2(solved.templates[0].model_v)
+    for harmonic, leftover_v in zip(solved.data.harmonics, solved.offsets.leftover_v.T, strict=False):
+        leftover = (leftover_v * solved.templates[0].gain / np.sqrt(harmonic.variance_v2))[kept]
+        allowed = max(_MAX_EXCESS_NOISE, _MAX_RELATIVE_NOISE**2 * signal_v2 / float(np.median(harmonic.variance_v2)))
+        if mean_chi2(leftover) > _MAX_CHI2 * min(max(white_chi2(leftover), 1), allowed):
+            raise Undecided(acquisition.MISFIT)
+
+
+def _without_spin(data: Data, solved: Solved) -> tuple[list[Series], Lock]:
+    """The data less the model's spin and gain, and the lock that is left: the polhode alone."""
+    model, series = solved.model, []
+    spin, gain = model.spin.at(data.time_s) % 1, np.exp(model.gain.at(data.time_s))
+    for harmonic, one in zip(data.harmonics, data.series, strict=True):
+        value_v = one.value_v * np.exp(-2j * np.pi * one.n * spin[harmonic.rows]) / gain[harmonic.rows]
+        slow = replace(one, value_v=value_v, frequency_hz=one.frequency_hz - model.spin.rate_at(one.time_s))
+        series.append(slow[solved.weights.kept[harmonic.rows]])
+    return [one for one in series if len(one.time_s) > 1], Lock(0.0, 0.0, model.lock.polhode_frequency_hz)
+
+
+def require_clear_multiple(data: Data, solved: Solved) -> None:
+    series, lock = _without_spin(data, solved)
+    sin_gamma = min(solved.sin_gamma, 0.9)
+    expected = min(1 - math.sqrt(1 - sin_gamma**2), 0.35)
+    acquisition.require_clear_multiple(
+        acquisition.mean_offset(series, lock),
+        expected=expected,
+        expected_sigma=0.35 * expected,
+        sin_gamma=sin_gamma,
+        coverage=acquisition.phase_coverage(series[0].time_s, lock.polhode_frequency_hz),
+    )

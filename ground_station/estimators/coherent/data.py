@@ -1,0 +1,91 @@
+"""The fit's input: each harmonic against time, with the partners that alias onto it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ground_station.estimators.coherent import aliases
+from ground_station.estimators.series import Series, merge
+from ground_station.estimators.stretches.harmonics import Harmonics
+from protocol.instrument import Complexes, Floats, Ints
+
+_UNLEARNT_LINE = 1e-3  # of the harmonic: the prior for a line in a merged amplitude, from which none was taken out
+LOW = 3  # harmonics 1, 3 and 5, which every stretch has. They settle the model, and the rest only sharpen it.
+
+
+class Tone(NamedTuple):
+    """One of the rotor's harmonics, as it shows in a measured one."""
+
+    order: int  # negative for a conjugate
+    response: Complexes
+    power_v2: float | None  # None for the measured harmonic itself, whose power the data give
+
+
+@dataclass(frozen=True)
+class Harmonic:
+    series: Series
+    rows: Ints  # its stretches among all
+    source: Ints  # which kind of packet each came from
+    tones: tuple[Tone, ...]  # itself first
+
+    @property
+    def variance_v2(self) -> Floats:
+        return self.series.variance_v2
+
+
+@dataclass(frozen=True)
+class Data:
+    time_s: Floats
+    harmonics: Sequence[Harmonic]
+    series: list[Series]  # each stretch's own best values, in which a partner is noise
+
+    @property
+    def span_s(self) -> float:
+        return abs(float(self.time_s[0]))
+
+    @property
+    def low(self) -> "Data":
+        return replace(self, harmonics=self.harmonics[:LOW])
+
+
+def gather(sources: list[Harmonics], end_s: float) -> Data:
+    merged = merge(sources, end_s, divide_gain=False)
+    time_s = merged[0].time_s
+    order = np.argsort(np.concatenate([source.time_s for source in sources]), kind="stable")
+    source_of = np.repeat(np.arange(len(sources)), [len(source) for source in sources])[order]
+    harmonics = []
+    for column, series in enumerate(merged):
+        rows = np.flatnonzero(np.array([column < len(source.n) for source in sources])[source_of])
+        own = Tone(series.n, np.ones(len(rows), complex), None)
+        harmonic = Harmonic(series, rows, source_of[rows], (own,))
+        # In the upper harmonics a partner stays noise, since the snapshots are too few to fit both.
+        if column < LOW and aliases.may_have_partners(sources[0]):
+            harmonic = _with_partners(harmonic, sources, column, order)
+        harmonics.append(harmonic)
+    return Data(time_s, harmonics, merged)
+
+
+def _with_partners(harmonic: Harmonic, sources: list[Harmonics], column: int, order: Ints) -> Harmonic:
+    each = [aliases.leaks_into(source, column) for source in sources]
+    leaks = aliases.Leaks(*(np.concatenate(parts)[order] for parts in zip(*each, strict=True)))
+    series, partners = harmonic.series, aliases.partners_of(column, leaks)
+    if not len(partners):
+        return harmonic
+    tones = [Tone(series.n, leaks.response[:, column], None)]
+    for partner in partners.tolist():
+        power_v2 = float(np.mean(leaks.expected_v[:, partner] ** 2))
+        tones.append(Tone(int(aliases.ORDERS[partner]), leaks.response[:, partner], power_v2))
+    unfitted_v2 = np.delete(leaks.leak_v2, [column, *partners], axis=1).sum(axis=1)
+    value_v = np.concatenate([source.merged_v[:, column] for source in sources])[order]
+    line_v = np.concatenate([source.line_phasor[:, column] for source in sources])[order] * _UNLEARNT_LINE
+    lines_v = line_v * np.median(np.abs(value_v)) * (harmonic.source == np.arange(len(sources))[:, None])
+    merged = replace(
+        series,
+        value_v=value_v,
+        variance_v2=leaks.noise_v2 + unfitted_v2,
+        lines_v=lines_v,
+        mean_square_s2=leaks.mean_square_s2,
+    )
+    return replace(harmonic, series=merged, tones=tuple(tones))

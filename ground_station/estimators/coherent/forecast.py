@@ -1,0 +1,68 @@
+"""The fitted model as it applies to the stretches that come after the fit."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ground_station.estimators.coherent.data import LOW
+from ground_station.estimators.coherent.model import Model
+from ground_station.estimators.coherent.rounds import Solved
+from ground_station.estimators.coherent.template import Template
+from protocol.instrument import Complexes, Floats
+
+_PHASES = np.arange(128) / 128  # the template's error is tabulated at these; it is smoother than the template
+
+
+class Shape(NamedTuple):
+    """One harmonic's template, with all the flux changes in it."""
+
+    n: int
+    lowest: int
+    sidebands_v: Complexes  # a column for each power of x
+    variance_v2: Floats  # at each of `_PHASES`, at the end of the fit and half a span later
+
+
+@dataclass(frozen=True)
+class Forecast:
+    model: Model
+    shapes: tuple[Shape, ...]
+
+    @classmethod
+    def of(cls, solved: Solved) -> "Forecast":
+        return cls(solved.model, tuple(_shape(template) for template in solved.templates[:LOW]))
+
+    def at(self, time_s: Floats) -> tuple[Complexes, Floats]:
+        """The low harmonics and their variances, with a row for each time. Times count from the end of the fit."""
+        spin, polhode, x = self.model.spin.at(time_s) % 1, self.model.polhode(time_s), self.model.x(time_s)
+        gain = np.exp(self.model.gain.at(time_s))
+        values_v, variances_v2 = [], []
+        for n, lowest, sidebands_v, variance_v2 in self.shapes:
+            waves = np.exp(2j * np.pi * np.outer(polhode, lowest + np.arange(len(sidebands_v))))
+            template_v = np.sum(waves @ sidebands_v * x[:, None] ** np.arange(sidebands_v.shape[1]), axis=1)
+            values_v.append(gain * template_v * np.exp(2j * np.pi * n * spin))
+            now_v2, later_v2 = (np.interp(polhode, _PHASES, row, period=1) for row in variance_v2)
+            variances_v2.append(now_v2 + np.maximum(later_v2 - now_v2, 0) * (x - 1) ** 2)
+        return np.array(values_v).T, np.array(variances_v2).T
+
+
+def _shape(template: Template) -> Shape:
+    own = [
+        (run, values)
+        for run, values in zip(template.runs, template.sidebands_v, strict=True)
+        if run.order == template.n
+    ]
+    lowest, highest = min(run.lowest for run, _ in own), max(int(run.sidebands[-1]) for run, _ in own)
+    sidebands_v = np.zeros((highest + 1 - lowest, 1 + max(run.power_of_x for run, _ in own)), complex)
+    for run, values_v in own:
+        sidebands_v[run.sidebands - lowest, run.power_of_x] += values_v
+
+    def variance_v2(x: float) -> Floats:
+        columns = [
+            np.exp(2j * np.pi * np.outer(run.sidebands, _PHASES))
+            * (x**run.power_of_x if run.order == template.n else 0)
+            for run in template.runs
+        ]
+        return template.variance_v2(np.vstack(columns))
+
+    return Shape(template.n, lowest, sidebands_v, np.array([variance_v2(1.0), variance_v2(2.0)]))

@@ -1,0 +1,64 @@
+"""What a single stretch says against a template: its phase, its gain, and whether anything is left over."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ground_station.estimators.numerics import TINY
+from ground_station.estimators.timing.knots import SPACING_S
+from protocol.instrument import Complexes, Floats, Ints
+
+_TRIAL_CYCLES = np.arange(-16, 16) / 32  # the best is within half a radian for the fifth harmonic
+_NEWTON_STEPS = 3
+_LEAST_GAIN = 1e-3  # keeps the logarithm finite for a stretch that is nothing like the template
+# A rough template tilts a run of stretches by up to this. Only a steeper slope is a real offset in frequency.
+_LEAST_SLOPE_HZ = 2e-5
+
+
+class Offsets(NamedTuple):
+    """From the model, for each stretch."""
+
+    cycles: Floats  # between −½ and ½
+    cycles_variance: Floats
+    log_gain: Floats
+    log_gain_variance: Floats
+    leftover_v: Complexes  # a column for each harmonic, after the stretch's own phase and gain
+
+
+def measure(n: Ints, value_v: Complexes, model_v: Complexes, weight: Floats) -> Offsets:
+    """The phase enters harmonic n as n times itself, and the gain is the same for all. Rows are stretches."""
+    match, power = weight * value_v * model_v.conj(), weight * np.abs(model_v) ** 2 + TINY
+    cycles = _TRIAL_CYCLES[np.argmax((match @ np.exp(-2j * np.pi * np.outer(n, _TRIAL_CYCLES))).real, axis=1)]
+    for _ in range(_NEWTON_STEPS):
+        turned = match * np.exp(-2j * np.pi * np.outer(cycles, n))
+        cycles = cycles + turned.imag @ n / (2 * np.pi * (np.abs(turned) @ n**2) + TINY)
+    unturn = np.exp(-2j * np.pi * np.outer(cycles, n))
+    gain = np.maximum((match * unturn).real.sum(axis=1) / power.sum(axis=1), _LEAST_GAIN)
+    # Half of a complex error lies along any one real direction.
+    return Offsets(
+        cycles,
+        1 / (2 * (2 * np.pi) ** 2 * (power @ n**2)),
+        np.log(gain),
+        1 / (2 * power.sum(axis=1)),
+        value_v * unturn / gain[:, None] - model_v,
+    )
+
+
+def unwrapped(time_s: Floats, cycles: Floats) -> Floats:
+    """Stretch by stretch within each run, and across each gap at the mean of the slopes on its two sides."""
+    breaks = np.flatnonzero(np.diff(time_s) > SPACING_S) + 1
+    runs = [np.unwrap(run, period=1) for run in np.split(cycles, breaks)]
+    times_s = np.split(time_s, breaks)
+    for before in range(len(runs) - 1):
+        ending, beginning = _slopes_hz(times_s[before], runs[before]), _slopes_hz(times_s[before + 1], runs[before + 1])
+        expected = runs[before][-1] + (ending[1] + beginning[0]) / 2 * (times_s[before + 1][0] - times_s[before][-1])
+        runs[before + 1] += np.rint(expected - runs[before + 1][0])
+    return np.concatenate(runs)
+
+
+def _slopes_hz(time_s: Floats, cycles: Floats) -> tuple[float, float]:
+    """Over each half of a run. A median, which a jump does not move."""
+    if len(time_s) < 3:
+        return 0.0, 0.0
+    first, second = (float(np.median(half)) for half in np.array_split(np.diff(cycles) / (np.diff(time_s) + TINY), 2))
+    return (first if abs(first) > _LEAST_SLOPE_HZ else 0.0), (second if abs(second) > _LEAST_SLOPE_HZ else 0.0)

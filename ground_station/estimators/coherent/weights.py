@@ -1,0 +1,74 @@
+"""How much each value counts: the noise that the residuals show, and the stretches that are wild."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from ground_station.estimators.coherent.data import LOW, Data, Harmonic
+from ground_station.estimators.coherent.template import Template
+from protocol.instrument import Bools, Complexes, Floats
+
+_AS_STATED = 1.15  # a variance this near to the stated one is that; the residuals know it no better
+_LEAST_COUNT = 8  # stretches of one kind, to judge their noise by
+_WILD_WINDOW = 5  # stretches; their median follows a step, and ignores two wild ones
+_WILD_CHI2 = 25.0  # from that median, over the usual; noise does this once in 10⁹
+
+
+@dataclass(frozen=True)
+class Weights:
+    scales: Sequence[Floats]  # for each harmonic, each value's variance over the stated one
+    kept: Bools  # of all the stretches
+
+    @classmethod
+    def stated(cls, data: Data) -> "Weights":
+        return cls([np.ones(len(harmonic.rows)) for harmonic in data.harmonics], np.ones(len(data.time_s), bool))
+
+    def of(self, column: int, harmonic: Harmonic) -> Floats:
+        scale = self.scales[column] if column < len(self.scales) else 1.0
+        return np.asarray(self.kept[harmonic.rows] / (harmonic.variance_v2 * scale))
+
+
+def normalised(harmonic: Harmonic, template: Template) -> Complexes:
+    """The residual in units of the stated noise."""
+    return np.asarray(template.residual_v * template.gain / np.sqrt(harmonic.variance_v2))
+
+
+def from_residuals(data: Data, templates: Sequence[Template], *, white_only: bool = False) -> Weights:
+    """While the model is still far off, its misfit counts as noise. That widens the basin, and holds steps back.
+
+    With `white_only`, only the scatter between neighbours counts, so that rival models can be compared.
+    """
+    residuals = [normalised(harmonic, template) for harmonic, template in zip(data.harmonics, templates, strict=True)]
+    kept = ~np.any([_wild(residual) for residual in residuals[:LOW]], axis=0)
+    scales = []
+    for harmonic, residual in zip(data.harmonics, residuals, strict=True):
+        scale = np.ones(len(residual))
+        for source in np.unique(harmonic.source):
+            own = residual[(harmonic.source == source) & kept[harmonic.rows]]
+            if len(own) >= _LEAST_COUNT:
+                chi2 = white_chi2(own) if white_only else max(white_chi2(own), mean_chi2(own))
+                scale[harmonic.source == source] = chi2 if chi2 > _AS_STATED else 1.0
+        scales.append(scale)
+    return Weights(scales, kept)
+
+
+def mean_chi2(residual: Complexes) -> float:
+    return float(np.mean(np.abs(residual) ** 2))
+
+
+def white_chi2(residual: Complexes) -> float:
+    """From the median step between neighbours, which is ln 2 of the mean for complex Gaussian noise."""
+    return float(np.median(np.abs(np.diff(residual)) ** 2)) / (2 * math.log(2))
+
+
+def local_median(values: Complexes) -> Complexes:
+    real, imaginary = (median_filter(part, _WILD_WINDOW, mode="mirror") for part in (values.real, values.imag))
+    return np.asarray(real + 1j * imaginary)
+
+
+def _wild(residual: Complexes) -> Bools:
+    usual = max(white_chi2(residual), float(np.median(np.abs(residual) ** 2)), 1.0)
+    return np.asarray(np.abs(residual - local_median(residual)) ** 2 > _WILD_CHI2 * usual)

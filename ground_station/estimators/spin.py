@@ -1,0 +1,132 @@
+"""f_z at every new stretch: the timing model, run forward as a Kalman filter against the last fit's template.
+
+The state is how far the phase, the frequency and its slope are from the fit's forecast. If the stretches stop agreeing
+with it, something has stepped. The filter then forgets its state and measures all three again.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ground_station.estimators.coherent.data import LOW
+from ground_station.estimators.coherent.outcome import Timing
+from ground_station.estimators.coherent.tracking import measure
+from ground_station.estimators.results import MAX_SIGMA_HZ, Points
+from ground_station.estimators.stretches.harmonics import Harmonics
+from ground_station.estimators.timing.walks import wander_acceleration2
+from protocol.instrument import DAY_S, Bools, Complexes, Floats, Ints
+
+CHANGED = "the phase has just departed from its course"
+IMPRECISE = "the last fit is too imprecise, or too old"
+UNLIKE = "this stretch does not fit the last fit's waveform"
+_SHARED_BY = 30  # stretches see much the same error of the template, so each must count it this many times
+_UNLIKE_CHI2 = 30.0  # of what a stretch leaves after its own phase and gain; noise gives 2
+_START_CYCLES = 1e-5  # the fit knows the phase at its end to a few millionths of a turn
+_MEMORY_S = 3 * 3600  # about how long a wander, or an error in the template's drift, keeps its direction
+_WILD_SIGMAS = 6.0
+_WILD_IN_A_ROW = 3  # fewer are bad stretches, and not a step
+_AVERAGES = (4, 16, 64)  # stretches; running means of the innovations show a step too small for any one
+_DEPARTURE_SIGMAS = 5.5
+_AFTER_A_STEP = np.diag(np.square([1.0, 1e-2, 1e-9]))  # cycles, Hz and Hz/s: as good as unknown
+
+
+class Stretches(NamedTuple):
+    """What the filter needs of usable stretches, of either kind."""
+
+    time_s: Floats
+    value_v: Complexes  # a column for each low harmonic
+    variance_v2: Floats  # of the complex values
+
+    @classmethod
+    def of(cls, harmonics: Harmonics) -> "Stretches":
+        variance_v2 = 2 * (harmonics.variance_v2 + harmonics.line_variance_v2)
+        return cls(harmonics.time_s, harmonics.amplitude_v[:, :LOW], variance_v2[:, :LOW])
+
+    def only(self, rows: Bools | Ints | slice) -> "Stretches":
+        return Stretches(self.time_s[rows], self.value_v[rows], self.variance_v2[rows])
+
+
+class SpinFilter:
+    def __init__(self, timing: Timing) -> None:
+        self._timing, self.time_s = timing, timing.end_s
+        forecast_lock = timing.forecast.model.lock
+        self._state = np.array(
+            [
+                0.0,
+                timing.lock.frequency_hz - forecast_lock.frequency_hz,
+                forecast_lock.decay_rate_hz_per_s - timing.lock.decay_rate_hz_per_s,
+            ]
+        )
+        self._covariance = np.zeros((3, 3))
+        self._covariance[0, 0], self._covariance[1:, 1:] = _START_CYCLES**2, timing.covariance
+        self._clock_per_s = timing.walk.value / DAY_S
+        self._torque_per_s = timing.walk.rate / DAY_S**3 + timing.covariance[0, 0] / _MEMORY_S
+        self._torque_per_s += wander_acceleration2(timing.walk) * _MEMORY_S / math.tau
+        self._means, self._wild_count, self._has_stepped = [0.0] * len(_AVERAGES), 0, False
+
+    def follow(self, stretches: Stretches) -> Points:
+        """For stretches in order of time, all after those before."""
+        since_s = stretches.time_s - self._timing.end_s
+        model_v, model_variance_v2 = self._timing.forecast.at(since_s)
+        weight = 1 / (stretches.variance_v2 * self._timing.noise_scale + _SHARED_BY * model_variance_v2)
+        offsets = measure(2 * np.arange(LOW) + 1, stretches.value_v, model_v, weight)
+        unlike = np.sum(weight * np.abs(offsets.leftover_v) ** 2, axis=1) > _UNLIKE_CHI2
+
+        rows = zip(
+            stretches.time_s.tolist(),
+            offsets.cycles.tolist(),
+            offsets.cycles_variance.tolist(),
+            unlike.tolist(),
+            strict=True,
+        )
+        offsets_hz, variances_hz2, reasons = zip(*(self._step(*row) for row in rows), strict=True)
+        # The template came with the fit's error, which no later stretch can undo.
+        sigma_hz = np.sqrt(np.maximum(variances_hz2, self._timing.covariance[0, 0]))
+        frequency_hz = self._timing.forecast.model.spin.rate_at(since_s) + offsets_hz
+        return Points(stretches.time_s, frequency_hz, sigma_hz, list(reasons))
+
+    def _step(self, time_s: float, cycles: float, variance: float, unlike: bool) -> tuple[float, float, str | None]:
+        self._predict(time_s - self.time_s)
+        self.time_s = time_s
+        if not unlike and self._agrees(cycles, variance):
+            self._update(cycles, variance)
+        reason = UNLIKE if unlike else CHANGED if self._wild_count else None
+        if not reason and self._covariance[1, 1] > MAX_SIGMA_HZ**2:
+            reason = CHANGED if self._has_stepped else IMPRECISE
+        return float(self._state[1]), float(self._covariance[1, 1]), reason
+
+    def _predict(self, step_s: float) -> None:
+        """A random walk in the phase from the clock, and one in the frequency from torque."""
+        onward = np.array([[1, step_s, step_s**2 / 2], [0, 1, step_s], [0, 0, 1]])
+        torque = self._torque_per_s * step_s
+        added = [
+            [self._clock_per_s * step_s + torque * step_s**2 / 3, torque * step_s / 2, 0],
+            [torque * step_s / 2, torque, 0],
+            [0, 0, 0],
+        ]
+        self._state, self._covariance = onward @ self._state, onward @ self._covariance @ onward.T + added
+
+    def _innovation(self, cycles: float) -> float:
+        return (cycles - float(self._state[0]) + 0.5) % 1 - 0.5
+
+    def _agrees(self, cycles: float, variance: float) -> bool:
+        """False for a wild stretch. After a departure the state is forgotten, and then any stretch agrees."""
+        sigmas = self._innovation(cycles) / math.sqrt(self._covariance[0, 0] + variance)
+        if abs(sigmas) > _WILD_SIGMAS:
+            self._wild_count += 1
+            if self._wild_count < _WILD_IN_A_ROW:
+                return False
+        self._means = [mean + (sigmas - mean) / count for mean, count in zip(self._means, _AVERAGES, strict=True)]
+        worst = max(abs(mean) * math.sqrt(2 * count - 1) for mean, count in zip(self._means, _AVERAGES, strict=True))
+        if self._wild_count >= _WILD_IN_A_ROW or worst > _DEPARTURE_SIGMAS:
+            self._covariance, self._means, self._has_stepped = _AFTER_A_STEP.copy(), [0.0] * len(_AVERAGES), True
+        self._wild_count = 0
+        return True
+
+    def _update(self, cycles: float, variance: float) -> None:
+        gain = self._covariance[0] / (self._covariance[0, 0] + variance)
+        self._state = self._state + gain * self._innovation(cycles)
+        # Joseph's form, which stays positive when a stretch is 10⁹ times more precise than the state.
+        kept = np.eye(3) - np.outer(gain, [1, 0, 0])
+        self._covariance = kept @ self._covariance @ kept.T + variance * np.outer(gain, gain)

@@ -1,0 +1,38 @@
+"""The low harmonics' amplitudes with their aliased partners left in, for the coherent fit.
+
+Where two harmonics nearly coincide, telling them apart within one stretch multiplies the noise by up to a hundred.
+Their sum is measured as well as ever, and a day of sums can be told apart at no such cost.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ground_station.estimators.stretches.waves import ODD, TONE_COUNT, per_pair
+from protocol.instrument import BIN_HZ, SAMPLE_RATE_HZ, Bools, Floats
+
+MERGED_COUNT = 3  # harmonics 1, 3 and 5
+_OVERLAP_HZ = 3 * BIN_HZ  # a frame's three bins see little of a tone that is further off
+
+
+class Merged(NamedTuple):
+    """Rows or entries for the real and imaginary parts of each amplitude, in the units of `StretchModel`."""
+
+    from_projection: Floats  # from the data's projection on the design
+    response: Floats  # to each true unknown
+    noise_variance: Floats  # of one part, for each harmonic
+
+
+def overlapping(reference_hz: float) -> Bools:
+    """Which unknowns belong to an upper harmonic that aliases onto a low one."""
+    aliased_hz = np.abs((ODD * reference_hz + SAMPLE_RATE_HZ / 2) % SAMPLE_RATE_HZ - SAMPLE_RATE_HZ / 2)
+    near = np.abs(aliased_hz[:, None] - aliased_hz[:MERGED_COUNT]).min(axis=1) < _OVERLAP_HZ
+    near[:MERGED_COUNT] = False
+    return np.repeat(np.concatenate([near, np.zeros(TONE_COUNT - len(ODD), bool), near]), 2)
+
+
+def merged_from(design: Floats, covariance: Floats) -> Merged:
+    """`covariance` is that of a model without the `overlapping` unknowns."""
+    from_projection = covariance[: 2 * MERGED_COUNT].copy()
+    from_data = from_projection @ design.T
+    return Merged(from_projection, from_data @ design, per_pair(np.sum(from_data**2, axis=1)))

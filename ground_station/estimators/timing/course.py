@@ -1,0 +1,113 @@
+"""The course of a quantity through the day. Times are seconds from the end of the data, so at most 0.
+
+Steps and walks are written as departures from the present, going back in time. The trend alone therefore gives the
+present value, rate and curvature, and their errors.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from enum import IntEnum
+
+import numpy as np
+
+from protocol.instrument import ORBIT_S, Floats
+
+
+class Order(IntEnum):
+    """Which derivative a step changes."""
+
+    JUMP = 0
+    KINK = 1
+    BEND = 2
+
+
+@dataclass(frozen=True)
+class Step:
+    order: Order
+    time_s: float
+    size: float = 0.0  # after less before, in the derivative that changes
+    # The time of a sharp kink or bend is known to much less than the knots' spacing, and is fitted with its size.
+    sharp: bool = False
+
+    @property
+    def lead(self) -> "Step":
+        """Moving a kink by δ adds a jump of −size·δ, and moving a bend adds such a kink. This is that step."""
+        return Step(Order(self.order - 1), self.time_s)
+
+    def shape(self, time_s: Floats) -> Floats:
+        return step_shapes(time_s, self.order, np.array([self.time_s]))[:, 0]
+
+
+def step_shapes(time_s: Floats, order: int, at_s: Floats) -> Floats:
+    """A column for a step of size 1 at each of `at_s`. It is zero from the step on."""
+    since_s = time_s[:, None] - at_s
+    return np.where(since_s < 0, -(since_s**order) / math.factorial(order), 0.0)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The smooth part: a polynomial that is free, and terms that are expected to be of a certain size.
+
+    The polynomial's constant stays 0, since the data know the quantity only up to a constant.
+    """
+
+    degree: int
+    span_s: float
+    orbit_sizes: Sequence[float]  # of the swing once an orbit, twice an orbit, and so on
+    cubic_size: float = 0.0
+
+    @property
+    def free_count(self) -> int:
+        return self.degree + 1
+
+    @property
+    def prior_sizes(self) -> Floats:
+        return np.array([0.0, *[math.inf] * self.degree, *np.repeat(self.orbit_sizes, 2), self.cubic_size])
+
+    def columns(self, time_s: Floats) -> Floats:
+        powers = [time_s**order / math.factorial(order) for order in range(self.free_count)]
+        angles = [2 * np.pi * (turns + 1) * time_s / ORBIT_S for turns in range(len(self.orbit_sizes))]
+        # This cubic has no slope at the end and no mean curvature, so the trend keeps both meanings.
+        x = 1 + 2 * time_s / self.span_s
+        return np.stack([*powers, *(wave(a) for a in angles for wave in (np.cos, np.sin)), x**3 - 3 * x], axis=1)
+
+
+@dataclass(frozen=True)
+class Course:
+    terms: Terms
+    coefficients: Floats
+    steps: tuple[Step, ...] = ()
+    # The walk, as straight lines between knots.
+    knots_s: Floats = field(default_factory=lambda: np.zeros(1))
+    walk: Floats = field(default_factory=lambda: np.zeros(1))
+
+    @classmethod
+    def steady(cls, terms: Terms, trend: Sequence[float] = ()) -> "Course":
+        coefficients = np.zeros(len(terms.prior_sizes))
+        coefficients[: len(trend)] = trend
+        return cls(terms, coefficients)
+
+    def at(self, time_s: Floats) -> Floats:
+        return self.terms.columns(time_s) @ self.coefficients + self.steps_at(time_s) + self.walk_at(time_s)
+
+    def steps_at(self, time_s: Floats) -> Floats:
+        return sum((step.size * step.shape(time_s) for step in self.steps), np.zeros(len(time_s)))
+
+    def walk_at(self, time_s: Floats) -> Floats:
+        return np.interp(time_s, self.knots_s, self.walk)
+
+    def unexplained_at(self, time_s: Floats) -> Floats:
+        """All but the free polynomial and the steps: the timing residual, for the phase."""
+        bounded = slice(self.terms.free_count, None)
+        return self.terms.columns(time_s)[:, bounded] @ self.coefficients[bounded] + self.walk_at(time_s)
+
+    def rate_at(self, time_s: Floats) -> Floats:
+        """Of the free polynomial and the steps."""
+        rate = np.zeros(len(time_s))
+        for order in range(1, self.terms.free_count):
+            rate += self.coefficients[order] * time_s ** (order - 1) / math.factorial(order - 1)
+        for step in self.steps:
+            if step.order > Order.JUMP:
+                rate += step.size * step.lead.shape(time_s)
+        return rate

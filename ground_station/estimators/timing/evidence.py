@@ -1,0 +1,169 @@
+"""How well each level of noise explains the data, given some steps.
+
+The data at the knots are whitened to u, whose measurement errors are independent and of variance 1. A walk of
+covariance s·K adds s·LᵀKL to that. Along the eigenvectors of LᵀKL the sum is diagonal, 1 + sλ, for every scale s at
+once. So generalised least squares and the marginal likelihood cost little more at a thousand levels than at one.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ground_station.estimators.numerics import TINY
+from ground_station.estimators.timing.course import Course, Order, Step
+from ground_station.estimators.timing.knots import SPACING_S
+from ground_station.estimators.timing.walks import Walk, covariances
+from protocol.instrument import DAY_S, Floats, Ints
+
+_LEAST_INFORMATION = 1e-10  # of the best-measured direction; those below it hold only rounding
+# Of sλ for the largest λ: from a walk that no data could show, to the end of double precision. The step is 18% in size.
+_SCALES = np.geomspace(0.1, 1e15, 111)
+_RIDGE = 1e-11  # keeps two steps in the same gap from making the equations singular
+_NEGLIGIBLE_SIZE = 1e-12  # stands in for a prior size of zero
+
+
+class Normal(NamedTuple):
+    """Normal equations for a change δ at the knots: −ln(likelihood) = ½ δᵀ·information·δ − gradient·δ + constant."""
+
+    information: Floats
+    gradient: Floats
+
+
+class Levels(NamedTuple):
+    """The least-squares fit at each of several levels, which are the first axis of everything here."""
+
+    mixture: Ints
+    scale: Floats
+    weights: Floats  # 1/(1 + sλ)
+    design: Floats  # by mixture, and not by level: the terms, the steps and the leads, along its eigenvectors
+    coefficients: Floats  # changes for the free polynomial and the steps, and values for the other terms
+    covariance: Floats
+    log_evidence: Floats
+    timed: list[int]  # the steps whose leads are the last columns
+
+    @property
+    def score(self) -> float:
+        return float(logsumexp(self.log_evidence))
+
+    @property
+    def best(self) -> int:
+        return int(np.argmax(self.log_evidence))
+
+    @property
+    def probability(self) -> Floats:
+        """Under a prior that is even in the logarithm of the scale."""
+        return np.asarray(np.exp(self.log_evidence - self.score))
+
+    @property
+    def caution(self) -> Floats:
+        """The same under a prior that is even in the walk's size, for error bars.
+
+        It leans to the largest walk that the data cannot rule out, where the other leans to none.
+        """
+        weights = self.probability * np.sqrt(np.resize(_SCALES, len(self.scale)))
+        return np.asarray(weights / weights.sum())
+
+
+class Evidence:
+    def __init__(self, normal: Normal, knots_s: Floats, course: Course, mixtures: Sequence[Walk]) -> None:
+        self.knots_s, self.course, self.mixtures = knots_s, course, mixtures
+        information, axes = np.linalg.eigh(normal.information)
+        measured = information > _LEAST_INFORMATION * information[-1]
+        whiten = (axes[:, measured] * np.sqrt(information[measured])).T
+        change = axes[:, measured].T @ normal.gradient / np.sqrt(information[measured])
+        self.best_fall = float(change @ change) / 2  # in −ln(likelihood), if every knot were free
+
+        self._kernels = covariances(knots_s)
+        whitened = whiten @ self._kernels @ whiten.T
+        values, vectors = np.linalg.eigh(np.tensordot(np.array(mixtures), whitened, 1))
+        self._values, self.rotations = values.clip(0), vectors.mT @ whiten
+        self._data = vectors.mT @ (change + whiten @ course.unexplained_at(knots_s))
+        self._term_columns = course.terms.columns(knots_s)
+
+    def data(self, steps: Sequence[Step]) -> Floats:
+        """By mixture. A step of the course that is not among `steps` goes back into the data."""
+        left = [step for step in self.course.steps if step not in steps]
+        new = [step for step in steps if step not in self.course.steps]
+        # Known sizes stay subtracted, since a large step's χ² would swamp the digits that matter.
+        difference = sum(s.size * s.shape(self.knots_s) for s in left) - sum(
+            s.size * s.shape(self.knots_s) for s in new
+        )
+        return np.asarray(self._data + self.rotations @ (difference + np.zeros(len(self.knots_s))))
+
+    def fit(self, steps: Sequence[Step], *, loosely: bool = False) -> Levels:
+        """The times of the sharp steps are fitted too, and `loosely` those of all the kinks and bends."""
+        timed = [place for place, step in enumerate(steps) if step.order > Order.JUMP and (step.sharp or loosely)]
+        shapes = [step.shape(self.knots_s) for step in (*steps, *(steps[place].lead for place in timed))]
+        columns = np.column_stack([self._term_columns, *shapes])
+        design, data = self.rotations @ columns, self.data(steps)
+        scales = _SCALES / np.maximum(self._values[:, -1:], _NEGLIGIBLE_SIZE)
+        weights = 1 / (1 + scales[:, :, None] * self._values[:, None, :])
+
+        both = np.concatenate([design, data[:, :, None]], axis=2)
+        products = (both[:, :, :, None] * both[:, :, None, :]).reshape(*data.shape, -1)
+        sums = (weights @ products).reshape(-1, both.shape[2], both.shape[2])
+        normal, gradient, chi2 = sums[:, :-1, :-1], sums[:, :-1, -1], sums[:, -1, -1]
+        sizes = np.maximum(self.course.terms.prior_sizes, _NEGLIGIBLE_SIZE)
+        terms = np.arange(len(sizes))
+        normal[:, terms, terms] += sizes**-2.0
+
+        unit = (np.diagonal(normal, axis1=1, axis2=2) + _NEGLIGIBLE_SIZE) ** -0.5
+        to_unit = unit[:, :, None] * unit[:, None, :]
+        scaled = normal * to_unit + _RIDGE * np.eye(columns.shape[1])
+        covariance = np.linalg.inv(scaled) * to_unit
+        coefficients = (covariance @ gradient[:, :, None])[:, :, 0]
+        # Each step's prior is taken to scale with its error, so it has a fixed price and is not in this determinant.
+        terms_volume = np.linalg.slogdet(scaled[:, : len(sizes), : len(sizes)])[1] - 2 * np.log(unit[:, terms]).sum(1)
+        terms_volume += 2 * np.log(sizes[np.isfinite(sizes)]).sum()
+        weights = weights.reshape(len(sums), -1)
+        cost = chi2 - np.vecdot(gradient, coefficients) - np.log(weights).sum(axis=1) + terms_volume
+        mixture = np.repeat(np.arange(len(self.mixtures)), len(_SCALES))
+        return Levels(mixture, scales.ravel(), weights, design, coefficients, covariance, -cost / 2, timed)
+
+    def walk_of(self, levels: Levels, level: int) -> Walk:
+        return self.mixtures[int(levels.mixture[level])].times(float(levels.scale[level]))
+
+    def mean_walk(self, levels: Levels) -> Walk:
+        """Each part as large as the data allow."""
+        parts = (levels.caution * levels.scale) @ np.array(self.mixtures)[levels.mixture]
+        return Walk(*parts.tolist())
+
+    def sized(self, steps: Sequence[Step], levels: Levels) -> tuple[Step, ...]:
+        changes = levels.coefficients[levels.best, len(self.course.coefficients) :].tolist()
+        return tuple(replace(step, size=step.size + change) for step, change in zip(steps, changes, strict=False))
+
+    def moved(self, steps: Sequence[Step], levels: Levels) -> tuple[Step, ...]:
+        """Sized, and each whose time was fitted moved there, by at most one knot."""
+        moved = list(self.sized(steps, levels))
+        leads = levels.coefficients[levels.best, len(self.course.coefficients) + len(steps) :].tolist()
+        # A step needs a knot on each side, or it is part of the trend.
+        first_s, last_s = self.knots_s[:2].mean(), self.knots_s[-2:].mean()
+        for place, lead in zip(levels.timed, leads, strict=True):
+            step = moved[place]
+            shift_s = np.clip(-lead / step.size, -SPACING_S, SPACING_S) if step.size else 0.0
+            moved[place] = replace(step, time_s=float(np.clip(step.time_s + shift_s, first_s, last_s)))
+        return tuple(moved)
+
+    def sigmas(self, steps: Sequence[Step], levels: Levels) -> tuple[Floats, Floats]:
+        """Of each step's size, and of its time, which is 0 if that was not fitted."""
+        variances = np.diagonal(levels.covariance, axis1=1, axis2=2)[:, len(self.course.coefficients) :]
+        sigmas, time_sigmas_s = np.sqrt(levels.caution @ variances), np.zeros(len(steps))
+        sizes = np.abs([step.size for step in self.sized(steps, levels)]) + TINY
+        time_sigmas_s[levels.timed] = (
+            np.minimum(sigmas[len(steps) :], DAY_S * sizes[levels.timed]) / sizes[levels.timed]
+        )
+        return sigmas[: len(steps)], time_sigmas_s
+
+    def best_course(self, steps: Sequence[Step], levels: Levels) -> Course:
+        """At the likeliest level. The walk is its covariance times the weighted residual."""
+        level, terms = levels.best, self.course.terms
+        mixture, solved = levels.mixture[level], levels.coefficients[level]
+        residual = self.data(steps)[mixture] - levels.design[mixture] @ solved
+        covariance = np.tensordot(self.walk_of(levels, level), self._kernels, 1)
+        walk = covariance @ (self.rotations[mixture].T @ (levels.weights[level] * residual))
+        coefficients = solved[: len(self.course.coefficients)].copy()
+        coefficients[: terms.free_count] += self.course.coefficients[: terms.free_count]
+        return Course(terms, coefficients, self.moved(steps, levels), self.knots_s, walk)

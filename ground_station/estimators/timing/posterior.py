@@ -1,0 +1,91 @@
+"""What is known in the end: the present rate, and each step, with all that is in doubt counted in their errors."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ground_station.estimators.timing.course import Order, Step
+from ground_station.estimators.timing.evidence import Evidence, Levels
+from ground_station.estimators.timing.scan import Scan, scan
+from ground_station.estimators.timing.search import CERTAIN_SIGMAS
+from protocol.instrument import Floats
+
+# A candidate that gains this much has even odds: about one step a day, of any size over several decades.
+_EVEN_ODDS_GAIN = 10.5
+_LEAST_ODDS = 0.01  # below this, noise offers such candidates every day
+_TIME_SIGMAS = 4.0
+_UNLIKELY = 3e-4  # of the best candidate; four sigmas
+
+
+class FoundStep(NamedTuple):
+    step: Step
+    size_sigma: float
+    earliest_s: float
+    latest_s: float
+    certainty: float  # the probability that its order is right
+
+
+class Trend(NamedTuple):
+    """The free polynomial, at the end of the data."""
+
+    values: Floats
+    covariance: Floats
+
+
+def trend_and_steps(
+    evidence: Evidence, steps: Sequence[Step], orders: Sequence[Order]
+) -> tuple[Trend, list[FoundStep]]:
+    """The variance of the rate counts the level of the walk, the steps' times and orders, and a step not yet sure."""
+    count = evidence.course.terms.free_count
+    levels = evidence.fit(steps)
+    change = levels.probability @ levels.coefficients[:, :count]
+    loose = evidence.fit(steps, loosely=True)
+    covariance = _second_moment(loose, change)
+
+    (sigmas, time_sigmas_s), found = evidence.sigmas(steps, loose), []
+    for place, step in enumerate(evidence.moved(steps, levels)):
+        reach_s = _TIME_SIGMAS * time_sigmas_s[place]
+        found.append(FoundStep(step, sigmas[place], step.time_s - reach_s, step.time_s + reach_s, 1.0))
+        if abs(step.size) < CERTAIN_SIGMAS * sigmas[place]:
+            rivals = scan(evidence, [*steps[:place], *steps[place + 1 :]], orders, also=step)
+            found[-1] = _among_rivals(found[-1], rivals)
+            if count > 1:
+                covariance[1, 1] = max(covariance[1, 1], rivals.probability @ _rate_moments(rivals, change[1]))
+    if count > 1:
+        covariance[1, 1] += _from_an_unsure_step(scan(evidence, steps, orders), change[1])
+    return Trend(evidence.course.coefficients[:count] + change, covariance), found
+
+
+def _second_moment(levels: Levels, about: Floats) -> Floats:
+    away = levels.coefficients[:, : len(about)] - about
+    each = levels.covariance[:, : len(about), : len(about)] + away[:, :, None] * away[:, None, :]
+    return np.tensordot(levels.caution, each, 1)
+
+
+def _rate_moments(candidates: Scan, about: float) -> Floats:
+    return candidates.rate_variance + (candidates.rate - about) ** 2
+
+
+def _from_an_unsure_step(candidates: Scan, rate_change: float) -> float:
+    odds = np.exp(np.minimum(candidates.gain - _EVEN_ODDS_GAIN, -math.log(_UNLIKELY)))
+    odds[odds < _LEAST_ODDS] = 0
+    return float(odds @ _rate_moments(candidates, rate_change) / (1 + odds.sum()))
+
+
+def _among_rivals(found: FoundStep, rivals: Scan) -> FoundStep:
+    """A weak step's time and size are not Gaussian, so they come from all the places where it could be."""
+    probability, same = rivals.probability, rivals.order == found.step.order
+    weights = probability * same
+    if not weights.any():
+        return found._replace(certainty=0.0)
+    spread = weights @ (rivals.size_variance + (rivals.size - found.step.size) ** 2) / weights.sum()
+    times_s = rivals.time_s[weights > _UNLIKELY * weights.max()]
+    return FoundStep(
+        found.step,
+        max(found.size_sigma, math.sqrt(spread)),
+        min(found.earliest_s, float(times_s.min())),
+        max(found.latest_s, float(times_s.max())),
+        float(weights.sum()),
+    )

@@ -1,0 +1,103 @@
+"""What one more step would do, for every order and time that it could have."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ground_station.estimators.timing.course import Order, Step, step_shapes
+from ground_station.estimators.timing.evidence import Evidence, Levels
+from ground_station.estimators.timing.knots import SPACING_S
+from protocol.instrument import Floats, Ints
+
+_BEST_MIXTURES = 2  # tried beside the first two, which are the pure walks
+# A step can only make a lower level the likeliest. These are places on the ladder of scales, from each mixture's best.
+_RUNGS = np.array([2, 1, 0, -1, -2, -3, -4, -6, -8, -10, -13, -16, -20, -25, -31, -40, -55, -110])
+_LEAST_NEW_PART = 1e-9  # a candidate that the other columns explain better than this is one of them
+
+
+class Scan(NamedTuple):
+    """One entry for each candidate, averaged over the levels."""
+
+    order: Ints
+    time_s: Floats
+    gain: Floats  # in the logarithm of the evidence
+    size: Floats
+    size_variance: Floats
+    rate: Floats  # the change that the fit then asks of the trend's rate
+    rate_variance: Floats
+
+    @property
+    def best(self) -> Step:
+        best = int(np.argmax(self.gain))
+        return Step(Order(self.order[best]), float(self.time_s[best]), float(self.size[best]))
+
+    @property
+    def probability(self) -> Floats:
+        """Given that one of them is there."""
+        return np.asarray(np.exp(self.gain - logsumexp(self.gain)))
+
+
+def scan(evidence: Evidence, steps: Sequence[Step], orders: Sequence[Order], also: Step | None = None) -> Scan:
+    levels = evidence.fit(steps)
+    order, time_s, columns = _candidates(evidence.knots_s, orders, also)
+    data = evidence.data(steps)
+    parts = [
+        _at_levels(levels, rows, evidence.rotations[mixture] @ columns, data[mixture], levels.design[mixture])
+        for mixture, rows in _levels_worth_trying(levels)
+    ]
+    before, fall, size, size_variance, rate, rate_variance = (np.concatenate(each) for each in zip(*parts, strict=True))
+    after = before[:, None] + fall
+    total = logsumexp(after, axis=0)
+    weights = np.exp(after - total)
+    size_moments, rate_moments = _mixed(weights, size, size_variance), _mixed(weights, rate, rate_variance)
+    return Scan(order, time_s, total - logsumexp(before), *size_moments, *rate_moments)
+
+
+def _candidates(knots_s: Floats, orders: Sequence[Order], also: Step | None) -> tuple[Ints, Floats, Floats]:
+    """A jump is the same anywhere between two knots. The others are tried through the gaps as well."""
+    between_s = (knots_s[:-1] + knots_s[1:]) / 2
+    throughout_s = np.union1d(knots_s[1:-1], [*_inside_gaps(knots_s), between_s[-1]])
+    places = [(order, between_s if order == Order.JUMP else throughout_s) for order in orders]
+    if also:
+        places.append((also.order, np.array([also.time_s])))
+    return (
+        np.concatenate([np.full(len(at_s), int(order)) for order, at_s in places]),
+        np.concatenate([at_s for _, at_s in places]),
+        np.hstack([step_shapes(knots_s, order, at_s) for order, at_s in places]),
+    )
+
+
+def _inside_gaps(knots_s: Floats) -> list[float]:
+    counts = np.rint(np.diff(knots_s) / SPACING_S).astype(int)
+    gaps = np.flatnonzero(counts > 1)
+    return [time_s for gap in gaps for time_s in np.linspace(knots_s[gap], knots_s[gap + 1], counts[gap] + 1)[1:-1]]
+
+
+def _levels_worth_trying(levels: Levels) -> list[tuple[int, Ints]]:
+    by_mixture = levels.log_evidence.reshape(len(levels.design), -1)
+    ranked = np.argsort(-by_mixture.max(axis=1))
+    chosen = sorted({*ranked[:_BEST_MIXTURES].tolist(), *range(min(2, len(ranked)))})
+    count = by_mixture.shape[1]
+    return [(m, m * count + np.unique((by_mixture[m].argmax() + _RUNGS).clip(0, count - 1))) for m in chosen]
+
+
+def _at_levels(levels: Levels, rows: Ints, candidates: Floats, data: Floats, design: Floats) -> tuple[Floats, ...]:
+    """Adding one column h to a solved least-squares problem: its size is hᵀWr over what the others leave of hᵀWh."""
+    weights, solved, covariance = levels.weights[rows], levels.coefficients[rows], levels.covariance[rows]
+    own = weights @ candidates**2
+    shared = ((weights[:, None, :] * design.T).reshape(-1, len(data)) @ candidates).reshape(len(rows), -1, own.shape[1])
+    moves = covariance @ shared  # how the other coefficients give way, for a step of size 1
+    information = own - np.sum(shared * moves, axis=1)
+    is_new = information > _LEAST_NEW_PART * own
+    variance = np.where(is_new, 1 / np.where(is_new, information, 1), 0)
+    pull = (weights * (data - solved @ design.T)) @ candidates
+    size = pull * variance
+    rate, rate_variance = solved[:, 1:2] - moves[:, 1] * size, covariance[:, 1, 1:2] + moves[:, 1] ** 2 * variance
+    return levels.log_evidence[rows], pull * size / 2, size, variance, rate, rate_variance
+
+
+def _mixed(weights: Floats, means: Floats, variances: Floats) -> tuple[Floats, Floats]:
+    mean = np.sum(weights * means, axis=0)
+    return mean, np.sum(weights * (variances + (means - mean) ** 2), axis=0)

@@ -1,0 +1,63 @@
+"""The kinds of random walk, as covariances. Each has a variance of 1 after a day, in its own sense."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from protocol.instrument import DAY_S, Floats
+
+# An oscillator's smooth wander, with the temperature for instance, has periods in one of these bands.
+_SLOW_PERIODS_S = (3 * 3600, 3 * DAY_S)
+_FAST_PERIODS_S = (1800, 3 * 3600)
+_TONES_IN_A_BAND = 24  # enough to stand for a continuous band over one day
+
+
+class Walk(NamedTuple):
+    """How much variance of each kind a quantity has."""
+
+    value: float = 0.0  # the value walks; for the phase, a clock's white frequency noise
+    rate: float = 0.0  # its rate walks, measured per day; for the phase, a torque
+    slow_wander: float = 0.0
+    fast_wander: float = 0.0
+
+    def times(self, scale: float) -> "Walk":
+        return Walk(*(scale * part for part in self))
+
+
+def covariances(time_s: Floats) -> Floats:
+    """One matrix for each part of `Walk`. The two walks start at the end of the data, and go back."""
+    ago = -time_s / DAY_S
+    nearer, further = np.minimum.outer(ago, ago), np.maximum.outer(ago, ago)
+    integrated = nearer**2 * (3 * further - nearer) / 6
+    return np.stack([nearer, integrated, _band(time_s, _SLOW_PERIODS_S), _band(time_s, _FAST_PERIODS_S)])
+
+
+def _band(time_s: Floats, periods_s: tuple[float, float]) -> Floats:
+    """Equal power in each octave."""
+    waves = np.exp(2j * np.pi * time_s[:, None] / np.geomspace(*periods_s, _TONES_IN_A_BAND)).view(float)
+    return np.asarray(waves @ waves.T / _TONES_IN_A_BAND)
+
+
+def wander_acceleration2(walk: Walk) -> float:
+    """The mean square of the smooth wander's second derivative, per s⁴."""
+    bands = ((walk.slow_wander, _SLOW_PERIODS_S), (walk.fast_wander, _FAST_PERIODS_S))
+    return sum(part * float(np.mean((2 * np.pi / np.geomspace(*band, _TONES_IN_A_BAND)) ** 4)) for part, band in bands)
+
+
+def _crossing_at(time_s: float) -> Walk:
+    """Both walks, such that the value's is the larger over shorter times than this."""
+    return Walk(value=1.0, rate=3 * (DAY_S / time_s) ** 2)
+
+
+# The mixtures that are tried, each at every scale.
+PLAIN = Walk(value=1.0)
+FOR_GAIN = (PLAIN, Walk(rate=1.0), _crossing_at(1e4))
+FOR_PHASE = (
+    PLAIN,
+    Walk(rate=1.0),
+    *(_crossing_at(time_s) for time_s in (300, 1e3, 3e3, 1e4, 3e4)),
+    Walk(slow_wander=1.0),
+    Walk(slow_wander=1.0, value=0.03),
+    Walk(slow_wander=1.0, rate=30.0),
+    Walk(slow_wander=1.0, fast_wander=0.1),
+)
