@@ -5,12 +5,17 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from ground_station.estimators.coherent import aliases
+from ground_station.estimators.numerics import power_v2
 from ground_station.estimators.series import Series, merge
 from ground_station.estimators.stretches.harmonics import Harmonics
 from protocol.instrument import Complexes, Floats, Ints
 
+_TONE_MARGIN = 10  # the tone's error is taken as this much larger, so that it decides only what the signal cannot
+_TONE_WINDOW = 3  # stretches; their median drops a wild one
+_WITHOUT_TONE = 0.1  # if the tone is missing or overlapped, the gain is taken as steady to within this
 _UNLEARNT_LINE = 1e-3  # of the harmonic: the prior for a line in a merged amplitude, from which none was taken out
 LOW = 3  # harmonics 1, 3 and 5, which every stretch has. They settle the model, and the rest only sharpen it.
 
@@ -35,11 +40,23 @@ class Harmonic:
         return self.series.variance_v2
 
 
+class GainByTone(NamedTuple):
+    """ln g by the calibration tone, up to a constant.
+
+    The signal gives the gain thirty times better, but not its part that repeats with the polhode or comes with a flux
+    change. The tone holds those parts still.
+    """
+
+    log_gain: Floats
+    weight: Floats
+
+
 @dataclass(frozen=True)
 class Data:
     time_s: Floats
     harmonics: Sequence[Harmonic]
     series: list[Series]  # each stretch's own best values, in which a partner is noise
+    tone: GainByTone
 
     @property
     def span_s(self) -> float:
@@ -64,7 +81,17 @@ def gather(sources: list[Harmonics], end_s: float) -> Data:
         if column < LOW and aliases.may_have_partners(sources[0]):
             harmonic = _with_partners(harmonic, sources, column, order)
         harmonics.append(harmonic)
-    return Data(time_s, harmonics, merged)
+    return Data(time_s, harmonics, merged, _gain_by_tone(sources, order))
+
+
+def _gain_by_tone(sources: list[Harmonics], order: Ints) -> GainByTone:
+    tone_v = np.concatenate([source.calibration_v for source in sources])[order]
+    variance = np.concatenate([source.calibration_variance_v2 for source in sources])[order] / power_v2(tone_v + 0j)
+    variance *= _TONE_MARGIN**2
+    if np.median(variance) > _WITHOUT_TONE**2:
+        return GainByTone(np.zeros(len(order)), np.full(len(order), _WITHOUT_TONE**-2))
+    log_gain = median_filter(np.log(power_v2(tone_v + 0j)) / 2, _TONE_WINDOW, mode="mirror")
+    return GainByTone(log_gain, np.full(len(order), 1 / np.median(variance)))
 
 
 def _with_partners(harmonic: Harmonic, sources: list[Harmonics], column: int, order: Ints) -> Harmonic:
@@ -75,8 +102,8 @@ def _with_partners(harmonic: Harmonic, sources: list[Harmonics], column: int, or
         return harmonic
     tones = [Tone(series.n, leaks.response[:, column], None)]
     for partner in partners.tolist():
-        power_v2 = float(np.mean(leaks.expected_v[:, partner] ** 2))
-        tones.append(Tone(int(aliases.ORDERS[partner]), leaks.response[:, partner], power_v2))
+        expected_v2 = float(np.mean(leaks.expected_v[:, partner] ** 2))
+        tones.append(Tone(int(aliases.ORDERS[partner]), leaks.response[:, partner], expected_v2))
     unfitted_v2 = np.delete(leaks.leak_v2, [column, *partners], axis=1).sum(axis=1)
     value_v = np.concatenate([source.merged_v[:, column] for source in sources])[order]
     line_v = np.concatenate([source.line_phasor[:, column] for source in sources])[order] * _UNLEARNT_LINE

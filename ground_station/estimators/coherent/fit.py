@@ -14,8 +14,8 @@ from ground_station.estimators.coherent.data import LOW, Data, gather
 from ground_station.estimators.coherent.model import Model
 from ground_station.estimators.coherent.outcome import Residuals, Timing, fit_of, residuals_of, timing_of
 from ground_station.estimators.coherent.priors import baseline, choose_priors
-from ground_station.estimators.coherent.rounds import Round
-from ground_station.estimators.coherent.settling import NO_CONVERGENCE, settle
+from ground_station.estimators.coherent.rounds import Round, Solved
+from ground_station.estimators.coherent.settling import NO_CONVERGENCE, is_settled, settle
 from ground_station.estimators.coherent.start import cold_starts, tracked
 from ground_station.estimators.results import MAX_SIGMA_HZ, Fit
 from ground_station.estimators.series import rough_frequency, trusted
@@ -73,10 +73,11 @@ def _fit(data: Data, end_s: float, previous: Timing | None, period_hint_s: float
             without_start.append(start)
             continue
         try:
-            return _refine(data, start)
+            with np.errstate(over="raise", divide="raise", invalid="raise"):
+                return _refine(data, start)
         except Undecided as doubt:
             failed.append(doubt)
-        except np.linalg.LinAlgError:
+        except (np.linalg.LinAlgError, FloatingPointError):
             failed.append(Undecided(NO_CONVERGENCE))
         if len(failed) == _MAX_ATTEMPTS:
             break
@@ -95,23 +96,24 @@ def _starts(
 def _refine(data: Data, start: Model) -> Round:
     """The low harmonics settle the courses, the flux changes and the priors. The others then sharpen the result."""
     acquisition.require_revisits(data.time_s, 1 / start.lock.polhode_frequency_hz)
-    last = settle(data.low, start)
-    while len(last.model.flux_changes) < flux.MAX_CHANGES:
-        if change := flux.sudden_change(last.solved):
-            last = settle(data.low, flux.with_change(last.model, change), last.solved.weights)
-            continue
-        last = baseline(last)
-        if not (found := flux.hidden_change(last)):
-            break
-        last = settle(data.low, found.model, found.solved.weights)
-    else:
-        last = baseline(last)
-    last = choose_priors(last)
+    last = settle(data.low, start, roughly=True)
+    while len(last.model.flux_changes) < flux.MAX_CHANGES and (change := flux.next_change(_after(last))):
+        last = settle(data.low, flux.with_change(last.model, change), last.solved.weights, roughly=True)
+    if not is_settled(last):
+        last = settle(data.low, last.model, last.solved.weights)
+    last = choose_priors(baseline(last))
+    while change := flux.needless_change(last.solved):
+        kept = tuple(other for other in last.model.flux_changes if other != change)
+        last = choose_priors(baseline(settle(data.low, replace(last.model, flux_changes=kept), last.solved.weights)))
     checks.require_only_noise(last.solved)
     upper = [harmonic for harmonic in data.harmonics[LOW:] if is_overdetermined(harmonic, last.model)]
     last = settle(replace(data, harmonics=[*data.low.harmonics, *upper]), last.model, last.solved.weights)
     checks.require_clear_multiple(data, last.solved)
     return last
+
+
+def _after(last: Round) -> Solved:
+    return last.solved if is_settled(last) else Solved.at(last.solved.data, last.model, last.solved.weights)
 
 
 def _solution(rough: Fit, last: Round) -> CoherentSolution:

@@ -1,28 +1,35 @@
 """Finding a change in the trapped flux. It shows in what a stretch leaves after its own phase and gain."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
-from scipy.ndimage import median_filter
+from scipy.ndimage import percentile_filter, uniform_filter1d
 
 from ground_station.estimators.acquisition.revisits import LONGEST_BRIDGE_S
 from ground_station.estimators.coherent.data import LOW
 from ground_station.estimators.coherent.model import FluxChange, Model
-from ground_station.estimators.coherent.rounds import Round, Solved, improve
-from ground_station.estimators.coherent.weights import local_median
-from protocol.instrument import Complexes, Floats, Ints
+from ground_station.estimators.coherent.rounds import Solved
+from ground_station.estimators.coherent.weights import from_residuals, local_median, white_chi2
+from ground_station.estimators.numerics import TINY
+from protocol.instrument import Bools, Complexes, Floats, Ints
 
 MAX_CHANGES = 5  # each adds about as many unknowns as the first template has
-# A jump between neighbours must pass both: in χ², and over the jumps nearby, which a poor template makes large.
+_LEAST_STRETCHES = 8  # on each side of a change; fewer are bad stretches
+# A jump between neighbours is suspect above both: in χ², and over the jumps nearby, which a fast polhode makes large.
 _SUDDEN_CHI2 = 60.0
 _SUDDEN_RATIO = 30.0
 _NEARBY = 41  # stretches
 _PHASE_BINS = 24  # the first harmonic's change is nearly steady across one
-_SUSPECT_CHI2 = 60.0  # above twice what noise gives the running sums; about eight sigmas
-_PRICE = 40.0  # in the logarithm of the evidence
-_AS_GOOD = 8.0  # a gap whose evidence is this close may be the one
-_SIZE_MARGIN = 3  # a prior that is too wide costs little, and a fit with one template hides half of the change
+_SUSPECT_CHI2 = 100.0  # of the running sums, above twice what noise gives them
+# In the logarithm of the evidence: a fixed price, and one for each stretch on the shorter side. A real change shows
+# in all of those, and a few bad stretches or a slight misfit do not.
+_PRICE = 40.0
+_PRICE_PER_STRETCH = 0.5
+_AS_GOOD = 8.0  # a place whose evidence is this close may be the one
+_SIZE_MARGIN = 3  # a fit with one template hides most of the change, and a prior that is too wide costs little
 # Relative errors of a change's size: from the harmonics and the common turn that the fit cannot give to it, and from
 # the polhode phases not seen since. Both were set on simulated rotors.
 _LEAST_SIZE_ERROR = 0.1
@@ -31,62 +38,53 @@ _VAGUE_S = 3600.0  # for a change too small to show between two neighbours
 
 
 def with_change(model: Model, change: FluxChange) -> Model:
-    """The gain's walk starts afresh, since it will have taken up part of the change."""
-    gain = replace(model.gain, walk=np.zeros(len(model.gain.walk)))
     model = replace(model, flux_changes=tuple(sorted((*model.flux_changes, change))))
-    spin, gain = (replace(c, steps=model.apart_from_flux_changes(c.steps)) for c in (model.spin, gain))
+    spin, gain = (replace(c, steps=model.apart_from_flux_changes(c.steps)) for c in (model.spin, model.gain))
     return replace(model, spin=spin, gain=gain)
 
 
-def sudden_change(solved: Solved) -> FluxChange | None:
-    """One inside a run of stretches. The template is smooth, so the leftover jumps by the whole change."""
-    time_s, leftover = solved.data.time_s, _leftover(solved)
-    steady = np.column_stack([local_median(column) for column in leftover.T])
-    jumps, raw = (np.sum(np.abs(np.diff(values, axis=0)) ** 2, axis=1) / 2 for values in (steady, leftover))
-    usual = median_filter(raw, _NEARBY, mode="mirror")
-    clear = (np.diff(time_s) <= LONGEST_BRIDGE_S) & (jumps > _SUDDEN_CHI2) & (jumps > _SUDDEN_RATIO * usual)
-    for known in solved.model.flux_changes:
-        clear &= np.abs(time_s[1:] - known.time_s) > 2 * LONGEST_BRIDGE_S
-    if not clear.any():
+def next_change(solved: Solved) -> FluxChange | None:
+    """The best-supported change that the model lacks.
+
+    Rivals are compared with each stretch's own phase and gain applied, so that no fault in the timing can pass for one.
+    """
+    time_s, split = solved.data.time_s, _split_chi2(solved)
+    possible = _possible_rows(solved)
+    gaps = np.flatnonzero((np.diff(time_s) > LONGEST_BRIDGE_S) & possible).tolist()
+    sudden = {row for values in _versions(solved) if (row := _sudden_row(solved, values, possible)) is not None}
+    suspects = set(sudden)
+    if possible.any() and split[possible].max() > _SUSPECT_CHI2:
+        suspects |= {int(np.argmax(np.where(possible, split, -np.inf))), *sorted(gaps, key=lambda row: -split[row])[:1]}
+    if not suspects:
         return None
-    row = int(np.argmax(jumps * clear))
-    size = _relative(solved, np.linalg.norm(np.diff(solved.offsets.leftover_v[row : row + 2], axis=0)).item())
-    earliest_s, latest_s = time_s[max(row - 1, 0)], time_s[min(row + 2, len(time_s) - 1)]
-    return FluxChange(float(time_s[row : row + 2].mean()), _SIZE_MARGIN * size, float(earliest_s), float(latest_s))
 
-
-def hidden_change(base: Round) -> Round | None:
-    """One in a gap, or too small to show between neighbours. `base` must have the weights of a baseline."""
-    solved, time_s = base.solved, base.solved.data.time_s
-    excess = _split_chi2(solved)
-    if excess.max() < _SUSPECT_CHI2:
+    gain_of = cache(_gain_from_a_change(solved))
+    best = max(suspects, key=gain_of)
+    if gain_of(best) < _price(solved, best):
         return None
-    size = _SIZE_MARGIN * _relative(solved, math.sqrt(np.mean(np.abs(solved.offsets.leftover_v) ** 2)) * 2)
-    trials: dict[int, Round] = {}
+    rows = _as_good(sorted({*gaps, *suspects}), best, gain_of)
+    best = max(rows, key=gain_of)
+    if best in sudden:
+        rows = [best]
+    # The change may fall inside one of the stretches, or inside a wild one beside them.
+    reach_s = LONGEST_BRIDGE_S if best in sudden or best in gaps else _VAGUE_S
+    bounds_s = (float(time_s[rows[0]] - reach_s), min(float(time_s[rows[-1] + 1] + reach_s), 0.0))
+    return FluxChange(float(time_s[best : best + 2].mean()), _expected_size(solved, best), *bounds_s)
 
-    def cost(row: int) -> float:
-        if row not in trials:
-            change = FluxChange(float(time_s[row : row + 2].mean()), size, float(time_s[row]), float(time_s[row + 1]))
-            trials[row] = improve(Solved.at(solved.data, with_change(base.model, change), solved.weights), search=False)
-        return trials[row].cost
 
-    peak, gaps = int(np.argmax(excess)), np.flatnonzero(np.diff(time_s) > LONGEST_BRIDGE_S).tolist()
-    places = sorted({peak, *gaps})
-    best = min([peak, *sorted(gaps, key=lambda row: -excess[row])[:1]], key=cost)
-    if cost(best) > base.cost - _PRICE:
-        return None
-    first = last = places.index(best)
-    while first > 0 and cost(places[first - 1]) < cost(best) + _AS_GOOD:
-        first, best = first - 1, min(best, places[first - 1], key=cost)
-    while last + 1 < len(places) and cost(places[last + 1]) < cost(best) + _AS_GOOD:
-        last, best = last + 1, min(best, places[last + 1], key=cost)
+def needless_change(solved: Solved) -> FluxChange | None:
+    """One that no longer pays its price, now that the others are known and the priors are chosen."""
 
-    rows = [row for row in places[first : last + 1] if cost(row) < cost(best) + _AS_GOOD]
-    vague_s = 0.0 if best in gaps else _VAGUE_S
-    found = trials[best]
-    (change,) = set(found.model.flux_changes) - set(base.model.flux_changes)
-    change = change._replace(earliest_s=time_s[rows[0]] - vague_s, latest_s=min(time_s[rows[-1] + 1] + vague_s, 0.0))
-    return found._replace(model=with_change(replace(found.model, flux_changes=base.model.flux_changes), change))
+    def cost(changes: tuple[FluxChange, ...]) -> float:
+        return Solved.at(solved.data, replace(solved.model, flux_changes=changes), solved.weights, solved.offsets).cost
+
+    changes = solved.model.flux_changes
+    with_all = cost(changes) if changes else 0.0
+    for change in changes:
+        row = int(np.searchsorted(solved.data.time_s, change.time_s)) - 1
+        if cost(tuple(other for other in changes if other != change)) - with_all < _price(solved, row):
+            return change
+    return None
 
 
 def relative_size(solved: Solved, number: int) -> tuple[float, float]:
@@ -107,10 +105,67 @@ def relative_size(solved: Solved, number: int) -> tuple[float, float]:
     return size, size * math.hypot(_LEAST_SIZE_ERROR, _SIZE_ERROR_UNSEEN * unseen)
 
 
-def _leftover(solved: Solved) -> Complexes:
-    """In units of the noise, with a column for each low harmonic."""
-    low = zip(solved.data.low.harmonics, solved.templates, strict=False)
-    return solved.offsets.leftover_v * np.array([t.gain / np.sqrt(h.variance_v2) for h, t in low]).T
+def _possible_rows(solved: Solved) -> Bools:
+    """For each stretch but the last: whether a new change could come right after it."""
+    time_s = solved.data.time_s
+    possible = np.ones(len(time_s) - 1, bool)
+    for edge in (0, len(time_s), *np.searchsorted(time_s, [change.time_s for change in solved.model.flux_changes])):
+        possible[max(edge - _LEAST_STRETCHES, 0) : edge + _LEAST_STRETCHES - 1] = False
+    return possible
+
+
+def _price(solved: Solved, row: int) -> float:
+    return _PRICE + _PRICE_PER_STRETCH * min(row + 1, len(solved.data.time_s) - row - 1)
+
+
+def _versions(solved: Solved) -> tuple[Complexes, Complexes]:
+    """Two places to look for a jump. The leftover is the more sensitive, but a poor template rings a period away."""
+    noise_v = np.sqrt([one.variance_v2 for one in solved.data.low.harmonics]).T
+    return np.array([t.value_v for t in solved.templates[:LOW]]).T / noise_v, solved.offsets.leftover_v / noise_v
+
+
+def _sudden_row(solved: Solved, values: Complexes, possible: Bools) -> int | None:
+    """Where the change between neighbours is furthest from what the slopes on both sides foretell."""
+    rows = np.flatnonzero(solved.weights.kept)
+    step_s = np.diff(solved.data.time_s[rows])
+    close = step_s <= 2 * LONGEST_BRIDGE_S
+    slopes = np.diff(values[rows], axis=0) / (step_s[:, None] + TINY)
+    foretold = np.column_stack([local_median(column) for column in (slopes * close[:, None]).T])
+    jumps = np.sum(np.abs((slopes - foretold) * step_s[:, None]) ** 2, axis=1) / 2
+    usual = uniform_filter1d(np.minimum(jumps, percentile_filter(jumps * close, 80, _NEARBY)), _NEARBY)
+    excess = np.where(close & possible[rows[:-1]] & (jumps > _SUDDEN_CHI2), jumps / np.maximum(usual, 1), 0)
+    return int(rows[np.argmax(excess)]) if excess.max(initial=0) > _SUDDEN_RATIO else None
+
+
+def _gain_from_a_change(solved: Solved) -> Callable[[int], float]:
+    data, model, own = solved.data, solved.model, solved.offsets
+    weights = from_residuals(data, Solved.at(data, model, solved.weights, own).templates, white_only=True)
+    without = Solved.at(data, model, weights, own).cost
+
+    def gain_of(row: int) -> float:
+        change = FluxChange(float(data.time_s[row : row + 2].mean()), _expected_size(solved, row), 0.0, 0.0)
+        return without - Solved.at(data, replace(model, flux_changes=(*model.flux_changes, change)), weights, own).cost
+
+    return gain_of
+
+
+def _expected_size(solved: Solved, row: int) -> float:
+    """From the leftover on the shorter side, which one template fits the worse."""
+    leftover_v2 = np.sum(np.abs(solved.offsets.leftover_v) ** 2, axis=1)
+    return _SIZE_MARGIN * _relative(
+        solved, math.sqrt(max(leftover_v2[: row + 1].mean(), leftover_v2[row + 1 :].mean()))
+    )
+
+
+def _as_good(places: list[int], start: int, gain_of: Callable[[int], float]) -> list[int]:
+    """Climb from `start` both ways. Returns the places that are about as good as the best."""
+    seen = [start]
+    for onward in (places[: places.index(start)][::-1], places[places.index(start) + 1 :]):
+        for place in onward:
+            if gain_of(place) < max(map(gain_of, seen)) - _AS_GOOD:
+                break
+            seen.append(place)
+    return sorted(place for place in seen if gain_of(place) > max(map(gain_of, seen)) - _AS_GOOD)
 
 
 def _relative(solved: Solved, size_v: float) -> float:
@@ -124,7 +179,8 @@ def _phase_bins(model: Model, time_s: Floats) -> Ints:
 def _split_chi2(solved: Solved) -> Floats:
     """After each stretch: how much better two means fit each polhode phase than one, less twice what noise gives."""
     kept = solved.weights.kept
-    leftover = solved.offsets.leftover_v * np.sqrt([t.weight for t in solved.templates[:LOW]]).T
+    leftover = _versions(solved)[1]
+    leftover /= np.sqrt([max(white_chi2(column), 1) for column in leftover.T])
     member = (_phase_bins(solved.model, solved.data.time_s)[:, None] == np.arange(_PHASE_BINS)) & kept[:, None]
     before, sums = np.cumsum(member, axis=0), np.cumsum(member[:, :, None] * leftover[:, None, :], axis=0)
     part = before / np.maximum(before[-1], 1)

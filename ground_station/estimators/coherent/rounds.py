@@ -46,8 +46,11 @@ class Solved:
     templates: Sequence[Template]
 
     @classmethod
-    def at(cls, data: Data, model: Model, weights: Weights) -> "Solved":
+    def at(cls, data: Data, model: Model, weights: Weights, own: tracking.Offsets | None = None) -> "Solved":
+        """With `own`, each stretch has its own phase and gain on top of the model's."""
         spin, polhode, gain = model.spin.at(data.time_s), model.polhode(data.time_s), np.exp(model.gain.at(data.time_s))
+        if own:
+            spin, gain = spin + own.cycles, gain * np.exp(own.log_gain)
         templates = [
             Template(one, model, Phases(spin[one.rows], polhode[one.rows], gain[one.rows]), weights.of(column, one))
             for column, one in enumerate(data.harmonics)
@@ -64,6 +67,16 @@ class Solved:
         ]
         value_v, model_v = np.array([t.value_v for t in low]).T, np.array([t.model_v for t in low]).T
         return tracking.measure(np.array([t.n for t in low]), value_v, model_v, np.array(weight).T)
+
+    @cached_property
+    def tone_residual(self) -> Floats:
+        residual = self.data.tone.log_gain - self.model.gain.at(self.data.time_s)
+        return residual - np.average(residual, weights=self.data.tone.weight)
+
+    @property
+    def cost(self) -> float:
+        from_tone = float(self.data.tone.weight @ self.tone_residual**2) / 2
+        return sum(template.cost for template in self.templates) + from_tone
 
     @property
     def sin_gamma(self) -> float:
@@ -168,7 +181,7 @@ def improve(solved: Solved, *, search: bool) -> Round:
     )
     if search:
         moved = replace(moved, spin=_placed(spin, solved, solved.phases), gain=_placed(gain, solved, solved.gains))
-    cost = sum(template.cost for template in solved.templates) + prior_cost + polhode.cost + spin.cost + gain.cost
+    cost = solved.cost + prior_cost + polhode.cost + spin.cost + gain.cost
     movement = float(change @ information @ change) / len(knots_s)
     return Round(solved, moved, spin, gain, polhode.covariance, cost, movement)
 
@@ -194,10 +207,21 @@ def _equations(solved: Solved, knots_s: Floats) -> _Equations:
         factor = np.r_[np.full(count, 2j * np.pi * template.n), np.ones(size - count)]
         information += 2 * (factor.conj()[:, None] * gram[np.ix_(columns, columns)] * factor).real
         gradient += 2 * (factor.conj() * pull[columns]).real
+    from_tone = _gain_by_tone(solved, knots_s)
+    information[count : 2 * count, count : 2 * count] += from_tone.information
+    gradient[count : 2 * count] += from_tone.gradient
     # A constant phase or gain is the templates' affair, so the equations are made blind to both.
     blind = np.eye(size) - block_diag(*[np.full((count, count), 1 / count)] * 2, np.zeros((len(POLHODE_POWERS),) * 2))
     information, gradient = blind @ information @ blind, blind @ gradient
     return _Equations(information, gradient, slice(count), slice(count, 2 * count), slice(2 * count, size))
+
+
+def _gain_by_tone(solved: Solved, knots_s: Floats) -> Normal:
+    """With the tone's own size solved for."""
+    hats, weight = interpolator(knots_s, solved.data.time_s), solved.data.tone.weight
+    weighted, totals = hats.multiply(weight[:, None]), hats.T @ weight
+    information = (hats.T @ weighted).toarray() - np.outer(totals, totals) / weight.sum()
+    return Normal(information, weighted.T @ solved.tone_residual)
 
 
 def _eliminate_polhode(equations: _Equations) -> _Eliminated:

@@ -12,24 +12,34 @@ from ground_station.estimators.coherent.weights import Weights, from_residuals
 from ground_station.estimators.timing.course import Order
 
 NO_CONVERGENCE = "the fit did not converge"
-_MAX_ROUNDS = 12
+_MAX_ROUNDS = 10
+_ROUGH_ROUNDS = 4
 # As χ² for each knot. What a step leaves undone is of second order: nothing, after one of five sigmas.
 _SETTLED = 25.0
 _NEARLY_SETTLED = 1e4  # a fit that ends above this has failed
 _SAME_SCALE = 1.3  # weights that change by less than this factor are not worth solving the templates again
 
 
-def settle(data: Data, model: Model, weights: Weights | None = None) -> Round:
-    """With no `weights` the model is taken to be rough, and the first round looks for no steps."""
+def settle(data: Data, model: Model, weights: Weights | None = None, *, roughly: bool = False) -> Round:
+    """With no `weights` the model is new, and the first round looks for no steps.
+
+    `roughly` gives up early and without complaint, for a model that may still lack a flux change.
+    """
     search, weights = weights is not None, weights or Weights.stated(data)
-    for _ in range(_MAX_ROUNDS):
+    for _ in range(_ROUGH_ROUNDS if roughly else _MAX_ROUNDS):
         last = improve(solved_and_weighted(data, model, weights), search=search)
-        if search and last.movement < _SETTLED and _breaks(data, model) == _breaks(data, last.model):
+        last = last._replace(model=_without_whole_turns(last.model))
+        if search and is_settled(last):
             return last
-        model, weights, search = _without_whole_turns(last.model), last.solved.weights, True
-    if not last.movement < _NEARLY_SETTLED:
+        model, weights, search = last.model, last.solved.weights, True
+    if not roughly and not last.movement < _NEARLY_SETTLED:
         raise Undecided(NO_CONVERGENCE)
     return last
+
+
+def is_settled(last: Round) -> bool:
+    data = last.solved.data
+    return last.movement < _SETTLED and _breaks(data, last.solved.model) == _breaks(data, last.model)
 
 
 def solved_and_weighted(data: Data, model: Model, weights: Weights, *, white_only: bool = False) -> Solved:

@@ -98,30 +98,33 @@ class Evidence:
         timed = [place for place, step in enumerate(steps) if step.order > Order.JUMP and (step.sharp or loosely)]
         shapes = [step.shape(self.knots_s) for step in (*steps, *(steps[place].lead for place in timed))]
         columns = np.column_stack([self._term_columns, *shapes])
-        design, data = self.rotations @ columns, self.data(steps)
+        apart = self._apart_from_the_trend(columns)
+        design, data = self.rotations @ (columns @ apart), self.data(steps)
         scales = _SCALES / np.maximum(self._values[:, -1:], _NEGLIGIBLE_SIZE)
         weights = 1 / (1 + scales[:, :, None] * self._values[:, None, :])
+        coefficients, covariance, cost = _least_squares(design, data, weights, self.course.terms.prior_sizes)
+        return Levels(
+            mixture=np.repeat(np.arange(len(self.mixtures)), len(_SCALES)),
+            scale=scales.ravel(),
+            weights=weights.reshape(len(cost), -1),
+            design=self.rotations @ columns,
+            coefficients=coefficients @ apart.T,
+            covariance=apart @ covariance @ apart.T,
+            log_evidence=-cost / 2,
+            timed=timed,
+        )
 
-        both = np.concatenate([design, data[:, :, None]], axis=2)
-        products = (both[:, :, :, None] * both[:, :, None, :]).reshape(*data.shape, -1)
-        sums = (weights @ products).reshape(-1, both.shape[2], both.shape[2])
-        normal, gradient, chi2 = sums[:, :-1, :-1], sums[:, :-1, -1], sums[:, -1, -1]
-        sizes = np.maximum(self.course.terms.prior_sizes, _NEGLIGIBLE_SIZE)
-        terms = np.arange(len(sizes))
-        normal[:, terms, terms] += sizes**-2.0
+    def _apart_from_the_trend(self, columns: Floats) -> Floats:
+        """The change of variables that takes the free polynomial out of each step's column.
 
-        unit = (np.diagonal(normal, axis1=1, axis2=2) + _NEGLIGIBLE_SIZE) ** -0.5
-        to_unit = unit[:, :, None] * unit[:, None, :]
-        scaled = normal * to_unit + _RIDGE * np.eye(columns.shape[1])
-        covariance = np.linalg.inv(scaled) * to_unit
-        coefficients = (covariance @ gradient[:, :, None])[:, :, 0]
-        # Each step's prior is taken to scale with its error, so it has a fixed price and is not in this determinant.
-        terms_volume = np.linalg.slogdet(scaled[:, : len(sizes), : len(sizes)])[1] - 2 * np.log(unit[:, terms]).sum(1)
-        terms_volume += 2 * np.log(sizes[np.isfinite(sizes)]).sum()
-        weights = weights.reshape(len(sums), -1)
-        cost = chi2 - np.vecdot(gradient, coefficients) - np.log(weights).sum(axis=1) + terms_volume
-        mixture = np.repeat(np.arange(len(self.mixtures)), len(_SCALES))
-        return Levels(mixture, scales.ravel(), weights, design, coefficients, covariance, -cost / 2, timed)
+        A step near the end is all but that polynomial, and the equations would lose every digit.
+        """
+        free, first_step = self.course.terms.free_count, len(self.course.coefficients)
+        sizes = np.abs(columns[:, :free]).max(axis=0)
+        shared = np.linalg.lstsq(columns[:, :free] / sizes, columns[:, first_step:])[0] / sizes[:, None]
+        apart = np.eye(columns.shape[1])
+        apart[1:free, first_step:] = -shared[1:]  # the data are blind to the constant
+        return apart
 
     def walk_of(self, levels: Levels, level: int) -> Walk:
         return self.mixtures[int(levels.mixture[level])].times(float(levels.scale[level]))
@@ -159,6 +162,12 @@ class Evidence:
 
     def best_course(self, steps: Sequence[Step], levels: Levels) -> Course:
         """At the likeliest level. The walk is its covariance times the weighted residual."""
+        if levels.timed:  # a step may not get to where its lead asks, so the rest is fitted again where it does get
+            moved = self.moved(steps, levels)
+            held = [replace(step, sharp=False) for step in moved]
+            course = self.best_course(held, self.fit(held))
+            sized = (replace(step, size=new.size) for step, new in zip(moved, course.steps, strict=True))
+            return replace(course, steps=tuple(sized))
         level, terms = levels.best, self.course.terms
         mixture, solved = levels.mixture[level], levels.coefficients[level]
         residual = self.data(steps)[mixture] - levels.design[mixture] @ solved
@@ -166,4 +175,28 @@ class Evidence:
         walk = covariance @ (self.rotations[mixture].T @ (levels.weights[level] * residual))
         coefficients = solved[: len(self.course.coefficients)].copy()
         coefficients[: terms.free_count] += self.course.coefficients[: terms.free_count]
-        return Course(terms, coefficients, self.moved(steps, levels), self.knots_s, walk)
+        return Course(terms, coefficients, self.sized(steps, levels), self.knots_s, walk)
+
+
+def _least_squares(design: Floats, data: Floats, weights: Floats, prior_sizes: Floats) -> tuple[Floats, Floats, Floats]:
+    """The coefficients, their covariance and −2 ln(evidence), at every level. The first columns have the priors."""
+    count, sizes = design.shape[2], np.maximum(prior_sizes, _NEGLIGIBLE_SIZE)
+    terms = np.arange(len(sizes))
+    products = (design[:, :, :, None] * design[:, :, None, :]).reshape(*data.shape, -1)
+    normal = (weights @ products).reshape(-1, count, count)
+    normal[:, terms, terms] += sizes**-2.0
+    gradient = (weights @ (design * data[:, :, None])).reshape(-1, count)
+
+    unit = (np.diagonal(normal, axis1=1, axis2=2) + _NEGLIGIBLE_SIZE) ** -0.5
+    to_unit = unit[:, :, None] * unit[:, None, :]
+    scaled = normal * to_unit + _RIDGE * np.eye(count)
+    covariance = np.linalg.inv(scaled) * to_unit
+    coefficients = (covariance @ gradient[:, :, None])[:, :, 0]
+
+    # From the residual itself. The normal equations give χ² as a difference of two numbers that may be 10¹² each.
+    residual = data[:, None, :] - coefficients.reshape(len(design), -1, count) @ design.mT
+    chi2 = np.vecdot(weights, residual**2).ravel() + np.sum((coefficients[:, terms] / sizes) ** 2, axis=1)
+    # Each step's prior is taken to scale with its error, so it has a fixed price and is not in this determinant.
+    terms_volume = np.linalg.slogdet(scaled[:, : len(sizes), : len(sizes)])[1] - 2 * np.log(unit[:, terms]).sum(1)
+    terms_volume += 2 * np.log(sizes[np.isfinite(sizes)]).sum()
+    return coefficients, covariance, chi2 - np.log(weights).sum(axis=2).ravel() + terms_volume

@@ -17,6 +17,7 @@ from protocol.instrument import Floats
 PRICE = 16.0
 _PRICE_TO_STAY = 12.0  # lower, so that a marginal step does not come and go
 MAX_STEPS = 12
+_NEW_STEPS = 3  # in one search. A model that is still far off would fill up with steps that the next round drops.
 _CLEARLY_BETTER = 0.5  # a step moves only for this much
 CERTAIN_SIGMAS = 1e4  # nothing else explains such a step, and its χ² is too large to compare by
 _RETIMINGS = 8  # Gauss–Newton steps; each can move a step by one knot
@@ -34,7 +35,7 @@ class Place(NamedTuple):
 def choose_steps(evidence: Evidence, orders: Sequence[Order]) -> tuple[Step, ...]:
     """From the course's own steps: review them, then add the best one while it pays, and review again."""
     steps = _reviewed(evidence, evidence.course.steps, orders)
-    for _ in range(MAX_STEPS):
+    for _ in range(_NEW_STEPS):
         candidates = scan(evidence, steps, orders)
         if len(steps) == MAX_STEPS or candidates.gain.max() < _PRICE_TO_STAY:
             break
