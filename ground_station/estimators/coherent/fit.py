@@ -102,8 +102,7 @@ def _refine(data: Data, start: Model) -> Round:
     if not is_settled(last):
         last = settle(data.low, last.model, last.solved.weights)
     last = choose_priors(baseline(last))
-    while change := flux.needless_change(last.solved):
-        kept = tuple(other for other in last.model.flux_changes if other != change)
+    while (kept := flux.fewer_changes(last.solved)) is not None:
         last = choose_priors(baseline(settle(data.low, replace(last.model, flux_changes=kept), last.solved.weights)))
     checks.require_only_noise(last.solved)
     upper = [harmonic for harmonic in data.harmonics[LOW:] if is_overdetermined(harmonic, last.model)]

@@ -72,9 +72,10 @@ def next_change(solved: Solved) -> FluxChange | None:
     return FluxChange(float(time_s[best : best + 2].mean()), _expected_size(solved, best), *bounds_s)
 
 
-def needless_change(solved: Solved) -> FluxChange | None:
-    """One that no longer pays its price, now that the others are known and the priors are chosen."""
+def fewer_changes(solved: Solved) -> tuple[FluxChange, ...] | None:
+    """Without one that no longer pays its price, now that the others are known and the priors are chosen."""
 
+    @cache
     def cost(changes: tuple[FluxChange, ...]) -> float:
         return Solved.at(solved.data, replace(solved.model, flux_changes=changes), solved.weights, solved.offsets).cost
 
@@ -82,8 +83,13 @@ def needless_change(solved: Solved) -> FluxChange | None:
     with_all = cost(changes) if changes else 0.0
     for change in changes:
         row = int(np.searchsorted(solved.data.time_s, change.time_s)) - 1
-        if cost(tuple(other for other in changes if other != change)) - with_all < _price(solved, row):
-            return change
+        others = tuple(other for other in changes if other != change)
+        # A neighbour that was found later may be the same change in its right place, with too small a prior.
+        widened = tuple(
+            other._replace(expected_size=max(other.expected_size, change.expected_size)) for other in others
+        )
+        if cost(fewer := min({others, widened}, key=cost)) - with_all < _price(solved, row):
+            return fewer
     return None
 
 

@@ -33,9 +33,25 @@ class Place(NamedTuple):
 
 
 def choose_steps(evidence: Evidence, orders: Sequence[Order]) -> tuple[Step, ...]:
-    """From the course's own steps: review them, then add the best one while it pays, and review again."""
-    steps = _reviewed(evidence, evidence.course.steps, orders)
-    for _ in range(_NEW_STEPS):
+    """From the course's own steps: review them, and add more while they pay."""
+    steps = _added_to(_reviewed(evidence, evidence.course.steps, orders), evidence, orders, _NEW_STEPS)
+    if len(steps) > 1 and len(steps) == len(evidence.course.steps):
+        # One step can pass for its echoes, whole polhode periods away, and no single change leads back from them.
+        sigmas = evidence.sigmas(steps, evidence.fit(steps, loosely=True))[0]
+        certain = [step for step, sigma in zip(steps, sigmas, strict=True) if abs(step.size) > CERTAIN_SIGMAS * sigma]
+        afresh = _added_to(certain, evidence, orders, len(steps) - len(certain))
+        if _worth(evidence, afresh) > _worth(evidence, steps) + PRICE - _PRICE_TO_STAY:
+            steps = afresh
+    return tuple(sorted(steps, key=lambda step: step.time_s))
+
+
+def _worth(evidence: Evidence, steps: Sequence[Step]) -> float:
+    return evidence.fit(steps).score - _PRICE_TO_STAY * len(steps)
+
+
+def _added_to(steps: Sequence[Step], evidence: Evidence, orders: Sequence[Order], most: int) -> Sequence[Step]:
+    """The best new step, while it pays. All are reviewed after each."""
+    for _ in range(most):
         candidates = scan(evidence, steps, orders)
         if len(steps) == MAX_STEPS or candidates.gain.max() < _PRICE_TO_STAY:
             break
@@ -43,7 +59,7 @@ def choose_steps(evidence: Evidence, orders: Sequence[Order]) -> tuple[Step, ...
         if evidence.fit(more).score - evidence.fit(steps).score < PRICE:
             break
         steps = _reviewed(evidence, more, orders) if steps else more
-    return tuple(sorted(steps, key=lambda step: step.time_s))
+    return steps
 
 
 def retimed(evidence: Evidence, steps: Sequence[Step]) -> tuple[Step, ...]:
