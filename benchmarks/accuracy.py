@@ -1,6 +1,6 @@
 """Every stage against the truth, over populations of simulated rotors.
 
-python -m benchmarks.accuracy [rigid] [hard] [flight] [paper] [spindown] [--count N] [--first-seed N]
+python -m benchmarks.accuracy [part ...] [--count N] [--first-seed N]
 """
 
 import argparse
@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks import rotors
+from benchmarks import disturbed, rotors
 from benchmarks.bounds import Bounds
+from benchmarks.disturbed import rms
 from benchmarks.table import print_table
 from gpb.display.units import small_hz
 from ground_station.offline import analyse, pipeline_for
@@ -63,10 +64,6 @@ def run_rotor(scenario, seed, gyro=1, hours=24, refit_hours=4):
 def run_all(jobs):
     with ProcessPoolExecutor() as pool:
         return [future.result() for future in [pool.submit(run_rotor, *job) for job in jobs]]
-
-
-def rms(values):
-    return float(np.sqrt(np.mean(np.square(values))))
 
 
 def summary(outcomes, stage):
@@ -159,7 +156,7 @@ def spindown(seeds):
 
 
 def main():
-    parts = {part.__name__: part for part in (rigid, hard, flight, paper, spindown)}
+    parts = {part.__name__: part for part in (rigid, hard, flight, paper, spindown, *disturbed.PARTS)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--count", type=int, help="rotors in each population")

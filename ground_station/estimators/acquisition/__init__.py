@@ -9,6 +9,7 @@ The waveform repeats each polhode period, so data one period apart differ only b
 Each step says when the data leave it undecided.
 """
 
+from ground_station.estimators.acquisition.fluxon_count import require_more_than_one_pair
 from ground_station.estimators.acquisition.lock import lock_on
 from ground_station.estimators.acquisition.multiple import (
     MeanOffset,
@@ -32,6 +33,7 @@ __all__ = [
     "mean_offset",
     "phase_coverage",
     "require_clear_multiple",
+    "require_more_than_one_pair",
     "require_revisits",
     "revisited_lags",
 ]

@@ -30,13 +30,12 @@ class Twins(NamedTuple):
     product_v2: Complexes  # 0 where either end falls in a gap
 
 
-def lock_on(series: list[Series], period_s: float, rough_hz: float, expected_offset: float | None = None) -> Lock:
-    """`expected_offset` is ⟨1 − cos γ⟩, if an ephemeris gives it."""
+def lock_on(series: list[Series], period_s: float, rough_hz: float) -> Lock:
     twins = find_twins(series[0], period_s, rough_hz)
     decay_hz_per_s = decay_from_neighbours(twins)
     offset_hz = offset_modulo_polhode(twins, decay_hz_per_s, period_s)
     offset_hz, decay_hz_per_s = refine(twins, offset_hz, decay_hz_per_s)
-    return choose_multiple(series, Lock(rough_hz + offset_hz, decay_hz_per_s, 1 / period_s), expected_offset)
+    return choose_multiple(series, Lock(rough_hz + offset_hz, decay_hz_per_s, 1 / period_s))
 
 
 def find_twins(first: Series, period_s: float, rough_hz: float) -> Twins:

@@ -15,16 +15,21 @@ from ground_station.estimators.numerics import TINY
 from ground_station.estimators.series import Series
 from protocol.instrument import Complexes, Floats
 
-_USUAL_OFFSET = 0.2  # the mean frequency lies 0 to 0.4 f_p above f_z, for γ up to 55°
+_USUAL_OFFSET = 0.3  # the mean frequency lies 0 to 0.7 f_p above f_z, for γ up to 60°
+# The sidebands' spread gives sin γ only to within these factors, since the pattern's sharpness is not known either.
+_SIN_GAMMA_FACTORS = np.geomspace(0.6, 2, 12)
+_MOST_SIN_GAMMA = 0.92
 # How far the flux pattern makes the offset stray from ⟨1 − cos γ⟩. Both were set on simulated rotors.
 _HARMONIC_SCATTER = 0.2  # over √n, for one harmonic; it is weighed against that harmonic's noise
 _ROTOR_SCATTER = 0.36  # times sin γ/√Σn, for their mean; it guards against harmonics that agree by chance
 _LEAST_VARIANCE = 0.01**2  # keeps the odds finite for a rotor with no polhode to speak of
 _MAX_NOISE = 1e6  # a harmonic with no neighbouring data gets next to no weight, and no overflow
 _SAFE_TURN_RAD = 0.4  # rms between neighbours; the far sidebands turn several times as much
+_SAFE_MULTIPLE_RAD = 2.0
 _LEAST_MEAN_SQUARE_S2 = 0.05  # less than any window gives
 _DROWNED = 100  # noise of 1% of the power is taken to move the offset by 1
-_CLEAR_CHI2 = 18  # twice the log of the odds against the nearest other multiple: about 10,000 to 1
+_CLEAR_CHI2 = 12  # by which the nearest other multiple must lose, at the γ that suits it best
+_MOST_CHI2 = 30  # beyond this, no multiple explains the offset
 _COVERAGE_BINS = 32  # coarse enough that snapshots 40 s apart skip none, for any period over 1300 s
 
 
@@ -36,11 +41,9 @@ class MeanOffset(NamedTuple):
     weight: float  # Σn over the harmonics that count
 
 
-def choose_multiple(series: list[Series], lock: Lock, expected_offset: float | None) -> Lock:
-    """Move f_z by whole multiples of f_p until the mean offset is nearest to what is expected."""
-    if expected_offset is None:
-        expected_offset = _USUAL_OFFSET
-    multiple = round(mean_offset(series, lock).value - expected_offset)
+def choose_multiple(series: list[Series], lock: Lock) -> Lock:
+    """Move f_z by whole multiples of f_p until the mean offset is nearest to the usual one."""
+    multiple = round(mean_offset(series, lock).value - _USUAL_OFFSET)
     return replace(lock, frequency_hz=lock.frequency_hz + multiple * lock.polhode_frequency_hz)
 
 
@@ -67,7 +70,9 @@ def _offset_and_weight(harmonic: Series, lock: Lock) -> tuple[float, float]:
     per_offset_v2 = 2 * np.pi * n * lock.polhode_frequency_hz * (np.abs(turned_v2) @ step_s) + TINY
     offset = float(np.abs(turned_v2) @ np.angle(turned_v2) / per_offset_v2)
     noise = min(harmonic.variance_v2.sum() / per_offset_v2, _MAX_NOISE)
-    if np.abs(turned_v2) @ np.angle(turned_v2) ** 2 > _SAFE_TURN_RAD**2 * np.abs(turned_v2).sum():
+    spread = np.abs(turned_v2) @ np.angle(turned_v2) ** 2 > _SAFE_TURN_RAD**2 * np.abs(turned_v2).sum()
+    # A wrong multiple would turn the phase by this much, and a whole turn would look like none.
+    if spread or per_offset_v2 > _SAFE_MULTIPLE_RAD * np.abs(turned_v2).sum():
         offset, noise = _offset_within_stretches(harmonic, lock)
     return offset, 1 / (1 / n + noise**2 / _HARMONIC_SCATTER**2)
 
@@ -84,15 +89,14 @@ def _offset_within_stretches(harmonic: Series, lock: Lock) -> tuple[float, float
     return float(power_v2 @ above_hz / per_offset_v2), min(noise, _MAX_NOISE)
 
 
-def require_clear_multiple(
-    offset: MeanOffset, *, expected: float, expected_sigma: float, sin_gamma: float, coverage: float
-) -> None:
-    """Raise unless the offset is far nearer to `expected` than it would be for the next multiple."""
+def require_clear_multiple(offset: MeanOffset, *, sin_gamma: float, coverage: float) -> None:
+    """Raise unless some likely γ explains the offset far better than any explains it for the next multiple."""
+    sines = np.minimum(sin_gamma * _SIN_GAMMA_FACTORS, _MOST_SIN_GAMMA)
     # The scatter between rotors grows when only part of the polhode is seen.
-    scatter = max(offset.scatter, _ROTOR_SCATTER * sin_gamma / math.sqrt(offset.weight * coverage))
-    variance = scatter**2 + expected_sigma**2 + _LEAST_VARIANCE
-    miss = abs(offset.value - expected)
-    if ((1 - miss) ** 2 - miss**2) / variance < _CLEAR_CHI2:
+    scatter = np.maximum(offset.scatter, _ROTOR_SCATTER * sines / math.sqrt(offset.weight * coverage))
+    expected, variance = 1 - np.sqrt(1 - sines**2), scatter**2 + _LEAST_VARIANCE
+    chosen, below, above = (np.min((offset.value + other - expected) ** 2 / variance) for other in (0, -1, 1))
+    if min(below, above) - chosen < _CLEAR_CHI2 or chosen > _MOST_CHI2:
         raise Undecided("the multiple of the polhode frequency is not clear")
 
 

@@ -1,6 +1,5 @@
 """What must hold before a fit is believed. Each raises `Undecided` with the reason."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -45,12 +44,7 @@ def _without_spin(data: Data, solved: Solved) -> tuple[list[Series], Lock]:
 
 def require_clear_multiple(data: Data, solved: Solved) -> None:
     series, lock = _without_spin(data, solved)
-    sin_gamma = min(solved.sin_gamma, 0.9)
-    expected = min(1 - math.sqrt(1 - sin_gamma**2), 0.35)
-    acquisition.require_clear_multiple(
-        acquisition.mean_offset(series, lock),
-        expected=expected,
-        expected_sigma=0.35 * expected,
-        sin_gamma=sin_gamma,
-        coverage=acquisition.phase_coverage(series[0].time_s, lock.polhode_frequency_hz),
-    )
+    coverage = acquisition.phase_coverage(series[0].time_s, lock.polhode_frequency_hz)
+    offset = acquisition.mean_offset(series, lock)
+    acquisition.require_clear_multiple(offset, sin_gamma=solved.sin_gamma, coverage=coverage)
+    acquisition.require_more_than_one_pair(series, solved.sin_gamma)

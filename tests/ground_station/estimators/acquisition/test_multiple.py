@@ -14,7 +14,7 @@ from ground_station.estimators.acquisition.multiple import choose_multiple
 from tests.ground_station.estimators.made import PERIOD_S, TRUE_LOCK, series_of, times_s
 
 TIME_S = times_s(3 * PERIOD_S / 3600, seen_part=1)
-CLEAR = {"offset": MeanOffset(0.1, 0.02, 9), "expected": 0.1, "expected_sigma": 0, "sin_gamma": 0.4, "coverage": 1}
+CLEAR = {"offset": MeanOffset(0.1, 0.02, 9), "sin_gamma": 0.4, "coverage": 1}
 
 
 def moved(multiple):
@@ -33,23 +33,23 @@ def test_a_harmonic_lost_in_noise_does_not_count():
 
 
 @pytest.mark.parametrize("multiple", [-2, -1, 0, 1, 3])
-@pytest.mark.parametrize(("offset", "expected"), [(0, None), (0.6, None), (0.8, 0.8)])
-def test_the_right_multiple_is_chosen(multiple, offset, expected):
-    lock = choose_multiple(series_of(TIME_S, mean_offset=offset), moved(multiple), expected)
+@pytest.mark.parametrize("offset", [0, 0.6, 0.75])
+def test_the_right_multiple_is_chosen(multiple, offset):
+    lock = choose_multiple(series_of(TIME_S, mean_offset=offset), moved(multiple))
     assert lock.frequency_hz == pytest.approx(TRUE_LOCK.frequency_hz, abs=1e-12)
 
 
 @pytest.mark.parametrize(
     "change",
     [
-        {"offset": MeanOffset(0.59, 0.02, 9)},
+        {"offset": MeanOffset(0.7, 0.1, 9)},
         {"offset": MeanOffset(1.1, 0.02, 9)},
         {"offset": MeanOffset(0.1, 0.25, 9)},
         {"offset": MeanOffset(0.1, 0.02, 0.3)},
-        {"expected_sigma": 0.25},
+        {"offset": MeanOffset(-0.2, 0.02, 9)},
         {"coverage": 1 / 32},
     ],
-    ids=["half way", "the next one", "harmonics disagree", "little weight", "unsure of γ", "little seen"],
+    ids=["half way", "the next one", "harmonics disagree", "little weight", "below f_z", "little seen"],
 )
 def test_each_doubt_alone_makes_the_multiple_unclear(change):
     require_clear_multiple(**CLEAR)
