@@ -113,9 +113,8 @@ def spin_errors(scenario, seed, gyro=1, hours=12, refit_hours=1):
     packets = sorted([*recording.frames, *recording.snapshots], key=lambda packet: packet.start_sample)
     for hour in range(0, hours, refit_hours):
         pipeline.add([p for p in packets if hour <= p.start_sample / SAMPLE_RATE_HZ / 3600 < hour + refit_hours])
-        spins += pipeline.take_spins()
+        spins += pipeline.news
         pipeline.accept(pipeline.fit_job(afresh=False).run())
-        pipeline.take_spins()
     true_hz = [simulator.true_frequency_hz(gyro, "coherent", spin.time_s) for spin in spins]
     rows = zip(spins, true_hz, strict=True)
     return np.array([(s.time_s, s.frequency_hz - hz, s.frequency_sigma_hz, s.quality == "ok") for s, hz in rows])

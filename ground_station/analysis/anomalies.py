@@ -17,7 +17,7 @@ _FAMILIES: dict[AnomalyKind, str] = {
 }
 _SAME_TIME_S = 1800.0  # between intervals; early fits can misplace a weak step by some minutes
 _SURE_OF_THE_KIND = 0.9
-_LONGEST_WAIT_S = 2 * 3600.0  # after this, a step is reported as its likeliest kind
+_LONGEST_WAIT_S = 3600.0  # after this, a step is reported as its likeliest kind
 _EDGE_S = 3600.0  # a step this near the start of a full day was seen better by an earlier fit
 _FULL_DAY_S = 22 * 3600.0
 # A known step is sent again if its sigma or its interval shrinks to this part, or its size moves by this many sigmas.

@@ -41,9 +41,9 @@ class LiveSpin:
         """Start again from a new fit. Returns the spin at the newest stretch, if the fit changes it."""
         self._filter = SpinFilter(timing) if timing else None
         if timing and self._kept:
-            self._kept = self._kept.only(self._kept.time_s > timing.end_s)
+            self._kept = self._kept.only(self._kept.time_s > timing.last_kept_s)
         spins = self._follow()
-        if timing and not spins:
+        if timing and not spins and timing.last_kept_s == timing.end_s:
             reason = None if timing.frequency_sigma_hz <= MAX_SIGMA_HZ else IMPRECISE
             spins = [self._author.spin(timing.end_s, timing.lock.frequency_hz, timing.frequency_sigma_hz, reason)]
         return [spin for spin in spins[-1:] if spin.time_s >= self._newest_s]

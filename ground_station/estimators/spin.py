@@ -49,7 +49,7 @@ class Stretches(NamedTuple):
 
 class SpinFilter:
     def __init__(self, timing: Timing) -> None:
-        self._timing, self.time_s = timing, timing.end_s
+        self._timing, self.time_s = timing, timing.last_kept_s
         forecast_lock = timing.forecast.model.lock
         self._state = np.array(
             [
@@ -81,8 +81,7 @@ class SpinFilter:
             strict=True,
         )
         offsets_hz, variances_hz2, reasons = zip(*(self._step(*row) for row in rows), strict=True)
-        # The template came with the fit's error, which no later stretch can undo.
-        sigma_hz = np.sqrt(np.maximum(variances_hz2, self._timing.covariance[0, 0]))
+        sigma_hz = np.sqrt(variances_hz2)
         frequency_hz = self._timing.forecast.model.spin.rate_at(since_s) + offsets_hz
         return Points(stretches.time_s, frequency_hz, sigma_hz, list(reasons))
 
@@ -92,9 +91,11 @@ class SpinFilter:
         if not unlike and self._agrees(cycles, variance):
             self._update(cycles, variance)
         reason = UNLIKE if unlike else CHANGED if self._wild_count else None
-        if not reason and self._covariance[1, 1] > MAX_SIGMA_HZ**2:
+        # The template came with the fit's error, which no later stretch can undo.
+        variance_hz2 = float(max(self._covariance[1, 1], self._timing.covariance[0, 0]))
+        if not reason and variance_hz2 > MAX_SIGMA_HZ**2:
             reason = CHANGED if self._has_stepped else IMPRECISE
-        return float(self._state[1]), float(self._covariance[1, 1]), reason
+        return float(self._state[1]), variance_hz2, reason
 
     def _predict(self, step_s: float) -> None:
         """A random walk in the phase from the clock, and one in the frequency from torque."""

@@ -20,7 +20,7 @@ class Estimate(Message):
     frequency_sigma_hz: float
     """One standard deviation."""
     decay_rate_hz_per_s: float | None = None
-    """Positive when slowing; the mean over the span."""
+    """Positive when slowing; the mean over the span, or since the last step in it."""
     decay_rate_sigma_hz_per_s: float | None = None
     quality: Quality
     reason: str | None = None

@@ -1,4 +1,4 @@
-"""Stage 5: one phase-connected fit to frames and snapshots, with no ephemeris. docs/science.md has the method."""
+"""Stage 5: one phase-connected fit to frames and snapshots, with no ephemeris. docs/timing.md has the method."""
 
 from collections.abc import Iterator
 from contextlib import suppress

@@ -30,6 +30,7 @@ class Timing:
     """All that later fits and the other stages take from this one. The model's times count from `end_s`."""
 
     end_s: float
+    last_kept_s: float  # any stretch after this was wild, and may be the first after a step
     model: Model
     lock: Lock
     covariance: Floats  # of the frequency and its slope
@@ -84,6 +85,7 @@ def timing_of(last: Round, end_s: float) -> Timing:
     changes = [c._replace(earliest_s=end_s + c.earliest_s, latest_s=end_s + min(c.latest_s, 0)) for c in changes]
     return Timing(
         end_s=end_s,
+        last_kept_s=end_s + float(last.solved.data.time_s[last.solved.weights.kept][-1]),
         model=last.model,
         lock=Lock(float(trend.values[1]), -float(trend.values[2]), last.model.lock.polhode_frequency_hz),
         covariance=covariance,
@@ -98,7 +100,7 @@ def fit_of(rough: Fit, last: Round, timing: Timing) -> Fit:
     """At the last stretch that is not wild, since a wild one may be the first after a step."""
     solved, kept = last.solved, last.solved.weights.kept
     back_s, half_s = float(solved.data.time_s[kept][-1]), solved.data.span_s / 2
-    # The decay is the mean over the span. Its error covers the difference from the decay at the end.
+    # The decay is the mean since its last step. Its error covers the difference from the decay at the end.
     from_cubic = 6 * math.hypot(last.model.spin.coefficients[-1], last.model.spin.terms.cubic_size) / half_s**2
     slopes = np.array([1, 2, 3]) / half_s
     polhode_sigma_hz = math.sqrt(slopes @ last.polhode_covariance @ slopes)
