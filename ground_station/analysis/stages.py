@@ -83,7 +83,8 @@ def _nelder_mead(day: Day, previous: SimplexSolution | None, done: Mapping[Stage
     if previous and previous.inputs == inputs:
         return None
     # Its day ends with the last snapshot, so a gap in the bursts does not wear it down.
-    solution = nelder_mead(day.frames, day.snapshots, day.ephemeris, timing)
+    doubt = done["coherent"].fit.reason if done.get("coherent") and not timing else None
+    solution = nelder_mead(day.frames, day.snapshots, day.ephemeris, timing, doubt)
     return solution and replace(solution, inputs=inputs)
 
 

@@ -97,8 +97,10 @@ def _refine(data: Data, start: Model) -> Round:
     """The low harmonics settle the courses, the flux changes and the priors. The others then sharpen the result."""
     acquisition.require_revisits(data.time_s, 1 / start.lock.polhode_frequency_hz)
     last = settle(data.low, start, roughly=True)
-    while len(last.model.flux_changes) < flux.MAX_CHANGES and (change := flux.next_change(_after(last))):
-        last = settle(data.low, flux.with_change(last.model, change), last.solved.weights, roughly=True)
+    while freer := flux.with_more_freedom(_after(last)):
+        if len(freer.flux_changes) > flux.MAX_CHANGES:
+            raise Undecided(acquisition.MISFIT)
+        last = settle(data.low, freer, last.solved.weights, roughly=True)
     if not is_settled(last):
         last = settle(data.low, last.model, last.solved.weights)
     last = choose_priors(baseline(last))

@@ -11,12 +11,13 @@ from scipy.ndimage import percentile_filter, uniform_filter1d
 from ground_station.estimators.acquisition.revisits import LONGEST_BRIDGE_S
 from ground_station.estimators.coherent.data import LOW
 from ground_station.estimators.coherent.model import FluxChange, Model
+from ground_station.estimators.coherent.priors import wider
 from ground_station.estimators.coherent.rounds import Solved
 from ground_station.estimators.coherent.weights import from_residuals, local_median, white_chi2
 from ground_station.estimators.numerics import TINY
 from protocol.instrument import Bools, Complexes, Floats, Ints
 
-MAX_CHANGES = 5  # each adds about as many unknowns as the first template has
+MAX_CHANGES = 3  # each adds about as many unknowns as the first template has
 _LEAST_STRETCHES = 8  # on each side of a change; fewer are bad stretches
 # A jump between neighbours is suspect above both: in χ², and over the jumps nearby, which a fast polhode makes large.
 _SUDDEN_CHI2 = 60.0
@@ -28,6 +29,7 @@ _SUSPECT_CHI2 = 100.0  # of the running sums, above twice what noise gives them
 # in all of those, and a few bad stretches or a slight misfit do not.
 _PRICE = 40.0
 _PRICE_PER_STRETCH = 0.5
+_NEARLY_AS_WELL = 0.9  # of the evidence for a change; a smooth waveform is far more common than a change
 _AS_GOOD = 8.0  # a place whose evidence is this close may be the one
 _SIZE_MARGIN = 3  # a fit with one template hides most of the change, and a prior that is too wide costs little
 # Relative errors of a change's size: from the harmonics and the common turn that the fit cannot give to it, and from
@@ -37,14 +39,14 @@ _SIZE_ERROR_UNSEEN = 0.5
 _VAGUE_S = 3600.0  # for a change too small to show between two neighbours
 
 
-def with_change(model: Model, change: FluxChange) -> Model:
+def _with_change(model: Model, change: FluxChange) -> Model:
     model = replace(model, flux_changes=tuple(sorted((*model.flux_changes, change))))
     spin, gain = (replace(c, steps=model.apart_from_flux_changes(c.steps)) for c in (model.spin, model.gain))
     return replace(model, spin=spin, gain=gain)
 
 
-def next_change(solved: Solved) -> FluxChange | None:
-    """The best-supported change that the model lacks.
+def with_more_freedom(solved: Solved) -> Model | None:
+    """The model with the best-supported change that it lacks, or with wider priors if they do as well.
 
     Rivals are compared with each stretch's own phase and gain applied, so that no fault in the timing can pass for one.
     """
@@ -58,10 +60,19 @@ def next_change(solved: Solved) -> FluxChange | None:
     if not suspects:
         return None
 
-    gain_of = cache(_gain_from_a_change(solved))
+    gain_from = _gain_from(solved)
+
+    @cache
+    def gain_of(row: int) -> float:
+        change = FluxChange(float(time_s[row : row + 2].mean()), _expected_size(solved, row), 0.0, 0.0)
+        return gain_from(replace(solved.model, flux_changes=(*solved.model.flux_changes, change)))
+
     best = max(suspects, key=gain_of)
     if gain_of(best) < _price(solved, best):
         return None
+    for priors in wider(solved.model.priors):
+        if gain_from(smooth := solved.model.with_priors(priors)) > _NEARLY_AS_WELL * gain_of(best):
+            return smooth
     rows = _as_good(sorted({*gaps, *suspects}), best, gain_of)
     best = max(rows, key=gain_of)
     if best in sudden:
@@ -69,7 +80,8 @@ def next_change(solved: Solved) -> FluxChange | None:
     # The change may fall inside one of the stretches, or inside a wild one beside them.
     reach_s = LONGEST_BRIDGE_S if best in sudden or best in gaps else _VAGUE_S
     bounds_s = (float(time_s[rows[0]] - reach_s), min(float(time_s[rows[-1] + 1] + reach_s), 0.0))
-    return FluxChange(float(time_s[best : best + 2].mean()), _expected_size(solved, best), *bounds_s)
+    change = FluxChange(float(time_s[best : best + 2].mean()), _expected_size(solved, best), *bounds_s)
+    return _with_change(solved.model, change)
 
 
 def fewer_changes(solved: Solved) -> tuple[FluxChange, ...] | None:
@@ -143,16 +155,12 @@ def _sudden_row(solved: Solved, values: Complexes, possible: Bools) -> int | Non
     return int(rows[np.argmax(excess)]) if excess.max(initial=0) > _SUDDEN_RATIO else None
 
 
-def _gain_from_a_change(solved: Solved) -> Callable[[int], float]:
-    data, model, own = solved.data, solved.model, solved.offsets
-    weights = from_residuals(data, Solved.at(data, model, solved.weights, own).templates, white_only=True)
-    without = Solved.at(data, model, weights, own).cost
-
-    def gain_of(row: int) -> float:
-        change = FluxChange(float(data.time_s[row : row + 2].mean()), _expected_size(solved, row), 0.0, 0.0)
-        return without - Solved.at(data, replace(model, flux_changes=(*model.flux_changes, change)), weights, own).cost
-
-    return gain_of
+def _gain_from(solved: Solved) -> Callable[[Model], float]:
+    """In the logarithm of the evidence, of another model over the present one."""
+    data, own = solved.data, solved.offsets
+    weights = from_residuals(data, Solved.at(data, solved.model, solved.weights, own).templates, white_only=True)
+    present = Solved.at(data, solved.model, weights, own).cost
+    return lambda model: present - Solved.at(data, model, weights, own).cost
 
 
 def _expected_size(solved: Solved, row: int) -> float:

@@ -6,6 +6,7 @@
 slowly under damping, and changes at once if a fluxon moves. It is solved for afresh at every step, so it is not here.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -22,6 +23,7 @@ from protocol.instrument import Floats
 # The temperature follows the orbit, and so may the clock and the gain. Larger swings than these are still fitted.
 _ORBIT_CYCLES = (1e-4,)  # about a microsecond
 _ORBIT_LOG_GAIN = (1e-2, 1e-3, 1e-4)  # the logarithm of a large swing has harmonics
+_FEW_LAPS = 12
 _DRIFT_MARGIN = 3  # times the drift in f_p that the damping is expected to cause
 
 
@@ -69,7 +71,15 @@ class Model:
 
     @property
     def breaks_s(self) -> list[float]:
-        return [step.time_s for step in (*self.spin.steps, *self.gain.steps)] + [c.time_s for c in self.flux_changes]
+        """Where a course may jump.
+
+        A phase that few laps have seen lets the template move a jump into another lap. Each lap gets its chance.
+        """
+        steps, period_s = (*self.spin.steps, *self.gain.steps), 1 / self.lock.polhode_frequency_hz
+        laps = math.ceil(self.span_s / period_s)
+        jumps_s = [step.time_s for step in steps if step.order == Order.JUMP and laps <= _FEW_LAPS]
+        echoes_s = [time_s + lap * period_s for time_s in jumps_s for lap in range(-laps, laps + 1)]
+        return [step.time_s for step in steps] + [change.time_s for change in self.flux_changes] + echoes_s
 
     @property
     def lock(self) -> Lock:

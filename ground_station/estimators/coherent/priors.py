@@ -15,6 +15,7 @@ _WEAK_DAMPING = 2.0**-13  # tried on a rotor that seems rigid
 _TO_BELIEVE_DAMPING = 8.0  # it must be 3000 times likelier than none
 _GAMMA_RUNG = 1.2
 _SIN_GAMMA_RANGE = (1e-5, 2.0)  # above 1 stands for a sharper pattern than the spectrum assumes
+_LEAP_RUNGS = 3
 _CLEAR_GAIN = 2.0  # in the logarithm of the evidence, to take a rung
 
 
@@ -22,6 +23,14 @@ def on_the_ladder(sin_gamma: float) -> float:
     """The next rung up, since a prior that is too wide costs little."""
     least, most = _SIN_GAMMA_RANGE
     return float(_GAMMA_RUNG ** math.ceil(math.log(min(max(sin_gamma, least), most), _GAMMA_RUNG)))
+
+
+def wider(priors: Priors) -> list[Priors]:
+    """Several rungs up each ladder, for a template that is far too stiff."""
+    damping = max(priors.damping * _DAMPING_RUNG**_LEAP_RUNGS, TYPICAL_DAMPING)
+    sin_gamma = priors.sin_gamma * _GAMMA_RUNG**_LEAP_RUNGS
+    more_damped = [replace(priors, damping=damping)] if damping <= _DAMPING_RANGE[1] else []
+    return more_damped + ([replace(priors, sin_gamma=sin_gamma)] if sin_gamma <= _SIN_GAMMA_RANGE[1] else [])
 
 
 def baseline(last: Round) -> Round:

@@ -5,15 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from ground_station.estimators.acquisition import Undecided
-from ground_station.estimators.coherent.data import Data
+from ground_station.estimators.coherent.data import LOW, Data
 from ground_station.estimators.coherent.model import Model
 from ground_station.estimators.coherent.rounds import Round, Solved, improve
 from ground_station.estimators.coherent.weights import Weights, from_residuals
-from ground_station.estimators.timing.course import Order
+from ground_station.estimators.timing.course import Order, Step
 
 NO_CONVERGENCE = "the fit did not converge"
 _MAX_ROUNDS = 10
-_ROUGH_ROUNDS = 4
+_LEAST_ROUGH_ROUNDS = 2  # after the first
+_FALLING = 2.0  # misfit counts as noise and keeps the template smooth, so it falls by some factor in each round
 # As χ² for each knot. What a step leaves undone is of second order: nothing, after one of five sigmas.
 _SETTLED = 25.0
 _NEARLY_SETTLED = 1e4  # a fit that ends above this has failed
@@ -23,18 +24,24 @@ _SAME_SCALE = 1.3  # weights that change by less than this factor are not worth 
 def settle(data: Data, model: Model, weights: Weights | None = None, *, roughly: bool = False) -> Round:
     """With no `weights` the model is new, and the first round looks for no steps.
 
-    `roughly` gives up early and without complaint, for a model that may still lack a flux change.
+    `roughly` stops without complaint once the misfit no longer falls, for a model that may still lack a flux change.
     """
     search, weights = weights is not None, weights or Weights.stated(data)
-    for _ in range(_ROUGH_ROUNDS if roughly else _MAX_ROUNDS):
+    for count in range(_MAX_ROUNDS):
         last = improve(solved_and_weighted(data, model, weights), search=search)
-        last = last._replace(model=_without_whole_turns(last.model))
-        if search and is_settled(last):
+        last = last._replace(model=_tidied(last.model))
+        is_falling = _FALLING * _misfit(last.solved.weights) < _misfit(weights)
+        if search and not is_falling and (is_settled(last) or (roughly and count >= _LEAST_ROUGH_ROUNDS)):
             return last
         model, weights, search = last.model, last.solved.weights, True
     if not roughly and not last.movement < _NEARLY_SETTLED:
         raise Undecided(NO_CONVERGENCE)
     return last
+
+
+def _misfit(weights: Weights) -> float:
+    """The geometric mean of the low harmonics' variances over the stated ones."""
+    return float(np.exp(np.mean([np.log(scale.max()) for scale in weights.scales[:LOW]])))
 
 
 def is_settled(last: Round) -> bool:
@@ -64,7 +71,17 @@ def _breaks(data: Data, model: Model) -> list[tuple[int, int]]:
     ]
 
 
-def _without_whole_turns(model: Model) -> Model:
+def _tidied(model: Model) -> Model:
     """A jump by a whole turn is a slip in the unwrapping, and changes nothing."""
-    steps = [replace(s, size=s.size - round(s.size)) if s.order == Order.JUMP else s for s in model.spin.steps]
-    return replace(model, spin=replace(model.spin, steps=tuple(steps)))
+    steps = [replace(s, size=s.size - round(s.size)) if s.order == Order.JUMP else s for s in _merged(model.spin.steps)]
+    gain = replace(model.gain, steps=_merged(model.gain.steps))
+    return replace(model, spin=replace(model.spin, steps=tuple(steps)), gain=gain)
+
+
+def _merged(steps: tuple[Step, ...]) -> tuple[Step, ...]:
+    """Two jumps that were placed between the same stretches are one."""
+    by_place: dict[tuple[Order, float], Step] = {}
+    for step in steps:
+        twin = by_place.get((step.order, step.time_s))
+        by_place[step.order, step.time_s] = replace(step, size=step.size + twin.size) if twin else step
+    return tuple(by_place.values())
