@@ -1,10 +1,7 @@
-"""The first three stages over the whole of the scenario's ranges: is `ok` true?
+"""The first three stages over the whole of the scenario's ranges: is `ok` true?"""
 
-python -m benchmarks.ranges [first seed] [count]
-"""
-
+import argparse
 import math
-import sys
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -172,5 +169,8 @@ def _summary(by_seed: dict[int, list[Errors]]) -> list[object]:
 
 
 if __name__ == "__main__":
-    first_seed, count = map(int, [*sys.argv[1:], *["3000", "300"][len(sys.argv) - 1 :]])
-    first_stages(range(first_seed, first_seed + count))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--first-seed", type=int, default=3000, help="the estimators' constants were set below 3000")
+    parser.add_argument("--count", type=int, default=300)
+    options = parser.parse_args()
+    first_stages(range(options.first_seed, options.first_seed + options.count))

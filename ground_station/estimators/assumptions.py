@@ -15,6 +15,11 @@ SIGNAL_OVER_NOISE = 1700  # the trapped flux: about 1.7 V in 1 mV
 EVEN_OVER_NOISE = 0.3  # even harmonics, which come only from the readout's distortion
 LINE_OVER_NOISE = 0.1  # each line at a multiple of 10 Hz
 
+# The most that the instrument can do. A tone beyond these sizes is the rotor's, wherever it lies.
+MOST_LINE_V = 0.1
+MOST_CALIBRATION_V = 1.0
+SPIN_BAND_HZ = (29.0, 201.0)  # 30 to 200 Hz, with room for the roll and the decay
+
 
 def low_pass_loss(frequency_hz: Floats) -> Floats:
     """Input over output of a second-order Butterworth filter, √(1 + (f/f_c)⁴)."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ground_station.estimators.stretches.causes import REASONS, NoTone
 from ground_station.estimators.stretches.harmonics import Harmonics
 from protocol.instrument import BIN_HZ, Floats
 from protocol.messages import AnomalyKind
@@ -59,7 +60,7 @@ def doubts(harmonics: Harmonics) -> list[str | None]:
         if harmonics.clipped[row]:
             reasons[row] = "the converter clipped"
         elif not harmonics.has_tone[row]:
-            reasons[row] = "no clear tone in this stretch"
+            reasons[row] = REASONS[NoTone(harmonics.no_tone[row])]
         else:
             reasons[row] = "this stretch does not fit the signal model"
     return reasons
@@ -67,6 +68,5 @@ def doubts(harmonics: Harmonics) -> list[str | None]:
 
 def mean_over_harmonics(harmonics: Harmonics) -> Points:
     """Σ w_n f_n with w_n ∝ n²|H_n|². With no tone, only the bin is known."""
-    sigma_hz = np.sqrt(np.vecdot(harmonics.weights**2, harmonics.frequency_variance_hz2))
-    sigma_hz = np.where(harmonics.has_tone, sigma_hz, BIN_HZ)
+    sigma_hz = np.where(harmonics.has_tone, np.sqrt(harmonics.mean_variance_hz2), BIN_HZ)
     return Points(harmonics.time_s, harmonics.mean_frequency_hz, sigma_hz, doubts(harmonics))

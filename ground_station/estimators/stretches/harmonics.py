@@ -1,20 +1,25 @@
 """From readings to harmonics with error bars: the 10 Hz lines and the roll come out, and the noise is pooled."""
 
 from dataclasses import dataclass, fields
-from typing import NamedTuple
 
 import numpy as np
 
 from ground_station.estimators.assumptions import LINE_OVER_NOISE
 from ground_station.estimators.numerics import power_v2
-from ground_station.estimators.stretches.lines import line_phasors, remove_lines
+from ground_station.estimators.stretches.bending import bending_variance_hz2
+from ground_station.estimators.stretches.causes import NoTone
+from ground_station.estimators.stretches.lines import WithoutLines, line_phasors, remove_lines
 from ground_station.estimators.stretches.merged import MERGED_COUNT
-from ground_station.estimators.stretches.model import nearest_lines
-from ground_station.estimators.stretches.noise import output_variance_v2, pooled_noise
-from ground_station.estimators.stretches.pooling import Pool, models_of
-from ground_station.estimators.stretches.readings import Readings, harmonic_weights, split_outputs
-from protocol.instrument import MIDDLE_SAMPLE, SAMPLE_RATE_HZ, Bools, Complexes, Floats, Ints
+from ground_station.estimators.stretches.model import FRAME_MEASURED
+from ground_station.estimators.stretches.noise import Noise, noise_at_outputs_v2, pooled_noise
+from ground_station.estimators.stretches.pooling import Pool, RowModels, models_of
+from ground_station.estimators.stretches.readings import Readings, split_outputs
+from ground_station.estimators.stretches.timing import with_frame_timing_v2
+from ground_station.estimators.stretches.tones import Tones, is_overlapped, is_weak, may_be_lines, measure_tones
+from ground_station.estimators.stretches.waves import nearest_lines
+from protocol.instrument import LINE_PERIOD_SAMPLES, MIDDLE_SAMPLE, SAMPLE_RATE_HZ, Bools, Complexes, Floats, Ints
 
+_ANY_FRAME_KEY = (71_300, 1, 133, 265, 398, 531, 664, 205)  # its first number is a snapshot's key
 _MAX_SHRINK = 0.1  # a tone inside its cell shrinks by under 1%; more means that the offset is noise
 
 
@@ -42,6 +47,10 @@ class Harmonics:
     clipped: Bools
     has_tone: Bools
     misfit: Bools
+    no_tone: Ints  # the cause, a `NoTone`, where there is none
+    worst_line_variance_v2: Floats  # `line_variance_v2` if the lines are as large as the data allow
+    mean_variance_hz2: Floats  # of `mean_frequency_hz`, with the errors that the harmonics share
+    bending_variance_hz2: Floats  # of the pair of frames that ends here, from the phase's curve; NaN if not known
 
     @property
     def n(self) -> Ints:
@@ -67,44 +76,52 @@ class Harmonics:
         return Harmonics(*(getattr(self, field.name)[rows] for field in fields(self)))
 
 
-class _Tones(NamedTuple):
-    """What the amplitudes A_n and the slopes B_n say of the frequency."""
-
-    n: Ints
-    amplitude_v: Complexes
-    power_v2: Floats
-    offset_hz: Floats  # of each harmonic's frequency over n, from the model's reference
-    weights: Floats
-
-
 def calibrate(readings: Readings, memory: int | None = None) -> Harmonics:
     """Harmonics for readings of one kind, in order of time.
 
     Each row learns the lines and the noise from the `memory` rows that end with it, or from all rows.
     """
+    if not len(readings):
+        return _no_harmonics(readings)
     has_tone, clipped = readings["has_tone"] > 0, readings["clipped_samples"] > 0
     models, pool = models_of(readings), Pool(has_tone & ~clipped, memory)
 
     clean = remove_lines(readings, models, pool, LINE_OVER_NOISE)
-    noise = pooled_noise(clean.residual_v2, clean.freedom, pool)
-    tones = _measure_tones(clean.outputs, models.variance)
-    noise_v2, leak_v2 = output_variance_v2(noise.variance_v2, tones.power_v2, models, pool)
-    from_noise_v2 = split_outputs(noise_v2 + leak_v2)
-    from_lines_v2 = split_outputs(clean.line_variance_v2)
+    white = pooled_noise(clean.residual_v2, clean.freedom, pool)
+    power = power_v2(split_outputs(clean.outputs).amplitude)
+    leak_v2 = _leak_variance_v2(power, models, pool)
+    noise_v2 = _noise_v2(readings, clean, power, white, models, pool)
+    from_noise_v2 = split_outputs(np.maximum(models.variance - models.leak_variance, 0) * noise_v2 + leak_v2)
+    # The lines were weighed against white noise, and are known less well where the noise is above that.
+    colour = np.maximum(noise_v2 / white.variance_v2[:, None], 1)
+    from_lines_v2 = split_outputs(clean.worst_variance_v2 * colour)
+    tones = measure_tones(clean.outputs, power, from_noise_v2, from_lines_v2, split_outputs(models.variance).slope)
+
+    no_tone = readings["no_tone"].copy()
+    has_tone &= ~is_weak(power, from_noise_v2.amplitude)
+    if not has_tone.all():
+        unexplained = ~has_tone & (no_tone == NoTone.WEAK)
+        no_tone[unexplained & is_overlapped(power, white.variance_v2, models)] = NoTone.OVERLAP
+    on_lines = has_tone & may_be_lines(tones, models.reference_hz, from_noise_v2.amplitude, from_lines_v2.amplitude)
+    no_tone[on_lines], has_tone[on_lines] = NoTone.LINE, False
+
     # The loop rolls with the spacecraft and sees the spin less the roll. e^{in·roll}, mid-stretch, puts it back.
     roll_rad = readings["roll_rad"] + 2 * np.pi * readings["roll_rate_hz"] * MIDDLE_SAMPLE / SAMPLE_RATE_HZ
-    unroll = np.exp(1j * np.outer(roll_rad, tones.n))
-    nearest = nearest_lines(np.outer(models.reference_hz, tones.n))
+    unroll = np.exp(1j * np.outer(roll_rad, tones.n)) if roll_rad.any() else np.ones((1, len(tones.n)))
+    spin_hz = models.reference_hz + readings["roll_rate_hz"]
+    amplitude_v = np.multiply(_unshrunk_v(tones, models.mean_square_s2), unroll, order="C")
+    nearest = nearest_lines(np.outer(models.reference_hz, tones.n)) % LINE_PERIOD_SAMPLES
+    start_sample = readings["start_sample"].copy()
     return Harmonics(
-        start_sample=readings["start_sample"].copy(),
-        amplitude_v=_unshrunk_v(tones, models.mean_square_s2) * unroll,
+        start_sample=start_sample,
+        amplitude_v=amplitude_v,
         merged_v=readings["merged"] * unroll[:, :MERGED_COUNT],
         variance_v2=from_noise_v2.amplitude,
         leak_variance_v2=split_outputs(leak_v2).amplitude,
-        line_variance_v2=from_lines_v2.amplitude,
-        line_phasor=line_phasors(readings["start_sample"], nearest) * unroll,
-        frequency_hz=(models.reference_hz + readings["roll_rate_hz"])[:, None] + tones.offset_hz,
-        frequency_variance_hz2=_frequency_variance_hz2(tones, from_noise_v2.slope + from_lines_v2.slope),
+        line_variance_v2=split_outputs(clean.line_variance_v2).amplitude,
+        line_phasor=line_phasors(start_sample, nearest) * unroll,
+        frequency_hz=spin_hz[:, None] + tones.offset_hz,
+        frequency_variance_hz2=tones.variance_hz2,
         weights=tones.weights,
         mean_square_s2=models.mean_square_s2,
         calibration_v=np.abs(clean.outputs[:, -1]),
@@ -116,26 +133,48 @@ def calibrate(readings: Readings, memory: int | None = None) -> Harmonics:
         roll_rate_hz=readings["roll_rate_hz"].copy(),
         clipped=clipped,
         has_tone=has_tone,
-        misfit=noise.misfit,
+        misfit=white.misfit,
+        no_tone=no_tone,
+        worst_line_variance_v2=from_lines_v2.amplitude,
+        mean_variance_hz2=tones.mean_variance_hz2,
+        bending_variance_hz2=bending_variance_hz2(
+            start_sample,
+            amplitude_v[:, 0],
+            from_noise_v2.amplitude[:, 0],
+            spin_hz + tones.mean_offset_hz,
+            pool.sound,
+        ),
     )
 
 
-def _measure_tones(outputs: Complexes, unit_variance: Floats) -> _Tones:
-    """A_n + B_n τ turns at Im(B_n/A_n) radians a second, which is 2πn times the offset."""
-    amplitude_v, slope_v_per_s, _ = split_outputs(outputs)
-    n, power = 2 * np.arange(amplitude_v.shape[1]) + 1, power_v2(amplitude_v)
-    offset_hz = (slope_v_per_s * amplitude_v.conj()).imag / (2 * np.pi * n * power)
-    weights = harmonic_weights(n, power, split_outputs(unit_variance).slope)
-    return _Tones(n, amplitude_v, power, offset_hz, weights / weights.sum(axis=1, keepdims=True))
+def _no_harmonics(readings: Readings) -> Harmonics:
+    """With the columns of this kind of reading."""
+    blank = np.zeros(1, readings.dtype)
+    blank["model"] = _ANY_FRAME_KEY[: blank["model"].shape[1]]
+    return calibrate(blank)[:0]
 
 
-def _frequency_variance_hz2(tones: _Tones, slope_variance_v2_per_s2: Floats) -> Floats:
-    """var(B_n)/(2πn|A_n|)². The error of A_n counts only times the small offset, and is left out."""
-    return slope_variance_v2_per_s2 / ((2 * np.pi * tones.n) ** 2 * tones.power_v2)
+def _noise_v2(
+    readings: Readings, clean: WithoutLines, power: Floats, white: Noise, models: RowModels, pool: Pool
+) -> Floats:
+    """The noise that each output meets, as a sample's variance. A snapshot measures its own timing noise."""
+    noise_v2 = noise_at_outputs_v2(clean, white, models, pool)
+    if power.shape[1] == len(FRAME_MEASURED):
+        return with_frame_timing_v2(noise_v2, readings, clean, power, white.variance_v2, models, pool)
+    noise_v2[:, :-1] += readings["timing_excess_v2"][:, None]
+    return noise_v2
 
 
-def _unshrunk_v(tones: _Tones, mean_square_s2: Floats) -> Complexes:
+def _leak_variance_v2(power: Floats, models: RowModels, pool: Pool) -> Floats:
+    """The part of each output's variance that comes from overlapping tones, and so follows the signal."""
+    # The noise variance at which the priors would expect harmonics as strong as these.
+    level_v2 = (power / models.expected_power).sum(axis=1) / power.shape[1]
+    level_v2 = np.where(pool.sound, np.exp(pool.mean(np.log(level_v2))), level_v2)
+    return np.asarray(models.leak_variance * level_v2[:, None])
+
+
+def _unshrunk_v(tones: Tones, mean_square_s2: Floats) -> Complexes:
     """A tone ω off the reference turns during the stretch, so its fitted amplitude is ⟨cos ωτ⟩ ≈ 1 − ω²⟨τ²⟩/2 of it."""
-    rate_rad_per_s = 2 * np.pi * np.outer(np.vecdot(tones.weights, tones.offset_hz), tones.n)
+    rate_rad_per_s = 2 * np.pi * np.outer(tones.mean_offset_hz, tones.n)
     shrink = rate_rad_per_s**2 * mean_square_s2[:, None] / 2
     return np.asarray(tones.amplitude_v * (1 + np.minimum(shrink, _MAX_SHRINK)))

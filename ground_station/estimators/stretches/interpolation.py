@@ -9,10 +9,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from ground_station.estimators.numerics import TINY
-from ground_station.estimators.stretches.model import FRAME_MEASURED
-from ground_station.estimators.stretches.readings import FRAME_ROW, Readings, blank_readings, fit_frequency
-from protocol.instrument import BIN_HZ, FRAME_BINS, FRAME_HARMONICS, Floats
+from ground_station.estimators.stretches.model import CELL_HZ, FRAME_MEASURED
+from ground_station.estimators.stretches.readings import FRAME_ROW, Readings, blank_readings, cells_near, fit_frequency
+from protocol.instrument import BIN_HZ, FRAME_BINS, FRAME_HARMONICS, Bools, Complexes, Floats, Ints
 from protocol.packets import Frame
+
+_PEAKEDNESS = np.array([-0.5, 1, -0.5])  # leakage from far tones is nearly the same in three bins, and cancels
+_LEAST_PEAK_POWER = 300  # of the odd harmonics over the even ones' noise; noise alone passes it once in 5,000
+# The bins were chosen about the harmonics. A tone that puts the fifth two bins from their middle is some other one.
+_REACH_CELLS = 2 * BIN_HZ / FRAME_HARMONICS / CELL_HZ
+_START_SIGMA_HZ = 0.3  # for a first harmonic as strong as that noise
 
 
 def hann_offset_bins(below: Floats, centre: Floats, above: Floats) -> Floats:
@@ -49,5 +55,23 @@ def read_frames(frames: Sequence[Frame]) -> Readings:
     weights = (FRAME_MEASURED * centre) ** 2 + TINY
     each_hz = (centres[:, FRAME_MEASURED - 1] + offsets) * BIN_HZ / FRAME_MEASURED
     start_hz = np.vecdot(weights / weights.sum(axis=1, keepdims=True), each_hz)
-    fit_frequency(readings, start_hz, lambda model, rows: model.solve(values[rows]))
+    has_peak, sigma_hz = _survey(triples)
+    # Frames with no plain peak share the model at the middle of their bins, and step from there if it finds a tone.
+    middle_cells = np.rint(centres[:, FRAME_HARMONICS - 1] * (BIN_HZ / FRAME_HARMONICS / CELL_HZ))
+
+    def is_in_bins(rows: Ints | slice, cells: Ints) -> Bools:
+        return np.asarray(np.abs(cells - middle_cells[rows]) < _REACH_CELLS)
+
+    cells = cells_near(start_hz, sigma_hz)
+    readings["model"][:, 0] = np.where(has_peak & is_in_bins(slice(None), cells), cells, middle_cells)
+    fit_frequency(readings, lambda model, rows: model.solve(values[rows]), is_in_bins)
     return readings
+
+
+def _survey(triples: Complexes) -> tuple[Bools, Floats]:
+    """Whether the odd harmonics stand out, and the error of their amplitude ratios, before any model is built."""
+    power = np.abs(triples[:, :FRAME_HARMONICS] @ _PEAKEDNESS) ** 2 + TINY
+    odd, noise = power[:, ::2], (power[:, 1] + power[:, 3]) / 2
+    return odd.sum(axis=1) > _LEAST_PEAK_POWER * noise, _START_SIGMA_HZ * np.sqrt(noise) / np.sqrt(
+        odd @ FRAME_MEASURED**2
+    )

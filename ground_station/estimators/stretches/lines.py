@@ -1,22 +1,29 @@
 """The lines at multiples of 10 Hz: learnt from the residuals of many stretches, and taken out of each.
 
-Along each of a model's `line_axes`, a line under a Gaussian prior has the posterior
+Along each of a model's line axes, a line under a Gaussian prior has the posterior
 
     variance = 1/(information · Σw + 1/prior variance)          mean = variance · Σ w · evidence
 
-where the sums run over the pool and w is one over a stretch's noise variance.
+where the sums run over the pool and w is one over a stretch's noise variance. The lines that show plainly set the prior
+of those that a harmonic hides.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from ground_station.estimators.assumptions import MOST_LINE_V
+from ground_station.estimators.numerics import TINY
+from ground_station.estimators.stretches.model import StretchModel
 from ground_station.estimators.stretches.pooling import Pool, RowModels
 from ground_station.estimators.stretches.readings import Readings, noise_variance_v2
-from ground_station.estimators.stretches.waves import per_pair
 from protocol.instrument import LINE_PERIOD_SAMPLES, Complexes, Floats, Ints
 
-_PHASORS = np.exp(2j * np.pi * np.arange(LINE_PERIOD_SAMPLES) / LINE_PERIOD_SAMPLES)
+_PERIOD = np.arange(LINE_PERIOD_SAMPLES)
+_TURNS = np.exp(2j * np.pi * (np.outer(_PERIOD, _PERIOD) % LINE_PERIOD_SAMPLES) / LINE_PERIOD_SAMPLES)
+_MOST_VARIANCE_V2 = MOST_LINE_V**2 / 2  # of one part
+_LEVEL_SIGMAS = 2  # the reach of the lines' measured level, down to the prior and up to the worst case
+_LEAST_WEIGHT = 1e-30  # an empty pool has none, but its running sums leave some rounding behind
 
 
 class WithoutLines(NamedTuple):
@@ -24,56 +31,123 @@ class WithoutLines(NamedTuple):
 
     outputs: Complexes
     line_variance_v2: Floats  # of each output, from what is still not known of the lines
+    worst_variance_v2: Floats  # the same, were the lines as large as the data allow
     residual_v2: Floats
     freedom: Floats
+    probes: Floats
+    probe_freedom: Floats
 
 
 class _Weights(NamedTuple):
     """Inverse variances, in 1/V²."""
 
     own: Floats  # of the stretch itself; 0 if it is not sound
-    pooled: Floats  # Σw
-    prior: Floats  # of a line, before any evidence
-    useful: Floats  # the part of the pool's weight that counts; a pure number
+    pooled: Floats  # Σw, with a column for each model, since two models may show a line very differently
+    usual: Floats  # of a stretch in the pool
 
 
 def line_phasors(start_sample: Ints, lines: Ints) -> Complexes:
-    """How far each line has turned from sample 0 to each stretch. Integers keep it exact for any length of run."""
-    return _PHASORS[start_sample[:, None] * lines % LINE_PERIOD_SAMPLES]
+    """How far each line has turned from sample 0 to each stretch. Integers keep it exact for any length of run.
+
+    `lines` are below the sample rate.
+    """
+    phase = (start_sample % LINE_PERIOD_SAMPLES)[:, None]
+    if not phase.any():  # frames come every hundredth period
+        return np.ones((len(phase), lines.shape[-1]), complex)
+    return _TURNS.take(phase * LINE_PERIOD_SAMPLES + lines)
 
 
 def remove_lines(readings: Readings, models: RowModels, pool: Pool, line_over_noise: float) -> WithoutLines:
     """`line_over_noise` is the size that a line is expected to have until the data say more."""
-    weights = _weights(readings, models, pool, line_over_noise)
+    weights = _weights(readings, models, pool)
     evidence = np.ascontiguousarray(readings["line_evidence"])
     pooled_evidence = _pool_evidence(evidence, line_phasors(readings["start_sample"], models.lines), weights, pool)
+    views = np.array([model.line_view for model, _ in models.groups])
+    parts = [
+        _without_lines(
+            model,
+            views,
+            readings[rows],
+            model.along_line_axes(evidence[rows].view(float)),
+            model.along_line_axes(pooled_evidence[rows]),
+            _Weights(*(column[rows] for column in weights)),
+            line_over_noise,
+        )
+        for model, rows in models.groups
+    ]
+    return WithoutLines(*(models.in_order(column) for column in zip(*parts, strict=True)))
 
-    outputs, residual_v2, freedom = readings["outputs"].copy(), readings["residual_v2"].copy(), models.freedom.copy()
-    line_variance_v2 = np.empty(outputs.shape)
-    for model, rows in models.groups:
-        variance_v2 = 1 / (np.outer(weights.pooled[rows], model.line_information) + weights.prior[rows, None])
-        lines_v = pooled_evidence[rows] @ model.line_axes * variance_v2
-        outputs[rows] -= (lines_v @ model.line_leak.T).view(complex)
-        line_variance_v2[rows] = per_pair(variance_v2 @ model.line_leak.T**2)
-        # |r − La|² = |r|² + a·(LᵀL a − 2Lᵀr), for a residual r and lines a with columns L.
-        own_evidence = evidence[rows].view(float) @ model.line_axes
-        residual_v2[rows] += np.vecdot(lines_v, model.line_information * lines_v - 2 * own_evidence)
-        # A stretch gives up freedom as far as it helped to decide the lines.
-        freedom[rows] -= (weights.own * weights.useful)[rows] * (variance_v2 @ model.line_information)
-    return WithoutLines(outputs, line_variance_v2, residual_v2, np.maximum(freedom, 1))
+
+def _without_lines(
+    model: StretchModel,
+    views: Floats,
+    readings: Readings,
+    own: Floats,
+    pooled: Floats,
+    weights: _Weights,
+    line_over_noise: float,
+) -> WithoutLines:
+    """For the rows of one model, given their own evidence and their pools' along its line axes."""
+    information = model.line_information
+    shown, floor = (weights.pooled @ part for part in model.lines_as_seen(views))
+    prior_v2, worst_v2 = _line_levels_v2(pooled, shown, floor, line_over_noise**2 / weights.usual)
+    # Averaging stops helping once the other lines outweigh the noise.
+    useful = 1 / (1 + floor * prior_v2[:, None])
+    precision = shown * useful
+    variance_v2 = 1 / (precision + 1 / prior_v2[:, None])
+    gain_v2 = variance_v2 * useful
+    lines_v = pooled * gain_v2
+
+    leak = model.line_leak_power
+    line_variance_v2 = variance_v2 @ leak + np.outer(prior_v2, model.far_line_leak)
+    worst_variance_v2, larger_v2 = line_variance_v2, np.maximum(worst_v2 - prior_v2, 0)[:, None]
+    if larger_v2.any():
+        # The share of a line that the prior holds back stays in the outputs, however large the line is.
+        held_back = (variance_v2 / prior_v2[:, None]) ** 2 @ leak + model.far_line_leak
+        worst_variance_v2 = line_variance_v2 + held_back * larger_v2
+    # A stretch gives up freedom as far as it helped to decide the lines.
+    own_share = gain_v2 * np.outer(weights.own, information)
+    left = own - model.evidence_of(lines_v)
+    probes = np.ascontiguousarray(readings["probes"]).view(float)
+    return WithoutLines(
+        outputs=readings["outputs"] - (lines_v @ model.line_leak.T).view(complex),
+        line_variance_v2=line_variance_v2,
+        worst_variance_v2=worst_variance_v2,
+        # |r − La|² = |r|² − a·(2Lᵀr − LᵀL a), for a residual r and lines a with columns L.
+        residual_v2=readings["residual_v2"] - np.vecdot(lines_v, own + left),
+        freedom=np.maximum(model.freedom - own_share.sum(axis=1), 1),
+        probes=model.probes_without_lines(probes, left, lines_v),
+        probe_freedom=model.probe_freedom_left(own_share * (2 - precision * variance_v2)),
+    )
 
 
-def _weights(readings: Readings, models: RowModels, pool: Pool, line_over_noise: float) -> _Weights:
+def _line_levels_v2(pooled: Floats, shown: Floats, floor: Floats, usual_v2: Floats) -> tuple[Floats, Floats]:
+    """The variance of a line's part: what to expect, and the most that the evidence allows.
+
+    Along an axis with precision u, the evidence squared over its noise has the mean 1 + u × that variance.
+    """
+    precision = shown + floor
+    damping = 1 / (1 + precision * usual_v2[:, None])
+    precision *= damping
+    total = np.vecdot(precision, precision) + TINY
+    measured_v2 = np.vecdot(precision * damping, pooled**2 / (shown + _LEAST_WEIGHT) - 1) / total
+    reach_v2 = _LEVEL_SIGMAS * np.sqrt(2 / total)
+    # The few lines that show may be small by chance.
+    few = _LEVEL_SIGMAS * np.sqrt(2 * total) / (precision @ np.ones(precision.shape[1]) + _LEAST_WEIGHT)
+    worst_v2 = np.minimum(
+        (1 + np.minimum(few, _LEVEL_SIGMAS)) * np.maximum(measured_v2, 0) + reach_v2, _MOST_VARIANCE_V2
+    )
+    return np.maximum(usual_v2, np.minimum(measured_v2 - reach_v2, _MOST_VARIANCE_V2)), worst_v2
+
+
+def _weights(readings: Readings, models: RowModels, pool: Pool) -> _Weights:
     alone = 1 / noise_variance_v2(readings["residual_v2"], models.freedom)
     own = alone * pool.sound
-    pooled = pool.sum(own)
-    usual = np.where(pool.count > 0, pooled / np.maximum(pool.count, 1), alone)
-    # Averaging stops helping once the lines that are not modelled outweigh the noise.
-    useful = 1 / (1 + pool.count * models.line_floor)
-    return _Weights(own, pooled * useful, usual / line_over_noise**2, useful)
+    pooled = np.maximum(pool.sum(models.by_group(own)), 0)
+    return _Weights(own, pooled, np.where(pool.count > 0, pooled.sum(axis=1) / np.maximum(pool.count, 1), alone))
 
 
 def _pool_evidence(evidence: Complexes, turn: Complexes, weights: _Weights, pool: Pool) -> Floats:
     """Σ w · evidence. The lines are locked to the sample clock, so it adds up once it is turned to sample 0."""
     at_sample_zero = pool.sum((weights.own[:, None] * evidence * turn.conj()).view(float))
-    return np.asarray(np.ascontiguousarray(at_sample_zero).view(complex) * turn * weights.useful[:, None]).view(float)
+    return np.asarray(np.ascontiguousarray(at_sample_zero).view(complex) * turn).view(float)

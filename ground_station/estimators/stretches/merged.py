@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ground_station.estimators.stretches.waves import ODD, TONE_COUNT, per_pair
-from protocol.instrument import BIN_HZ, SAMPLE_RATE_HZ, Bools, Floats
+from ground_station.estimators.stretches.waves import ODD, TONE_COUNT, aliased_hz, per_pair
+from protocol.instrument import BIN_HZ, Bools, Floats
 
 MERGED_COUNT = 3  # harmonics 1, 3 and 5
 _OVERLAP_HZ = 3 * BIN_HZ  # a frame's three bins see little of a tone that is further off
@@ -25,8 +25,8 @@ class Merged(NamedTuple):
 
 def overlapping(reference_hz: float) -> Bools:
     """Which unknowns belong to an upper harmonic that aliases onto a low one."""
-    aliased_hz = np.abs((ODD * reference_hz + SAMPLE_RATE_HZ / 2) % SAMPLE_RATE_HZ - SAMPLE_RATE_HZ / 2)
-    near = np.abs(aliased_hz[:, None] - aliased_hz[:MERGED_COUNT]).min(axis=1) < _OVERLAP_HZ
+    seen_hz = aliased_hz(ODD.astype(float) * reference_hz)
+    near = np.abs(seen_hz[:, None] - seen_hz[:MERGED_COUNT]).min(axis=1) < _OVERLAP_HZ
     near[:MERGED_COUNT] = False
     return np.repeat(np.concatenate([near, np.zeros(TONE_COUNT - len(ODD), bool), near]), 2)
 

@@ -10,6 +10,8 @@ from protocol.instrument import BIN_HZ, FRAME_INTERVAL_SAMPLES, SAMPLE_RATE_HZ, 
 PHASE_JUMP = "the phase jumped between two frames"
 _FADED_V = 0.3  # in the usual noise, the error passes 2 µHz here
 _STRAIGHT_RAD = 1.0  # the straight-line rate 2 tan(Δφ/2) is 9% over the angle here, and diverges at π
+_TURN_SIGMAS = 5  # of the frequency that counts the turns must fit in half a turn
+_BEND_SIGMAS = 3  # noise passes it in three pairs of a thousand
 # A pair has jumped if it differs from its two frames' own frequencies by more than the sum of these.
 _JUMP_SIGMAS = 6  # noise never reaches it
 _JUMP_FLOOR_HZ = 100e-6  # room for the polhode's swing between the frames
@@ -32,17 +34,20 @@ def phase_difference(frames: Harmonics, first: Ints) -> Points:
     expected_hz = frames.mean_frequency_hz[pair].mean(axis=0)
     turned_rad = _turned_rad(before_v, after_v * np.exp(-2j * np.pi * expected_hz * interval_s))
     frequency_hz = expected_hz + turned_rad / (2 * np.pi * interval_s)
-    sigma_hz = np.sqrt(_turn_variance_rad2(frames, pair)) / (2 * np.pi * interval_s)
-
     disagreement_hz = frequency_hz - frames.frequency_hz[pair, 0].mean(axis=0)
+    from_noise_hz2 = _turn_variance_rad2(frames, pair) / (2 * np.pi * interval_s) ** 2
+    sigma_hz = np.sqrt(from_noise_hz2 + _bending_hz2(frames, pair, disagreement_hz))
+    uncounted = _TURN_SIGMAS * np.sqrt(frames.mean_variance_hz2[pair].sum(axis=0)) / 2 > 1 / (2 * interval_s)
+    sigma_hz = np.where(uncounted, np.hypot(sigma_hz, 1 / interval_s), sigma_hz)
     jumped = np.abs(disagreement_hz) > _allowed_disagreement_hz(frames, pair)
     sigma_hz = np.where(jumped, np.hypot(sigma_hz, disagreement_hz), sigma_hz)
     sigma_hz = np.where(frames.has_tone[pair].all(axis=0), sigma_hz, BIN_HZ)
 
     single = doubts(frames)
+    columns = (first, _faded(frames, pair), uncounted, jumped)
     reasons = [
-        single[row] or single[row + 1] or _pair_doubt(faded=fade, jumped=jump)
-        for row, fade, jump in zip(first.tolist(), _faded(frames, pair).tolist(), jumped.tolist(), strict=True)
+        single[row] or single[row + 1] or _pair_doubt(faded=fade, uncounted=unsure, jumped=jump)
+        for row, fade, unsure, jump in zip(*(column.tolist() for column in columns), strict=True)
     ]
     return Points(frames.time_s[pair].mean(axis=0), frequency_hz, sigma_hz, reasons)
 
@@ -62,8 +67,22 @@ def _turn_variance_rad2(frames: Harmonics, pair: Ints) -> Floats:
     power = power_v2(amplitude_v)
     from_noise = np.sum(frames.variance_v2[pair, 0] / power, axis=0)
     # A line's error is the same in both frames, so only its turn against the tone counts.
-    line_per_v = frames.line_phasor[pair, 0] * amplitude_v.conj() / power
-    return np.asarray(from_noise + frames.line_variance_v2[pair[1], 0] * np.abs(line_per_v[1] - line_per_v[0]) ** 2)
+    line_rad = (
+        np.sqrt(frames.worst_line_variance_v2[pair, 0]) * frames.line_phasor[pair, 0] * amplitude_v.conj() / power
+    )
+    return np.asarray(from_noise + np.abs(line_rad[1] - line_rad[0]) ** 2)
+
+
+def _bending_hz2(frames: Harmonics, pair: Ints, disagreement_hz: Floats) -> Floats:
+    """The mean rate over the pair misses the rate at its middle by half of what it misses the ends' mean by.
+
+    That is noisy, so it counts only beyond its noise where the frames before the pair show the bend more finely.
+    """
+    noise_hz2 = frames.frequency_variance_hz2[pair, 0].sum(axis=0) / 4
+    earlier_hz2 = frames.bending_variance_hz2[pair[1]]
+    beyond_noise_hz2 = np.maximum(disagreement_hz**2 - _BEND_SIGMAS**2 * noise_hz2, 0)
+    alone_hz2 = (disagreement_hz**2 + noise_hz2) / 4
+    return np.asarray(np.where(np.isnan(earlier_hz2), alone_hz2, earlier_hz2 + beyond_noise_hz2 / 4))
 
 
 def _allowed_disagreement_hz(frames: Harmonics, pair: Ints) -> Floats:
@@ -78,9 +97,11 @@ def _faded(frames: Harmonics, pair: Ints) -> Bools:
     return np.asarray((size_v.argmax(axis=2) > 0).any(axis=0) & (size_v[:, :, 0].min(axis=0) < _FADED_V))
 
 
-def _pair_doubt(*, faded: bool, jumped: bool) -> str | None:
+def _pair_doubt(*, faded: bool, uncounted: bool, jumped: bool) -> str | None:
     if faded:
         return "the first harmonic has faded"
+    if uncounted:
+        return "the frames are too noisy to count the turns between them"
     if jumped:
         return PHASE_JUMP
     return None

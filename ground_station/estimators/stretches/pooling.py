@@ -1,8 +1,10 @@
 """What a row of readings takes from outside itself: sums over the rows before it, and its model's constants."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ground_station.estimators.stretches.model import StretchModel
 from ground_station.estimators.stretches.readings import Readings, by_model
@@ -20,43 +22,54 @@ class Pool:
         """Over every row of each pool, sound or not."""
         if self._memory is None:
             return np.broadcast_to(values.sum(axis=0), values.shape)
-        sums = np.cumsum(values, axis=0)
+        if values.ndim > 1 and values.shape[1] % 2 == 0 and values.flags.c_contiguous:
+            sums: Floats = values.view(complex).cumsum(axis=0).view(float)  # two columns for the price of one
+        else:
+            sums = values.cumsum(axis=0)
         sums[self._memory :] -= sums[: -self._memory].copy()
         return sums
 
     def mean(self, values: Floats) -> Floats:
         """Over the sound rows of each pool; 0 if it has none."""
-        return self.sum(values * self.sound) / np.maximum(self.count, 1)
+        return (self.sum((values.T * self.sound).T).T / np.maximum(self.count, 1)).T
 
 
-class RowModels(NamedTuple):
+class RowModels:
     """Each model with its rows, and then the attributes of `StretchModel` with a row for each reading."""
 
-    groups: list[tuple[StretchModel, Ints | slice]]
-    reference_hz: Floats
-    freedom: Floats
-    mean_square_s2: Floats
-    line_floor: Floats
-    lines: Ints
-    variance: Floats
-    leak_variance: Floats
-    expected_power: Floats
+    def __init__(self, groups: list[tuple[StretchModel, Ints | slice]], count: int) -> None:
+        self.groups = groups
+        self._group = np.zeros(count, np.intp)
+        for number, (_, rows) in enumerate(groups):
+            self._group[rows] = number
+        self._place = np.argsort(np.argsort(self._group, kind="stable")) if len(groups) > 1 else None
+        self.reference_hz: Floats = self._by_row("reference_hz")
+        self.freedom: Floats = self._by_row("freedom")
+        self.mean_square_s2: Floats = self._by_row("mean_square_s2")
+        self.lines: Ints = self._by_row("lines")
+        self.variance: Floats = self._by_row("variance")
+        self.leak_variance: Floats = self._by_row("leak_variance")
+        self.expected_power: Floats = self._by_row("expected_power")
+        self.burst_freedom_share: Floats = self._by_row("burst_freedom_share")
+
+    def by_group(self, values: Floats) -> Floats:
+        """Each row's value in its group's column, and zeros elsewhere."""
+        return np.asarray(values[:, None] * (self._group[:, None] == np.arange(len(self.groups))))
+
+    def in_order(self, parts: Sequence[NDArray[Any]]) -> NDArray[Any]:
+        """From the rows of each group in turn to the order of the readings.
+
+        The arrays are long and narrow, and NumPy is several times quicker on those if each column is contiguous.
+        """
+        return np.asfortranarray(parts[0] if self._place is None else np.concatenate(parts).take(self._place, axis=0))
+
+    def each(self, function: Callable[[StretchModel, Ints | slice], Floats]) -> Floats:
+        """What `function` makes of each model and its rows, in the order of the readings."""
+        return self.in_order([function(model, rows) for model, rows in self.groups])
+
+    def _by_row(self, name: str) -> NDArray[Any]:
+        return np.array([getattr(model, name) for model, _ in self.groups]).T.take(self._group, axis=-1).T
 
 
 def models_of(readings: Readings) -> RowModels:
-    count, outputs = readings["outputs"].shape
-    models = RowModels(
-        groups=list(by_model(readings["model"])),
-        reference_hz=np.empty(count),
-        freedom=np.empty(count),
-        mean_square_s2=np.empty(count),
-        line_floor=np.empty(count),
-        lines=np.empty(readings["line_evidence"].shape, np.int64),
-        variance=np.empty((count, outputs)),
-        leak_variance=np.empty((count, outputs)),
-        expected_power=np.empty((count, outputs // 2)),
-    )
-    for model, rows in models.groups:
-        for name, column in zip(RowModels._fields[1:], models[1:], strict=True):
-            column[rows] = getattr(model, name)
-    return models
+    return RowModels(list(by_model(readings["model"])), len(readings))

@@ -14,6 +14,7 @@ from ground_station.estimators.stretches.merged import MERGED_COUNT
 from ground_station.estimators.stretches.model import (
     CELL_HZ,
     FRAME_MEASURED,
+    PROBE_COUNT,
     SNAPSHOT_MEASURED,
     Solution,
     StretchModel,
@@ -28,19 +29,26 @@ Readings: TypeAlias = NDArray[np.void]
 _Number = TypeVar("_Number", np.float64, np.complex128)
 
 MIN_SIGNAL_TO_NOISE = 20  # below this the phase is too poor to count whole turns
-_MAX_STEPS = 4  # the start is within a small part of a bin, and each step about squares the error
+_WORTH_A_STEP = 8  # noise does not reach it, and a tone that the start has half missed does
+_MAX_STEPS = 5  # the start is within a small part of a bin, and each step about squares the error
 # A step leaves its cell if it passes both of these. More than half a cell keeps a tone on the edge from hopping,
 # and a step that is mostly noise would only build models that are never used again.
 _MOVE_HZ = 0.75 * CELL_HZ
 _MOVE_SIGMAS = 3
+# A weak tone's cells are at least this far apart. A line beside it makes it wander by more than its error says.
+_SPACING_SIGMAS = 16
+_COARSEST_CELLS = 64  # half of this turns the first harmonic by 0.2 rad
 # A last step longer than the sum of these has not converged, so there is no steady tone.
 _SETTLED_HZ = 2 * CELL_HZ
-_SETTLED_SIGMAS = 5
+_SETTLED_SIGMAS = _SPACING_SIGMAS
 _OVERLAP_RATIO = 10  # a slope's variance over the clearest harmonic's, beyond which another tone must overlap it
+# A harmonic's power over a part's variance, which noise passes once in three million. One that is only noise would
+# pull the frequency towards the model's reference, with a weight of n².
+CLEAR_POWER = 30
 _NOISE_FLOOR_V2 = 1e-9  # an eighth of the converter's rounding, so that no weight is infinite
 
 
-def _row_type(key_size: int, measured: int, lines: int) -> np.dtype[np.void]:
+def _row_type(key_size: int, measured: int, lines: int, probes: int) -> np.dtype[np.void]:
     fields: list[Any] = [
         ("start_sample", np.int64),
         ("roll_rad", float),
@@ -48,18 +56,21 @@ def _row_type(key_size: int, measured: int, lines: int) -> np.dtype[np.void]:
         ("clock_wander_s", float),
         ("clipped_samples", np.int64),
         ("has_tone", np.int64),
+        ("no_tone", np.int64),  # the cause, if there is none
         ("model", np.int64, key_size),  # the cell; for a frame also Hann or not, and the six centre bins
         ("outputs", complex, 2 * measured + 1),
         ("residual_v2", float),
         ("line_evidence", complex, lines),
+        ("probes", complex, (probes,)),
+        ("timing_excess_v2", float),
         ("merged", complex, MERGED_COUNT),
     ]
     return np.dtype(fields)
 
 
 _FRAME_KEY_SIZE = 2 + FRAME_HARMONICS + 1
-FRAME_ROW = _row_type(_FRAME_KEY_SIZE, len(FRAME_MEASURED), FRAME_HARMONICS)
-SNAPSHOT_ROW = _row_type(1, len(SNAPSHOT_MEASURED), len(ALL_LINES))
+FRAME_ROW = _row_type(_FRAME_KEY_SIZE, len(FRAME_MEASURED), FRAME_HARMONICS, PROBE_COUNT)
+SNAPSHOT_ROW = _row_type(1, len(SNAPSHOT_MEASURED), len(ALL_LINES), 0)
 
 
 class Outputs(NamedTuple, Generic[_Number]):
@@ -87,11 +98,14 @@ def by_model(keys: Ints) -> Iterator[tuple[Any, Ints | slice]]:
     if len(keys) and (keys == keys[0]).all():
         yield _model(*keys[0].tolist()), slice(None)
         return
-    rows: dict[tuple[int, ...], list[int]] = {}
-    for row, key in enumerate(keys.tolist()):
-        rows.setdefault(tuple(key), []).append(row)
-    for key, members in rows.items():
-        yield _model(*key), np.array(members)
+    # Rows come in runs that share a model, so only the first of each run need be looked up.
+    is_first = np.ones(len(keys), bool)
+    is_first[1:] = (keys[1:] != keys[:-1]).any(axis=1)
+    numbers: dict[tuple[int, ...], int] = {}
+    runs = [numbers.setdefault(tuple(key), len(numbers)) for key in keys[is_first].tolist()]
+    groups = np.array(runs, np.intp)[is_first.cumsum() - 1]
+    for key, number in numbers.items():
+        yield _model(*key), np.flatnonzero(groups == number)
 
 
 def _model(cell: int, *frame_key: int) -> StretchModel:
@@ -100,47 +114,69 @@ def _model(cell: int, *frame_key: int) -> StretchModel:
     return frame_model(cell, "hann" if frame_key[0] else "none", frame_key[1:])
 
 
-def fit_frequency(readings: Readings, start_hz: Floats, solve: Callable[[Any, Ints], Solution]) -> None:
-    """Gauss–Newton from `start_hz`: solve, and move to another cell while the step leaves this one."""
-    readings["model"][:, 0] = np.maximum(np.rint(start_hz / CELL_HZ), 1)
+def cells_near(frequency_hz: Floats, sigma_hz: Floats) -> Ints:
+    """A weak tone keeps to every second cell, or fourth, or eighth, so that its scatter needs only a few models."""
+    wanted = np.minimum(np.maximum(sigma_hz * (_SPACING_SIGMAS / CELL_HZ), 1), _COARSEST_CELLS)
+    spacing = np.exp2(np.ceil(np.log2(wanted)))
+    return np.asarray(np.maximum(np.rint(frequency_hz / CELL_HZ / spacing), 1) * spacing, np.int64)
+
+
+def fit_frequency(
+    readings: Readings, solve: Callable[[Any, Ints], Solution], is_allowed: Callable[[Ints, Ints], Bools]
+) -> None:
+    """Gauss–Newton from each reading's cell: solve, and move to another cell while the step leaves this one.
+
+    `is_allowed` says of some rows and a cell for each whether a tone there could be the rotor's.
+    """
     pending = np.arange(len(readings))
     for steps_left in reversed(range(_MAX_STEPS)):
         moved = []
         for model, members in by_model(readings["model"][pending]):
             rows = pending[members]
             solution = solve(model, rows)
-            for name, values in zip(solution._fields, solution, strict=True):
+            for name, values in zip(Solution._fields, solution, strict=True):
                 readings[name][rows] = values
-            step_hz, sigma_hz, has_tone = _step(model, solution)
-            readings["has_tone"][rows] = has_tone & (np.abs(step_hz) < _SETTLED_HZ + _SETTLED_SIGMAS * sigma_hz)
-            move = (np.abs(step_hz) > np.maximum(_MOVE_HZ, _MOVE_SIGMAS * sigma_hz)) & (np.abs(step_hz) < BIN_HZ)
+            step_hz, sigma_hz, signal_to_noise = _step(model, solution)
+            length_hz = np.abs(step_hz)
+            is_settled = length_hz < _SETTLED_HZ + _SETTLED_SIGMAS * sigma_hz
+            readings["has_tone"][rows] = is_settled & (signal_to_noise > MIN_SIGNAL_TO_NOISE)
+            move = length_hz > np.maximum(_MOVE_HZ, _MOVE_SIGMAS * sigma_hz)
             if steps_left and move.any():
-                cells = readings["model"][rows[move], 0] + np.rint(step_hz[move] / CELL_HZ)
-                readings["model"][rows[move], 0] = np.maximum(cells, 1)
+                cells = cells_near(model.reference_hz + step_hz, sigma_hz)
+                move &= (length_hz < BIN_HZ) & (signal_to_noise > _WORTH_A_STEP) & (cells != readings["model"][rows, 0])
+                refused = move & ~is_allowed(rows, cells)
+                readings["has_tone"][rows[refused]] = False
+                move &= ~refused
+                readings["model"][rows[move], 0] = cells[move]
                 moved.append(rows[move])
-        if not moved:
+        if not moved or not len(pending := np.concatenate(moved)):
             return
-        pending = np.concatenate(moved)
 
 
 def noise_variance_v2(residual_v2: Floats, freedom: Floats | float) -> Floats:
     return np.maximum(residual_v2 / freedom, _NOISE_FLOOR_V2)
 
 
-def harmonic_weights(n: Ints, harmonic_power_v2: Floats, slope_variance: Floats) -> Floats:
-    """n²|A_n|², the inverse variance of each harmonic's frequency, cut where another tone overlaps it."""
-    clear = np.minimum(1, _OVERLAP_RATIO * slope_variance.min(axis=-1, keepdims=True) / slope_variance)
-    weights: Floats = n**2 * harmonic_power_v2 * clear
-    return weights
+def clear_shares(harmonic_power_v2: Floats, variance_v2: Floats, slope_variance: Floats) -> Floats:
+    """How much of its weight each harmonic keeps: less where another tone overlaps it, and none in the noise.
+
+    If all are in the noise, the clearest stays.
+    """
+    over_noise = harmonic_power_v2 / variance_v2
+    is_clear = over_noise >= np.minimum(over_noise.max(axis=-1, keepdims=True), CLEAR_POWER)
+    shares = np.minimum(1, _OVERLAP_RATIO * slope_variance.min(axis=-1, keepdims=True) / slope_variance)
+    return np.asarray(shares * is_clear)
 
 
-def _step(model: StretchModel, solution: Solution) -> tuple[Floats, Floats, Bools]:
-    """The weighted mean of Im(B_n/A_n)/2πn, its error, and whether the harmonics stand clear of the noise."""
+def _step(model: StretchModel, solution: Solution) -> tuple[Floats, Floats, Floats]:
+    """The mean of Im(B_n/A_n)/2πn with weights n²|A_n|², its error, and how far the harmonics stand over the noise."""
     amplitude_v, slope_v_per_s, _ = split_outputs(solution.outputs)
     n, power, unit_variance = model.measured, power_v2(amplitude_v), split_outputs(model.variance)
     noise_v2 = noise_variance_v2(solution.residual_v2, model.freedom)
-    weights = harmonic_weights(n, power, unit_variance.slope)
-    rates_rad_per_s = (slope_v_per_s * amplitude_v.conj()).imag / (power * n)
-    step_hz = np.vecdot(weights, rates_rad_per_s) / (2 * np.pi * weights.sum(1))
-    sigma_hz = np.sqrt(noise_v2 / ((power * n**2) @ (1 / unit_variance.slope))) / (2 * np.pi)
-    return step_hz, sigma_hz, power @ (1 / unit_variance.amplitude) > MIN_SIGNAL_TO_NOISE**2 * noise_v2
+    # The lines are not out yet, and stand above the noise that they add to.
+    shares = clear_shares(power, np.outer(2 * noise_v2, unit_variance.amplitude), unit_variance.slope)
+    weights = shares * power
+    total = 2 * np.pi * (weights @ n**2)
+    step_hz = (shares * (slope_v_per_s * amplitude_v.conj()).imag) @ n / total
+    sigma_hz = np.sqrt(noise_v2 * ((weights * shares) @ (n**2 * unit_variance.slope))) / total
+    return step_hz, sigma_hz, np.sqrt(power @ (1 / unit_variance.amplitude) / noise_v2)

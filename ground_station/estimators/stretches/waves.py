@@ -8,6 +8,7 @@ import numpy as np
 from protocol.instrument import (
     CALIBRATION_HZ,
     LINE_PERIOD_SAMPLES,
+    LINE_SPACING_HZ,
     MIDDLE_SAMPLE,
     SAMPLE_RATE_HZ,
     STRETCH_SAMPLES,
@@ -38,17 +39,22 @@ def design_matrix(reference_hz: float, tau_s: Floats = TAU_S) -> Floats:
     return np.ascontiguousarray(np.hstack([plain, plain[:, : len(ODD)] * tau_s[:, None]])).view(float)
 
 
-def line_columns(lines: Ints) -> Floats:
-    """These lines, with phase zero at the first sample."""
-    return np.exp(-2j * np.pi * np.outer(np.arange(STRETCH_SAMPLES), lines) / LINE_PERIOD_SAMPLES).view(float)
+def nearest_lines(frequency_hz: Floats) -> Ints:
+    """In multiples of 10 Hz."""
+    return np.rint(frequency_hz / LINE_SPACING_HZ).astype(np.int64)
 
 
 def onto_all_lines(samples: Floats) -> Floats:
-    """`samples @ line_columns(ALL_LINES)`, by folding each row onto the lines' period and taking a short FFT."""
+    """Each row's projection on each line, with phase zero at the first sample: a short FFT of the folded row."""
     whole = STRETCH_SAMPLES // LINE_PERIOD_SAMPLES * LINE_PERIOD_SAMPLES
     folded: Floats = samples[:, :whole].reshape(len(samples), -1, LINE_PERIOD_SAMPLES).sum(axis=1)
     folded[:, : STRETCH_SAMPLES - whole] += samples[:, whole:]
     return np.ascontiguousarray(np.fft.rfft(folded)[:, 1:-1]).view(float)
+
+
+def aliased_hz(frequency_hz: Floats) -> Floats:
+    """Where a tone appears once it is sampled."""
+    return np.asarray(np.abs(frequency_hz - SAMPLE_RATE_HZ * np.rint(frequency_hz / SAMPLE_RATE_HZ)))
 
 
 def per_pair(values: Floats) -> Floats:

@@ -1,0 +1,51 @@
+"""How far the first harmonic's path bends between frames, which a difference of two phases cannot see."""
+
+import numpy as np
+
+from protocol.instrument import FRAME_INTERVAL_S, FRAME_INTERVAL_SAMPLES, SAMPLE_RATE_HZ, Bools, Complexes, Floats, Ints
+
+_ROWS = 4  # a third difference
+_SLACK_SAMPLES = FRAME_INTERVAL_SAMPLES // 100  # the differences take the frames as evenly spaced
+_THIRD_DIFFERENCE_GAIN = 20  # 1 + 9 + 9 + 1, on the noise's variance
+_RECENT = 8  # differences; one alone passes through zero now and then
+_NOISE_SHARE = 4  # times the noise's mean square is taken off, so that a straight path keeps the error bar that it has
+# The differences lag the pair by a frame, and the path can bend more sharply than frames 10 s apart show.
+_MARGIN = 5
+
+
+def bending_variance_hz2(
+    start_sample: Ints, amplitude_v: Complexes, variance_v2: Floats, frequency_hz: Floats, sound: Bools
+) -> Floats:
+    """The squared error of the pair that ends with each row, or NaN without the two frames before that pair.
+
+    With Δ a difference between frames and the spin turned out, a chord misses the slope at its middle by Δ³A/24, and
+    the value there by Δ²A/8.
+    """
+    variance_hz2 = np.full(len(start_sample), np.nan)
+    steps = start_sample[1:] - start_sample[:-1]
+    follows = (np.abs(steps - FRAME_INTERVAL_SAMPLES) < _SLACK_SAMPLES) & sound[1:] & sound[:-1]
+    known = follows[2:] & follows[1:-1] & follows[:-2]
+    if not known.any():
+        return variance_hz2
+
+    first, second, third = _differences_v(steps / SAMPLE_RATE_HZ, amplitude_v, frequency_hz)
+    # Only this row's variance is used, since those before it would reach back beyond the timeline's context.
+    noise_v2 = _NOISE_SHARE * _THIRD_DIFFERENCE_GAIN * 2 * variance_v2[3:]
+    middle_v2 = np.abs(amplitude_v[3:] - first / 2) ** 2 + variance_v2[3:]
+    third_v2 = np.abs(third) ** 2 * known
+    recent_v2 = np.convolve(third_v2, np.full(_RECENT, 1 / _RECENT))[: len(third_v2)]
+    slope_v2 = np.maximum(np.maximum(third_v2, recent_v2) - noise_v2, 0)
+    miss_v2 = slope_v2 / 24**2 + np.abs(first * second) ** 2 / (8**2 * middle_v2)
+    variance_hz2[_ROWS - 1 :] = np.where(known, miss_v2 / middle_v2, np.nan)
+    return np.asarray(variance_hz2 * (_MARGIN / (2 * np.pi * FRAME_INTERVAL_S)) ** 2)
+
+
+def _differences_v(steps_s: Floats, amplitude_v: Complexes, frequency_hz: Floats) -> tuple[Complexes, ...]:
+    """The first three backward differences from the fourth row on, turning at the frequency of each row's pair."""
+    pair_hz = (frequency_hz[3:] + frequency_hz[2:-1]) / 2
+    # Only the part of a turn counts, and a small angle has a quicker sine.
+    turns = pair_hz * np.array([steps_s[2:], steps_s[1:-1], steps_s[:-2]])
+    last, middle, oldest = np.exp(2j * np.pi * (turns - np.rint(turns)))
+    a0, a1 = amplitude_v[3:], amplitude_v[2:-1] * last
+    a2, a3 = amplitude_v[1:-2] * last * middle, amplitude_v[:-3] * last * middle * oldest
+    return a0 - a1, a0 - 2 * a1 + a2, a0 - 3 * (a1 - a2) - a3
