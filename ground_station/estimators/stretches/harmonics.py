@@ -40,7 +40,6 @@ class Harmonics:
     mean_square_s2: Floats
     calibration_v: Floats
     calibration_variance_v2: Floats
-    clock_wander_s: Floats
     model: Ints  # the key of each stretch's model
     roll_rad: Floats  # at the middle of the stretch
     roll_rate_hz: Floats
@@ -127,7 +126,6 @@ def calibrate(readings: Readings, memory: int | None = None) -> Harmonics:
         calibration_v=np.abs(clean.outputs[:, -1]),
         # Without the line at 110 Hz, which is part of the tone.
         calibration_variance_v2=from_noise_v2.calibration,
-        clock_wander_s=readings["clock_wander_s"].copy(),
         model=readings["model"].copy(),
         roll_rad=roll_rad,
         roll_rate_hz=readings["roll_rate_hz"].copy(),

@@ -53,7 +53,6 @@ def _row_type(key_size: int, measured: int, lines: int, probes: int) -> np.dtype
         ("start_sample", np.int64),
         ("roll_rad", float),
         ("roll_rate_hz", float),
-        ("clock_wander_s", float),
         ("clipped_samples", np.int64),
         ("has_tone", np.int64),
         ("no_tone", np.int64),  # the cause, if there is none
@@ -88,7 +87,7 @@ def split_outputs(values: NDArray[_Number]) -> Outputs[_Number]:
 
 def blank_readings(packets: Sequence[Stretch], row_type: np.dtype[np.void]) -> Readings:
     readings = np.zeros(len(packets), row_type)
-    for name in ("start_sample", "roll_rad", "roll_rate_hz", "clock_wander_s", "clipped_samples"):
+    for name in ("start_sample", "roll_rad", "roll_rate_hz", "clipped_samples"):
         readings[name] = [getattr(packet, name) for packet in packets]
     return readings
 
