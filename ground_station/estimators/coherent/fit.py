@@ -15,7 +15,7 @@ from ground_station.estimators.coherent.model import Model
 from ground_station.estimators.coherent.outcome import Residuals, Timing, fit_of, residuals_of, timing_of
 from ground_station.estimators.coherent.priors import baseline, choose_priors
 from ground_station.estimators.coherent.rounds import Round, Solved
-from ground_station.estimators.coherent.settling import NO_CONVERGENCE, is_settled, settle
+from ground_station.estimators.coherent.settling import NO_CONVERGENCE, is_settled, rigid_if_it_fits, settle
 from ground_station.estimators.coherent.start import cold_starts, tracked
 from ground_station.estimators.results import MAX_SIGMA_HZ, Fit
 from ground_station.estimators.series import rough_frequency, trusted
@@ -96,7 +96,7 @@ def _starts(
 def _refine(data: Data, start: Model) -> Round:
     """The low harmonics settle the courses, the flux changes and the priors. The others then sharpen the result."""
     acquisition.require_revisits(data.time_s, 1 / start.lock.polhode_frequency_hz)
-    last = settle(data.low, start, roughly=True)
+    last = settle(data.low, rigid_if_it_fits(data.low, start) if start.priors.damping else start, roughly=True)
     while freer := flux.with_more_freedom(_after(last)):
         if len(freer.flux_changes) > flux.MAX_CHANGES:
             raise Undecided(acquisition.MISFIT)

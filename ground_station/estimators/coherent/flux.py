@@ -53,7 +53,9 @@ def with_more_freedom(solved: Solved) -> Model | None:
     time_s, split = solved.data.time_s, _split_chi2(solved)
     possible = _possible_rows(solved)
     gaps = np.flatnonzero((np.diff(time_s) > LONGEST_BRIDGE_S) & possible).tolist()
-    sudden = {row for values in _versions(solved) if (row := _sudden_row(solved, values, possible)) is not None}
+    # If the template fits every stretch, a sudden turn in the values is the waveform's own.
+    versions = _versions(solved)[1:] if solved.weights.kept.all() and solved.weights.misfit == 1 else _versions(solved)
+    sudden = {row for values in versions if (row := _sudden_row(solved, values, possible)) is not None}
     suspects = set(sudden)
     if possible.any() and split[possible].max() > _SUSPECT_CHI2:
         suspects |= {int(np.argmax(np.where(possible, split, -np.inf))), *sorted(gaps, key=lambda row: -split[row])[:1]}

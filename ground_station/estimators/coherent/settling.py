@@ -18,6 +18,7 @@ _FALLING = 2.0  # misfit counts as noise and keeps the template smooth, so it fa
 # As χ² for each knot. What a step leaves undone is of second order: nothing, after one of five sigmas.
 _SETTLED = 25.0
 _NEARLY_SETTLED = 1e4  # a fit that ends above this has failed
+_FITS_AS_RIGID = 1.5  # the median χ² that a stretch leaves after its own phase and gain; noise gives under 0.7
 _SAME_SCALE = 1.3  # weights that change by less than this factor are not worth solving the templates again
 
 
@@ -30,7 +31,7 @@ def settle(data: Data, model: Model, weights: Weights | None = None, *, roughly:
     for count in range(_MAX_ROUNDS):
         last = improve(solved_and_weighted(data, model, weights), search=search)
         last = last._replace(model=_tidied(last.model))
-        is_falling = _FALLING * _misfit(last.solved.weights) < _misfit(weights)
+        is_falling = _FALLING * last.solved.weights.misfit < weights.misfit
         if search and not is_falling and (is_settled(last) or (roughly and count >= _LEAST_ROUGH_ROUNDS)):
             return last
         model, weights, search = last.model, last.solved.weights, True
@@ -39,9 +40,12 @@ def settle(data: Data, model: Model, weights: Weights | None = None, *, roughly:
     return last
 
 
-def _misfit(weights: Weights) -> float:
-    """The geometric mean of the low harmonics' variances over the stated ones."""
-    return float(np.exp(np.mean([np.log(scale.max()) for scale in weights.scales[:LOW]])))
+def rigid_if_it_fits(data: Data, model: Model) -> Model:
+    """A rigid template costs a quarter of a damped one, so it is worth trying first."""
+    rigid = model.with_priors(replace(model.priors, damping=0.0))
+    solved = Solved.at(data, rigid, Weights.stated(data))
+    leftover = solved.offsets.leftover_v / np.sqrt([one.variance_v2 for one in data.harmonics[:LOW]]).T
+    return rigid if np.median(np.abs(leftover) ** 2) < _FITS_AS_RIGID else model
 
 
 def is_settled(last: Round) -> bool:

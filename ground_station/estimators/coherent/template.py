@@ -4,7 +4,8 @@ from functools import cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular, toeplitz
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.linalg import cholesky, solve_triangular
 from scipy.linalg.blas import zherk
 from scipy.sparse import csr_array
 
@@ -99,13 +100,16 @@ class Template:
         """The template's columns, conjugated, times WJ."""
         blocks = []
         for run in self.runs:
-            table = np.ascontiguousarray(self._table[:, : len(run.sizes_v)])
+            count = len(run.sizes_v)
+            # The sparse product copies a slice, which costs more than a few spare columns.
+            table = self._table if 2 * count > self._table.shape[1] else self._table[:, :count]
             weighted = self.weight * run.envelope
             hats = csr_array(
                 (by_hat.data * (weighted * self.model_v.conj())[by_hat.indices], by_hat.indices, by_hat.indptr),
                 by_hat.shape,
             )
-            blocks.append(np.vstack([np.asarray(hats @ table), (weighted[:, None] * by_polhode_v.conj()).T @ table]))
+            sums = np.vstack([np.asarray(hats @ table), (weighted[:, None] * by_polhode_v.conj()).T @ table])
+            blocks.append(sums[:, :count])
         return np.asarray(np.hstack(blocks).conj().T * self._sizes_v[:, None])
 
     def _normal_matrix(self) -> Complexes:
@@ -117,8 +121,10 @@ class Template:
         places = [slice(end - len(run.sizes_v), end) for end, run in zip(self._ends, self.runs, strict=True)]
         for (a, b), up, down in zip(pairs, upward, downward, strict=True):
             across_v, along_v = self.runs[b].sizes_v, self.runs[a].sizes_v
-            block = toeplitz(down[: len(across_v)].conj(), up[: len(along_v)])
-            normal[places[b], places[a]] = block * np.outer(across_v, along_v)
+            diagonals = np.concatenate([up[len(along_v) - 1 : 0 : -1], down[: len(across_v)].conj()])
+            block = normal[places[b], places[a]].T  # written in place, in the order of memory
+            np.multiply(sliding_window_view(diagonals, len(across_v))[::-1], across_v, out=block)
+            block *= along_v[:, None]
         normal[np.diag_indices_from(normal)] = normal.diagonal().real * (1 + _ROUNDING) + 1
         return normal
 

@@ -26,6 +26,11 @@ class Weights:
     def stated(cls, data: Data) -> "Weights":
         return cls([np.ones(len(harmonic.rows)) for harmonic in data.harmonics], np.ones(len(data.time_s), bool))
 
+    @property
+    def misfit(self) -> float:
+        """The geometric mean of the low harmonics' variances over the stated ones."""
+        return float(np.exp(np.mean([np.log(scale.max()) for scale in self.scales[:LOW]])))
+
     def of(self, column: int, harmonic: Harmonic) -> Floats:
         scale = self.scales[column] if column < len(self.scales) else 1.0
         return np.asarray(self.kept[harmonic.rows] / (harmonic.variance_v2 * scale))

@@ -23,7 +23,7 @@ CERTAIN_SIGMAS = 1e4  # nothing else explains such a step, and its χ² is too l
 _RETIMINGS = 8  # Gauss–Newton steps; each can move a step by one knot
 _SHARP_S = SPACING_S / 10
 _PLACING_REACH_S = 1.5 * SPACING_S
-_PLACING_CHI2 = 16.0  # above the best place; four sigmas
+_PLACING_CHI2 = 64.0  # above the best place: four sigmas, where the template has taken up half of a misplaced jump
 
 
 class Place(NamedTuple):
