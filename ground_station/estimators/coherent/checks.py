@@ -6,7 +6,7 @@ import numpy as np
 
 from ground_station.estimators import acquisition
 from ground_station.estimators.acquisition import Lock, Undecided
-from ground_station.estimators.coherent.data import Data
+from ground_station.estimators.coherent.data import LOW, Data
 from ground_station.estimators.coherent.rounds import Solved
 from ground_station.estimators.coherent.weights import mean_chi2, white_chi2
 from ground_station.estimators.series import Series
@@ -16,6 +16,7 @@ _MAX_CHI2 = 4.0  # over the scatter between neighbours
 _MAX_EXCESS_NOISE = 25.0
 _MAX_RELATIVE_NOISE = 0.01
 _MAX_WILD_PART = 0.05
+_CLEAR_POLHODE_CHI2 = 30.0  # for each sideband; noise gives 1
 
 
 def require_only_noise(solved: Solved) -> None:
@@ -29,6 +30,19 @@ def require_only_noise(solved: Solved) -> None:
         allowed = max(_MAX_EXCESS_NOISE, _MAX_RELATIVE_NOISE**2 * signal_v2 / float(np.median(harmonic.variance_v2)))
         if mean_chi2(leftover) > _MAX_CHI2 * min(max(white_chi2(leftover), 1), allowed):
             raise Undecided(acquisition.MISFIT)
+
+
+def require_a_polhode(solved: Solved) -> None:
+    """A polhode much slower than the data is only a drift, in which noise or the orbit can pass for a period."""
+    repeating = drifting = sidebands = 0.0
+    for template in solved.templates[:LOW]:
+        steady_v = template.run_v(0)
+        drifts = [k for k, run in enumerate(template.runs) if run.power_of_x and run.flux_change is None]
+        repeating += template.weight @ np.abs(steady_v - np.average(steady_v, weights=template.weight)) ** 2
+        drifting += sum(template.weight @ np.abs(template.run_v(k)) ** 2 for k in drifts)
+        sidebands += len(template.runs[0].sizes_v)
+    if repeating < max(drifting, _CLEAR_POLHODE_CHI2 * sidebands):
+        raise Undecided(acquisition.NO_REPEAT)
 
 
 def _without_spin(data: Data, solved: Solved) -> tuple[list[Series], Lock]:

@@ -74,7 +74,10 @@ def _fit(data: Data, end_s: float, previous: Timing | None, period_hint_s: float
             continue
         try:
             with np.errstate(over="raise", divide="raise", invalid="raise"):
-                return _refine(data, start)
+                last = _refine(data, start)
+            if not period_hint_s:
+                checks.require_a_polhode(last.solved)
+            return last
         except Undecided as doubt:
             failed.append(doubt)
         except (np.linalg.LinAlgError, FloatingPointError):

@@ -36,6 +36,7 @@ _SIZE_MARGIN = 3  # a fit with one template hides most of the change, and a prio
 # the polhode phases not seen since. Both were set on simulated rotors.
 _LEAST_SIZE_ERROR = 0.1
 _SIZE_ERROR_UNSEEN = 0.5
+_BESIDE_A_GAP_S = 300.0  # a change this near a gap fits as well inside it
 _VAGUE_S = 3600.0  # for a change too small to show between two neighbours
 
 
@@ -80,7 +81,7 @@ def with_more_freedom(solved: Solved) -> Model | None:
     if best in sudden:
         rows = [best]
     # The change may fall inside one of the stretches, or inside a wild one beside them.
-    reach_s = LONGEST_BRIDGE_S if best in sudden or best in gaps else _VAGUE_S
+    reach_s = LONGEST_BRIDGE_S if best in sudden else _BESIDE_A_GAP_S if best in gaps else _VAGUE_S
     bounds_s = (float(time_s[rows[0]] - reach_s), min(float(time_s[rows[-1] + 1] + reach_s), 0.0))
     change = FluxChange(float(time_s[best : best + 2].mean()), _expected_size(solved, best), *bounds_s)
     return _with_change(solved.model, change)

@@ -75,5 +75,7 @@ def local_median(values: Complexes) -> Complexes:
 
 
 def _wild(residual: Complexes) -> Bools:
-    usual = max(white_chi2(residual), float(np.median(np.abs(residual) ** 2)), 1.0)
+    """Only a stretch that stands out from those around it. A run that misfits would misfit for ever once left out."""
+    chi2 = np.abs(residual) ** 2
+    usual = np.maximum(median_filter(chi2, _WILD_WINDOW, mode="mirror"), max(white_chi2(residual), np.median(chi2), 1))
     return np.asarray(np.abs(residual - local_median(residual)) ** 2 > _WILD_CHI2 * usual)
