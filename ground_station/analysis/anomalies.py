@@ -1,7 +1,7 @@
 """Each step is one anomaly, however many fits find it."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from ground_station.analysis.estimates import Author
 from ground_station.estimators.results import Change
@@ -33,16 +33,11 @@ class AnomalyBook:
     def resume(self, anomalies: Iterable[Anomaly]) -> None:
         self.by_id |= {anomaly.id: anomaly for anomaly in anomalies}
 
-    def enter(self, changes: Iterable[Change], start_s: float, end_s: float) -> list[Anomaly]:
+    def enter(self, changes: Sequence[Change], start_s: float, end_s: float) -> list[Anomaly]:
         """From a fit over this span. Returns those that are new, or better known."""
         news: list[Anomaly] = []
-        unclaimed = [known for known in self.by_id.values() if known.latest_s > start_s - _SAME_TIME_S]
-        for change in changes:
-            known = min(unclaimed, key=lambda known: _distance_s(known, change), default=None)
-            if known and _distance_s(known, change) > _SAME_TIME_S:
-                known = None
-            if known:
-                unclaimed.remove(known)
+        in_reach = [known for known in self.by_id.values() if known.latest_s > start_s - _SAME_TIME_S]
+        for change, known in zip(changes, _matches(changes, in_reach), strict=True):
             is_early = change.certainty < _SURE_OF_THE_KIND and end_s - change.latest_s < _LONGEST_WAIT_S
             is_fading = bool(known) and end_s - start_s > _FULL_DAY_S and change.earliest_s - start_s < _EDGE_S
             if not is_early and not is_fading and (not known or _refines(change, known)):
@@ -68,6 +63,16 @@ class AnomalyBook:
             size=size,
             size_sigma=sigma,
         )
+
+
+def _matches(changes: Sequence[Change], anomalies: Sequence[Anomaly]) -> list[Anomaly | None]:
+    """Which anomaly each change is. The nearest pairs go first, so a new step never takes its neighbour's id."""
+    pairs = [(_distance_s(known, change), place, known) for place, change in enumerate(changes) for known in anomalies]
+    matches: list[Anomaly | None] = [None] * len(changes)
+    for distance_s, place, known in sorted(pairs, key=lambda pair: pair[0]):
+        if distance_s <= _SAME_TIME_S and not matches[place] and known not in matches:
+            matches[place] = known
+    return matches
 
 
 def _distance_s(known: Anomaly, change: Change) -> float:

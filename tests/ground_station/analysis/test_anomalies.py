@@ -1,0 +1,95 @@
+"""Each step is one anomaly, however many fits find it."""
+
+import pytest
+
+from ground_station.analysis.anomalies import AnomalyBook
+from ground_station.analysis.estimates import Author
+from ground_station.estimators.results import Change
+from protocol.instrument import DAY_S
+
+STEP = Change("frequency_step", 30_000.0, 30_200.0, 50e-9, 1e-9)
+
+
+@pytest.fixture
+def book():
+    return AnomalyBook(Author("gpb1", "0" * 16, 2))
+
+
+def enter(book, *changes, end_s=50_000.0):
+    return book.enter(changes, max(end_s - DAY_S, 0), end_s)
+
+
+def test_a_step_is_news_once(book):
+    (anomaly,) = enter(book, STEP)
+    assert (anomaly.gyro, anomaly.kind, anomaly.earliest_s, anomaly.latest_s) == (2, *STEP[:3])
+    assert (anomaly.size, anomaly.size_sigma) == (50e-9, 1e-9)
+    assert enter(book, STEP._replace(earliest_s=30_050.0, latest_s=30_230.0, size=51e-9, size_sigma=0.8e-9)) == []
+    assert enter(book) == []  # a fit that misses it
+    assert enter(book, STEP) == []
+    assert book.by_id == {anomaly.id: anomaly}
+
+
+@pytest.mark.parametrize(
+    "better",
+    [
+        {"size_sigma": 0.5e-9},
+        {"size": 54e-9},
+        {"earliest_s": 30_100.0},
+        {"earliest_s": 30_500.0, "latest_s": 30_700.0},
+        {"kind": "decay_step"},
+        {"kind": "flux_change"},
+    ],
+    ids=str,
+)
+def test_a_step_that_is_known_better_keeps_its_id(book, better):
+    (first,) = enter(book, STEP)
+    (second,) = enter(book, STEP._replace(**better))
+    assert second == first.model_copy(update=better)
+    assert list(book.by_id.values()) == [second]
+
+
+@pytest.mark.parametrize(
+    "other", [{"kind": "gain_step"}, {"kind": "phase_step"}, {"earliest_s": 31_000.0, "latest_s": 31_200.0}], ids=str
+)
+def test_another_step_beside_it_has_another_id(book, other):
+    (first,) = enter(book, STEP)
+    (second,) = enter(book, STEP, STEP._replace(**other))
+    assert second.id != first.id
+    assert list(book.by_id.values()) == [first, second]
+    assert enter(book, STEP, STEP._replace(**other)) == []
+
+
+@pytest.mark.parametrize(
+    "other", [{"kind": "phase_step"}, {"kind": "flux_change"}, {"earliest_s": 29_000.0, "latest_s": 29_200.0}], ids=str
+)
+def test_a_new_step_that_is_listed_first_does_not_take_a_known_ones_id(book, other):
+    (first,) = enter(book, STEP)
+    (second,) = enter(book, STEP._replace(**other), STEP)
+    assert second == first.model_copy(update=other | {"id": second.id})
+    assert list(book.by_id.values()) == [first, second]
+
+
+def test_a_step_hours_later_is_another(book):
+    enter(book, STEP)
+    enter(book, STEP._replace(earliest_s=40_000.0, latest_s=40_200.0))
+    assert [anomaly.latest_s for anomaly in book.by_id.values()] == [30_200, 40_200]
+
+
+def test_a_step_of_doubtful_kind_waits_an_hour_at_most(book):
+    doubtful = STEP._replace(certainty=0.6)
+    assert enter(book, doubtful, end_s=STEP.latest_s + 3500) == []
+    assert [anomaly.kind for anomaly in enter(book, doubtful, end_s=STEP.latest_s + 3700)] == ["frequency_step"]
+    assert enter(book, doubtful._replace(kind="decay_step")) == []
+
+
+def test_a_step_that_is_leaving_the_day_is_not_revised(book):
+    enter(book, STEP)
+    assert enter(book, STEP._replace(size=20e-9), end_s=STEP.earliest_s + DAY_S - 1800) == []
+    assert [anomaly.size for anomaly in book.by_id.values()] == [50e-9]
+
+
+def test_a_resumed_book_knows_what_was_sent(book):
+    later = AnomalyBook(Author("gpb1", "0" * 16, 2))
+    later.resume(sent := enter(book, STEP))
+    assert enter(later, STEP) == []
+    assert [anomaly.id for anomaly in enter(later, STEP._replace(latest_s=30_050.0))] == [sent[0].id]
