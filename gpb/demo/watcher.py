@@ -37,8 +37,8 @@ class Watcher:
             elif message.topic == self.topics.ground_status():
                 self.ground = GroundStatus.from_bytes(message.payload)
             elif message.topic.endswith("/anomaly"):
-                anomaly = Anomaly.from_bytes(message.payload)
-                self._anomalies[anomaly.gyro, anomaly.id] = anomaly
+                if (anomaly := Anomaly.from_bytes(message.payload)).run == self._simulator.run:
+                    self._anomalies[anomaly.gyro, anomaly.id] = anomaly
             # Estimates are parsed only when shown, and a republished one is no news.
             elif "/estimate/" in message.topic and self._payloads.get(message.topic) != message.payload:
                 self._payloads[message.topic] = message.payload

@@ -1,0 +1,60 @@
+"""Anomalies in the terminal view."""
+
+import pytest
+from rich.console import Console
+
+from gpb.demo.watcher import Watcher
+from gpb.display.anomalies import anomaly_line
+from protocol.link.received import Received
+from spacecraft_sim.scenario import load_scenario
+from spacecraft_sim.simulator import Simulator
+from tests.support.stepped import an_anomaly
+
+SIMULATOR = Simulator(load_scenario(), 0)
+
+
+def shown(anomalies, live=False):
+    watcher, console = Watcher(SIMULATOR, echo_json=False), Console(width=120)
+    for fields in anomalies:
+        anomaly = an_anomaly(**{"run": SIMULATOR.run} | fields)
+        watcher.hear(Received(watcher.topics.anomaly(anomaly.gyro), anomaly.to_bytes(), False))
+    watcher.hear(Received(watcher.topics.anomaly(1), b"not a message", False))
+    with console.capture() as capture:
+        console.print(watcher.view(live=live))
+    return [line for line in capture.get().splitlines() if " step of " in line]
+
+
+@pytest.mark.parametrize(
+    ("kind", "size", "sigma", "words"),
+    [
+        ("frequency_step", -50.04e-9, 0.4e-9, "frequency step of -50.0 ± 0.4 nHz"),
+        ("decay_step", 1.0123e-11, 3e-14, "decay step of 10.12 ± 0.03 pHz/s"),
+        ("phase_step", 7.94e-5, 1.2e-6, "phase step of 0.0794 ± 0.0012 millicycles"),
+        ("gain_step", 0.01002, 3e-5, "gain step of 1.002 ± 0.003%"),
+        ("flux_change", 0.034, 0.005, "flux change of 3.4 ± 0.5%"),
+    ],
+)
+def test_each_kind_has_its_unit(kind, size, sigma, words):
+    assert anomaly_line(an_anomaly(kind=kind, size=size, size_sigma=sigma)) == f"{words}, day 0, 01:00:00 to 01:01:01"
+
+
+def test_an_interval_over_midnight_names_both_days():
+    line = anomaly_line(an_anomaly(earliest_s=86_390.5, latest_s=86_410.5))
+    assert line.endswith("day 0, 23:59:50 to day 1, 00:00:11")
+
+
+def test_a_refined_anomaly_replaces_its_line():
+    assert shown([{}, {"gyro": 3, "latest_s": 3700}, {"size": 60e-9}]) == [
+        "G1 frequency step of 60.0 ± 0.4 nHz, day 0, 01:00:00 to 01:01:01",
+        "G3 frequency step of 50.0 ± 0.4 nHz, day 0, 01:00:00 to 01:01:41",
+    ]
+
+
+def test_the_live_view_has_the_newest_four_and_the_last_view_has_all():
+    anomalies = [{"id": str(hour), "latest_s": 3600 * hour} for hour in (7, 2, 3, 4, 5, 6)]
+    assert [line[-8:-6] for line in shown(anomalies)] == ["02", "03", "04", "05", "06", "07"]
+    assert shown(anomalies, live=True) == shown(anomalies)[2:]
+
+
+def test_another_runs_anomaly_is_not_shown():
+    assert shown([{"run": "f" * 16}]) == []
