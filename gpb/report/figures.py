@@ -61,7 +61,7 @@ def write_recording_report(
             "mission time (h)",
             offset,
         ),
-        _spin_down(tracks, reference_hz, offset, end_s),
+        _spin_down(tracks, reference_hz, offset, end_s, anomalies),
     ]
     for stage in FIT_STAGES:
         figures += own_figures(solutions.done.get(stage))
@@ -102,7 +102,7 @@ def _snapshot_figures(samples: Floats, rate_hz: float, unit: str) -> list[Figure
     ]
 
 
-def _spin_down(tracks: Tracks, reference_hz: float, y_title: str, end_s: float) -> Figure:
+def _spin_down(tracks: Tracks, reference_hz: float, y_title: str, end_s: float, anomalies: list[Anomaly]) -> Figure:
     unit_s, unit = (DAY_S, "days") if end_s > 3 * DAY_S else (3600, "h")
     caption, traces = "Each fit over its sliding day, with phase differencing behind it.", []
     time_s, frequency_hz, _ = tracks.get("phase_difference")
@@ -124,4 +124,6 @@ def _spin_down(tracks: Tracks, reference_hz: float, y_title: str, end_s: float) 
         years = reference_hz / decay / YEAR_S
         caption += f" A line through the coherent fits falls by {decay * 1e9:.5f} nHz/s,"
         caption += f" which is a characteristic time of {years:,.0f} years."
+        if any(anomaly.kind in ("frequency_step", "decay_step") for anomaly in anomalies):
+            caption += " The steps tilt that line; the table has the decay without them."
     return Figure("Spin-down", caption, traces, f"mission time ({unit})", y_title)

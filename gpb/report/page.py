@@ -13,7 +13,8 @@ _STYLE = """body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; max-wid
   margin: 2rem auto; padding: 0 1rem }
 h2 { margin: 2.2rem 0 .2rem; font-size: 1.15rem } p { margin: 0; color: #4c5768 } .table { overflow-x: auto }
 table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums }
-th, td { text-align: left; padding: .25rem 1.4rem .25rem 0; border-bottom: 1px solid #dde2ea }"""
+th, td { text-align: left; padding: .25rem 1.4rem .25rem 0; border-bottom: 1px solid #dde2ea }
+th, td:not(:last-child) { white-space: nowrap }"""
 
 
 def write_page(path: Path, name: str, notes: list[str], latest: list[Estimate], figures: list[Figure]) -> None:
@@ -28,7 +29,7 @@ def write_page(path: Path, name: str, notes: list[str], latest: list[Estimate], 
             earned(e.frequency_hz, e.frequency_sigma_hz),
             small_hz(e.frequency_sigma_hz),
             decay_nhz_per_s(e.decay_rate_hz_per_s, e.decay_rate_sigma_hz_per_s),
-            e.reason or "ok",
+            f"provisional: {e.reason}" if e.reason else "ok",
         )
         for e in latest
     ]
