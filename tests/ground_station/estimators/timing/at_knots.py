@@ -1,0 +1,36 @@
+"""A day's phase measured at its knots, with errors that are independent but for an unknown constant."""
+
+import numpy as np
+
+from ground_station.estimators.timing.course import Course, Terms
+from ground_station.estimators.timing.evidence import Evidence, Normal
+from ground_station.estimators.timing.knots import SPACING_S
+from ground_station.estimators.timing.walks import FOR_PHASE
+from protocol.instrument import DAY_S
+
+KNOTS_S = np.arange(-DAY_S, 1, SPACING_S)
+NOISE = 2e-6  # cycles
+TERMS = Terms(2, DAY_S, orbit_sizes=(1e-4,), cubic_size=1e-5)
+RATE, SLOPE = 3e-8, -2e-13
+
+
+def measured(seed, steps=(), clock=0.0, torque=0.0):
+    """The walks have this rms after a day, in cycles and in Hz. They start from the end, so `RATE` is the last rate."""
+    random = np.random.default_rng(seed)
+
+    def walk(rms):
+        return np.r_[0, np.cumsum(random.normal(0, rms * np.sqrt(1 / DAY_S), round(DAY_S)))]
+
+    back = walk(clock) - np.r_[0, np.cumsum(walk(torque)[1:])]
+    values = 0.3 + RATE * KNOTS_S + SLOPE * KNOTS_S**2 / 2 + back[(-KNOTS_S).astype(int)]
+    for order, time_s, size in steps:
+        since_s = KNOTS_S - time_s
+        values -= (since_s < 0) * size * [1, since_s, since_s**2 / 2][order]
+    return values + random.normal(0, NOISE, len(KNOTS_S))
+
+
+def evidence_of(values, course=None, mixtures=FOR_PHASE):
+    course = course or Course.steady(TERMS)
+    information = (np.eye(len(KNOTS_S)) - 1 / len(KNOTS_S)) / NOISE**2
+    left = values - course.at(KNOTS_S)
+    return Evidence(Normal(information, information @ (left - left.mean())), KNOTS_S, course, mixtures)

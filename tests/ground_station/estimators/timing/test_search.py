@@ -1,0 +1,98 @@
+import numpy as np
+import pytest
+
+from ground_station.estimators.timing.course import Order, Step
+from ground_station.estimators.timing.knots import SPACING_S
+from ground_station.estimators.timing.posterior import trend_and_steps
+from ground_station.estimators.timing.search import choose_steps, place_jump
+from ground_station.estimators.timing.walks import Walk
+from tests.ground_station.estimators.timing.at_knots import NOISE, RATE, evidence_of, measured
+
+JUMP, KINK, BEND = ORDERS = tuple(Order)
+WALKS = {"none": {}, "clock": {"clock": 2e-5}, "torque": {"torque": 1e-8}, "both": {"clock": 2e-5, "torque": 1e-8}}
+
+
+def explained(values, rounds=2):
+    """As the coherent fit does it: each round starts from the course of the one before."""
+    course = None
+    for _ in range(rounds):
+        evidence = evidence_of(values, course)
+        steps = choose_steps(evidence, ORDERS)
+        course = evidence.best_course(steps, evidence.fit(steps))
+    return trend_and_steps(evidence, steps, ORDERS)
+
+
+def rate_error_sigmas(trend):
+    return (trend.values[1] - RATE) / np.sqrt(trend.covariance[1, 1])
+
+
+def assert_found(found, order, time_s, size):
+    assert (found.step.order, found.certainty > 0.9) == (order, True)
+    assert found.step.size == pytest.approx(size, rel=0.1, abs=0)
+    assert abs(found.step.size - size) < 4 * found.size_sigma
+    if order == JUMP:  # the knots tell only which two it lies between
+        assert found.step.time_s // SPACING_S == time_s // SPACING_S
+    else:
+        assert found.earliest_s < time_s < found.latest_s < found.earliest_s + 7200
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        (JUMP, -40_123, 1e-4),
+        (KINK, -40_123, -5e-8),
+        (BEND, -40_123, 1e-11),
+        (JUMP, -40_123, -0.4),
+        (KINK, -40_123, 1e-5),
+        (JUMP, -1_390, 1e-3),
+        (KINK, -1_390, 1e-6),
+        (BEND, -2_590, -1e-9),
+        (KINK, -83_000, 1e-6),
+    ],
+    ids=str,
+)
+def test_a_step_is_found_with_its_order_time_and_size(step):
+    trend, (found,) = explained(measured(0, [step], clock=1e-5))
+    assert_found(found, *step)
+    assert abs(rate_error_sigmas(trend)) < 4
+
+
+def test_three_steps_are_told_apart():
+    steps = [(KINK, -65_050, 5e-8), (JUMP, -45_123, -2e-4), (BEND, -25_300, 2e-11)]
+    trend, found = explained(measured(1, steps, clock=1e-5), rounds=3)
+    for one, step in zip(found, steps, strict=True):
+        assert_found(one, *step)
+    assert abs(rate_error_sigmas(trend)) < 4
+
+
+@pytest.mark.parametrize("step", [(KINK, -300, 1e-6), (JUMP, -300, 3e-4), (KINK, -700, 3e-8)], ids=str)
+def test_a_step_too_recent_to_name_is_in_the_rates_error(step):
+    """With one knot after it, a kink and a jump look the same and give rates far apart."""
+    trend, found = explained(measured(2, [step]))
+    assert all(one.certainty < 0.9 or one.step.order == step[0] for one in found)
+    assert abs(rate_error_sigmas(trend)) < 4
+
+
+@pytest.mark.parametrize("walk", WALKS)
+def test_a_walk_is_no_step_and_the_rates_sigma_is_honest(walk):
+    days = [explained(measured(seed, **WALKS[walk]), rounds=1) for seed in range(12)]
+    assert [found for _, found in days if found] == []
+    errors = np.array([rate_error_sigmas(trend) for trend, _ in days])
+    assert 0.3 < np.sqrt(np.mean(errors**2)) < 1.6  # it leans to the largest walk that the data allow
+
+
+def test_a_steps_sigma_is_honest():
+    errors = []
+    for seed in range(12):
+        _, (found,) = explained(measured(seed, [(KINK, -30_123, 2e-8)], clock=1e-5), rounds=1)
+        errors.append((found.step.size - 2e-8) / found.size_sigma)
+    assert 0.5 < np.sqrt(np.mean(np.square(errors))) < 1.6
+
+
+@pytest.mark.parametrize(("size", "widest_s"), [(30 * NOISE, 10), (5 * NOISE, 100)])
+def test_a_jump_is_placed_between_stretches(size, widest_s):
+    time_s = np.arange(-3000.0, 1, 10)
+    values = 1e-9 * time_s - size * (time_s < -1234) + np.random.default_rng(0).normal(0, NOISE, len(time_s))
+    place = place_jump(Step(JUMP, -1400.0, size), time_s, values, np.full(len(time_s), NOISE**2), Walk())
+    assert place.earliest_s < -1234 < place.latest_s <= place.earliest_s + widest_s
+    assert place.earliest_s < place.time_s < place.latest_s
