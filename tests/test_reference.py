@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import soundfile
 
+from protocol.messages import FIT_STAGES
 from tests.support.rig import gpb, strict_json
 
 FOLDER = Path(os.environ.get("REFERENCE_DATA", "unset"))
@@ -44,6 +45,34 @@ def test_independent_simulations(name):
         assert np.abs(errors_hz).max() < limit_hz
         assert abs(errors_hz[-1]) < 3 * e["frequency_sigma_hz"]
         assert abs(decay_error) < decay_limit_hz_per_s
+
+
+# The limit on `coherent`'s frequency in Hz, and each anomaly's kind, time and size, which truth.json gives in words.
+DISTURBED = {
+    "spin_step": (1e-9, [("gain_step", 30_000, 0.01), ("frequency_step", 64_800, 50e-9)]),
+    "torque_noise": (10e-9, []),
+    "clock_step": (1e-9, [("phase_step", 59_500, 62.33877e-6)]),
+}
+
+
+@pytest.mark.parametrize("name", DISTURBED)
+def test_independent_simulations_of_disturbed_days(name, tmp_path):
+    truth = json.loads((FOLDER / "truth.json").read_text())[name]
+    time_s, true_hz = np.array([(float(t), hz) for t, hz in truth["frequency_hz_at_s"].items()]).T
+    limit_hz, steps = DISTURBED[name]
+    estimates = {e["stage"]: e for e in analyze(f"{name}.npz", "--findings", tmp_path / "findings.json")}
+    anomalies = strict_json((tmp_path / "findings.json").read_text())["anomalies"]
+    print(name, anomalies)
+    assert estimates["coherent"]["quality"] == "ok"
+    for e in (estimates[stage] for stage in FIT_STAGES if stage in estimates):
+        error_hz = e["frequency_hz"] - np.interp(e["time_s"], time_s, true_hz)
+        print(name, e["stage"], e["quality"], f"{error_hz:.2g} Hz, σ {e['frequency_sigma_hz']:.2g}")
+        assert e["quality"] != "ok" or abs(error_hz) < 3 * e["frequency_sigma_hz"]
+        assert e["stage"] != "coherent" or abs(error_hz) < limit_hz
+    assert [anomaly["kind"] for anomaly in anomalies] == [kind for kind, _, _ in steps]
+    for anomaly, (_, at_s, size) in zip(anomalies, steps, strict=True):
+        assert at_s - 3600 < anomaly["earliest_s"] <= at_s <= anomaly["latest_s"] < at_s + 3600
+        assert abs(anomaly["size"] - size) < min(0.1 * size, 4 * anomaly["size_sigma"])
 
 
 def test_real_mains_voltage_follows_a_count_of_zero_crossings():
