@@ -65,14 +65,35 @@ def test_an_alarm_is_raised_once_and_cleared(alarm, spoil):
     assert raised.time_s == pytest.approx(500, abs=6)
 
 
-def test_a_lasting_phase_jump_loses_lock_and_is_not_passed_as_ok():
+def fitted_with_later_roll(roll_rad):
+    """The pipeline and its coherent estimate, when the roll is misstated from frame 700 on."""
     _, recording = simulated(hours=8)
     pipeline = pipeline_for(recording)
     pipeline.add([*recording.frames[:700], *recording.snapshots[:90]])
-    assert pipeline.accept(pipeline.fit_job(afresh=False).run())[0].quality == "ok"
-    pipeline.add([replace(frame, roll_rad=0.3) for frame in recording.frames[700:]])
-    assert pipeline.accept(pipeline.fit_job(afresh=False).run())[0].quality == "provisional"
-    assert [alarm.alarm for alarm in pipeline.alarms.active()] == ["lost_lock"]
+    pipeline.accept(pipeline.fit_job(afresh=False).run())
+    assert pipeline.latest["coherent"].quality == "ok"
+    pipeline.add([replace(frame, roll_rad=roll_rad()) for frame in recording.frames[700:]])
+    pipeline.accept(pipeline.fit_job(afresh=False).run())
+    return pipeline, pipeline.latest["coherent"]
+
+
+def test_a_lasting_phase_jump_is_an_anomaly_and_keeps_lock():
+    simulator, recording = simulated(hours=8)
+    pipeline, estimate = fitted_with_later_roll(lambda: 0.3)
+    assert (estimate.quality, pipeline.alarms.active()) == ("ok", [])
+    error_hz = estimate.frequency_hz - simulator.true_frequency_hz(1, "coherent", estimate.time_s)
+    assert abs(error_hz) < 3 * estimate.frequency_sigma_hz < 1e-9
+    (anomaly,) = pipeline.anomalies.by_id.values()
+    assert (anomaly.kind, anomaly.size) == ("phase_step", pytest.approx(0.3 / (2 * np.pi), rel=1e-4))
+    assert anomaly.earliest_s < recording.frames[700].start_sample / 2200 < anomaly.latest_s
+
+
+@pytest.mark.slow
+def test_a_scrambled_phase_loses_lock_and_is_not_passed_as_ok():
+    random = np.random.default_rng(0)
+    pipeline, estimate = fitted_with_later_roll(lambda: random.uniform(0, 6))
+    assert (estimate.quality, pipeline.anomalies.by_id) == ("provisional", {})
+    assert "lost_lock" in [alarm.alarm for alarm in pipeline.alarms.active()]
 
 
 @settings(max_examples=25)

@@ -44,7 +44,9 @@ def test_real_traffic_conforms_to_the_document(embedded_rig):
     tap = rig.tap()
     rig.ground()
     tap.until("status/ground")
-    finish(rig.spacecraft(rig.scenario("[faults]\nsaturations = [{start_hours = 0.1, hours = 0.02}]"), 7))
+    event = '[[event]]\nat_hours = 4\nkind = "gain_step"\nsize = 0.01\n'
+    finish(rig.spacecraft(rig.scenario(event + "[faults]\nsaturations = [{start_hours = 0.1, hours = 0.02}]"), 7))
+    tap.until("gyro1/anomaly")
     tap.until("gyro1/estimate/nelder_mead", lambda estimate: estimate["quality"] == "ok")
     seen = set()
     for topic, payloads in list(tap.payloads.items()):

@@ -149,6 +149,8 @@ def test_the_report_draws_the_papers_figures_offline(tmp_path, page):
         "Frames against snapshots",
         "Spin-down",
         "The J2 surface",
+        "Timing residuals",
+        "Gain",
         "Residuals",
     ]
     page.wait_for_function(f"document.querySelectorAll('.js-plotly-plot:has(.trace)').length === {len(titles)}")

@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import replace
-from types import SimpleNamespace
 
 import pytest
 
 from ground_station.analysis import stages
+from ground_station.estimators.coherent.fit import CoherentSolution
 from ground_station.estimators.results import Fit
 from ground_station.offline import analyse, pipeline_for
 from protocol.messages import FIT_STAGES, STAGES
@@ -36,7 +36,7 @@ def test_a_stage_that_raises_costs_no_other(monkeypatch, name):
 
 def test_a_result_that_is_not_a_number_is_a_failure(monkeypatch):
     fit = Fit(time_s=1, frequency_hz=math.nan, frequency_sigma_hz=1, span_s=1, data_count=1)
-    with_run(monkeypatch, "coherent", lambda *_: SimpleNamespace(fit=fit))
+    with_run(monkeypatch, "coherent", lambda *_: CoherentSolution(fit))
     pipeline, estimates = run_all()
     assert list(pipeline.failures) == ["coherent"]
     assert estimates[-1].stage == "nelder_mead"
