@@ -58,7 +58,7 @@ def test_a_reader_leaves_the_archive_as_it_is_and_a_writer_migrates_it_whole(tmp
     with Archive(path) as archive:
         (key,) = archive.runs()
         estimates, history = list(archive.estimates(key, 2)), archive.history(key, 2)
-        assert (list(archive.events(key)), archive.take_damage()) == ([], [])
+        assert (list(archive.events(key)), list(archive.anomalies(key, 2)), archive.take_damage()) == ([], [], [])
     assert [file.read_bytes() for file in tmp_path.iterdir()] == [(SAMPLES / "archive.db").read_bytes()]
 
     with Archive(path, writable=True) as archive:

@@ -6,10 +6,11 @@ import pytest
 
 from ground_station.archive.database import Archive
 from ground_station.station import Station
-from protocol.messages import MessageError
-from protocol.topics import parse
+from protocol.messages import MessageError, Spin
+from protocol.topics import Topics, parse
 from spacecraft_sim.scenario import scenario_from
 from tests.support.in_memory import deliver, transmitter_for, work_off
+from tests.support.stepped import an_anomaly
 
 
 @pytest.fixture(scope="module")
@@ -54,3 +55,25 @@ def test_a_message_about_something_new_is_no_message_and_no_error(traffic, topic
     for nonsense in ({name: 7}, {"version": 2}):
         with pytest.raises(MessageError):
             parsed(topic, traffic[topic] | nonsense)
+
+
+def test_spins_and_anomalies_have_their_agreed_topics_and_fields(traffic):
+    topics, anomaly, common = Topics("gpb1"), an_anomaly(gyro=2), {"version", "craft", "run", "gyro"}
+    assert (topics.spin(1), topics.anomaly(2)) == ("gpb/gpb1/gyro1/spin", "gpb/gpb1/gyro2/anomaly")
+    assert isinstance(parsed("gyro1/spin", traffic["gyro1/spin"]), Spin)
+    assert traffic["gyro1/spin"].keys() >= common | {
+        "time_s",
+        "frequency_hz",
+        "frequency_sigma_hz",
+        "quality",
+        "reason",
+    }
+    document = json.loads(anomaly.to_bytes())
+    assert document.keys() >= common | {"id", "kind", "earliest_s", "latest_s", "size", "size_sigma"}
+    assert parsed("gyro2/anomaly", document) == anomaly
+    assert parsed("gyro2/anomaly", document | {"kind": "from_the_future"}) is None
+
+
+def test_an_acknowledgement_that_does_not_say_behind_is_not(traffic):
+    older = {name: value for name, value in traffic["uplink/ack"].items() if name != "behind"}
+    assert parsed("uplink/ack", older).behind is False

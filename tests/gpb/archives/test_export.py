@@ -9,13 +9,16 @@ import pytest
 from gpb.archives.export import _as_text
 from gpb.archives.replay import ArchivedSource
 from ground_station.archive.database import Archive
+from ground_station.archive.rows import Batch
 from ground_station.station import Station
+from protocol.messages import Anomaly
 from protocol.recording import load_recording
 from protocol.streams import Stream
 from spacecraft_sim.scenario import scenario_from
 from spacecraft_sim.simulator import Simulator
 from tests.support.in_memory import deliver, flip_a_bit, transmitter_for, work_off
 from tests.support.rig import gpb
+from tests.support.stepped import an_anomaly
 
 SCENARIO = scenario_from(
     {"gyro": [{"number": 1}, {"number": 3}], "faults": {"saturations": [{"start_hours": 0.2, "hours": 0.05}]}}
@@ -56,6 +59,25 @@ def test_events(whole, tmp_path):
     assert clipping == [("1", "raised"), ("3", "raised"), ("1", "cleared"), ("3", "cleared")]
 
 
+def test_anomalies(whole, tmp_path):
+    path, out = Path(shutil.copy(whole, tmp_path)), tmp_path / "anomalies.csv"
+
+    def exported(*options):
+        gpb("export", path, "--anomalies", *options, "--out", out)
+        return [Anomaly.model_validate(row, strict=False) for row in rows(out)]
+
+    assert exported() == []
+    with Archive(path, writable=True) as archive:
+        first, second, third = anomalies = [
+            an_anomaly(run=archive.runs()[0].run, gyro=gyro, id=f"a{at_s}", earliest_s=at_s, latest_s=at_s + 200)
+            for gyro, at_s in ((1, 100), (3, 600), (1, 1200))
+        ]
+        archive.store(Batch(anomalies=[(anomaly, anomaly.to_bytes()) for anomaly in reversed(anomalies)]))
+    assert exported() == [first, second, third]
+    assert exported("--gyro", 1) == [first, third]
+    assert exported("--from-hours", 0.2, "--to-hours", 0.3) == [second]
+
+
 def test_ccsdspy_reads_the_raw_packets(whole, tmp_path):
     gpb("export", whole, "--out", tmp_path / "raw.bin")
     by_apid = ccsdspy.utils.split_by_apid(tmp_path / "raw.bin")
@@ -80,6 +102,8 @@ def test_ccsdspy_reads_the_raw_packets(whole, tmp_path):
         ("--from-hours 9 --out a.bin", "in that time"),
         ("--from-hours 2 --to-hours 1 --out a.csv", "is not before"),
         ("--events --out a.npz", "should end in .csv"),
+        ("--anomalies --out a.bin", "should end in .csv"),
+        ("--anomalies --events --out a.csv", "one at a time"),
     ],
 )
 def test_what_cannot_be_written_whole_is_not_written(whole, tmp_path, options, cause):

@@ -1,0 +1,76 @@
+"""What `gpb analyze` says of a step."""
+
+import pytest
+
+from gpb.display.anomalies import anomaly_line
+from gpb.messages import Anomaly
+from protocol.messages import STAGES
+from protocol.recording import save_recording
+from spacecraft_sim.simulator import Simulator
+from tests.support.rig import gpb, strict_json
+from tests.support.stepped import HOURS, STEP_HZ, STEP_S, STEPPED, assert_is_the_step
+
+pytestmark = pytest.mark.xdist_group("findings")
+
+PLOT = """title => {
+    const heading = [...document.querySelectorAll("h2")].find((h) => h.textContent === title);
+    const plot = heading.nextElementSibling.nextElementSibling.querySelector(".js-plotly-plot");
+    const { x, y } = plot._fullData[0];
+    return { x: Array.from(x), y: Array.from(y), marks: plot.layout.shapes, text: plot.textContent };
+}"""
+
+
+@pytest.fixture(scope="module")
+def analysed(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("findings")
+    save_recording(Simulator(STEPPED, 0).recording(1, HOURS), folder / "a.npz")
+    result = gpb("analyze", "a.npz", "--json", "--findings", "a.json", "--report", "a.html", cwd=folder)
+    return folder, result, strict_json((folder / "a.json").read_text(encoding="utf-8"))
+
+
+def test_the_findings_hold_the_step_as_on_its_topic_and_json_stays_estimates(analysed):
+    _, result, findings = analysed
+    assert findings.keys() == {"anomalies", "polhode", "flux"}
+    (anomaly,) = map(Anomaly.model_validate, findings["anomalies"])
+    assert findings["anomalies"] == [strict_json(anomaly.to_bytes())]
+    assert_is_the_step(anomaly)
+    assert [strict_json(line)["stage"] for line in result.stdout.splitlines()] == list(STAGES)
+    assert anomaly_line(anomaly) in result.stderr.splitlines()
+
+
+def test_the_report_names_the_step_and_marks_it_on_the_timing_residuals(analysed, page):
+    folder, _, findings = analysed
+    page.goto((folder / "a.html").as_uri())
+    assert anomaly_line(Anomaly.model_validate(findings["anomalies"][0])) in page.inner_text("body")
+    page.wait_for_function(
+        "document.querySelectorAll('.js-plotly-plot:has(.trace)').length === document.querySelectorAll('h2').length"
+    )
+    timing, without = (page.evaluate(PLOT, title) for title in ("Timing residuals", "Without the steps"))
+    (mark,) = timing["marks"]
+    assert mark["x0"] < STEP_S / 3600 < mark["x1"]
+    assert "frequency step" in timing["text"]
+    # Before the step, the phase runs away from that of the present frequency.
+    gathered_microcycles = STEP_HZ * (STEP_S - 3600 * timing["x"][0]) * 1e6
+    assert timing["y"][0] - timing["y"][-1] == pytest.approx(gathered_microcycles, rel=0.1)
+    assert max(without["y"]) - min(without["y"]) < gathered_microcycles / 5
+
+
+def test_a_quiet_recording_has_no_findings(tmp_path):
+    gpb("simulate", "--hours", 0.2, "--out", tmp_path / "a.npz")
+    gpb("analyze", "a.npz", "--findings", "a.json", cwd=tmp_path)
+    assert strict_json((tmp_path / "a.json").read_text()) == {"anomalies": [], "polhode": None, "flux": None}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("a.csv --findings a.json", "is for a recording"),
+        ("a.npz --findings a.txt", "should end in .json"),
+        ("a.npz --findings no/a.json", "no folder"),
+    ],
+)
+def test_findings_that_cannot_be_written_are_refused_at_once(tmp_path, arguments, cause):
+    (tmp_path / "a.csv").write_text("0,1\n1,0\n")
+    result = gpb("analyze", *arguments.split(), check=False, cwd=tmp_path)
+    assert (result.returncode, result.stdout, result.stderr.count("\n")) == (1, "", 1)
+    assert cause in result.stderr

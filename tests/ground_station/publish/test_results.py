@@ -1,0 +1,76 @@
+"""Anomalies and spins on their way from a real fit to the topics and the archive."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from ground_station.archive.database import Archive
+from ground_station.station import Station
+from protocol.messages import Anomaly, Estimate, Spin
+from spacecraft_sim.simulator import Simulator
+from tests.support.in_memory import deliver, messages_in, status_of, transmitter_for, work_off
+from tests.support.stepped import HOURS, STEPPED, assert_is_the_step
+
+pytestmark = pytest.mark.xdist_group("results")
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    """The archive, what went out up to the first fit, and what went out in the next half hour with no other fit."""
+    path = tmp_path_factory.mktemp("stepped") / "a.sqlite"
+    with Archive(path, writable=True) as archive:
+        station = Station(archive, "gpb1")
+        fitted = work_off(station, now_s := deliver(transmitter_for(HOURS, scenario=STEPPED), station))
+        now_s = deliver(transmitter_for(HOURS + 0.5, scenario=STEPPED), station, now_s + 10)
+        return path, fitted, work_off(station, now_s, fits=False)
+
+
+def on(topic, publications):
+    return [publication for publication in publications if publication.topic == f"gpb/gpb1/gyro1/{topic}"]
+
+
+def test_the_step_is_published_once_and_archived(run):
+    path, fitted, after = run
+    (publication,) = on("anomaly", fitted + after)
+    assert (publication.qos, publication.retain) == (1, False)
+    (anomaly,) = messages_in([publication], Anomaly)
+    assert_is_the_step(anomaly)
+    with Archive(path) as archive:
+        assert list(archive.anomalies(archive.runs()[0], 1)) == [anomaly]
+
+
+def test_a_restart_finds_the_step_again_and_does_not_repeat_it(run, tmp_path):
+    with Archive(Path(shutil.copy(run[0], tmp_path)), writable=True) as archive:
+        station = Station(archive, "gpb1")
+        published = work_off(station, 0)
+        assert status_of(station).settled
+        assert list(archive.anomalies(archive.runs()[0], 1)) == messages_in(run[1], Anomaly)
+    assert on("anomaly", published) == []
+    newest = messages_in(published, Spin)[-1]
+    assert (newest.time_s, newest.quality) == (messages_in(run[2], Spin)[-1].time_s, "ok")
+
+
+def test_before_a_fit_the_spin_is_provisional_and_its_sigma_covers_the_swing(run):
+    simulator = Simulator(STEPPED, 0)
+    *rough, fitted = messages_in(on("spin", run[1]), Spin)
+    assert {(spin.quality, spin.reason) for spin in rough} == {("provisional", "the coherent fit has no lock yet")}
+    for spin in rough[::50]:
+        assert abs(spin.frequency_hz - simulator.true_frequency_hz(1, "coherent", spin.time_s)) < (
+            5 * spin.frequency_sigma_hz
+        )
+    assert (fitted.quality, fitted.time_s) == ("ok", rough[-1].time_s)
+
+
+def test_after_a_fit_every_stretch_has_a_spin_good_to_nanohertz(run):
+    simulator, spins = Simulator(STEPPED, 0), {spin.time_s: spin for spin in messages_in(run[2], Spin)}
+    stretches = [e for e in messages_in(run[2], Estimate) if e.stage in ("interpolation", "snapshot_fit")]
+    new_s = sorted({e.time_s for e in stretches if e.time_s > 3600 * HOURS})
+    assert len(new_s) > 30
+    assert {spins[time_s].quality for time_s in new_s} == {"ok"}
+    errors_hz = np.array([spins[t].frequency_hz - simulator.true_frequency_hz(1, "coherent", t) for t in new_s])
+    assert np.all(np.abs(errors_hz) < [4 * spins[time_s].frequency_sigma_hz for time_s in new_s])
+    assert np.abs(errors_hz).max() < 5e-9
+    retained = messages_in([publication for publication in on("spin", run[2]) if publication.retain], Spin)
+    assert retained[-1].time_s == new_s[-1]
