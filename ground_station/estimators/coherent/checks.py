@@ -8,6 +8,7 @@ from ground_station.estimators import acquisition
 from ground_station.estimators.acquisition import Lock, Undecided
 from ground_station.estimators.coherent.data import LOW, Data
 from ground_station.estimators.coherent.rounds import Solved
+from ground_station.estimators.coherent.tracking import measure
 from ground_station.estimators.coherent.weights import mean_chi2, white_chi2
 from ground_station.estimators.series import Series
 
@@ -34,21 +35,23 @@ def require_only_noise(solved: Solved) -> None:
 
 def require_a_polhode(solved: Solved) -> None:
     """A polhode much slower than the data is only a drift, in which noise or the orbit can pass for a period."""
-    repeating = drifting = sidebands = 0.0
-    for template in solved.templates[:LOW]:
-        steady_v = template.run_v(0)
-        drifts = [k for k, run in enumerate(template.runs) if run.power_of_x and run.flux_change is None]
-        repeating += template.weight @ np.abs(steady_v - np.average(steady_v, weights=template.weight)) ** 2
-        drifting += sum(template.weight @ np.abs(template.run_v(k)) ** 2 for k in drifts)
-        sidebands += len(template.runs[0].sizes_v)
-    if repeating < max(drifting, _CLEAR_POLHODE_CHI2 * sidebands):
+    low = solved.templates[:LOW]
+    steady_v, weight = np.array([t.run_v(0) for t in low]).T, np.array([t.weight for t in low]).T
+    mean_v = np.broadcast_to(np.average(steady_v, axis=0, weights=weight), steady_v.shape)
+    repeating = np.sum(weight * np.abs(steady_v - mean_v) ** 2)
+    drifts = [(t, k) for t in low for k, run in enumerate(t.runs) if run.power_of_x and run.flux_change is None]
+    drifting = sum(template.weight @ np.abs(template.run_v(k)) ** 2 for template, k in drifts)
+    # A swing in the gain or the clock repeats too, but leaves the waveform's shape alone.
+    reshaping_v = measure(np.array([t.n for t in low]), steady_v, mean_v, weight).leftover_v
+    sidebands = sum(len(template.runs[0].sizes_v) for template in low)
+    if repeating < drifting or np.sum(weight * np.abs(reshaping_v) ** 2) < _CLEAR_POLHODE_CHI2 * sidebands:
         raise Undecided(acquisition.NO_REPEAT)
 
 
 def _without_spin(data: Data, solved: Solved) -> tuple[list[Series], Lock]:
     """The data less the model's spin and gain, and the lock that is left: the polhode alone."""
     model, series = solved.model, []
-    spin, gain = model.spin.at(data.time_s) % 1, np.exp(model.gain.at(data.time_s))
+    spin, gain = model.spin.fraction_at(data.time_s), np.exp(model.gain.at(data.time_s))
     for harmonic, one in zip(data.harmonics, data.series, strict=True):
         value_v = one.value_v * np.exp(-2j * np.pi * one.n * spin[harmonic.rows]) / gain[harmonic.rows]
         slow = replace(one, value_v=value_v, frequency_hz=one.frequency_hz - model.spin.rate_at(one.time_s))

@@ -34,7 +34,7 @@ class Forecast:
 
     def at(self, time_s: Floats) -> tuple[Complexes, Floats]:
         """The low harmonics and their variances, with a row for each time. Times count from the end of the fit."""
-        spin, polhode, x = self.model.spin.at(time_s) % 1, self.model.polhode(time_s), self.model.x(time_s)
+        spin, polhode, x = self.model.spin.fraction_at(time_s), self.model.polhode(time_s), self.model.x(time_s)
         gain = np.exp(self.model.gain.at(time_s))
         values_v, variances_v2 = [], []
         for n, lowest, sidebands_v, variance_v2 in self.shapes:

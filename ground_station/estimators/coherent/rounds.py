@@ -48,7 +48,11 @@ class Solved:
     @classmethod
     def at(cls, data: Data, model: Model, weights: Weights, own: tracking.Offsets | None = None) -> "Solved":
         """With `own`, each stretch has its own phase and gain on top of the model's."""
-        spin, polhode, gain = model.spin.at(data.time_s), model.polhode(data.time_s), np.exp(model.gain.at(data.time_s))
+        spin, polhode, gain = (
+            model.spin.fraction_at(data.time_s),
+            model.polhode(data.time_s),
+            np.exp(model.gain.at(data.time_s)),
+        )
         if own:
             spin, gain = spin + own.cycles, gain * np.exp(own.log_gain)
         templates = [
@@ -191,7 +195,7 @@ def place_of(step: Step, explained: Explained, solved: Solved, own: Measured) ->
     time_s, kept = solved.data.time_s, solved.weights.kept
     before, after = explained.evidence.course, explained.course
     smooth = before.terms.columns(time_s) @ (before.coefficients - after.coefficients)
-    others = replace(after, steps=tuple(other for other in after.steps if other != step))
+    others = replace(after, steps=tuple(s for s in after.steps if (s.order, s.time_s) != (step.order, step.time_s)))
     values = own.offsets + smooth + before.steps_at(time_s) + before.walk_at(time_s) - others.steps_at(time_s)
     return place_jump(step, time_s[kept], values[kept], own.variances[kept], explained.walk)
 

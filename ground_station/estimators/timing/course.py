@@ -6,11 +6,12 @@ present value, rate and curvature, and their errors.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 
 import numpy as np
 
+from ground_station.estimators.timing.walks import UNBOUNDED, Walk
 from protocol.instrument import ORBIT_S, Floats
 
 
@@ -56,6 +57,7 @@ class Terms:
     span_s: float
     orbit_sizes: Sequence[float]  # of the swing once an orbit, twice an orbit, and so on
     cubic_size: float = 0.0
+    large_walk: Walk = UNBOUNDED  # anything larger is rare, and counts in an error only if the data suggest it
 
     @property
     def free_count(self) -> int:
@@ -90,6 +92,17 @@ class Course:
 
     def at(self, time_s: Floats) -> Floats:
         return self.terms.columns(time_s) @ self.coefficients + self.steps_at(time_s) + self.walk_at(time_s)
+
+    def fraction_at(self, time_s: Floats) -> Floats:
+        """`at`, modulo 1. A day is millions of turns, whose rounding would be a thousandth of the phase's error.
+
+        So the rate and the times are each split into a short part and the rest. The short parts' product is exact.
+        """
+        rate = self.coefficients[1]
+        short_rate, short_s = float(np.float32(rate)), time_s.astype(np.float32).astype(float)
+        linear = short_rate * short_s % 1 + short_rate * (time_s - short_s) + (rate - short_rate) * time_s
+        others = replace(self, coefficients=np.where(np.arange(len(self.coefficients)) == 1, 0, self.coefficients))
+        return np.asarray((linear + others.at(time_s)) % 1)
 
     def steps_at(self, time_s: Floats) -> Floats:
         return sum((step.size * step.shape(time_s) for step in self.steps), np.zeros(len(time_s)))

@@ -21,6 +21,7 @@ from protocol.instrument import DAY_S, Floats, Ints
 _LEAST_INFORMATION = 1e-10  # of the best-measured direction; those below it hold only rounding
 # Of sλ for the largest λ: from a walk that no data could show, to the end of double precision. The step is 18% in size.
 _SCALES = np.geomspace(0.1, 1e15, 111)
+_RARITY = 1.5  # the least power that keeps the mean variance finite where the data bound nothing
 _RIDGE = 1e-11  # keeps two steps in the same gap from making the equations singular
 _NEGLIGIBLE_SIZE = 1e-12  # stands in for a prior size of zero
 
@@ -42,6 +43,7 @@ class Levels(NamedTuple):
     coefficients: Floats  # changes for the free polynomial and the steps, and values for the other terms
     covariance: Floats
     log_evidence: Floats
+    over_large: Floats  # the walk's variance over that of a large one
     timed: list[int]  # the steps whose leads are the last columns
 
     @property
@@ -61,9 +63,11 @@ class Levels(NamedTuple):
     def caution(self) -> Floats:
         """The same under a prior that is even in the walk's size, for error bars.
 
-        It leans to the largest walk that the data cannot rule out, where the other leans to none.
+        It leans to the largest walk that the data cannot rule out, where the other leans to none. It falls off beyond
+        a large walk, since two hours of data rule out hardly any.
         """
         weights = self.probability * np.sqrt(np.resize(_SCALES, len(self.scale)))
+        weights /= (1 + self.over_large) ** _RARITY
         return np.asarray(weights / weights.sum())
 
 
@@ -103,6 +107,7 @@ class Evidence:
         scales = _SCALES / np.maximum(self._values[:, -1:], _NEGLIGIBLE_SIZE)
         weights = 1 / (1 + scales[:, :, None] * self._values[:, None, :])
         coefficients, covariance, cost = _least_squares(design, data, weights, self.course.terms.prior_sizes)
+        over_large = np.sum(np.divide(self.mixtures, self.course.terms.large_walk), axis=1)
         return Levels(
             mixture=np.repeat(np.arange(len(self.mixtures)), len(_SCALES)),
             scale=scales.ravel(),
@@ -111,6 +116,7 @@ class Evidence:
             coefficients=coefficients @ apart.T,
             covariance=apart @ covariance @ apart.T,
             log_evidence=-cost / 2,
+            over_large=(scales * over_large[:, None]).ravel(),
             timed=timed,
         )
 

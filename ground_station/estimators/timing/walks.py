@@ -49,6 +49,8 @@ def _crossing_at(time_s: float) -> Walk:
     return Walk(value=1.0, rate=3 * (DAY_S / time_s) ** 2)
 
 
+UNBOUNDED = Walk(np.inf, np.inf, np.inf, np.inf)
+
 # The mixtures that are tried, each at every scale.
 PLAIN = Walk(value=1.0)
 FOR_GAIN = (PLAIN, Walk(rate=1.0), _crossing_at(1e4))
