@@ -40,6 +40,7 @@ SLOW_HARD_CASES = {
     "f_p at 2/3 of the orbit's",
     "third harmonic on a 10 Hz line",
     "29th harmonic aliased onto the calibration tone",
+    "harmonics aliased onto one another",
 }
 
 

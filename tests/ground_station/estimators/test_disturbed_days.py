@@ -1,0 +1,126 @@
+"""Whole days that break what the fits assume. Each must be right, or say that it cannot tell."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from benchmarks import disturbances, ranges, rotors
+from benchmarks.days import run_day
+from benchmarks.disturbed import rms, spin_errors
+from protocol.instrument import SAMPLE_RATE_HZ
+from spacecraft_sim.scenario import load_scenario
+from tests.support.checks import last_estimates, simulated
+
+SEED = 3
+NARROW = {"gamma_min_deg": 8.0, "polhode_frequency_hz": 2.3e-4}  # few sidebands, so a quick fit
+
+
+def slow(*values, **options):
+    return pytest.param(*values, marks=pytest.mark.slow, **options)
+
+
+def assert_honest(day, limit_hz):
+    ours = day.fits["coherent"]
+    assert ours.ok, ours
+    assert abs(ours.error_hz) < limit_hz
+    for fit in day.fits.values():
+        assert fit.sigmas < 4, fit
+
+
+@pytest.mark.parametrize(
+    ("hours", "kind", "size", "limit_hz"),
+    [
+        (12, "frequency_step", 1e-6, 1e-10),
+        (16.5, "clock_step", 1 / SAMPLE_RATE_HZ, 5e-11),
+        (9, "gain_step", 0.01, 5e-11),
+        slow(12, "decay_step", 1e-11, 1e-10),
+        slow(23, "frequency_step", -2.6e-5, 2e-9),
+        slow(15, "flux_move", 0.5, 1e-10),
+    ],
+)
+def test_one_event_is_found_and_the_frequency_stays_right(hours, kind, size, limit_hz):
+    day = run_day(rotors.disturbed(rotors.rigid(SEED, **NARROW), events=[(hours, kind, size)]), SEED)
+    assert_honest(day, limit_hz)
+    (sighting,) = day.sightings
+    assert sighting.relative_error < (0.3 if kind == "flux_move" else 0.02)
+    assert day.unexplained == []
+
+
+@pytest.mark.parametrize(
+    ("gyro", "readout", "limit_hz"),
+    [
+        ({"torque_noise_hz": 3e-9}, {}, 1.5e-9),
+        slow({}, {"clock_walk_s": 1e-7}, 1e-9),
+        slow({}, {"gain_orbit": 1e-3, "spikes_per_hour": 100.0}, 1e-10),
+    ],
+)
+def test_wander_is_no_anomaly_and_shows_in_the_sigma(gyro, readout, limit_hz):
+    day = run_day(rotors.disturbed(rotors.rigid(SEED, **NARROW), gyro, readout), SEED)
+    assert_honest(day, limit_hz)
+    assert day.unexplained == []
+
+
+@pytest.mark.parametrize("polhode_frequency_hz", [1e-3, slow(2e-3)])
+def test_a_fast_polhode_gets_the_right_multiple(polhode_frequency_hz):
+    scenario = rotors.rigid(SEED, gamma_min_deg=5.0, polhode_frequency_hz=polhode_frequency_hz)
+    assert_honest(run_day(scenario, SEED, hours=8), 1e-9)
+
+
+def test_an_ephemeris_with_far_too_wide_a_polhode_moves_no_multiple():
+    simulator, recording = simulated(gyro=2)
+    wrong = recording.ephemerides[0].model_copy(update={"gamma_min_rad": np.radians(69.0), "q2": 0.05})
+    paper = last_estimates(replace(recording, ephemerides=[wrong]))["nelder_mead"]
+    error_hz = abs(paper.frequency_hz - simulator.true_frequency_hz(2, paper.stage, paper.time_s))
+    assert error_hz < (30e-9 if paper.quality == "ok" else 4 * paper.frequency_sigma_hz)
+
+
+def test_one_pair_of_fluxons_leaves_the_multiple_open():
+    fits = run_day(rotors.rigid(204, fluxon_pairs=1), 204, hours=12).fits
+    assert not any(fit.ok for fit in fits.values())
+    assert "one pair of fluxons" in fits["coherent"].reason
+
+
+@pytest.mark.parametrize("seed", [327, 330], ids=["noise repeats", "the gain repeats"])
+def test_a_polhode_of_ten_days_has_not_been_seen_to_repeat(seed):
+    scenario = ranges.draw_scenario(seed)
+    assert scenario.gyro[0].polhode_frequency_hz < 1.2e-6
+    assert not any(fit.ok for fit in run_day(scenario, seed).fits.values())
+
+
+@pytest.mark.slow
+def test_a_step_is_not_taken_for_its_echo_in_another_lap():
+    day = run_day(rotors.eventful(163), 163)
+    assert_honest(day, 3e-9)
+    assert [sighting.anomaly is not None for sighting in day.sightings] == [True] * 3
+    assert day.unexplained == []
+
+
+@pytest.mark.slow
+def test_two_jumps_before_a_bend_are_each_placed():
+    day = run_day(disturbances.mixture(510), 510)
+    assert max(sighting.relative_error for sighting in day.sightings) < 0.02
+    assert day.unexplained == []
+
+
+def test_an_aliased_rotor_is_as_good_as_any():
+    scenario = rotors.rigid(SEED, frequency_hz=2200 / 30 + 0.01, gamma_min_deg=4.0)
+    assert_honest(run_day(scenario, SEED), 5e-11)
+
+
+def test_spin_holds_a_nanohertz_between_fits():
+    time_s, error_hz, sigma_hz, ok = spin_errors(load_scenario(), 5, gyro=1, hours=8, refit_hours=2).T
+    late = time_s > 6 * 3600
+    assert ok[late].all()
+    assert rms(error_hz[late]) < 0.5e-9
+    assert np.abs(error_hz / sigma_hz).max() < 4
+
+
+def test_spin_is_provisional_through_a_step_and_then_follows_it():
+    scenario = rotors.disturbed(rotors.rigid(SEED, **NARROW), events=[(8.3, "frequency_step", 1e-6)])
+    time_s, error_hz, sigma_hz, ok = spin_errors(scenario, SEED, hours=12, refit_hours=4).T
+    # Until the phase has moved by a few times its noise, no method can know.
+    after = time_s > 8.3 * 3600 + 120
+    assert not ok[after][0]
+    assert ok[-1]
+    assert np.abs(error_hz / sigma_hz)[after & (ok > 0)].max() < 4
