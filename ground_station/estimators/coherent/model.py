@@ -21,7 +21,7 @@ from ground_station.estimators.timing.walks import PLAIN, Walk
 from protocol.instrument import DAY_S, Floats
 
 # The temperature follows the orbit, and so may the clock and the gain. Larger swings than these are still fitted.
-_ORBIT_CYCLES = (1e-4,)  # about a microsecond
+ORBIT_CYCLES = ((1e-4,), (1e-6,))  # about a microsecond, or ten nanoseconds if the data prefer that
 _ORBIT_LOG_GAIN = (1e-2, 1e-3, 1e-4)  # the logarithm of a large swing has harmonics
 # In cycles²: a clock that walks by a microsecond in a day, a spin by 10 nHz, and smooth wander of about 300 ns.
 _LARGE_WALK = Walk(value=1e-4**2, rate=(1e-8 * DAY_S) ** 2, slow_wander=2e-5**2, fast_wander=2e-5**2)
@@ -63,7 +63,7 @@ class Model:
 
     @classmethod
     def steady(cls, lock: Lock, span_s: float, priors: Priors) -> "Model":
-        terms = Terms(2, span_s, _ORBIT_CYCLES, large_walk=_LARGE_WALK)
+        terms = Terms(2, span_s, ORBIT_CYCLES[0], large_walk=_LARGE_WALK)
         spin = Course.steady(terms, [0, lock.frequency_hz, -lock.decay_rate_hz_per_s])
         polhode = Polynomial([0, lock.polhode_frequency_hz * span_s / 2, 0, 0], domain=[-span_s, 0])
         return cls(spin, Course.steady(Terms(0, span_s, _ORBIT_LOG_GAIN)), polhode, priors).with_priors(priors)

@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 from ground_station.estimators.coherent import tracking
 from ground_station.estimators.coherent.basis import Phases
 from ground_station.estimators.coherent.data import LOW, Data
-from ground_station.estimators.coherent.model import Model
+from ground_station.estimators.coherent.model import ORBIT_CYCLES, Model
 from ground_station.estimators.coherent.polhode_spectrum import sin_gamma_from
 from ground_station.estimators.coherent.template import POLHODE_POWERS, Template
 from ground_station.estimators.coherent.weights import Weights
@@ -165,7 +165,10 @@ def improve(solved: Solved, *, search: bool) -> Round:
 
     polhode = _eliminate_polhode(equations)
     spin_mixtures = walks.FOR_PHASE if search else [model.spin_mixture]
-    spin = _explain(Evidence(polhode.spin_alone, knots_s, model.spin, spin_mixtures), SPIN_ORDERS, model, search=search)
+    evidence = Evidence(polhode.spin_alone, knots_s, model.spin, spin_mixtures)
+    if search:
+        evidence = max(map(evidence.with_orbit_sizes, ORBIT_CYCLES), key=lambda one: one.fit(model.spin.steps).score)
+    spin = _explain(evidence, SPIN_ORDERS, model, search=search)
     change = np.zeros(len(gradient))
     change[of_spin] = spin.change
     change[of_polhode] = polhode.change_alone - polhode.coupling.T @ change[of_spin]

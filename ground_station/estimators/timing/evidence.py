@@ -6,6 +6,7 @@ once. So generalised least squares and the marginal likelihood cost little more 
 """
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -86,6 +87,12 @@ class Evidence:
         self._values, self.rotations = values.clip(0), vectors.mT @ whiten
         self._data = vectors.mT @ (change + whiten @ course.unexplained_at(knots_s))
         self._term_columns = course.terms.columns(knots_s)
+
+    def with_orbit_sizes(self, orbit_sizes: Sequence[float]) -> "Evidence":
+        """The same data under another prior."""
+        other = copy(self)
+        other.course = replace(self.course, terms=replace(self.course.terms, orbit_sizes=orbit_sizes))
+        return other
 
     def data(self, steps: Sequence[Step]) -> Floats:
         """By mixture. A step of the course that is not among `steps` goes back into the data."""
