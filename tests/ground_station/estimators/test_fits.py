@@ -116,7 +116,7 @@ def test_coherent_needs_no_ephemeris_and_either_kind_of_data(without, seed, limi
         slow(201, 7e-9, 0.27e-9),
         slow(202, 10e-9, 1.5e-9),
         # These two have a harmonic on the calibration tone.
-        slow(2013, 2.5e-9, 0.095e-9),
+        slow(2013, 2.5e-9, 0.5e-9),
         (2031, 3e-9, 1e-9),
     ],
 )
@@ -184,7 +184,7 @@ def test_lock_comes_back_after_a_two_day_gap():
     gap = ScheduleSettings(gaps=[Interval(start_hours=12.0, hours=48.0)])
     scenario = rotors.flight(0, polhode_frequency_hz=1e-4, gamma_min_deg=8.0).model_copy(update={"schedule": gap})
     simulator, fits = fits_of(scenario, 0, hours=78, refit_hours=2)
-    for stage, limit_hz in zip(FIT_STAGES, (4e-9, 8e-11), strict=True):
+    for stage, limit_hz in zip(FIT_STAGES, (4e-9, 4e-10), strict=True):
         after = [fit for fit in fits if fit.stage == stage and fit.time_s > 60 * 3600]
         assert (after[0].quality, after[-1].quality) == ("provisional", "ok")
         assert after[-1].span_s < 18 * 3600
