@@ -52,8 +52,8 @@ def _print_fits(title, days_by_name):
 def _run_each(populations, seeds, usual):
     """Each population has seeds of its own, so that no rotor is counted twice."""
     count, first = len(seeds(usual)), seeds(usual)[0]
-    jobs = [(p(seed), seed) for k, p in enumerate(populations.values()) for seed in range(first + k * count)[-count:]]
-    days = run_days(jobs)
+    each = [population for population in populations.values() for _ in range(count)]
+    days = run_days((population(seed), seed) for seed, population in enumerate(each, first))
     return {name: days[k * count : (k + 1) * count] for k, name in enumerate(populations)}
 
 
