@@ -66,7 +66,9 @@ class Model:
         terms = Terms(2, span_s, ORBIT_CYCLES[0], large_walk=_LARGE_WALK)
         spin = Course.steady(terms, [0, lock.frequency_hz, -lock.decay_rate_hz_per_s])
         polhode = Polynomial([0, lock.polhode_frequency_hz * span_s / 2, 0, 0], domain=[-span_s, 0])
-        return cls(spin, Course.steady(Terms(0, span_s, _ORBIT_LOG_GAIN)), polhode, priors).with_priors(priors)
+        # A walk has no slope at the end of the data, so a gain without its own slope would seem to step there.
+        gain = Course.steady(Terms(1, span_s, _ORBIT_LOG_GAIN))
+        return cls(spin, gain, polhode, priors).with_priors(priors)
 
     @property
     def span_s(self) -> float:

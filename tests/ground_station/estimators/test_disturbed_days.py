@@ -61,6 +61,11 @@ def test_wander_is_no_anomaly_and_shows_in_the_sigma(gyro, readout, limit_hz):
     assert day.unexplained == []
 
 
+@pytest.mark.parametrize("seed", [3029, slow(3009), slow(3013)])
+def test_a_drifting_gain_does_not_step_at_the_end_of_the_day(seed):
+    assert run_day(rotors.flight(seed), seed).unexplained == []
+
+
 @pytest.mark.parametrize("polhode_frequency_hz", [1e-3, slow(2e-3)])
 def test_a_fast_polhode_gets_the_right_multiple(polhode_frequency_hz):
     scenario = rotors.rigid(SEED, gamma_min_deg=5.0, polhode_frequency_hz=polhode_frequency_hz)
