@@ -57,18 +57,20 @@ class Levels(NamedTuple):
 
     @property
     def probability(self) -> Floats:
-        """Under a prior that is even in the logarithm of the scale."""
-        return np.asarray(np.exp(self.log_evidence - self.score))
+        """Under a prior that is even in the logarithm of the scale.
+
+        It falls off beyond a large walk, since a few hours of data rule out hardly any.
+        """
+        weights = np.exp(self.log_evidence - self.score) / (1 + self.over_large) ** _RARITY
+        return np.asarray(weights / weights.sum())
 
     @property
     def caution(self) -> Floats:
         """The same under a prior that is even in the walk's size, for error bars.
 
-        It leans to the largest walk that the data cannot rule out, where the other leans to none. It falls off beyond
-        a large walk, since two hours of data rule out hardly any.
+        It leans to the largest walk that the data cannot rule out, where the other leans to none.
         """
         weights = self.probability * np.sqrt(np.resize(_SCALES, len(self.scale)))
-        weights /= (1 + self.over_large) ** _RARITY
         return np.asarray(weights / weights.sum())
 
 
