@@ -41,28 +41,13 @@ class AnomalyBook:
             is_early = change.certainty < _SURE_OF_THE_KIND and end_s - change.latest_s < _LONGEST_WAIT_S
             is_fading = bool(known) and end_s - start_s > _FULL_DAY_S and change.earliest_s - start_s < _EDGE_S
             if not is_early and not is_fading and (not known or _refines(change, known)):
-                news.append(self._anomaly(change, known.id if known else self._new_id(change)))
+                news.append(self._author.anomaly(change, known.id if known else self._new_id(change)))
                 self.by_id[news[-1].id] = news[-1]
         return news
 
     def _new_id(self, change: Change) -> str:
         name = f"{_FAMILIES[change.kind]}-{self._author.gyro or 0}-{change.latest_s:.0f}"
         return f"{name}-{len(self.by_id)}" if name in self.by_id else name
-
-    def _anomaly(self, change: Change, identity: str) -> Anomaly:
-        kind, earliest_s, latest_s, size, sigma, _ = change
-        author = self._author
-        return Anomaly(
-            craft=author.craft,
-            run=author.run,
-            gyro=author.gyro,
-            id=identity,
-            kind=kind,
-            earliest_s=earliest_s,
-            latest_s=latest_s,
-            size=size,
-            size_sigma=sigma,
-        )
 
 
 def _matches(changes: Sequence[Change], anomalies: Sequence[Anomaly]) -> list[Anomaly | None]:

@@ -51,16 +51,12 @@ class LiveSpin:
     def _follow(self) -> list[Spin]:
         if not self._filter or not self._kept or not (new := self._kept.time_s > self._filter.time_s).any():
             return []
-        return self._messages(self._filter.follow(self._kept.only(new)))
+        return self._author.spins(self._filter.follow(self._kept.only(new)))
 
     def _rough(self, harmonics: Harmonics) -> list[Spin]:
         time_s, frequency_hz, sigma_hz, doubts = mean_over_harmonics(harmonics)
         reasons: list[str | None] = [doubt or _NO_LOCK for doubt in doubts]
-        return self._messages(Points(time_s, frequency_hz, np.hypot(sigma_hz, _SWING_HZ), reasons))
-
-    def _messages(self, points: Points) -> list[Spin]:
-        columns = (points.time_s.tolist(), points.frequency_hz.tolist(), points.sigma_hz.tolist(), points.reasons)
-        return [self._author.spin(*row) for row in zip(*columns, strict=True)]
+        return self._author.spins(Points(time_s, frequency_hz, np.hypot(sigma_hz, _SWING_HZ), reasons))
 
 
 def _in_order(parts: Sequence[Stretches]) -> Stretches:

@@ -82,8 +82,8 @@ def _nelder_mead(day: Day, previous: SimplexSolution | None, done: Mapping[Stage
     inputs = (zlib.crc32(day.snapshot_readings["start_sample"].tobytes()), day.ephemeris, _kinds_found(timing))
     if previous and previous.inputs == inputs:
         return None
-    # Its day ends with the last snapshot, so a gap in the bursts does not wear it down.
     doubt = done["coherent"].fit.reason if done.get("coherent") and not timing else None
+    # Its day ends with the last snapshot, so a gap in the bursts does not wear it down.
     solution = nelder_mead(day.frames, day.snapshots, day.ephemeris, timing, doubt)
     return solution and replace(solution, inputs=inputs)
 
