@@ -17,7 +17,7 @@ from numpy.polynomial import Polynomial
 from ground_station.estimators.acquisition import Lock
 from ground_station.estimators.timing.course import Course, Order, Step, Terms
 from ground_station.estimators.timing.knots import SPACING_S
-from ground_station.estimators.timing.walks import PLAIN, Walk
+from ground_station.estimators.timing.walks import NO_WALK, PLAIN, Walk
 from protocol.instrument import DAY_S, Floats
 
 # The temperature follows the orbit, and so may the clock and the gain. Larger swings than these are still fitted.
@@ -60,6 +60,7 @@ class Model:
     # The mixtures of walks that explained the two courses best.
     spin_mixture: Walk = PLAIN
     gain_mixture: Walk = PLAIN
+    spin_walk: Walk = NO_WALK  # the spin's mixture at its likeliest level
 
     @classmethod
     def steady(cls, lock: Lock, span_s: float, priors: Priors) -> "Model":

@@ -185,6 +185,7 @@ def improve(solved: Solved, *, search: bool) -> Round:
         polhode=Polynomial(model.polhode.coef + np.r_[0, change[of_polhode]], domain=model.polhode.domain),
         spin_mixture=spin.mixture,
         gain_mixture=gain.mixture,
+        spin_walk=spin.walk,
     )
     if search:
         moved = replace(moved, spin=_placed(spin, solved, solved.phases), gain=_placed(gain, solved, solved.gains))

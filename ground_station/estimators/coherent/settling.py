@@ -8,7 +8,7 @@ from ground_station.estimators.acquisition import Undecided
 from ground_station.estimators.coherent.data import LOW, Data
 from ground_station.estimators.coherent.model import Model
 from ground_station.estimators.coherent.rounds import Round, Solved, improve
-from ground_station.estimators.coherent.weights import Weights, from_residuals
+from ground_station.estimators.coherent.weights import Weights, from_residuals, stray_cycles2
 from ground_station.estimators.timing.course import Order, Step
 
 NO_CONVERGENCE = "the fit did not converge"
@@ -56,9 +56,11 @@ def is_settled(last: Round) -> bool:
 def solved_and_weighted(data: Data, model: Model, weights: Weights, *, white_only: bool = False) -> Solved:
     solved = Solved.at(data, model, weights)
     better = from_residuals(data, solved.templates, white_only=white_only)
+    better = replace(better, stray_cycles2=stray_cycles2(data, model.spin_walk, weights.stray_cycles2))
     ratios = [np.log(new / old) for new, old in zip(better.scales, weights.scales, strict=False)]
     if (
         len(better.scales) == len(weights.scales)
+        and better.stray_cycles2 == weights.stray_cycles2
         and np.array_equal(better.kept, weights.kept)
         and np.abs(np.concatenate(ratios)).max() < np.log(_SAME_SCALE)
     ):

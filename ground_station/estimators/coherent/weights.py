@@ -9,10 +9,13 @@ from scipy.ndimage import median_filter
 
 from ground_station.estimators.coherent.data import LOW, Data, Harmonic
 from ground_station.estimators.coherent.template import Template
-from protocol.instrument import Bools, Complexes, Floats
+from ground_station.estimators.timing.knots import SPACING_S
+from ground_station.estimators.timing.walks import Walk, spectrum_at
+from protocol.instrument import FRAME_INTERVAL_S, Bools, Complexes, Floats
 
 _AS_STATED = 1.15  # a variance this near to the stated one is that; the residuals know it no better
 _LEAST_COUNT = 8  # stretches of one kind, to judge their noise by
+_SAME_STRAY = 2.0  # a walk's level is known no better than this factor, and the weights must come to rest
 _WILD_WINDOW = 5  # stretches; their median follows a step, and ignores two wild ones
 _WILD_CHI2 = 25.0  # from that median, over the usual; noise does this once in 10⁹
 
@@ -21,6 +24,7 @@ _WILD_CHI2 = 25.0  # from that median, over the usual; noise does this once in 1
 class Weights:
     scales: Sequence[Floats]  # for each harmonic, each value's variance over the stated one
     kept: Bools  # of all the stretches
+    stray_cycles2: float = 0.0  # noise in each harmonic's phase, which stands for the walk between the knots
 
     @classmethod
     def stated(cls, data: Data) -> "Weights":
@@ -33,7 +37,26 @@ class Weights:
 
     def of(self, column: int, harmonic: Harmonic) -> Floats:
         scale = self.scales[column] if column < len(self.scales) else 1.0
-        return np.asarray(self.kept[harmonic.rows] / (harmonic.variance_v2 * scale))
+        stray_v2 = self.stray_cycles2 * _v2_per_cycle2(harmonic)
+        return np.asarray(self.kept[harmonic.rows] / (harmonic.variance_v2 * scale + stray_v2))
+
+
+def stray_cycles2(data: Data, walk: Walk, present: float) -> float:
+    """A walk strays from the straight lines between the knots, and a freer template would chase that.
+
+    So it counts as white noise, as strong as the walk's spectrum is at the knots' own frequency.
+    """
+    spectrum_cycles2_s = spectrum_at(walk, period_s=2 * SPACING_S)
+    # The low harmonics all stray together, and a complex variance has two parts.
+    stray = 2 * LOW * spectrum_cycles2_s / FRAME_INTERVAL_S
+    noise = min(float(np.median(one.variance_v2)) / _v2_per_cycle2(one) for one in data.low.harmonics)
+    if present / _SAME_STRAY < stray < present * _SAME_STRAY:
+        return present
+    return stray if stray > noise else 0.0
+
+
+def _v2_per_cycle2(harmonic: Harmonic) -> float:
+    return (math.tau * harmonic.series.n) ** 2 * mean_chi2(harmonic.series.value_v)
 
 
 def normalised(harmonic: Harmonic, template: Template) -> Complexes:

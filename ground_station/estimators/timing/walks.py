@@ -38,6 +38,12 @@ def _band(time_s: Floats, periods_s: tuple[float, float]) -> Floats:
     return np.asarray(waves @ waves.T / _TONES_IN_A_BAND)
 
 
+def spectrum_at(walk: Walk, period_s: float) -> float:
+    """The two-sided power density of the two walks, in variance times seconds."""
+    radians_per_s = 2 * np.pi / period_s
+    return walk.value / DAY_S / radians_per_s**2 + walk.rate / DAY_S**3 / radians_per_s**4
+
+
 def wander_acceleration2(walk: Walk) -> float:
     """The mean square of the smooth wander's second derivative, per s⁴."""
     bands = ((walk.slow_wander, _SLOW_PERIODS_S), (walk.fast_wander, _FAST_PERIODS_S))
@@ -49,6 +55,7 @@ def _crossing_at(time_s: float) -> Walk:
     return Walk(value=1.0, rate=3 * (DAY_S / time_s) ** 2)
 
 
+NO_WALK = Walk()
 UNBOUNDED = Walk(np.inf, np.inf, np.inf, np.inf)
 
 # The mixtures that are tried, each at every scale.
