@@ -16,6 +16,7 @@ from spacecraft_sim.simulator import Simulator
 _GOAL_HZ = 30e-9
 _SIZED_TO = 0.1
 _SPIN_FROM_HOUR = 6
+_UNSEEN_S = 3600  # a step in frequency may take this long to show
 
 
 def rms(values):
@@ -128,11 +129,19 @@ def spin(seeds):
             runs = [pool.submit(spin_errors, scenario, seed, 1 + seed % 4, hours) for seed in seeds(8)]
         time_s, error_hz, sigma_hz, ok = np.vstack([run.result() for run in runs]).T
         late = time_s > _SPIN_FROM_HOUR * 3600
-        chosen = late & (ok > 0)
-        sigmas = np.abs(error_hz / sigma_hz)[chosen]
-        shares = [f"{share:.1%}" for share in (ok[late].mean(), np.mean(sigmas <= 2), np.mean(sigmas > 5))]
-        rows.append([name, len(runs), small_hz(rms(error_hz[chosen])), *shares])
-    print_table("`spin` after six hours", ["scenario", "runs", "rms error", "ok", "within 2σ", "beyond 5σ"], rows)
+        since_s = _since_a_frequency_step_s(scenario, time_s)
+        sigmas, chosen = np.abs(error_hz / sigma_hz), late & (ok > 0) & (since_s > _UNSEEN_S)
+        shares = [f"{share:.1%}" for share in (ok[late].mean(), np.mean(sigmas[chosen] <= 2))]
+        unseen_s = since_s[(ok > 0) & (sigmas > 5) & (since_s <= _UNSEEN_S)].max(initial=0)
+        worst = [f"{sigmas[chosen].max():.1f}σ", f"{unseen_s / 60:.0f} min"]
+        rows.append([name, len(runs), small_hz(rms(error_hz[chosen])), *shares, *worst])
+    columns = ["scenario", "runs", "rms error", "ok", "within 2σ", "worst", "longest that a step went unseen"]
+    print_table("`spin` after six hours, but for the hour after a step in frequency", columns, rows)
+
+
+def _since_a_frequency_step_s(scenario, time_s):
+    steps_s = [-np.inf, *sorted(event.at_hours * 3600 for event in scenario.event if event.kind == "frequency_step")]
+    return time_s - np.array(steps_s)[np.searchsorted(steps_s, time_s) - 1]
 
 
 PARTS = (disturbed, limits, detection, quiet, aliased, eventful, whole_ranges, spin)

@@ -61,4 +61,6 @@ class LiveSpin:
 
 def _in_order(parts: Sequence[Stretches]) -> Stretches:
     joined = Stretches(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
+    if np.all(np.diff(joined.time_s) > 0):
+        return joined
     return joined.only(np.unique(joined.time_s, return_index=True)[1])

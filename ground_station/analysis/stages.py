@@ -13,6 +13,7 @@ import numpy as np
 from ground_station.analysis.day import Day
 from ground_station.estimators.coherent.fit import CoherentSolution, coherent
 from ground_station.estimators.coherent.outcome import Timing
+from ground_station.estimators.nelder_mead.disturbance import contradiction
 from ground_station.estimators.nelder_mead.fit import SimplexSolution, nelder_mead
 from ground_station.estimators.results import Fit, Points, mean_over_harmonics
 from ground_station.estimators.stretches.harmonics import Harmonics
@@ -80,12 +81,17 @@ def _nelder_mead(day: Day, previous: SimplexSolution | None, done: Mapping[Stage
     timing = done["coherent"].timing if done.get("coherent") else None
     # Between bursts it has no new data, but the timing model may yet find a step inside its batch.
     inputs = (zlib.crc32(day.snapshot_readings["start_sample"].tobytes()), day.ephemeris, _kinds_found(timing))
-    if previous and previous.inputs == inputs:
+    if previous and previous.inputs == inputs and not _is_overtaken(previous.fit, timing):
         return None
-    doubt = done["coherent"].fit.reason if done.get("coherent") and not timing else None
+    misfit = done["coherent"].misfit if done.get("coherent") else None
     # Its day ends with the last snapshot, so a gap in the bursts does not wear it down.
-    solution = nelder_mead(day.frames, day.snapshots, day.ephemeris, timing, doubt)
+    solution = nelder_mead(day.frames, day.snapshots, day.ephemeris, timing, misfit)
     return solution and replace(solution, inputs=inputs)
+
+
+def _is_overtaken(fit: Fit, timing: Timing | None) -> bool:
+    """An `ok` result must not stand once later frames have moved the coherent fit away from it."""
+    return bool(timing and not fit.reason and timing.covers(fit.time_s) and contradiction(fit, timing))
 
 
 def _kinds_found(timing: Timing | None) -> tuple[str, ...] | None:

@@ -17,16 +17,16 @@ from ground_station.estimators.acquisition.multiple import (
     phase_coverage,
     require_clear_multiple,
 )
-from ground_station.estimators.acquisition.outcomes import MISFIT, NO_REPEAT, Lock, Undecided
+from ground_station.estimators.acquisition.outcomes import NO_REPEAT, Lock, Misfit, Undecided
 from ground_station.estimators.acquisition.period import SHORTEST_PERIOD_S, find_period
 from ground_station.estimators.acquisition.revisits import require_revisits, revisited_lags
 
 __all__ = [
-    "MISFIT",
     "NO_REPEAT",
     "SHORTEST_PERIOD_S",
     "Lock",
     "MeanOffset",
+    "Misfit",
     "Undecided",
     "find_period",
     "lock_on",

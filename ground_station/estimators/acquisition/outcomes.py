@@ -5,11 +5,17 @@ from dataclasses import dataclass
 from protocol.instrument import Floats
 
 NO_REPEAT = "the polhode has not been seen to repeat yet"
-MISFIT = "the data do not fit one spin and polhode"
 
 
 class Undecided(Exception):
     """The data cannot decide yet. The text is the reason given to users."""
+
+
+class Misfit(Undecided):
+    """There was a start, but no fit from it. A shorter span may cure that, and another polhode period will not."""
+
+    def __init__(self, reason: str = "the data do not fit one spin and polhode") -> None:
+        super().__init__(reason)
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ground_station.estimators import acquisition
-from ground_station.estimators.acquisition import Lock, Undecided
+from ground_station.estimators.acquisition import Lock, Misfit, Undecided
 from ground_station.estimators.coherent.data import LOW, Data
 from ground_station.estimators.coherent.rounds import Solved
 from ground_station.estimators.coherent.tracking import measure
@@ -24,13 +24,13 @@ def require_only_noise(solved: Solved) -> None:
     """In what the low harmonics leave after each stretch's own phase and gain."""
     kept = solved.weights.kept
     if 1 - kept.mean() > _MAX_WILD_PART:
-        raise Undecided(acquisition.MISFIT)
+        raise Misfit
     signal_v2 = mean_chi2(solved.templates[0].model_v)
     for harmonic, leftover_v in zip(solved.data.harmonics, solved.offsets.leftover_v.T, strict=False):
         leftover = (leftover_v * solved.templates[0].gain / np.sqrt(harmonic.variance_v2))[kept]
         allowed = max(_MAX_EXCESS_NOISE, _MAX_RELATIVE_NOISE**2 * signal_v2 / float(np.median(harmonic.variance_v2)))
         if mean_chi2(leftover) > _MAX_CHI2 * min(max(white_chi2(leftover), 1), allowed):
-            raise Undecided(acquisition.MISFIT)
+            raise Misfit
 
 
 def require_a_polhode(solved: Solved) -> None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ground_station.estimators import acquisition
-from ground_station.estimators.acquisition import Undecided
+from ground_station.estimators.acquisition import Misfit, Undecided
 from ground_station.estimators.coherent import checks, flux
 from ground_station.estimators.coherent.basis import is_overdetermined
 from ground_station.estimators.coherent.data import LOW, Data, gather
@@ -30,6 +30,7 @@ class CoherentSolution:
     fit: Fit
     timing: Timing | None = None  # set when the fit has lock, even if it is too imprecise to be ok
     residuals: Residuals | None = None
+    misfit: Misfit | None = None  # set when it has no lock for a reason that no other polhode period would cure
 
 
 def coherent(
@@ -52,14 +53,15 @@ def coherent(
         span_s=data.span_s,
         data_count=len(data.time_s),
     )
-    doubts = []
+    doubts: list[Undecided] = []
     while True:
         try:
             return _solution(rough, _fit(data, end_s, previous.timing if previous else None, period_hint_s))
         except Undecided as doubt:
-            doubts.append(str(doubt))
-        if doubts[-1] not in (acquisition.MISFIT, NO_CONVERGENCE) or data.span_s / 2 < _LEAST_SPAN_S:
-            return CoherentSolution(replace(rough, reason=doubts[0]))
+            doubts.append(doubt.with_traceback(None))
+        if not isinstance(doubts[-1], Misfit) or data.span_s / 2 < _LEAST_SPAN_S:
+            misfit = doubts[0] if isinstance(doubts[0], Misfit) else None
+            return CoherentSolution(replace(rough, reason=str(doubts[0])), misfit=misfit)
         sources = [later for source in sources if len(later := source[source.time_s > end_s - data.span_s / 2])]
         data = gather(sources, end_s)
 
@@ -81,7 +83,7 @@ def _fit(data: Data, end_s: float, previous: Timing | None, period_hint_s: float
         except Undecided as doubt:
             failed.append(doubt)
         except (np.linalg.LinAlgError, FloatingPointError):
-            failed.append(Undecided(NO_CONVERGENCE))
+            failed.append(Misfit(NO_CONVERGENCE))
         if len(failed) == _MAX_ATTEMPTS:
             break
     raise (failed or without_start)[0]
@@ -102,7 +104,7 @@ def _refine(data: Data, start: Model) -> Round:
     last = settle(data.low, rigid_if_it_fits(data.low, start) if start.priors.damping else start, roughly=True)
     while freer := flux.with_more_freedom(_after(last)):
         if len(freer.flux_changes) > flux.MAX_CHANGES:
-            raise Undecided(acquisition.MISFIT)
+            raise Misfit
         last = settle(data.low, freer, last.solved.weights, roughly=True)
     if not is_settled(last):
         last = settle(data.low, last.model, last.solved.weights)

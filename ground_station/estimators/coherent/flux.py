@@ -8,6 +8,7 @@ from functools import cache
 import numpy as np
 from scipy.ndimage import percentile_filter, uniform_filter1d
 
+from ground_station.estimators.acquisition import Misfit
 from ground_station.estimators.acquisition.revisits import LONGEST_BRIDGE_S
 from ground_station.estimators.coherent.data import LOW
 from ground_station.estimators.coherent.model import FluxChange, Model
@@ -30,6 +31,9 @@ _SUSPECT_CHI2 = 100.0  # of the running sums, above twice what noise gives them
 _PRICE = 40.0
 _PRICE_PER_STRETCH = 0.5
 _NEARLY_AS_WELL = 0.9  # of the evidence for a change; a smooth waveform is far more common than a change
+_WORTH_A_LEAP = 0.3  # of what is needed; wider priors that gain less are on the wrong track
+# The template's series in the damping fails near this, and what it leaves looks like a change. A shorter span cures it.
+_STRONG_DAMPING = 2.0**-3
 _AS_GOOD = 8.0  # a place whose evidence is this close may be the one
 _SIZE_MARGIN = 3  # a fit with one template hides most of the change, and a prior that is too wide costs little
 # Relative errors of a change's size: from the harmonics and the common turn that the fit cannot give to it, and from
@@ -73,9 +77,10 @@ def with_more_freedom(solved: Solved) -> Model | None:
     best = max(suspects, key=gain_of)
     if gain_of(best) < _price(solved, best):
         return None
-    for priors in wider(solved.model.priors):
-        if gain_from(smooth := solved.model.with_priors(priors)) > _NEARLY_AS_WELL * gain_of(best):
-            return smooth
+    if smooth := _smooth_rival(solved.model, gain_from, _NEARLY_AS_WELL * gain_of(best)):
+        return smooth
+    if solved.model.priors.damping >= _STRONG_DAMPING:
+        raise Misfit
     rows = _as_good(sorted({*gaps, *suspects}), best, gain_of)
     best = max(rows, key=gain_of)
     if best in sudden:
@@ -85,6 +90,20 @@ def with_more_freedom(solved: Solved) -> Model | None:
     bounds_s = (float(time_s[rows[0]] - reach_s), min(float(time_s[rows[-1] + 1] + reach_s), 0.0))
     change = FluxChange(float(time_s[best : best + 2].mean()), _expected_size(solved, best), *bounds_s)
     return _with_change(solved.model, change)
+
+
+def _smooth_rival(model: Model, gain_from: Callable[[Model], float], enough: float) -> Model | None:
+    """The same model with wider priors, if they gain enough. Each ladder is climbed while the gain rises."""
+    for ladder in wider(model.priors):
+        before = 0.0
+        for priors in ladder:
+            gain = gain_from(rival := model.with_priors(priors))
+            if gain > enough:
+                return rival
+            if gain < max(before, _WORTH_A_LEAP * enough):
+                break
+            before = gain
+    return None
 
 
 def fewer_changes(solved: Solved) -> tuple[FluxChange, ...] | None:

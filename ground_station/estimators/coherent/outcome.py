@@ -50,9 +50,7 @@ class Timing:
         """At an earlier mission time, and the frequency's sigma there. A torque's walk since then counts as error."""
         back_s = time_s - self.end_s
         since = [step for step in self.model.spin.steps if step.time_s > back_s]
-        from_steps_hz = replace(self.model.spin, coefficients=0 * self.model.spin.coefficients).rate_at(
-            np.array([back_s])
-        )
+        from_steps_hz = self.model.spin.steps_rate_at(np.array([back_s]))
         lock = self.lock.after(back_s)
         decay_hz_per_s = lock.decay_rate_hz_per_s + sum(step.size for step in since if step.order == Order.BEND)
         variance_hz2 = np.array([1, back_s]) @ self.covariance @ [1, back_s] - self.walk.rate * back_s / DAY_S**3
@@ -99,7 +97,7 @@ def timing_of(last: Round, end_s: float) -> Timing:
 def fit_of(rough: Fit, last: Round, timing: Timing) -> Fit:
     """At the last stretch that is not wild, since a wild one may be the first after a step."""
     solved, kept = last.solved, last.solved.weights.kept
-    back_s, half_s = float(solved.data.time_s[kept][-1]), solved.data.span_s / 2
+    back_s, half_s = timing.last_kept_s - timing.end_s, solved.data.span_s / 2
     # The decay is the mean since its last step. Its error covers the difference from the decay at the end.
     from_cubic = 6 * math.hypot(last.model.spin.coefficients[-1], last.model.spin.terms.cubic_size) / half_s**2
     slopes = np.array([1, 2, 3]) / half_s

@@ -16,6 +16,7 @@ _TO_BELIEVE_DAMPING = 8.0  # it must be 3000 times likelier than none
 _GAMMA_RUNG = 1.2
 _SIN_GAMMA_RANGE = (1e-5, 2.0)  # above 1 stands for a sharper pattern than the spectrum assumes
 _LEAP_RUNGS = 3
+_MOST_LEAPS = 3  # from a typical damping to the top of its ladder
 _CLEAR_GAIN = 2.0  # in the logarithm of the evidence, to take a rung
 
 
@@ -25,12 +26,15 @@ def on_the_ladder(sin_gamma: float) -> float:
     return float(_GAMMA_RUNG ** math.ceil(math.log(min(max(sin_gamma, least), most), _GAMMA_RUNG)))
 
 
-def wider(priors: Priors) -> list[Priors]:
-    """Several rungs up each ladder, for a template that is far too stiff."""
-    damping = max(priors.damping * _DAMPING_RUNG**_LEAP_RUNGS, TYPICAL_DAMPING)
+def wider(priors: Priors) -> list[list[Priors]]:
+    """Leaps of several rungs up each ladder, for a template that is far too stiff."""
+    leap = _DAMPING_RUNG**_LEAP_RUNGS
+    dampings = [max(priors.damping * leap, TYPICAL_DAMPING) * leap**count for count in range(_MOST_LEAPS)]
     sin_gamma = priors.sin_gamma * _GAMMA_RUNG**_LEAP_RUNGS
-    more_damped = [replace(priors, damping=damping)] if damping <= _DAMPING_RANGE[1] else []
-    return more_damped + ([replace(priors, sin_gamma=sin_gamma)] if sin_gamma <= _SIN_GAMMA_RANGE[1] else [])
+    return [
+        [replace(priors, damping=damping) for damping in dampings if damping <= _DAMPING_RANGE[1]],
+        [replace(priors, sin_gamma=sin_gamma)] if sin_gamma <= _SIN_GAMMA_RANGE[1] else [],
+    ]
 
 
 def baseline(last: Round) -> Round:

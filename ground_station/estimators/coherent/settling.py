@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ground_station.estimators.acquisition import Undecided
+from ground_station.estimators.acquisition import Misfit
 from ground_station.estimators.coherent.data import LOW, Data
 from ground_station.estimators.coherent.model import Model
 from ground_station.estimators.coherent.rounds import Round, Solved, improve
@@ -36,7 +36,7 @@ def settle(data: Data, model: Model, weights: Weights | None = None, *, roughly:
             return last
         model, weights, search = last.model, last.solved.weights, True
     if not roughly and not last.movement < _NEARLY_SETTLED:
-        raise Undecided(NO_CONVERGENCE)
+        raise Misfit(NO_CONVERGENCE)
     return last
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from ground_station.estimators import acquisition
-from ground_station.estimators.acquisition import Undecided
+from ground_station.estimators.acquisition import Misfit, Undecided
 from ground_station.estimators.coherent.data import Data
 from ground_station.estimators.coherent.model import Model, Priors
 from ground_station.estimators.coherent.priors import TYPICAL_DAMPING, on_the_ladder
@@ -59,7 +59,7 @@ def tracked(data: Data, model: Model, trusted: Bools) -> tuple[Model, float]:
     signal_v2 = sum(np.mean(np.abs(template.value_v) ** 2) for template in solved.templates)
     noise_v2 = sum(np.median(one.variance_v2) for one in low.harmonics)
     if leftover_v2 > _MAX_ROUGH_LEFTOVER**2 * signal_v2 + _NOISE_SIGMAS**2 * noise_v2:
-        raise Undecided(acquisition.MISFIT)
+        raise Misfit
     spin = _following(model.spin, data.time_s, unwrapped(data.time_s, offsets.cycles))
     return replace(model, spin=spin), solved.sin_gamma
 

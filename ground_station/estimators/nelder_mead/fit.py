@@ -6,10 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ground_station.estimators import acquisition
-from ground_station.estimators.acquisition import Lock, Undecided
+from ground_station.estimators.acquisition import Lock, Misfit, Undecided
 from ground_station.estimators.coherent.fit import coherent
 from ground_station.estimators.coherent.outcome import Timing
-from ground_station.estimators.coherent.settling import NO_CONVERGENCE
 from ground_station.estimators.nelder_mead.disturbance import contradiction, disturbance_in, with_disturbances
 from ground_station.estimators.nelder_mead.j2 import J2, Observability, compress
 from ground_station.estimators.nelder_mead.minimum import REGION_RAD as REGION_RAD
@@ -45,12 +44,16 @@ class SimplexSolution:
 
 
 def nelder_mead(
-    frames: Harmonics, snapshots: Harmonics, ephemeris: Polhode, timing: Timing | None = None, doubt: str | None = None
+    frames: Harmonics,
+    snapshots: Harmonics,
+    ephemeris: Polhode,
+    timing: Timing | None = None,
+    misfit: Misfit | None = None,
 ) -> SimplexSolution | None:
     """None when there is no usable snapshot. As in the paper, the frames only help to find the start.
 
     The start, and word of any disturbance, come from the `timing` of the coherent fit. If that has none for this
-    batch, one is made with the ephemeris's polhode period, unless its `doubt` was of a kind that no period cures.
+    batch, one is made with the ephemeris's polhode period, unless it ended in a `misfit`.
     """
     snapshots, frames = trusted(snapshots), trusted(frames)
     if not len(snapshots):
@@ -69,8 +72,8 @@ def nelder_mead(
         motion = Motion(ephemeris, end_s, span_s)
         period_s = 1 / motion.frequency_hz(-span_s / 2)
         acquisition.require_revisits(series[0].time_s, period_s)
-        if doubt in (acquisition.MISFIT, NO_CONVERGENCE):
-            raise Undecided(doubt)
+        if misfit:
+            raise Undecided(str(misfit))
         if not (timing and timing.covers(end_s - span_s / 2) and timing.covers(end_s)):
             timing = _timing_with(period_s, frames, snapshots)
         return _solve(series, rough, motion, timing)

@@ -117,10 +117,11 @@ class Course:
 
     def rate_at(self, time_s: Floats) -> Floats:
         """Of the free polynomial and the steps."""
-        rate = np.zeros(len(time_s))
+        rate = self.steps_rate_at(time_s)
         for order in range(1, self.terms.free_count):
             rate += self.coefficients[order] * time_s ** (order - 1) / math.factorial(order - 1)
-        for step in self.steps:
-            if step.order > Order.JUMP:
-                rate += step.size * step.lead.shape(time_s)
         return rate
+
+    def steps_rate_at(self, time_s: Floats) -> Floats:
+        rates = (step.size * step.lead.shape(time_s) for step in self.steps if step.order > Order.JUMP)
+        return sum(rates, np.zeros(len(time_s)))

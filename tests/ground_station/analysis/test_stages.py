@@ -52,3 +52,16 @@ def test_a_packet_that_the_reader_cannot_take_costs_that_packet_alone(monkeypatc
     pipeline, estimates = run_all()
     assert [round(e.time_s // 10) for e in estimates if e.stage == "interpolation"] == [*range(17), *range(18, 108)]
     assert set(pipeline.failures) == {"interpolation", "phase_difference"}
+
+
+def test_nelder_mead_speaks_again_when_the_coherent_fit_has_left_its_ok_result():
+    _, recording = simulated(gyro=4)
+    pipeline = pipeline_for(recording)
+    pipeline.add([*recording.ephemerides, *recording.frames, *recording.snapshots])
+    job = pipeline.fit_job(afresh=True)
+    done, paper = job.run().done, stages.fit_stages()[1]
+    standing = done["nelder_mead"]
+    assert standing.fit.reason is None
+    assert paper.run(job.day, standing, done) is None
+    left_behind = replace(standing, fit=replace(standing.fit, frequency_hz=standing.fit.frequency_hz + 1e-7))
+    assert paper.run(job.day, left_behind, done).fit == standing.fit

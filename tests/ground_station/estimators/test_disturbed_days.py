@@ -61,6 +61,20 @@ def test_wander_is_no_anomaly_and_shows_in_the_sigma(gyro, readout, limit_hz):
     assert day.unexplained == []
 
 
+@pytest.mark.parametrize("seed", [1040, slow(1038), slow(1039)])
+def test_a_clock_that_walks_by_microseconds_is_not_taken_for_damping(seed):
+    day = run_day(disturbances.fixed({"clock_walk_s": 2e-6})(seed), seed)
+    assert_honest(day, 12e-9)
+    assert day.unexplained == []
+
+
+@pytest.mark.slow
+def test_strong_damping_is_no_flux_change():
+    day = run_day(ranges.draw_scenario(349), 349)
+    assert_honest(day, 20e-9)
+    assert day.unexplained == []
+
+
 @pytest.mark.parametrize("seed", [3029, slow(3009), slow(3013)])
 def test_a_drifting_gain_does_not_step_at_the_end_of_the_day(seed):
     assert run_day(rotors.flight(seed), seed).unexplained == []
