@@ -52,6 +52,9 @@ services:
       GPB_SPEED: ${GPB_SPEED:-1000}
       GPB_SCENARIO: ${GPB_SCENARIO:-default}
       GPB_SEED: ${GPB_SEED:-0}
+      GPB_JOURNAL: /data/commands.sqlite
+    volumes:
+      - journal:/data
     healthcheck:
       <<: *health
       test: [CMD, gpb, health, spacecraft]
@@ -85,3 +88,4 @@ services:
 
 volumes:
   archive:
+  journal:

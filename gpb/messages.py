@@ -1,7 +1,11 @@
 """The typed messages, under the name that is public."""
 
 from protocol.messages import (
+    Acknowledgement,
     Anomaly,
+    Command,
+    CommandHistory,
+    CommandResult,
     Ephemeris,
     Estimate,
     Event,
@@ -11,12 +15,17 @@ from protocol.messages import (
     SnapshotMessage,
     SpacecraftStatus,
     Spin,
+    StreamRanges,
     Truth,
 )
 from protocol.topics import parse
 
 __all__ = [
+    "Acknowledgement",
     "Anomaly",
+    "Command",
+    "CommandHistory",
+    "CommandResult",
     "Ephemeris",
     "Estimate",
     "Event",
@@ -26,6 +35,7 @@ __all__ = [
     "SnapshotMessage",
     "SpacecraftStatus",
     "Spin",
+    "StreamRanges",
     "Truth",
     "parse",
 ]

@@ -1,16 +1,16 @@
-"""The `gpb_mission` fixture. Pytest loads this in every run, so the real work is imported only when it is used."""
+"""The mission fixtures. Pytest loads this in every run, so the real work is imported only when one is used."""
 
 import asyncio
 import sys
 import warnings
-from collections.abc import AsyncIterator, Generator
+from collections.abc import AsyncIterator, Generator, Iterator
 from importlib.util import find_spec
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pytest
 
 if TYPE_CHECKING:
-    from gpb.testing import Mission
+    from gpb.testing import Mission, SyncMission
 
 _ON_WINDOWS = sys.platform == "win32"
 
@@ -20,7 +20,7 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 
 
 def pytest_configure(config: pytest.Config) -> None:
-    config.addinivalue_line("markers", "gpb(scenario, seed, faults, gyros, broker): settings for gpb_mission")
+    config.addinivalue_line("markers", "gpb(**settings): the keywords of gpb.testing.Mission, for the fixtures")
 
 
 # The older form of wrapper, since this module is loaded by whichever pytest is installed beside it.
@@ -38,6 +38,24 @@ def pytest_runtest_setup(item: pytest.Item) -> Generator[None, None, None]:
         yield
 
 
+def _settings(request: pytest.FixtureRequest) -> dict[str, Any]:
+    settings = {"broker": request.config.getoption("--gpb-broker")}
+    for marker in reversed(list(request.node.iter_markers("gpb"))):  # the closest marker wins
+        if marker.args:
+            pytest.fail("the gpb marker takes keywords only, such as scenario='flight'", pytrace=False)
+        settings |= marker.kwargs
+    return settings
+
+
+@pytest.fixture
+def gpb_mission_sync(request: pytest.FixtureRequest) -> Iterator["SyncMission"]:
+    """`gpb_mission` for a test that does not await."""
+    from gpb.testing import SyncMission
+
+    with SyncMission(**_settings(request)) as mission:
+        yield mission
+
+
 if find_spec("pytest_asyncio"):
     import pytest_asyncio
 
@@ -46,16 +64,11 @@ if find_spec("pytest_asyncio"):
         """A broker, spacecraft and ground station of this test's own, with the clock stopped at 0."""
         from gpb.testing import Mission
 
-        settings = {"broker": request.config.getoption("--gpb-broker")}
-        for marker in reversed(list(request.node.iter_markers("gpb"))):  # the closest marker wins
-            if marker.args:
-                pytest.fail("the gpb marker takes keywords only, such as scenario='flight'", pytrace=False)
-            settings |= marker.kwargs
-        async with Mission(**settings) as mission:
+        async with Mission(**_settings(request)) as mission:
             yield mission
 
 else:
 
     @pytest.fixture(name="gpb_mission")
     def _needs_pytest_asyncio() -> None:
-        pytest.fail("gpb_mission needs pytest-asyncio; install it", pytrace=False)
+        pytest.fail("gpb_mission needs pytest-asyncio; install it, or use gpb_mission_sync", pytrace=False)

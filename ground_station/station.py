@@ -54,7 +54,7 @@ class Station:
         self.fits_run = False  # set by whoever runs them
         self.fatal: ArchiveLost | None = None  # once set, the service sends the last step's publications and stops
         self._last_s: dict[str, float] = defaultdict(lambda: -math.inf)
-        self._said_ending: tuple[float | None, bool, bool] | None = None
+        self._said_ending: tuple[float, float | None, bool, bool] | None = None
         self._outbox: list[Publication] = []
         self._follow_run()
 
@@ -89,6 +89,7 @@ class Station:
         return self._results is not None and topic in self._results.retained
 
     def reconnected(self) -> None:
+        self._receiver.freshness.reconnected()
         self._last_s.clear()
 
     def step(self, now_s: float) -> list[Publication]:
@@ -164,19 +165,27 @@ class Station:
                 self._results.save_histories()
             if republish:
                 self._outbox += self._results.retained.again()
-        if report or at_an_end:
+        if report or at_an_end or self._receiver.freshness.has_turned:
             self._health.check_data(self._standing.progress, now_s)
         if report:
             self._writer.prune(self._limits, stage_kinds())
-        self._outbox += map(self._announce, self._health.take_events())
-        if report or at_an_end:
+        events = self._health.take_events()
+        self._outbox += map(self._announce, events)
+        if report or at_an_end or events:
             self._outbox.append(self.status(now_s))
 
     def _has_reached_an_end(self) -> bool:
         """At the end of a run, and at each pause of a test's clock, somebody is waiting for the status."""
-        ending = None
-        if self._receiver.is_complete:
-            ending = (self._receiver.new_data_s, self._standing.is_analysed, self._standing.settled)
+        ending, receiver, spacecraft = None, self._receiver, self._receiver.spacecraft
+        if spacecraft and receiver.is_complete:
+            ending = (
+                spacecraft.mission_time_s,
+                receiver.new_data_s,
+                self._standing.is_analysed,
+                self._standing.settled,
+            )
+        elif spacecraft and spacecraft.paused:
+            ending = (spacecraft.mission_time_s, None, self._standing.is_analysed, False)
         is_news, self._said_ending = ending not in (None, self._said_ending), ending
         return is_news
 

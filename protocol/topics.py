@@ -75,6 +75,18 @@ class Topics:
     def acknowledgement(self) -> str:
         return self.under("uplink/ack")
 
+    @property
+    def command(self) -> str:
+        return self.under("command")
+
+    @property
+    def command_result(self) -> str:
+        return self.under("command/result")
+
+    @property
+    def command_history(self) -> str:
+        return self.under("command/history")
+
 
 class Route(NamedTuple):
     address: str  # under gpb/{craft}/
@@ -102,6 +114,9 @@ ROUTES = {
     "history": Route("{gyro}/history", messages.History, "ground station", True),
     "event": Route("event", messages.Event, "ground station", False),
     "acknowledgement": Route("uplink/ack", messages.Acknowledgement, "ground station", False),
+    "command": Route("command", messages.Command, "operator", False),
+    "commandResult": Route("command/result", messages.CommandResult, "spacecraft", False),
+    "commandHistory": Route("command/history", messages.CommandHistory, "spacecraft", True),
 }
 _LEVELS = {"gyro": r"gyro\d", "stage": r"\w+", "station": r"ground(-[\w-]+)?"}
 

@@ -23,6 +23,7 @@ Purpose = Literal[
     "flux_jumps",
     "flux_moves",
     "events",
+    "extra_bursts",
 ]
 
 

@@ -5,13 +5,16 @@ import json
 import math
 import tomllib
 from importlib import resources
+from operator import attrgetter
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from protocol.errors import GpbError, first_problem
 from protocol.instrument import CALIBRATION_V, GYROS, Window
+from protocol.messages.command_args import EventKind as EventKind
+from protocol.messages.command_args import Probability, SomeChances, SuddenChange
 from spacecraft_sim.text import encoding_of
 
 MAX_SCENARIO_BYTES = 1 << 20
@@ -27,16 +30,7 @@ _PAPER_GYROS = {
     4: (64.85036174, 0.0803e-9, 62e-6, 0.19, 15.0),
 }
 
-Probability = Annotated[float, Field(ge=0, le=0.9)]
-EventKind = Literal["frequency_step", "decay_step", "clock_step", "gain_step", "flux_move"]
-
-_EVENT_SIZES: dict[EventKind, tuple[float, float, str]] = {
-    "frequency_step": (-0.01, 0.01, "±0.01 Hz"),
-    "decay_step": (-1e-8, 1e-8, "±1e-8 Hz/s"),
-    "clock_step": (-1, 1, "±1 s"),
-    "gain_step": (-0.9, 1, "−0.9 to 1"),
-    "flux_move": (0, math.pi, "0 to π rad"),
-}
+Hours = Annotated[float, Field(ge=0, le=1e6)]
 
 
 class Settings(BaseModel):
@@ -86,6 +80,11 @@ class Gyro(Settings):
         return self
 
 
+class WindowChange(Settings):
+    at_hours: Hours
+    window: Window
+
+
 class Readout(Settings):
     window: Window = "hann"
     noise_v: float = Field(1e-3, ge=0, le=1)
@@ -103,6 +102,11 @@ class Readout(Settings):
     pink_corner_hz: float = Field(0.0, ge=0, le=1e4)
     spikes_per_hour: float = Field(0.0, ge=0, le=1e5)
     flux_jumps_per_hour: float = Field(0.0, ge=0, le=1e4)
+    window_changes: list[WindowChange] = []
+
+    def window_at(self, time_s: float) -> Window:
+        changes = _made_by(self.window_changes, time_s)
+        return changes[-1].window if changes else self.window
 
 
 class EphemerisSettings(Settings):
@@ -118,6 +122,11 @@ class ScheduleSettings(Settings):
     bursts_per_day: int = Field(8, ge=1, le=24)
     mean_days_between_gaps: float | None = Field(None, ge=0.1)
     gaps: list[Interval] = []
+    extra_bursts: list[Interval] = []
+
+
+class FaultChange(Settings, SomeChances):
+    at_hours: Hours
 
 
 class Faults(Settings):
@@ -127,20 +136,26 @@ class Faults(Settings):
     corruption: Probability = 0.0
     outages: list[Interval] = []
     saturations: list[Interval] = []
+    changes: list[FaultChange] = []
+
+    def chances_at(self, time_s: float) -> tuple[float, ...]:
+        """Of loss, duplication, reordering and corruption."""
+        chances = {name: getattr(self, name) for name in SomeChances.model_fields}
+        for change in _made_by(self.changes, time_s):
+            chances |= change.model_dump(exclude={"at_hours"}, exclude_none=True)
+        return tuple(chances.values())
 
 
-class ListedEvent(Settings):
-    at_hours: float = Field(ge=0, le=1e6)
-    kind: EventKind
-    size: float
-    gyro: int | None = Field(None, ge=1, le=4)
+Change = TypeVar("Change", WindowChange, FaultChange)
 
-    @model_validator(mode="after")
-    def _size_suits_kind(self) -> Self:
-        least, most, in_words = _EVENT_SIZES[self.kind]
-        if not least <= self.size <= most:
-            raise ValueError(f"the size of a {self.kind} must be within {in_words} (got {self.size})")
-        return self
+
+def _made_by(changes: list[Change], time_s: float) -> list[Change]:
+    """In order of time. Of two at one instant, the one listed later is the later."""
+    return sorted((change for change in changes if 3600 * change.at_hours <= time_s), key=attrgetter("at_hours"))
+
+
+class ListedEvent(Settings, SuddenChange):
+    at_hours: Hours
 
 
 class RandomEvents(Settings):
@@ -174,9 +189,13 @@ class Scenario(Settings):
                 raise ValueError(f"event[{place}].gyro: the scenario has no gyroscope {event.gyro}; it has {has}")
         return self
 
+    def settings(self) -> dict[str, Any]:
+        """Those that are not at their defaults, as a file would hold them."""
+        return self.model_dump(exclude_defaults=True)
+
     def run_id(self, seed: int) -> str:
         """Defaults are left out, so that a setting added later does not rename old runs."""
-        text = json.dumps([seed, self.model_dump(exclude_defaults=True)], sort_keys=True)
+        text = json.dumps([seed, self.settings()], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 

@@ -17,6 +17,7 @@ from spacecraft_sim.events import Event
 from spacecraft_sim.onboard.fft import onboard_fft
 from spacecraft_sim.onboard.schedule import Renewals, Schedule
 from spacecraft_sim.physics.readout import Readout
+from spacecraft_sim.physics.rotor import Rotor
 from spacecraft_sim.physics.truth import rates_per_s, true_frequency_hz, waveform_change
 from spacecraft_sim.scenario import Scenario
 
@@ -46,12 +47,20 @@ class Simulator:
             "ephemeris": _Stream(renewals, self.ephemeris),
         }
         self._readouts: dict[int, Readout] = {}
+        self._rotors: dict[int, Rotor] = {}
+
+    def with_scenario(self, scenario: Scenario) -> "Simulator":
+        """The same run with the same rotors, as commands have changed it."""
+        changed = Simulator(scenario, self.seed, self.craft)
+        changed.run, changed._rotors = self.run, self._rotors
+        return changed
 
     def readout(self, gyro: int) -> Readout:
         if gyro not in self._readouts:
             if gyro not in self.gyros:
                 raise GpbError(f"the scenario has no gyroscope {gyro}; it has {', '.join(map(str, self.gyros))}")
-            self._readouts[gyro] = Readout(self.gyros[gyro], self.scenario, self.seed)
+            self._readouts[gyro] = Readout(self.gyros[gyro], self.scenario, self.seed, self._rotors.get(gyro))
+            self._rotors[gyro] = self._readouts[gyro].waveform.rotor
         return self._readouts[gyro]
 
     def count(self, kind: Kind, sample: int) -> int:
@@ -67,9 +76,10 @@ class Simulator:
     def frame(self, gyro: int, index: int) -> Frame:
         readout, start = self.readout(gyro), self.start_sample("frame", index)
         counts, clipped = readout.digitise(start)
-        bins, values = onboard_fft(counts, readout.waveform.seen_hz(start), self.scenario.readout.window)
+        window = self.scenario.readout.window_at(start / SAMPLE_RATE_HZ)
+        bins, values = onboard_fft(counts, readout.waveform.seen_hz(start), window)
         header = self._header(gyro, index, start, clipped)
-        return Frame(**header, window=self.scenario.readout.window, bins=bins, values=values)
+        return Frame(**header, window=window, bins=bins, values=values)
 
     def snapshot(self, gyro: int, index: int) -> Snapshot:
         start = self.start_sample("snapshot", index)
@@ -134,7 +144,7 @@ class Simulator:
             craft=self.craft,
             run=self.run,
             gyro=gyro,
-            window=self.scenario.readout.window,
+            window=frames[0].window if frames else self.scenario.readout.window,
             frames=frames,
             snapshots=snapshots,
             ephemerides=[self.ephemeris(gyro, index) for index in range(indices("ephemeris").stop)],

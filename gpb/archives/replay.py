@@ -18,6 +18,7 @@ class ArchivedSource:
     def __init__(self, archive: Archive, key: RunKey) -> None:
         self._archive, self._key = archive, key
         self.craft, self.run = key
+        self.branching = archive.branching(key)
         # Everything is read once now, since the ground would ask for a damaged packet for ever.
         self._starts = {
             stream: {row.item.index: row.item.start_sample for row in archive.in_order(key, stream)}

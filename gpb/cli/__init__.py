@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from gpb.cli import files, services
+from gpb.cli import commanding, files, services
 from gpb.cli.options import USAGE_ERROR, with_required_checked
 from protocol.errors import GpbError
 
@@ -41,6 +41,8 @@ for command in (
     services.spacecraft,
     services.ground,
     services.dashboard,
+    commanding.command,
+    commanding.save_scenario,
     files.simulate,
     files.analyze,
     files.export,
@@ -48,7 +50,9 @@ for command in (
     services.health,
     files.spec,
 ):
-    app.command()(with_required_checked(command))
+    app.command(epilog=commanding.list_of_commands() if command is commanding.command else None)(
+        with_required_checked(command)
+    )
 
 
 def run() -> None:

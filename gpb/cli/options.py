@@ -38,6 +38,12 @@ def positive(value: float | None) -> float | None:
     return value
 
 
+def _within_the_mission(hours: float) -> float:
+    if not 0 <= hours < MAX_HOURS:
+        raise typer.BadParameter(f"{hours:g} is not between 0 and {MAX_HOURS}")
+    return hours
+
+
 def parse_speed(text: str) -> float | None:
     """None stands for max."""
     if text.strip().lower() == "max":
@@ -52,6 +58,9 @@ Broker = Annotated[str, option("broker", "mqtt://host:port or mqtts://host:port.
 Craft = Annotated[str, option("craft", "The spacecraft's name in the topics.")]
 Gyro = Annotated[int, option("gyro", "The gyroscope.", min=1, max=4)]
 Hours = Annotated[float | None, option("hours", "End after this much mission time.", callback=positive, max=MAX_HOURS)]
+StartHours = Annotated[
+    float, option("start-hours", "Begin this far in; --hours counts from there.", callback=_within_the_mission)
+]
 Seed = Annotated[int, option("seed", "Draws the fluxons, phases, noise and snapshot schedule.", min=0)]
 Scenario = Annotated[
     str, option("scenario", "default, eventful, flight, no_window, rough_link, or a TOML file.", metavar="NAME|FILE")

@@ -1,6 +1,7 @@
 """The commands that talk to a broker."""
 
 import asyncio
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -24,13 +25,15 @@ def demo(
     port: Annotated[int, o.port_option("GPB_MQTT_PORT", "The broker's port; another is used if it is taken.")] = 1883,
     dashboard_port: Annotated[int, o.option("dashboard-port", "Likewise for the page.", min=0, max=o.MAX_PORT)] = 8050,
     archive: Annotated[Path | None, o.option("archive", "Keep the archive in this file.")] = None,
+    start_hours: o.StartHours = 0,
 ) -> None:
     """Run broker, spacecraft, ground station and dashboard, each in its own process."""
     o.parse_speed(speed)
     simulator = o.simulator(scenario, seed, craft)
     from gpb.demo.launcher import Plan, run_demo
 
-    run_service("demo", run_demo(Plan(simulator, scenario, speed, hours, json, port, dashboard_port, archive)))
+    plan = Plan(simulator, scenario, speed, hours, json, port, dashboard_port, archive, start_hours)
+    run_service("demo", run_demo(plan))
 
 
 def broker(
@@ -67,19 +70,39 @@ def spacecraft(
     scenario: o.Scenario = "default",
     craft: o.Craft = DEFAULT_CRAFT,
     wait_for_ground: o.WaitForGround = False,
+    start_hours: o.StartHours = 0,
+    journal: Annotated[
+        Path | None, o.option("journal", "Keep commands in this file. [default: ~/.local/state/gpb/commands.sqlite]")
+    ] = None,
+    forget_commands: Annotated[bool, o.option("forget-commands", "Do not carry on with the run's commands.")] = False,
 ) -> None:
     """Run the simulated spacecraft."""
     pace = o.parse_speed(speed)
     simulator = o.simulator(scenario, seed, craft)
-    from spacecraft_sim.downlink.radio import Radio
-    from spacecraft_sim.downlink.source import SimulatedSource
-    from spacecraft_sim.downlink.transmitter import Transmitter
     from spacecraft_sim.service import transmit_run
     from spacecraft_sim.simulator import samples_in
+    from spacecraft_sim.spacecraft import Spacecraft
 
-    radio, end_sample = Radio(simulator.scenario.faults, seed), None if hours is None else samples_in(hours)
-    transmitter = Transmitter(SimulatedSource(simulator), radio, speed=pace, end_sample=end_sample)
-    run_service("spacecraft", transmit_run(transmitter, address, wait_for_ground=wait_for_ground))
+    flying = Spacecraft(
+        simulator,
+        speed=pace,
+        start_sample=samples_in(start_hours),
+        end_sample=None if hours is None else samples_in(start_hours + hours),
+        journal=journal or _usual_journal(),
+        broker=str(address),
+        forget_commands=forget_commands,
+    )
+
+    async def main() -> None:
+        with flying:
+            await transmit_run(flying, address, wait_for_ground=wait_for_ground)
+
+    run_service("spacecraft", main())
+
+
+def _usual_journal() -> Path:
+    state = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
+    return Path(state, "gpb", "commands.sqlite")
 
 
 @o.on_a_broker
@@ -106,7 +129,7 @@ def replay(
         transmitter = Transmitter(
             source, Radio(Faults(), 0), speed=pace, start_sample=source.first_sample, end_sample=source.end_sample
         )
-        transmitter.resumes = False
+        transmitter.resumes, transmitter.branching = False, source.branching
         run_service("replay", transmit_run(transmitter, address, wait_for_ground=wait_for_ground))
 
 

@@ -39,11 +39,12 @@ class Plan:
     port: int
     dashboard_port: int
     archive: Path | None
+    start_hours: float = 0.0
 
 
 class _Children:
     def __init__(self, folder: Path, broker_url: str, craft: str) -> None:
-        self._folder, self._shared = folder, [f"--broker={broker_url}", f"--craft={craft}"]
+        self.folder, self._shared = folder, [f"--broker={broker_url}", f"--craft={craft}"]
         self.processes: dict[str, subprocess.Popen[bytes]] = {}
 
     def start(self, command: str, *options: str) -> None:
@@ -63,7 +64,7 @@ class _Children:
                 raise GpbError(f"the {command} stopped with status {status}: {self.last_words(command)}")
 
     def _log(self, command: str) -> Path:
-        return self._folder / f"{command}.log"
+        return self.folder / f"{command}.log"
 
 
 async def run_demo(plan: Plan) -> None:
@@ -123,6 +124,9 @@ async def _watch(plan: Plan, children: _Children, watcher: Watcher, console: Con
         if not spacecraft and watcher.ground:
             hours = [] if plan.hours is None else [f"--hours={plan.hours}"]
             options = [f"--scenario={plan.scenario}", f"--seed={plan.simulator.seed}", f"--speed={plan.speed}", *hours]
+            # A kept archive can be carried on only with the commands that it was made under.
+            journal = f"{plan.archive}.commands" if plan.archive else children.folder / "commands.sqlite"
+            options += [f"--start-hours={plan.start_hours}", f"--journal={journal}"]
             children.start("spacecraft", *options, "--wait-for-ground")
         if spacecraft and spacecraft.poll() == 0 and not ended:
             # Only a status from after the end can say that the last packets are in the fits.

@@ -65,7 +65,8 @@ def write_recording_report(
     ]
     for stage in FIT_STAGES:
         figures += own_figures(solutions.done.get(stage))
-    summary = f"{len(recording.frames)} frames (window: {recording.window}) and {len(recording.snapshots)} snapshots."
+    windows = ", then ".join(dict.fromkeys(frame.window for frame in recording.frames)) or recording.window
+    summary = f"{len(recording.frames)} frames (window: {windows}) and {len(recording.snapshots)} snapshots."
     missing = [] if solutions.nelder_mead else ["There is no J2 surface, which needs snapshots and an ephemeris."]
     write_page(path, name, [summary, *missing, *(f"Found: a {anomaly_line(a)}." for a in anomalies)], latest, figures)
 

@@ -1,5 +1,6 @@
 """A whole mission inside a test. docs/testing.md is its manual."""
 
 from gpb.testing.mission import Mission
+from gpb.testing.sync import SyncMission
 
-__all__ = ["Mission"]
+__all__ = ["Mission", "SyncMission"]

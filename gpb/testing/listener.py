@@ -1,6 +1,7 @@
 """A record of the messages on some topics, which can be waited on."""
 
 import asyncio
+import re
 from collections import Counter, deque
 from collections.abc import Callable
 from itertools import islice
@@ -13,6 +14,7 @@ from protocol.messages import Message
 M = TypeVar("M", bound=Message)
 
 MAX_KEPT = 100_000
+_WALL_CLOCK = re.compile(rb'"published_utc":"[^"]*"')
 
 
 class Listener:
@@ -26,9 +28,16 @@ class Listener:
     def topics(self) -> list[str]:
         return list(self._latest)
 
+    def mark(self) -> int:
+        """For `since`. From here on even an unchanged status is news."""
+        self._latest |= {topic: b"" for topic in self._latest if "/status/" in topic}
+        return self._count
+
     def hear(self, message: Received) -> None:
-        if self._latest.get(message.topic) != message.payload:  # a republished value is no news
-            self._latest[message.topic] = message.payload
+        content = _WALL_CLOCK.sub(b"", message.payload, count=1)
+        if self._latest.get(message.topic) != content:  # a republished value is no news
+            if b'"late":true' not in content:  # the newest is the one that is republished
+                self._latest[message.topic] = content
             self._heard.append(Heard(message))
             self._count += 1
             for waiter in self._waiters:
@@ -37,9 +46,11 @@ class Listener:
     def messages(self, model: type[M]) -> list[M]:
         return [h.message for h in self._heard if h.model is model and isinstance(h.message, model)]
 
-    async def wait_for(self, model: type[M], where: Callable[[M], object], awaited: str, timeout_s: float) -> M:
+    async def wait_for(
+        self, model: type[M], where: Callable[[M], object], awaited: str, timeout_s: float, since: int = 0
+    ) -> M:
         """The newest match so far, or else the next."""
-        loop, wake, looked_at = asyncio.get_running_loop(), asyncio.Event(), 0
+        loop, wake, looked_at = asyncio.get_running_loop(), asyncio.Event(), since
         deadline_s = loop.time() + timeout_s
         self._waiters.add(wake)
         try:

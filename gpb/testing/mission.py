@@ -1,7 +1,6 @@
 """A whole mission inside a test, with a clock that moves only when told."""
 
 import asyncio
-import math
 import secrets
 import tempfile
 from collections.abc import Awaitable, Callable, Mapping, Sequence
@@ -11,30 +10,31 @@ from typing import Any, Self, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from gpb.broker.embedded import embedded_broker
+from gpb.commanding.client import new_command, send_command
+from gpb.commanding.saving import write_scenario
 from gpb.runtime.login import broker_address
 from gpb.testing.listener import Listener
-from ground_station.analysis.worker import FitWorker
-from ground_station.archive.database import Archive
-from ground_station.service import serve
-from ground_station.station import Station
+from gpb.testing.matching import check_model, matcher
+from gpb.testing.services import OwnBroker, OwnGround
+from gpb.testing.settings import scenario_for
 from protocol.errors import GpbError
-from protocol.instrument import SAMPLE_RATE_HZ
+from protocol.instrument import MAX_SAMPLE, SAMPLE_RATE_HZ
 from protocol.link.address import BrokerAddress
 from protocol.link.client import check_event_loop
 from protocol.link.connection import Connection, stay_connected
 from protocol.link.tasks import cancel, first_of
-from protocol.messages import STAGES, Estimate, GroundStatus, Message, SpacecraftStatus, Stage
+from protocol.messages import STAGES, CommandResult, Estimate, GroundStatus, Message, SpacecraftStatus, Stage
+from protocol.streams import streams_of
 from protocol.topics import DEFAULT_CRAFT, Publication, Topics
-from spacecraft_sim.downlink.radio import Radio
-from spacecraft_sim.downlink.source import SimulatedSource
-from spacecraft_sim.downlink.transmitter import Transmitter
-from spacecraft_sim.scenario import load_scenario, scenario_from
 from spacecraft_sim.service import transmit
-from spacecraft_sim.simulator import Simulator
+from spacecraft_sim.simulator import Simulator, samples_in
+from spacecraft_sim.spacecraft import Spacecraft
 
 M = TypeVar("M", bound=Message)
 T = TypeVar("T")
+
+_START_TIMEOUT_S = 30
+_END_S = MAX_SAMPLE / SAMPLE_RATE_HZ
 
 
 class Mission:
@@ -54,49 +54,47 @@ class Mission:
         faults: Mapping[str, Any] | None = None,
         gyros: Sequence[int] | None = None,
         broker: str | None = None,
+        ground: bool = True,
+        start_hours: float = 0,
     ) -> None:
-        base = scenario_from(dict(scenario)) if isinstance(scenario, Mapping) else load_scenario(scenario)
-        if absent := set(gyros or ()) - {gyro.number for gyro in base.gyro}:
-            raise GpbError(f"the scenario has no gyroscope {min(absent)}")
-        settings = base.model_dump()
-        settings["faults"] |= faults or {}
-        settings["gyro"] = [gyro for gyro in settings["gyro"] if gyros is None or gyro["number"] in gyros]
-        settings["event"] = [e for e in settings["event"] if gyros is None or e["gyro"] in (None, *gyros)]
+        if not 0 <= 3600 * start_hours < _END_S:
+            raise GpbError(f"start_hours must be from 0 to a century, and not {start_hours}")
         # On a shared broker, a name of its own keeps this mission apart from every other.
         self.craft = f"test-{secrets.token_hex(6)}" if broker else DEFAULT_CRAFT
-        self._simulator, self._broker = Simulator(scenario_from(settings), seed, self.craft), broker
-        self.run = self._simulator.run
-        radio = Radio(self._simulator.scenario.faults, seed)
-        self._transmitter = Transmitter(SimulatedSource(self._simulator), radio, speed=None, end_sample=0)
+        simulator, start = Simulator(scenario_for(scenario, faults, gyros), seed, self.craft), samples_in(start_hours)
+        self.run, self._named_broker, self._has_ground = simulator.run, broker, ground
+        self._spacecraft = Spacecraft(simulator, speed=None, start_sample=start, end_sample=start)
+        self._transmitter = self._spacecraft.transmitter
         self._transmitter.may_go_on = True
         self._listener, self._wake, self._stack = Listener(), asyncio.Event(), AsyncExitStack()
+        self._loop: asyncio.AbstractEventLoop | None = None
+        self._broker: OwnBroker | None = None
+        self._ground: OwnGround | None = None
 
     async def __aenter__(self) -> Self:
         check_event_loop()
         async with AsyncExitStack() as stack:
-            worker = stack.enter_context(FitWorker())
             stack.enter_context(threadpool_limits(1))
-            address = self._address(stack)
+            address = self._address = self._join_a_broker(stack)
             self.host, self.port, self.broker_url = address.host, address.port, str(address)
-            self.archive_path = (
-                Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="gpb-test-"))) / "gpb.sqlite"
-            )
-            station = Station(stack.enter_context(Archive(self.archive_path, writable=True)), self.craft)
-            if self._broker:
-                stack.push_async_callback(self._clear_retained, address)
-            self._services = asyncio.ensure_future(
-                first_of(
-                    stay_connected(address, name="test", session=self._listen, on_message=self._listener.hear),
-                    serve([station], address, worker),
-                    transmit(self._transmitter, address, until=lambda: False, wake=self._wake),
-                )
-            )
+            self.archive_path = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="gpb-test-")), "gpb.sqlite")
+            listen = stay_connected(address, name="test", session=self._listen, on_message=self._listener.hear)
+            fly = transmit(stack.enter_context(self._spacecraft), address, until=lambda: False, wake=self._wake)
+            self._services = asyncio.ensure_future(first_of(listen, fly))
             stack.push_async_callback(cancel, self._services)
-            await self._wait(SpacecraftStatus, lambda s: s.ground_stations, f"the mission to start on {address}", 20)
-            self._stack = stack.pop_all()
+            if self._has_ground:
+                self._ground = OwnGround(address, self.craft, self.archive_path)
+                stack.push_async_callback(self._ground.stop)
+                self._ground.start()
+            awaited = f"the mission to start on {address}"
+            await self._wait(SpacecraftStatus, lambda s: s.ground_stations or not self._ground, awaited)
+            self._stack, self._loop = stack.pop_all(), asyncio.get_running_loop()
         return self
 
     async def __aexit__(self, *_: object) -> None:
+        if self._loop:
+            self._check_loop()
+        self._loop = None
         await self._stack.aclose()
 
     @property
@@ -112,43 +110,66 @@ class Mission:
 
         If the clock stops inside an outage, it returns then, with the outage's packets still missing.
         """
-        if not 0 <= (step_s := seconds + 3600 * hours) < math.inf:
-            raise GpbError(f"the clock only moves forward, and not by {step_s} s")
+        self._check_loop()
         transmitter = self._transmitter
-        end = transmitter.end_sample = transmitter.end_sample + round(step_s * SAMPLE_RATE_HZ)
+        if not 0 <= (step_s := seconds + 3600 * hours) <= _END_S - self.time_s:
+            raise GpbError(f"the clock only moves forward, for up to a century, and not by {step_s} s")
+        if transmitter.pace.paused:
+            raise GpbError("the spacecraft is paused; send the command 'resume' first")
+        transmitter.end_sample += round(step_s * SAMPLE_RATE_HZ)
+        transmitter.pace.start_over()
         self._wake.set()
-        end_s, awaited = end / SAMPLE_RATE_HZ, f"the mission to reach {end / SAMPLE_RATE_HZ:g} s"
-        await self._wait(SpacecraftStatus, lambda s: s.finished and s.mission_time_s == end_s, awaited, timeout_s)
-        made = len(self._simulator.gyros) * (
-            self._simulator.count("frame", end) + self._simulator.count("snapshot", end)
-        )
-        if made and not transmitter.in_outage:
 
-            def caught_up(status: GroundStatus) -> bool:
-                return status.received >= made and (status.settled if fits else not status.unanalysed)
+        def has_stopped(status: SpacecraftStatus) -> bool:
+            if transmitter.pace.paused:  # by a command that was waiting for its time
+                transmitter.end_sample = transmitter.clock_sample
+            return status.finished and status.mission_time_s == transmitter.end_sample / SAMPLE_RATE_HZ
 
-            awaited = f"the ground to store and {'fit' if fits else 'analyse'} {made} packets"
-            await self._wait(GroundStatus, caught_up, awaited, timeout_s)
+        awaited = f"the mission to reach {transmitter.end_sample / SAMPLE_RATE_HZ:g} s"
+        await self._wait(SpacecraftStatus, has_stopped, awaited, timeout_s)
+        await (self._ground_catches_up(fits, timeout_s) if self._ground else self._others_catch_up(timeout_s))
+
+    async def command(self, name: str, /, at_s: float | None = None, **args: Any) -> CommandResult:
+        """Returns once it is executed, or accepted if it has `at_s`. Raises `GpbError` if it is refused."""
+        self._check_loop()
+        order = new_command(self.craft, name, args, at_s=at_s)
+        result = await self._unless_broken(send_command(self._address, order))
+        return await self._wait(CommandResult, lambda r: (r.id, r.state) == (result.id, result.state), "the result")
+
+    async def restart_broker(self) -> None:
+        """Kill it and start it again. Returns when the mission's own services are back on it."""
+        self._check_loop()
+        if not self._broker:
+            raise GpbError(f"the broker {self.broker_url} is not this mission's own, so it cannot restart it")
+        self._broker.restart()
+        await self._connection_lost.wait()
+        since = self._listener.mark()
+        await self._wait(SpacecraftStatus, lambda s: s.online, "the spacecraft to come back", since=since)
+        if self._ground:
+            await self._wait(GroundStatus, lambda s: s.online, "the ground station to come back", since=since)
+
+    async def restart_ground(self, *, fits: bool = True, timeout_s: float = 120) -> None:
+        """Kill it and start it again on its archive. Returns as `advance` does."""
+        self._check_loop()
+        if not (ground := self._ground):
+            raise GpbError("this mission has no ground station of its own, since ground=False")
+        since = self._listener.mark()
+        await ground.kill()
+        await self._wait(GroundStatus, lambda s: s.last_will, "the ground station to go", since=since)
+        since = self._listener.mark()
+        ground.start()
+        await self._ground_catches_up(fits, timeout_s, since)
 
     async def wait_for(
         self, model: type[M], where: Callable[[M], object] | None = None, *, timeout_s: float = 10, **fields: object
     ) -> M:
         """The newest message of this type so far that has these field values and satisfies `where`, or the next."""
-        if unknown := fields.keys() - model.model_fields.keys():
-            raise GpbError(f"{model.__name__} has no field {min(unknown)!r}")
-
-        def matches(message: M) -> object:
-            return all(getattr(message, name) == value for name, value in fields.items()) and (
-                not where or where(message)
-            )
-
-        terms = [f"{name}={value!r}" for name, value in fields.items()]
-        if where:
-            terms.append("where=…")
-        return await self._wait(model, matches, f"{model.__name__}({', '.join(terms)})", timeout_s)
+        self._check_loop()
+        return await self._wait(model, *matcher(model, where, fields, self._simulator.gyros), timeout_s)
 
     def messages(self, model: type[M]) -> list[M]:
         """Every message of this type so far, oldest first, from the last 100,000 of all types."""
+        check_model(model)
         return self._listener.messages(model)
 
     def truth_hz(self, gyro: int, time_s: float | None = None, stage: Stage = "coherent") -> float:
@@ -161,30 +182,93 @@ class Mission:
         """The estimate less the truth, at its own instant."""
         return estimate.frequency_hz - self.truth_hz(estimate.gyro or 0, estimate.time_s, estimate.stage)
 
-    def _address(self, stack: AsyncExitStack) -> BrokerAddress:
-        if not self._broker:
-            broker = stack.enter_context(embedded_broker())
-            self.websocket_url = broker.websocket_url
-            return BrokerAddress.parse(broker.url)
-        return broker_address(self._broker)
+    def save_scenario(self, path: str | Path) -> None:
+        """With the commands so far in it. With the same seed it gives the same data."""
+        write_scenario(Path(path), self._simulator.scenario.settings(), self._simulator.seed)
+
+    @property
+    def _simulator(self) -> Simulator:
+        return self._spacecraft.source.simulator
+
+    def _check_loop(self) -> None:
+        if not self._loop:
+            raise GpbError("the mission is not running; use it inside `async with`")
+        if asyncio.get_running_loop() is not self._loop:
+            raise GpbError(
+                "the mission runs on another event loop than this call. Give the test and the fixture the same"
+                " loop_scope, or share a SyncMission"
+            )
+
+    def _join_a_broker(self, stack: AsyncExitStack) -> BrokerAddress:
+        if self._named_broker:
+            address = broker_address(self._named_broker)
+            stack.push_async_callback(self._clear_retained, address)
+            return address
+        self._broker = OwnBroker()
+        stack.callback(self._broker.stop)
+        self.websocket_url = self._broker.running.websocket_url
+        return BrokerAddress.parse(self._broker.running.url)
 
     async def _listen(self, connection: Connection) -> None:
-        rests = ["status/+", "truth/+", "ephemeris/+", "event", *(f"gyro{gyro}/#" for gyro in self._simulator.gyros)]
-        await connection.subscribe([self.topic(rest) for rest in rests])
-        await asyncio.Future()
+        rests = ["status/+", "truth/+", "ephemeris/+", "event", "uplink/ack", "command", "command/+"]
+        rests += [f"gyro{gyro}/#" for gyro in self._simulator.gyros]
+        self._connection_lost = asyncio.Event()
+        try:
+            await connection.subscribe([self.topic(rest) for rest in rests])
+            await asyncio.Future()
+        finally:
+            self._connection_lost.set()
 
-    async def _wait(self, model: type[M], where: Callable[[M], object], awaited: str, timeout_s: float) -> M:
-        return await self._unless_broken(
-            self._listener.wait_for(model, where, f"{awaited} at mission time {self.time_s:g} s", timeout_s)
-        )
+    async def _ground_catches_up(self, fits: bool, timeout_s: float, since: int = 0) -> None:
+        source, clock_sample = self._spacecraft.source, self._transmitter.clock_sample
+        made = sum(len(source.made(stream, clock_sample)) for stream in streams_of(source.gyros) if stream.is_packet)
+
+        def has_caught_up(status: GroundStatus) -> bool:
+            if not status.online or status.spacecraft_time_s != self.time_s or status.unanalysed:
+                return False
+            if status.received >= made:
+                return status.settled or not fits or not made
+            has_noticed = any(alarm.alarm == "stale_data" for alarm in status.alarms) or status.data_age_s is None
+            return self._transmitter.in_outage and status.received + status.missing >= made and has_noticed
+
+        awaited = f"the ground to store and {'fit' if fits else 'analyse'} {made} packets"
+        await self._wait(GroundStatus, has_caught_up, awaited, timeout_s, since)
+
+    async def _others_catch_up(self, timeout_s: float) -> None:
+        """A station that has only just connected gets until the next status to make itself known."""
+        transmitter = self._transmitter
+        if not transmitter.has_ground or not transmitter.has_delivered_its_packets:
+            await self._wait(
+                SpacecraftStatus,
+                lambda _: transmitter.has_delivered_its_packets or transmitter.in_outage,
+                "your ground station to acknowledge every packet",
+                timeout_s,
+                self._listener.mark(),
+            )
+
+    async def _wait(
+        self,
+        model: type[M],
+        where: Callable[[M], object],
+        awaited: str,
+        timeout_s: float = _START_TIMEOUT_S,
+        since: int = 0,
+    ) -> M:
+        awaited = f"{awaited} at mission time {self.time_s:g} s"
+        return await self._unless_broken(self._listener.wait_for(model, where, awaited, timeout_s, since))
 
     async def _unless_broken(self, job: Awaitable[T]) -> T:
         """A service that has failed says why, in place of a timeout."""
         task = asyncio.ensure_future(job)
+        services: list[asyncio.Future[Any]] = [self._services, *([self._ground.task] if self._ground else [])]
         try:
-            await asyncio.wait([task, self._services], return_when=asyncio.FIRST_COMPLETED)
-            if self._services.done():
-                self._services.result()
+            while not task.done():
+                # A ground station that is being restarted is cancelled, which is no failure.
+                services = [service for service in services if not service.cancelled()]
+                await asyncio.wait([task, *services], return_when=asyncio.FIRST_COMPLETED)
+                for service in services:
+                    if service.done() and not service.cancelled():
+                        service.result()
             return task.result()
         finally:
             await cancel(task)

@@ -17,7 +17,7 @@ from ground_station.archive.rows import Batch, Damage, M, PacketRow, RunKey, rea
 from protocol.errors import GpbError
 from protocol.instrument import MAX_SAMPLE, MIDDLE_SAMPLE, SAMPLE_RATE_HZ
 from protocol.link.index_set import IndexSet
-from protocol.messages import Anomaly, Estimate, Event, History, Stage, UnknownName
+from protocol.messages import Anomaly, Branching, Estimate, Event, History, Stage, UnknownName
 from protocol.streams import Stream
 
 MAX_SET_ASIDE = 1000
@@ -44,6 +44,8 @@ class Archive(Connection):
                 " ON CONFLICT (craft, run) DO UPDATE SET opened = excluded.opened",
                 batch.opened,
             )
+            branches = [(*key, *branching) for key, branching in batch.branches]
+            db.executemany(f"REPLACE INTO branches VALUES ({_RUN_ID}, ?, ?)", branches)
             _remove_damaged(db, batch.damaged)
             _insert(db, batch)
             _set_aside(db, batch.set_aside)
@@ -57,6 +59,12 @@ class Archive(Connection):
         rows = self._rows("SELECT CAST(craft AS BLOB), CAST(run AS BLOB) FROM runs ORDER BY opened")
         keys = (RunKey(craft.decode(errors="replace"), run.decode(errors="replace")) for craft, run in rows)
         return [key for key in keys if re.fullmatch("[0-9a-f]{16}", key.run)]
+
+    def branching(self, key: RunKey) -> Branching | None:
+        """None for a run that no command has changed, or if the record is damaged."""
+        query = f"SELECT CAST(branch AS BLOB), CAST(since_s AS REAL) FROM branches WHERE {IN_RUN}"
+        rows = [Branching(name.decode(errors="replace"), since_s) for name, since_s in self._rows(query, *key)]
+        return next((row for row in rows if re.fullmatch("[0-9a-f]{16}", row.branch)), None)
 
     def pruned(self, key: RunKey, stream: Stream) -> IndexSet:
         """If this record is damaged, the packets are merely asked for again."""

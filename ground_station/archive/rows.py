@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar
 
 from protocol.errors import GpbError
-from protocol.messages import Anomaly, Estimate, Event, History, Message
+from protocol.messages import Anomaly, Branching, Estimate, Event, History, Message
 from protocol.packets.codec import decode_item
 from protocol.packets.layout import Item
 from protocol.streams import Stream
@@ -43,6 +43,7 @@ class Batch:
     """What one transaction stores. A message goes with its JSON, which has been made for the broker already."""
 
     opened: list[RunKey] = field(default_factory=list)
+    branches: list[tuple[RunKey, Branching]] = field(default_factory=list)
     damaged: list[Damage] = field(default_factory=list)
     packets: list[tuple[str, Item, bytes]] = field(default_factory=list)  # craft first
     estimates: list[tuple[Estimate, bytes]] = field(default_factory=list)

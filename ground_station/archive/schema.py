@@ -11,6 +11,7 @@ _EVENTS = """events (
 _ANOMALIES = """anomalies (
     run_id INTEGER NOT NULL REFERENCES runs, gyro INTEGER NOT NULL, id TEXT NOT NULL, kind TEXT NOT NULL,
     latest_s REAL NOT NULL, message TEXT NOT NULL, crc INTEGER, UNIQUE (run_id, gyro, id))"""
+_BRANCHES = "branches (run_id INTEGER PRIMARY KEY REFERENCES runs, branch TEXT NOT NULL, since_s REAL NOT NULL)"
 _CHECKED_TABLES = ("packets", "estimates", "histories")
 
 # Step k leads from format k to k + 1. A new archive takes every step, so the migrations are always in use.
@@ -39,6 +40,7 @@ _STEPS = [
     [
         f"CREATE TABLE {_EVENTS}",
         f"CREATE TABLE {_ANOMALIES}",
+        f"CREATE TABLE {_BRANCHES}",
         "CREATE INDEX events_by_run ON events (run_id, gyro, alarm)",
         # JSON has no checksum of its own, and a changed digit is still a number. Older rows keep a null.
         *(f"ALTER TABLE {table} ADD COLUMN crc INTEGER" for table in _CHECKED_TABLES),
@@ -63,7 +65,7 @@ def show_as_current(db: sqlite3.Connection, version: int) -> None:
     """Let a reader see an older format as today's, without touching the file. Temporary names are found first."""
     if version == 1:
         db.execute("PRAGMA temp_store = MEMORY")
-        for definition in (_EVENTS, _ANOMALIES):
+        for definition in (_EVENTS, _ANOMALIES, _BRANCHES):
             db.execute(f"CREATE TEMP TABLE {definition}")
         for table in _CHECKED_TABLES:
             db.execute(f"CREATE TEMP VIEW {table} AS SELECT rowid AS rowid, *, NULL AS crc FROM main.{table}")

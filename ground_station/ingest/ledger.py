@@ -6,7 +6,7 @@ from ground_station.archive.database import Archive
 from ground_station.archive.errors import ArchiveError
 from ground_station.archive.rows import RunKey
 from ground_station.ingest.arrival import Arrival
-from protocol.instrument import SAMPLE_RATE_HZ
+from protocol.instrument import SAMPLE_RATE_HZ, STRETCH_SAMPLES
 from protocol.link.index_set import IndexSet
 from protocol.messages import SpacecraftStatus
 from protocol.streams import Stream, from_ranges, streams_of
@@ -21,6 +21,7 @@ class Ledger:
         self.key = key
         # Replaced and never changed, so that the analysis thread can keep the one it was given.
         self.stored: Mapping[Stream, IndexSet] = {s: archive.indices(key, s) for s in streams_of(gyros)}
+        self.branching = archive.branching(key)
         self._set_aside = {stream: IndexSet() for stream in self.stored}
         newest = [archive.newest_sample(key, stream) for stream in self.stored if stream.is_packet]
         self.newest_s = max((sample / SAMPLE_RATE_HZ for sample in newest if sample is not None), default=None)
@@ -32,6 +33,15 @@ class Ledger:
             if arrival.stream.is_packet:
                 self.newest_s = max(self.newest_s or 0.0, arrival.time_s)
         self.stored = stored
+
+    def is_continued_by(self, spacecraft: SpacecraftStatus) -> bool:
+        """Whether all that is stored is also what this spacecraft has made. One run name can have many branches."""
+        if self.branching:
+            return spacecraft.branch == self.branching.branch
+        if not spacecraft.branch or self.newest_s is None:
+            return True
+        last_sample = round(self.newest_s * SAMPLE_RATE_HZ) + STRETCH_SAMPLES - 1
+        return last_sample / SAMPLE_RATE_HZ < (spacecraft.branched_s or 0)
 
     def forget(self, stream: Stream, index: int) -> None:
         """The next acknowledgement then asks for the packet again."""

@@ -12,11 +12,12 @@ from ground_station.archive.database import Archive
 from ground_station.archive.rows import Damage, PacketRow, RunKey
 from ground_station.archive.writer import Writer
 from ground_station.ingest.arrival import Arrival
+from ground_station.ingest.freshness import NONE_ARRIVES, Freshness
 from ground_station.ingest.gate import SILENT_AFTER_S, Gate
 from ground_station.ingest.inbox import Inbox
 from ground_station.ingest.ledger import Ledger, count_packets
 from protocol.link.index_set import IndexSet
-from protocol.messages import Acknowledgement, SpacecraftStatus
+from protocol.messages import Acknowledgement, Branching, SpacecraftStatus
 from protocol.streams import Stream, to_ranges
 from protocol.topics import Publication, Topics
 
@@ -24,7 +25,7 @@ log = logging.getLogger(__name__)
 
 MESSAGES_PER_STEP = 512  # about what the spacecraft has in flight, so one commit takes a whole burst
 _ACKNOWLEDGE_INTERVAL_S = 0.5  # when nothing has come; the spacecraft forgets a station after 5 s
-_STALE_MISSION_S = 7200  # twice as long as the guide star is ever in view
+_OTHER_BRANCH = "the spacecraft has had other commands than the stored part of this run"
 
 
 class Receiver:
@@ -37,7 +38,8 @@ class Receiver:
         self.ledger: Ledger | None = None
         self.counts: Counter[str] = Counter()
         self.new_data_s: float | None = None  # when a new packet was last stored
-        self._gate = Gate()
+        self.freshness = Freshness({}, None)
+        self._gate, self._is_other_branch, self._lacked_nothing_s = Gate(), False, -math.inf
         self._uncommitted: dict[tuple[Stream, int], Arrival] = {}
         self._last_conflict: dict[Stream, bytes] = {}
         self._foreign_writes_checked = archive.foreign_writes
@@ -63,12 +65,16 @@ class Receiver:
 
     @property
     def lacks_nothing(self) -> bool:
-        return not self._uncommitted and not any(self.missing.values())
+        return not self._uncommitted and not self._is_other_branch and not any(self.missing.values())
 
     @property
     def is_complete(self) -> bool:
-        """The run has ended, and all of it is stored."""
-        return bool(self.spacecraft and self.spacecraft.finished) and self.lacks_nothing
+        """The clock has stopped, and all that was made is stored."""
+        return bool(self.spacecraft and (self.spacecraft.finished or self.spacecraft.paused)) and self.lacks_nothing
+
+    @property
+    def has_ended(self) -> bool:
+        return self.is_complete and not (self.spacecraft and self.spacecraft.paused)
 
     def step(self, now_s: float, *, behind: bool = False) -> list[Publication]:
         """The acknowledgement, if one is due. While the archive cannot be written, nothing is taken in.
@@ -86,6 +92,8 @@ class Receiver:
         if self.ledger and self._uncommitted:
             self.ledger.enter(self._uncommitted.values())
             self._uncommitted, self.new_data_s = {}, now_s
+        if self.lacks_nothing:
+            self._lacked_nothing_s = now_s
         if has_news or now_s - self._acknowledged_s >= _ACKNOWLEDGE_INTERVAL_S:
             self._acknowledged_s = now_s
             return self._acknowledgement(behind)
@@ -105,42 +113,67 @@ class Receiver:
         return {}, -math.inf if may_yet_speak else math.inf
 
     def staleness(self, now_s: float) -> str | None:
-        """Why the data are stale, if they are."""
-        if self.new_data_s is None or self.is_complete:
+        """Why the data are stale, if they are. Only a silence is judged by the wall clock."""
+        if self._is_other_branch:
+            return _OTHER_BRANCH
+        if self.has_ended:
             return None
-        if now_s - self.new_data_s > SILENT_AFTER_S:
-            if not self._gate.online(now_s):
+        if self.new_data_s is not None and now_s - self.new_data_s > SILENT_AFTER_S:
+            # A test that holds the clock may also block the loop that the spacecraft runs on.
+            if not self._gate.online(now_s) and not (self.is_complete and self.spacecraft and self.spacecraft.finished):
                 return "no new packets, and the spacecraft is silent"
-            if count_packets(self.missing):
-                return "the spacecraft is making packets, and none arrives"
-        if self.spacecraft and self.spacecraft.mission_time_s - (self.newest_s or 0) > _STALE_MISSION_S:
-            return "the newest packet is more than two mission hours old"
-        return None
+            if count_packets(self.missing) and now_s - self._lacked_nothing_s > SILENT_AFTER_S:
+                return NONE_ARRIVES
+        return self.freshness.reason
 
     def _take_in(self, now_s: float) -> bool:
-        """Whether the spacecraft should hear from us at once."""
-        status_before = self.spacecraft
-        believed, refused = self._gate.sort(self._read_inbox(now_s), now_s)
-        self._follow_run()
-        self._set_aside(refused)
-        for arrival in believed:
-            self._admit(arrival)
-        return bool(believed) or self.spacecraft is not status_before
-
-    def _read_inbox(self, now_s: float) -> list[Arrival]:
-        """One step's messages. A status goes straight to the gate, which judges the packets by it."""
+        """One step's messages, in their order. Returns whether the spacecraft should hear from us at once."""
+        status_before, has_packets = self.spacecraft, False
         arrivals: list[Arrival] = []
         for _ in range(min(len(self.inbox), MESSAGES_PER_STEP)):
             message = self.inbox.take(now_s)
             if isinstance(message, Arrival):
                 arrivals.append(message)
-            elif message and arrivals and message.run != self._gate.run:
-                self.inbox.put_back(message)  # the old run's last packets go in first
+            elif message and (arrivals or self._uncommitted) and self._is_a_change(message):
+                self.inbox.put_back(message)  # what came before it is committed first
                 break
             elif message:
-                self._gate.hear(message, now_s)
-                self._follow_run()
-        return arrivals
+                if self.spacecraft:  # otherwise the packets are judged by this first status
+                    has_packets, arrivals = self._admit_all(arrivals, now_s) or has_packets, []
+                self._hear(message, now_s)
+        return self._admit_all(arrivals, now_s) or has_packets or self.spacecraft is not status_before
+
+    def _is_a_change(self, status: SpacecraftStatus) -> bool:
+        known = self.spacecraft
+        return status.run != self._gate.run or bool(known and known.branch != status.branch)
+
+    def _hear(self, status: SpacecraftStatus, now_s: float) -> None:
+        before = self.spacecraft
+        self._gate.hear(status, now_s)
+        self._follow_run()
+        if self.spacecraft is not status or not status.online or not self.ledger:
+            return
+        # A spacecraft that we have followed all along has sent only its own packets, whatever status was lost.
+        is_followed = before is not None and before.boot == status.boot and not self._is_other_branch
+        self._is_other_branch = not is_followed and not self.ledger.is_continued_by(status)
+        if self._is_other_branch:
+            return
+        if status.branch and not self.ledger.branching:
+            self.ledger.branching = Branching(status.branch, status.branched_s or 0)
+            self._writer.unsaved.branches.append((self.ledger.key, self.ledger.branching))
+        self.freshness.hear(status)
+
+    def _admit_all(self, arrivals: list[Arrival], now_s: float) -> bool:
+        if self._is_other_branch:
+            self._set_aside([(arrival, _OTHER_BRANCH) for arrival in arrivals])
+            return False
+        believed, refused = self._gate.sort(arrivals, now_s)
+        self._follow_run()
+        self._set_aside(refused)
+        for arrival in believed:
+            self.freshness.arrived(arrival)
+            self._admit(arrival)
+        return bool(believed)
 
     def _set_aside(self, refused: list[tuple[Arrival, str]]) -> None:
         for arrival, reason in refused:
@@ -193,6 +226,7 @@ class Receiver:
         key = RunKey(self._topics.craft, self._gate.run)
         self.ledger = Ledger(self._archive, key, self._gyros)
         self.set_aside_damaged(self._archive.take_damage())
+        self.freshness, self._is_other_branch = Freshness(self.stored, self.newest_s), False
         self._gate.newest_s = max(self._gate.newest_s, self.newest_s or 0)
         self._writer.unsaved.opened.append(key)
         log.info("%s: following run %s, of which the archive has %d packets", *key, count_packets(self.stored))
@@ -212,6 +246,8 @@ class Receiver:
             stored=to_ranges(self.stored),
             newest_time_s=self.newest_s or 0,
             behind=behind,
+            branch=self.ledger.branching.branch if self.ledger and self.ledger.branching else None,
+            other_branch=self._is_other_branch,
         )
         return [Publication(self._topics.acknowledgement, acknowledgement.to_bytes())]
 

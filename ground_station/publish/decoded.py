@@ -7,9 +7,10 @@ from protocol.packets import Frame, Packet
 _HEADER_FIELDS = ("run", "gyro", "index", "start_sample", "roll_rad", "roll_rate_hz", "clipped_samples")
 
 
-def decoded_json(craft: str, packet: Packet) -> bytes:
+def decoded_json(craft: str, packet: Packet, marks: dict[str, object]) -> bytes:
     time_s = middle_time_s(packet.start_sample)
     fields = {
+        **marks,
         "craft": craft,
         "time_s": time_s,
         "time_utc": utc(time_s),

@@ -37,10 +37,14 @@ class Health:
         self._own.set("archive", fault, self._receiver.newest_s)
 
     def check_data(self, progress: Progress, now_s: float) -> None:
-        staleness = self._receiver.staleness(now_s) or self._lag(progress, now_s)
+        receiver, lag = self._receiver, self._lag(progress, now_s)
+        # One step may hold the whole of a gap.
+        for turn in receiver.freshness.take_turns():
+            self._own.set("stale_data", turn.reason or lag, turn.newest_s)
+        staleness = receiver.staleness(now_s) or lag
         # Until it has stored something, a restarted station cannot tell that the data are flowing again.
-        if staleness or self._receiver.new_data_s is not None or self._receiver.is_complete:
-            self._own.set("stale_data", staleness, self._receiver.newest_s)
+        if staleness or receiver.new_data_s is not None or receiver.is_complete:
+            self._own.set("stale_data", staleness, receiver.newest_s)
 
     def check_analysis(self, progress: Progress, waited_s: float) -> None:
         """`waited_s` is how long the analysis has had its present turn."""

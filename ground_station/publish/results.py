@@ -1,6 +1,8 @@
 """One run's results on their way out: into the archive's next commit, and onto the topics."""
 
+import math
 from collections.abc import Sequence
+from datetime import UTC, datetime
 
 from ground_station.analysis.findings import Findings
 from ground_station.analysis.stages import fit_stages
@@ -23,6 +25,7 @@ class Results:
         self._unsaved_histories: dict[int, tuple[History, bytes]] = {}
         self._fits = {stage.name for stage in fit_stages()}
         self.retained = Retained()
+        self._newest_s: dict[str, float] = {}  # by topic
 
     def take(self, findings: Findings) -> list[Publication]:
         for estimate in (*findings.recalled, *findings.estimates):
@@ -30,8 +33,10 @@ class Results:
             self._histories[estimate.gyro].add(estimate)
         spins = [self._spin(message) for message in findings.news if isinstance(message, Spin)]
         anomalies = [self._anomaly(message) for message in findings.news if isinstance(message, Anomaly)]
-        latest = [*map(self._decoded, findings.packets), *map(self._recorded, findings.estimates), *spins]
-        return anomalies + self.retained.offer(latest)
+        now_utc = datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+        decoded = [self._decoded(packet, now_utc) for packet in findings.packets]
+        estimates = [self._recorded(estimate, now_utc) for estimate in findings.estimates]
+        return anomalies + self.retained.offer([*decoded, *estimates, *spins])
 
     def changed_histories(self) -> list[Publication]:
         changed = [keeper.message(*self.key, gyro) for gyro, keeper in self._histories.items() if keeper.changed]
@@ -50,9 +55,14 @@ class Results:
         """For when another run begins, so that a late subscriber never sees two runs side by side."""
         return [publication._replace(payload=b"") for publication in self.retained.again()]
 
-    def _decoded(self, packet: Packet) -> Dated:
-        publication = Publication(self._topics.decoded(packet.gyro, packet.kind), decoded_json(self.key.craft, packet))
-        return Dated(publication, middle_time_s(packet.start_sample))
+    def _marks(self, topic: str, time_s: float, now_utc: str) -> dict[str, object]:
+        newest_s = self._newest_s[topic] = max(self._newest_s.get(topic, time_s), time_s)
+        return {"published_utc": now_utc, "late": time_s < newest_s}
+
+    def _decoded(self, packet: Packet, now_utc: str) -> Dated:
+        topic, time_s = self._topics.decoded(packet.gyro, packet.kind), middle_time_s(packet.start_sample)
+        text = decoded_json(self.key.craft, packet, self._marks(topic, time_s, now_utc))
+        return Dated(Publication(topic, text), time_s)
 
     def _spin(self, spin: Spin) -> Dated:
         assert spin.gyro
@@ -64,11 +74,12 @@ class Results:
         self._writer.unsaved.anomalies.append((anomaly, text))
         return Publication(self._topics.anomaly(anomaly.gyro), text, qos=1)
 
-    def _recorded(self, estimate: Estimate) -> Dated:
+    def _recorded(self, estimate: Estimate, now_utc: str) -> Dated:
+        """The archive's copy has no marks, so that it is the same whenever and however the packets came."""
         assert estimate.gyro
-        topic, text = self._topics.estimate(estimate.gyro, estimate.stage), estimate.to_bytes()
-        self._writer.unsaved.estimates.append((estimate, text))
+        topic = self._topics.estimate(estimate.gyro, estimate.stage)
+        self._writer.unsaved.estimates.append((estimate, estimate.to_bytes()))
         # Fits are rare and always current. The rest are superseded in seconds, so QoS 0 serves them.
-        if estimate.stage in self._fits:
-            return Dated(Publication(topic, text, qos=1))
-        return Dated(Publication(topic, text), estimate.time_s)
+        time_s, qos = (math.inf, 1) if estimate.stage in self._fits else (estimate.time_s, 0)
+        marked = estimate.model_copy(update=self._marks(topic, time_s, now_utc))
+        return Dated(Publication(topic, marked.to_bytes(), qos=qos), time_s)

@@ -52,6 +52,7 @@ class Standing:
             gyros=list(self.gyros),
             run=receiver.ledger.key.run if receiver.ledger else None,
             mission_time_s=receiver.newest_s,
+            spacecraft_time_s=spacecraft.mission_time_s if spacecraft else None,
             guide_star=spacecraft.guide_star if spacecraft else None,
             lag_s=lag_s,
             data_age_s=None if receiver.new_data_s is None else round(now_s - receiver.new_data_s, 3),

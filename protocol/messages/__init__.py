@@ -21,7 +21,8 @@ from protocol.messages.base import (
     TimeS,
     UnknownName,
 )
-from protocol.messages.delivery import Acknowledgement, StreamRanges
+from protocol.messages.commands import Command, CommandHistory, CommandRecord, CommandResult
+from protocol.messages.delivery import Acknowledgement, Branching, StreamRanges
 from protocol.messages.ephemeris import Ephemeris, Polhode
 from protocol.messages.estimates import Anomaly, Estimate, History, Spin, Track
 from protocol.messages.status import ActiveAlarm, Event, GroundStatus, LinkCounters, SpacecraftStatus, StageFailure
@@ -38,6 +39,11 @@ __all__ = [
     "Alarm",
     "Anomaly",
     "AnomalyKind",
+    "Branching",
+    "Command",
+    "CommandHistory",
+    "CommandRecord",
+    "CommandResult",
     "Count",
     "Ephemeris",
     "Estimate",

@@ -24,6 +24,7 @@ AnomalyKind: TypeAlias = Literal["frequency_step", "decay_step", "phase_step", "
 Quality: TypeAlias = Literal["ok", "provisional"]
 
 Run = Annotated[str, Field(pattern="^[0-9a-f]{16}$", description="Names one scenario with one seed")]
+Branch = Annotated[str, Field(pattern="^[0-9a-f]{16}$", description="A random name for one history of commands")]
 Gyro = Annotated[int, Field(ge=1, le=4)]
 Count = Annotated[int, Field(ge=0, le=2**53)]
 Index = Annotated[int, Field(ge=0, le=2**32)]
@@ -68,6 +69,15 @@ class Message(Model):
         if not unknown:
             raise MessageError(problem)
         return cls.from_bytes(_without(unknown, payload))
+
+
+class Published(Model):
+    """What a live dashboard needs to place a message. Neither is kept in the archive."""
+
+    published_utc: str | None = None
+    """The wall clock when the ground station sent it, in ISO 8601. Null if it did not come from a topic."""
+    late: bool = False
+    """A newer one has already gone out on this topic."""
 
 
 def _with_unknown_names(error: ValidationError) -> set[_Place]:

@@ -1,8 +1,17 @@
 """How the two ends tell each other which packets exist and which are stored."""
 
+from typing import NamedTuple
+
 from pydantic import Field
 
-from protocol.messages.base import Count, Gyro, Kind, Message, Model, Ranges, Run, TimeS
+from protocol.messages.base import Branch, Count, Gyro, Kind, Message, Model, Ranges, Run, TimeS
+
+
+class Branching(NamedTuple):
+    """Which history of commands a run's packets belong to, and from what time it differs from having none."""
+
+    branch: str
+    since_s: float
 
 
 class StreamRanges(Model):
@@ -27,3 +36,7 @@ class Acknowledgement(Message):
     """A restarted spacecraft carries on from here."""
     behind: bool = False
     """The analysis has more than a mission day to catch up. A spacecraft at full speed waits for it."""
+    branch: Branch | None = None
+    """The `branch` that the stored packets belong to."""
+    other_branch: bool = False
+    """This spacecraft's packets would not continue the stored ones, so the station takes none. The spacecraft stops."""

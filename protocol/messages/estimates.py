@@ -2,10 +2,10 @@
 
 from pydantic import Field
 
-from protocol.messages.base import AnomalyKind, Count, Gyro, Message, Model, Quality, Run, Stage
+from protocol.messages.base import AnomalyKind, Count, Gyro, Message, Model, Published, Quality, Run, Stage
 
 
-class Estimate(Message):
+class Estimate(Published, Message):
     """One stage's frequency for one gyroscope."""
 
     run: Run

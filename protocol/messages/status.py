@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from protocol.messages.base import Alarm, Count, Gyro, Message, Model, Run, TimeS
+from protocol.messages.base import Alarm, Branch, Count, Gyro, Message, Model, Run, TimeS
 from protocol.messages.delivery import StreamRanges
 
 
@@ -31,7 +31,13 @@ class SpacecraftStatus(Message):
     bursts_s: list[tuple[float, float]]
     """Start and end of each snapshot burst that began in the last day."""
     finished: bool
-    """The run has ended, and `made` is final."""
+    """The run has ended, and `made` is final. With `paused`, only until a test moves the clock on."""
+    paused: bool = False
+    """The clock is stopped, and may go on."""
+    branch: Branch | None = None
+    """Set once a command has changed the run. It says nothing of the commands, and keeps two such runs apart."""
+    branched_s: TimeS | None = None
+    """Packets that end before this are those of the run with no commands."""
     made: list[StreamRanges]
     sent: Count
     resent: Count
@@ -81,6 +87,8 @@ class GroundStatus(LinkCounters, Message):
     run: Run | None
     mission_time_s: TimeS | None
     """The time of the newest packet stored."""
+    spacecraft_time_s: TimeS | None = None
+    """The spacecraft's clock in the last status that the station took in."""
     guide_star: Literal["GSI", "GSV"] | None
     lag_s: float | None
     """Mission seconds between the spacecraft's clock and the newest packet; 0 when nothing is missing."""

@@ -1,10 +1,10 @@
 """Packets, decoded into JSON for dashboards."""
 
 from protocol.instrument import Window
-from protocol.messages.base import Count, Gyro, Message, Run, TimeS
+from protocol.messages.base import Count, Gyro, Message, Published, Run, TimeS
 
 
-class StretchMessage(Message):
+class StretchMessage(Published, Message):
     run: Run
     gyro: Gyro
     index: Count

@@ -20,6 +20,7 @@ from protocol.recording.npz import MAX_UNPACKED_BYTES, Arrays, read_arrays, writ
 from protocol.topics import DEFAULT_CRAFT
 
 RECORDING_VERSION = 1
+_MIXED_WINDOWS_VERSION = 2  # a reader of format 1 would take every frame to have the first one's window
 DEFAULT_EPHEMERIS_SIGMA_HZ = 1e-8
 
 # Optional columns of both kinds, with the largest size that each may have.
@@ -37,7 +38,7 @@ class Recording:
     craft: str
     run: str
     gyro: int | None
-    window: Window
+    window: Window  # of the first frame
     frames: Sequence[Frame]
     snapshots: Sequence[Snapshot]
     ephemerides: Sequence[Polhode]
@@ -64,6 +65,8 @@ def save_recording(recording: Recording, path: Path) -> None:
         **_header_columns("frame", frames),
         **_header_columns("snapshot", snapshots),
     }
+    if any(frame.window != recording.window for frame in frames):
+        arrays |= {"format_version": _MIXED_WINDOWS_VERSION, "frame_window": [frame.window for frame in frames]}
     if recording.gyro is not None:
         arrays["gyro"] = recording.gyro
     if ephemerides := recording.ephemerides:
@@ -110,14 +113,19 @@ def _text(arrays: Arrays, name: str) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
+def _window(key: str, name: str) -> Window:
+    if name not in ("hann", "none"):
+        raise GpbError(f"{key} is {name!r}, and should be 'hann' or 'none'")
+    return "hann" if name == "hann" else "none"
+
+
 def _interpret(arrays: Arrays) -> Recording:
-    if "format_version" in arrays and (version := _get(arrays, "format_version", "iu")) != RECORDING_VERSION:
-        raise GpbError(f"recording format {version} is unknown; this release reads {RECORDING_VERSION}")
+    version = int(_get(arrays, "format_version", "iu")) if "format_version" in arrays else RECORDING_VERSION
+    if version not in (RECORDING_VERSION, _MIXED_WINDOWS_VERSION):
+        raise GpbError(f"recording format {version} is unknown; this release reads 1 and {_MIXED_WINDOWS_VERSION}")
     if (rate_hz := _get(arrays, "sample_rate_hz", "iuf")) != SAMPLE_RATE_HZ:
         raise GpbError(f"sample_rate_hz is {rate_hz}; a recording is sampled at {SAMPLE_RATE_HZ} Hz")
-    if (window_name := _text(arrays, "window")) not in ("hann", "none"):
-        raise GpbError(f"window is {window_name!r}, and should be 'hann' or 'none'")
-    window: Window = "hann" if window_name == "hann" else "none"
+    window = _window("window", _text(arrays, "window"))
     gyro = int(_get(arrays, "gyro", "iu")) if "gyro" in arrays else None
     if gyro not in (None, *GYROS):
         raise GpbError(f"gyro is {gyro}, and should be 1 to 4")
@@ -134,6 +142,10 @@ def _interpret(arrays: Arrays) -> Recording:
         except GpbError as error:
             raise GpbError(f"frame {row}: {error}") from None
 
+    windows = [window] * frame_count
+    if version == _MIXED_WINDOWS_VERSION:
+        windows = [_window("frame_window", name) for name in _get(arrays, "frame_window", "U", (frame_count,)).tolist()]
+
     run = hashlib.sha256(values[:64].tobytes() + counts[:1].tobytes()).hexdigest()[:16]
     if "run" in arrays and not re.fullmatch("[0-9a-f]{16}", run := _text(arrays, "run")):
         raise GpbError("run should be 16 hexadecimal digits")
@@ -143,8 +155,10 @@ def _interpret(arrays: Arrays) -> Recording:
         gyro=gyro,
         window=window,
         frames=[
-            Frame(**header, window=window, bins=b, values=v)
-            for header, b, v in zip(_headers(arrays, "frame", run, gyro), bins.astype(np.uint16), values, strict=True)
+            Frame(**header, window=w, bins=b, values=v)
+            for header, w, b, v in zip(
+                _headers(arrays, "frame", run, gyro), windows, bins.astype(np.uint16), values, strict=True
+            )
         ],
         snapshots=[
             Snapshot(**header, counts=c)

@@ -4,13 +4,16 @@ import json
 import re
 from typing import Any
 
+from pydantic import BaseModel
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue, models_json_schema
 from pydantic_core import core_schema
 
 from protocol.instrument import GYROS
-from protocol.messages import STAGES
+from protocol.messages import STAGES, Command
+from protocol.messages.command_args import COMMANDS
 from protocol.topics import DEFAULT_CRAFT, ROUTES, Route
 
+_REFERENCE = "#/components/schemas/{model}"
 _PARAMETERS = {
     "craft": {"description": "The spacecraft's name.", "default": DEFAULT_CRAFT},
     "gyro": {"enum": [f"gyro{number}" for number in GYROS]},
@@ -42,7 +45,7 @@ def _channel(name: str, route: Route) -> dict[str, Any]:
         "payload": {"type": "string", "format": "binary"},
     }
     if route.model:
-        message = {"payload": {"$ref": f"#/components/schemas/{route.model.__name__}"}}
+        message = {"payload": {"$ref": _REFERENCE.format(model=route.model.__name__)}}
     description = f"From the {route.sender}."
     if route.retained:
         description += " The latest is retained; an empty payload clears it when a new run begins."
@@ -54,18 +57,29 @@ def _channel(name: str, route: Route) -> dict[str, Any]:
     }
 
 
+def _each_command(schemas: dict[str, Any]) -> None:
+    """Tie each name to its arguments. A command comes from a user, who may leave out what has a default."""
+    models: list[type[BaseModel]] = [Command, *COMMANDS.values()]
+    for model in models:
+        schemas[model.__name__]["required"] = [name for name, f in model.model_fields.items() if f.is_required()]
+    schemas[Command.__name__]["oneOf"] = [
+        {"title": name, "properties": {"name": {"const": name}, "args": {"$ref": _REFERENCE.format(model=m.__name__)}}}
+        for name, m in COMMANDS.items()
+    ]
+
+
 def asyncapi_json() -> str:
+    models: list[type[BaseModel]] = [*(route.model for route in ROUTES.values() if route.model), *COMMANDS.values()]
     _, schemas = models_json_schema(
-        [(route.model, "serialization") for route in ROUTES.values() if route.model],
-        ref_template="#/components/schemas/{model}",
-        schema_generator=_Draft7,
+        [(model, "serialization") for model in models], ref_template=_REFERENCE, schema_generator=_Draft7
     )
+    _each_command(schemas["$defs"])
     document = {
         "asyncapi": "3.0.0",
         "info": {
             "title": "gpb-telemetry",
             "version": "1",
-            "description": "What the spacecraft and the ground station publish.",
+            "description": "What the spacecraft and the ground station publish, and the spacecraft's commands.",
         },
         "defaultContentType": "application/json",
         "servers": {
@@ -78,7 +92,10 @@ def asyncapi_json() -> str:
             },
         },
         "channels": {name: _channel(name, route) for name, route in ROUTES.items()},
-        "operations": {name: {"action": "send", "channel": {"$ref": f"#/channels/{name}"}} for name in ROUTES},
+        "operations": {
+            name: {"action": "receive" if route.model is Command else "send", "channel": {"$ref": f"#/channels/{name}"}}
+            for name, route in ROUTES.items()
+        },
         "components": {"schemas": schemas["$defs"]},
     }
     return json.dumps(document, indent=1, ensure_ascii=False) + "\n"

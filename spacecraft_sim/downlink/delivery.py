@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from itertools import islice
 
+from protocol.instrument import SAMPLE_RATE_HZ, STRETCH_SAMPLES
 from protocol.link.index_set import IndexSet
 from protocol.messages import Acknowledgement
 from protocol.streams import Stream, from_ranges, streams_of
@@ -37,6 +38,15 @@ class Delivery:
     def is_awaited(self) -> bool:
         """Some station that is listening lacks a packet."""
         return any(self._owed(stream) for stream in self.offered)
+
+    @property
+    def owes_packets(self) -> bool:
+        return any(self._owed(stream) for stream in self.offered if stream.is_packet)
+
+    @property
+    def newest_stored_end_sample(self) -> int:
+        """The end of the newest stretch that any station holds."""
+        return max((round(t * SAMPLE_RATE_HZ) + STRETCH_SAMPLES for t in self._newest_times_s() if t), default=0)
 
     @property
     def is_ground_behind(self) -> bool:
@@ -75,7 +85,10 @@ class Delivery:
 
     def stored_until_s(self) -> float:
         """The time that every station has reached."""
-        return min((s.acknowledgement.newest_time_s for s in self._stations.values()), default=0.0)
+        return min(self._newest_times_s(), default=0.0)
+
+    def _newest_times_s(self) -> list[float]:
+        return [station.acknowledgement.newest_time_s for station in self._stations.values()]
 
     def _serving(self, stream: Stream) -> list[_Station]:
         return [station for station in self._stations.values() if stream.gyro in station.acknowledgement.gyros]

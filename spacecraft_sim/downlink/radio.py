@@ -13,20 +13,23 @@ class Radio:
     """A packet's fate on its first sending depends only on the seed, so it is the same at any speed."""
 
     def __init__(self, faults: Faults, seed: int) -> None:
-        self._faults, self._seed = faults, seed
-        self._chances = (faults.loss, faults.duplication, faults.reordering, faults.corruption)
+        self.faults, self._seed = faults, seed
         self._count = 0
         self._delayed: list[tuple[int, Publication]] = []
 
     def is_out(self, time_s: float) -> bool:
-        return any(outage.holds(time_s) for outage in self._faults.outages)
+        return any(outage.holds(time_s) for outage in self.faults.outages)
 
-    def carry(self, publication: Publication, stream: Stream, index: int, attempt: int) -> list[Publication]:
+    def carry(
+        self, publication: Publication, stream: Stream, index: int, attempt: int, time_s: float
+    ) -> list[Publication]:
         """What comes out now: nothing, the packet, a copy or a damaged one, and any delayed packet that is due."""
-        if not any(self._chances) or not stream.is_packet:
+        if not stream.is_packet:
             return [publication]
+        if not any(chances := self.faults.chances_at(time_s)):
+            return [publication, *self.flush()]
         random = generator(self._seed, "link", stream.gyro, KINDS.index(stream.kind), index, attempt)
-        lost, doubled, delayed, damaged = (random.random(4) < self._chances).tolist()
+        lost, doubled, delayed, damaged = (random.random(4) < chances).tolist()
         if damaged:
             payload = bytearray(publication.payload)
             for bit in set(random.integers(8 * len(payload), size=random.integers(1, 4)).tolist()):

@@ -4,13 +4,14 @@ import math
 from collections import defaultdict
 from typing import Protocol
 
-from protocol.instrument import FRAME_INTERVAL_S, FRAME_INTERVAL_SAMPLES, middle_time_s, utc
+from protocol.instrument import DAY_S, FRAME_INTERVAL_S, FRAME_INTERVAL_SAMPLES, STRETCH_SAMPLES, middle_time_s, utc
 from protocol.link.index_set import IndexSet
 from protocol.messages import Stage, TrueTrack, Truth
 from protocol.packets.codec import encode_item
-from protocol.streams import Stream
+from protocol.streams import Stream, streams_of
 from protocol.thinning import Thinned
 from spacecraft_sim.physics.truth import true_decay_rate_hz_per_s
+from spacecraft_sim.scenario import Scenario
 from spacecraft_sim.simulator import Simulator
 
 
@@ -32,26 +33,36 @@ class Source(Protocol):
 
 
 class SimulatedSource:
-    def __init__(self, simulator: Simulator) -> None:
-        self._simulator = simulator
+    def __init__(self, simulator: Simulator, start_sample: int = 0) -> None:
+        self.simulator = simulator
+        # A late start makes no earlier packets, but does send the ephemeris that holds then.
+        self._first = {
+            stream.kind: simulator.count(stream.kind, start_sample + STRETCH_SAMPLES - 1)
+            if stream.is_packet
+            else max(simulator.count(stream.kind, start_sample + 1) - 1, 0)
+            for stream in streams_of([1])
+        }
         self.craft, self.run, self.gyros = simulator.craft, simulator.run, list(simulator.gyros)
         self._tracks: dict[tuple[int, Stage], Thinned[float]] = defaultdict(Thinned)
         self._corners_hz: dict[int, dict[float, float]] = defaultdict(dict)
 
     def made(self, stream: Stream, sample: int) -> IndexSet:
-        return IndexSet([(0, self._simulator.count(stream.kind, sample))])
+        return IndexSet([(self._first[stream.kind], self.simulator.count(stream.kind, sample))])
+
+    def change(self, scenario: Scenario) -> None:
+        self.simulator = self.simulator.with_scenario(scenario)
 
     def start_sample(self, stream: Stream, index: int) -> int:
-        return self._simulator.start_sample(stream.kind, index)
+        return self.simulator.start_sample(stream.kind, index)
 
     def payload(self, stream: Stream, index: int) -> bytes:
-        item = self._simulator.make(stream.kind, stream.gyro, index)
+        item = self.simulator.make(stream.kind, stream.gyro, index)
         if stream.is_packet:
             self._note_truth(stream, index, item.start_sample)
         return encode_item(item)
 
     def bursts_s(self, time_s: float) -> list[tuple[float, float]]:
-        return self._simulator.schedules["snapshot"].bursts_s(time_s)
+        return self.simulator.schedules["snapshot"].bursts_s(time_s)
 
     def truths(self, time_s: float) -> list[Truth]:
         return [self._truth(gyro, time_s) for gyro in self.gyros]
@@ -70,25 +81,25 @@ class SimulatedSource:
     def _note(self, gyro: int, stage: Stage, time_s: float) -> None:
         track = self._tracks[gyro, stage]
         if track.wants(time_s):
-            track.add(time_s, self._simulator.true_frequency_hz(gyro, stage, time_s))
+            track.add(time_s, self.simulator.true_frequency_hz(gyro, stage, time_s))
 
     def _spin_points(self, gyro: int, time_s: float) -> list[tuple[float, float]]:
         """f_z before now: the thinned track, and both sides of each step, so that no straight line cuts a corner."""
         corners_hz = self._corners_hz[gyro]  # kept, since going back in time costs a damped rotor an integration
         points = dict(self._tracks[gyro, "coherent"].points())
-        for event in self._simulator.events(gyro, time_s):
-            if event.kind in ("frequency_step", "decay_step"):
+        for event in self.simulator.events(gyro, time_s):
+            # A late start, or a restart months in, has no track among the old steps.
+            if event.kind in ("frequency_step", "decay_step") and event.time_s > time_s - DAY_S:
                 for corner_s in (math.nextafter(event.time_s, 0), event.time_s):
-                    if corner_s not in corners_hz:
-                        corners_hz[corner_s] = self._simulator.true_frequency_hz(gyro, "coherent", corner_s)
-                    points[corner_s] = corners_hz[corner_s]
-        return sorted(point for point in points.items() if point[0] < time_s)
+                    if corner_s not in corners_hz and corner_s < time_s:  # a command may yet change this instant
+                        corners_hz[corner_s] = self.simulator.true_frequency_hz(gyro, "coherent", corner_s)
+        return sorted(point for point in (points | corners_hz).items() if point[0] < time_s)
 
     def _truth(self, gyro: int, time_s: float) -> Truth:
         def track(points: list[tuple[float, float]]) -> TrueTrack:
             return TrueTrack(time_s=[t for t, _ in points], frequency_hz=[hz for _, hz in points])
 
-        waveform = self._simulator.readout(gyro).waveform
+        waveform = self.simulator.readout(gyro).waveform
         now, frequency_hz = waveform.rotor.rigid_equivalent(time_s), waveform.history.frequency_hz(time_s)
         stages: tuple[Stage, ...] = ("interpolation", "phase_difference", "snapshot_fit")
         return Truth(
@@ -101,7 +112,7 @@ class SimulatedSource:
             decay_rate_hz_per_s=true_decay_rate_hz_per_s(waveform, time_s),
             polhode_frequency_hz=now.polhode_frequency_hz,
             gamma_min_rad=now.gamma_min_rad,
-            q2=self._simulator.gyros[gyro].q2,
+            q2=self.simulator.gyros[gyro].q2,
             spin=track([*self._spin_points(gyro, time_s), (time_s, frequency_hz)]),
             instantaneous={stage: track(self._tracks[gyro, stage].points()) for stage in stages},
         )

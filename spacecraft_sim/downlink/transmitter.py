@@ -4,13 +4,15 @@ import logging
 import math
 import secrets
 
+from protocol.errors import GpbError
 from protocol.instrument import GYROS, MAX_SAMPLE, ORBIT_S, SAMPLE_RATE_HZ, STRETCH_SAMPLES, utc
 from protocol.link.index_set import IndexSet
 from protocol.link.received import Received
-from protocol.messages import Acknowledgement, MessageError, SpacecraftStatus
+from protocol.messages import Acknowledgement, Branching, MessageError, SpacecraftStatus
 from protocol.streams import Stream, from_ranges, streams_of, to_ranges
 from protocol.topics import Publication, Topics
 from spacecraft_sim.downlink.delivery import WINDOW, Delivery
+from spacecraft_sim.downlink.pace import Pace
 from spacecraft_sim.downlink.radio import Radio
 from spacecraft_sim.downlink.source import Source
 from spacecraft_sim.onboard.schedule import GSI_FRACTION, guide_star
@@ -31,16 +33,18 @@ class Transmitter:
     def __init__(
         self, source: Source, radio: Radio, *, speed: float | None, start_sample: int = 0, end_sample: int | None = None
     ) -> None:
-        self.source, self._radio, self._speed = source, radio, speed
+        self.source, self.radio, self.pace = source, radio, Pace(speed)
         self.topics = Topics(source.craft)
         self.clock_sample = start_sample
-        self.end_sample = MAX_SAMPLE if end_sample is None else end_sample
+        self.end_sample = MAX_SAMPLE if end_sample is None else min(end_sample, MAX_SAMPLE)
         self.resumes = True  # false to send everything, even what the ground already has
         self.may_go_on = False  # true if the owner moves `end_sample` on, as a test does
+        self.halt_sample: int | None = None  # the clock goes no further until the owner moves this
+        self.branching: Branching | None = None
+        self._fatal: GpbError | None = None
         self._boot = secrets.token_hex(8)
         self._delivery = Delivery(source.gyros)
-        self._origin: tuple[float, int] | None = None  # a wall time, and the clock then
-        self._announced: tuple[float, int, bool] | None = None  # wall time, clock and `finished` of the last status
+        self._announced: tuple[float, int, object] | None = None  # wall time, clock and state of the last status
         self._truth_s = self._republished_s = -math.inf
         self._sent = self._resent = 0
         self._now_s = 0.0
@@ -53,12 +57,12 @@ class Transmitter:
     @property
     def idle_s(self) -> float:
         """How long to wait after a step with nothing to do. At full speed only an acknowledgement brings work."""
-        return _STATUS_INTERVAL_S if self._speed is None or self.finished else _TICK_S
+        return _STATUS_INTERVAL_S if self.pace.speed is None or self.finished else _TICK_S
 
     @property
     def in_outage(self) -> bool:
         """An outage ends with the run, or its packets could never be delivered."""
-        return self._radio.is_out(self.clock_sample / SAMPLE_RATE_HZ) and (self.may_go_on or not self.finished)
+        return self.radio.is_out(self.clock_sample / SAMPLE_RATE_HZ) and (self.may_go_on or not self.finished)
 
     @property
     def delivered(self) -> bool:
@@ -72,16 +76,52 @@ class Transmitter:
     def has_ground(self) -> bool:
         return self._delivery.station_count > 0
 
+    @property
+    def has_delivered_its_packets(self) -> bool:
+        """To every station that is listening. One that ignores the ephemeris is not waited for."""
+        return not self._delivery.owes_packets
+
+    @property
+    def made_until_sample(self) -> int:
+        """No packet that ends after this has been made, by this process or an earlier one that we know of."""
+        return max(self.clock_sample, min(self._delivery.newest_stored_end_sample, self.end_sample))
+
     def hear(self, message: Received, now_s: float) -> None:
+        if acknowledgement := self.read(message):
+            if acknowledgement.other_branch:
+                self._fatal = GpbError(f"a ground station holds run {self.source.run} with other commands in it")
+            self.acknowledge(acknowledgement, now_s)
+
+    def read(self, message: Received) -> Acknowledgement | None:
+        """None unless it is a fresh answer to this start."""
         try:
             acknowledgement = Acknowledgement.from_bytes(message.payload)
         except MessageError as error:
             log.debug("ignored an uplink message: %s", error)
-            return
-        if not message.retained and (acknowledgement.run, acknowledgement.boot) == (self.source.run, self._boot):
-            self._delivery.hear(acknowledgement, now_s)
-            if not self.resumes:
-                self._warn_if_held(acknowledgement)
+            return None
+        is_ours = (acknowledgement.run, acknowledgement.boot) == (self.source.run, self._boot)
+        return acknowledgement if is_ours and not message.retained else None
+
+    def acknowledge(self, acknowledgement: Acknowledgement, now_s: float) -> None:
+        self._delivery.hear(acknowledgement, now_s)
+        if not self.resumes:
+            self._warn_if_held(acknowledgement)
+
+    def report_at_once(self) -> None:
+        self._announced, self._truth_s = None, -math.inf
+
+    def start_again_at(self, sample: int) -> None:
+        """As a new start, since what this one has sent so far may be of another branch."""
+        self._boot, self._delivery = secrets.token_hex(8), Delivery(self.source.gyros)
+        self.radio.flush()
+        self._skip_to(sample)
+
+    def carry_on(self) -> None:
+        """After a restart, skip to where the ground has got. Anything that it lacks before that is resent."""
+        stored = min(round(self._delivery.stored_until_s() * SAMPLE_RATE_HZ), self.end_sample - 1)
+        if stored > self.clock_sample and self.resumes:
+            log.info("the ground has this run up to %.2f h; carrying on from there", stored / SAMPLE_RATE_HZ / 3600)
+            self._skip_to(stored)
 
     def greeting(self) -> list[Publication]:
         """For a new connection: the broker may have lost what was retained, or hold another run's."""
@@ -92,31 +132,36 @@ class Transmitter:
         """Retained topics that this run never writes, where another run's values would linger."""
         topics = [self.topics.truth(gyro) for gyro in GYROS if gyro not in self.source.gyros]
         retained = [stream for stream in streams_of(GYROS) if not stream.is_packet]
-        silent = [s for s in retained if s.gyro not in self.source.gyros or not self.source.made(s, 1)]
+        silent = [
+            s for s in retained if s.gyro not in self.source.gyros or not self.source.made(s, self.clock_sample + 1)
+        ]
         return topics + [self.topics.downlink(*stream) for stream in silent]
 
     def step(self, now_s: float) -> list[Publication] | None:
         """The next few things to send; None when there is nothing to do yet."""
+        if self._fatal:
+            raise self._fatal
         self._now_s = now_s
-        self._carry_on(now_s)
+        self.carry_on()
         overdue = self._delivery.overdue(now_s)
         out = self.in_outage
         publications = [] if out else self._resend(overdue, now_s)
 
         # At a set speed the live stream goes on beside a backlog. At full speed the backlog comes first.
         ground_is_busy = bool(overdue) or self._delivery.is_ground_behind
-        held = not out and (self._delivery.in_flight >= WINDOW or (self._speed is None and ground_is_busy))
+        held = not out and (self._delivery.in_flight >= WINDOW or (self.pace.speed is None and ground_is_busy))
         before = self.clock_sample
         if not held:
-            self.clock_sample = min(self._due_sample(now_s), before + _STEP_SAMPLES, self.end_sample)
+            self.clock_sample = self._next_sample(now_s)
         # The status goes first, since the ground sets aside what is far ahead of the announced time.
         publications += self._announce(now_s, finished=self.finished and before == self.clock_sample)
         if self.clock_sample > before:
             publications += self._send_new(now_s)
-        if self.finished:
-            publications += self._radio.flush()
+        if self.finished or self.pace.paused:
+            publications += self.radio.flush()
         publications += self._retained(now_s, force=self.finished and before < self.clock_sample)
-        return publications if publications or self.clock_sample - before == _STEP_SAMPLES else None
+        has_more = self.clock_sample > before and self.clock_sample in (before + _STEP_SAMPLES, self.halt_sample)
+        return publications if publications or has_more else None
 
     def status(self, *, online: bool = True, finished: bool | None = None) -> Publication:
         payload = self._status(online, self.finished if finished is None else finished).to_bytes()
@@ -137,13 +182,16 @@ class Transmitter:
             mission_time_s=time_s,
             uptime_s=self._now_s,
             time_utc=utc(time_s),
-            speed=self._speed,
+            speed=self.pace.speed,
             gyros=self.source.gyros,
             guide_star=guide_star(time_s),
             orbit_period_s=ORBIT_S,
             gsi_fraction=GSI_FRACTION,
             bursts_s=self.source.bursts_s(time_s),
             finished=finished,
+            paused=self.pace.paused or (finished and self.may_go_on),
+            branch=self.branching.branch if self.branching else None,
+            branched_s=self.branching.since_s if self.branching else None,
             made=to_ranges(self._delivery.offered),
             sent=self._sent,
             resent=self._resent,
@@ -163,29 +211,25 @@ class Transmitter:
                 acknowledgement.newest_time_s / 3600,
             )
 
-    def _carry_on(self, now_s: float) -> None:
-        """After a restart, skip to where the ground has got. Anything that it lacks before that is resent."""
-        stored = min(round(self._delivery.stored_until_s() * SAMPLE_RATE_HZ), self.end_sample - 1)
-        if stored > self.clock_sample and self.resumes:
-            log.info("the ground has this run up to %.2f h; carrying on from there", stored / SAMPLE_RATE_HZ / 3600)
-            self.clock_sample, self._origin = stored, None
-            self._delivery.offered = {stream: self.source.made(stream, stored) for stream in self._delivery.offered}
-            self._announced = None
-        self._origin = self._origin or (now_s, self.clock_sample)
+    def _skip_to(self, sample: int) -> None:
+        self.clock_sample, self._announced = sample, None
+        self._delivery.offered = {stream: self.source.made(stream, sample) for stream in self._delivery.offered}
+        self.pace.start_over()
 
-    def _due_sample(self, now_s: float) -> int:
-        if self._speed is None or self._origin is None:
-            return self.end_sample
-        return self._origin[1] + int(min((now_s - self._origin[0]) * self._speed * SAMPLE_RATE_HZ, MAX_SAMPLE))
+    def _next_sample(self, now_s: float) -> int:
+        if self.finished:
+            self.pace.start_over()
+        limits = [self.pace.due_sample(now_s, self.clock_sample), self.clock_sample + _STEP_SAMPLES, self.end_sample]
+        return max(min(limits if self.halt_sample is None else [*limits, self.halt_sample]), self.clock_sample)
 
     def _resend(self, overdue: list[tuple[Stream, int]], now_s: float) -> list[Publication]:
         # At a set speed, half of the window is kept for the live stream.
-        room = (WINDOW if self._speed is None else WINDOW // 2) - self._delivery.in_flight
+        room = (WINDOW if self.pace.speed is None else WINDOW // 2) - self._delivery.in_flight
         publications = []
         if room > 0:
             for stream, index in self._in_order(overdue)[: min(room, _RESENDS_PER_STEP)]:
                 self._resent += 1
-                publications += self._send(stream, index, now_s, attempt=self._resent)
+                publications += self._send(stream, index, now_s, self._resent, self.clock_sample / SAMPLE_RATE_HZ)
         return publications
 
     def _send_new(self, now_s: float) -> list[Publication]:
@@ -196,17 +240,17 @@ class Transmitter:
         publications = []
         for stream, index in self._in_order(new):
             end_s = (self.source.start_sample(stream, index) + STRETCH_SAMPLES) / SAMPLE_RATE_HZ
-            if not stream.is_packet or not self._radio.is_out(end_s):
+            if not stream.is_packet or not self.radio.is_out(end_s):
                 self._sent += 1
-                publications += self._send(stream, index, now_s, attempt=0)
+                publications += self._send(stream, index, now_s, 0, end_s)
         return publications
 
     def _in_order(self, packets: list[tuple[Stream, int]]) -> list[tuple[Stream, int]]:
         return sorted(packets, key=lambda packet: self.source.start_sample(*packet))
 
-    def _send(self, stream: Stream, index: int, now_s: float, attempt: int) -> list[Publication]:
+    def _send(self, stream: Stream, index: int, now_s: float, attempt: int, time_s: float) -> list[Publication]:
         self._delivery.sent(stream, index, now_s)
-        return self._radio.carry(self._publication(stream, index, resend=attempt > 0), stream, index, attempt)
+        return self.radio.carry(self._publication(stream, index, resend=attempt > 0), stream, index, attempt, time_s)
 
     def _publication(self, stream: Stream, index: int, *, resend: bool) -> Publication:
         # QoS 0: the acknowledgements protect the data, and QoS 1 would not.
@@ -214,12 +258,13 @@ class Transmitter:
         return Publication(self.topics.downlink(*stream), self.source.payload(stream, index), retain)
 
     def _announce(self, now_s: float, *, finished: bool) -> list[Publication]:
+        state = (finished, self.branching)
         if self._announced:
-            at_s, sample, was_finished = self._announced
+            at_s, sample, last_state = self._announced
             recent = now_s - at_s < _STATUS_INTERVAL_S and self.clock_sample - sample < _STEP_SAMPLES
-            if recent and finished == was_finished:
+            if recent and state == last_state:
                 return []
-        self._announced = (now_s, self.clock_sample, finished)
+        self._announced = (now_s, self.clock_sample, state)
         return [self.status(finished=finished)]
 
     def _retained(self, now_s: float, *, force: bool) -> list[Publication]:

@@ -6,14 +6,16 @@ from typing import Literal
 
 import numpy as np
 
-from protocol.instrument import DAY_S, FRAME_INTERVAL_S, ORBIT_S, SAMPLE_RATE_HZ, STRETCH_SAMPLES, Ints
+from protocol.instrument import DAY_S, FRAME_INTERVAL_S, MAX_SAMPLE, ORBIT_S, SAMPLE_RATE_HZ, STRETCH_SAMPLES, Ints
 from spacecraft_sim.randomness import generator
 from spacecraft_sim.scenario import ScheduleSettings
 
 GSI_FRACTION = 0.4
 BURST_S = 3600
 SNAPSHOT_INTERVAL_S = 40
+_LAST_DAY = MAX_SAMPLE // (DAY_S * SAMPLE_RATE_HZ)
 _GAP_HOURS = (2, 48)
+_CROWDED_SAMPLES = 30 * SAMPLE_RATE_HZ  # an extra snapshot this near a usual one is not taken
 
 StretchKind = Literal["frame", "snapshot"]
 
@@ -43,7 +45,8 @@ class Schedule:
         return self._before_day[day] + int(self._day(day).searchsorted(latest_start, side="right"))
 
     def start_sample(self, index: int) -> int:
-        """For an index that `count` has passed."""
+        while self._before_day[-1] <= index and len(self._before_day) <= _LAST_DAY:
+            self._add_day()
         day = bisect_right(self._before_day, index) - 1
         return int(self._day(day)[index - self._before_day[day]])
 
@@ -76,10 +79,18 @@ class Schedule:
             delays[0] = 0  # so that every stage has data from the start
         first_slots = np.arange(parts) * part_slots + delays
         slots = (first_slots[:, None] + np.arange(0, burst_slots, SNAPSHOT_INTERVAL_S // FRAME_INTERVAL_S)).ravel()
-        # A snapshot falls between two frames and shares no sample with either.
-        within = random.integers(STRETCH_SAMPLES, FRAME_INTERVAL_S * SAMPLE_RATE_HZ - STRETCH_SAMPLES, len(slots))
-        starts: Ints = (day * DAY_S + slots * FRAME_INTERVAL_S) * SAMPLE_RATE_HZ + within
-        return starts if self._settings.snapshots else starts[:0]
+        usual = _between_frames(day, slots if self._settings.snapshots else slots[:0], random)
+        return np.union1d(usual, self._extra_snapshots(day, usual)) if self._settings.extra_bursts else usual
+
+    def _extra_snapshots(self, day: int, usual: Ints) -> Ints:
+        """Every burst takes its starts from the same candidates, so a new one moves no earlier snapshot."""
+        slots = np.arange(0, DAY_S // FRAME_INTERVAL_S, SNAPSHOT_INTERVAL_S // FRAME_INTERVAL_S)
+        starts = _between_frames(day, slots, generator(self._seed, "extra_bursts", day))
+        wanted = np.zeros(len(starts), bool)
+        for first_s, last_s in (burst.bounds_s for burst in self._settings.extra_bursts):
+            wanted |= (starts >= first_s * SAMPLE_RATE_HZ) & (starts < last_s * SAMPLE_RATE_HZ)
+        is_alone = usual.searchsorted(starts - _CROWDED_SAMPLES) == usual.searchsorted(starts + _CROWDED_SAMPLES)
+        return np.asarray(starts[wanted & is_alone])
 
     def _gaps_until(self, time_s: float) -> list[tuple[float, float]]:
         mean_days = self._settings.mean_days_between_gaps
@@ -91,6 +102,12 @@ class Schedule:
             self._gaps_s.append((first_s, first_s + 3600 * hours))
         gaps_s = self._gaps_s + [gap.bounds_s for gap in self._settings.gaps]
         return [gap for gap in gaps_s if gap[1] >= time_s - DAY_S and gap[0] < time_s]
+
+
+def _between_frames(day: int, slots: Ints, random: np.random.Generator) -> Ints:
+    """A snapshot falls between two frames and shares no sample with either."""
+    within = random.integers(STRETCH_SAMPLES, FRAME_INTERVAL_S * SAMPLE_RATE_HZ - STRETCH_SAMPLES, len(slots))
+    return np.asarray((day * DAY_S + slots * FRAME_INTERVAL_S) * SAMPLE_RATE_HZ + within)
 
 
 class Renewals:

@@ -6,17 +6,21 @@ The independent variable is u = d1·θ, in which only the ratio d2/d1 = 1 − Q�
 import math
 from collections.abc import Callable
 from fractions import Fraction
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.integrate import solve_ivp
 
 from protocol.instrument import DAY_S, SAMPLE_RATE_HZ, Floats
+from spacecraft_sim.physics.equations import integrate
+from spacecraft_sim.physics.lap_map import LapMap
 from spacecraft_sim.scenario import Gyro
 
 # The integrands are smooth, and 96 Gauss nodes reach rounding error up to the scenario's limit on k².
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(96)
+# Each of these starts where the last ended, which gives the first release's packets to the bit. They take 2 s.
+_CHAINED_LAPS = 320
+_MOST_DAMPING_PER_LAP = 1.0
 
 
 class Attitude(NamedTuple):
@@ -50,7 +54,9 @@ class Rotor:
             self._kappa = 2 / ((1 + self._ratio) * u_per_s * settings.damping_days * DAY_S)
 
         start = np.array([math.sin(self._gamma_min_rad), 0, math.cos(self._gamma_min_rad), 0, 0])
-        start = self._integrate(start, 0.0)(np.array([polhode_phase_cycles * self._period_u]))[:, 0]
+        start = integrate(start, self._period_u, self._ratio, 0.0)(np.array([polhode_phase_cycles * self._period_u]))[
+            :, 0
+        ]
         self._lap_starts = [start]
         self._lap = lru_cache(maxsize=4)(self._solve_lap)
 
@@ -103,35 +109,19 @@ class Rotor:
         return state
 
     def _solve_lap(self, lap: int) -> Callable[[Floats], Floats]:
-        # Laps always start from the same checkpoints, so the result does not depend on what was asked before.
+        return integrate(self._lap_start(lap), self._period_u, self._ratio, self._kappa)
+
+    def _lap_start(self, lap: int) -> Floats:
+        """Each lap always starts from the same state, so the result does not depend on what was asked before."""
+        if lap >= _CHAINED_LAPS and self._lap_map:
+            return self._lap_map.state_at(lap * self._period_u)
         while len(self._lap_starts) <= lap:
             previous = self._lap(len(self._lap_starts) - 1)
             self._lap_starts.append(previous(np.array([self._period_u]))[:, 0])
-        return self._integrate(self._lap_starts[lap], self._kappa)
+        return self._lap_starts[lap]
 
-    def _integrate(self, start: Floats, kappa: float) -> Callable[[Floats], Floats]:
-        """(ℓ1, ℓ2, ℓ3, φ_p, G) over one undamped period from `start`."""
-        ratio = self._ratio
-
-        def rates(_u: float, state: Floats) -> list[float]:
-            l1, l2, l3, _, _ = state.tolist()
-            energy, across = l1 * l1 + ratio * l2 * l2, l1 * l1 + l2 * l2
-            d1 = -ratio * l2 * l3 - kappa * (1 - energy) * l1
-            d2 = l1 * l3 - kappa * (ratio - energy) * l2
-            d3 = (ratio - 1) * l1 * l2 + kappa * energy * l3
-            return [d1, d2, d3, (l1 * d2 - l2 * d1) / across, energy / across]
-
-        # The angles restart at zero, or their size would loosen the relative tolerance.
-        angles = np.array([0, 0, 0, *start[3:]])
-        tilt = math.hypot(start[0], start[1])
-        solution = solve_ivp(
-            rates,
-            (0, self._period_u),
-            start - angles,
-            method="DOP853",
-            rtol=1e-12,
-            atol=1e-13 * np.array([tilt, tilt, 1, 1, 1]),
-            dense_output=True,
-        ).sol
-        assert solution is not None
-        return lambda u: np.asarray(solution(u), dtype=float) + angles[:, None]
+    @cached_property
+    def _lap_map(self) -> LapMap | None:
+        """None for damping so strong that φ_p may stop turning. Such a polhode is slow, and has few laps."""
+        is_gentle = self._kappa * self._period_u < _MOST_DAMPING_PER_LAP
+        return LapMap(self._lap_starts[0], self._ratio, self._kappa) if is_gentle else None

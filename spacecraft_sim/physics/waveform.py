@@ -60,8 +60,8 @@ def low_pass(frequency_hz: Floats) -> Complexes:
 
 
 class Waveform:
-    def __init__(self, gyro: Gyro, readout: Readout, timeline: Timeline, seed: int) -> None:
-        self.rotor = Rotor(gyro, *generator(seed, "rotor", gyro.number).uniform(size=2).tolist())
+    def __init__(self, gyro: Gyro, readout: Readout, timeline: Timeline, seed: int, rotor: Rotor | None = None) -> None:
+        self.rotor = rotor or Rotor(gyro, *generator(seed, "rotor", gyro.number).uniform(size=2).tolist())
         self.fluxons = Fluxons(gyro.fluxon_pairs, gyro.radius_ratio, generator(seed, "fluxons", gyro.number))
         self.roll_rate_hz = 1 / readout.roll_period_s if readout.roll_period_s else 0.0
         self.history = History(gyro, self.rotor, timeline, seed)

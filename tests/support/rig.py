@@ -95,7 +95,9 @@ class Rig(ExitStack):
     def run(self, command, **options):
         log = self.folder / f"process{len(self.processes)}.log"
         # A killed broker cannot remove its temporary folder, so it goes under ours.
-        options["env"] = os.environ | {"TMPDIR": str(self.folder)} | options.get("env", {})
+        options["env"] = (
+            os.environ | {"TMPDIR": str(self.folder), "XDG_STATE_HOME": str(self.folder)} | options.get("env", {})
+        )
         with log.open("wb") as output:
             process = spawn([str(part) for part in command], **{"stdout": output, "stderr": output} | options)
         process.log = log

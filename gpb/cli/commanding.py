@@ -1,0 +1,111 @@
+"""`gpb command` and `gpb save-scenario`."""
+
+import logging
+import textwrap
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated, Any, Literal, get_args, get_origin
+
+import typer
+
+from gpb.cli import options as o
+from gpb.runtime.foreground import run_service
+from protocol.errors import GpbError
+from protocol.link.address import BrokerAddress
+from protocol.messages import CommandResult
+from protocol.messages.command_args import COMMANDS
+from protocol.topics import DEFAULT_CRAFT, check_name
+
+_HELP_WIDTH = 70
+_Timeout = Annotated[float, o.option("timeout", "Seconds to wait for an answer.", callback=o.positive)]
+
+
+@o.on_a_broker
+def command(
+    name: Annotated[str, typer.Argument(help="One of the commands below.")],
+    address: BrokerAddress,
+    args: Annotated[list[str] | None, typer.Argument(metavar="[ARG=VALUE]...", help="Its arguments.")] = None,
+    # These three have no variables, since one left set would quietly apply to every command.
+    at: Annotated[float | None, typer.Option(metavar="SECONDS", help="The mission time to run it at.")] = None,
+    run: Annotated[str | None, typer.Option(help="Only if this run is flying.")] = None,
+    identity: Annotated[str | None, typer.Option("--id", help="A command with a known id does nothing.")] = None,
+    craft: o.Craft = DEFAULT_CRAFT,
+    timeout: _Timeout = 15,
+) -> None:
+    """Send the spacecraft one command, and print its results."""
+    from gpb.commanding.client import new_command, send_command
+
+    named = {} if identity is None else {"id": identity}
+    order = new_command(check_name(craft, "craft name"), name, _parsed(args or []), at_s=at, run=run, **named)
+    finished = False
+
+    def show(result: CommandResult) -> None:
+        if result.state != "refused":
+            due = f", to run at {at:g} s" if at is not None and result.state == "accepted" else ""
+            print(f"{name} {result.state} at {result.time_s:.3f} s{due}", flush=True)
+
+    async def main() -> None:
+        nonlocal finished
+        logging.disable(logging.WARNING)
+        await send_command(address, order, timeout_s=timeout, on_result=show)
+        finished = True
+
+    run_service("command", main())
+    if not finished:
+        raise typer.Abort
+
+
+@o.on_a_broker
+def save_scenario(
+    out: Annotated[Path, typer.Argument(help="The TOML file to write.")],
+    address: BrokerAddress,
+    craft: o.Craft = DEFAULT_CRAFT,
+    timeout: _Timeout = 15,
+) -> None:
+    """Save the run and its commands as a scenario that gives the same data."""
+    from gpb.commanding.client import fetch_history
+    from gpb.commanding.saving import write_scenario
+
+    async def main() -> None:
+        logging.disable(logging.WARNING)
+        history = await fetch_history(address, craft, timeout)
+        if history.scenario is None:
+            raise GpbError("the run's scenario is too large for its command history, and cannot be saved from there")
+        write_scenario(out, history.scenario, history.seed)
+        print(f"Saved run {history.run}. To fly it again: --scenario {out} --seed {history.seed}")
+
+    run_service("save-scenario", main())
+
+
+def list_of_commands() -> str:
+    """For the help. The first line keeps the parser from wrapping the rest."""
+    lines = ["\b", "Commands:"]
+    for name, model in COMMANDS.items():
+        terms = []
+        for key, field in model.model_fields.items():
+            choices = "|".join(get_args(field.annotation)) if get_origin(field.annotation) is Literal else None
+            term = f"{key}={choices or 'N'}"
+            terms.append(term if field.is_required() else f"[{term}]")
+        notes = [f"{key}: {field.description}." for key, field in model.model_fields.items() if field.description]
+        lines.append(" ".join([" ", name, *terms]))
+        lines += [f"      {line}" for line in textwrap.wrap(" ".join([model.__doc__ or "", *notes]), _HELP_WIDTH)]
+    return "\n".join(lines)
+
+
+def _parsed(terms: list[str]) -> dict[str, Any]:
+    args: dict[str, Any] = {}
+    for term in terms:
+        key, equals, text = term.partition("=")
+        if not key or not equals:
+            raise typer.BadParameter(f"{term!r} is not of the form ARG=VALUE")
+        if key in args:
+            raise typer.BadParameter(f"{key} is given twice")
+        args[key] = _value(text)
+    return args
+
+
+def _value(text: str) -> int | float | str:
+    for number in (int, float):
+        with suppress(ValueError):
+            return number(text)
+    return text

@@ -1,0 +1,1 @@
+"""Sending commands, for the command line, the fixture and the page."""

@@ -1,0 +1,21 @@
+"""From a test's settings to its scenario."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from protocol.errors import GpbError
+from spacecraft_sim.scenario import Scenario, load_scenario, scenario_from
+
+
+def scenario_for(
+    scenario: str | Path | Mapping[str, Any], faults: Mapping[str, Any] | None, gyros: Sequence[int] | None
+) -> Scenario:
+    base = scenario_from(dict(scenario)) if isinstance(scenario, Mapping) else load_scenario(scenario)
+    if absent := set(gyros or ()) - {gyro.number for gyro in base.gyro}:
+        raise GpbError(f"the scenario has no gyroscope {min(absent)}")
+    settings = base.model_dump()
+    settings["faults"] |= faults or {}
+    settings["gyro"] = [gyro for gyro in settings["gyro"] if gyros is None or gyro["number"] in gyros]
+    settings["event"] = [e for e in settings["event"] if gyros is None or e["gyro"] in (None, *gyros)]
+    return scenario_from(settings)

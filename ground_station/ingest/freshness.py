@@ -1,0 +1,76 @@
+"""Whether the data are stale, judged in mission time and in the order of the link.
+
+Each status follows the packets that it lists. So the verdicts are the same at any speed, and need no timer.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from ground_station.ingest.arrival import Arrival
+from protocol.link.index_set import IndexSet
+from protocol.messages import SpacecraftStatus
+from protocol.streams import Stream, from_ranges
+
+NONE_ARRIVES = "the spacecraft is making packets, and none arrives"
+_TOO_OLD = "the newest packet is more than two mission hours old"
+_STALE_MISSION_S = 7200  # twice as long as the guide star is ever in view
+_LOST_IN_A_ROW = 32  # more than a link delays; one that loses half of its packets does this once in 4 × 10⁹
+
+
+class Turn(NamedTuple):
+    reason: str | None
+    newest_s: float | None
+
+
+class Freshness:
+    def __init__(self, stored: Mapping[Stream, IndexSet], newest_s: float | None) -> None:
+        self._stops = {stream: indices.stop for stream, indices in stored.items() if stream.is_packet}
+        self._newest_s = newest_s
+        self._first_clock_s: float | None = None
+        self._clock_s = 0.0
+        self._listed_before: tuple[str, int] | None = None  # the boot, and what was outstanding at the last arrival
+        self._lost_in_a_row = 0
+        self._can_tell = False  # a restarted station that lacks packets must first see whether they come
+        self.reason: str | None = None
+        self._turns: list[Turn] = []
+
+    def reconnected(self) -> None:
+        """What was sent while we were away says nothing of the link now."""
+        self._listed_before = None
+
+    def hear(self, status: SpacecraftStatus) -> None:
+        made = from_ranges(status.made)
+        outstanding = sum(len(made.get(s, IndexSet()) - IndexSet([(0, stop)])) for s, stop in self._stops.items())
+        if not self._listed_before or self._listed_before[0] != status.boot:
+            self._listed_before = status.boot, outstanding - self._lost_in_a_row
+        self._lost_in_a_row, self._clock_s = outstanding - self._listed_before[1], status.mission_time_s
+        if self._first_clock_s is None:
+            self._first_clock_s = status.mission_time_s
+        self._can_tell |= not outstanding
+        self._judge()
+
+    def arrived(self, arrival: Arrival) -> None:
+        if arrival.stream.is_packet:
+            self._stops[arrival.stream] = max(self._stops[arrival.stream], arrival.item.index + 1)
+            self._newest_s = max(self._newest_s or 0, arrival.time_s)
+            self._listed_before, self._lost_in_a_row, self._can_tell = None, 0, True
+            self._judge()
+
+    @property
+    def has_turned(self) -> bool:
+        return bool(self._turns)
+
+    def take_turns(self) -> list[Turn]:
+        turns, self._turns = self._turns, []
+        return turns
+
+    def _judge(self) -> None:
+        since_s = (self._first_clock_s or 0) if self._newest_s is None else self._newest_s
+        reason = None
+        if self._lost_in_a_row >= _LOST_IN_A_ROW:
+            reason = NONE_ARRIVES
+        elif self._can_tell and self._clock_s - since_s > _STALE_MISSION_S:
+            reason = _TOO_OLD
+        if reason != self.reason:
+            self.reason = reason
+            self._turns.append(Turn(reason, self._newest_s))

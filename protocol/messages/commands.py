@@ -1,0 +1,68 @@
+"""Commands to the spacecraft, and its answers. They hold truth, so the ground station never reads them."""
+
+from typing import Any, Literal
+
+from pydantic import ConfigDict, Field
+
+from protocol.messages.base import Branch, Count, Message, Model, Run, TimeS
+
+MAX_COMMAND_BYTES = 1024
+MAX_ID_LENGTH = 64
+
+CommandState = Literal["accepted", "executed", "refused"]
+
+
+class Command(Message):
+    """An order to the spacecraft. Send it with QoS 1, and never retained."""
+
+    # A mistyped `at_s` must not make a command run at once.
+    model_config = ConfigDict(extra="forbid")
+
+    craft: str | None = None  # type: ignore[assignment]
+    run: Run | None = None
+    """If given, the command is for this run only."""
+    id: str = Field(min_length=1, max_length=MAX_ID_LENGTH)
+    """Chosen by the sender. A repeat does nothing, so a command can be sent again until it is answered."""
+    name: str
+    args: dict[str, Any] = Field(default_factory=dict)
+    at_s: TimeS | None = None
+    """The mission time at which to run. By default, now."""
+
+
+class CommandResult(Message):
+    """A command is answered `accepted` and then `executed`, or else `refused`."""
+
+    run: Run
+    id: str
+    """Empty for a message so malformed that it has none."""
+    state: CommandState
+    time_s: TimeS
+    """The mission time of this answer. For `executed`, the command holds from this instant on."""
+    reason: str | None = None
+
+
+class CommandRecord(Model):
+    """One command, with its latest result."""
+
+    id: str
+    name: str
+    args: dict[str, Any]
+    at_s: TimeS | None
+    """When it runs or ran. Null if it was refused."""
+    state: CommandState
+    time_s: TimeS
+    reason: str | None = None
+
+
+class CommandHistory(Message):
+    """The run's latest commands, in order of arrival."""
+
+    run: Run
+    commands: list[CommandRecord]
+    accepted_count: Count
+    """In the whole run, with those that are too old for the list."""
+    branch: Branch | None
+    """Null until a command is accepted."""
+    seed: int
+    scenario: dict[str, Any] | None
+    """Settings that give the same data with no commands. Null if they are too large for a message."""

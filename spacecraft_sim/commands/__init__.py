@@ -1,0 +1,1 @@
+"""Taking commands: what each does, the record of them, and keeping that record through a restart."""

@@ -1,0 +1,150 @@
+"""Commands in, answers out, and their effects on the transmitter. docs/commanding.md gives the rules."""
+
+import logging
+import math
+import secrets
+from collections import deque
+
+from protocol.errors import GpbError
+from protocol.instrument import SAMPLE_RATE_HZ
+from protocol.link.received import Received
+from protocol.messages import Branching, Command, CommandRecord, CommandResult
+from protocol.messages.command_args import COMMANDS, Pause, Resume, SetSpeed, checked_args
+from protocol.topics import Publication
+from spacecraft_sim.commands import reading
+from spacecraft_sim.commands.book import Book, changes_the_scenario
+from spacecraft_sim.commands.effects import CHANGE_THE_PACKETS, amended, args_of
+from spacecraft_sim.commands.journal import Journal, Saved
+from spacecraft_sim.downlink.source import SimulatedSource
+from spacecraft_sim.downlink.transmitter import Transmitter
+from spacecraft_sim.scenario import Scenario
+
+log = logging.getLogger(__name__)
+
+MAX_UNREAD = 256  # beyond this a command is dropped, and its sender tries again
+_READ_PER_STEP = 16  # so that a flood of commands cannot stop the data
+
+
+class Commander:
+    def __init__(self, source: SimulatedSource, transmitter: Transmitter, journal: Journal) -> None:
+        self._source, self._transmitter, self._journal = source, transmitter, journal
+        self._uncommanded = source.simulator.scenario
+        self._book, self._unread = Book(), deque[Received]()
+        self.branch: str | None = None
+        self.history_is_due = True
+
+    def hear(self, message: Received) -> None:
+        if message.payload and len(self._unread) < MAX_UNREAD:  # an empty one clears a retained command
+            self._unread.append(message)
+
+    def step(self, *, may_read: bool) -> list[Publication]:
+        """Call it before each step of the transmitter, which then stops exactly at the next command."""
+        results = self._execute_due()
+        for _ in range(min(len(self._unread), _READ_PER_STEP) if may_read else 0):
+            results += [*self._take(self._unread.popleft()), *self._execute_due()]
+        waiting = self._book.waiting
+        self._transmitter.halt_sample = _first_sample_at(waiting[0].at_s or 0) if waiting else None
+        # The history goes first: it is a second copy of the journal, and nobody may hear `accepted` before it exists.
+        return [*self._history(), *map(self._result, results)]
+
+    def take_up(self, saved: Saved) -> None:
+        """Carry on a run that an earlier process began. Its clock commands are not repeated."""
+        transmitter = self._transmitter
+        scenario = amended(self._uncommanded, saved.records)
+        clock_sample = max(transmitter.clock_sample, min(saved.clock_sample, transmitter.end_sample))
+        self._journal.save(saved.branch, saved.records, clock_sample)
+        self.branch, self._book, self.history_is_due = saved.branch, Book(), True
+        for record in saved.records:
+            self._book.enter(record)
+            self._book.take_due(saved.clock_sample / SAMPLE_RATE_HZ)
+            self._announce_branch(record)
+        self._fly(scenario)
+        transmitter.start_again_at(clock_sample)
+        log.info("carrying on with this run's %d commands; --forget-commands would start afresh", len(saved.records))
+
+    @property
+    def _now_s(self) -> float:
+        return self._transmitter.clock_sample / SAMPLE_RATE_HZ
+
+    def _take(self, message: Received) -> list[CommandRecord]:
+        fields, self.history_is_due = reading.loose_fields(message.payload), True
+        if (identity := reading.id_in(fields)) in self._book:
+            return []  # its sender finds the answer in the history
+        try:
+            record = self._accept(reading.read_command(message, self._source.craft, self._source.run))
+        except GpbError as error:
+            record = reading.refusal(fields, str(error), self._now_s)
+        if identity:
+            self._book.enter(record)
+        return [record]
+
+    def _accept(self, command: Command) -> CommandRecord:
+        """Raises `GpbError`, and has then changed nothing."""
+        given = checked_args(command.name, command.args).model_dump(exclude_none=True)
+        record = CommandRecord(
+            id=command.id, name=command.name, args=given, at_s=self._when(command), state="accepted", time_s=self._now_s
+        )
+        self._book.require_room(record, self._now_s)
+        scenario = amended(self._source.simulator.scenario, [record]) if changes_the_scenario(record) else None
+        branch = self.branch or secrets.token_hex(8)
+        self._journal.save(branch, [record], self._transmitter.clock_sample)
+        self.branch = branch
+        if scenario:
+            self._announce_branch(record)
+            self._fly(scenario)
+        log.info("accepted %s %s, for %.3f h", record.name, given, (record.at_s or 0) / 3600)
+        return record
+
+    def _when(self, command: Command) -> float:
+        transmitter = self._transmitter
+        # After a restart a ground station may hold packets from beyond the clock, and those must not change either.
+        changes_packets = COMMANDS[command.name] in CHANGE_THE_PACKETS
+        earliest_s = transmitter.made_until_sample / SAMPLE_RATE_HZ if changes_packets else self._now_s
+        at_s = earliest_s if command.at_s is None else command.at_s
+        if at_s < earliest_s:
+            raise GpbError(f"at_s is {at_s:.10g}, which has passed; the clock is at {earliest_s:.10g} s")
+        if not transmitter.may_go_on and at_s >= (end_s := transmitter.end_sample / SAMPLE_RATE_HZ):
+            raise GpbError("the run has ended" if transmitter.finished else f"the run ends at {end_s:.10g} s")
+        return at_s
+
+    def _announce_branch(self, record: CommandRecord) -> None:
+        if self.branch and not self._transmitter.branching and COMMANDS[record.name] in CHANGE_THE_PACKETS:
+            since_s = max(record.time_s, self._transmitter.made_until_sample / SAMPLE_RATE_HZ)
+            self._transmitter.branching = Branching(self.branch, min(since_s, record.at_s or 0))
+
+    def _fly(self, scenario: Scenario) -> None:
+        self._source.change(scenario)
+        self._transmitter.radio.faults = scenario.faults
+
+    def _execute_due(self) -> list[CommandRecord]:
+        """The scenario has held the others since they were accepted."""
+        due, pace = self._book.take_due(self._now_s), self._transmitter.pace
+        for record in due:
+            match args_of(record):
+                case Pause():
+                    pace.paused = True
+                case Resume():
+                    pace.paused = False
+                case SetSpeed(speed=speed):
+                    pace.speed = None if speed == "max" else speed
+            self._transmitter.report_at_once()
+            self.history_is_due = True
+        return due
+
+    def _history(self) -> list[Publication]:
+        if not self.history_is_due:
+            return []
+        self.history_is_due = False
+        payload = self._book.history(self._source.simulator, self.branch)
+        return [Publication(self._transmitter.topics.command_history, payload, retain=True, qos=1)]
+
+    def _result(self, record: CommandRecord) -> Publication:
+        fields = record.model_dump(include={"id", "state", "time_s", "reason"})
+        result = CommandResult(craft=self._source.craft, run=self._source.run, **fields)
+        return Publication(self._transmitter.topics.command_result, result.to_bytes(), qos=1)
+
+
+def _first_sample_at(time_s: float) -> int:
+    """The first whose time is not earlier, whichever way the product rounds."""
+    sample = math.floor(time_s * SAMPLE_RATE_HZ)
+    return sample if sample / SAMPLE_RATE_HZ >= time_s else sample + 1

@@ -1,0 +1,108 @@
+"""The accepted commands on disk. A spacecraft that lost them could not make its own packets again."""
+
+import sqlite3
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+from pydantic import ValidationError
+
+from protocol.errors import GpbError
+from protocol.messages import CommandRecord
+
+JOURNAL_VERSION = 1
+_TABLES = f"""
+CREATE TABLE IF NOT EXISTS branches (
+    branch TEXT PRIMARY KEY, craft TEXT NOT NULL, run TEXT NOT NULL, clock_sample INTEGER NOT NULL, running_on TEXT);
+CREATE TABLE IF NOT EXISTS commands (branch TEXT NOT NULL, id TEXT NOT NULL, record TEXT NOT NULL, UNIQUE (branch, id));
+PRAGMA user_version = {JOURNAL_VERSION};
+"""
+
+
+class Saved(NamedTuple):
+    branch: str
+    records: list[CommandRecord]  # as they were accepted
+    clock_sample: int
+
+
+class Journal:
+    """One spacecraft's part of a file that several may share. The file is made by the first command.
+
+    With no path it is in memory. Every method raises `GpbError` if the file cannot be used.
+    """
+
+    def __init__(self, path: Path | None, craft: str, run: str, broker: str = "") -> None:
+        self.path, self._craft, self._run, self._broker = path, craft, run, broker
+        self._db: sqlite3.Connection | None = None
+        self._branch: str | None = None
+
+    def interrupted(self) -> Saved | None:
+        """The branch of a spacecraft that was killed while it had this run on this broker."""
+        return self._load("running_on = ?", self._broker)
+
+    def named(self, branch: str) -> Saved | None:
+        return self._load("branch = ?", branch)
+
+    def save(self, branch: str, records: Sequence[CommandRecord], clock_sample: int) -> None:
+        """When this returns, they are on the disk."""
+        with self._transaction(synced=True) as db:
+            whose = (self._craft, self._run)
+            db.execute(
+                "UPDATE branches SET running_on = NULL WHERE craft = ? AND run = ? AND running_on = ?",
+                (*whose, self._broker),
+            )
+            db.execute("REPLACE INTO branches VALUES (?, ?, ?, ?, ?)", (branch, *whose, clock_sample, self._broker))
+            rows = [(branch, record.id, record.model_dump_json()) for record in records]
+            db.executemany("INSERT OR IGNORE INTO commands VALUES (?, ?, ?)", rows)
+        self._branch = branch
+
+    def note_clock(self, clock_sample: int) -> None:
+        """This outlives a kill. After a power cut it may be old, and the ground's newest packet then stands in."""
+        if self._branch:
+            with self._transaction(synced=False) as db:
+                db.execute("UPDATE branches SET clock_sample = ? WHERE branch = ?", (clock_sample, self._branch))
+
+    def close(self) -> None:
+        if self._branch:
+            with self._transaction(synced=False) as db:
+                db.execute("UPDATE branches SET running_on = NULL WHERE branch = ?", [self._branch])
+        if self._db:
+            self._db.close()
+        self._db = self._branch = None
+
+    def _load(self, where: str, value: str) -> Saved | None:
+        if not self.path or not self.path.exists():
+            return None
+        with self._transaction(synced=False) as db:
+            query = f"SELECT branch, clock_sample FROM branches WHERE craft = ? AND run = ? AND {where}"
+            if not (found := db.execute(query, (self._craft, self._run, value)).fetchone()):
+                return None
+            branch, clock_sample = found
+            rows = db.execute("SELECT record FROM commands WHERE branch = ? ORDER BY rowid", [branch])
+            return Saved(branch, [CommandRecord.model_validate_json(text) for (text,) in rows], clock_sample)
+
+    @contextmanager
+    def _transaction(self, *, synced: bool) -> Iterator[sqlite3.Connection]:
+        try:
+            self._db = self._db or self._open()
+            self._db.execute(f"PRAGMA synchronous = {'FULL' if synced else 'NORMAL'}")
+            with self._db:
+                yield self._db
+        except (sqlite3.Error, OSError, ValidationError) as error:
+            raise GpbError(f"the journal {self.path} cannot be used: {str(error).splitlines()[0]}") from None
+
+    def _open(self) -> sqlite3.Connection:
+        if self.path:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+        db = sqlite3.connect(self.path or ":memory:")
+        try:
+            (version,) = db.execute("PRAGMA user_version").fetchone()
+            tables = {name for (name,) in db.execute("SELECT name FROM sqlite_master WHERE type = 'table'")}
+            if version > JOURNAL_VERSION or tables - {"branches", "commands"}:
+                raise sqlite3.DatabaseError("it is another program's file, or a later release's")
+            db.executescript(f"PRAGMA journal_mode = WAL; {_TABLES}")
+        except sqlite3.Error:
+            db.close()
+            raise
+        return db

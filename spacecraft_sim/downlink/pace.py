@@ -1,0 +1,24 @@
+"""How the mission clock follows the wall clock."""
+
+from protocol.instrument import MAX_SAMPLE, SAMPLE_RATE_HZ
+
+
+class Pace:
+    """`speed` is in multiples of real time, or None for as fast as the ground keeps up."""
+
+    def __init__(self, speed: float | None) -> None:
+        self.speed, self.paused = speed, False
+        self._origin: tuple[float, int, float] | None = None  # a wall time, and the clock and the speed then
+
+    def start_over(self) -> None:
+        """The time that has passed is not made up for."""
+        self._origin = None
+
+    def due_sample(self, now_s: float, clock_sample: int) -> int:
+        if self.paused or self.speed is None:
+            self.start_over()
+            return clock_sample if self.paused else MAX_SAMPLE
+        if not self._origin or self._origin[2] != self.speed:
+            self._origin = (now_s, clock_sample, self.speed)
+        origin_s, origin_sample, speed = self._origin
+        return origin_sample + int(min((now_s - origin_s) * speed * SAMPLE_RATE_HZ, MAX_SAMPLE))

@@ -1,0 +1,129 @@
+"""A simulated spacecraft that takes commands, apart from the network: messages in, publications out."""
+
+import math
+from contextlib import suppress
+from pathlib import Path
+from typing import Self
+
+from protocol.errors import GpbError
+from protocol.instrument import SAMPLE_RATE_HZ
+from protocol.link.received import Received
+from protocol.messages import Acknowledgement, CommandHistory
+from protocol.topics import Publication
+from spacecraft_sim.commands.commander import Commander
+from spacecraft_sim.commands.journal import Journal, Saved
+from spacecraft_sim.downlink.radio import Radio
+from spacecraft_sim.downlink.source import SimulatedSource
+from spacecraft_sim.downlink.transmitter import Transmitter
+from spacecraft_sim.simulator import Simulator
+
+# Until a ground station has said how far the run has got, "now" may be in its past. One that is up answers sooner.
+_WAIT_FOR_GROUND_S = 3.0
+_HISTORY_INTERVAL_S = 10.0
+
+
+class Spacecraft:
+    """Use with `with`. `broker` names where it runs, so that only a restart there takes up an interrupted run."""
+
+    def __init__(
+        self,
+        simulator: Simulator,
+        *,
+        speed: float | None,
+        start_sample: int = 0,
+        end_sample: int | None = None,
+        journal: Path | None = None,
+        broker: str = "",
+        forget_commands: bool = False,
+    ) -> None:
+        self.source = SimulatedSource(simulator, start_sample)
+        radio = Radio(simulator.scenario.faults, simulator.seed)
+        self.transmitter = Transmitter(
+            self.source, radio, speed=speed, start_sample=start_sample, end_sample=end_sample
+        )
+        self._journal = Journal(journal, simulator.craft, simulator.run, broker)
+        self._commander = Commander(self.source, self.transmitter, self._journal)
+        self._may_be_a_restart, self._remembers = journal is not None, not forget_commands
+        self._first_step_s, self._history_s, self._noted_sample = math.inf, -math.inf, start_sample
+        self._fatal: GpbError | None = None
+
+    def __enter__(self) -> Self:
+        if saved := self._remembers and self._journal.interrupted():
+            self._commander.take_up(saved)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with suppress(GpbError):
+            self._journal.close()
+
+    def greeting(self) -> list[Publication]:
+        self._commander.history_is_due = True
+        return self.transmitter.greeting()
+
+    def hear(self, message: Received, now_s: float) -> None:
+        topics = self.transmitter.topics
+        try:
+            if message.topic == topics.command:
+                self._commander.hear(message)
+            elif message.topic == topics.command_history:
+                self._hear_history(message)
+            elif (acknowledgement := self.transmitter.read(message)) and self._is_on_our_branch(acknowledgement):
+                self.transmitter.acknowledge(acknowledgement, now_s)
+        except GpbError as error:
+            self._fatal = error
+
+    def step(self, now_s: float) -> list[Publication] | None:
+        """None when there is nothing to do yet. Raises `GpbError` if this run cannot go on without mixing two."""
+        if self._fatal:
+            raise self._fatal
+        self._first_step_s = min(self._first_step_s, now_s)
+        if now_s - self._history_s >= _HISTORY_INTERVAL_S:
+            self._history_s, self._commander.history_is_due = now_s, True
+        has_waited = self.transmitter.has_ground or now_s - self._first_step_s > _WAIT_FOR_GROUND_S
+        self.transmitter.carry_on()
+        answers = self._commander.step(may_read=has_waited or not self._may_be_a_restart)
+        sent = self.transmitter.step(now_s)
+        self._note_clock()
+        return [*answers, *(sent or [])] if answers else sent
+
+    def _note_clock(self) -> None:
+        """Before the packets go out. If the disk is full they still go, since the ground keeps the time too."""
+        if self.transmitter.clock_sample != self._noted_sample:
+            self._noted_sample = self.transmitter.clock_sample
+            with suppress(GpbError):
+                self._journal.note_clock(self._noted_sample)
+
+    def _hear_history(self, message: Received) -> None:
+        """The broker's copy of what an earlier process was told. The journal's is used unless it has less."""
+        if not message.retained or not self._remembers or self._first_step_s < math.inf:
+            return
+        try:
+            history = CommandHistory.from_bytes(message.payload)
+        except GpbError:
+            return
+        if history.run != self.source.run or not history.branch or self._commander.branch not in (None, history.branch):
+            return
+        saved, records = self._journal.named(history.branch), [r for r in history.commands if r.state != "refused"]
+        if saved and len(saved.records) >= history.accepted_count:
+            if not self._commander.branch:
+                self._commander.take_up(saved)
+        elif len(records) == history.accepted_count > 0 and all(record.at_s is not None for record in records):
+            clock_sample = math.ceil(max(record.time_s for record in records) * SAMPLE_RATE_HZ)
+            accepted = [record.model_copy(update={"state": "accepted"}) for record in records]
+            self._commander.take_up(Saved(history.branch, accepted, clock_sample))
+        elif saved:
+            raise self._conflict("the broker lists more commands")
+
+    def _is_on_our_branch(self, acknowledgement: Acknowledgement) -> bool:
+        theirs, ours = acknowledgement.branch, self.transmitter.branching
+        if not acknowledgement.other_branch:
+            return True
+        if not ours and theirs and self._remembers and (saved := self._journal.named(theirs)):
+            self._commander.take_up(saved)
+        elif not ours or ours.branch != theirs:
+            raise self._conflict("a ground station holds packets from another history of commands")
+        return False  # it was written before the station heard of our branch
+
+    def _conflict(self, cause: str) -> GpbError:
+        remedy = "Give the right --journal; or start afresh, with another --seed or --forget-commands and a new archive"
+        return GpbError(f"run {self.source.run}: {cause} than this spacecraft has in {self._journal.path}. {remedy}")
