@@ -1,9 +1,11 @@
 import threading
 
 import pytest
+from paho.mqtt.client import topic_matches_sub
 
 from gpb.messages import Estimate, GroundStatus, SpacecraftStatus
 from gpb.testing import Mission
+from protocol.link.connection import Connection
 from tests.support.stages import with_run
 
 
@@ -22,3 +24,18 @@ async def test_an_estimator_that_hangs_holds_up_no_packet(monkeypatch):
             released.set()
         await mission.advance(0)
         assert (await mission.wait_for(Estimate, stage="coherent")).time_s > 7000
+
+
+async def test_the_station_subscribes_to_nothing_that_holds_truth(monkeypatch):
+    subscribe, filters = Connection.subscribe, []
+
+    async def noting(connection, wanted, **options):
+        if "gpb/gpb1/downlink/#" in wanted:
+            filters.extend([*wanted, *options["optional"]])
+        await subscribe(connection, wanted, **options)
+
+    monkeypatch.setattr(Connection, "subscribe", noting)
+    async with Mission(gyros=[1]) as mission:
+        rests = ["truth/gyro1", "command", "command/result", "command/history", "status/spacecraft"]
+        heard = [rest for rest in rests if any(topic_matches_sub(one, mission.topic(rest)) for one in filters)]
+    assert heard == ["status/spacecraft"]

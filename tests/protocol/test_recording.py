@@ -7,6 +7,8 @@ import pytest
 from protocol.errors import GpbError
 from protocol.packets import encode
 from protocol.recording import load_recording, save_recording
+from spacecraft_sim.scenario import scenario_from
+from spacecraft_sim.simulator import Simulator
 from tests.support.checks import simulated
 
 CONTRACT_KEYS = [
@@ -30,6 +32,17 @@ def rewrite(path, keep=None, **changes):
     with np.load(path) as saved:
         arrays = {key: saved[key] for key in keep or saved}
     np.savez(path, **arrays | changes)
+
+
+def test_only_a_change_of_window_needs_the_second_format(path):
+    assert np.load(path)["format_version"] == 1
+    scenario = scenario_from({"readout": {"window_changes": [{"at_hours": 0.02, "window": "none"}]}})
+    made = Simulator(scenario, 0).recording(1, 0.05)
+    save_recording(made, path)
+    loaded = load_recording(path)
+    assert np.load(path)["format_version"] == 2
+    assert {frame.window for frame in loaded.frames} == {"hann", "none"}
+    assert list(map(encode, loaded.frames)) == list(map(encode, made.frames))
 
 
 def test_round_trip(path):
@@ -59,7 +72,8 @@ def test_the_least_that_another_program_may_write(path):
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"format_version": 2}, "format 2 is unknown"),
+        ({"format_version": 3}, "format 3 is unknown"),
+        ({"format_version": 2}, "frame_window"),
         ({"sample_rate_hz": 400.0}, "sampled at 2200"),
         ({"window": "blackman"}, "window is 'blackman'"),
         ({"frame_value": np.full((18, 19), np.nan, complex)}, "frame_value holds NaN"),

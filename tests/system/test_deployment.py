@@ -15,7 +15,7 @@ import pytest
 import yaml
 
 from gpb.runtime.processes import free_port
-from tests.support.rig import Rig, accepts, strict_json
+from tests.support.rig import Rig, accepts, gpb, strict_json
 from tests.support.tools import ROOT, eventually, program
 
 COMPOSE = yaml.safe_load((ROOT / "docker-compose.yml").read_text())
@@ -152,6 +152,11 @@ def test_each_services_own_command_and_health_check(image, host, tmp_path):
         for name in running:
             eventually(lambda name=name: health(name).wait() == 0, f"{name} to be healthy")
         assert inside.all("forged") == []
+        outside = gpb("command", "pause", "--broker", f"mqtt://127.0.0.1:{ports['1883']}", "--timeout", 3, check=False)
+        assert "may be a read-only port" in outside.stderr
+        # As `docker compose exec spacecraft` would run it.
+        run(image / "bin" / "gpb", "command", "snapshot_burst", "minutes=5", env=environment("spacecraft"))
+        assert [command["name"] for command in inside.until("command/history")["commands"]] == ["snapshot_burst"]
         assert Path(here("/data/gpb.sqlite")).is_file()
         for file in ("", "plotly.js", "static/page.js", "static/charts.js", "static/page.css"):
             with urllib.request.urlopen(f"http://127.0.0.1:{ports['8050']}/{file}") as response:

@@ -12,7 +12,7 @@ import pytest
 
 from gpb.runtime.processes import free_port
 from protocol.specs.asyncapi import asyncapi_json
-from tests.support.rig import Rig, accepts, finish, strict_json
+from tests.support.rig import Rig, accepts, finish, gpb, strict_json
 from tests.support.tools import ROOT, eventually, lacking, program
 
 PARSE = """
@@ -39,21 +39,27 @@ def test_the_document_in_the_docs_is_current():
     assert (ROOT / "docs" / "asyncapi.json").read_text(encoding="utf-8") == asyncapi_json(), "run gpb spec asyncapi"
 
 
+def pattern_of(channel):
+    levels = {level: "|".join(one.get("enum") or [one["default"]]) for level, one in channel["parameters"].items()}
+    return channel["address"].format(**{level: f"({choices})" for level, choices in levels.items()})
+
+
 def test_real_traffic_conforms_to_the_document(embedded_rig):
     rig, document = embedded_rig, json.loads(asyncapi_json())
     tap = rig.tap()
     rig.ground()
     tap.until("status/ground")
     event = '[[event]]\nat_hours = 4\nkind = "gain_step"\nsize = 0.01\n'
-    finish(rig.spacecraft(rig.scenario(event + "[faults]\nsaturations = [{start_hours = 0.1, hours = 0.02}]"), 7))
+    scenario = rig.scenario(event + "[faults]\nsaturations = [{start_hours = 0.1, hours = 0.02}]")
+    spacecraft = rig.spacecraft(scenario, 7, speed=1)
+    gpb("command", "set_speed", "speed=max", "--broker", rig.url)
+    finish(spacecraft)
     tap.until("gyro1/anomaly")
     tap.until("gyro1/estimate/nelder_mead", lambda estimate: estimate["quality"] == "ok")
     seen = set()
     for topic, payloads in list(tap.payloads.items()):
         channels = document["channels"].items()
-        name, channel = next(
-            (n, c) for n, c in channels if re.fullmatch(re.sub(r"{\w+}", "[^/]+", c["address"]), topic)
-        )
+        ((name, channel),) = [(n, c) for n, c in channels if re.fullmatch(pattern_of(c), topic)]
         seen.add(name)
         if "$ref" in (schema := channel["messages"][name]["payload"]):
             validator = jsonschema.Draft7Validator(schema | {"components": document["components"]})

@@ -100,7 +100,7 @@ def test_a_damaged_fit_is_never_published(path, position):
     with Archive(path, writable=True) as archive:
         station = Station(archive, "gpb1")
         published = [e for e in messages_in(work_off(station, 0), Estimate) if e.stage == "coherent"]
-        assert published == [right]
+        assert [e.model_copy(update={"published_utc": None}) for e in published] == [right]
         assert status_of(station).settled
     assert ["the coherent estimate of gyroscope 1" in reason for reason in set_aside(path)] == [True]
 

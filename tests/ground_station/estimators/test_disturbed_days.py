@@ -9,7 +9,7 @@ from benchmarks import disturbances, ranges, rotors
 from benchmarks.days import run_day
 from benchmarks.disturbed import rms, spin_errors
 from protocol.instrument import SAMPLE_RATE_HZ
-from spacecraft_sim.scenario import load_scenario
+from spacecraft_sim.scenario import load_scenario, scenario_from
 from tests.support.checks import last_estimates, simulated
 
 SEED = 3
@@ -143,3 +143,11 @@ def test_spin_is_provisional_through_a_step_and_then_follows_it():
     assert not ok[after][0]
     assert ok[-1]
     assert np.abs(error_hz / sigma_hz)[after & (ok > 0)].max() < 4
+
+
+def test_a_change_of_window_is_no_anomaly_and_costs_nothing():
+    changes = [{"at_hours": 5, "window": "none"}, {"at_hours": 10.1, "window": "hann"}]
+    scenario = scenario_from({"gyro": [{"number": 1} | NARROW], "readout": {"window_changes": changes}})
+    day = run_day(scenario, SEED, hours=14)
+    assert_honest(day, 1e-10)
+    assert day.unexplained == []

@@ -142,3 +142,14 @@ def test_the_converter_clips():
     assert (inside.counts.min(), inside.counts.max()) == (-32768, 32767)
     assert inside.clipped_samples > 1000
     assert after.clipped_samples == 0
+
+
+@pytest.mark.parametrize(("gamma_min_deg", "q2", "damping_days"), [(5, 0.3, 90), (55, 0.2, 20), (0.01, 0.8, 2)])
+def test_leaping_over_laps_agrees_with_integrating_each(monkeypatch, gamma_min_deg, q2, damping_days):
+    settings = Gyro(number=1, gamma_min_deg=gamma_min_deg, q2=q2, damping_days=damping_days)
+    time_s = np.array([20.3, 40.6]) / settings.polhode_frequency_hz
+    chained = Rotor(settings, 0.3, 0).attitude(time_s)
+    monkeypatch.setattr("spacecraft_sim.physics.rotor._CHAINED_LAPS", 2)
+    leaping = Rotor(settings, 0.3, 0)
+    np.testing.assert_allclose(leaping.attitude(time_s), chained, rtol=0, atol=1e-8)
+    assert len(leaping._lap_starts) == 1
