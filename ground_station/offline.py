@@ -22,9 +22,13 @@ def analyse(
     pipeline: Pipeline,
     *,
     refit_hours: int | None = None,
+    survey: bool = False,
     progress: Callable[[float], None] = lambda _: None,
 ) -> Iterator[Estimate]:
-    """Every estimate, hour by hour. The long fits run at the end, and every `refit_hours` if that is given."""
+    """Every estimate, hour by hour. The long fits run at the end, and every `refit_hours` if that is given.
+
+    With `survey`, the polhode and the flux are measured at the end, and are then in the pipeline's `news`.
+    """
     packets: list[Packet] = sorted([*recording.frames, *recording.snapshots], key=lambda p: p.start_sample)
     if not packets:
         raise GpbError("the recording holds no frames and no snapshots")
@@ -38,5 +42,8 @@ def analyse(
         yield from sorted(pipeline.add(batch), key=lambda estimate: estimate.time_s)
         done += len(batch)
         progress(0.95 * done / len(packets))
-    yield from pipeline.accept(pipeline.fit_job(afresh=True).run())
+    last = pipeline.fit_job(afresh=True)
+    yield from pipeline.accept(last.run())
+    if survey and (job := pipeline.survey_job(last, afresh=True)):
+        yield from pipeline.accept(job.run())
     progress(1)

@@ -4,8 +4,10 @@ import asyncio
 import json
 import time
 from collections.abc import Sequence
+from contextlib import ExitStack
 from functools import partial
 
+from ground_station.analysis.fitting import Solutions, SurveyJob
 from ground_station.analysis.thread import AnalysisThread
 from ground_station.analysis.worker import FitWorker
 from ground_station.station import Station
@@ -21,25 +23,42 @@ _LONGEST_BURST_S = 0.5
 # Fits would fill any core that they are given, so the worker rests for this many times as long as each took.
 _REST = 1
 _REST_AT_FULL_SPEED = 6  # the data then need the core more
-_SURVEY_S = 0.3  # for the broker to send what it has retained
+_SURVEY_REST = 2
+_RETAINED_S = 0.3  # for the broker to send what it has retained
 
 
 class _Signals:
-    """How one station's three loops wake one another."""
+    """How one station's four loops wake one another."""
 
     def __init__(self) -> None:
-        self.link, self.analysis, self.fits = asyncio.Event(), asyncio.Event(), asyncio.Event()
+        self.link, self.analysis, self.fits, self.surveys = (asyncio.Event() for _ in range(4))
+
+
+class _SurveyWorker(ExitStack):
+    """A second process, so that no survey delays a fit. It starts when there is first a search to make."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.turn, self.rest_until_s = asyncio.Lock(), 0.0
+        self._worker: FitWorker | None = None
+
+    async def run(self, job: SurveyJob) -> Solutions:
+        self._worker = self._worker or self.enter_context(FitWorker(background=True))
+        began_s = time.monotonic()
+        solutions = await self._worker.run(job)
+        self.rest_until_s = time.monotonic() + _SURVEY_REST * (time.monotonic() - began_s)
+        return solutions
 
 
 async def serve(stations: Sequence[Station], address: BrokerAddress, worker: FitWorker | None) -> None:
     """Run until cancelled. Each craft has its own connection, for its own last will. No worker means no fits."""
-    with AnalysisThread() as thread:
+    with AnalysisThread() as thread, _SurveyWorker() as surveys:
         jobs = []
         for station in stations:
             signals, station.fits_run = _Signals(), worker is not None
             jobs += [_link(station, address, signals), _analyse(station, thread, signals)]
             if worker:
-                jobs.append(_fit(station, thread, worker, signals))
+                jobs += [_fit(station, thread, worker, signals), _survey(station, thread, surveys, signals)]
         await first_of(*jobs)
 
 
@@ -59,14 +78,15 @@ async def _link(station: Station, address: BrokerAddress, signals: _Signals) -> 
     async def session(connection: Connection) -> None:
         # Another station may have left an old run's results, which our archive knows nothing of.
         await connection.subscribe(station.filters, optional=results)
-        survey_ends_s: float | None = time.monotonic() + _SURVEY_S
+        retained_until_s: float | None = time.monotonic() + _RETAINED_S
         station.reconnected()
         while True:
             publications = station.step(time.monotonic())
             signals.analysis.set()
             signals.fits.set()
-            if survey_ends_s and time.monotonic() > survey_ends_s:
-                survey_ends_s = None
+            signals.surveys.set()
+            if retained_until_s and time.monotonic() > retained_until_s:
+                retained_until_s = None
                 await connection.unsubscribe(results)
             if station.run and found:
                 stale = [topic for topic, run in found.items() if run != station.run and not station.retains(topic)]
@@ -130,4 +150,20 @@ async def _fit(station: Station, thread: AnalysisThread, worker: FitWorker, sign
                 rest = _REST_AT_FULL_SPEED if station.at_full_speed else _REST
                 worker.rest_until_s = time.monotonic() + rest * (time.monotonic() - began_s)
                 station.accept(await thread.run(partial(analyst.end_fit, channel, job, solutions, time.monotonic())))
+                signals.link.set()
+
+
+async def _survey(station: Station, thread: AnalysisThread, worker: _SurveyWorker, signals: _Signals) -> None:
+    while True:
+        await signals.surveys.wait()
+        signals.surveys.clear()
+        async with worker.turn:
+            now_s, analyst, ended = time.monotonic(), station.analyst, station.has_stopped
+            if not analyst or (not ended and now_s < worker.rest_until_s):
+                continue
+            only_needed = station.at_full_speed and not ended  # the data then need the cores
+            if chosen := await thread.run(partial(analyst.next_survey, now_s, ended=ended, only_needed=only_needed)):
+                channel, job = chosen
+                solutions = await (thread.run(job.run) if job.is_quick else worker.run(job))
+                station.accept(await thread.run(partial(analyst.end_survey, channel, job, solutions, time.monotonic())))
                 signals.link.set()

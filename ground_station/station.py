@@ -75,6 +75,11 @@ class Station:
         return self._receiver.spacecraft is not None and self._receiver.spacecraft.speed is None
 
     @property
+    def has_stopped(self) -> bool:
+        """The spacecraft's clock has, and all that it made is analysed."""
+        return self._receiver.is_complete and self._standing.is_analysed
+
+    @property
     def needs_a_fit(self) -> bool:
         return self._standing.progress.needs_a_fit
 

@@ -57,6 +57,12 @@ class Topics:
     def anomaly(self, gyro: int) -> str:
         return self.under(f"gyro{gyro}/anomaly")
 
+    def polhode(self, gyro: int) -> str:
+        return self.under(f"gyro{gyro}/polhode")
+
+    def flux(self, gyro: int) -> str:
+        return self.under(f"gyro{gyro}/flux")
+
     def history(self, gyro: int) -> str:
         return self.under(f"gyro{gyro}/history")
 
@@ -111,6 +117,8 @@ ROUTES = {
     "estimate": Route("{gyro}/estimate/{stage}", messages.Estimate, "ground station", True),
     "spin": Route("{gyro}/spin", messages.Spin, "ground station", True),
     "anomaly": Route("{gyro}/anomaly", messages.Anomaly, "ground station", False),
+    "polhode": Route("{gyro}/polhode", messages.MeasuredPolhode, "ground station", True),
+    "flux": Route("{gyro}/flux", messages.FluxMap, "ground station", True),
     "history": Route("{gyro}/history", messages.History, "ground station", True),
     "event": Route("event", messages.Event, "ground station", False),
     "acknowledgement": Route("uplink/ack", messages.Acknowledgement, "ground station", False),

@@ -113,6 +113,9 @@ class EphemerisSettings(Settings):
     enabled: bool = True
     frequency_error_hz: float = Field(1e-8, ge=-5e-7, le=5e-7)
     frequency_sigma_hz: float = Field(1e-8, ge=0, le=1e-5)
+    q2_error: float = Field(0.0, ge=-0.9, le=0.9)
+    gamma_min_error_deg: float = Field(0.0, ge=-60, le=60)
+    phase_error_cycles: float = Field(0.0, ge=-1, le=1)
     renewal_hours: float = Field(24.0, ge=0.1, le=1e6)
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from protocol.errors import GpbError
-from protocol.instrument import SAMPLE_RATE_HZ
+from protocol.instrument import SAMPLE_RATE_HZ, Floats
 from protocol.messages import Ephemeris, Kind, Stage
 from protocol.packets import Frame, Header, Snapshot
 from protocol.packets.layout import Item
@@ -18,8 +18,10 @@ from spacecraft_sim.onboard.fft import onboard_fft
 from spacecraft_sim.onboard.schedule import Renewals, Schedule
 from spacecraft_sim.physics.readout import Readout
 from spacecraft_sim.physics.rotor import Rotor
-from spacecraft_sim.physics.truth import rates_per_s, true_frequency_hz, waveform_change
+from spacecraft_sim.physics.truth import rates_per_s, scale_factor, true_frequency_hz, waveform_change
 from spacecraft_sim.scenario import Scenario
+
+_MOST_STATED_Q2, _MOST_STATED_GAMMA_RAD = 0.99, 1.56  # a wrong ephemeris must still be a valid message
 
 
 def samples_in(hours: float) -> int:
@@ -91,6 +93,7 @@ class Simulator:
         time_s = self.start_sample("ephemeris", index) / SAMPLE_RATE_HZ
         now = rotor.rigid_equivalent(time_s)
         _, polhode_rate, gamma_rate = rates_per_s(rotor, time_s)
+        gamma_min_rad = now.gamma_min_rad + math.radians(settings.gamma_min_error_deg)
         return Ephemeris(
             craft=self.craft,
             run=self.run,
@@ -100,15 +103,20 @@ class Simulator:
             frequency_hz=now.polhode_frequency_hz + settings.frequency_error_hz,
             frequency_sigma_hz=settings.frequency_sigma_hz,
             frequency_rate_hz_per_s=polhode_rate,
-            phase_cycles=now.polhode_phase_cycles % 1,
-            q2=self.gyros[gyro].q2,
-            gamma_min_rad=now.gamma_min_rad,
+            phase_cycles=(now.polhode_phase_cycles + settings.phase_error_cycles) % 1,
+            q2=min(max(self.gyros[gyro].q2 + settings.q2_error, 0), _MOST_STATED_Q2),
+            gamma_min_rad=min(max(gamma_min_rad, 0), _MOST_STATED_GAMMA_RAD),
             gamma_min_rate_rad_per_s=gamma_rate,
         )
 
     def true_frequency_hz(self, gyro: int, stage: Stage, time_s: float) -> float:
         """The frequency that `stage` measures, free of noise."""
         return true_frequency_hz(self.readout(gyro).waveform, stage, time_s)
+
+    def true_scale_factor(self, gyro: int, time_s: Floats) -> Floats:
+        """The trapped flux's scale factor in V/rad, with the readout's gain at each time."""
+        readout = self.readout(gyro)
+        return np.multiply(scale_factor(readout.waveform, time_s), [readout.gain(at_s) for at_s in time_s.tolist()])
 
     def events(self, gyro: int, until_s: float) -> list[Event]:
         """Those that hit this gyroscope, in order, up to and including `until_s`."""

@@ -47,6 +47,39 @@ def test_independent_simulations(name):
         assert abs(decay_error) < decay_limit_hz_per_s
 
 
+@pytest.mark.parametrize("name", LIMITS)
+def test_the_polhode_and_the_scale_factor_with_no_ephemeris(name, tmp_path):
+    truth, slopes = (json.loads((FOLDER / file).read_text()) for file in ("truth.json", "scale_factor.json"))
+    with np.load(FOLDER / f"{name}.npz") as saved:
+        np.savez(tmp_path / "bare.npz", **{key: saved[key] for key in saved if not key.startswith("polhode")})
+    estimates = {e["stage"]: e for e in analyze(tmp_path / "bare.npz", "--findings", tmp_path / "findings.json")}
+    findings, truth, fit = strict_json((tmp_path / "findings.json").read_text()), truth[name], estimates["nelder_mead"]
+    polhode, track, end_s = findings["polhode"], findings["flux"]["scale_factor"], findings["polhode"]["time_s"]
+    assert (polhode["quality"], findings["flux"]["quality"], fit["polhode_source"]) == ("ok", "ok", "measured")
+
+    # The truth is stated at 0 s, so the measured rates carry our values back to it.
+    laps = (polhode["frequency_hz"] - polhode["frequency_rate_hz_per_s"] * end_s / 2) * end_s
+    phase_deg = 360 * ((polhode["phase_cycles"] - laps - truth["polhode_phase_cycles_at_0_s"] + 0.25) % 0.5 - 0.25)
+    gamma_deg = np.degrees(polhode["gamma_min_rad"] - polhode["gamma_min_rate_rad_per_s"] * end_s)
+    q2_error, gamma_error_deg = polhode["q2"] - truth["q2"], gamma_deg - truth["gamma_min_deg_at_0_s"]
+    true = np.array(slopes[name])
+    ours = np.interp(
+        slopes["time_step_s"] * np.arange(len(true)), track["time_s"], track["volts_per_rad"], right=np.nan
+    )
+    true, ours = true[np.isfinite(ours)], ours[np.isfinite(ours)]
+    share = np.linalg.norm(ours * np.sign(ours @ true) - true) / np.linalg.norm(true)
+    time_s, true_hz = np.array([(float(t), hz) for t, hz in truth["frequency_hz_at_s"].items()]).T
+    error_hz = fit["frequency_hz"] - np.interp(fit["time_s"], time_s, true_hz)
+    print(
+        name, f"Q² {q2_error:.1g}, γ {gamma_error_deg:.1g}°, phase {phase_deg:.1g}°, C {share:.2%}, {error_hz:.2g} Hz"
+    )
+    assert abs(q2_error) < 3e-4
+    assert abs(gamma_error_deg) < 0.02
+    assert abs(phase_deg) < 0.1
+    assert share < 0.03
+    assert (fit["quality"], abs(error_hz) < 10e-9) == ("ok", True)
+
+
 # The limit on `coherent`'s frequency in Hz, and each anomaly's kind, time and size, which truth.json gives in words.
 DISTURBED = {
     "spin_step": (1e-9, [("gain_step", 30_000, 0.01), ("frequency_step", 64_800, 50e-9)]),

@@ -13,8 +13,10 @@ from rich.console import Console
 
 from gpb.display.anomalies import anomaly_line
 from gpb.display.progress import progress_bar
+from gpb.display.rotor import flux_line, polhode_line
 from gpb.display.tables import estimate_line, estimates_table
 from gpb.report import figures as report
+from gpb.report.rotor import rotor_figures
 from gpb.report.tracks import Tracks
 from gpb.runtime.files import replacing
 from gpb.signals.binary import read_npy, read_wav
@@ -25,7 +27,7 @@ from ground_station.analysis.failures import Failure
 from ground_station.offline import analyse, pipeline_for
 from protocol.errors import GpbError
 from protocol.instrument import DAY_S, SAMPLE_RATE_HZ, Floats
-from protocol.messages import STAGES, Anomaly, Estimate, Stage
+from protocol.messages import STAGES, Anomaly, Estimate, FluxMap, MeasuredPolhode, Stage
 from protocol.recording import load_recording
 
 _MOST_REFITS = 120
@@ -90,7 +92,7 @@ def _analyze_recording(request: Request) -> None:
             failures.update(pipeline.failures)
             progress(done)
 
-        estimates = analyse(recording, pipeline, refit_hours=refit_hours, progress=after_each_hour)
+        estimates = analyse(recording, pipeline, refit_hours=refit_hours, survey=True, progress=after_each_hour)
         latest = _print_as_they_come(request, estimates, tracks)
     if not latest:
         _raise_if_failed(request, failures)
@@ -99,21 +101,31 @@ def _analyze_recording(request: Request) -> None:
         raise GpbError(f"{request.path}: no tone near {request.near_hz:g} Hz; the spin is at {found_hz:.3f} Hz")
     _print_last(request, latest)
     anomalies = sorted(pipeline.anomalies.by_id.values(), key=lambda anomaly: anomaly.latest_s)
-    for anomaly in anomalies:
-        print(anomaly_line(anomaly), file=sys.stderr if request.json else sys.stdout)
+    polhode = next((message for message in pipeline.news if isinstance(message, MeasuredPolhode)), None)
+    flux = next((message for message in pipeline.news if isinstance(message, FluxMap)), None)
+    lines = [anomaly_line(anomaly) for anomaly in anomalies]
+    if polhode and flux and recording.snapshots:
+        lines += [polhode_line(polhode), *([flux_line(flux)] if flux.volts else [])]
+    for line in lines:
+        print(line, file=sys.stderr if request.json else sys.stdout)
     if request.findings:
-        _write_findings(request.findings, anomalies)
-    if recording.snapshots and not recording.ephemerides:
-        _note("no nelder_mead: the recording has no ephemeris")
+        _write_findings(request.findings, anomalies, polhode, flux)
     if request.report:
+        rotor = rotor_figures(polhode, flux) if polhode and flux else []
         report.write_recording_report(
-            request.report, request.path.name, recording, tracks, latest, pipeline.solutions, anomalies
+            request.report, request.path.name, recording, tracks, latest, pipeline.solutions, anomalies, rotor
         )
     _raise_if_failed(request, failures)
 
 
-def _write_findings(path: Path, anomalies: list[Anomaly]) -> None:
-    findings = {"anomalies": [anomaly.model_dump() for anomaly in anomalies], "polhode": None, "flux": None}
+def _write_findings(
+    path: Path, anomalies: list[Anomaly], polhode: MeasuredPolhode | None, flux: FluxMap | None
+) -> None:
+    findings = {
+        "anomalies": [anomaly.model_dump() for anomaly in anomalies],
+        "polhode": polhode.model_dump() if polhode else None,
+        "flux": flux.model_dump() if flux else None,
+    }
     with replacing(path) as partial:
         partial.write_text(json.dumps(findings, indent=1) + "\n", encoding="utf-8")
 

@@ -63,7 +63,12 @@ StartHours = Annotated[
 ]
 Seed = Annotated[int, option("seed", "Draws the fluxons, phases, noise and snapshot schedule.", min=0)]
 Scenario = Annotated[
-    str, option("scenario", "default, eventful, flight, no_window, rough_link, or a TOML file.", metavar="NAME|FILE")
+    str,
+    option(
+        "scenario",
+        "default, eventful, flight, no_ephemeris, no_window, rough_link, or a TOML file.",
+        metavar="NAME|FILE",
+    ),
 ]
 Speed = Annotated[str, option("speed", "Multiples of real time, or as fast as the ground keeps up.", metavar="X|max")]
 Json = Annotated[bool, option("json", "Print estimate messages, one a line, and nothing else.")]

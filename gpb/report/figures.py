@@ -27,6 +27,7 @@ def write_recording_report(
     latest: list[Estimate],
     solutions: Solutions,
     anomalies: list[Anomaly],
+    rotor: list[Figure],
 ) -> None:
     end_s = max(estimate.time_s for estimate in latest)
     reference_hz = round(min(latest, key=lambda estimate: estimate.frequency_sigma_hz).frequency_hz, 4)
@@ -63,11 +64,12 @@ def write_recording_report(
         ),
         _spin_down(tracks, reference_hz, offset, end_s, anomalies),
     ]
+    figures += rotor
     for stage in FIT_STAGES:
         figures += own_figures(solutions.done.get(stage))
     windows = ", then ".join(dict.fromkeys(frame.window for frame in recording.frames)) or recording.window
     summary = f"{len(recording.frames)} frames (window: {windows}) and {len(recording.snapshots)} snapshots."
-    missing = [] if solutions.nelder_mead else ["There is no J2 surface, which needs snapshots and an ephemeris."]
+    missing = [] if recording.snapshots else ["There is no J2 surface and no flux map, which need snapshots."]
     write_page(path, name, [summary, *missing, *(f"Found: a {anomaly_line(a)}." for a in anomalies)], latest, figures)
 
 

@@ -54,6 +54,7 @@ def write_page(path: Path, name: str, notes: list[str], latest: list[Estimate], 
                 "title": {"text": figure.y_title},
                 "type": "log" if figure.log_y else "linear",
                 "exponentformat": "power",
+                "scaleanchor": "x" if figure.same_scales else None,
             },
         }
         layout |= _marks(figure)

@@ -19,6 +19,7 @@ class Figure(NamedTuple):
     y_title: str
     log_y: bool = False
     marks: Sequence[tuple[float, float, str]] = ()  # spans of x, each with a label
+    same_scales: bool = False
 
 
 def colour_of(stage: Stage) -> str:

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from ground_station.analysis.channel import Channel
 from ground_station.analysis.failures import Failure
 from ground_station.analysis.findings import Findings, Holdings, Progress
-from ground_station.analysis.fitting import FitJob, Solutions
+from ground_station.analysis.fitting import FitJob, Solutions, SurveyJob
 from ground_station.archive.database import Archive
 from ground_station.archive.rows import RunKey
 from protocol.instrument import SAMPLE_RATE_HZ
@@ -62,6 +62,22 @@ class Analyst:
             channel.end_fit(job, solutions, findings, now_s)
         return self._sign(findings)
 
+    def next_survey(self, now_s: float, *, ended: bool, only_needed: bool) -> tuple[Channel, SurveyJob] | None:
+        """The survey that has waited longest, among those that a fit needs if there are any."""
+        waiting = [c for c in self._channels.values() if c.wants_survey(now_s, ended=ended)]
+        waiting = [c for c in waiting if c.surveyor.is_needed] or ([] if only_needed else waiting)
+        if not waiting:
+            return None
+        channel = min(waiting, key=lambda channel: (channel.surveyor.begun_at_s, channel.gyro))
+        job = channel.surveyor.begin(now_s, afresh=ended)
+        return (channel, job) if job else None
+
+    def end_survey(self, channel: Channel, job: SurveyJob, solutions: Solutions, now_s: float) -> Findings:
+        findings = Findings(self)
+        if channel is self._channels.get(channel.gyro):
+            channel.surveyor.end(job, solutions, findings, now_s)
+        return self._sign(findings)
+
     @contextmanager
     def _guarded(self, gyro: int, now_s: float) -> Iterator[None]:
         """A fault outside the stages costs one gyroscope's channel, until it is built again."""
@@ -90,6 +106,7 @@ class Analyst:
         findings.progress = Progress(
             analysed={stream: indices for channel in channels for stream, indices in channel.backlog.analysed.items()},
             fitted=not self._broken and all(channel.fitted for channel in channels),
+            lacks_last_survey=any(c.surveyor.is_needed and c.surveyor.lacks_last for c in channels),
             alarms=tuple(alarm for channel in channels for alarm in channel.pipeline.alarms.active()),
             failures=tuple(
                 StageFailure(gyro=g, stage=stage, cause=f.cause) for (g, stage), f in self._failures().items()

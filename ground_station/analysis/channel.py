@@ -6,7 +6,9 @@ from ground_station.analysis.backlog import Backlog
 from ground_station.analysis.findings import Findings, Holdings
 from ground_station.analysis.fitting import FitJob, Solutions
 from ground_station.analysis.pipeline import Pipeline
+from ground_station.analysis.retry import Retry
 from ground_station.analysis.stages import fit_stages
+from ground_station.analysis.surveyor import Surveyor
 from ground_station.archive.database import Archive
 from ground_station.archive.rows import RunKey
 from protocol.instrument import SAMPLE_RATE_HZ
@@ -15,8 +17,6 @@ from protocol.packets import Packet
 
 _REFIT_SAMPLES = 30 * SAMPLE_RATE_HZ  # a little under the interval between snapshots
 _MOST_UNFITTED_SAMPLES = 16 * 3600 * SAMPLE_RATE_HZ  # leaves each step some hours on both sides in one of the fits
-# After a failed fit. The wait doubles, so that one that always fails does not keep the worker from the others.
-_FIRST_RETRY_S, _LAST_RETRY_S = 2.0, 120.0
 
 
 class Channel:
@@ -33,8 +33,7 @@ class Channel:
         self._newest_recalled: dict[str, Packet] = {}
         self._fitted_revision, self._fitted_sample, self._fitted_afresh = 0, -_REFIT_SAMPLES, True
         self._fits_run = holdings.fits_run
-        self._retry_at_s: float | None = None
-        self._retry_wait_s = _FIRST_RETRY_S
+        self._retry, self.surveyor = Retry(), Surveyor(self.pipeline)
         self.fitted_at_s = -math.inf
 
     @property
@@ -54,6 +53,8 @@ class Channel:
     @property
     def fitted(self) -> bool:
         if self._recalling or any(self.backlog.to_check.values()) or self.pipeline.failures:
+            return False
+        if self.surveyor.is_needed and self.surveyor.is_due:
             return False
         return self.pipeline.newest_sample < 0 or self._has_final_fit
 
@@ -78,7 +79,7 @@ class Channel:
     def wants_fit(self, now_s: float, *, quiet: bool) -> bool:
         if self._recalling or self.pipeline.newest_sample < 0:
             return False
-        if self._retry_at_s is not None and now_s >= self._retry_at_s:
+        if self._retry.is_due(now_s):
             return True
         if quiet:
             return not self._has_final_fit
@@ -92,11 +93,12 @@ class Channel:
         self._fitted_revision, self._fitted_afresh = job.revision, job.previous is None
         findings.estimates += self.pipeline.accept(solutions)
         findings.news += self.pipeline.news
-        if any(stage.name in self.pipeline.failures for stage in fit_stages()):
-            self._retry_at_s = now_s + self._retry_wait_s
-            self._retry_wait_s = min(2 * self._retry_wait_s, _LAST_RETRY_S)
-        else:
-            self._retry_at_s, self._retry_wait_s = None, _FIRST_RETRY_S
+        self._retry.ended(now_s, failed=any(stage.name in self.pipeline.failures for stage in fit_stages()))
+        self.surveyor.follow(job, self._fitted_sample)
+
+    def wants_survey(self, now_s: float, *, ended: bool) -> bool:
+        """The last one starts afresh from the last fit, and so matches `gpb analyze`."""
+        return (not ended or self._has_final_fit) and self.surveyor.wants(now_s, last=ended)
 
     @property
     def _has_final_fit(self) -> bool:

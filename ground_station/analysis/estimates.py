@@ -1,14 +1,19 @@
 """From what a stage returns to messages."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from typing import Any
 
+import numpy as np
+
+from ground_station.estimators.flux.survey import Survey
 from ground_station.estimators.results import Change, Fit, Points
-from protocol.instrument import YEAR_S, utc
-from protocol.messages import Anomaly, Estimate, Spin, Stage
+from protocol.instrument import YEAR_S, Floats, utc
+from protocol.messages import Anomaly, Estimate, FluxMap, MeasuredPolhode, ScaleFactor, Spin, Stage
 
 _CLEAR_DECAY_SIGMAS = 2  # a decay that may be zero has no characteristic time
+_FINEST_V = 1e-9
 
 
 @dataclass(frozen=True)
@@ -44,34 +49,49 @@ class Author:
             size_sigma=change.size_sigma,
         )
 
+    def polhode(self, survey: Survey, disagreement: str | None) -> MeasuredPolhode:
+        values = asdict(survey.shape) if survey.shape else {"time_s": survey.time_s}
+        return MeasuredPolhode(**self._judged(survey.reason), **values, ephemeris_disagreement=disagreement)
+
+    def flux(self, survey: Survey) -> FluxMap:
+        heading = self._judged(survey.reason or survey.pattern_reason) | {"time_s": survey.time_s}
+        if not (pattern := survey.pattern):
+            return FluxMap(**heading)
+        volts, sigma_volts = _rounded(pattern.volts, pattern.sigma_volts)
+        slope, sigma = _rounded(pattern.volts_per_rad, pattern.sigma_volts_per_rad)
+        return FluxMap(
+            **heading,
+            latitude_rad=pattern.latitude_rad.tolist(),
+            longitude_rad=pattern.longitude_rad.tolist(),
+            volts=volts,
+            sigma_volts=sigma_volts,
+            scale_factor=ScaleFactor(time_s=pattern.time_s.tolist(), volts_per_rad=slope, sigma_volts_per_rad=sigma),
+        )
+
     def spins(self, points: Points) -> list[Spin]:
         return [self.spin(*row) for row in _rows(points)]
 
     def spin(self, time_s: float, frequency_hz: float, sigma_hz: float, reason: str | None) -> Spin:
         return Spin(
-            craft=self.craft,
-            run=self.run,
-            gyro=self.gyro,
+            **self._judged(reason),
             time_s=time_s,
             time_utc=utc(time_s),
             frequency_hz=frequency_hz,
             frequency_sigma_hz=sigma_hz,
-            quality="provisional" if reason else "ok",
-            reason=reason,
         )
 
     def _estimate(self, stage: Stage, time_s: float, reason: str | None, **values: Any) -> Estimate:
-        return Estimate(
-            craft=self.craft,
-            run=self.run,
-            gyro=self.gyro,
-            stage=stage,
-            time_s=time_s,
-            time_utc=utc(time_s),
-            quality="provisional" if reason else "ok",
-            reason=reason,
-            **values,
-        )
+        return Estimate(**self._judged(reason), stage=stage, time_s=time_s, time_utc=utc(time_s), **values)
+
+    def _judged(self, reason: str | None) -> dict[str, Any]:
+        quality = "provisional" if reason else "ok"
+        return {"craft": self.craft, "run": self.run, "gyro": self.gyro, "quality": quality, "reason": reason}
+
+
+def _rounded(values: Floats, sigmas: Floats) -> tuple[Any, Any]:
+    """As lists, to the second figure of the least sigma. That keeps the message a third of the size."""
+    decimals = 1 - math.floor(math.log10(max(float(sigmas.min()), _FINEST_V)))
+    return np.round(values, decimals).tolist(), np.round(sigmas, decimals).tolist()
 
 
 def _rows(points: Points) -> Iterator[tuple[float, float, float, str | None]]:

@@ -2,12 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import TypeAlias
 
 from ground_station.archive.rows import Damage
 from protocol.link.index_set import IndexSet
-from protocol.messages import ActiveAlarm, Anomaly, Estimate, Event, Spin, StageFailure
+from protocol.messages import ActiveAlarm, Anomaly, Estimate, Event, FluxMap, MeasuredPolhode, Spin, StageFailure
 from protocol.packets import Packet
 from protocol.streams import Stream
+
+News: TypeAlias = Spin | Anomaly | MeasuredPolhode | FluxMap
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,7 @@ class Progress:
 
     analysed: Mapping[Stream, IndexSet] = field(default_factory=dict)
     fitted: bool = True  # the fits are those that `gpb analyze` would give for all that is analysed
+    lacks_last_survey: bool = False  # if the run ends here, a fit with no ephemeris is not yet final
     alarms: tuple[ActiveAlarm, ...] = ()
     failures: tuple[StageFailure, ...] = ()
     newest_s: float = 0.0  # how far the slowest gyroscope with a backlog has got; infinite if none has one
@@ -41,7 +45,7 @@ class Findings:
     packets: list[Packet] = field(default_factory=list)
     estimates: list[Estimate] = field(default_factory=list)
     recalled: list[Estimate] = field(default_factory=list)  # made again after a restart, and published before it
-    news: list[Spin | Anomaly] = field(default_factory=list)
+    news: list[News] = field(default_factory=list)
     events: list[Event] = field(default_factory=list)
     damage: list[Damage] = field(default_factory=list)
     progress: Progress = field(default_factory=Progress)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,22 +13,24 @@ from ground_station.analysis.anomalies import AnomalyBook
 from ground_station.analysis.day import Day
 from ground_station.analysis.estimates import Author
 from ground_station.analysis.failures import Failure
-from ground_station.analysis.fitting import FitJob, Solutions
+from ground_station.analysis.findings import News
+from ground_station.analysis.fitting import SURVEY, FitJob, Solutions, SurveyJob
 from ground_station.analysis.live_spin import LiveSpin
 from ground_station.analysis.stages import READERS, fit_stages, stretch_stages
 from ground_station.analysis.timeline import Timeline
 from ground_station.estimators.coherent.outcome import Timing
+from ground_station.estimators.flux.survey import Survey
 from ground_station.estimators.stretches.harmonics import Harmonics
 from ground_station.estimators.stretches.readings import Readings
 from protocol.instrument import SAMPLE_RATE_HZ
-from protocol.messages import STAGES, Anomaly, Estimate, Event, Kind, Polhode, Spin, Stage
+from protocol.messages import STAGES, Anomaly, Estimate, Event, Kind, Polhode, Stage
 from protocol.packets import Packet
 
 
 class Pipeline:
     """A stage that raises does not stop the others. It is in `failures` until a later run of it is done.
 
-    `news` holds the spins and anomalies that the last `add` or `accept` brought.
+    `news` holds the spins, anomalies, polhode and flux that the last `add` or `accept` brought.
     """
 
     def __init__(self, craft: str, run: str, gyro: int | None, near_hz: float | None = None) -> None:
@@ -38,8 +41,9 @@ class Pipeline:
         self.latest: dict[Stage, Estimate] = {}
         self.failures: dict[str, Failure] = {}
         self.solutions = Solutions()
+        self._survey: Survey | None = None
         self.anomalies = AnomalyBook(self._author)
-        self.news: list[Spin | Anomaly] = []
+        self.news: list[News] = []
         self._spin = LiveSpin(self._author)
         self.revision = 0  # rises with every new input
         self._ephemerides: dict[float, Polhode] = {}
@@ -76,8 +80,14 @@ class Pipeline:
 
     def fit_job(self, *, afresh: bool) -> FitJob:
         """The long fits over the sliding day, from the last result or `afresh`. Needs at least one packet."""
-        day = Day(self.frames.day(), self.snapshots.day(), self._ephemeris())
+        day = Day(self.frames.day(), self.snapshots.day(), self._ephemeris(), self._survey)
         return FitJob(self.revision, day, None if afresh else self.solutions.without_plots())
+
+    def survey_job(self, fitted: FitJob, *, afresh: bool) -> SurveyJob | None:
+        """The polhode and the flux, on the day of the last job that was accepted. None if that gave no coherent fit."""
+        if not self.solutions.coherent or "coherent" in self.failures:
+            return None
+        return SurveyJob(replace(fitted.day, survey=self._survey), self.solutions.without_plots(), afresh)
 
     def accept(self, solutions: Solutions) -> list[Estimate]:
         self.failures |= solutions.failed.items()
@@ -91,6 +101,10 @@ class Pipeline:
                     self._follow_lock(estimates[-1])
         if solutions.coherent and "coherent" not in self.failures:
             self._follow_timing(solutions.timing)
+        if survey := solutions.survey:
+            with self._stage(SURVEY):
+                self.news += [self._author.polhode(survey, solutions.disagreement), self._author.flux(survey)]
+                self._survey = replace(survey, pattern=None)
         return estimates
 
     def resume(self, fits: Sequence[Estimate], last_events: Sequence[Event], anomalies: Sequence[Anomaly]) -> None:

@@ -60,6 +60,7 @@ class FitStage:
     # From the day, its own last solution, and those of the stages above it. None if it has nothing new to say.
     run: Callable[[Day, Any, Mapping[Stage, Any]], Solution | None]
     plots: str  # the solution's field that only the report needs, which stays out of the worker's pipe
+    uses_polhode: bool = False  # if so, it runs again after each survey
 
 
 def _each_stretch(harmonics: Harmonics, new: Bools) -> Points:
@@ -76,17 +77,21 @@ def _coherent(day: Day, previous: CoherentSolution | None, _: Mapping[Stage, Any
 
 
 def _nelder_mead(day: Day, previous: SimplexSolution | None, done: Mapping[Stage, Any]) -> SimplexSolution | None:
-    if not day.ephemeris:
+    if not (polhode := day.polhode):
         return None
     timing = done["coherent"].timing if done.get("coherent") else None
     # Between bursts it has no new data, but the timing model may yet find a step inside its batch.
-    inputs = (zlib.crc32(day.snapshot_readings["start_sample"].tobytes()), day.ephemeris, _kinds_found(timing))
+    batch = zlib.crc32(day.snapshot_readings["start_sample"].tobytes())
+    inputs = (batch, repr(polhode), day.disagreement, _kinds_found(timing))
     if previous and previous.inputs == inputs and not _is_overtaken(previous.fit, timing):
         return None
     misfit = done["coherent"].misfit if done.get("coherent") else None
     # Its day ends with the last snapshot, so a gap in the bursts does not wear it down.
-    solution = nelder_mead(day.frames, day.snapshots, day.ephemeris, timing, misfit)
-    return solution and replace(solution, inputs=inputs)
+    if not (solution := nelder_mead(day.frames, day.snapshots, polhode, timing, misfit)):
+        return None
+    reason = day.disagreement or solution.fit.reason
+    fit = replace(solution.fit, reason=reason, polhode_source="ephemeris" if day.ephemeris else "measured")
+    return replace(solution, fit=fit, inputs=inputs)
 
 
 def _is_overtaken(fit: Fit, timing: Timing | None) -> bool:
@@ -109,7 +114,7 @@ STAGES: list[StretchStage | FitStage] = [
     StretchStage("phase_difference", "frame", _each_pair),
     StretchStage("snapshot_fit", "snapshot", _each_stretch),
     FitStage("coherent", _coherent, "residuals"),
-    FitStage("nelder_mead", _nelder_mead, "search"),
+    FitStage("nelder_mead", _nelder_mead, "search", uses_polhode=True),
 ]
 
 

@@ -15,15 +15,18 @@ import time
 from typing import Self
 
 from ground_station.analysis.failures import Failure
-from ground_station.analysis.fitting import FitJob, Solutions
+from ground_station.analysis.fitting import FitJob, Solutions, SurveyJob
 from ground_station.threads import ONE_THREAD
 
 log = logging.getLogger(__name__)
 
+Job = FitJob | SurveyJob
+
 _BEAT_S = 1.0  # a worker at work says so this often
 SILENCE_LIMIT_S = 15.0  # well past the time that it takes to start on a busy machine
 TIME_LIMIT_S = 180.0  # a day's fits take a few seconds
-_LOW_PRIORITY = 10
+_LOW_PRIORITY, _LOWER_PRIORITY = 10, 14
+_PATIENCE_IN_BACKGROUND = 8  # on a busy machine such a worker gets a thirtieth of a core
 
 
 class _Stalled(Exception):
@@ -31,7 +34,11 @@ class _Stalled(Exception):
 
 
 class FitWorker:
-    def __init__(self) -> None:
+    def __init__(self, *, background: bool = False) -> None:
+        """One in the `background` gives way to the other, and is allowed more time."""
+        self._priority, self._patience = (
+            (_LOWER_PRIORITY, _PATIENCE_IN_BACKGROUND) if background else (_LOW_PRIORITY, 1)
+        )
         self._process = self._start()
         self._heard_s = 0.0
         # Held while a job is chosen and run, so that each job is made from the newest data.
@@ -44,7 +51,7 @@ class FitWorker:
     def __exit__(self, *_: object) -> None:
         self._stop()
 
-    async def run(self, job: FitJob) -> Solutions:
+    async def run(self, job: Job) -> Solutions:
         """A worker that stalls or dies is replaced. One death is forgiven, since it may have come before the job."""
         for _ in range(2):
             try:
@@ -56,20 +63,21 @@ class FitWorker:
                 self._replace("the fit worker died")
         return job.failing(Failure("the fit worker died twice"))
 
-    async def _within_limits(self, job: FitJob) -> Solutions:
+    async def _within_limits(self, job: Job) -> Solutions:
         began_s = self._heard_s = time.monotonic()
+        silence_s, limit_s = self._patience * SILENCE_LIMIT_S, self._patience * TIME_LIMIT_S
         exchange = asyncio.ensure_future(asyncio.to_thread(self._exchange, self._process, job))
         try:
             while not (await asyncio.wait([exchange], timeout=_BEAT_S))[0]:
-                if time.monotonic() - self._heard_s > SILENCE_LIMIT_S:
-                    raise _Stalled(f"the fit worker was silent for {SILENCE_LIMIT_S:g} s")
-                if time.monotonic() - began_s > TIME_LIMIT_S:
-                    raise _Stalled(f"the fits took more than {TIME_LIMIT_S:g} s")
+                if time.monotonic() - self._heard_s > silence_s:
+                    raise _Stalled(f"the fit worker was silent for {silence_s:g} s")
+                if time.monotonic() - began_s > limit_s:
+                    raise _Stalled(f"the fits took more than {limit_s:g} s")
             return exchange.result()
         finally:
             exchange.cancel()  # its thread ends when the process does
 
-    def _exchange(self, process: "subprocess.Popen[bytes]", job: FitJob) -> Solutions:
+    def _exchange(self, process: "subprocess.Popen[bytes]", job: Job) -> Solutions:
         assert process.stdin
         assert process.stdout
         pickle.dump(job, process.stdin, pickle.HIGHEST_PROTOCOL)
@@ -83,10 +91,9 @@ class FitWorker:
         self._stop()
         self._process = self._start()
 
-    @staticmethod
-    def _start() -> "subprocess.Popen[bytes]":
+    def _start(self) -> "subprocess.Popen[bytes]":
         return subprocess.Popen(
-            [sys.executable, "-P", "-m", __name__],
+            [sys.executable, "-P", "-m", __name__, str(self._priority)],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | ONE_THREAD,
@@ -102,7 +109,7 @@ class FitWorker:
 
 def _serve() -> None:
     if sys.platform != "win32":
-        os.nice(_LOW_PRIORITY)
+        os.nice(int(sys.argv[1]))
     while True:
         job, done = pickle.load(sys.stdin.buffer), threading.Event()
         heart = threading.Thread(target=_beat, args=(done,), daemon=True)

@@ -6,7 +6,7 @@ count where the data say little: where two tones overlap, in the first few stret
 
 import numpy as np
 
-from protocol.instrument import LOW_PASS_HZ, Floats, Ints
+from protocol.instrument import LOW_PASS_HZ, Complexes, Floats, Ints
 
 RADIUS_RATIO = 0.975  # η, the rotor's radius over the pick-up loop's; degree l of the flux falls as ηˡ
 
@@ -24,6 +24,12 @@ SPIN_BAND_HZ = (29.0, 201.0)  # 30 to 200 Hz, with room for the roll and the dec
 def low_pass_loss(frequency_hz: Floats) -> Floats:
     """Input over output of a second-order Butterworth filter, √(1 + (f/f_c)⁴)."""
     return np.hypot(1, (frequency_hz / LOW_PASS_HZ) ** 2)
+
+
+def low_pass_response(frequency_hz: Floats) -> Complexes:
+    """Output over input of the same filter, with its phase."""
+    ratio = frequency_hz / LOW_PASS_HZ
+    return np.asarray(1 / (1 - ratio**2 + 1j * np.sqrt(2) * ratio), complex)
 
 
 def odd_harmonics_over_noise(n: Ints, spin_hz: float) -> Floats:

@@ -12,15 +12,18 @@ class RigidPolhode:
     """With α² = Q²/(1 − Q²), k² = α² tan²γ_min and τ = 4K(k²)p, the momentum in the body frame is
 
     ℓ = (sin γ_min cn τ, sin γ_min √(1 + α²) sn τ, cos γ_min dn τ).
+
+    For a damped rotor, γ_min may have a value for each phase that will be asked for.
     """
 
-    def __init__(self, q2: float, gamma_min_rad: float) -> None:
+    def __init__(self, q2: float, gamma_min_rad: float | Floats) -> None:
         self._alpha2 = q2 / (1 - q2)
-        self._k2 = self._alpha2 * math.tan(gamma_min_rad) ** 2
-        if self._k2 >= 1:
+        self._k2 = self._alpha2 * np.tan(gamma_min_rad) ** 2
+        if np.any(self._k2 >= 1):
             raise ValueError("the ephemeris describes a rotor that does not spin about I3")
-        self._sin, self._cos = math.sin(gamma_min_rad), math.cos(gamma_min_rad)
-        self.rho = float(self._extra_spin(np.ones(1), np.zeros(1))[0]) / (math.pi / 2)
+        self._sin, self._cos = np.sin(gamma_min_rad), np.cos(gamma_min_rad)
+        self.rhos = self._extra_spin(np.ones(1), np.zeros(1)) / (math.pi / 2)  # G's turns in a lap, for each γ_min
+        self.rho = float(self.rhos[0])
 
     def angles(self, phase_cycles: Floats) -> tuple[Floats, Floats, Floats]:
         """γ, φ_p (unwrapped) and G, the spin that the polhode adds (the integral of paper, eq. 2), in radians."""
@@ -31,7 +34,7 @@ class RigidPolhode:
         return (
             gamma,
             np.arctan2(across, cn) + math.pi * halves,
-            self._extra_spin(sn, cn) + math.pi * self.rho * halves,
+            self._extra_spin(sn, cn) + math.pi * self.rhos * halves,
         )
 
     def _extra_spin(self, sn: Floats, cn: Floats) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 from ground_station.estimators.stretches.causes import REASONS, NoTone
 from ground_station.estimators.stretches.harmonics import Harmonics
 from protocol.instrument import BIN_HZ, Floats
-from protocol.messages import AnomalyKind
+from protocol.messages import AnomalyKind, PolhodeSource
 
 MAX_SIGMA_HZ = 10e-9  # for a nanohertz result to be ok; three sigmas are the paper's 30 nHz
 
@@ -38,6 +38,7 @@ class Fit:
     c2_hz_per_s: float | None = None
     polhode_frequency_hz: float | None = None
     polhode_frequency_sigma_hz: float | None = None
+    polhode_source: PolhodeSource | None = None
     residual_rms_v: float | None = None
     reduced_chi2: float | None = None
 

@@ -13,7 +13,7 @@ from ground_station.publish.decoded import decoded_json
 from ground_station.publish.history import HistoryKeeper
 from ground_station.publish.retained import Dated, Retained
 from protocol.instrument import middle_time_s
-from protocol.messages import Anomaly, Estimate, History, Spin
+from protocol.messages import Anomaly, Estimate, FluxMap, History, MeasuredPolhode, Spin
 from protocol.packets import Packet
 from protocol.topics import Publication, Topics
 
@@ -33,10 +33,11 @@ class Results:
             self._histories[estimate.gyro].add(estimate)
         spins = [self._spin(message) for message in findings.news if isinstance(message, Spin)]
         anomalies = [self._anomaly(message) for message in findings.news if isinstance(message, Anomaly)]
+        rotor = [self._rotor(message) for message in findings.news if isinstance(message, MeasuredPolhode | FluxMap)]
         now_utc = datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
         decoded = [self._decoded(packet, now_utc) for packet in findings.packets]
         estimates = [self._recorded(estimate, now_utc) for estimate in findings.estimates]
-        return anomalies + self.retained.offer([*decoded, *estimates, *spins])
+        return anomalies + self.retained.offer([*decoded, *estimates, *spins, *rotor])
 
     def changed_histories(self) -> list[Publication]:
         changed = [keeper.message(*self.key, gyro) for gyro, keeper in self._histories.items() if keeper.changed]
@@ -67,6 +68,11 @@ class Results:
     def _spin(self, spin: Spin) -> Dated:
         assert spin.gyro
         return Dated(Publication(self._topics.spin(spin.gyro), spin.to_bytes()), spin.time_s)
+
+    def _rotor(self, message: MeasuredPolhode | FluxMap) -> Dated:
+        assert message.gyro
+        topic = self._topics.flux if isinstance(message, FluxMap) else self._topics.polhode
+        return Dated(Publication(topic(message.gyro), message.to_bytes(), qos=1))
 
     def _anomaly(self, anomaly: Anomaly) -> Publication:
         assert anomaly.gyro

@@ -38,7 +38,8 @@ class Standing:
         all_is_well = not self.writer.failure and not self.health.failures
         has_begun = count_packets(self.receiver.stored) > 0 or self.receiver.is_complete
         is_done = self.receiver.lacks_nothing and self.is_analysed and self.progress.fitted
-        return all_is_well and has_begun and is_done
+        awaits_the_polhode = self.receiver.is_complete and self.progress.lacks_last_survey
+        return all_is_well and has_begun and is_done and not awaits_the_polhode
 
     def status(self, now_s: float, *, online: bool) -> GroundStatus:
         receiver, spacecraft = self.receiver, self.receiver.spacecraft

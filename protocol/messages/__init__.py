@@ -24,10 +24,11 @@ from protocol.messages.base import (
 from protocol.messages.commands import Command, CommandHistory, CommandRecord, CommandResult
 from protocol.messages.delivery import Acknowledgement, Branching, StreamRanges
 from protocol.messages.ephemeris import Ephemeris, Polhode
-from protocol.messages.estimates import Anomaly, Estimate, History, Spin, Track
+from protocol.messages.estimates import Anomaly, Estimate, History, PolhodeSource, Spin, Track
+from protocol.messages.rotor import FluxMap, MeasuredPolhode, ScaleFactor
 from protocol.messages.status import ActiveAlarm, Event, GroundStatus, LinkCounters, SpacecraftStatus, StageFailure
 from protocol.messages.stretches import FrameMessage, SnapshotMessage, StretchMessage
-from protocol.messages.truth import TrueTrack, Truth
+from protocol.messages.truth import TrueScaleFactor, TrueTrack, Truth
 
 __all__ = [
     "FIT_STAGES",
@@ -48,6 +49,7 @@ __all__ = [
     "Ephemeris",
     "Estimate",
     "Event",
+    "FluxMap",
     "FrameMessage",
     "GroundStatus",
     "Gyro",
@@ -55,13 +57,16 @@ __all__ = [
     "Index",
     "Kind",
     "LinkCounters",
+    "MeasuredPolhode",
     "Message",
     "MessageError",
     "Model",
     "Polhode",
+    "PolhodeSource",
     "Quality",
     "Ranges",
     "Run",
+    "ScaleFactor",
     "SnapshotMessage",
     "SpacecraftStatus",
     "Spin",
@@ -71,6 +76,7 @@ __all__ = [
     "StretchMessage",
     "TimeS",
     "Track",
+    "TrueScaleFactor",
     "TrueTrack",
     "Truth",
     "UnknownName",

@@ -1,8 +1,12 @@
 """The ground station's results."""
 
+from typing import Literal, TypeAlias
+
 from pydantic import Field
 
 from protocol.messages.base import AnomalyKind, Count, Gyro, Message, Model, Published, Quality, Run, Stage
+
+PolhodeSource: TypeAlias = Literal["ephemeris", "measured"]
 
 
 class Estimate(Published, Message):
@@ -31,6 +35,8 @@ class Estimate(Published, Message):
     """The paper's C2, positive when slowing."""
     polhode_frequency_hz: float | None = None
     polhode_frequency_sigma_hz: float | None = None
+    polhode_source: PolhodeSource | None = None
+    """Where nelder_mead took the polhode from."""
     span_s: float | None = None
     """The fit used data from time_s − span_s to time_s."""
     data_count: Count | None = None

@@ -8,6 +8,11 @@ class TrueTrack(Model):
     frequency_hz: list[float]
 
 
+class TrueScaleFactor(Model):
+    time_s: list[float]
+    volts_per_rad: list[float]
+
+
 class Truth(Message):
     """The simulator's own values. The ground station never reads them."""
 
@@ -25,3 +30,6 @@ class Truth(Message):
     """f_z over the whole run, dense enough to interpolate linearly."""
     instantaneous: dict[Stage, TrueTrack]
     """What each of the first three stages measures, at the instants that the history topic keeps."""
+    polhode_phase_cycles: float | None = None
+    scale_factor: TrueScaleFactor | None = None
+    """Every five minutes over the last day, and now. It includes the readout's gain."""

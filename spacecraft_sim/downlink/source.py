@@ -4,15 +4,27 @@ import math
 from collections import defaultdict
 from typing import Protocol
 
-from protocol.instrument import DAY_S, FRAME_INTERVAL_S, FRAME_INTERVAL_SAMPLES, STRETCH_SAMPLES, middle_time_s, utc
+import numpy as np
+
+from protocol.instrument import (
+    DAY_S,
+    FRAME_INTERVAL_S,
+    FRAME_INTERVAL_SAMPLES,
+    SAMPLE_RATE_HZ,
+    STRETCH_SAMPLES,
+    middle_time_s,
+    utc,
+)
 from protocol.link.index_set import IndexSet
-from protocol.messages import Stage, TrueTrack, Truth
+from protocol.messages import Stage, TrueScaleFactor, TrueTrack, Truth
 from protocol.packets.codec import encode_item
 from protocol.streams import Stream, streams_of
 from protocol.thinning import Thinned
 from spacecraft_sim.physics.truth import true_decay_rate_hz_per_s
 from spacecraft_sim.scenario import Scenario
 from spacecraft_sim.simulator import Simulator
+
+_SCALE_FACTOR_STEP_S = 300
 
 
 class Source(Protocol):
@@ -34,7 +46,7 @@ class Source(Protocol):
 
 class SimulatedSource:
     def __init__(self, simulator: Simulator, start_sample: int = 0) -> None:
-        self.simulator = simulator
+        self.simulator, self._start_s = simulator, start_sample / SAMPLE_RATE_HZ
         # A late start makes no earlier packets, but does send the ephemeris that holds then.
         self._first = {
             stream.kind: simulator.count(stream.kind, start_sample + STRETCH_SAMPLES - 1)
@@ -44,6 +56,7 @@ class SimulatedSource:
         }
         self.craft, self.run, self.gyros = simulator.craft, simulator.run, list(simulator.gyros)
         self._tracks: dict[tuple[int, Stage], Thinned[float]] = defaultdict(Thinned)
+        self._scale_factors: dict[int, dict[float, float]] = defaultdict(dict)
         self._corners_hz: dict[int, dict[float, float]] = defaultdict(dict)
 
     def made(self, stream: Stream, sample: int) -> IndexSet:
@@ -95,6 +108,17 @@ class SimulatedSource:
                         corners_hz[corner_s] = self.simulator.true_frequency_hz(gyro, "coherent", corner_s)
         return sorted(point for point in (points | corners_hz).items() if point[0] < time_s)
 
+    def _scale_factor(self, gyro: int, time_s: float) -> TrueScaleFactor:
+        """Each point is kept, since going back in time costs a damped rotor an integration."""
+        known, first_s = self._scale_factors[gyro], max(time_s - DAY_S, self._start_s)
+        steps = range(math.ceil(first_s / _SCALE_FACTOR_STEP_S), math.ceil(time_s / _SCALE_FACTOR_STEP_S))
+        times_s = [*(float(step * _SCALE_FACTOR_STEP_S) for step in steps), time_s]
+        new_s = [at_s for at_s in times_s if at_s not in known]
+        if new_s:
+            known |= zip(new_s, self.simulator.true_scale_factor(gyro, np.array(new_s)).tolist(), strict=True)
+        self._scale_factors[gyro] = {at_s: known[at_s] for at_s in times_s}
+        return TrueScaleFactor(time_s=times_s, volts_per_rad=[known[at_s] for at_s in times_s])
+
     def _truth(self, gyro: int, time_s: float) -> Truth:
         def track(points: list[tuple[float, float]]) -> TrueTrack:
             return TrueTrack(time_s=[t for t, _ in points], frequency_hz=[hz for _, hz in points])
@@ -112,6 +136,8 @@ class SimulatedSource:
             decay_rate_hz_per_s=true_decay_rate_hz_per_s(waveform, time_s),
             polhode_frequency_hz=now.polhode_frequency_hz,
             gamma_min_rad=now.gamma_min_rad,
+            polhode_phase_cycles=now.polhode_phase_cycles % 1,
+            scale_factor=self._scale_factor(gyro, time_s),
             q2=self.simulator.gyros[gyro].q2,
             spin=track([*self._spin_points(gyro, time_s), (time_s, frequency_hz)]),
             instantaneous={stage: track(self._tracks[gyro, stage].points()) for stage in stages},

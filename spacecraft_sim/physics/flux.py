@@ -16,6 +16,7 @@ HARMONICS = np.arange(1, 100, 2)
 _DOUBLE_ROWS = 3  # higher harmonics are small enough for single precision to hold them to 0.1 µV
 _TABLE_STEPS = 4096
 _QUARTER_TURN_NODES = 128
+_SLOPE_STEPS, _SLOPE_NODES = 256, 512  # F′ is a peak as narrow as 1 − η
 
 
 def loop_flux(cosine: Floats, radius_ratio: float) -> Floats:
@@ -40,12 +41,22 @@ def _cosine_table(radius_ratio: float) -> list[NDArray[Any]]:
     return [np.array(row, float if k < _DOUBLE_ROWS else np.float32, order="C") for k, row in enumerate(rows)]
 
 
+@lru_cache(maxsize=4)
+def _slope_spline(radius_ratio: float) -> CubicSpline:
+    """⟨F′(r cos u)⟩_u against r."""
+    knots = np.linspace(0, 1, 1500) ** 2
+    slope = CubicSpline(knots, loop_flux(knots, radius_ratio)).derivative()
+    radius = np.linspace(0, 1, _SLOPE_STEPS + 1) ** 2
+    u = (np.arange(_SLOPE_NODES) + 0.5) * np.pi / 2 / _SLOPE_NODES
+    return CubicSpline(radius, slope(np.outer(radius, np.cos(u))).mean(axis=1))
+
+
 class Fluxons:
     def __init__(self, pairs: int, radius_ratio: float, random: np.random.Generator) -> None:
         directions = random.standard_normal((3, 2 * pairs))
         self.directions = directions / np.linalg.norm(directions, axis=0)
         self.signs = np.tile([1.0, -1.0], pairs)
-        self._table = _cosine_table(radius_ratio)
+        self._radius_ratio, self._table = radius_ratio, _cosine_table(radius_ratio)
 
     def moved(self, angle_rad: float, random: np.random.Generator) -> Self:
         """A copy in which one fluxon has gone this far along a great circle, in a random direction."""
@@ -57,6 +68,14 @@ class Fluxons:
         after.directions = self.directions.copy()
         after.directions[:, chosen] = start * math.cos(angle_rad) + heading * math.sin(angle_rad)
         return after
+
+    def mean_slope(self, gamma_rad: Floats, polhode_angle_rad: Floats) -> Floats:
+        """The scale factor: Σ_k s_k c_k ⟨F′(√(1 − c_k²) cos u)⟩_u with c_k = ℓ·r_k, at each attitude."""
+        across = np.sin(gamma_rad) * np.exp(1j * polhode_angle_rad)
+        cosine = np.stack([across.real, across.imag, np.cos(gamma_rad)], axis=1) @ self.directions
+        return np.asarray(
+            _slope_spline(self._radius_ratio)(np.sqrt(np.maximum(1 - cosine**2, 0))) * cosine @ self.signs
+        )
 
     def harmonics(self, gamma_rad: Floats, polhode_angle_rad: Floats) -> Complexes:
         """H_n = Σ_k s_k g_n(|w_k|) e^{i n arg w_k}, with a row for each attitude.

@@ -72,6 +72,13 @@ class Readout:
         volts += self._fixed_counts[periodic]
         return volts
 
+    def gain(self, time_s: float) -> float:
+        """With its steps, and without a saturation."""
+        return self._smooth_gain(time_s) * self.waveform.history.epoch_at(time_s).gain
+
+    def _smooth_gain(self, time_s: float) -> float:
+        return (1 + self.gain_error.at(time_s)) * (1 + self._gain_swing.at(time_s))
+
     def _gain(self, time_s: float) -> float:
-        gain = (1 + self.gain_error.at(time_s)) * (1 + self._gain_swing.at(time_s))
+        gain = self._smooth_gain(time_s)
         return gain * _SATURATION_GAIN if any(spell.holds(time_s) for spell in self._saturations) else gain

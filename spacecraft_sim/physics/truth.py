@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from protocol.instrument import FRAME_HARMONICS, FRAME_INTERVAL_S, SAMPLE_RATE_HZ
+from protocol.instrument import FRAME_HARMONICS, FRAME_INTERVAL_S, SAMPLE_RATE_HZ, Floats
 from protocol.messages import FIT_STAGES, Stage
 from spacecraft_sim.physics.flux import HARMONICS
 from spacecraft_sim.physics.rotor import Rotor
@@ -42,6 +42,17 @@ def waveform_change(waveform: Waveform, index: int) -> float:
         for epoch in (before, after)
     )
     return float(np.linalg.norm(new - old) / np.linalg.norm(old))
+
+
+def scale_factor(waveform: Waveform, time_s: Floats) -> Floats:
+    """In V/rad, before the readout's gain."""
+    gamma_rad, polhode_angle_rad, _ = waveform.rotor.attitude(time_s)
+    moves = [waveform.history.epoch_at(at_s).flux_moves_rad for at_s in time_s.tolist()]
+    slope = np.empty(len(time_s))
+    for made in dict.fromkeys(moves):
+        rows = np.array([theirs == made for theirs in moves])
+        slope[rows] = waveform.fluxons_after(made).mean_slope(gamma_rad[rows], polhode_angle_rad[rows])
+    return waveform.scale_v * slope
 
 
 def rates_per_s(rotor: Rotor, time_s: float) -> tuple[float, float, float]:

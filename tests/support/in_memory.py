@@ -51,6 +51,8 @@ def work_off(station, now_s, fits=True):
             station.accept(findings := job())
         if chosen := fits and station.is_quiet(now_s) and station.analyst.next_fit(now_s, quiet=True):
             station.accept(station.analyst.end_fit(*chosen, chosen[1].run(), now_s))
+        elif chosen := fits and station.analyst.next_survey(now_s, ended=station.has_stopped, only_needed=True):
+            station.accept(station.analyst.end_survey(*chosen, chosen[1].run(), now_s))
         published += station.step(now_s)
         if not chosen and not (job and findings.has_news) and status_of(station) == before:
             return published

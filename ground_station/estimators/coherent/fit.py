@@ -23,6 +23,7 @@ from ground_station.estimators.stretches.harmonics import Harmonics
 
 _MAX_ATTEMPTS = 2  # full fits from different starts; finding a start is cheap, and is tried more often
 _LEAST_SPAN_S = 6 * 3600  # when the whole day does not fit, its later half is tried, down to this
+_RECENT_S = 6 * 3600  # an older step has had time to be measured
 
 
 @dataclass(frozen=True)
@@ -131,7 +132,7 @@ def _solution(rough: Fit, last: Round) -> CoherentSolution:
 
 
 def _why_imprecise(timing: Timing) -> str:
-    if timing.changes:
+    if timing.changes and timing.end_s - timing.changes[-1].latest_s < _RECENT_S:
         latest = timing.changes[-1]
         return f"too few data follow the {latest.kind.replace('_', ' ')} at {latest.latest_s / 3600:.2f} h"
     return "the phase wanders too much, or too few polhode phases have been seen twice"

@@ -46,14 +46,15 @@ class SimplexSolution:
 def nelder_mead(
     frames: Harmonics,
     snapshots: Harmonics,
-    ephemeris: Polhode,
+    ephemeris: Polhode | Undecided,
     timing: Timing | None = None,
     misfit: Misfit | None = None,
 ) -> SimplexSolution | None:
     """None when there is no usable snapshot. As in the paper, the frames only help to find the start.
 
     The start, and word of any disturbance, come from the `timing` of the coherent fit. If that has none for this
-    batch, one is made with the ephemeris's polhode period, unless it ended in a `misfit`.
+    batch, one is made with the ephemeris's polhode period, unless it ended in a `misfit`. In place of an
+    `ephemeris` there may be the reason why there is none.
     """
     snapshots, frames = trusted(snapshots), trusted(frames)
     if not len(snapshots):
@@ -69,6 +70,8 @@ def nelder_mead(
     try:
         if len(snapshots) < _LEAST_SNAPSHOTS:
             raise Undecided(f"{len(snapshots)} snapshots are too few; {_LEAST_SNAPSHOTS} are needed")
+        if isinstance(ephemeris, Undecided):
+            raise Undecided(str(ephemeris))
         motion = Motion(ephemeris, end_s, span_s)
         period_s = 1 / motion.frequency_hz(-span_s / 2)
         acquisition.require_revisits(series[0].time_s, period_s)

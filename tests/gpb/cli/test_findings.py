@@ -3,7 +3,7 @@
 import pytest
 
 from gpb.display.anomalies import anomaly_line
-from gpb.messages import Anomaly
+from gpb.messages import Anomaly, FluxMap, MeasuredPolhode
 from protocol.messages import STAGES
 from protocol.recording import save_recording
 from spacecraft_sim.simulator import Simulator
@@ -42,9 +42,8 @@ def test_the_report_names_the_step_and_marks_it_on_the_timing_residuals(analysed
     folder, _, findings = analysed
     page.goto((folder / "a.html").as_uri())
     assert anomaly_line(Anomaly.model_validate(findings["anomalies"][0])) in page.inner_text("body")
-    page.wait_for_function(
-        "document.querySelectorAll('.js-plotly-plot:has(.trace)').length === document.querySelectorAll('h2').length"
-    )
+    drawn = "document.querySelectorAll('.js-plotly-plot:has(.trace, .hm)').length"
+    page.wait_for_function(f"{drawn} === document.querySelectorAll('h2').length")
     timing, without = (page.evaluate(PLOT, title) for title in ("Timing residuals", "Without the steps"))
     (mark,) = timing["marks"]
     assert mark["x0"] < STEP_S / 3600 < mark["x1"]
@@ -55,10 +54,24 @@ def test_the_report_names_the_step_and_marks_it_on_the_timing_residuals(analysed
     assert max(without["y"]) - min(without["y"]) < gathered_microcycles / 5
 
 
+def test_the_findings_and_the_report_hold_the_rotor(analysed, page):
+    folder, _, findings = analysed
+    polhode, flux = MeasuredPolhode.model_validate(findings["polhode"]), FluxMap.model_validate(findings["flux"])
+    assert (polhode.quality, flux.quality, polhode.ephemeris_disagreement) == ("ok", "ok", None)
+    assert polhode.q2 == pytest.approx(STEPPED.gyro[0].q2, abs=5e-4)
+    page.goto((folder / "a.html").as_uri())
+    page.wait_for_selector(".js-plotly-plot .heatmaplayer image")
+    assert max(page.evaluate(PLOT, "The polhode")["x"]) == pytest.approx(STEPPED.gyro[0].gamma_min_deg, abs=0.02)
+    assert max(page.evaluate(PLOT, "The scale factor")["y"]) > max(flux.scale_factor.volts_per_rad)
+
+
 def test_a_quiet_recording_has_no_findings(tmp_path):
     gpb("simulate", "--hours", 0.2, "--out", tmp_path / "a.npz")
     gpb("analyze", "a.npz", "--findings", "a.json", cwd=tmp_path)
-    assert strict_json((tmp_path / "a.json").read_text()) == {"anomalies": [], "polhode": None, "flux": None}
+    findings = strict_json((tmp_path / "a.json").read_text())
+    assert findings["anomalies"] == []
+    assert (findings["polhode"]["quality"], findings["polhode"]["q2"]) == ("provisional", None)
+    assert "has not been seen to repeat" in findings["flux"]["reason"]
 
 
 @pytest.mark.parametrize(

@@ -153,3 +153,11 @@ def test_leaping_over_laps_agrees_with_integrating_each(monkeypatch, gamma_min_d
     leaping = Rotor(settings, 0.3, 0)
     np.testing.assert_allclose(leaping.attitude(time_s), chained, rtol=0, atol=1e-8)
     assert len(leaping._lap_starts) == 1
+
+
+def test_the_scale_factor_is_the_mean_signal_for_a_small_tip_toward_the_momentum():
+    fluxons, (gamma_rad, angle_rad), tip_rad = Fluxons(20, 0.95, np.random.default_rng(1)), (0.4, 2.0), 1e-5
+    u = np.arange(2048) * 2 * np.pi / 2048
+    normals = Rotation.from_euler("ZY", [angle_rad, gamma_rad]).apply(np.c_[np.cos(u), np.sin(u), 0 * u + tip_rad])
+    mean = np.mean(loop_flux(normals @ fluxons.directions, 0.95) @ fluxons.signs)
+    assert fluxons.mean_slope(np.array([gamma_rad]), np.array([angle_rad])) == pytest.approx(mean / tip_rad, rel=1e-5)

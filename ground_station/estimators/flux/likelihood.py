@@ -1,0 +1,120 @@
+"""How well the circles agree where they cross: their marginal likelihood, with Z integrated out, and its derivatives.
+
+With covariance K and α = K⁻¹y, a parameter that changes K by K′ has the score (αᵀK′α − tr K⁻¹K′)/2. Two sizes have the
+average information (K′α)ᵀK⁻¹(K″α)/2 (Gilmour, Thompson and Cullis, Biometrics 51, 1995). For the path that would be
+far too sure of a narrow polhode, so it has Gauss–Newton's, from how it moves the harmonics of the likeliest Z.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag, cho_solve, cholesky, lapack, solve_triangular
+
+from ground_station.estimators.flux.circles import Circles
+from ground_station.estimators.flux.parameters import Parameters
+from ground_station.estimators.flux.pattern import Kernel, Probe, spectrum
+from ground_station.estimators.flux.wigner import DEGREES
+from protocol.instrument import Floats, Ints
+
+
+class _Effect(NamedTuple):
+    push: Floats  # K′α
+    trace: float  # tr K⁻¹K′
+
+
+class Likelihood:
+    """Raises `Impossible` or `LinAlgError` for parameters that are far from any fit."""
+
+    def __init__(self, circles: Circles, parameters: Parameters, kernel: Kernel | None = None) -> None:
+        self.circles, self.parameters, sizes = circles, parameters, parameters.sizes
+        self.attitudes, self.harmonics = parameters.path.attitudes(circles.phases), Probe.harmonics(circles.n)
+        self.power_v2 = math.exp(sizes.flux_v2) * spectrum(sizes.radius_ratio)
+        self._y = circles.value_v.view(float)
+        covariance = self._covariance(kernel or Kernel(self.harmonics, self.harmonics, self.power_v2))
+        _diagonal_blocks(covariance, len(circles))[:] += self._stated_noise() + sum(self._fitted_noise())
+        # The transpose is the same matrix, in the order that LAPACK can overwrite.
+        self._factor = cholesky(covariance.T, lower=True, overwrite_a=True, check_finite=False)
+        self.whitened = self.whiten(self._y.ravel())
+        self.value = float(-self.whitened @ self.whitened / 2 - np.log(self._factor.diagonal()).sum())
+
+    def whiten(self, columns: Floats) -> Floats:
+        return np.asarray(solve_triangular(self._factor, columns, lower=True, check_finite=False))
+
+    def score_and_information(self) -> tuple[Floats, Floats]:
+        alpha = cho_solve((self._factor, True), self._y.ravel(), check_finite=False).reshape(self._y.shape)
+        inverse = lapack.dpotri(self._factor, lower=True)[0]
+        inverse += np.tril(inverse, -1).T
+        moves, path_traces = self._of_the_path(alpha, inverse.T)
+        effects = self._of_the_sizes(alpha, inverse.T)
+        pushes = np.array([effect.push.ravel() for effect in effects])
+        path_score = moves @ alpha.ravel() - path_traces / 2
+        sizes_score = (pushes @ alpha.ravel() - [effect.trace for effect in effects]) / 2
+        moves, pushes = self.whiten(moves.T), self.whiten(pushes.T)
+        return np.concatenate([path_score, sizes_score]), block_diag(moves.T @ moves, pushes.T @ pushes / 2)
+
+    def _covariance(self, kernel: Kernel) -> Floats:
+        return kernel.between(self.attitudes, self.attitudes).reshape(-1, self._y.size)
+
+    def _stated_noise(self) -> Floats:
+        return np.asarray(np.repeat(self.circles.variance_v2, 2, axis=1)[:, :, None] * np.eye(self._y.shape[1]))
+
+    def _fitted_noise(self) -> list[Floats]:
+        """Each is a block for each circle."""
+        sizes, y = self.parameters.sizes, self._y
+        turned = y @ _generators(self.circles.n)[2].T
+        return [
+            math.exp(sizes.floor_v2) * np.tile(np.eye(y.shape[1]), (len(y), 1, 1)),
+            math.exp(sizes.phase_rad2) * turned[:, :, None] * turned[:, None],
+            math.exp(sizes.gain2) * y[:, :, None] * y[:, None],
+        ]
+
+    def _of_the_path(self, alpha: Floats, inverse: Floats) -> tuple[Floats, Floats]:
+        """How each term moves the harmonics, and its tr K⁻¹K′.
+
+        Tilting a circle adds Z's slope to it. Turning it about its pole only shifts its harmonics' phases.
+        """
+        n, count = self.circles.n, len(self.circles)
+        slopes = Kernel(Probe.slopes(int(n[-1]) + 1), self.harmonics, self.power_v2)
+        with_slopes = slopes.between(self.attitudes, self.attitudes)
+        likely_slopes = with_slopes @ alpha.ravel()
+        traced = inverse.reshape(count, -1, len(inverse)) @ with_slopes.transpose(0, 2, 1)
+        about_x, about_y, about_z = _generators(n)
+        noise = self._stated_noise() + sum(self._fitted_noise())
+        likely = self._y - np.einsum("inm,im->in", noise, alpha)
+        turn_traces = -np.sum(_diagonal_blocks(inverse, count) * (about_z @ noise), axis=(1, 2))
+        moves, traces = [], []
+        for x_rad, y_rad, z_rad in self.parameters.path.turns_rad(self.circles.phases).transpose(0, 2, 1):
+            tilt = x_rad[:, None, None] * about_x + y_rad[:, None, None] * about_y
+            moves.append(np.einsum("inm,im->in", tilt, likely_slopes) + z_rad[:, None] * (likely @ about_z.T))
+            traces.append(2 * (np.sum(tilt * traced) + z_rad @ turn_traces))
+        return np.array(moves).reshape(len(moves), -1), np.array(traces)
+
+    def _of_the_sizes(self, alpha: Floats, inverse: Floats) -> list[_Effect]:
+        def of_noise(blocks: Floats) -> _Effect:
+            trace = np.sum(blocks * _diagonal_blocks(inverse, len(blocks)))
+            return _Effect(np.einsum("inm,im->in", blocks, alpha), float(trace))
+
+        fitted = self._fitted_noise()
+        noise = of_noise(self._stated_noise() + sum(fitted))
+        above_the_mean = DEGREES - np.average(DEGREES, weights=self.power_v2)
+        change_v2 = -2 * math.exp(self.parameters.sizes.smoothness) * above_the_mean * self.power_v2
+        smoother = self._covariance(Kernel(self.harmonics, self.harmonics, change_v2))
+        return [
+            _Effect(self._y - noise.push, alpha.size - noise.trace),
+            _Effect(smoother @ alpha.ravel(), float(np.vdot(inverse, smoother))),
+            *map(of_noise, fitted),
+        ]
+
+
+def _diagonal_blocks(matrix: Floats, count: int) -> Floats:
+    """A view that can be written to."""
+    return np.asarray(np.einsum("inim->inm", matrix.reshape(count, -1, count, len(matrix) // count)))
+
+
+def _generators(n: Ints) -> tuple[Floats, Floats, Floats]:
+    """What a radian about each of a circle's own axes adds to its harmonics: from its slopes, or for z from itself."""
+    below, above = np.eye(len(n), len(n) + 1), np.eye(len(n), len(n) + 1, k=1)
+    times_i = np.array([[0.0, -1], [1, 0]])
+    about_x, about_y = np.kron(below - above, times_i) / 2, np.kron(below + above, np.eye(2)) / -2
+    return about_x, about_y, np.kron(np.diag(-n), times_i)

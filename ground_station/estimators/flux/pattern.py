@@ -1,0 +1,102 @@
+"""The prior on the flux pattern Z: what random fluxons give, a Gaussian process on the rotor's sphere.
+
+Z is probed along great circles, each given by the rotation from its own frame to the body's. Along a circle,
+Z = Re Σ y_n e^{−inu} over odd n. Its slope toward the circle's pole is s_0/2 + Re Σ s_m e^{−imu} over even m.
+Complex values stand in vectors and matrices as their real and imaginary parts, side by side.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from ground_station.estimators.flux.wigner import BOTH_SIGNS, DEGREES, FREQUENCIES, at_the_equator, eigenvectors
+from protocol.instrument import Complexes, Floats, Ints
+
+_PAIRS_AT_ONCE = 300  # of circles; their arrays then stay in the processor's cache
+
+
+class Probe(NamedTuple):
+    """Quantities that are linear in Z, in a circle's own frame. Their orders are all odd or all even."""
+
+    orders: Ints
+    weights: Floats  # by degree and order
+
+    @classmethod
+    def harmonics(cls, n: Ints) -> "Probe":
+        return cls(n, at_the_equator(n))
+
+    @classmethod
+    def slopes(cls, highest: int) -> "Probe":
+        orders = np.arange(0, highest + 1, 2)
+        return cls(orders, at_the_equator(orders))
+
+    @classmethod
+    def mean_slope(cls) -> "Probe":
+        """The scale factor."""
+        slopes = cls.slopes(0)
+        return cls(slopes.orders, slopes.weights / 2)
+
+    @classmethod
+    def pole(cls) -> "Probe":
+        """Z at the circle's pole."""
+        return cls(np.zeros(1, int), np.full((len(DEGREES), 1), 0.5))
+
+
+def spectrum(radius_ratio: float) -> Floats:
+    """Each degree's share of Z's variance: F_l²/(2l + 1), where F_l = ηˡ [P_{l−1}(0) − P_{l+1}(0)] is one fluxon's."""
+    legendre_at_zero = np.concatenate([[1], np.cumprod(-DEGREES / (DEGREES + 1))])
+    power = (radius_ratio**DEGREES * np.diff(legendre_at_zero)) ** 2 / (2 * DEGREES + 1)
+    return np.asarray(power / power.sum())
+
+
+def variance(probe: Probe, power: Floats) -> float:
+    """Of a probe of order 0, anywhere."""
+    return float(4 * power @ probe.weights[:, 0] ** 2)
+
+
+class Kernel:
+    """The covariance of a probe on some circles with the harmonics on others, for `power` in each degree."""
+
+    def __init__(self, probe: Probe, harmonics: Probe, power: Floats) -> None:
+        self._orders, self._n = probe.orders, harmonics.orders
+        rows = eigenvectors()[:, :, probe.orders] * (power[:, None] * probe.weights)
+        columns = eigenvectors()[:, :, harmonics.orders] * harmonics.weights
+        series = 4 * BOTH_SIGNS[:, None, None] * (rows.transpose(0, 2, 1) @ columns)
+        self._series = [series[first::2].reshape(len(FREQUENCIES) // 2, -1) for first in (0, 1)]  # even and odd k
+
+    def between(self, probed: Rotation, read: Rotation) -> Floats:
+        """Indexed by probed circle, by its order and part, and by the harmonics of all the read circles."""
+        ours, theirs = probed.as_quat(), read.as_quat()
+        covariance = np.empty((len(ours), len(self._orders), 2, len(theirs), len(self._n)), complex)
+        step = max(_PAIRS_AT_ONCE // len(theirs), 1)
+        for first in range(0, len(ours), step):
+            self._fill(covariance[first : first + step], *_crossings(ours[first : first + step], theirs))
+        return covariance.view(float).reshape(len(ours), 2 * len(self._orders), -1)
+
+    def _fill(self, covariance: Complexes, angle_rad: Floats, our_rad: Floats, their_rad: Floats) -> None:
+        waves = np.empty((angle_rad.size, len(FREQUENCIES)), complex)
+        waves[:, 0], waves[:, 1:] = 1, np.exp(1j * angle_rad).reshape(-1, 1)
+        np.cumprod(waves, axis=1, out=waves)
+        is_odd = self._orders[0] % 2
+        part, shape = waves.real if is_odd else waves.imag, (*angle_rad.shape, len(self._orders), len(self._n))
+        even, odd = ((np.ascontiguousarray(part[:, k::2]) @ s).reshape(shape) for k, s in enumerate(self._series))
+        # With azimuths counted from the crossing, each real part goes with only one part on the other circle.
+        theirs = np.exp(1j * their_rad[:, :, None, None] * self._n)
+        real, imaginary = (even * theirs, odd * (1j * theirs)) if is_odd else (odd * (-1j * theirs), even * theirs)
+        ours = np.exp(1j * our_rad[:, :, None, None] * self._orders[:, None])
+        covariance[:, :, 0] = (ours.real * real - ours.imag * imaginary).transpose(0, 2, 1, 3)
+        covariance[:, :, 1] = (ours.imag * real + ours.real * imaginary).transpose(0, 2, 1, 3)
+
+
+def _crossings(ours: Floats, theirs: Floats) -> tuple[Floats, Floats, Floats]:
+    """For each pair of circles, the angle between them and the azimuth of their crossing on each.
+
+    From quaternions, which stay exact when two circles coincide.
+    """
+    (x, y, z, w), (x2, y2, z2, w2) = ours.T[:, :, None], theirs.T
+    about_the_pole = (w - 1j * z) * (w2 + 1j * z2) + (x + 1j * y) * (x2 - 1j * y2)
+    across = (w - 1j * z) * (x2 + 1j * y2) - (x + 1j * y) * (w2 - 1j * z2)
+    half_turn_rad, mean_rad = np.angle(about_the_pole), np.angle(across)
+    angle_rad = 2 * np.arctan2(np.abs(across), np.abs(about_the_pole))
+    return angle_rad, mean_rad + half_turn_rad, mean_rad - half_turn_rad

@@ -1,0 +1,79 @@
+"""What the fitted process says of the flux: its map, and the scale factor. Both are linear in the harmonics."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from ground_station.estimators.coherent.outcome import Timing
+from ground_station.estimators.flux.circles import Phases
+from ground_station.estimators.flux.likelihood import Likelihood
+from ground_station.estimators.flux.pattern import Kernel, Probe, variance
+from protocol.instrument import Floats
+
+_STEP_S = 60  # about fifty points in the quickest of the paper's polhode periods
+_INFLATION = 1.25  # for the errors of the attitudes, which the posterior takes as exact; set on 27 simulated rotors
+_LONGITUDES, _LATITUDES = 120, 15  # 3° is about the width of a fluxon's step
+
+
+class Pattern(NamedTuple):
+    """The fields are those of a flux message. The map has a row for each latitude."""
+
+    latitude_rad: Floats
+    longitude_rad: Floats
+    volts: Floats
+    sigma_volts: Floats
+    time_s: Floats
+    volts_per_rad: Floats
+    sigma_volts_per_rad: Floats
+
+    @property
+    def relative_sigma(self) -> float:
+        """Of the scale factor."""
+        return float(np.linalg.norm(self.sigma_volts_per_rad) / np.linalg.norm(self.volts_per_rad))
+
+
+def predict(
+    fitted: Likelihood, timing: Timing, span_s: tuple[float, float], relative_sigma: float, phase_sigma_cycles: float
+) -> Pattern:
+    """`relative_sigma` is that of the polhode's size. The scale factor is a slope across the band, and shares it."""
+    path = fitted.parameters.path
+    time_s = _STEP_S * np.arange(span_s[0] // _STEP_S, span_s[1] // _STEP_S + 2)
+    phases, gain = Phases.at(time_s, timing), np.exp(timing.model.gain.at(time_s - timing.end_s))
+    slope, slope_sigma = _posterior(fitted, Probe.mean_slope(), path.attitudes(phases))
+    slope_sigma = np.hypot(_INFLATION * slope_sigma, relative_sigma * math.sqrt(np.mean(slope**2)))
+    sign = math.copysign(
+        1, slope.mean()
+    )  # it cannot be known, so it is chosen to stay the same from one fit to the next
+
+    gamma_max_rad = math.asin(math.sin(path.gamma_min_rad(phases.x).max()) * math.exp(path.stretch))
+    latitude_rad = np.linspace(-gamma_max_rad, gamma_max_rad, _LATITUDES)
+    longitude_rad = math.tau * np.arange(_LONGITUDES) / _LONGITUDES
+    east, north = np.meshgrid(longitude_rad[: _LONGITUDES // 2] - math.tau * path.phase_cycles, latitude_rad)
+    points = Rotation.from_euler("ZY", np.stack([east.ravel(), math.pi / 2 - north.ravel()], axis=1))
+    half_v, half_sigma_v = (values.reshape(east.shape) for values in _posterior(fitted, Probe.pole(), points))
+    # An error in the polhode's size or phase moves each point, by as much as the map's slope allows.
+    half_sigma_v = np.hypot(half_sigma_v, _from_misplacing_v(half_v, latitude_rad, relative_sigma, phase_sigma_cycles))
+    # Z is odd, so the far half of the band mirrors the near one.
+    volts, sigma_volts = (
+        sign * np.hstack([half_v, -half_v[::-1]]),
+        _INFLATION * np.hstack([half_sigma_v, half_sigma_v[::-1]]),
+    )
+    return Pattern(latitude_rad, longitude_rad, volts, sigma_volts, time_s, sign * gain * slope, gain * slope_sigma)
+
+
+def _from_misplacing_v(volts: Floats, latitude_rad: Floats, relative_sigma: float, phase_sigma_cycles: float) -> Floats:
+    north_v_per_rad, east_v_per_rad = np.gradient(volts, latitude_rad, math.tau / _LONGITUDES)
+    north_v = north_v_per_rad * latitude_rad[:, None] * relative_sigma
+    return np.asarray(np.hypot(north_v, east_v_per_rad * math.tau * phase_sigma_cycles))
+
+
+def _posterior(fitted: Likelihood, probe: Probe, attitudes: Rotation) -> tuple[Floats, Floats]:
+    kernel, mean, explained = Kernel(probe, fitted.harmonics, fitted.power_v2), [], []
+    for rows in np.array_split(np.arange(len(attitudes)), math.ceil(len(attitudes) / _LONGITUDES / 2)):  # for memory
+        whitened = fitted.whiten(kernel.between(attitudes[rows], fitted.attitudes)[:, 0].T)
+        mean.append(fitted.whitened @ whitened)
+        explained.append(np.sum(whitened**2, axis=0))
+    left = variance(probe, fitted.power_v2) - np.concatenate(explained)
+    return np.concatenate(mean), np.sqrt(np.maximum(left, 0))

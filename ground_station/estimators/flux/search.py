@@ -1,0 +1,115 @@
+"""The likeliest parameters: a coarse grid, and then Fisher scoring on ever more of the data."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from ground_station.estimators.assumptions import RADIUS_RATIO
+from ground_station.estimators.flux.circles import Circles
+from ground_station.estimators.flux.likelihood import Likelihood
+from ground_station.estimators.flux.parameters import Impossible, Parameters, Path, Sizes
+from ground_station.estimators.flux.pattern import Kernel, Probe, spectrum
+from protocol.instrument import Floats
+
+
+class Level(NamedTuple):
+    circles: int
+    highest_harmonic: int
+    most_steps: int
+
+
+COARSE, MEDIUM, FINE = Level(24, 7, 25), Level(44, 15, 10), Level(80, 25, 3)
+
+_GRID_GAMMA_DEG = (1.5, 4, 8, 14, 22, 32, 45)
+_GRID_AZIMUTHS = 12  # in half a turn; the other half only changes Z's sign
+_GRID_FLOOR = 0.05  # of the signal, times sin γ; about the misfit half a cell from the truth
+_GRID_STRETCHES = ((0.0, 1), (0.35, 6), (0.8, 10))  # and in how many directions: Q² of 0, 0.5 and 0.8
+_STARTS_PER_GRID = 2
+_CONVERGED = 0.5  # in the log-likelihood that another step is expected to gain; ½ is one sigma
+_MOST_HALVINGS = 5
+_LONGEST_STEP = Parameters(Path(0.4, 0.2, 0.2, 0.3, *[0.05] * 5), Sizes(1, 0.5, 3, 3, 3)).vector
+
+
+class Prior(NamedTuple):
+    centre: Floats
+    width: Floats
+
+    @classmethod
+    def of(cls, circles: Circles, damping: float, polhode_rad: float, spin_rad: float) -> "Prior":
+        """The widths are those of the path's small terms. All else is only kept finite."""
+        flux_v2, smoothness = 2 * math.log(circles.rms_v), math.log(-math.log(RADIUS_RATIO))
+        sizes = Sizes(flux_v2, smoothness, math.log(circles.variance_v2[:, 0].mean()) - 2, -24, -24)
+        path_widths = Path(10, 10, 10, 100, damping, polhode_rad, polhode_rad, spin_rad, spin_rad)
+        return cls(Parameters(Path(-2), sizes).vector, Parameters(path_widths, Sizes(2, 1, 3, 3, 3)).vector)
+
+    def log_density(self, parameters: Parameters) -> float:
+        return float(-np.sum(((parameters.vector - self.centre) / self.width) ** 2) / 2)
+
+
+class Optimum(NamedTuple):
+    parameters: Parameters
+    covariance: Floats  # of the path's terms; a step that was still to come counts as error
+
+
+def starts(circles: Circles, prior: Prior) -> Iterator[Parameters]:
+    """The best points of a grid over round polhodes, and then of grids over ever more oval ones."""
+    circles, usual = chosen(circles, COARSE), Parameters.from_vector(prior.centre).sizes
+    harmonics = Probe.harmonics(circles.n)
+    kernel = Kernel(harmonics, harmonics, math.exp(usual.flux_v2) * spectrum(usual.radius_ratio))
+    for stretch, directions in _GRID_STRETCHES:
+        tried = []
+        for gamma_deg, direction, k in itertools.product(_GRID_GAMMA_DEG, range(directions), range(_GRID_AZIMUTHS)):
+            size, oval = math.sin(math.radians(gamma_deg)), stretch * np.exp(2j * math.pi * direction / directions)
+            path = Path(math.log(size), oval.real, oval.imag, math.pi * k / _GRID_AZIMUTHS)
+            point = Parameters(path, usual._replace(floor_v2=usual.flux_v2 + 2 * math.log(_GRID_FLOOR * size)))
+            with suppress(Impossible):
+                tried.append((Likelihood(circles, point, kernel).value, point))
+        yield from (point for _, point in sorted(tried, reverse=True)[:_STARTS_PER_GRID])
+
+
+def chosen(circles: Circles, level: Level) -> Circles:
+    return circles[circles.spread(level.circles)].up_to(level.highest_harmonic)
+
+
+def climb(circles: Circles, level: Level, start: Parameters, prior: Prior) -> Optimum:
+    here = Likelihood(chosen(circles, level), start)
+    for count in itertools.count(1):
+        score, information = here.score_and_information()
+        score -= (here.parameters.vector - prior.centre) / prior.width**2
+        information += np.diag(prior.width**-2.0)
+        step = _bounded_step(score, information)
+        if step @ score / 2 < _CONVERGED:
+            break
+        shorter = (_better(here, step / 2**halvings, prior) for halvings in range(_MOST_HALVINGS))
+        if count == level.most_steps or not (better := next(filter(None, shorter), None)):
+            break
+        here = better
+    covariance, path = _inverse(information) + np.outer(step, step), slice(len(Path._fields))
+    return Optimum(here.parameters, covariance[path, path])
+
+
+def _bounded_step(score: Floats, information: Floats) -> Floats:
+    """Each term that would go too far is stiffened until it does not, which leaves the others their whole steps."""
+    while (excess := np.abs(step := (covariance := _inverse(information)) @ score) / _LONGEST_STEP).max() > 1:
+        worst = int(excess.argmax())
+        information = information.copy()
+        information[worst, worst] += (1.1 * excess[worst] - 1) / covariance[worst, worst]
+    return np.asarray(step)
+
+
+def _better(here: Likelihood, step: Floats, prior: Prior) -> Likelihood | None:
+    try:
+        there = Likelihood(here.circles, Parameters.from_vector(here.parameters.vector + step))
+    except (Impossible, np.linalg.LinAlgError):
+        return None
+    gain = there.value + prior.log_density(there.parameters) - here.value - prior.log_density(here.parameters)
+    return there if gain > 0 else None
+
+
+def _inverse(information: Floats) -> Floats:
+    scale = np.outer(*[information.diagonal() ** -0.5] * 2)
+    return np.asarray(np.linalg.inv(information * scale) * scale)

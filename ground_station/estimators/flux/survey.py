@@ -1,0 +1,151 @@
+"""A survey of one rotor from a day of snapshots and the coherent fit: its polhode, its flux and the scale factor."""
+
+import cmath
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from ground_station.estimators.acquisition import Undecided
+from ground_station.estimators.coherent.fit import CoherentSolution
+from ground_station.estimators.coherent.outcome import Timing
+from ground_station.estimators.flux import search
+from ground_station.estimators.flux.circles import Circles, Phases
+from ground_station.estimators.flux.likelihood import Likelihood
+from ground_station.estimators.flux.parameters import Impossible, Parameters, Path
+from ground_station.estimators.flux.prediction import Pattern, predict
+from ground_station.estimators.flux.search import Level, Optimum, Prior
+from ground_station.estimators.flux.shape import Shape
+from ground_station.estimators.series import trusted
+from ground_station.estimators.stretches.harmonics import Harmonics
+
+LEAST_SNAPSHOTS = 60
+_LARGEST_GAP_CYCLES = 0.6  # of the polhode phase
+_FOR_THE_MAP = Level(110, 25, 0)  # its matrix takes 65 MB
+# A right fit leaves no more than this many times the stated noise, or this part of the polhode's modulation.
+_MOST_FLOOR_OVER_NOISE, _MOST_FLOOR_OVER_MODULATION = 2, 1e-3
+_MOST_PHASE_RAD, _MOST_GAIN = 3e-3, 3e-3  # that single snapshots may be off by
+# For an `ok` result. Three sigmas of Q² and γ_min are then within what is allowed an ephemeris.
+_MOST_Q2_SIGMA, _MOST_GAMMA_SIGMA_RAD, _MOST_RELATIVE_GAMMA_SIGMA = 0.003, math.radians(0.1), 0.02
+_MOST_SCALE_FACTOR_SIGMA = 0.05
+_NARROW_RAD = math.radians(2)
+# The formal errors take each snapshot's noise as its own, and a damped rotor as rigid at each instant.
+_INFLATION = 1.7  # set on 27 simulated rotors; the benchmark checks it on others
+_PRIOR_SIGMAS, _LEAST_PRIOR_RAD, _LEAST_DAMPING = 5, 1e-4, 1e-3
+
+
+@dataclass(frozen=True)
+class Survey:
+    time_s: float
+    reason: str | None = None  # why all of it is provisional
+    shape: Shape | None = None
+    pattern: Pattern | None = None
+    pattern_reason: str | None = None  # why the pattern is, even if the shape is not
+    parameters: Parameters | None = None  # for the next survey to start from
+
+
+def survey(snapshots: Harmonics, fit: CoherentSolution, previous: Survey | None = None) -> Survey:
+    try:
+        circles, timing, span_s = _circles(snapshots, fit)
+        polhode_sigma_hz = fit.fit.polhode_frequency_sigma_hz or 0
+        optimum = _optimum(circles, _prior(circles, timing, polhode_sigma_hz), timing, previous)
+    except Undecided as doubt:
+        return Survey(fit.fit.time_s, str(doubt))
+    covariance = _INFLATION**2 * optimum.covariance[:3, :3]
+    shape = Shape.of(optimum.parameters.path, covariance, timing, _INFLATION * polhode_sigma_hz)
+    fitted = Likelihood(search.chosen(circles, _FOR_THE_MAP), optimum.parameters)
+    pattern = predict(fitted, timing, span_s, math.sqrt(covariance[0, 0]), shape.phase_sigma_cycles)
+    reason = _changed_flux(timing) or _why_imprecise(shape)
+    is_rough = pattern.relative_sigma > _MOST_SCALE_FACTOR_SIGMA
+    pattern_reason = f"the snapshots give the scale factor only to {pattern.relative_sigma:.0%}" if is_rough else None
+    return Survey(timing.end_s, reason, shape, pattern, reason or pattern_reason, optimum.parameters)
+
+
+def _circles(snapshots: Harmonics, fit: CoherentSolution) -> tuple[Circles, Timing, tuple[float, float]]:
+    """Of the span that has the most snapshots and no change in the flux, and that span."""
+    if not (timing := fit.timing):
+        raise Undecided(f"the coherent fit has no lock: {fit.fit.reason}")
+    snapshots = trusted(snapshots)
+    edges_s = [timing.end_s - timing.model.span_s, timing.end_s]
+    edges_s += [at_s for c in timing.changes if c.kind == "flux_change" for at_s in (c.earliest_s, c.latest_s)]
+    spans_s = list(pairwise(sorted(edges_s)))[::2]
+    # A snapshot beside a step may lie on either side of it, and one after the last that was kept may follow a step.
+    sound = snapshots.time_s <= timing.last_kept_s
+    for change in timing.changes:
+        if change.kind in ("phase_step", "gain_step"):
+            sound &= (snapshots.time_s < change.earliest_s) | (snapshots.time_s > change.latest_s)
+    inside = [sound & (first_s <= snapshots.time_s) & (snapshots.time_s <= last_s) for first_s, last_s in spans_s]
+    best = int(np.argmax([rows.sum() for rows in inside]))
+    if (count := int(inside[best].sum())) < LEAST_SNAPSHOTS:
+        raise Undecided(_changed_flux(timing) or f"{count} snapshots are too few; {LEAST_SNAPSHOTS} are needed")
+    circles = Circles.of(snapshots[inside[best]], timing)
+    if circles.largest_gap_cycles > _LARGEST_GAP_CYCLES:
+        raise Undecided(_changed_flux(timing) or "the snapshots cover too little of the polhode")
+    return circles, timing, spans_s[best]
+
+
+def _prior(circles: Circles, timing: Timing, polhode_sigma_hz: float) -> Prior:
+    """The coherent fit's errors bound how far its phases may need correcting."""
+    rad_per_hz = _PRIOR_SIGMAS * math.pi * timing.model.span_s
+    return Prior.of(
+        circles,
+        damping=_PRIOR_SIGMAS * timing.model.priors.damping + _LEAST_DAMPING,
+        polhode_rad=rad_per_hz * polhode_sigma_hz + _LEAST_PRIOR_RAD,
+        spin_rad=rad_per_hz * timing.frequency_sigma_hz + _LEAST_PRIOR_RAD,
+    )
+
+
+def _optimum(circles: Circles, prior: Prior, timing: Timing, previous: Survey | None) -> Optimum:
+    for parameters, levels in _starts(circles, prior, timing, previous):
+        with suppress(Impossible, np.linalg.LinAlgError):
+            for level in levels:
+                optimum = search.climb(circles, level, parameters, prior)
+                if not _fits(circles, parameters := optimum.parameters):
+                    break
+            else:
+                return optimum
+    raise Undecided(_changed_flux(timing) or "no one pattern of flux fits all the snapshots")
+
+
+def _starts(
+    circles: Circles, prior: Prior, timing: Timing, previous: Survey | None
+) -> Iterator[tuple[Parameters, list[Level]]]:
+    if previous and previous.parameters and not previous.reason and timing.covers(previous.time_s):
+        path = _carried_on(previous.parameters.path, Phases.at(np.array([previous.time_s]), timing))
+        yield Parameters(path, previous.parameters.sizes), [search.MEDIUM, search.FINE]
+    yield from ((start, [search.COARSE, search.MEDIUM, search.FINE]) for start in search.starts(circles, prior))
+
+
+def _carried_on(path: Path, then: Phases) -> Path:
+    """Each coherent fit counts its phases from its own end. `then` has the new fit's at the end of the old one."""
+    spin_cycles, polhode_cycles = float(then.spin_cycles[0]), float(then.polhode_cycles[0])
+    stretch = cmath.rect(path.stretch, 2 * math.tau * (path.phase_cycles - polhode_cycles))
+    azimuth_rad = (path.azimuth_rad - math.tau * (spin_cycles + polhode_cycles)) % math.pi
+    return Path(
+        path.log_size - path.damping * (1 - float(then.x[0])), stretch.real, stretch.imag, azimuth_rad, path.damping
+    )
+
+
+def _fits(circles: Circles, parameters: Parameters) -> bool:
+    floor_v, phase_rad, gain = np.exp(np.array(parameters.sizes[2:]) / 2)
+    noise_v = math.sqrt(np.median(circles.variance_v2[:, 0]))
+    modulation_v = circles.rms_v * math.exp(parameters.path.log_size)
+    most_v = max(_MOST_FLOOR_OVER_NOISE * noise_v, _MOST_FLOOR_OVER_MODULATION * modulation_v)
+    return bool(floor_v < most_v and phase_rad < _MOST_PHASE_RAD and gain < _MOST_GAIN)
+
+
+def _changed_flux(timing: Timing) -> str | None:
+    changes = [change for change in timing.changes if change.kind == "flux_change"]
+    return f"the flux changed at {changes[-1].latest_s / 3600:.2f} h" if changes else None
+
+
+def _why_imprecise(shape: Shape) -> str | None:
+    most_rad = min(_MOST_GAMMA_SIGMA_RAD, _MOST_RELATIVE_GAMMA_SIGMA * shape.gamma_min_rad)
+    if shape.q2_sigma <= _MOST_Q2_SIGMA and shape.gamma_min_sigma_rad <= most_rad:
+        return None
+    if shape.gamma_min_rad < _NARROW_RAD:
+        return "the polhode is too narrow to show its shape"
+    return "the snapshots are too noisy, or cover too little of the polhode"

@@ -1,0 +1,99 @@
+"""The polhode and the flux of simulated rotors. Each must be right, or say why it cannot tell."""
+
+import numpy as np
+import pytest
+
+from benchmarks import rotors
+from benchmarks.surveys import population, run_survey
+from ground_station.estimators.flux import search
+from ground_station.offline import pipeline_for
+from spacecraft_sim.scenario import EphemerisSettings, scenario_from
+from spacecraft_sim.simulator import Simulator
+
+NO_EPHEMERIS = {"enabled": False}
+
+
+def scenario(gyro=None, ephemeris=NO_EPHEMERIS, **settings):
+    return scenario_from({"gyro": [{"number": 1} | (gyro or {})], "ephemeris": ephemeris} | settings)
+
+
+def assert_right(run, scale_factor_limit):
+    assert (run.polhode.reason, run.flux.reason) == (None, None)
+    for name, limit in {"Q²": 3e-4, "γ_min": 0.02, "phase": 0.1}.items():
+        error, sigma = run.errors[name]
+        assert abs(error) < min(limit, 4 * sigma), name
+    for name in ("scale factor", "map"):
+        error, sigma = run.errors[name]
+        assert 0.3 < np.sqrt(np.mean((error / sigma) ** 2)) < 1.5, name
+    assert run.scale_factor_error < scale_factor_limit
+
+
+@pytest.mark.parametrize(
+    ("kind", "seed", "scale_factor_limit"),
+    [(rotors.flight, 14, 0.005), pytest.param(rotors.rigid, 15, 0.03, marks=pytest.mark.slow)],
+)
+def test_a_day_with_no_ephemeris(kind, seed, scale_factor_limit):
+    run = run_survey(population(kind, seed), seed)
+    assert_right(run, scale_factor_limit)
+    assert (run.nelder_mead.quality, run.nelder_mead.polhode_source) == ("ok", "measured")
+    assert abs(run.errors["nelder_mead"][0]) < 10e-9
+
+
+@pytest.mark.slow
+def test_a_very_oval_polhode_and_steps_in_gain_and_clock():
+    events = [{"at_hours": 3.5, "kind": "gain_step", "size": 0.05}, {"at_hours": 6, "kind": "clock_step", "size": 1e-4}]
+    assert_right(run_survey(scenario({"q2": 0.8, "gamma_min_deg": 8}, event=events), 1, hours=12), 0.01)
+
+
+@pytest.mark.parametrize(
+    ("settings", "hours", "cause"),
+    [
+        (scenario(), 0.5, "has no lock"),
+        (scenario(schedule={"snapshots": False}), 5, "0 snapshots are too few"),
+        (scenario({"polhode_frequency_hz": 8e-5}, schedule={"bursts_per_day": 1}), 12, "cover too little"),
+        pytest.param(scenario({"gamma_min_deg": 0.05}), 8, "too narrow", marks=pytest.mark.slow),
+        pytest.param(
+            scenario(event=[{"at_hours": 5, "kind": "flux_move", "size": 1}]),
+            10,
+            "the flux changed at 5.",
+            marks=pytest.mark.slow,
+        ),
+    ],
+)
+def test_what_cannot_be_known_is_provisional(settings, hours, cause):
+    run = run_survey(settings, 0, hours)
+    assert cause in run.polhode.reason
+    assert run.flux.reason == run.polhode.reason
+    assert not run.nelder_mead or run.nelder_mead.quality == "provisional"
+
+
+@pytest.mark.slow
+def test_a_warm_survey_needs_no_grid_and_finds_a_wrong_ephemeris(monkeypatch):
+    simulator = Simulator(scenario(ephemeris={}), 0)
+    recording = simulator.recording(1, 11)
+    pipeline = pipeline_for(recording)
+
+    def survey_until(hours, ephemeris):
+        packets = [p for p in (*recording.frames, *recording.snapshots) if p.start_sample < hours * 3600 * 2200]
+        pipeline.add([ephemeris, *(p for p in packets if p.start_sample > pipeline.newest_sample)])
+        pipeline.accept((fitted := pipeline.fit_job(afresh=False)).run())
+        pipeline.accept((job := pipeline.survey_job(fitted, afresh=False)).run())
+        return job, pipeline.news[0], pipeline.latest["nelder_mead"]
+
+    def wrong(**errors):
+        return Simulator(simulator.scenario.model_copy(update={"ephemeris": EphemerisSettings(**errors)}), 0).ephemeris(
+            1, 0
+        )
+
+    _, polhode, fit = survey_until(7, recording.ephemerides[0])
+    assert (polhode.ephemeris_disagreement, fit.reason, fit.polhode_source) == (None, None, "ephemeris")
+    monkeypatch.setattr(search, "starts", None)
+    job, polhode, fit = survey_until(11, wrong(q2_error=0.03))
+    assert (polhode.quality, polhode.q2) == ("ok", pytest.approx(0.3, abs=2e-4))
+    assert fit.reason == polhode.ephemeris_disagreement
+    assert "it says Q² is 0.330, and the data say 0.300" in fit.reason
+    shape = job.day.survey.shape
+    assert "γ_min is 6.00°" in shape.disagreement(wrong(gamma_min_error_deg=1))
+    assert "the phase" in shape.disagreement(wrong(phase_error_cycles=0.02))
+    assert "f_p is 320.2" in shape.disagreement(wrong(frequency_error_hz=2.5e-7))
+    assert shape.disagreement(wrong(phase_error_cycles=0.5)) is None
