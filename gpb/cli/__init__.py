@@ -41,6 +41,7 @@ for command in (
     services.spacecraft,
     services.ground,
     services.dashboard,
+    services.bridge,
     commanding.command,
     commanding.save_scenario,
     files.simulate,

@@ -187,6 +187,19 @@ def dashboard(
 
 
 @o.on_a_broker
+def bridge(
+    address: BrokerAddress,
+    craft: o.Craft = DEFAULT_CRAFT,
+    port: Annotated[int, o.port_option("GPB_BRIDGE_PORT", "For the packets; 0 takes any free port.")] = 10015,
+    host: o.Host = LOOPBACK,
+) -> None:
+    """Serve the raw packets on a TCP port, for Yamcs and its like."""
+    from gpb.broker.bridge import serve_bridge
+
+    run_service("bridge", serve_bridge(address, craft, host, port))
+
+
+@o.on_a_broker
 def health(
     service: Annotated[str, typer.Argument(help="spacecraft, ground or dashboard.")],
     address: BrokerAddress,

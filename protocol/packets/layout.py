@@ -26,6 +26,7 @@ class Field(NamedTuple):
     name: str  # in capitals, it is the XTCE parameter
     type: str  # a letter for unsigned, signed or float, and the bits
     note: str = ""
+    unit: str = ""
 
     @property
     def bits(self) -> int:
@@ -58,9 +59,9 @@ SECONDARY_HEADER = (
     Field("run", "u64", "Names the scenario and seed"),
     Field("index", "u32", "Counts this gyroscope's packets of this kind"),
     Field("start_sample", "u64", "Samples at 2200 Hz since 2005-02-06T07:39:00Z"),
-    Field("roll_rad", "f64", "At the first sample"),
-    Field("roll_rate_hz", "f64"),
-    Field("clock_wander_s", "f32", "The clock's stated rms error"),
+    Field("roll_rad", "f64", "At the first sample", "rad"),
+    Field("roll_rate_hz", "f64", unit="Hz"),
+    Field("clock_wander_s", "f32", "The clock's stated rms error", "s"),
     Field("clipped_samples", "u16"),
 )
 # A 16-bit CRC misses some two-bit errors in a packet as long as a snapshot.
@@ -100,8 +101,10 @@ class StreamKind:
 
 
 _BINS = Array("bins", np.dtype("u2"), FRAME_BINS, (Field("bin_{}", "u16"),))
-_VALUES = Array("values", np.dtype("c8"), FRAME_BINS, (Field("real_{}_v", "f32"), Field("imag_{}_v", "f32")))
-_COUNTS = Array("counts", np.dtype("i2"), STRETCH_SAMPLES, (Field("count_{}", "s16"),))
+_VALUES = Array(
+    "values", np.dtype("c8"), FRAME_BINS, (Field("real_{}_v", "f32", unit="V"), Field("imag_{}_v", "f32", unit="V"))
+)
+_COUNTS = Array("counts", np.dtype("i2"), STRETCH_SAMPLES, (Field("count_{}", "s16", unit="count"),))
 
 STREAM_KINDS: dict[Kind, StreamKind] = {
     kind.name: kind

@@ -62,7 +62,7 @@ class Shape:
         )
 
     def as_ephemeris(self) -> Polhode:
-        """Rounded inside its errors. J2's rank cut would magnify the last digits, which follow the packets' batching."""
+        """Rounded inside its errors. J2's rank cut would magnify the last digits, which follow the batching."""
         sigmas = {
             "frequency_hz": self.frequency_sigma_hz,
             "frequency_sigma_hz": self.frequency_sigma_hz,
