@@ -46,7 +46,8 @@ def _print_fits(title, days_by_name):
     sightings = [sighting for day in every for sighting in day.sightings]
     print(f"events reported: {sum(s.anomaly is not None for s in sightings)} of {len(sightings)}")
     print(f"days with an anomaly that is no event's: {[day.seed for day in every if day.unexplained]}")
-    print(f"days with no ok coherent fit: {[day.seed for day in every if not day.fits['coherent'].ok]}")
+    lacking = [day.seed for day in every if "coherent" not in day.fits or not day.fits["coherent"].ok]
+    print(f"days with no ok coherent fit: {lacking}")
     print(f"days beyond 4σ: {[d.seed for d in every if any(fit.ok and fit.sigmas > 4 for fit in d.fits.values())]}")
 
 

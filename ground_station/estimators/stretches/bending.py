@@ -11,6 +11,10 @@ _RECENT = 8  # differences; one alone passes through zero now and then
 _NOISE_SHARE = 4  # times the noise's mean square is taken off, so that a straight path keeps the error bar that it has
 # The differences lag the pair by a frame, and the path can bend more sharply than frames 10 s apart show.
 _MARGIN = 5
+# A frequency that walks at random makes a pair miss by this part of the third difference's variance.
+_WALK_MISS = 1 / 12
+_WALK_WINDOW = 96  # differences; with the rows that each needs, that stays inside the timeline's context
+_WALK_SIGMAS = 2  # times 1/√count, the scatter of the mean lean; neighbouring differences share their noise
 
 
 def bending_variance_hz2(
@@ -37,7 +41,27 @@ def bending_variance_hz2(
     slope_v2 = np.maximum(np.maximum(third_v2, recent_v2) - noise_v2, 0)
     miss_v2 = slope_v2 / 24**2 + np.abs(first * second) ** 2 / (8**2 * middle_v2)
     variance_hz2[_ROWS - 1 :] = np.where(known, miss_v2 / middle_v2, np.nan)
-    return np.asarray(variance_hz2 * (_MARGIN / (2 * np.pi * FRAME_INTERVAL_S)) ** 2)
+    variance_hz2[_ROWS - 1 :] *= _MARGIN**2
+    variance_hz2[_ROWS - 1 :] += _WALK_MISS * _walk_v2(third, amplitude_v[3:], variance_v2[3:], known) / middle_v2
+    return np.asarray(variance_hz2 / (2 * np.pi * FRAME_INTERVAL_S) ** 2)
+
+
+def _walk_v2(third_v: Complexes, amplitude_v: Complexes, variance_v2: Floats, known: Bools) -> Floats:
+    """What a walk adds to the third difference's variance. It moves only the phase, while noise moves the size too.
+
+    Each difference's lean toward the phase runs from −1 to 1, so no spike counts for much. If the variances are in the
+    ratio R, the mean lean is (√R − 1)/(√R + 1).
+    """
+
+    def recent_sum(values: Floats) -> Floats:
+        return np.convolve(values * known, np.ones(_WALK_WINDOW))[: len(values)]
+
+    lean = -np.cos(2 * np.angle(third_v * amplitude_v.conj()))
+    count = np.maximum(recent_sum(np.ones(len(lean))), 1)
+    mean = np.minimum(recent_sum(lean) / count, 1 - 1 / count)
+    excess = np.where(mean > _WALK_SIGMAS / np.sqrt(count), ((1 + mean) / (1 - mean)) ** 2 - 1, 0)
+    along_v2 = recent_sum(np.abs(third_v) ** 2 * (1 + lean) / 2) / count
+    return np.asarray(np.minimum(excess * _THIRD_DIFFERENCE_GAIN * variance_v2, along_v2))
 
 
 def _differences_v(steps_s: Floats, amplitude_v: Complexes, frequency_hz: Floats) -> tuple[Complexes, ...]:

@@ -44,6 +44,12 @@ def test_ok_estimates_are_within_five_sigmas(corner):
         assert errors.ok_sigmas.max(initial=0) < 5
 
 
+def test_a_frequency_that_walks_between_two_frames_is_in_the_error_bar():
+    quiet = {"noise_v": 1e-5, "lines_v": 1e-6, "jitter_s": 1e-10}
+    runs = [errors_of(simulator_of({"torque_noise_hz": 1e-5}, quiet, seed))["phase_difference"] for seed in range(4)]
+    assert 0.8 < rms(np.concatenate([run.ok_sigmas for run in runs])) < 1.1
+
+
 @pytest.mark.parametrize("seed", [3, 10])
 def test_harmonics_that_nearly_alias_together(seed):
     errors = errors_of(simulator_of({"frequency_hz": 183.3, "gamma_min_deg": 30.0}, {}, seed), HOURS)["snapshot_fit"]
