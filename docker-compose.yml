@@ -76,8 +76,9 @@ services:
     <<: *gpb
     command: [dashboard]
     environment:
-      # The read-only listener: the page needs nothing that a stranger's dashboard could not have.
-      GPB_BROKER: mqtt://mosquitto:1883
+      # The writable listener, for the controls. They answer only to the names 127.0.0.1 and localhost.
+      GPB_BROKER: mqtt://mosquitto:1884
+      GPB_CONTROLS: ${GPB_CONTROLS:-true}
       GPB_HOST: 0.0.0.0
       GPB_DASHBOARD_PORT: "8050"
     ports:

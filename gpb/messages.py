@@ -13,11 +13,13 @@ from protocol.messages import (
     FrameMessage,
     GroundStatus,
     History,
+    Log,
     MeasuredPolhode,
     SnapshotMessage,
     SpacecraftStatus,
     Spin,
     StreamRanges,
+    TimingResiduals,
     Truth,
 )
 from protocol.topics import parse
@@ -35,11 +37,13 @@ __all__ = [
     "FrameMessage",
     "GroundStatus",
     "History",
+    "Log",
     "MeasuredPolhode",
     "SnapshotMessage",
     "SpacecraftStatus",
     "Spin",
     "StreamRanges",
+    "TimingResiduals",
     "Truth",
     "parse",
 ]

@@ -41,6 +41,7 @@ class Station:
         if not name and len(self.gyros) < len(GYROS):
             name = "gyro" + "".join(map(str, self.gyros))
         self._status_topic = self.topics.ground_status(name and check_name(name, "station name"))
+        self._name = name
         self._archive, self._writer, self._limits = archive, Writer(archive), limits or Limits()
         self._receiver = Receiver(archive, self._writer, self.topics, self.gyros, name)
         self._reader = archive.reader()
@@ -151,7 +152,7 @@ class Station:
         self._followed = ledger
         if self._results:
             self._outbox += self._results.withdrawn()
-        self._results = Results(self._archive, self._writer, ledger.key, self.gyros)
+        self._results = Results(self._archive, self._writer, ledger.key, self.gyros, self._name)
         self.analyst = Analyst(self._reader, ledger.key, self.gyros)
         self._standing.progress = Progress()
         self._health.follow(self._archive, ledger.key)
@@ -205,5 +206,7 @@ class Station:
         where = f" on gyroscope {event.gyro}" if event.gyro else ""
         log.log(level, "%s %s%s: %s", event.alarm, event.state, where, event.detail)
         text = event.to_bytes()
+        if self._results:
+            self._results.log.add(event)
         self._writer.unsaved.events.append((event, text))
         return Publication(self.topics.event, text, qos=1)

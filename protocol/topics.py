@@ -20,9 +20,13 @@ class Publication(NamedTuple):
     qos: int = 0
 
 
-def check_name(name: str, what: str) -> str:
+def is_name(name: str) -> bool:
     """Names become topic levels, where brokers give meaning to most punctuation."""
-    if not re.fullmatch(r"[A-Za-z0-9_-]{1,32}", name):
+    return bool(re.fullmatch(r"[A-Za-z0-9_-]{1,32}", name))
+
+
+def check_name(name: str, what: str) -> str:
+    if not is_name(name):
         raise GpbError(f"{what} {name!r} must be 1 to 32 letters, digits, '-' or '_'")
     return name
 
@@ -62,6 +66,12 @@ class Topics:
 
     def flux(self, gyro: int) -> str:
         return self.under(f"gyro{gyro}/flux")
+
+    def timing(self, gyro: int) -> str:
+        return self.under(f"gyro{gyro}/timing")
+
+    def log(self, name: str = "") -> str:
+        return self.under(f"log/{name}" if name else "log")
 
     def history(self, gyro: int) -> str:
         return self.under(f"gyro{gyro}/history")
@@ -119,6 +129,9 @@ ROUTES = {
     "anomaly": Route("{gyro}/anomaly", messages.Anomaly, "ground station", False),
     "polhode": Route("{gyro}/polhode", messages.MeasuredPolhode, "ground station", True),
     "flux": Route("{gyro}/flux", messages.FluxMap, "ground station", True),
+    "timing": Route("{gyro}/timing", messages.TimingResiduals, "ground station", True),
+    "log": Route("log", messages.Log, "ground station", True),
+    "namedLog": Route("log/{name}", messages.Log, "ground station", True),
     "history": Route("{gyro}/history", messages.History, "ground station", True),
     "event": Route("event", messages.Event, "ground station", False),
     "acknowledgement": Route("uplink/ack", messages.Acknowledgement, "ground station", False),
@@ -126,7 +139,7 @@ ROUTES = {
     "commandResult": Route("command/result", messages.CommandResult, "spacecraft", False),
     "commandHistory": Route("command/history", messages.CommandHistory, "spacecraft", True),
 }
-_LEVELS = {"gyro": r"gyro\d", "stage": r"\w+", "station": r"ground(-[\w-]+)?"}
+_LEVELS = {"gyro": r"gyro\d", "stage": r"\w+", "station": r"ground(-[\w-]+)?", "name": r"[\w-]+"}
 
 
 @lru_cache(maxsize=1024)

@@ -93,6 +93,8 @@ def spacecraft(
         forget_commands=forget_commands,
     )
 
+    flying.source.scenario_name = Path(scenario).name
+
     async def main() -> None:
         with flying:
             await transmit_run(flying, address, wait_for_ground=wait_for_ground)
@@ -129,7 +131,7 @@ def replay(
         transmitter = Transmitter(
             source, Radio(Faults(), 0), speed=pace, start_sample=source.first_sample, end_sample=source.end_sample
         )
-        transmitter.resumes, transmitter.branching = False, source.branching
+        transmitter.is_replay, transmitter.branching = True, source.branching
         run_service("replay", transmit_run(transmitter, address, wait_for_ground=wait_for_ground))
 
 
@@ -179,11 +181,17 @@ def dashboard(
     craft: o.Craft = DEFAULT_CRAFT,
     port: Annotated[int, o.port_option("GPB_DASHBOARD_PORT", "For the page; 0 takes any free port.")] = 8050,
     host: o.Host = LOOPBACK,
+    controls: Annotated[bool, o.option("controls", "Let the page send commands. It has no login.")] = False,
+    host_name: Annotated[
+        list[str] | None, o.option("host-name", "Another name that browsers may use for the controls; repeat for more.")
+    ] = None,
 ) -> None:
     """Serve the live web page."""
+    from gpb.dashboard.controls import Controls
     from gpb.dashboard.server import serve_dashboard
 
-    run_service("dashboard", serve_dashboard(address, craft, host, port))
+    sender = Controls(address, [host, *(host_name or [])]) if controls else None
+    run_service("dashboard", serve_dashboard(address, craft, host, port, sender))
 
 
 @o.on_a_broker

@@ -16,7 +16,10 @@ from starlette.responses import FileResponse, PlainTextResponse, Response
 from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 
-from gpb.dashboard.state import State
+from gpb.dashboard.controls import Controls, refusal
+from gpb.dashboard.series import Series
+from gpb.dashboard.state import EVERY_STATUS, State, filters_of
+from gpb.dashboard.view import View
 from gpb.runtime.processes import claim
 from protocol.instrument import GYROS
 from protocol.link.address import BrokerAddress
@@ -29,14 +32,21 @@ _POLICY = "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' 
 _LAST_REQUESTS_S = 1  # for responses to notice that their clients have gone
 
 
-def _application(state: State) -> Starlette:
+def _application(state: State, controls: Controls | None, craft_chosen: asyncio.Event) -> Starlette:
     plotly = util.find_spec("plotly")
     assert plotly
     assert plotly.origin
     plotly_js = Path(plotly.origin).parent / "package_data" / "plotly.min.js"
 
+    # In another site's frame, a click meant for that site could land on a control.
+    policy = f"{_POLICY}; frame-ancestors 'none'" if controls else _POLICY
+
+    def views() -> dict[str, View]:
+        now_s = time.monotonic()
+        return {name: View(latest, state.broker_state(now_s), now_s) for name, latest in state.crafts.items()}
+
     async def page(_: Request) -> Response:
-        return FileResponse(_STATIC / "index.html", headers={"Content-Security-Policy": _POLICY})
+        return FileResponse(_STATIC / "index.html", headers={"Content-Security-Policy": policy})
 
     async def charts(_: Request) -> Response:
         return FileResponse(plotly_js, media_type="text/javascript")
@@ -45,14 +55,33 @@ def _application(state: State) -> Starlette:
         gyro = request.query_params.get("gyro", "1")
         if gyro not in map(str, GYROS):
             return PlainTextResponse("gyro must be 1 to 4", 400)
-        body = to_json(state.view(int(gyro), time.monotonic()), inf_nan_mode="null")
+        every, craft = views(), request.query_params.get("craft")
+        flying = [name for name, one in every.items() if one.is_flying]
+        if craft not in every:
+            craft = flying[0] if flying and not every[state.default].is_heard_of else state.default
+        state.follow(craft)
+        craft_chosen.set()
+        content = every[craft].summary() | {
+            "crafts": [{"name": name, "flying": name in flying} for name in sorted(every)],
+            "controls": controls is not None,
+            "series": Series(state.crafts[craft], int(gyro), every[craft].run).of_page(
+                request.query_params.get("page", "")
+            ),
+        }
+        body = to_json(content, inf_nan_mode="null")
         return Response(body, media_type="application/json", headers={"Cache-Control": "no-store"})
 
     async def health(_: Request) -> Response:
-        complaint = state.complaint(time.monotonic())
+        complaint = views()[state.default].complaint()
         return PlainTextResponse(complaint or "ok", 503 if complaint else 200)
 
+    async def command(request: Request) -> Response:
+        if not controls:
+            return refusal("the controls are off; start gpb dashboard with --controls", 403)
+        return await controls.answer(request)
+
     routes = [Route("/", page), Route("/plotly.js", charts), Route("/view", view), Route("/health", health)]
+    routes += [Route("/command", command, methods=["POST"])]
     return Starlette(routes=[*routes, Mount("/static", StaticFiles(directory=_STATIC))])
 
 
@@ -78,20 +107,34 @@ class _Server(uvicorn.Server):
             await asyncio.wait(responses, timeout=_LAST_REQUESTS_S)
 
 
-async def serve_dashboard(address: BrokerAddress, craft: str, host: str, port: int) -> None:
-    state = State(craft)
+async def _follow_choices(connection: Connection, state: State, craft_chosen: asyncio.Event) -> None:
+    subscribed = {state.default}
+    while True:
+        craft_chosen.clear()
+        before, subscribed = subscribed, set(state.followed)
+        for craft in subscribed - before:
+            await connection.subscribe([], optional=filters_of(craft))
+        for craft in before - subscribed:
+            await connection.unsubscribe(filters_of(craft))
+        await craft_chosen.wait()
+
+
+async def serve_dashboard(address: BrokerAddress, craft: str, host: str, port: int, controls: Controls | None) -> None:
+    state, craft_chosen = State(craft, time.monotonic()), asyncio.Event()
     listener = claim(host, port)
     print(f"Dashboard on http://{host}:{listener.getsockname()[1]}", flush=True)
 
     async def session(connection: Connection) -> None:
         try:
-            await connection.subscribe(state.filters)
+            # Of the first release's topics it needs all. A broker's rules may deny it the newer ones, or other craft.
+            needed = [one for one in filters_of(craft) if "/log/" not in one and "/command/" not in one]
+            await connection.subscribe(needed, optional=[EVERY_STATUS, *sorted(set(filters_of(craft)) - set(needed))])
             state.connected = True
-            await asyncio.Future()
+            await _follow_choices(connection, state, craft_chosen)
         finally:
             state.connected = False
 
-    config = uvicorn.Config(_application(state), log_level="warning", lifespan="off", ws="none")
+    config = uvicorn.Config(_application(state, controls, craft_chosen), log_level="warning", lifespan="off", ws="none")
     with listener:
         await first_of(
             _Server(config).serve([listener]),

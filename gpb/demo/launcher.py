@@ -25,6 +25,7 @@ from spacecraft_sim.simulator import Simulator
 
 MAX_ARCHIVE_MB = 300
 _REFRESH_S = 0.25
+_HEADING_LINES = 5  # the addresses above the live view, and the cursor's line below it
 _FAILURE_PATIENCE_S = 20.0  # after the run's end; time for the ground to try a failed fit three times more
 _PLAIN_REFRESH_S = 10.0  # when the output is not a terminal
 
@@ -82,7 +83,7 @@ async def run_demo(plan: Plan) -> None:
         children.start(
             "ground", f"--archive={plan.archive or folder / 'gpb.sqlite'}", f"--max-archive-mb={MAX_ARCHIVE_MB}"
         )
-        children.start("dashboard", f"--port={page_port}")
+        children.start("dashboard", f"--port={page_port}", "--controls")
         console.print(f"Dashboard  http://{LOOPBACK}:{page_port}")
         console.print(f"Topics     gpb/{plan.simulator.craft}/# on {broker.url} and {broker.websocket_url}")
         console.print(f"Simulated data, seed {plan.simulator.seed}. Ctrl-C stops.\n")
@@ -140,7 +141,7 @@ async def _watch(plan: Plan, children: _Children, watcher: Watcher, console: Con
             raise GpbError(f"{failure.stage} failed on gyroscope {failure.gyro}: {failure.cause}")
         sys.stdout.flush()
         if live:
-            live.update(watcher.view(live=True), refresh=True)
+            live.update(watcher.view(live=True, lines=console.height - _HEADING_LINES), refresh=True)
         elif time.monotonic() - printed_s > _PLAIN_REFRESH_S:
             printed_s = time.monotonic()
             console.print(watcher.view(live=True) if plan.hours is None and not plan.json else watcher.headline())

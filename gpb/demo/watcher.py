@@ -1,6 +1,7 @@
 """What the demo has heard on the topics, and how it shows it."""
 
 import contextlib
+import math
 import sys
 
 from rich.console import Group, RenderableType
@@ -9,12 +10,16 @@ from rich.text import Text
 from gpb.display.anomalies import anomaly_line
 from gpb.display.tables import beside_truth
 from gpb.display.units import mission_clock
+from protocol.errors import GpbError
 from protocol.link.received import Received
-from protocol.messages import STAGES, Anomaly, Estimate, GroundStatus, MessageError, SpacecraftStatus
+from protocol.messages import STAGES, Anomaly, CommandHistory, Estimate, GroundStatus, MessageError, SpacecraftStatus
 from protocol.topics import Topics
+from spacecraft_sim.scenario import scenario_from
 from spacecraft_sim.simulator import Simulator
 
 _LIVE_ANOMALIES = 4  # the newest; the last view has them all
+_OTHER_LINES = 3  # the headline and the table's heading
+_BY_IMPORTANCE = ("coherent", "nelder_mead", "interpolation", "snapshot_fit", "phase_difference")
 
 
 class Watcher:
@@ -28,14 +33,21 @@ class Watcher:
 
     @property
     def filters(self) -> list[str]:
-        return [self.topics.under("status/+"), self.topics.under("+/estimate/+"), self.topics.under("+/anomaly")]
+        return [
+            self.topics.under("status/+"),
+            self.topics.under("+/estimate/+"),
+            self.topics.under("+/anomaly"),
+            self.topics.command_history,
+        ]
 
     def hear(self, message: Received) -> None:
-        with contextlib.suppress(MessageError):
+        with contextlib.suppress(GpbError):
             if message.topic == self.topics.spacecraft_status:
                 self.spacecraft = SpacecraftStatus.from_bytes(message.payload)
             elif message.topic == self.topics.ground_status():
                 self.ground = GroundStatus.from_bytes(message.payload)
+            elif message.topic == self.topics.command_history:
+                self._follow(CommandHistory.from_bytes(message.payload))
             elif message.topic.endswith("/anomaly"):
                 if (anomaly := Anomaly.from_bytes(message.payload)).run == self._simulator.run:
                     self._anomalies[anomaly.gyro, anomaly.id] = anomaly
@@ -52,17 +64,26 @@ class Watcher:
     def headline(self) -> str:
         if not self.spacecraft or not self.ground:
             return "waiting for the spacecraft and the ground station"
-        activity = "GSI, sending frames" if self.spacecraft.guide_star == "GSI" else "GSV, no frames"
+        activity = "GSI, frames" if self.spacecraft.guide_star == "GSI" else "GSV"
         alarms = ", ".join(sorted({alarm.alarm for alarm in self.ground.alarms}))
         clock, link = mission_clock(self.spacecraft.mission_time_s), self.ground
-        text = f"{clock}  {activity:19}  {link.received} stored, {link.missing} missing"
+        text = f"{clock}  {activity:11}  {link.received} stored, {link.missing} missing"
         return f"{text}  ALARM {alarms}" if alarms else text
 
-    def view(self, *, live: bool) -> RenderableType:
+    def view(self, *, live: bool, lines: float = math.inf) -> RenderableType:
+        """With few `lines` it leaves out stages, so that the addresses above it stay on the screen."""
+        rows_each = (lines - _OTHER_LINES - _LIVE_ANOMALIES) / len(self._simulator.gyros)
+        stages = _BY_IMPORTANCE[: max(int(min(rows_each, len(STAGES))), 1)]
+        estimates = [estimate for estimate in self.estimates() if estimate.stage in stages]
         anomalies = sorted(self._anomalies.values(), key=lambda anomaly: anomaly.latest_s)
         shown = anomalies[-_LIVE_ANOMALIES:] if live else anomalies
-        lines = [Text(f"G{anomaly.gyro} {anomaly_line(anomaly)}", "magenta") for anomaly in shown]
-        return Group(Text(self.headline(), "bold"), beside_truth(self.estimates(), self._truth_hz, live=live), *lines)
+        found = [Text(f"G{anomaly.gyro} {anomaly_line(anomaly)}", "magenta") for anomaly in shown]
+        return Group(Text(self.headline(), "bold"), beside_truth(estimates, self._truth_hz, live=live), *found)
+
+    def _follow(self, history: CommandHistory) -> None:
+        """Commands change the truth."""
+        if history.run == self._simulator.run and history.scenario not in (None, self._simulator.scenario.settings()):
+            self._simulator = self._simulator.with_scenario(scenario_from(history.scenario or {}))
 
     def _ours(self, payload: bytes) -> Estimate | None:
         with contextlib.suppress(MessageError):

@@ -27,12 +27,19 @@ def polhode_line(polhode: MeasuredPolhode) -> str:
 def flux_line(flux: FluxMap) -> str:
     terms = []
     if slope := flux.scale_factor.volts_per_rad:
-        share = np.linalg.norm(flux.scale_factor.sigma_volts_per_rad) / np.linalg.norm(slope)
         terms = [
             f"mapped to {flux.latitude_rad[-1] * _DEGREES:.1f}° from the equator",
-            f"scale factor {min(slope):.3g} to {max(slope):.3g} V/rad (sign unknown), ± {share:.2%} of its rms",
+            f"scale factor {min(slope):.3g} to {max(slope):.3g} V/rad (sign unknown)",
+            f"± {scale_factor_sigma(flux):.2%} of its rms",
         ]
     return _line("flux", terms, flux.reason)
+
+
+def scale_factor_sigma(flux: FluxMap) -> float:
+    """Its rms, over the scale factor's."""
+    return float(
+        np.linalg.norm(flux.scale_factor.sigma_volts_per_rad) / np.linalg.norm(flux.scale_factor.volts_per_rad)
+    )
 
 
 def _line(subject: str, terms: list[str], reason: str | None) -> str:

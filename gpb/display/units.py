@@ -28,3 +28,9 @@ def decay_nhz_per_s(rate_hz_per_s: float | None, sigma_hz_per_s: float | None) -
 def mission_clock(time_s: float) -> str:
     minutes, seconds = divmod(int(time_s), 60)
     return f"day {minutes // 1440}, {minutes // 60 % 24:02}:{minutes % 60:02}:{seconds:02}"
+
+
+def duration(time_s: float) -> str:
+    if time_s < 120:
+        return f"{time_s:.0f} s"
+    return f"{time_s / 60:.0f} min" if time_s < 7200 else f"{time_s / 3600:.1f} h"

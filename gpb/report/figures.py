@@ -107,16 +107,10 @@ def _snapshot_figures(samples: Floats, rate_hz: float, unit: str) -> list[Figure
 
 def _spin_down(tracks: Tracks, reference_hz: float, y_title: str, end_s: float, anomalies: list[Anomaly]) -> Figure:
     unit_s, unit = (DAY_S, "days") if end_s > 3 * DAY_S else (3600, "h")
-    caption, traces = "Each fit over its sliding day, with phase differencing behind it.", []
-    time_s, frequency_hz, _ = tracks.get("phase_difference")
-    if len(time_s):
-        # Where the first harmonic is weak its frequency swings far enough to flatten the rest.
-        low_hz, high_hz = np.quantile(frequency_hz, [0.02, 0.98])
-        shown = (frequency_hz >= low_hz) & (frequency_hz <= high_hz)
-        traces.append(
-            dots("phase_difference", time_s[shown] / unit_s, (frequency_hz[shown] - reference_hz) * 1e6)
-            | {"opacity": 0.2}
-        )
+    caption, traces = (
+        "Each fit over its sliding day. The polhode's swing above is left out, since it would hide the slope.",
+        [],
+    )
     # Each fit's dots are smaller than those before, which they would otherwise hide.
     for smaller, stage in enumerate(FIT_STAGES):
         time_s, frequency_hz, _ = tracks.get(stage)

@@ -64,6 +64,7 @@ class Mission:
         simulator, start = Simulator(scenario_for(scenario, faults, gyros), seed, self.craft), samples_in(start_hours)
         self.run, self._named_broker, self._has_ground = simulator.run, broker, ground
         self._spacecraft = Spacecraft(simulator, speed=None, start_sample=start, end_sample=start)
+        self._spacecraft.source.scenario_name = None if isinstance(scenario, Mapping) else Path(scenario).name
         self._transmitter = self._spacecraft.transmitter
         self._transmitter.may_go_on = True
         self._listener, self._wake, self._stack = Listener(), asyncio.Event(), AsyncExitStack()
@@ -210,7 +211,7 @@ class Mission:
         return BrokerAddress.parse(self._broker.running.url)
 
     async def _listen(self, connection: Connection) -> None:
-        rests = ["status/+", "truth/+", "ephemeris/+", "event", "uplink/ack", "command", "command/+"]
+        rests = ["status/+", "truth/+", "ephemeris/+", "event", "log", "uplink/ack", "command", "command/+"]
         rests += [f"gyro{gyro}/#" for gyro in self._simulator.gyros]
         self._connection_lost = asyncio.Event()
         try:

@@ -53,7 +53,7 @@ class Analyst:
         waiting = [channel for channel in self._channels.values() if channel.wants_fit(now_s, quiet=quiet)]
         if not waiting:
             return None
-        channel = min(waiting, key=lambda channel: (not channel.needs_a_fit, channel.fitted_at_s, channel.gyro))
+        channel = min(waiting, key=lambda channel: channel.place_in_the_queue)
         return channel, channel.begin_fit(now_s, afresh=quiet)
 
     def end_fit(self, channel: Channel, job: FitJob, solutions: Solutions, now_s: float) -> Findings:

@@ -17,6 +17,7 @@ from protocol.packets import Packet
 
 _REFIT_SAMPLES = 30 * SAMPLE_RATE_HZ  # a little under the interval between snapshots
 _MOST_UNFITTED_SAMPLES = 16 * 3600 * SAMPLE_RATE_HZ  # leaves each step some hours on both sides in one of the fits
+_HEAD_START_S = 20.0  # about one round of four gyroscopes, so that no other is kept waiting for long
 
 
 class Channel:
@@ -34,7 +35,7 @@ class Channel:
         self._fitted_revision, self._fitted_sample, self._fitted_afresh = 0, -_REFIT_SAMPLES, True
         self._fits_run = holdings.fits_run
         self._retry, self.surveyor = Retry(), Surveyor(self.pipeline)
-        self.fitted_at_s = -math.inf
+        self._fitted_at_s = -math.inf
 
     @property
     def has_backlog(self) -> bool:
@@ -49,6 +50,12 @@ class Channel:
         """Without one now, data would slide out of the day unfitted, and a step among them would never be found."""
         unfitted = self.pipeline.newest_sample - self._fitted_sample
         return self._fits_run and not self._recalling and self.has_backlog and unfitted > _MOST_UNFITTED_SAMPLES
+
+    @property
+    def place_in_the_queue(self) -> tuple[bool, float, int]:
+        """For the next fit. Somebody may be waiting to hear of a step, so one that is suspected moves it up."""
+        head_start_s = _HEAD_START_S if self.pipeline.suspects_a_step else 0
+        return not self.needs_a_fit, self._fitted_at_s - head_start_s, self.gyro
 
     @property
     def fitted(self) -> bool:
@@ -86,7 +93,7 @@ class Channel:
         return self.pipeline.newest_sample - self._fitted_sample >= _REFIT_SAMPLES
 
     def begin_fit(self, now_s: float, *, afresh: bool) -> FitJob:
-        self._fitted_sample, self.fitted_at_s = self.pipeline.newest_sample, now_s
+        self._fitted_sample, self._fitted_at_s = self.pipeline.newest_sample, now_s
         return self.pipeline.fit_job(afresh=afresh)
 
     def end_fit(self, job: FitJob, solutions: Solutions, findings: Findings, now_s: float) -> None:

@@ -10,10 +10,11 @@ import numpy as np
 from ground_station.estimators.flux.survey import Survey
 from ground_station.estimators.results import Change, Fit, Points
 from protocol.instrument import YEAR_S, Floats, utc
-from protocol.messages import Anomaly, Estimate, FluxMap, MeasuredPolhode, ScaleFactor, Spin, Stage
+from protocol.messages import Anomaly, Estimate, FluxMap, MeasuredPolhode, ScaleFactor, Spin, Stage, TimingResiduals
 
 _CLEAR_DECAY_SIGMAS = 2  # a decay that may be zero has no characteristic time
 _FINEST_V = 1e-9
+_CYCLE_DECIMALS = 8  # a fiftieth of the noise
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,10 @@ class Author:
             sigma_volts=sigma_volts,
             scale_factor=ScaleFactor(time_s=pattern.time_s.tolist(), volts_per_rad=slope, sigma_volts_per_rad=sigma),
         )
+
+    def timing_residuals(self, time_s: Floats, cycles: Floats) -> TimingResiduals:
+        times_s, rounded = time_s.round(1).tolist(), cycles.round(_CYCLE_DECIMALS).tolist()
+        return TimingResiduals(craft=self.craft, run=self.run, gyro=self.gyro, time_s=times_s, cycles=rounded)
 
     def spins(self, points: Points) -> list[Spin]:
         return [self.spin(*row) for row in _rows(points)]

@@ -6,11 +6,21 @@ from typing import TypeAlias
 
 from ground_station.archive.rows import Damage
 from protocol.link.index_set import IndexSet
-from protocol.messages import ActiveAlarm, Anomaly, Estimate, Event, FluxMap, MeasuredPolhode, Spin, StageFailure
+from protocol.messages import (
+    ActiveAlarm,
+    Anomaly,
+    Estimate,
+    Event,
+    FluxMap,
+    MeasuredPolhode,
+    Spin,
+    StageFailure,
+    TimingResiduals,
+)
 from protocol.packets import Packet
 from protocol.streams import Stream
 
-News: TypeAlias = Spin | Anomaly | MeasuredPolhode | FluxMap
+News: TypeAlias = Spin | Anomaly | MeasuredPolhode | FluxMap | TimingResiduals
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,10 @@ class LiveSpin:
         self._kept: Stretches | None = None
         self._newest_s = -math.inf
 
+    @property
+    def has_measured_a_step(self) -> bool:
+        return bool(self._filter and self._filter.has_measured_a_step)
+
     def add(self, batches: Sequence[Harmonics]) -> list[Spin]:
         """One message for each stretch that is newer than all before it."""
         usable = [Stretches.of(batch[batch.usable]) for batch in batches]

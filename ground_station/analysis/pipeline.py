@@ -18,7 +18,7 @@ from ground_station.analysis.fitting import SURVEY, FitJob, Solutions, SurveyJob
 from ground_station.analysis.live_spin import LiveSpin
 from ground_station.analysis.stages import READERS, fit_stages, stretch_stages
 from ground_station.analysis.timeline import Timeline
-from ground_station.estimators.coherent.outcome import Timing
+from ground_station.estimators.coherent.fit import CoherentSolution
 from ground_station.estimators.flux.survey import Survey
 from ground_station.estimators.stretches.harmonics import Harmonics
 from ground_station.estimators.stretches.readings import Readings
@@ -30,7 +30,7 @@ from protocol.packets import Packet
 class Pipeline:
     """A stage that raises does not stop the others. It is in `failures` until a later run of it is done.
 
-    `news` holds the spins, anomalies, polhode and flux that the last `add` or `accept` brought.
+    `news` holds the messages other than estimates that the last `add` or `accept` brought.
     """
 
     def __init__(self, craft: str, run: str, gyro: int | None, near_hz: float | None = None) -> None:
@@ -52,6 +52,11 @@ class Pipeline:
     @property
     def newest_sample(self) -> int:
         return max(timeline.newest_sample for timeline in self.timelines.values())
+
+    @property
+    def suspects_a_step(self) -> bool:
+        """Since the last fit."""
+        return self._spin.has_measured_a_step
 
     def add(self, items: Sequence[Packet | Polhode], *, judge: bool = True) -> list[Estimate]:
         """The first three stages' estimates from these packets, which may come in any order.
@@ -99,8 +104,8 @@ class Pipeline:
                     estimates.append(self._author.from_fit(stage, solution.fit))
                     self.solutions = Solutions({**self.solutions.done, stage: solution})
                     self._follow_lock(estimates[-1])
-        if solutions.coherent and "coherent" not in self.failures:
-            self._follow_timing(solutions.timing)
+        if isinstance(solutions.coherent, CoherentSolution) and "coherent" not in self.failures:
+            self._follow_timing(solutions.coherent)
         if survey := solutions.survey:
             with self._stage(SURVEY):
                 self.news += [self._author.polhode(survey, solutions.disagreement), self._author.flux(survey)]
@@ -123,12 +128,14 @@ class Pipeline:
         except Exception as error:
             self.failures[name] = Failure.of(error)
 
-    def _follow_timing(self, timing: Timing | None) -> None:
-        if timing:
+    def _follow_timing(self, solution: CoherentSolution) -> None:
+        if timing := solution.timing:
             with self._stage("anomalies"):
                 self.news += self.anomalies.enter(timing.changes, timing.end_s - timing.model.span_s, timing.end_s)
         with self._stage("spin"):
             self.news += self._spin.refit(timing)
+            if solution.binned_timing:
+                self.news.append(self._author.timing_residuals(*solution.binned_timing))
 
     def _run_stretch_stages(self, kind: Kind, packets: Sequence[Packet], calibrated: list[Harmonics]) -> list[Estimate]:
         stages, estimates = stretch_stages(kind), []

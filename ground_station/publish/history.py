@@ -1,11 +1,15 @@
 """The history topic: a bounded record of one gyroscope's estimates."""
 
 from ground_station.analysis.stages import STAGES
-from protocol.messages import Estimate, History, Stage, Track
+from protocol.instrument import DAY_S
+from protocol.link.index_set import IndexSet
+from protocol.messages import Estimate, History, Spin, Stage, Track
 from protocol.thinning import Thinned
 
 _SWING_S = 8 * 3600  # longer than the slowest polhode period
 _SWING_INTERVAL_S = 60
+_SPIN_INTERVAL_S = 300
+_MINUTE_S = 60
 
 _Value = tuple[float, float, bool]
 
@@ -19,16 +23,30 @@ def _track(points: list[tuple[float, _Value]]) -> Track:
     )
 
 
+def _points(track: Track) -> list[tuple[float, _Value]]:
+    values = zip(track.frequency_hz, track.frequency_sigma_hz, track.ok, strict=True)
+    return list(zip(track.time_s, values, strict=True))
+
+
 class HistoryKeeper:
     def __init__(self, saved: History | None = None) -> None:
         self._stages: dict[Stage, Thinned[_Value]] = {stage.name: Thinned() for stage in STAGES}
         self._swing: dict[int, tuple[float, _Value]] = {}
+        self._spin: dict[int, tuple[float, _Value]] = {}
+        # These two stages give one estimate for every packet.
+        self._minutes: dict[Stage, IndexSet] = {"interpolation": IndexSet(), "snapshot_fit": IndexSet()}
         self.changed = False
         for stage, track in saved.stages.items() if saved else ():
-            for time_s, hz, sigma_hz, ok in zip(
-                track.time_s, track.frequency_hz, track.frequency_sigma_hz, track.ok, strict=True
-            ):
-                self._stages[stage].add(time_s, (hz, sigma_hz, ok))
+            for point in _points(track):
+                self._stages[stage].add(*point)
+        if saved and saved.spin:
+            self._spin = {int(point[0] // _SPIN_INTERVAL_S): point for point in _points(saved.spin)}
+
+    def add_spin(self, spin: Spin) -> None:
+        value = (spin.frequency_hz, spin.frequency_sigma_hz, spin.quality == "ok")
+        key = int(spin.time_s // _SPIN_INTERVAL_S)
+        if spin.time_s >= self._spin.get(key, (0,))[0]:
+            self._spin[key], self.changed = (spin.time_s, value), True
 
     def add(self, estimate: Estimate) -> None:
         time_s, value = (
@@ -36,7 +54,9 @@ class HistoryKeeper:
             (estimate.frequency_hz, estimate.frequency_sigma_hz, estimate.quality == "ok"),
         )
         self._stages[estimate.stage].add(time_s, value)
-        if estimate.stage == "phase_difference":
+        if estimate.stage in self._minutes:
+            self._minutes[estimate.stage].add(int(time_s // _MINUTE_S))
+        elif estimate.stage == "phase_difference":
             key = int(time_s // _SWING_INTERVAL_S)
             self._swing[key] = min(self._swing.get(key, (time_s, value)), (time_s, value))
         self.changed = True
@@ -45,10 +65,20 @@ class HistoryKeeper:
         self.changed = False
         oldest = max(self._swing, default=0) - _SWING_S // _SWING_INTERVAL_S
         self._swing = {key: self._swing[key] for key in sorted(self._swing) if key > oldest}
+        oldest = max(self._spin, default=0) - DAY_S // _SPIN_INTERVAL_S
+        self._spin = {key: self._spin[key] for key in sorted(self._spin) if key > oldest}
         return History(
             craft=craft,
             run=run,
             gyro=gyro,
             stages={stage: _track(kept.points()) for stage, kept in self._stages.items()},
             swing=_track(list(self._swing.values())),
+            spin=_track(list(self._spin.values())),
+            frames_s=self._spans_s("interpolation"),
+            snapshots_s=self._spans_s("snapshot_fit"),
         )
+
+    def _spans_s(self, stage: Stage) -> list[tuple[float, float]]:
+        oldest = max(minutes.stop for minutes in self._minutes.values()) - DAY_S // _MINUTE_S
+        self._minutes[stage] = IndexSet((max(first, oldest), stop) for first, stop in self._minutes[stage].ranges())
+        return [(first * _MINUTE_S, stop * _MINUTE_S) for first, stop in self._minutes[stage].ranges()]

@@ -11,17 +11,19 @@ from ground_station.archive.rows import RunKey
 from ground_station.archive.writer import Writer
 from ground_station.publish.decoded import decoded_json
 from ground_station.publish.history import HistoryKeeper
+from ground_station.publish.log import LogKeeper
 from ground_station.publish.retained import Dated, Retained
 from protocol.instrument import middle_time_s
-from protocol.messages import Anomaly, Estimate, FluxMap, History, MeasuredPolhode, Spin
+from protocol.messages import Anomaly, Estimate, FluxMap, History, MeasuredPolhode, Spin, TimingResiduals
 from protocol.packets import Packet
 from protocol.topics import Publication, Topics
 
 
 class Results:
-    def __init__(self, archive: Archive, writer: Writer, key: RunKey, gyros: Sequence[int]) -> None:
+    def __init__(self, archive: Archive, writer: Writer, key: RunKey, gyros: Sequence[int], name: str = "") -> None:
         self._writer, self.key, self._topics = writer, key, Topics(key.craft)
         self._histories = {gyro: HistoryKeeper(archive.history(key, gyro)) for gyro in gyros}
+        self.log, self._log_topic = LogKeeper(archive, key, gyros), self._topics.log(name)
         self._unsaved_histories: dict[int, tuple[History, bytes]] = {}
         self._fits = {stage.name for stage in fit_stages()}
         self.retained = Retained()
@@ -33,15 +35,18 @@ class Results:
             self._histories[estimate.gyro].add(estimate)
         spins = [self._spin(message) for message in findings.news if isinstance(message, Spin)]
         anomalies = [self._anomaly(message) for message in findings.news if isinstance(message, Anomaly)]
-        rotor = [self._rotor(message) for message in findings.news if isinstance(message, MeasuredPolhode | FluxMap)]
+        others = [self._current(message) for message in findings.news if not isinstance(message, Spin | Anomaly)]
         now_utc = datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
         decoded = [self._decoded(packet, now_utc) for packet in findings.packets]
         estimates = [self._recorded(estimate, now_utc) for estimate in findings.estimates]
-        return anomalies + self.retained.offer([*decoded, *estimates, *spins, *rotor])
+        return anomalies + self.retained.offer([*decoded, *estimates, *spins, *others])
 
     def changed_histories(self) -> list[Publication]:
+        """With the log, which is one too."""
         changed = [keeper.message(*self.key, gyro) for gyro, keeper in self._histories.items() if keeper.changed]
-        messages = []
+        messages = (
+            [Dated(Publication(self._log_topic, self.log.message().to_bytes(), qos=1))] if self.log.changed else []
+        )
         for history in changed:
             text = history.to_bytes()
             self._unsaved_histories[history.gyro] = history, text
@@ -67,16 +72,19 @@ class Results:
 
     def _spin(self, spin: Spin) -> Dated:
         assert spin.gyro
+        self._histories[spin.gyro].add_spin(spin)
         return Dated(Publication(self._topics.spin(spin.gyro), spin.to_bytes()), spin.time_s)
 
-    def _rotor(self, message: MeasuredPolhode | FluxMap) -> Dated:
+    def _current(self, message: MeasuredPolhode | FluxMap | TimingResiduals) -> Dated:
         assert message.gyro
-        topic = self._topics.flux if isinstance(message, FluxMap) else self._topics.polhode
+        topics = self._topics
+        topic = {MeasuredPolhode: topics.polhode, FluxMap: topics.flux, TimingResiduals: topics.timing}[type(message)]
         return Dated(Publication(topic(message.gyro), message.to_bytes(), qos=1))
 
     def _anomaly(self, anomaly: Anomaly) -> Publication:
         assert anomaly.gyro
         text = anomaly.to_bytes()
+        self.log.add(anomaly)
         self._writer.unsaved.anomalies.append((anomaly, text))
         return Publication(self._topics.anomaly(anomaly.gyro), text, qos=1)
 

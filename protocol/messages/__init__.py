@@ -24,7 +24,8 @@ from protocol.messages.base import (
 from protocol.messages.commands import Command, CommandHistory, CommandRecord, CommandResult
 from protocol.messages.delivery import Acknowledgement, Branching, StreamRanges
 from protocol.messages.ephemeris import Ephemeris, Polhode
-from protocol.messages.estimates import Anomaly, Estimate, History, PolhodeSource, Spin, Track
+from protocol.messages.estimates import Anomaly, Estimate, History, PolhodeSource, Spin, TimingResiduals, Track
+from protocol.messages.log import Log
 from protocol.messages.rotor import FluxMap, MeasuredPolhode, ScaleFactor
 from protocol.messages.status import ActiveAlarm, Event, GroundStatus, LinkCounters, SpacecraftStatus, StageFailure
 from protocol.messages.stretches import FrameMessage, SnapshotMessage, StretchMessage
@@ -57,6 +58,7 @@ __all__ = [
     "Index",
     "Kind",
     "LinkCounters",
+    "Log",
     "MeasuredPolhode",
     "Message",
     "MessageError",
@@ -75,6 +77,7 @@ __all__ = [
     "StreamRanges",
     "StretchMessage",
     "TimeS",
+    "TimingResiduals",
     "Track",
     "TrueScaleFactor",
     "TrueTrack",

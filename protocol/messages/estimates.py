@@ -65,6 +65,21 @@ class History(Message):
     """The whole run, thinned to the first estimate in each of at most 240 equal intervals."""
     swing: Track
     """phase_difference over the last 8 hours, one estimate a minute."""
+    spin: Track | None = None
+    """The spin topic over the last day, one value in five minutes."""
+    frames_s: list[tuple[float, float]] = Field(default_factory=list)
+    """When frames were taken that the ground has analysed: starts and ends, to the minute, over the last day."""
+    snapshots_s: list[tuple[float, float]] = Field(default_factory=list)
+
+
+class TimingResiduals(Message):
+    """The spin phase over the last coherent fit's day, less that of its present frequency and decay."""
+
+    run: Run
+    gyro: Gyro | None
+    time_s: list[float]
+    cycles: list[float]
+    """The mean over three minutes. A step shows as a jump, a kink or a bend."""
 
 
 class Spin(Message):

@@ -34,6 +34,8 @@ class SpacecraftStatus(Message):
     """The run has ended, and `made` is final. With `paused`, only until a test moves the clock on."""
     paused: bool = False
     """The clock is stopped, and may go on."""
+    replay: bool = False
+    """The packets come from an archive."""
     branch: Branch | None = None
     """Set once a command has changed the run. It says nothing of the commands, and keeps two such runs apart."""
     branched_s: TimeS | None = None

@@ -33,3 +33,5 @@ class Truth(Message):
     polhode_phase_cycles: float | None = None
     scale_factor: TrueScaleFactor | None = None
     """Every five minutes over the last day, and now. It includes the readout's gain."""
+    scenario: str | None = None
+    """A built-in scenario's name, or a file's."""

@@ -19,6 +19,7 @@ _PARAMETERS = {
     "gyro": {"enum": [f"gyro{number}" for number in GYROS]},
     "stage": {"enum": list(STAGES)},
     "station": {"description": "ground, or ground-NAME when several share the work.", "default": "ground"},
+    "name": {"description": "The station's NAME, when several share the work.", "default": "gyro12"},
 }
 
 

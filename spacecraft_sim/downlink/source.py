@@ -55,6 +55,7 @@ class SimulatedSource:
             for stream in streams_of([1])
         }
         self.craft, self.run, self.gyros = simulator.craft, simulator.run, list(simulator.gyros)
+        self.scenario_name: str | None = None
         self._tracks: dict[tuple[int, Stage], Thinned[float]] = defaultdict(Thinned)
         self._scale_factors: dict[int, dict[float, float]] = defaultdict(dict)
         self._corners_hz: dict[int, dict[float, float]] = defaultdict(dict)
@@ -136,6 +137,7 @@ class SimulatedSource:
             decay_rate_hz_per_s=true_decay_rate_hz_per_s(waveform, time_s),
             polhode_frequency_hz=now.polhode_frequency_hz,
             gamma_min_rad=now.gamma_min_rad,
+            scenario=self.scenario_name,
             polhode_phase_cycles=now.polhode_phase_cycles % 1,
             scale_factor=self._scale_factor(gyro, time_s),
             q2=self.simulator.gyros[gyro].q2,

@@ -37,7 +37,7 @@ class Transmitter:
         self.topics = Topics(source.craft)
         self.clock_sample = start_sample
         self.end_sample = MAX_SAMPLE if end_sample is None else min(end_sample, MAX_SAMPLE)
-        self.resumes = True  # false to send everything, even what the ground already has
+        self.is_replay = False  # if so it sends everything, even what the ground already has
         self.may_go_on = False  # true if the owner moves `end_sample` on, as a test does
         self.halt_sample: int | None = None  # the clock goes no further until the owner moves this
         self.branching: Branching | None = None
@@ -104,7 +104,7 @@ class Transmitter:
 
     def acknowledge(self, acknowledgement: Acknowledgement, now_s: float) -> None:
         self._delivery.hear(acknowledgement, now_s)
-        if not self.resumes:
+        if self.is_replay:
             self._warn_if_held(acknowledgement)
 
     def report_at_once(self) -> None:
@@ -119,7 +119,7 @@ class Transmitter:
     def carry_on(self) -> None:
         """After a restart, skip to where the ground has got. Anything that it lacks before that is resent."""
         stored = min(round(self._delivery.stored_until_s() * SAMPLE_RATE_HZ), self.end_sample - 1)
-        if stored > self.clock_sample and self.resumes:
+        if stored > self.clock_sample and not self.is_replay:
             log.info("the ground has this run up to %.2f h; carrying on from there", stored / SAMPLE_RATE_HZ / 3600)
             self._skip_to(stored)
 
@@ -189,6 +189,7 @@ class Transmitter:
             gsi_fraction=GSI_FRACTION,
             bursts_s=self.source.bursts_s(time_s),
             finished=finished,
+            replay=self.is_replay,
             paused=self.pace.paused or (finished and self.may_go_on),
             branch=self.branching.branch if self.branching else None,
             branched_s=self.branching.since_s if self.branching else None,

@@ -158,7 +158,7 @@ def test_each_services_own_command_and_health_check(image, host, tmp_path):
         run(image / "bin" / "gpb", "command", "snapshot_burst", "minutes=5", env=environment("spacecraft"))
         assert [command["name"] for command in inside.until("command/history")["commands"]] == ["snapshot_burst"]
         assert Path(here("/data/gpb.sqlite")).is_file()
-        for file in ("", "plotly.js", "static/page.js", "static/charts.js", "static/page.css"):
+        for file in ("", "plotly.js", "static/page.js", "static/plot.js", "static/page.css"):
             with urllib.request.urlopen(f"http://127.0.0.1:{ports['8050']}/{file}") as response:
                 assert len(response.read()) > 1000
 

@@ -55,6 +55,7 @@ def test_real_traffic_conforms_to_the_document(embedded_rig):
     gpb("command", "set_speed", "speed=max", "--broker", rig.url)
     finish(spacecraft)
     tap.until("gyro1/anomaly")
+    tap.until("gyro1/flux", lambda flux: flux["volts"], timeout_s=200)
     tap.until("gyro1/estimate/nelder_mead", lambda estimate: estimate["quality"] == "ok")
     seen = set()
     for topic, payloads in list(tap.payloads.items()):
@@ -68,7 +69,7 @@ def test_real_traffic_conforms_to_the_document(embedded_rig):
                 validator.validate(message)
                 assert message.keys() == fields.keys()
             assert not validator.is_valid(message | {"craft": 1})
-    assert seen == document["channels"].keys()
+    assert seen == document["channels"].keys() - {"namedLog"}
 
 
 @pytest.mark.slow

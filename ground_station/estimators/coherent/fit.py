@@ -20,6 +20,7 @@ from ground_station.estimators.coherent.start import cold_starts, tracked
 from ground_station.estimators.results import MAX_SIGMA_HZ, Fit
 from ground_station.estimators.series import rough_frequency, trusted
 from ground_station.estimators.stretches.harmonics import Harmonics
+from protocol.instrument import Floats
 
 _MAX_ATTEMPTS = 2  # full fits from different starts; finding a start is cheap, and is tried more often
 _LEAST_SPAN_S = 6 * 3600  # when the whole day does not fit, its later half is tried, down to this
@@ -32,6 +33,7 @@ class CoherentSolution:
     timing: Timing | None = None  # set when the fit has lock, even if it is too imprecise to be ok
     residuals: Residuals | None = None
     misfit: Misfit | None = None  # set when it has no lock for a reason that no other polhode period would cure
+    binned_timing: tuple[Floats, Floats] | None = None
 
 
 def coherent(
@@ -128,7 +130,8 @@ def _solution(rough: Fit, last: Round) -> CoherentSolution:
     fit = fit_of(rough, last, timing)
     if fit.frequency_sigma_hz > MAX_SIGMA_HZ:
         fit = replace(fit, reason=_why_imprecise(timing))
-    return CoherentSolution(fit, timing, residuals_of(last, rough.time_s))
+    residuals = residuals_of(last, rough.time_s)
+    return CoherentSolution(fit, timing, residuals, binned_timing=residuals.binned_timing())
 
 
 def _why_imprecise(timing: Timing) -> str:

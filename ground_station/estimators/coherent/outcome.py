@@ -23,6 +23,7 @@ from protocol.instrument import DAY_S, SAMPLE_RATE_HZ, STRETCH_SAMPLES, Complexe
 # rotors that made the errors from damping this many times the formal ones; the benchmark checks it on others.
 _SHARED_DRIFT = 2.0
 _HALF_STRETCH_S = STRETCH_SAMPLES / SAMPLE_RATE_HZ / 2
+_BIN_S = 180  # a day is then a few hundred points
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,11 @@ class Residuals(NamedTuple):
     timing_cycles: Floats  # the phase, less the present frequency and decay
     steps_cycles: Floats  # the part of that which the steps explain
     gain: Floats  # over the present one, less 1
+
+    def binned_timing(self) -> tuple[Floats, Floats]:
+        """The mean time and timing residual in each few minutes."""
+        _, bins, counts = np.unique(self.time_s // _BIN_S, return_inverse=True, return_counts=True)
+        return np.bincount(bins, self.time_s) / counts, np.bincount(bins, self.timing_cycles) / counts
 
 
 def timing_of(last: Round, end_s: float) -> Timing:

@@ -3,25 +3,14 @@ import json
 import pytest
 
 from gpb.display.units import earned, small_hz
-from gpb.runtime.processes import free_port
-from tests.support.rig import accepts, finish
+from tests.support.console import open_dashboard, trace, traces, x_range
+from tests.support.rig import finish
 from tests.support.tools import eventually
-
-LADDER_POINTS = (
-    "Object.fromEntries((document.getElementById('ladder').data ?? []).map(t => [t.name, t.y.filter(Boolean)]))"
-)
-
-
-def open_dashboard(rig, page):
-    port = free_port()
-    server = rig.start("dashboard", "--port", port)
-    eventually(lambda: accepts(port), "the dashboard")
-    page.goto(f"http://127.0.0.1:{port}")
-    return server, port
 
 
 def ladder(page):
-    return eventually(lambda: (points := page.evaluate(LADDER_POINTS)).get("coherent") and points, "the ladder")
+    trace(page, "ladder", "coherent")
+    return {name: one["y"] for name, one in traces(page, "ladder").items()}
 
 
 @pytest.mark.parametrize(
@@ -45,13 +34,22 @@ def test_opened_late_it_draws_history_on_a_laptop_and_a_phone(embedded_rig, page
     assert min(len(points[stage]) for stage in ("interpolation", "phase_difference", "snapshot_fit")) > 20
     assert max(points["phase_difference"]) < 5e-6  # against the instantaneous truth, so without the swing
     assert points["coherent"][-1] < 1e-10
-    estimate = tap.until("gyro1/estimate/coherent")
+    estimate = tap.until("gyro1/spin")
     shown = page.inner_text("#gyro1 .frequency").replace("\u2009", "")
     assert shown == f"{earned(estimate['frequency_hz'], estimate['frequency_sigma_hz'])} Hz"
     assert page.inner_text("#clock") == "day 0, 07:00:00"
+    page.wait_for_selector("#gyro1[data-state=ok] .state:has-text('s old')")
+    assert "scenario scenario0.toml" in page.inner_text("#identity")
+    assert page.is_hidden("#tabs [data-page=controls]")
     assert page.locator("#bins .point").count() == 19
     assert page.locator("#orbit .burst").count() >= 2
     assert [page.locator(f"#{plot} .trace").count() for plot in ("swing", "wave", "spectrum")] == [1, 1, 1]
+
+    page.click("#tabs [data-page=spin]")
+    assert max(map(abs, trace(page, "steps", "spin")["y"][-20:])) < 5
+    assert trace(page, "spin-down", "spin")["y"][-1] == pytest.approx(-0.1581e-3 * 7 * 3600, abs=1)
+    assert max(map(abs, trace(page, "timing", "coherent")["y"])) < 5
+    page.click("#tabs [data-page=overview]")
 
     page.click("#gyro3")
     page.wait_for_selector("#swing-note:has-text('82.09')")
@@ -76,17 +74,22 @@ def test_it_says_what_is_gone_and_recovers(embedded_rig, page):
         eventually(lambda: "day 0, 00:10" < page.inner_text("#clock") < "day 9", "ten mission minutes")
         running[name].kill()
         page.wait_for_selector(f"#alarms li:has-text('The {name}')")
+        page.wait_for_selector("#gyro1[data-state=stale]")
         # A last will was written at connection, and must not take the page back there.
         assert page.inner_text("#clock") >= "day 0, 00:10"
         assert int(page.inner_text("#link").split()[0].replace(",", "")) > 30
+        before = ladder(page)["interpolation"]
         start()
         page.wait_for_selector(f"#{name}.up")
+        eventually(lambda before=before: len(ladder(page)["interpolation"]) > len(before) + 2, "more dots")
+        assert ladder(page)["interpolation"][:3] == before[:3]
     rig.kill_broker()
     page.wait_for_selector("#alarms li:has-text('The broker is gone')")
     rig.start_broker()
     page.wait_for_selector("#ground.up")
     server.kill()
     page.wait_for_selector("#alarms li:has-text('server is gone')")
+    assert page.locator(".chip.up, [data-state=ok]").count() == 0
     rig.start("dashboard", "--port", port)
     page.wait_for_selector("#spacecraft.up")
 
@@ -104,10 +107,60 @@ def test_topic_text_stays_text_and_nonsense_is_ignored(embedded_rig, page):
     history["stages"]["interpolation"]["frequency_hz"] = []
     tap.publish("gyro1/history", json.dumps(history))
     tap.publish("gyro1/frame", b"\xff{")
-    tap.publish("gyro1/estimate/coherent", json.dumps(tap.last("gyro1/estimate/coherent") | {"reason": markup}))
+    tap.publish("gyro1/spin", json.dumps(tap.last("gyro1/spin") | {"reason": markup}))
+    event = {"run": status["run"], "craft": "gpb1", "gyro": 1, "alarm": "clipping", "state": "raised", "detail": markup}
+    tap.publish("log", json.dumps(tap.last("log") | {"events": [event | {"time_s": 9, "time_utc": None}]}))
     tap.publish(
         "status/ground", json.dumps(status | {"alarms": [{"alarm": "archive", "gyro": None, "detail": markup}]})
     )
     page.wait_for_selector("#alarms li:has-text('onerror')")
-    assert markup in page.inner_text("#gyro1 .waiting")
-    assert page.locator("img, #alarms b, .waiting b").count() == 0
+    assert markup in page.inner_text("#gyro1 .reason")
+    assert markup in page.text_content("#log")
+    assert page.locator("img, #alarms b, .reason b, #log span b").count() == 0
+
+
+def test_a_gap_shows_and_the_log_survives_a_reload_and_a_restart(embedded_rig, page):
+    rig = embedded_rig
+    ground = rig.ground()
+    gaps = "[schedule]\ngaps = [{start_hours = 1, hours = 4}, {start_hours = 6, hours = 9}]"
+    finish(rig.spacecraft(rig.scenario(gaps), 10))
+    ground.terminate()
+    ground.wait()
+    rig.kill_broker()
+    rig.start_broker()
+    rig.ground()
+    finish(rig.spacecraft(rig.scenario(gaps), 10))
+    open_dashboard(rig, page)
+    page.wait_for_selector("#gyro1[data-state=stale] .reason:has-text('two mission hours old')")
+    page.wait_for_selector("#orbit .frames")
+    bars = page.eval_on_selector_all("#orbit .frames", "all => all.map(bar => parseFloat(bar.style.left) * 0.12 - 2)")
+    assert bars == pytest.approx([0, 5], abs=0.02)
+    ladder(page)
+    assert x_range(page, "ladder")[1] >= 10
+    page.click("#tabs [data-page=log]")
+    page.reload()
+    page.wait_for_selector("#log li.raised:has-text('stale data')")
+    assert page.locator("#orbit .mark.raised").count() == 2
+
+
+def test_before_any_spacecraft_it_waits_and_then_it_names_the_others(embedded_rig, page):
+    rig = embedded_rig
+    open_dashboard(rig, page)
+    page.wait_for_selector("#broker.up")
+    assert (page.inner_text("#spacecraft"), page.is_hidden("#alarms")) == ("waiting for the spacecraft", True)
+    dark = page.evaluate("getComputedStyle(document.body).backgroundColor")
+    page.emulate_media(color_scheme="dark")
+    assert page.evaluate("getComputedStyle(document.body).backgroundColor") != dark
+
+    rig.ground("--craft", "alpha")
+    spacecraft = rig.spacecraft(rig.scenario(), 9, "--craft", "alpha", speed=30)
+    page.wait_for_selector("#identity:has-text('alpha')")
+    page.wait_for_selector("#gyro1 .frequency:has-text('79.387')")
+    page.select_option("#craft", "gpb1")
+    page.wait_for_selector("#others:has-text('On this broker now: alpha')")
+
+    spacecraft.terminate()
+    spacecraft.wait()
+    rig.start("replay", rig.archive, "--speed", 0.01)
+    page.select_option("#craft", "alpha")
+    page.wait_for_selector("#mode:has-text('replay')")

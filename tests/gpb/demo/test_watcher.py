@@ -6,6 +6,7 @@ from rich.console import Console
 from gpb.demo.watcher import Watcher
 from gpb.display.anomalies import anomaly_line
 from protocol.link.received import Received
+from protocol.messages import STAGES, CommandHistory, Estimate
 from spacecraft_sim.scenario import load_scenario
 from spacecraft_sim.simulator import Simulator
 from tests.support.stepped import an_anomaly
@@ -58,3 +59,25 @@ def test_the_live_view_has_the_newest_four_and_the_last_view_has_all():
 
 def test_another_runs_anomaly_is_not_shown():
     assert shown([{"run": "f" * 16}]) == []
+
+
+def test_the_live_view_fits_a_small_terminal_and_its_truth_follows_commands():
+    watcher, console, ours = (
+        Watcher(SIMULATOR, echo_json=False),
+        Console(width=80),
+        {"craft": "gpb1", "run": SIMULATOR.run},
+    )
+    for gyro in SIMULATOR.gyros:
+        values = {"frequency_hz": SIMULATOR.true_frequency_hz(gyro, "coherent", 3600), "frequency_sigma_hz": 1e-12}
+        for stage in STAGES:
+            estimate = Estimate(**ours, **values, gyro=gyro, stage=stage, time_s=3600, time_utc="", quality="ok")
+            watcher.hear(Received(watcher.topics.estimate(gyro, stage), estimate.to_bytes(), False))
+        watcher.hear(Received(watcher.topics.anomaly(gyro), an_anomaly(**ours, gyro=gyro).to_bytes(), False))
+    scenario = {"event": [{"at_hours": 0.5, "kind": "frequency_step", "size": 5e-8}]}
+    history = CommandHistory(**ours, commands=[], accepted_count=1, branch=None, seed=0, scenario=scenario)
+    watcher.hear(Received(watcher.topics.command_history, history.to_bytes(), True))
+    with console.capture() as capture:
+        console.print(watcher.view(live=True, lines=19))
+    lines = capture.get().splitlines()
+    assert len(lines) == 19
+    assert ["-50 nHz" in line for line in lines if "coherent" in line] == [True] * 4

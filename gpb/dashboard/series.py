@@ -1,0 +1,216 @@
+"""The numbers in one gyroscope's charts. A line has a null wherever it must not be joined."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from gpb.dashboard.latest import Latest
+from gpb.display.rotor import polhode_line, scale_factor_sigma
+from gpb.display.spectrum import amplitude_spectrum
+from protocol import messages as m
+from protocol.instrument import STRETCH_SAMPLES, Floats
+from protocol.thinning import MAX_POINTS
+
+Json = dict[str, Any]
+
+_WAVE_SAMPLES = 160
+_ANCHOR_POINTS = 7
+_GAP_S = 7200  # longer than the usual wait for the next frame
+_LAP_RAD = np.linspace(0, 2 * np.pi, 121)
+
+
+class Series:
+    def __init__(self, latest: Latest, gyro: int, run: str | None) -> None:
+        self._latest, self._topics, self._gyro, self._run = latest, latest.topics, gyro, run
+        self._history = latest.get(self._topics.history(gyro), m.History, run)
+        self._truth = latest.get(self._topics.truth(gyro), m.Truth, run)
+
+    def of_page(self, page: str) -> Json:
+        pages: dict[str, list[Callable[[], object]]] = {
+            "overview": [self.ladder, self.swing, self.bins, self.snapshot],
+            "spin": [self.spin_down, self.timing],
+            "rotor": [self.polhode, self.flux],
+            "controls": [self.spin_down],
+        }
+        series: Json = {"gyro": self._gyro, "against_truth": self._truth is not None}
+        for draw in (self.received, *pages.get(page, [])):
+            try:
+                with np.errstate(all="raise", under="ignore"):
+                    series[draw.__name__] = draw()
+            except (ValueError, IndexError, ArithmeticError):  # well-typed nonsense from some other publisher
+                series[draw.__name__] = None
+        return series
+
+    def received(self) -> Json | None:
+        return self._history.model_dump(include={"frames_s", "snapshots_s"}) if self._history else None
+
+    def ladder(self) -> Json | None:
+        return (
+            {stage: self._rung(stage, track) for stage, track in self._history.stages.items()}
+            if self._history
+            else None
+        )
+
+    def swing(self) -> Json | None:
+        if not self._history or not any(self._history.swing.ok):
+            return None
+        time_s, frequency_hz, _ = _ok_points(self._history.swing)
+        centre_hz = round(float(np.median(frequency_hz)), 4)
+        return {"time_s": time_s.tolist(), "offset_hz": (frequency_hz - centre_hz).tolist(), "centre_hz": centre_hz}
+
+    def bins(self) -> Json | None:
+        if not (frame := self._latest.get(self._topics.decoded(self._gyro, "frame"), m.FrameMessage, self._run)):
+            return None
+        gain = STRETCH_SAMPLES / (4 if frame.window == "hann" else 2)
+        return {
+            "time_s": frame.time_s,
+            "frequency_hz": [number * frame.sample_rate_hz / STRETCH_SAMPLES for number in frame.bins],
+            "volts": (np.hypot(frame.real, frame.imag) / gain).tolist(),
+        }
+
+    def snapshot(self) -> Json | None:
+        if not (one := self._latest.get(self._topics.decoded(self._gyro, "snapshot"), m.SnapshotMessage, self._run)):
+            return None
+        volts = np.array(one.counts, float) / one.counts_per_volt
+        frequency_hz, amplitude_v = amplitude_spectrum(volts, one.sample_rate_hz)
+        return {
+            "time_s": one.time_s,
+            "step_ms": 1e3 / one.sample_rate_hz,
+            "volts": volts[:_WAVE_SAMPLES].round(4).tolist(),
+            "step_hz": float(frequency_hz[1]),
+            "amplitude_v": amplitude_v.round(7).tolist(),
+        }
+
+    def spin_down(self) -> Json | None:
+        """The `ok` values of f_z, and the steady slope that the page takes out to show nanohertz."""
+        if not self._history:
+            return None
+        tracks = {stage: self._history.stages.get(stage) for stage in m.FIT_STAGES} | {"spin": self._history.spin}
+        points = {name: _ok_points(track) for name, track in tracks.items() if track and any(track.ok)}
+        fit = self._latest.get(self._topics.estimate(self._gyro, "coherent"), m.Estimate, self._run)
+        if not points:
+            return None
+        time_s, frequency_hz, _ = points.get("spin") or next(iter(points.values()))
+        decay_hz_per_s = fit.decay_rate_hz_per_s if fit and not fit.reason else None
+        if decay_hz_per_s is None:
+            decay_hz_per_s = _usual_decay_hz_per_s(time_s, frequency_hz)
+        # Anchored on the oldest values, so that a step moves the new ones and leaves the past where it was.
+        start_hz = np.median((frequency_hz + decay_hz_per_s * time_s)[:_ANCHOR_POINTS])
+        drawn = {
+            name: dict(
+                zip(("time_s", "frequency_hz", "sigma_hz"), (column.tolist() for column in columns), strict=True)
+            )
+            for name, columns in points.items()
+        }
+        return drawn | {
+            "truth": self._truth and self._truth.spin.model_dump(),
+            "start_hz": float(start_hz),
+            "decay_hz_per_s": decay_hz_per_s,
+        }
+
+    def timing(self) -> Json | None:
+        residuals = self._latest.get(self._topics.timing(self._gyro), m.TimingResiduals, self._run)
+        return residuals.model_dump(include={"time_s", "cycles"}) if residuals else None
+
+    def polhode(self) -> Json | None:
+        if not (polhode := self._latest.get(self._topics.polhode(self._gyro), m.MeasuredPolhode, self._run)):
+            return None
+        has_path = polhode.q2 is not None and polhode.gamma_min_rad is not None
+        return {
+            "time_s": polhode.time_s,
+            "text": "; ".join(
+                filter(None, (polhode_line(polhode).removeprefix("polhode: "), polhode.ephemeris_disagreement))
+            ),
+            "ok": polhode.quality == "ok" and not polhode.ephemeris_disagreement,
+            "measured": _path_deg(polhode.q2 or 0, polhode.gamma_min_rad or 0) if has_path else None,
+            "truth": self._truth and _path_deg(self._truth.q2, self._truth.gamma_min_rad),
+        }
+
+    def flux(self) -> Json | None:
+        flux = self._latest.get(self._topics.flux(self._gyro), m.FluxMap, self._run)
+        if not flux or not flux.volts:
+            return None
+        ours, true = flux.scale_factor, self._truth and self._truth.scale_factor
+        # The ground cannot know the sign, so the truth is drawn with the ground's.
+        sign = 1.0
+        if true and np.interp(true.time_s, ours.time_s, ours.volts_per_rad, 0, 0) @ true.volts_per_rad < 0:
+            sign = -1.0
+        time_s, slope, sigma = self._broken_at_gaps(ours.time_s, ours.volts_per_rad, ours.sigma_volts_per_rad)
+        return flux.model_dump(include={"latitude_rad", "longitude_rad", "volts"}) | {
+            "text": f"provisional: {flux.reason}"
+            if flux.reason
+            else f"to {scale_factor_sigma(flux):.2%} of its rms, with the ground's sign",
+            "ok": flux.quality == "ok",
+            "scale_factor": {"time_s": time_s, "value": slope, "sigma": sigma},
+            "truth": true and {"time_s": true.time_s, "value": np.multiply(sign, true.volts_per_rad).tolist()},
+        }
+
+    def _rung(self, stage: m.Stage, track: m.Track) -> Json:
+        """The error where the truth is known, and the stated uncertainty."""
+        true = true_hz(self._truth, stage, track.time_s) if self._truth else [None] * len(track.time_s)
+        line_s, line_hz = self._broken_at_gaps(track.time_s, track.frequency_sigma_hz)
+        return {
+            "time_s": track.time_s,
+            "error_hz": [value and abs(hz - value) for hz, value in zip(track.frequency_hz, true, strict=True)],
+            "sigma_hz": track.frequency_sigma_hz,
+            "ok": track.ok,
+            "line": {"time_s": line_s, "sigma_hz": line_hz},
+        }
+
+    @cached_property
+    def _gaps_s(self) -> list[tuple[float, float]]:
+        stages = self._history.stages if self._history else {}
+        seen_s = sorted(t for stage, track in stages.items() if stage not in m.FIT_STAGES for t in track.time_s)
+        # The history keeps one point in each interval, of which there are at least half of MAX_POINTS.
+        least_s = max(_GAP_S, 4 * max(seen_s, default=0) / MAX_POINTS)
+        return [(first_s, last_s) for first_s, last_s in pairwise(seen_s) if last_s - first_s > least_s]
+
+    def _broken_at_gaps(self, times_s: Sequence[float], *columns: Sequence[float]) -> list[list[float | None]]:
+        blank = (None,) * (1 + len(columns))
+        rows: list[tuple[float | None, ...]] = []
+        previous_s, middles_s = None, [(first_s + last_s) / 2 for first_s, last_s in self._gaps_s]
+        for row in zip(times_s, *columns, strict=True):
+            if previous_s is not None and any(previous_s < middle_s <= row[0] for middle_s in middles_s):
+                rows.append(blank)
+            if not any(first_s + _GAP_S / 2 < row[0] < last_s - _GAP_S / 2 for first_s, last_s in self._gaps_s):
+                rows.append(row)
+            previous_s = row[0]
+        return [[row[place] for row in rows] for place in range(len(blank))]
+
+
+def true_hz(truth: m.Truth, stage: m.Stage, times_s: list[float]) -> list[float | None]:
+    if stage not in m.FIT_STAGES:
+        track = truth.instantaneous.get(stage, m.TrueTrack(time_s=[], frequency_hz=[]))
+        known = {round(t, 2): hz for t, hz in zip(track.time_s, track.frequency_hz, strict=False)}
+        return [known.get(round(t, 2)) for t in times_s]
+    spin = truth.spin
+    if not spin.time_s or len(spin.time_s) != len(spin.frequency_hz):
+        return [None] * len(times_s)
+
+    def at(time_s: float, between_hz: float) -> float | None:
+        if time_s > truth.time_s:  # an estimate can be newer than the last truth message
+            return truth.frequency_hz - truth.decay_rate_hz_per_s * (time_s - truth.time_s)
+        return between_hz if time_s >= spin.time_s[0] else None
+
+    return list(map(at, times_s, np.interp(times_s, spin.time_s, spin.frequency_hz).tolist()))
+
+
+def _ok_points(track: m.Track) -> list[Floats]:
+    return [
+        np.array(column)[np.array(track.ok, bool)]
+        for column in (track.time_s, track.frequency_hz, track.frequency_sigma_hz)
+    ]
+
+
+def _usual_decay_hz_per_s(time_s: Floats, frequency_hz: Floats) -> float:
+    """While the fit is provisional. A step spoils one difference, which the median ignores."""
+    return float(-np.median(np.diff(frequency_hz) / np.diff(time_s))) if len(time_s) > 1 else 0.0
+
+
+def _path_deg(q2: float, gamma_min_rad: float) -> Json:
+    """At constant energy, sin²γ (1 − Q² sin²φ_p) = sin²γ_min."""
+    gamma_deg = np.degrees(np.arcsin(np.sin(gamma_min_rad) / np.sqrt(1 - q2 * np.sin(_LAP_RAD) ** 2)))
+    return {"x": (gamma_deg * np.cos(_LAP_RAD)).tolist(), "y": (gamma_deg * np.sin(_LAP_RAD)).tolist()}

@@ -1,0 +1,101 @@
+// All that is above the charts, and the log.
+import { byId, downloadCsv, element, fill, say, whole } from "./dom.js";
+
+const ORBIT_SPAN_S = 12 * 3600;
+const NAMES = { broker: "broker", spacecraft: "spacecraft", ground: "ground station" };
+let entries = [];
+
+export function showMission({ mission, craft, crafts, run, scenario, services, commands }) {
+  const commanded = commands.some(({ state }) => state !== "refused") ? " with commands" : "";
+  const parts = [`${mission?.replay ? "archive of" : "simulated"} spacecraft ${craft}`];
+  if (scenario) parts.push(`scenario ${scenario}${commanded}`);
+  if (run) parts.push(`run ${run}`);
+  say("identity", parts.join(" · "));
+  const mode = mission?.replay ? "replay" : { up: "live", paused: "paused", finished: "run ended" }[services.spacecraft];
+  say("mode", mode ? `spin frequency, ${mode}` : "spin frequency");
+
+  fill("craft", crafts, ({ name, flying }) => element("option", { value: name, textContent: flying ? name : `${name} (silent)` }));
+  Object.assign(byId("craft"), { hidden: crafts.length < 2, value: craft });
+  const others = crafts.filter(({ name, flying }) => flying && name !== craft).map(({ name }) => name);
+  const isSilent = !crafts.some(({ name, flying }) => flying && name === craft);
+  say("others", isSilent && others.length ? `Nothing is heard of ${craft}. On this broker now: ${others.join(", ")}.` : "");
+
+  const pace = mission?.paused ? "paused" : mission?.speed === null ? "full speed" : `${mission?.speed}× real time`;
+  const isRunning = ["up", "paused"].includes(services.spacecraft);
+  say("clock", mission?.clock ?? "waiting for the spacecraft");
+  say("utc", mission ? `${mission.time_utc.slice(0, 19).replace("T", " ")} UTC${isRunning ? `, ${pace}` : ""}` : "");
+  say("guide-star", mission?.guide_star ?? "");
+  say("guide-star-meaning", { GSI: "guide star hidden: frames are due", GSV: "guide star in view: no frames" }[mission?.guide_star] ?? "");
+}
+
+export function showTimeline(received, { nowS, marks }) {
+  const percent = (timeS) => 100 * Math.min(Math.max(1 + (timeS - nowS) / ORBIT_SPAN_S, 0), 1);
+  const pieces = [
+    ...(received?.frames_s ?? []).map((span) => ["frames", ...span]),
+    ...(received?.snapshots_s ?? []).map((span) => ["burst", ...span]),
+    ...marks.map(({ kind, first_s, last_s, text }) => [`mark ${kind}`, first_s, last_s, text]),
+  ];
+  const inView = pieces.filter(([, firstS, lastS]) => lastS > nowS - ORBIT_SPAN_S && firstS <= nowS);
+  const placed = inView.map(([className, firstS, lastS, title]) => [className, percent(firstS), percent(lastS), title ?? ""]);
+  fill("orbit", placed, ([className, left, right, title]) =>
+    element("i", { className, title, style: `left: ${left}%; width: ${right - left}%` }));
+}
+
+export function showServices(services, problems) {
+  const gone = [];
+  for (const [id, state] of Object.entries(services)) {
+    byId(id).className = `chip ${state}`;
+    say(id, state === "waiting" ? `waiting for the ${NAMES[id]}` : `${NAMES[id]} ${state}`);
+    if (state === "gone") gone.push(`The ${NAMES[id]} is gone. Showing the last values until it is back.`);
+  }
+  fill("alarms", [...gone, ...problems], (textContent) => element("li", { textContent }));
+}
+
+export function showLink({ link, data_age_s, services, alarms }) {
+  const counts = Object.entries(link).map(([name, count]) => `${whole(count)} ${name}`);
+  if (data_age_s !== null) counts.push(`data age ${data_age_s.toFixed(1)} s`);
+  say("link", counts.join(" · "));
+  const where = (alarm) => (alarm.gyro ? ` on gyroscope ${alarm.gyro}` : "");
+  showServices(services, alarms.map((alarm) => `${alarm.alarm.replace("_", " ")}${where(alarm)}: ${alarm.detail}`));
+}
+
+export function showCard(card, isChosen) {
+  let node = byId(`gyro${card.gyro}`);
+  if (!node) {
+    node = Object.assign(byId("card").content.firstElementChild.cloneNode(true), { id: `gyro${card.gyro}`, value: card.gyro });
+    byId("gyros").append(node);
+  }
+  const years = card.years ? ` · ${whole(card.years)} years` : "";
+  const texts = {
+    name: `Gyroscope ${card.gyro}`,
+    state: card.frequency && `${card.source} ${card.state} · ${card.age} old`,
+    frequency: card.frequency ? `${card.frequency.replace(/(?<=\.(\d{3})+)(?=\d)/g, "\u2009")} Hz` : "no data",
+    sigma: card.sigma && `± ${card.sigma}${card.error ? ` · off the truth by ${card.error}` : ""}`,
+    decay: card.decay ? `decay ${card.decay} nHz/s${years}` : card.frequency && "decay not known",
+    reason: card.reason,
+  };
+  for (const [name, text] of Object.entries(texts)) node.querySelector(`.${name}`).textContent = text ?? "";
+  node.dataset.state = card.state;
+  node.setAttribute("aria-pressed", isChosen);
+}
+
+export function showServerGone() {
+  showServices({ broker: "unknown", spacecraft: "unknown", ground: "unknown" }, ["The dashboard's server is gone. Trying again."]);
+  say("mode", "spin frequency");
+  for (const node of document.querySelectorAll(".card:not([data-state=none])")) {
+    node.dataset.state = "stale";
+    node.querySelector(".state").textContent = "stale";
+  }
+}
+
+export function showLog(log) {
+  entries = log;
+  say("log-count", log.length ? String(log.length) : "");
+  fill("log", log, ({ kind, gyro, clock, text }) =>
+    element("li", { className: kind }, element("time", {}, clock), element("b", {}, gyro ? `G${gyro}` : "all"), element("span", {}, text)));
+}
+
+byId("log-csv").addEventListener("click", () => {
+  const columns = ["kind", "gyro", "first_s", "last_s", "text"];
+  downloadCsv("log", [columns, ...entries.map((entry) => columns.map((name) => entry[name]))]);
+});

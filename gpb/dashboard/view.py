@@ -1,0 +1,179 @@
+"""What the page says of one spacecraft at one instant. Nothing is shown as good unless it is known to be."""
+
+from typing import Any
+
+from gpb.dashboard import series
+from gpb.dashboard.latest import Latest
+from gpb.display.anomalies import anomaly_line
+from gpb.display.units import decay_nhz_per_s, duration, earned, mission_clock, small_hz
+from protocol import messages as m
+from protocol.instrument import GYROS, MAX_SAMPLE, SAMPLE_RATE_HZ, utc
+
+Json = dict[str, Any]
+
+STALE_MISSION_S = 7200  # as for the ground's own alarm: twice as long as the guide star is ever in view
+_RARE_COUNTERS = ("conflicts", "damaged")
+
+
+class View:
+    def __init__(self, latest: Latest, broker_state: str, now_s: float) -> None:
+        self._latest, self._topics, self._broker_state = latest, latest.topics, broker_state
+        self._spacecraft = spacecraft = latest.get(self._topics.spacecraft_status, m.SpacecraftStatus)
+        grounds = latest.every(m.GroundStatus)
+        self._grounds = [(status, latest.state_of(topic, status.online, now_s)) for topic, status in grounds.items()]
+        self._live = [status for status, state in self._grounds if state == "up" and broker_state == "up"]
+        # One run at a time: what is left of another is not shown.
+        statuses = (*self._live, spacecraft, *grounds.values())
+        self.run = next((status.run for status in statuses if status and status.run), None)
+        self._spacecraft_state = "waiting"
+        if spacecraft:
+            self._spacecraft_state = latest.state_of(self._topics.spacecraft_status, spacecraft.online, now_s)
+            if spacecraft.paused and self._spacecraft_state == "up":
+                self._spacecraft_state = "paused"
+            elif spacecraft.finished and not spacecraft.paused:
+                self._spacecraft_state = "finished"
+        self.clock_s = self._clock_s()
+
+    @property
+    def is_heard_of(self) -> bool:
+        return bool(self._spacecraft or self._grounds)
+
+    @property
+    def is_flying(self) -> bool:
+        return self._spacecraft_state in ("up", "paused") or bool(self._live)
+
+    def complaint(self) -> str | None:
+        """Why no data are flowing, if none are."""
+        if self._broker_state != "up":
+            return "no connection to the broker"
+        return None if any(status.received for status in self._live) else "no ground station has data"
+
+    def summary(self) -> Json:
+        counted = self._live or [status for status, _ in self._grounds if not status.last_will]
+        ages_s = [status.data_age_s for status in self._live if status.data_age_s is not None]
+        truths = self._latest.every(m.Truth, self.run).values()
+        return {
+            "craft": self._topics.craft,
+            "run": self.run,
+            "clock_s": self.clock_s,
+            "scenario": next((truth.scenario for truth in truths), None),
+            "services": self._services(),
+            "mission": self._mission(),
+            "link": _counters(counted),
+            "data_age_s": max(ages_s, default=None),
+            "alarms": [alarm.model_dump() for status in self._live for alarm in status.alarms],
+            "gyros": [self._card(number) for number in GYROS],
+            "log": self._log(),
+            "commands": self._commands(),
+        }
+
+    def _services(self) -> dict[str, str]:
+        if self._broker_state != "up":
+            return {"broker": self._broker_state, "spacecraft": "unknown", "ground": "unknown"}
+        states = {state for _, state in self._grounds}
+        ground = "up" if self._live else "gone" if states == {"gone"} else "waiting"
+        unserved = [gyro for gyro in GYROS if self._card_ground(gyro) == "gone"]
+        if self._live and (unserved or any(status.failures for status in self._live) or self._has_alarm("archive")):
+            ground = "impaired"
+        return {"broker": "up", "spacecraft": self._spacecraft_state, "ground": ground}
+
+    def _clock_s(self) -> float | None:
+        """A page that opens after the spacecraft has died has only its will, and the times on other topics."""
+        spacecraft = self._spacecraft if self._spacecraft and self._spacecraft.run == self.run else None
+        times_s = [spacecraft.mission_time_s] if spacecraft else []
+        times_s += [s.mission_time_s for s, _ in self._grounds if s.run == self.run and s.mission_time_s is not None]
+        if not spacecraft or spacecraft.last_will:
+            times_s += [truth.time_s for truth in self._latest.every(m.Truth, self.run).values()]
+            times_s += [frame.time_s for frame in self._latest.every(m.FrameMessage, self.run).values()]
+        return max(times_s, default=None)
+
+    def _mission(self) -> Json | None:
+        if not (spacecraft := self._spacecraft) or (time_s := self.clock_s) is None:
+            return None
+        hidden = time_s % max(spacecraft.orbit_period_s, 1) < spacecraft.gsi_fraction * spacecraft.orbit_period_s
+        return spacecraft.model_dump(include={"speed", "paused", "replay"}) | {
+            "time_utc": utc(time_s),
+            "guide_star": "GSI" if hidden else "GSV",
+            "clock": mission_clock(time_s),
+        }
+
+    def _card(self, gyro: int) -> Json:
+        spin = self._latest.get(self._topics.spin(gyro), m.Spin, self.run)
+        estimates = [self._latest.get(self._topics.estimate(gyro, stage), m.Estimate, self.run) for stage in m.STAGES]
+        # A ground station of the first release publishes no spin.
+        shown = spin or max(filter(None, estimates), key=lambda estimate: estimate.time_s, default=None)
+        if not shown or shown.frequency_sigma_hz <= 0:
+            return {"gyro": gyro, "state": "none"}
+        stage = shown.stage if isinstance(shown, m.Estimate) else "coherent"
+        truth = self._latest.get(self._topics.truth(gyro), m.Truth, self.run)
+        true_hz = truth and series.true_hz(truth, stage, [shown.time_s])[0]
+        age_s = max((self.clock_s or 0) - shown.time_s, 0)
+        staleness, fit = self._staleness(gyro, age_s), estimates[m.STAGES.index("coherent")]
+        return {
+            "gyro": gyro,
+            "state": "stale" if staleness else shown.quality,
+            "source": "spin" if spin else stage,
+            "frequency": earned(shown.frequency_hz, shown.frequency_sigma_hz),
+            "sigma": small_hz(shown.frequency_sigma_hz),
+            "error": small_hz(shown.frequency_hz - true_hz, signed=True) if true_hz else None,
+            "age": duration(age_s),
+            "decay": fit and not fit.reason and decay_nhz_per_s(fit.decay_rate_hz_per_s, fit.decay_rate_sigma_hz_per_s),
+            "years": fit and fit.characteristic_time_years,
+            "reason": "; ".join(filter(None, (staleness, shown.reason))),
+        }
+
+    def _staleness(self, gyro: int, age_s: float) -> str | None:
+        if self._broker_state != "up":
+            return "there is no connection to the broker"
+        if self._card_ground(gyro) != "up":
+            return "no ground station is heard for it"
+        if self._spacecraft_state in ("gone", "waiting"):
+            return "the spacecraft is not heard"
+        if age_s > STALE_MISSION_S:
+            return "it is more than two mission hours old"
+        return "the ground says that its data are stale" if self._has_alarm("stale_data", gyro) else None
+
+    def _card_ground(self, gyro: int) -> str | None:
+        states = {state for status, state in self._grounds if gyro in status.gyros}
+        return next((state for state in ("up", "waiting", "gone") if state in states), None)
+
+    def _has_alarm(self, name: str, gyro: int | None = None) -> bool:
+        statuses = [status for status in self._live if gyro is None or gyro in status.gyros]
+        return any(alarm.alarm == name and alarm.gyro in (None, gyro) for status in statuses for alarm in status.alarms)
+
+    def _log(self) -> list[Json]:
+        """Newest first. Stations that serve the same gyroscope log the same things."""
+        entries = {}
+        for log in self._latest.every(m.Log, self.run).values():
+            for place, e in enumerate(log.events):
+                text = f"{e.alarm.replace('_', ' ')} {e.state}" + (f": {e.detail}" if e.state == "raised" else "")
+                entries[e.gyro, f"{e.alarm} {e.state} {e.time_s}"] = _entry(
+                    e.state, e.gyro, e.time_s, e.time_s, text, place
+                )
+            for a in log.anomalies:
+                if 0 <= a.latest_s < MAX_SAMPLE / SAMPLE_RATE_HZ:
+                    entries[a.gyro, a.id] = _entry("anomaly", a.gyro, a.earliest_s, a.latest_s, anomaly_line(a), 0)
+        return sorted(entries.values(), key=lambda entry: (entry["last_s"], entry["place"]), reverse=True)
+
+    def _commands(self) -> list[Json]:
+        history = self._latest.get(self._topics.command_history, m.CommandHistory, self.run)
+        return [
+            {
+                "clock": mission_clock(record.time_s if record.at_s is None else record.at_s),
+                "text": " ".join([record.name, *(f"{name}={value}" for name, value in record.args.items())]),
+                "state": record.state,
+                "reason": record.reason,
+            }
+            for record in (history.commands[::-1] if history else [])
+        ]
+
+
+def _entry(kind: str, gyro: int | None, first_s: float | None, last_s: float | None, text: str, place: int) -> Json:
+    times = {"first_s": first_s or 0, "last_s": last_s or 0, "clock": mission_clock(last_s or 0)}
+    return {"kind": kind, "gyro": gyro, "text": text, "place": place} | times
+
+
+def _counters(statuses: list[m.GroundStatus]) -> Json:
+    """Nothing if no station has told us. The rare counters show only once they count something."""
+    totals = {name: sum(getattr(status, name) for status in statuses) for name in m.LinkCounters.model_fields}
+    return {name: total for name, total in totals.items() if statuses and (total or name not in _RARE_COUNTERS)}

@@ -1,0 +1,15 @@
+"""The recent past, for a subscriber that was not there."""
+
+from protocol.messages.base import Message, Run
+from protocol.messages.estimates import Anomaly
+from protocol.messages.status import Event
+
+
+class Log(Message):
+    """One station's latest alarms and anomalies, oldest first."""
+
+    run: Run
+    events: list[Event]
+    """The last 100."""
+    anomalies: list[Anomaly]
+    """The last 100, each as it is now known."""

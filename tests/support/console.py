@@ -1,0 +1,30 @@
+"""Opening the dashboard and reading its charts."""
+
+from gpb.runtime.processes import free_port
+from tests.support.rig import accepts
+from tests.support.tools import eventually
+
+
+def start_dashboard(rig, *options):
+    server = rig.start("dashboard", "--port", port := free_port(), *options)
+    eventually(lambda: accepts(port), "the dashboard")
+    return server, port
+
+
+def open_dashboard(rig, page, *options):
+    server, port = start_dashboard(rig, *options)
+    page.goto(f"http://127.0.0.1:{port}")
+    return server, port
+
+
+def traces(page, plot):
+    listed = page.evaluate("id => (document.getElementById(id).data ?? []).map(({name, x, y}) => ({name, x, y}))", plot)
+    return {trace["name"]: trace for trace in listed}
+
+
+def trace(page, plot, name):
+    return eventually(lambda: traces(page, plot).get(name), f"{name} in {plot}")
+
+
+def x_range(page, plot):
+    return page.evaluate("id => document.getElementById(id).layout.xaxis.range", plot)
