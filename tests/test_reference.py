@@ -127,3 +127,19 @@ def test_real_mains_voltage_follows_a_count_of_zero_crossings():
     assert {e["quality"] for e in pairs} == {"ok"}
     assert rms_hz < 1e-3
     assert frequency_hz.mean() == pytest.approx(50.009166, abs=0.15e-3)
+
+
+CASES = FOLDER.parent / "signals" / "cases.json"
+
+
+@pytest.mark.parametrize(
+    "case", json.loads(CASES.read_text()) if CASES.is_file() else [], ids=lambda case: case["file"]
+)
+def test_files_in_the_layouts_of_real_instruments(case):
+    result = gpb("analyze", CASES.parent / case["file"], "--json", "--all", *case["args"], check=False)
+    if result.returncode and case.get("may_refuse"):
+        assert "steps vary" in result.stderr
+        return
+    ok = [e for e in map(strict_json, result.stdout.splitlines()) if e["quality"] == "ok"]
+    assert min(abs(e["frequency_hz"] - case["expect_hz"]) for e in ok) < case["tolerance_hz"]
+    assert all(abs(e["frequency_hz"] - case["expect_hz"]) < 5 * e["frequency_sigma_hz"] for e in ok)

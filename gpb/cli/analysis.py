@@ -4,8 +4,8 @@ import hashlib
 import json
 import math
 import sys
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -22,11 +22,11 @@ from gpb.runtime.files import replacing
 from gpb.signals.binary import read_npy, read_wav
 from gpb.signals.csv_reader import read_csv
 from gpb.signals.signal import Signal
-from gpb.signals.tracker import ToneTracker
+from gpb.signals.tracker import Point, ToneTracker
 from ground_station.analysis.failures import Failure
 from ground_station.offline import analyse, pipeline_for
 from protocol.errors import GpbError
-from protocol.instrument import DAY_S, SAMPLE_RATE_HZ, Floats
+from protocol.instrument import DAY_S, SAMPLE_RATE_HZ
 from protocol.messages import STAGES, Anomaly, Estimate, FluxMap, MeasuredPolhode, Stage
 from protocol.recording import load_recording
 
@@ -77,6 +77,8 @@ def analyze_file(request: Request) -> None:
 def _analyze_recording(request: Request) -> None:
     if request.stretch_samples or request.channel or request.rate_hz not in (None, SAMPLE_RATE_HZ):
         raise GpbError("--rate, --stretch and --channel are for WAV, NPY and CSV; a recording states its own")
+    if request.near_hz and request.near_hz < 0:
+        raise GpbError("--near must be positive for a recording")
     recording = load_recording(request.path)
     pipeline = pipeline_for(recording, request.near_hz)
     starts = [packet.start_sample for packet in (*recording.frames, *recording.snapshots)] or [0]
@@ -143,33 +145,33 @@ def _analyze_signal(request: Request, signal: Signal) -> None:
     notes = list(signal.notes)
     if signal.rate_hz and abs(rate_hz / signal.rate_hz - 1) > 1e-6:
         notes.append(f"using --rate {rate_hz:g} Hz, though the file says {signal.rate_hz:g} Hz")
+    if request.rate_hz:
+        signal = replace(signal, rate_sigma=0)
     tracker, tracks = ToneTracker(rate_hz, request.near_hz, request.stretch_samples), Tracks()
     with progress_bar("analysing") as progress:
-        latest = _print_as_they_come(request, _tone_estimates(tracker, _with_progress(signal, progress)), tracks)
+        latest = _print_as_they_come(request, _tone_estimates(tracker, tracker.track(signal, progress)), tracks)
     _print_last(request, latest)
     for note in notes + tracker.notes():
         _note(note)
     if request.report:
         assert tracker.first_stretch is not None
         report.write_signal_report(
-            request.report, request.path.name, tracker.first_stretch, rate_hz, tracks, latest, notes + tracker.notes()
+            request.report,
+            request.path.name,
+            tracker.first_stretch,
+            rate_hz / tracker.block,
+            tracks,
+            latest,
+            notes + tracker.notes(),
         )
 
 
-def _with_progress(signal: Signal, progress: Callable[[float], None]) -> Iterator[Floats]:
-    done = 0
-    for piece in signal.pieces:
-        yield piece
-        done += len(piece)
-        progress(done / signal.length)
-
-
-def _tone_estimates(tracker: ToneTracker, pieces: Iterable[Floats]) -> Iterator[Estimate]:
+def _tone_estimates(tracker: ToneTracker, points: Iterable[Point]) -> Iterator[Estimate]:
     run = None
-    for point in tracker.track(pieces):
+    for point in points:
         assert tracker.first_stretch is not None
         # Named by the samples, so that the same signal in another format is the same run.
-        run = run or hashlib.sha256(tracker.first_stretch.astype(float).tobytes()).hexdigest()[:16]
+        run = run or hashlib.sha256(tracker.first_stretch.tobytes()).hexdigest()[:16]
         yield Estimate(
             craft="signal",
             run=run,
@@ -204,6 +206,8 @@ def _print_last(request: Request, latest: list[Estimate]) -> None:
     else:
         console = Console(highlight=False)
         console.print(estimates_table(latest), width=None if console.is_terminal else 200, crop=False)
+        for estimate in (estimate for estimate in latest if estimate.reason):
+            console.print(f"{estimate.stage} is provisional: {estimate.reason}", markup=False, soft_wrap=True)
 
 
 def _note(text: str) -> None:

@@ -22,6 +22,13 @@ def _check_suffix(path: Path, *suffixes: str) -> None:
         raise GpbError(f"cannot write {path}: there is no folder {path.parent}")
 
 
+def _not_zero(value: float | None) -> float | None:
+    """I/Q samples have negative frequencies too."""
+    if value is not None and not 0 < abs(value) < math.inf:
+        raise typer.BadParameter(f"{value:g} is not a positive number")
+    return value
+
+
 def simulate(
     out: Annotated[Path, o.option("out", "The recording to write.", metavar="FILE.npz")],
     gyro: o.Gyro = 1,
@@ -48,19 +55,20 @@ def simulate(
 def analyze(
     file: Annotated[Path, typer.Argument(help="A recording (.npz), or your own signal (WAV, NPY or CSV).")],
     near: Annotated[
-        float | None, o.option("near", "Follow the tone near this frequency.", metavar="HZ", callback=o.positive)
+        float | None, o.option("near", "Follow the tone nearest this, within 5%.", metavar="HZ", callback=_not_zero)
     ] = None,
     every: Annotated[bool, o.option("all", "Print every estimate, not only each stage's last.")] = False,
     json: o.Json = False,
     report: Annotated[Path | None, o.option("report", "Also write a page of figures.", metavar="FILE.html")] = None,
     findings: Annotated[
-        Path | None, o.option("findings", "Also write a recording's anomalies.", metavar="FILE.json")
+        Path | None, o.option("findings", "Also write a recording's anomalies, polhode and flux.", metavar="FILE.json")
     ] = None,
     rate: Annotated[
         float | None, o.option("rate", "A signal's sample rate.", metavar="HZ", callback=o.positive)
     ] = None,
     stretch: Annotated[
-        int | None, o.option("stretch", "Samples for each estimate of a signal. [default: 4096]")
+        int | None,
+        o.option("stretch", "Samples for each estimate of a signal. [default: about 128 cycles, or as the tone needs]"),
     ] = None,
     channel: Annotated[
         str | None, o.option("channel", "A signal's channel or column: a number from 1, or a name.")

@@ -9,6 +9,9 @@ _MAX_POINTS = 4096
 
 def amplitude_spectrum(samples: Floats, rate_hz: float) -> tuple[Floats, Floats]:
     """Frequency and amplitude under a Hann window. A long one keeps the tallest of each group of bins."""
-    amplitude = np.abs(np.fft.rfft(samples * window_weights("hann", len(samples)))) * 4 / len(samples)
+    windowed, is_iq = samples * window_weights("hann", len(samples)), np.iscomplexobj(samples)
+    amplitude = np.abs(np.fft.fftshift(np.fft.fft(windowed)) / 2 if is_iq else np.fft.rfft(windowed)) * 4 / len(samples)
     firsts = np.arange(0, len(amplitude), len(amplitude) // _MAX_POINTS + 1)
-    return firsts * rate_hz / len(samples), np.maximum.reduceat(amplitude, firsts)
+    return (firsts - (len(samples) // 2 if is_iq else 0)) * rate_hz / len(samples), np.maximum.reduceat(
+        amplitude, firsts
+    )

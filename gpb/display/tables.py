@@ -6,7 +6,7 @@ from rich import box
 from rich.table import Table
 from rich.text import Text
 
-from gpb.display.units import decay_nhz_per_s, earned, small_hz
+from gpb.display.units import decay_nhz_per_s, earned, seconds, small_hz
 from protocol.messages import Estimate
 
 _PAPER_HZ = 30e-9
@@ -15,11 +15,9 @@ _PAPER_HZ = 30e-9
 def _table(*columns: str) -> Table:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
     for column in columns:
-        # Only a reason gives way on a narrow terminal.
-        is_reason = column == "quality"
         table.add_column(
             column,
-            no_wrap=not is_reason,
+            no_wrap=True,
             min_width=len(column),
             overflow="fold",
             justify="right" if column in ("±", "error") else "left",
@@ -30,7 +28,7 @@ def _table(*columns: str) -> Table:
 def _quality(estimate: Estimate, *, brief: bool = False) -> Text:
     if estimate.quality == "ok":
         return Text("ok", "green")
-    return Text("prov." if brief else f"provisional: {estimate.reason}", "yellow")
+    return Text("prov." if brief else "provisional", "yellow")
 
 
 def estimates_table(estimates: Iterable[Estimate]) -> Table:
@@ -38,7 +36,7 @@ def estimates_table(estimates: Iterable[Estimate]) -> Table:
     for e in estimates:
         table.add_row(
             e.stage,
-            f"{e.time_s:.2f}",
+            seconds(e.time_s),
             earned(e.frequency_hz, e.frequency_sigma_hz),
             small_hz(e.frequency_sigma_hz),
             decay_nhz_per_s(e.decay_rate_hz_per_s, e.decay_rate_sigma_hz_per_s),
@@ -73,4 +71,5 @@ def beside_truth(estimates: Iterable[Estimate], truth_hz: Callable[[Estimate], f
 def estimate_line(e: Estimate) -> str:
     """For output too long to be a table."""
     value = f"{earned(e.frequency_hz, e.frequency_sigma_hz)} Hz ± {small_hz(e.frequency_sigma_hz)}"
-    return f"{e.time_s:12.3f} s  {e.stage:16}  {value:32}  {_quality(e).plain}"
+    quality = f"provisional: {e.reason}" if e.reason else "ok"
+    return f"{seconds(e.time_s, 3):>12} s  {e.stage:16}  {value:32}  {quality}"

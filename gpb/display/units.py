@@ -34,3 +34,7 @@ def duration(time_s: float) -> str:
     if time_s < 120:
         return f"{time_s:.0f} s"
     return f"{time_s / 60:.0f} min" if time_s < 7200 else f"{time_s / 3600:.1f} h"
+
+
+def seconds(time_s: float, decimals: int = 2) -> str:
+    return f"{time_s:.{decimals}f}" if time_s >= 1 or not time_s else f"{time_s:.6g}"

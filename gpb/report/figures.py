@@ -89,7 +89,7 @@ def write_signal_report(
 
 
 def _snapshot_figures(samples: Floats, rate_hz: float, unit: str) -> list[Figure]:
-    shown = samples[: max(len(samples) // 16, 64)]
+    shown = samples[: max(len(samples) // 16, 64)].real
     wave = line(np.arange(len(shown)) / rate_hz * 1e3, shown)
     spectrum = line(*amplitude_spectrum(samples, rate_hz))
     return [

@@ -4,7 +4,7 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
-from gpb.display.units import decay_nhz_per_s, earned, small_hz
+from gpb.display.units import decay_nhz_per_s, earned, seconds, small_hz
 from gpb.report.traces import Figure
 from gpb.runtime.files import replacing
 from protocol.messages import Estimate
@@ -25,7 +25,7 @@ def write_page(path: Path, name: str, notes: list[str], latest: list[Estimate], 
     rows = [("stage", "time (s)", "frequency (Hz)", "±", "decay (nHz/s)", "quality")] + [
         (
             e.stage,
-            f"{e.time_s:.2f}",
+            seconds(e.time_s),
             earned(e.frequency_hz, e.frequency_sigma_hz),
             small_hz(e.frequency_sigma_hz),
             decay_nhz_per_s(e.decay_rate_hz_per_s, e.decay_rate_sigma_hz_per_s),

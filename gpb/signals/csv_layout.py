@@ -11,6 +11,7 @@ from itertools import pairwise
 from protocol.errors import GpbError
 
 _NO_TABLE = "no table of numbers; expected WAV, NPY, CSV or an .npz recording"
+_LONGEST_SETTINGS = 30  # rows
 _DELIMITERS = (";", "\t", ",", "|", " ")
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
 # The typographic minus, the spaces that group digits, and full-width forms.
@@ -21,6 +22,8 @@ _GROUPED = {
     ",": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
 }
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
+# What a row of units holds: anything in brackets, a symbol, or a short word such as Volt or Sequence.
+_UNIT = re.compile(r"[(\[].*[)\]]|[^\s\d]{1,8}")
 _STAMP = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d.*|\d\d?:\d\d:\d\d([.,]\d+)?")
 
 
@@ -29,7 +32,9 @@ class Layout:
     delimiter: str
     decimal: str
     first_line: int  # of data, counting from 1
-    names: list[str]  # empty strings where there is no header
+    width: int  # the most cells that a row may have
+    numeric: list[int]  # the columns of the table; others may hold text, such as an instrument's settings
+    labels: dict[int, list[str]]  # of each of those, from the header's rows
 
     def split(self, line: str) -> list[str]:
         return _split(line, self.delimiter)
@@ -54,12 +59,16 @@ class Layout:
         return float(text.replace(",", "."))
 
 
+def uncommented(line: str) -> str:
+    return line.lstrip().lstrip("#%") if line.lstrip().startswith(("#", "%")) else line
+
+
 def _split(line: str, delimiter: str) -> list[str]:
     """No cells for a blank line, a row of empty cells or a comment."""
     line = line.rstrip("\r\n\x1a")
     if not line.isascii():
         line = line.translate(_LOOKALIKES)
-    if line.lstrip().startswith("#") and not _SPREADSHEET_ERROR.match(line.lstrip()):
+    if line.lstrip().startswith(("#", "%")) and not _SPREADSHEET_ERROR.match(line.lstrip()):
         return []
     if '"' in line:
         cells = next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True))
@@ -101,35 +110,62 @@ def detect(lines: list[str]) -> Layout:
 def _with_delimiter(lines: list[str], delimiter: str, width: int) -> Layout:
     numbered = [(number, cells) for number, line in enumerate(lines, 1) if (cells := _split(line, delimiter))]
     rows = [cells for _, cells in numbered]
-    last = next(cells for cells in reversed(rows) if len(cells) == width and _looks_like_data(cells))
-    numeric = [k for k, cell in enumerate(last) if _is_value(cell)]
+    table = [cells for cells in rows if len(cells) == width and _looks_like_data(cells)]
+    later = table[len(table) * 3 // 4 :]  # settings that are printed beside the data end sooner
+    numeric = [k for k in range(width) if sum(_is_value(cells[k]) for cells in later) > len(later) / 10]
+    numeric = numeric or [k for k, cell in enumerate(later[-1]) if cell]
 
     def is_data(cells: list[str]) -> bool:
         # "Rate,400" has a number too, but not in every place where the table has one.
-        fits = all(_is_value(cells[k]) or cells[k].casefold() in _MISSING for k in numeric if k < len(cells))
+        own = [cells[k] for k in numeric if k < len(cells)]
+        fits = all(_is_value(cell) or cell.casefold() in _MISSING for cell in own)
         numbered_header = cells == ["", *map(str, range(width - 1))]  # as pandas writes unnamed columns
-        return fits and _looks_like_data(cells) and not numbered_header
+        return fits and _looks_like_data(own) and not numbered_header
 
-    # The table begins with three rows of data together, since a title may be a number too.
-    first = next((i for i in range(len(rows)) if all(map(is_data, rows[i : i + 3]))), None)
+    def begins_the_table(place: int) -> bool:
+        """A title may be a number too, and a row of settings may have a name and then a value for each channel."""
+        has_a_name = any(cell and not later[-1][k] for k, cell in enumerate(rows[place][:width]))
+        return all(map(is_data, rows[place : place + (_LONGEST_SETTINGS if has_a_name else 3)]))
+
+    first = next(filter(begins_the_table, range(len(rows))), None)
     if first is None:
         raise GpbError(_NO_TABLE)
-    above = [cells for cells in rows[max(first - 2, 0) : first] if max(numeric) < len(cells) <= width]
+    above = [[cells[k] for k in numeric] for cells in rows[max(first - 2, 0) : first] if max(numeric) < len(cells)]
     # Numbers between a header or data and the table are a damaged row, which must not pass for a title.
-    if len(above) == 2 and (
-        (width > 1 and any(map(_is_value, above[1])) and all(above[0][k] for k in numeric)) or is_data(above[0])
-    ):
-        raise GpbError(f"line {numbered[first - 1][0]}: {' '.join(above[1])!r:.60} is not a row of numbers")
-    marked = [cell for cells in rows[first:] for cell in cells]
-    return Layout(delimiter, _decimal_mark(marked), numbered[first][0], _names(above, width))
+    if len(above) == 2 and (all(map(_is_value, above[0])) or _is_a_damaged_row(*above)):
+        raise GpbError(f"line {numbered[first - 1][0]}: {' '.join(rows[first - 1])!r:.60} is not a row of numbers")
+    first_line, marked = numbered[first][0], [cells[k] for cells in rows[first:] for k in numeric if k < len(cells)]
+    header = _header(lines[: first_line - 1], delimiter, width, numeric)
+    labels = {k: [cells[k] for cells in header if cells[k]] for k in numeric}
+    return Layout(delimiter, _decimal_mark(marked), first_line, max([width, *map(len, header)]), numeric, labels)
 
 
-def _names(above: list[list[str]], width: int) -> list[str]:
-    """From the row above the table, and the one above that too if the nearer holds only units."""
-    headers = [cells for cells in above if not any(map(_is_value, cells))]
-    has_units = len(headers) == 2 and sum(map(bool, headers[0])) > 1 and all(len(cell) <= 8 for cell in headers[1])
-    used = headers if has_units else headers[-1:]
-    return [" ".join(cells[k] for cells in used if k < len(cells)).strip() for k in range(width)]
+def _is_a_damaged_row(upper: list[str], lower: list[str]) -> bool:
+    """As opposed to a last setting, which has another above it."""
+    return len(lower) > 1 and any(map(_is_value, lower)) and all(upper) and not any(map(_is_value, upper))
+
+
+def _header(lines: list[str], delimiter: str, width: int, numeric: list[int]) -> list[list[str]]:
+    """The row above the table, even in a comment, and the one above that too if the nearer holds only units."""
+
+    def cells_of(line: str) -> list[str]:
+        # A comment may have a delimiter of its own. Between spaces, a unit in brackets stays with its name.
+        text = uncommented(line)
+        tried = [
+            _split(text, one) for one in (delimiter, *(_DELIMITERS[:-1] if text != line or delimiter == " " else ()))
+        ]
+        if delimiter == " " or text != line:
+            tried.insert(0, re.findall(r"[^\s,;]+(?:\s+[(\[][^)\]]*[)\]])?", text))
+        cells = next((cells for cells in tried if len(cells) == width), _split(text, delimiter))
+        return cells if max(numeric) < len(cells) else []
+
+    rows = [cells_of(line) for line in [line for line in lines if re.search(r"\w", line)][-2:]]
+    if not rows or not rows[-1] or any(_is_value(rows[-1][k]) for k in numeric):
+        return []
+    has_units = all(_UNIT.fullmatch(rows[-1][k]) for k in numeric if rows[-1][k])
+    # Channels may be named by number, but a setting's value is no name.
+    has_names = rows[0] and all(rows[0][k] and (len(rows[0][k]) == 1 or not _is_value(rows[0][k])) for k in numeric)
+    return rows if has_units and has_names else rows[-1:]
 
 
 def _decimal_mark(cells: list[str]) -> str:
@@ -149,7 +185,7 @@ def _decimal_mark(cells: list[str]) -> str:
 def _is_one_column(lines: list[str], layout: Layout) -> bool:
     """Whether lines such as 0,125 are one number with a decimal comma, and not two whole numbers."""
     rows = [cells for line in lines[layout.first_line - 1 :] if (cells := layout.split(line))]
-    if all(layout.names) or any('"' in line for line in lines[layout.first_line - 1 :]):
+    if all(layout.labels.values()) or any('"' in line for line in lines[layout.first_line - 1 :]):
         return False
     pairs = [cells for cells in rows if len(cells) == 2]
     if not all(re.fullmatch(r"[-+]?\d+,\d+(e[-+]?\d+)?", ",".join(cells), re.IGNORECASE) for cells in pairs):

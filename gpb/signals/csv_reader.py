@@ -9,55 +9,63 @@ from pathlib import Path
 import numpy as np
 
 from gpb.signals.csv_layout import Layout, detect
+from gpb.signals.csv_units import Stated, names_time, stated_rate, unit_s, unix_unit
 from gpb.signals.signal import PIECE_SAMPLES, Signal, choose_channel
+from gpb.signals.spacing import Missing, Piece, Uneven, spacing_of
 from protocol.errors import GpbError
 from protocol.instrument import Floats
 from spacecraft_sim.text import encoding_of
 
 _SAMPLE_LINES = 2000
+_SIDE_LINES = 50  # settings that are printed beside the data end within this many rows
 _MAX_LINE = 1 << 16
-_TIME_NAME = re.compile(r"(^|[\W_])(t|time|times|timestamp|datetime|zeit|temps|tiempo|elapsed|seconds?|secs?)([\W_]|$)")
 _INDEX_NAME = re.compile(r"(|#|n|i|k|no\.?|nr\.?|id|idx|index|row|samples?([ _](no|number|index))?|unnamed: 0)")
-_UNITS_S = {
-    r"ms|msec|milliseconds?": 1e-3,
-    r"[uµμ\ufffd]s|usec|microseconds?": 1e-6,
-    r"ns": 1e-9,
-    r"min|minutes?": 60.0,
-    r"h|hours?": 3600.0,
-}
+_LEAST_LAP = 16  # rows before a counter wraps
 
 
 def read_csv(path: Path, channel: str | None, *, rate_is_given: bool) -> Signal:
     head = list(islice(_lines(path), _SAMPLE_LINES))
     layout = detect(head)
-    rows = [cells for line in head[layout.first_line - 1 :] if len(cells := layout.split(line)) == len(layout.names)]
-    columns = {
-        k: values
-        for k in range(len(layout.names))
-        if (values := _numbers(layout, [row[k] for row in rows])) is not None
-    }
-    counters = [k for k, values in columns.items() if _is_counter(layout.names[k], values)]
-    channels = [k for k in columns if k not in counters]
-    if not channels:
+    rows = [cells for line in head[layout.first_line - 1 :] if len(cells := layout.split(line)) > max(layout.numeric)]
+    columns = {k: _numbers(layout, [row[k] for row in rows]) for k in layout.numeric}
+    names = {k: " ".join(labels) for k, labels in layout.labels.items()}
+    rising = [k for k, values in columns.items() if _is_rising(names[k], values)]
+    others = [k for k in columns if k not in rising]
+    if not others:
         raise GpbError("no column of samples; there are only times, or values that never fall")
+    channels = [k for k in others if not _wraps(columns[k])] or others  # alone, it is a sawtooth
     notes: list[str] = []
-    column = channels[choose_channel(channel, [layout.names[k] for k in channels], notes)]
+    usual = next((place for place, k in enumerate(channels) if len(np.unique(columns[k])) > 1), 0)
+    column = channels[choose_channel(channel, [layout.labels[k] for k in channels], notes, usual)]
 
-    rate_hz = None
-    for k in counters:
-        name = layout.names[k].casefold()
-        stamped = ":" in rows[0][k]
-        # An unnamed column of whole numbers counts rows; it is not seconds.
-        if stamped or _TIME_NAME.search(name) or (not _INDEX_NAME.fullmatch(name or "?") and (columns[k] % 1).any()):
-            unit_s = next((s for unit, s in _UNITS_S.items() if re.search(rf"(^|[\W_])({unit})([\W_]|$)", name)), 1.0)
-            rate_hz = _rate(path, layout, k, columns[k]) / (1.0 if stamped else unit_s)
-            if not rate_is_given:
-                notes.append(f"the time column gives a sample rate of {rate_hz:.12g} Hz")
-            break
-    else:
-        if counters:
-            _rate(path, layout, counters[0], columns[counters[0]])  # no rate, but it shows missing rows
-    return Signal(rate_hz, sum(1 for _ in _lines(path)), (values for _, values in _pieces(path, layout, column)), notes)
+    def pieces() -> Iterator[Floats]:
+        return (piece.values for piece in _pieces(path, layout, column, column))
+
+    times = [k for k in rising if ":" in rows[0][k] or _is_time(names[k], columns[k])]
+    for k in [k for k in columns if k not in times and k not in channels][:1]:
+        if columns[k].size > 2 and (_wraps(columns[k]) or np.mean(np.diff(columns[k]) == 1) > 0.9):
+            _check_count(_pieces(path, layout, k, k), columns[k])
+    stated = None if rate_is_given else stated_rate(head[: layout.first_line + _SIDE_LINES], layout)
+    rate_hz, sigma = (stated.rate_hz if stated else None), 0.0
+    source = stated and f"the header's {stated.source!r} gives a sample rate of {stated.rate_hz:.12g} Hz"
+    for k in times[:1]:
+        try:
+            spacing = spacing_of(_pieces(path, layout, k, column))
+        except Uneven as error:
+            if isinstance(error, Missing) or not rate_is_given:
+                raise
+            notes.append(f"--rate overrides the time column, in which {error}")
+            continue
+        seconds, assumed = (1.0, None) if ":" in rows[0][k] else _unit(names[k], columns[k], spacing.rate, stated)
+        rate_hz, sigma = spacing.rate / seconds, spacing.relative_sigma
+        if stated and abs(stated.rate_hz / rate_hz - 1) < 4 * sigma:
+            rate_hz, sigma = stated.rate_hz, 0.0
+        source = f"the time column gives a sample rate of {rate_hz:.12g} Hz"
+        source += f", assuming that it is in {assumed}" if assumed else ""
+        source += "; its stamps are rough, and the rows are taken to be evenly spaced" if spacing.is_rough else ""
+    if source and not rate_is_given:
+        notes.append(f"{source}; --rate overrides that")
+    return Signal(rate_hz, sum(1 for _ in _lines(path)) - layout.first_line + 1, pieces, notes, sigma)
 
 
 def _lines(path: Path) -> Iterator[str]:
@@ -71,80 +79,83 @@ def _lines(path: Path) -> Iterator[str]:
             yield line
 
 
-def _numbers(layout: Layout, cells: list[str]) -> Floats | None:
-    """The values that parse, or None for a column of text or of nothing."""
+def _numbers(layout: Layout, cells: list[str]) -> Floats:
+    """Those that are finite."""
     values = []
     for cell in cells:
         try:
             values.append(layout.number(cell))
         except ValueError:
             continue
-    return np.array(values) if len(values) > len(cells) / 10 and any(cells) else None
+    return np.array([value for value in values if math.isfinite(value)])
 
 
-def _is_counter(name: str, values: Floats) -> bool:
+def _is_rising(name: str, values: Floats) -> bool:
     """Time or a row number: it is named so, or it only ever rises."""
-    values = values[np.isfinite(values)]
     rising = len(values) > 2 and (np.diff(values) >= 0).all() and values[-1] > values[0]
-    return bool(rising or re.match(r"(time|timestamp|zeit)([\W_]|$)", name.casefold()))
+    return bool(rising or re.match(r"(?i:time|timestamp|zeit)([\W_A-Z]|$)", name))
 
 
-def _pieces(path: Path, layout: Layout, column: int) -> Iterator[tuple[list[int], Floats]]:
-    """Line numbers and values."""
-    numbers: list[int] = []
-    values: list[float] = []
+def _wraps(values: Floats) -> bool:
+    """A counter of rows that starts again."""
+    steps = np.diff(values)
+    return len(steps) > _LEAST_LAP and np.mean(steps == 1) >= 1 - 1.5 / _LEAST_LAP and not (values % 1).any()
+
+
+def _is_time(name: str, values: Floats) -> bool:
+    """An unnamed column of whole numbers counts rows, unless they are dates."""
+    if names_time(name) or (len(values) and unix_unit(values[0])):
+        return True
+    return not _INDEX_NAME.fullmatch(name.casefold() or "?") and bool((values % 1).any())
+
+
+def _unit(name: str, values: Floats, rate: float, stated: Stated | None) -> tuple[float, str | None]:
+    """The time column's unit in seconds, and its name if it is a guess."""
+    if seconds := unit_s(name):
+        return seconds, None
+    for seconds in (1.0, 1e-3, 1e-6, 1e-9) if stated else ():
+        if stated and abs(rate / seconds / stated.rate_hz - 1) < 0.1:
+            return seconds, None
+    return unix_unit(values[0]) or (1.0, "seconds")
+
+
+def _check_count(pieces: Iterator[Piece], head: Floats) -> None:
+    last: list[float] = []
+    highest = head.max()
+    for lines, counts, _ in pieces:
+        before, highest = np.concatenate([last or counts[:1] - 1, counts[:-1]]), max(highest, counts.max())
+        wrong = (counts - before != 1) & ~((before == highest) & (counts <= 1))
+        if wrong.any():
+            place = int(np.argmax(wrong))
+            raise GpbError(
+                f"line {lines[place]}: the count goes from {before[place]:.0f} to {counts[place]:.0f}; a row is missing"
+            )
+        last = [counts[-1]]
+
+
+def _pieces(path: Path, layout: Layout, time_column: int, column: int) -> Iterator[Piece]:
+    wanted = list(dict.fromkeys([time_column, column]))
+    lines: list[int] = []
+    numbers: list[float] = []
+
+    def piece() -> Piece:
+        table = np.array(numbers).reshape(-1, len(wanted))
+        return Piece(lines, table[:, 0], table[:, -1])
+
     for number, line in islice(enumerate(_lines(path), 1), layout.first_line - 1, None):
         if not (cells := layout.split(line)):
             continue
-        if len(cells) <= column or any(cells[len(layout.names) :]):
-            raise GpbError(f"line {number} has {len(cells)} values, and the table has {len(layout.names)}")
-        try:
-            values.append(layout.number(cells[column]))
-        except ValueError:
-            mark = "comma" if layout.decimal == "," else "point"
-            raise GpbError(f"line {number}: {cells[column]!r:.40} is not a number with a decimal {mark}") from None
-        numbers.append(number)
-        if len(values) == PIECE_SAMPLES:
-            yield numbers, np.array(values)
-            numbers, values = [], []
-    if values:
-        yield numbers, np.array(values)
-
-
-def _rate(path: Path, layout: Layout, column: int, head: Floats) -> float:
-    """Rows for each unit of the column, by least squares, after checking that they are evenly spaced."""
-    steps = np.diff(head[np.isfinite(head)])
-    if not (steps > 0).any():
-        raise GpbError("the time column does not rise")
-    # Times rounded more coarsely than the step repeat, and then jump by one unit of their last digit.
-    coarse = np.mean(steps == 0) > 0.1
-    usual = float(np.median(steps[steps > 0]))
-    low, high = (0.0, 1.5 * usual) if coarse else (0.4 * usual, 1.6 * usual)
-    if not coarse and np.mean((steps > high) | (steps < low)) > 0.1:
-        low, high = 0.4 * usual, 2.1 * usual  # rounded to about the step itself
-    count, last, sums = 0, head[0], np.zeros(3)
-    guess = float(np.mean(steps))
-    for numbers, times in _pieces(path, layout, column):
-        if not np.isfinite(times).all():
-            raise GpbError(f"line {numbers[int(np.argmin(np.isfinite(times)))]}: the time is missing or not finite")
-        gaps = np.diff(times, prepend=last if count else times[0] - usual)
-        if len(odd := np.flatnonzero(~((gaps >= low) & (gaps <= high)))):
-            raise GpbError(
-                f"line {numbers[odd[0]]}: time steps by {gaps[odd[0]]:.6g}, not {usual:.6g}; rows must be evenly spaced"
-            )
-        rows = count + np.arange(len(times))
-        off = times - head[0] - guess * rows
-        sums += [off.sum(), off @ rows, off @ off]
-        count, last = count + len(times), times[-1]
-    spread = count * (count**2 - 1) / 12
-    slope = (sums[1] - sums[0] * (count - 1) / 2) / spread
-    scatter = math.sqrt(max(sums[2] - sums[0] ** 2 / count - slope**2 * spread, 0) / count)
-    rate = 1 / (guess + slope)
-    # Rounded times blur the rate. The simplest rate that they allow is taken to be the one meant.
-    tolerance = 4 * scatter / math.sqrt(spread) * rate + 1e-12
-    candidates = (
-        candidate
-        for digits in range(1, 16)
-        for candidate in (float(f"{rate:.{digits}g}"), 1 / float(f"{1 / rate:.{digits}g}"))
-    )
-    return next(candidate for candidate in candidates if abs(candidate / rate - 1) <= tolerance)
+        if len(cells) <= max(wanted) or any(cells[layout.width :]):
+            raise GpbError(f"line {number} has {len(cells)} values, and the table has {layout.width}")
+        for k in wanted:
+            try:
+                numbers.append(layout.number(cells[k]))
+            except ValueError:
+                mark = "comma" if layout.decimal == "," else "point"
+                raise GpbError(f"line {number}: {cells[k]!r:.40} is not a number with a decimal {mark}") from None
+        lines.append(number)
+        if len(lines) == PIECE_SAMPLES:
+            yield piece()
+            lines, numbers = [], []
+    if lines:
+        yield piece()

@@ -1,32 +1,46 @@
 """What every reader returns."""
 
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
 
 from protocol.errors import GpbError
-from protocol.instrument import Floats
 
 PIECE_SAMPLES = 1 << 16
+
+Samples: TypeAlias = NDArray[Any]  # real, or complex for I/Q
 
 
 @dataclass(frozen=True)
 class Signal:
     rate_hz: float | None  # if the file states it
     length: int
-    pieces: Iterator[Floats]
+    pieces: Callable[[], Iterator[Samples]]  # from the start, each time that it is called
     notes: list[str] = field(default_factory=list)
+    rate_sigma: float = 0.0  # relative; rough time stamps leave one
 
 
-def choose_channel(wanted: str | None, names: Sequence[str], notes: list[str]) -> int:
-    """By name, or by number from 1. With no choice it is the first, and `notes` says so."""
+def choose_channel(wanted: str | None, labels: Sequence[Sequence[str]], notes: list[str], usual: int = 0) -> int:
+    """By number from 1, or by any of a channel's labels, with or without its unit."""
+    names = [" ".join(own) for own in labels]
     listing = ", ".join(f"{number} {name!r}" if name else str(number) for number, name in enumerate(names[:20], 1))
     if wanted is None:
         if len(names) > 1:
-            notes.append(f"using the first of channels {listing}; choose with --channel")
-        return 0
-    folded = [name.casefold() for name in names]
-    if wanted and wanted.strip().casefold() in folded:
-        return folded.index(wanted.strip().casefold())
+            notes.append(
+                f"using {f'number {usual + 1}' if usual else 'the first'} of channels {listing}; choose with --channel"
+            )
+        return usual
     if wanted.isdecimal() and 1 <= int(wanted) <= len(names):
         return int(wanted) - 1
+    whole = [[name] for name in names]
+    bare = [[re.sub(r"\s*[(\[].*[)\]]$", "", label) for label in own] for own in labels]
+    for choices in (whole, labels, bare):
+        matches = [
+            k for k, own in enumerate(choices) if wanted.strip().casefold() in map(str.casefold, filter(None, own))
+        ]
+        if matches:
+            return matches[0]
     raise GpbError(f"no channel {wanted!r}; counting from 1 there are {listing}")

@@ -2,22 +2,25 @@
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import rfft
 
-from ground_station.estimators.stretches.interpolation import hann_offset_bins
-from protocol.instrument import Floats, Ints, window_weights
+from gpb.signals.fit import ToneFit, fit_tone
+from gpb.signals.signal import Samples
+from gpb.signals.spectrum import EDGE_BINS, Spectrum, axes
+from protocol.instrument import Floats
 
-EDGE_BINS = 3  # closer to zero or to the Nyquist frequency, a tone runs into its own image
-_LEAST_PEAK = 30  # over the mean noise power; noise alone does this about once in 10⁹ bins
-_LEAST_AMPLITUDE = 3e-5  # of the tallest peak; the rounding of 16-bit samples makes tones a tenth of this
-_NEIGHBOURHOOD_BINS = 48
-_MAX_HARMONIC = 51
-# How the Hann window correlates the noise in the magnitudes of three neighbouring bins.
-_CORRELATION = np.array([[1, 2 / 3, 1 / 6], [2 / 3, 1, 2 / 3], [1 / 6, 2 / 3, 1]])
+FEW_CYCLES = 4  # below this, a tone's bins run into those of its image and its harmonics
+_LEAST_CYCLES = 1.7
+_MAX_HARMONIC, _MOST_VALUES = 51, 1 << 22  # the second bounds the fit's matrix, and so its memory
+_VISIBLE = 12  # a harmonic's power over the noise
+_AGREEMENT_SIGMAS = 3
+_MOST_DOUBT_BINS = 0.15  # at a harmonic; with more, almost any line there would agree
+_STAGE_SIGMAS = 5
+_FAINT = 12  # a tone with this much power over the noise has twice the error that the slope at its peak implies
+# What a fit of few cycles may leave: before its harmonics, and then in quarter cycles. Drifting noise leaves more.
+_MOST_LEFT, _MOST_SLOWLY_LEFT = 0.8, 0.04
+_TAPER_GAIN = 1.2  # a window is used once it shrinks the error bar by this much
 
 
 @dataclass(frozen=True)
@@ -28,51 +31,8 @@ class Measurement:
     phase_sigma_cycles: float
     fitted_bins: float
     fitted_sigma_bins: float
-    bend_bins: float  # how far the stretch's mean frequency is from that at its middle, if the tone wanders
-    steady: bool  # false if the fit does not describe the tone
-
-
-class _Fit(NamedTuple):
-    bins: float
-    sigma_bins: float
     bend_bins: float
-    residual: Floats
-
-
-@lru_cache(maxsize=2)
-def _axes(length: int) -> tuple[Floats, Floats]:
-    """The window, and time from −½ to ½."""
-    return window_weights("hann", length), np.arange(length) / length - 0.5
-
-
-def spectrum_of(samples: Floats) -> Floats:
-    return np.abs(rfft((samples - samples.mean()) * _axes(len(samples))[0]))
-
-
-def _noise_power(spectrum: Floats, centre: float) -> float:
-    """The mean noise power of a bin near `centre`. A median, so that other tones do not count."""
-    near = spectrum[max(round(centre) - _NEIGHBOURHOOD_BINS, 1) : round(centre) + _NEIGHBOURHOOD_BINS + 1]
-    return float(np.median(near) ** 2 / math.log(2))
-
-
-def find_peak(spectrum: Floats, bands: list[tuple[float, float]]) -> int | None:
-    """The tallest peak inside any of the bands, if it stands clear of the noise."""
-    bins = np.arange(EDGE_BINS, len(spectrum) - EDGE_BINS)
-    inside = np.any([(bins >= low) & (bins <= high) for low, high in bands], axis=0)
-    peaks = bins[inside & (spectrum[bins] > spectrum[bins - 1]) & (spectrum[bins] >= spectrum[bins + 1])]
-    # With coloured noise the tallest peak may be noise and a lower one the tone.
-    for peak in peaks[np.argsort(-spectrum[peaks])][:64].tolist():
-        if spectrum[peak] > _LEAST_AMPLITUDE * spectrum.max() and _stands_out(spectrum, peak):
-            return int(peak)
-    return None
-
-
-def _stands_out(spectrum: Floats, peak: int) -> bool:
-    """On both sides, so that the slope of red noise or the skirt of another tone does not pass."""
-    reach = min(_NEIGHBOURHOOD_BINS, peak, len(spectrum) - 1 - peak)
-    sides = spectrum[peak - reach : peak - 1], spectrum[peak + 2 : peak + reach + 1]
-    floor = max(_noise_power(spectrum, peak), max(float(np.median(side)) ** 2 for side in sides) / 2)
-    return bool(spectrum[peak] ** 2 > _LEAST_PEAK * floor)
+    doubt: str | None
 
 
 def is_clipped(samples: Floats) -> bool:
@@ -88,66 +48,109 @@ def is_clipped(samples: Floats) -> bool:
     return False
 
 
-def measure(samples: Floats, spectrum: Floats, peak: int) -> Measurement:
-    hann, x = _axes(len(samples))
-    below, centre, above = spectrum[peak - 1 : peak + 2, None]
-    offset = float(hann_offset_bins(below, centre, above)[0])
-    bins = peak + offset
-    harmonics = [
-        n
-        for n in range(1, min(_MAX_HARMONIC, int((len(spectrum) - EDGE_BINS) / bins)) + 1)
-        if n == 1 or spectrum[round(n * bins)] ** 2 > 10 * _noise_power(spectrum, n * bins)
-    ] or [1]
-    fit = _fit(samples, bins, np.array(harmonics), np.ones(len(samples)))
-    noise = _noise_power(spectrum_of(fit.residual), bins)
+def measure(samples: Samples, spectrum: Spectrum, peak: int) -> Measurement:
+    bins = spectrum.interpolated(peak)
+    alone = fit_tone(samples, bins, [1], taper=2)
+    harmonics = _agreeing_harmonics(alone) if spectrum.is_real else [1]
+    tapered = alone if harmonics == [1] else fit_tone(samples, alone.bins, harmonics, taper=2)
     # No window is the more precise in white noise, but it lets other tones and rumble leak in.
-    if _noise_power(np.abs(rfft(fit.residual)), bins) * np.mean(hann**2) > 2 * noise:
-        fit = _fit(samples, bins, np.array(harmonics), hann**2)
-        noise = _noise_power(spectrum_of(fit.residual), bins)
-    # What the fit leaves right beside the tone, be it a close neighbour or modulation, is noise to every stage.
-    beside = float(np.mean(spectrum_of(fit.residual)[peak - 3 : peak + 4] ** 2))
-    excess = math.sqrt(beside / noise) if beside > 5 * noise > 0 else 1.0
+    plain = fit_tone(samples, tapered.bins, harmonics, taper=0)
+    is_leaky = (
+        plain.sigma_bins > tapered.sigma_bins / _TAPER_GAIN or abs(plain.bins - tapered.bins) > 3 * tapered.sigma_bins
+    )
+    fit = tapered if is_leaky else plain
 
-    slopes = np.array([-2 - offset, -2 * offset, 2 - offset]) / (below + 2 * centre + above)
+    hann, x = axes(len(samples))
+    faint = 1 + _FAINT * tapered.left.noise(bins) / spectrum.power[peak]
     # The tone's image leaks in as the inverse cube of its distance.
-    image = 0.3 / (2 * min(bins, len(samples) / 2 - bins)) ** 3
-    amplitude = np.vdot(np.exp(2j * np.pi * bins * x), (samples - samples.mean()) * hann)
+    image = 0.3 / (2 * min(abs(bins), len(samples) / 2 - abs(bins))) ** 3
+
+    def sigma(gains: Samples) -> float:
+        gains = gains.real if spectrum.is_real else gains
+        return math.hypot(
+            faint * tapered.left.sigma(gains, tapered.refilled), np.vdot(gains, tapered.overtones).real, image
+        )
+
+    three = peak + np.arange(-1, 2)
+    sizes, offset = np.abs(spectrum.values[three]), bins - peak
+    slopes = np.array([-2 - offset, -2 * offset, 2 - offset]) / (sizes @ [1, 2, 1])
+    interpolated_sigma = sigma(
+        hann * (np.exp(2j * np.pi * np.outer(x + 0.5, three)) @ (slopes * spectrum.values[three] / sizes))
+    )
+    wave = np.exp(2j * np.pi * bins * x)
+    amplitude = np.vdot(wave, spectrum.windowed)
+    # Any one overtone could be a stray line that agreed by chance, within the fundamental's own error.
+    fitted_sigma, doubt = faint * math.hypot(fit.sigma_bins, fit.overtone_share * alone.sigma_bins), None
+    if tapered.is_crowded and tapered.beside > 0.01 * spectrum.power[peak]:
+        doubt = "the tone is not steady"
+    elif abs(fit.bins - bins) > min(_STAGE_SIGMAS * math.hypot(interpolated_sigma, fitted_sigma, fit.bend_bins), 0.5):
+        doubt = "the stages disagree"
     return Measurement(
         interpolated_bins=bins,
-        interpolated_sigma_bins=math.hypot(excess * math.sqrt(noise / 2 * slopes @ _CORRELATION @ slopes), image),
-        phase_cycles=float(np.angle(amplitude)) / (2 * math.pi),
-        phase_sigma_cycles=math.hypot(excess * math.sqrt(noise / 2) / abs(amplitude), image) / (2 * math.pi),
+        interpolated_sigma_bins=interpolated_sigma,
+        phase_cycles=float(np.angle(amplitude)) / math.tau,
+        phase_sigma_cycles=sigma(1j * hann * wave / amplitude.conjugate()) / math.tau,
         fitted_bins=fit.bins,
-        fitted_sigma_bins=excess * fit.sigma_bins,
-        bend_bins=fit.bend_bins,
-        steady=abs(fit.bins - bins) < 0.5 and beside < max(0.01 * spectrum[peak] ** 2, 10 * noise),
+        fitted_sigma_bins=fitted_sigma,
+        bend_bins=max(fit.bend_bins, tapered.bend_bins),
+        doubt=doubt,
     )
 
 
-def _fit(samples: Floats, bins: float, harmonics: Ints, weights: Floats) -> _Fit:
-    """Gauss–Newton for the phase in cycles, f·x plus a quadratic and a cubic, with the harmonics and a trend linear."""
-    hann, x = _axes(len(samples))
-    # The cubic is made orthogonal to x under the weights, so that fitting it costs the frequency nothing.
-    shapes = np.stack([x, 6 * x**2 - 0.5, 20 * (x**3 - x * (weights @ x**4) / (weights @ x**2))])
-    phase = np.array([bins, 0, 0])
-    for _ in range(8):
-        waves = np.exp(2j * np.pi * np.outer(phase @ shapes, harmonics))
-        linear = np.column_stack([waves.view(float), np.ones(len(x)), x])
-        weighted = linear.T * weights
-        projector = np.linalg.pinv(weighted @ linear, hermitian=True)
-        coefficients = projector @ (weighted @ samples)
-        amplitudes = coefficients[:-2].view(complex).conj()
-        derivatives = (shapes * (waves @ (2j * np.pi * harmonics * amplitudes)).real).T
-        derivatives -= linear @ (projector @ (weighted @ derivatives))
-        residual = samples - linear @ coefficients
-        gains = np.linalg.pinv((derivatives.T * weights) @ derivatives, hermitian=True) @ (derivatives.T * weights)
-        step = np.clip(gains @ residual, -0.25, 0.25)
-        phase, residual = phase + step, residual - derivatives @ step
-        if np.abs(step).max() * harmonics[-1] < 1e-3:
+def _possible_harmonics(length: int, bins: float) -> range:
+    return range(2, min(_MAX_HARMONIC, _MOST_VALUES // length, int((length / 2 - EDGE_BINS) / bins)) + 1)
+
+
+def _agreeing_harmonics(alone: ToneFit) -> list[int]:
+    """Each must be visible, and its own frequency must be the fundamental's multiple."""
+    (hann, x), left, harmonics = axes(alone.left.length), alone.left, [1]
+    bins_per_slope = hann.sum() / (hann @ x**2) / math.tau
+    for n in _possible_harmonics(left.length, max(alone.bins, 1)):
+        if n * alone.sigma_bins > _MOST_DOUBT_BINS:
             break
-    # Each harmonic's noise counts by its share of the information.
-    spectrum, shares = spectrum_of(residual), np.abs(harmonics * amplitudes) ** 2 + 1e-300
-    power = np.average([_noise_power(spectrum, n * bins) for n in harmonics], weights=shares)
-    sigmas = np.sqrt(power / np.sum(hann**2) * np.sum(gains**2, axis=1))
-    bend = 3 * math.sqrt(max(phase[2] ** 2 - 4 * sigmas[2] ** 2, 0))
-    return _Fit(float(phase[0]), max(float(sigmas[0]), 1e-15 * bins), float(bend), residual)
+        if left.power[round(n * alone.bins)] < _VISIBLE * (noise := left.noise(n * alone.bins)):
+            continue
+        turned = left.windowed * np.exp(-2j * np.pi * n * alone.cycles)
+        offset_bins = float((turned @ x / turned.sum()).imag) * bins_per_slope
+        own_sigma = math.sqrt(noise / 2 * (hann**2 @ x**2) / (hann @ hann)) / abs(turned.sum()) * bins_per_slope
+        is_centred = abs(turned.sum()) ** 2 > 0.5 * left.around(n * alone.bins, 2).max()
+        if is_centred and abs(offset_bins) < _AGREEMENT_SIGMAS * math.hypot(own_sigma, n * alone.sigma_bins):
+            harmonics.append(n)
+    return harmonics
+
+
+def fit_few_cycles(samples: Samples) -> ToneFit | None:
+    """Of a tone that is too slow to have a peak of its own. None unless it is clean."""
+    x, is_real = axes(len(samples))[1], not np.iscomplexobj(samples)
+    some = slice(None, None, max(len(samples) // 1000, 1))
+
+    def misfit(bins: float) -> float:
+        wave = np.exp(2j * np.pi * bins * x[some])
+        columns = np.stack([np.ones(len(wave)), *([wave.real, wave.imag] if is_real else [wave])], axis=1)
+        return float(np.linalg.norm(samples[some] - columns @ np.linalg.lstsq(columns, samples[some])[0]))
+
+    tried = np.arange(0.5, FEW_CYCLES + 2, 0.05)
+    fit = fit_tone(
+        samples,
+        min((tried if is_real else np.concatenate([tried, -tried])).tolist(), key=misfit),
+        [1],
+        taper=0,
+        bends=False,
+    )
+    if abs(fit.bins) < _LEAST_CYCLES - 0.2 or _left_by(fit, 1) > _MOST_LEFT:
+        return None
+    # Each round's frequency is good enough for harmonics that are twice as high.
+    for highest in (3, 7, 15, _MAX_HARMONIC) if is_real else ():
+        rest = fit.residual + fit.overtones
+        possible = [n for n in _possible_harmonics(len(samples), fit.bins) if n <= highest]
+        power = {n: abs(np.vdot(np.exp(2j * np.pi * n * fit.cycles), rest)) ** 2 / len(rest) for n in possible}
+        visible = [n for n in possible if power[n] > _VISIBLE * np.var(fit.residual)]
+        fit = fit_tone(samples, fit.bins, [1, *visible], taper=0, bends=False)
+    is_clean = _left_by(fit, max(round(len(samples) / abs(fit.bins) / 4), 1)) < _MOST_SLOWLY_LEFT
+    return fit if is_clean and abs(fit.bins) >= _LEAST_CYCLES else None
+
+
+def _left_by(fit: ToneFit, averaged: int) -> float:
+    """The rms of the residual's means over this many samples, over the tone's amplitude."""
+    means = fit.residual[: len(fit.residual) // averaged * averaged].reshape(-1, averaged).mean(axis=1)
+    return float(np.std(means)) / (abs(fit.amplitude) + 1e-300)

@@ -1,11 +1,12 @@
 """The public API for users' own signals."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpb.signals.signal import PIECE_SAMPLES
+from gpb.signals.signal import PIECE_SAMPLES, Samples, Signal
 from gpb.signals.tracker import Point, ToneTracker
 from protocol.errors import GpbError
 from protocol.instrument import Bools, Floats
@@ -34,16 +35,19 @@ class ToneTracks:
 def track_tone(
     samples: ArrayLike, rate_hz: float, *, near_hz: float | None = None, stretch_samples: int | None = None
 ) -> ToneTracks:
-    """Follow the tone within 5% of `near_hz`, or the strongest one, through real `samples` of any scale.
+    """Follow the tone nearest `near_hz` within 5%, or the strongest one, through real or I/Q `samples` of any scale.
 
-    A stretch defaults to the power of two nearest 128 cycles. Raises `GpbError` if no stretch has a tone.
+    A stretch defaults to about 128 cycles, or more if the tone needs it. Raises `GpbError` if no stretch has a tone.
     """
     array = np.asarray(samples)
-    if array.ndim != 1 or array.dtype.kind not in "iuf":
-        raise GpbError(f"samples must be real numbers along one axis, not {array.dtype} with shape {array.shape}")
-    tracker = ToneTracker(rate_hz, near_hz, stretch_samples)
-    pieces = (array[first : first + PIECE_SAMPLES].astype(float) for first in range(0, len(array), PIECE_SAMPLES))
-    points = list(tracker.track(pieces))
+    if array.ndim != 1 or array.dtype.kind not in "iufc":
+        raise GpbError(f"samples must be numbers along one axis, not {array.dtype} with shape {array.shape}")
+    tracker, kind = ToneTracker(rate_hz, near_hz, stretch_samples), complex if array.dtype.kind == "c" else float
+
+    def pieces() -> Iterator[Samples]:
+        return (array[first : first + PIECE_SAMPLES].astype(kind) for first in range(0, len(array), PIECE_SAMPLES))
+
+    points = list(tracker.track(Signal(rate_hz, len(array), pieces)))
     stages = ("interpolation", "phase_difference", "snapshot_fit")
     interpolation, phase_difference, snapshot_fit = (_track([p for p in points if p.stage == s]) for s in stages)
     return ToneTracks(interpolation, phase_difference, snapshot_fit, tracker.notes())

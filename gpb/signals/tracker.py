@@ -1,24 +1,29 @@
 """Following a tone through a signal that comes in pieces."""
 
 import math
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
-from gpb.signals.stretch import EDGE_BINS, Measurement, find_peak, is_clipped, measure, spectrum_of
+from gpb.signals.plan import Plan, band, is_slow, make_plan, scaled, usual_length
+from gpb.signals.signal import Samples, Signal
+from gpb.signals.spectrum import EDGE_BINS, LOBE_BINS, Spectrum
+from gpb.signals.stretch import FEW_CYCLES, Measurement, fit_few_cycles, is_clipped, measure
 from protocol.errors import GpbError
-from protocol.instrument import STRETCH_SAMPLES, Floats
 from protocol.messages import Stage
 
 STRETCH_LIMITS = (64, 1 << 20)
-_CYCLES_PER_STRETCH = 128  # about what the paper's stretches hold
-_DEFAULT_LIMITS = (512, 1 << 18)
-_SURVEY_SAMPLES = 1 << 17
-_SEARCH_WIDTH = 0.05
-_CLIPPED = "the signal is clipped"
+_LEAST_SAMPLES = 16
+_HEAD_SAMPLES = 1 << 17  # for the plan; if that finds nothing, it looks at a longest stretch
+_RESOLVING_CYCLES = 2000  # for the plan to tell lines apart that are within 0.2% of each other
+_SAME_HEIGHT = 16  # in power: a peak this much lower or taller than the last is more likely another tone
+_MOST_RIVALS = 5
+_VAGUE_BINS = 1  # a peak that a fit cannot place within a bin is a hump in the noise
+_BEND_MEMORY, _HABIT = 8, 3  # a tone wanders if it bent in 3 of the last 8 stretches; noise alone seldom does that
 
 
 class Point(NamedTuple):
@@ -42,104 +47,143 @@ class ToneTracker:
     rate_hz: float
     near_hz: float | None = None
     stretch_samples: int | None = None
-    first_stretch: Floats | None = field(default=None, init=False)  # the first that had a tone
+    first_stretch: Samples | None = field(default=None, init=False)  # the first that had a tone
+    block: int = field(default=1, init=False)  # samples that are averaged into one, for a very slow tone
     _troubles: dict[str, _Trouble] = field(default_factory=dict, init=False)
     _stretches: int = field(default=0, init=False)
+    _bends_bins: deque[float] = field(default_factory=lambda: deque([0.0] * _BEND_MEMORY, _BEND_MEMORY), init=False)
+    _plan: Plan = field(default=Plan(0), init=False)
+    # The tone's bin, and the logarithm of its power.
+    _last: tuple[float, float] | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         if not 0 < self.rate_hz < math.inf:
             raise GpbError(f"the sample rate must be a positive number, not {self.rate_hz}")
-        if self.near_hz is not None and not 0 < self.near_hz < self.rate_hz / 2:
+        if self.near_hz is not None and not 0 < abs(self.near_hz) < self.rate_hz / 2:
             raise GpbError(f"{self.near_hz:g} Hz is not between 0 and half the sample rate, {self.rate_hz / 2:g} Hz")
         if self.stretch_samples is not None and not STRETCH_LIMITS[0] <= self.stretch_samples <= STRETCH_LIMITS[1]:
             raise GpbError("a stretch must be {} to {} samples, not {}".format(*STRETCH_LIMITS, self.stretch_samples))
 
     def notes(self) -> list[str]:
-        """What was wrong, and with how many stretches."""
-        return [
+        """Other tones that might have been meant, and what was wrong with how many stretches."""
+        notes = [
             f"{cause} in {trouble.count} of {self._stretches} stretches, first at {trouble.first_s:.6g} s"
             for cause, trouble in self._troubles.items()
         ]
+        if self.near_hz and self._plan.tone and self._plan.rivals:
+            ours, *others = (f"{f * self.rate_hz / self.block:.6g}" for f in (self._plan.tone, *self._plan.rivals))
+            notes.insert(0, f"following the tone at {ours} Hz; also near are {', '.join(others[:_MOST_RIVALS])} Hz")
+        return notes
 
-    def track(self, pieces: Iterable[Floats]) -> Iterator[Point]:
+    def track(self, signal: Signal, progress: Callable[[float], None] = lambda _: None) -> Iterator[Point]:
         """A stretch with NaNs, silence or no tone gives no point. If none gives one, that is a `GpbError`."""
-        pieces = iter(pieces)
-        head: list[Floats] = []
-        while sum(map(len, head)) < _SURVEY_SAMPLES and (piece := next(pieces, None)) is not None:
-            head.append(piece)
-        start_hz = self.near_hz or self._strongest_hz(np.concatenate([np.zeros(0), *head])[:_SURVEY_SAMPLES])
-        length = self.stretch_samples = self.stretch_samples or self._default_length(start_hz)
-        bin_hz = self.rate_hz / length
-        if start_hz and start_hz < EDGE_BINS * bin_hz:
-            raise GpbError(
-                f"a stretch of {length} samples holds under {EDGE_BINS} cycles of {start_hz:g} Hz; lengthen it"
+        plan = self._plan = self._planned(signal)
+        length = self.stretch_samples = self.stretch_samples or plan.length
+        bin_hz = self.rate_hz / self.block / length
+        previous: tuple[Measurement, str | None] | None = None
+
+        def point(stage: Stage, stretches: float, bins: float, sigma_bins: float, reason: str | None) -> Point:
+            time_s = stretches / bin_hz + (self.block - 1) / 2 / self.rate_hz
+            return Point(
+                stage, time_s, bins * bin_hz, math.hypot(sigma_bins, bins * signal.rate_sigma) * bin_hz, reason
             )
 
-        centres = [start_hz / bin_hz] if start_hz else []
-        previous: tuple[Measurement, str | None] | None = None
-        for number, samples in enumerate(_stretches(chain(head, pieces), length)):
-            self._stretches, time_s = number + 1, (number + 0.5) / bin_hz
-            found = self._measure(samples, centres, number / bin_hz)
-            if found:
-                now, reason = found
-                centres = [*centres[:1], now.interpolated_bins]
-                # A wandering tone's mean is off its middle value by these parts of the fit's bend.
-                sigma = math.hypot(now.interpolated_sigma_bins, 0.6 * now.bend_bins)
+        for number, samples in enumerate(chain.from_iterable(_in_rows(_averaged(signal.pieces(), self.block), length))):
+            self._stretches, start_s, found = number + 1, number / bin_hz, None
+            progress(min(self._stretches * length * self.block / signal.length, 1))
+            if (sound := scaled(samples)) is None:
+                self._note("silence" if np.isfinite(samples).all() else "NaN or infinite samples", start_s)
+            elif plan.tone and abs(plan.tone) * length < (FEW_CYCLES + 1 if plan.has_few_cycles else EDGE_BINS):
+                if not (fit := fit_few_cycles(sound)):
+                    raise GpbError(
+                        f"a stretch of {length} samples holds too few clean cycles of that tone; lengthen it"
+                    )
+                yield point("snapshot_fit", number + 0.5, fit.bins, fit.sigma_bins, self._used(samples, None, start_s))
+            elif now := self._measure(samples, sound, start_s):
+                found = now, (reason := self._used(samples, now.doubt or self._rivalry(length), start_s))
                 if previous:
-                    yield _pair(previous[0], now, number / bin_hz, bin_hz, previous[1] or reason)
-                yield Point("interpolation", time_s, now.interpolated_bins * bin_hz, sigma * bin_hz, reason)
-                sigma = math.hypot(now.fitted_sigma_bins, now.bend_bins)
-                yield Point("snapshot_fit", time_s, now.fitted_bins * bin_hz, sigma * bin_hz, reason)
+                    bins, sigma_bins, jumped = _pair(previous[0], now)
+                    yield point("phase_difference", number, bins, sigma_bins, previous[1] or reason or jumped)
+                # A wandering tone's mean is off its middle value by these parts of the fit's bend.
+                sigma_bins = math.hypot(now.interpolated_sigma_bins, 0.6 * now.bend_bins)
+                yield point("interpolation", number + 0.5, now.interpolated_bins, sigma_bins, reason)
+                sigma_bins = math.hypot(now.fitted_sigma_bins, now.bend_bins)
+                yield point("snapshot_fit", number + 0.5, now.fitted_bins, sigma_bins, reason)
             previous = found
         if self.first_stretch is None:
             raise GpbError("; ".join(self.notes()))
 
-    def _strongest_hz(self, samples: Floats) -> float | None:
-        samples = np.nan_to_num(samples, nan=0, posinf=0, neginf=0)
-        if len(samples) < STRETCH_LIMITS[0] or samples.min() == samples.max():
-            return None
-        # Long enough to resolve a slow tone; then shorter, so that a sweeping one still makes a peak.
-        for length in (len(samples), min(len(samples), STRETCH_SAMPLES)):
-            part = samples[:length] / np.abs(samples).max()
-            if peak := find_peak(spectrum := spectrum_of(part), [(0, len(spectrum))]):
-                # A sweep's peak is anywhere along its path, so see where it starts.
-                start = spectrum_of(part[:STRETCH_SAMPLES])
-                early = find_peak(start, [(0, len(start))]) if peak * STRETCH_SAMPLES > 16 * length else None
-                return (early / min(length, STRETCH_SAMPLES) if early else peak / length) * self.rate_hz
-        return None
+    def _planned(self, signal: Signal) -> Plan:
+        near = self.near_hz and self.near_hz / self.rate_hz
+        count = max(self.stretch_samples or 0, _HEAD_SAMPLES)
+        if near and not self.stretch_samples:
+            count = max(count, int(min(_RESOLVING_CYCLES / abs(near), STRETCH_LIMITS[1])))
+        head, is_whole = _head(signal.pieces(), count)
+        if len(head) < _LEAST_SAMPLES:
+            raise GpbError(f"{len(head)} samples are shorter than one stretch; at least {_LEAST_SAMPLES} are needed")
+        if near and near < 0 and not np.iscomplexobj(head):
+            raise GpbError("only I/Q samples have negative frequencies")
+        may_go_on = not is_whole and not self.stretch_samples
+        if may_go_on and (sound := scaled(head)) is not None and (abs(near) * count < 16 if near else is_slow(sound)):
+            block = math.ceil(signal.length / _HEAD_SAMPLES)
+            coarse, is_all = _head(_averaged(signal.pieces(), block), _HEAD_SAMPLES)
+            plan = make_plan(coarse, near and near * block, is_whole=is_all) if abs(near or 0) * block < 0.1 else None
+            if plan and plan.tone and abs(plan.tone) / block * count < 16:
+                self.block = block
+                return plan
+        plan = make_plan(head, near, is_whole=is_whole)
+        if not plan and may_go_on and count < STRETCH_LIMITS[1]:
+            head, is_whole = _head(signal.pieces(), STRETCH_LIMITS[1])
+            plan = make_plan(head, near, is_whole=is_whole)
+        return plan or Plan(min(usual_length(near), len(head)), near)
 
-    def _default_length(self, tone_hz: float | None) -> int:
-        if tone_hz is None:
-            return STRETCH_SAMPLES
-        length = 2 ** round(min(math.log2(_CYCLES_PER_STRETCH * self.rate_hz) - math.log2(tone_hz), 40))
-        return int(min(max(length, _DEFAULT_LIMITS[0]), _DEFAULT_LIMITS[1]))
+    def _note(self, cause: str, start_s: float) -> None:
+        self._troubles.setdefault(cause, _Trouble(start_s)).count += 1
 
-    def _measure(self, samples: Floats, centres: list[float], start_s: float) -> tuple[Measurement, str | None] | None:
-        def note(cause: str) -> None:
-            self._troubles.setdefault(cause, _Trouble(start_s)).count += 1
-
-        if not np.isfinite(samples).all():
-            note("NaN or infinite samples")
-            return None
-        if samples.min() == samples.max():
-            note("silence")
-            return None
-        scaled = samples / np.abs(samples).max()
-        spectrum = spectrum_of(scaled)
-        bands = [(c - max(_SEARCH_WIDTH * c, 2), c + max(_SEARCH_WIDTH * c, 2)) for c in centres]
-        if (peak := find_peak(spectrum, bands or [(0, len(spectrum))])) is None:
-            note(f"no tone near {self.near_hz:g} Hz" if self.near_hz else "no tone")
-            return None
-        measurement = measure(scaled, spectrum, peak)
-        reason = _CLIPPED if is_clipped(scaled) else None if measurement.steady else "the tone is not steady"
-        if reason:
-            note(reason)
+    def _used(self, samples: Samples, doubt: str | None, start_s: float) -> str | None:
+        """Why this stretch's estimates are provisional, if they are."""
+        parts = [part / np.abs(samples).max() for part in (samples.real, samples.imag) if np.ptp(part)]
+        if reason := "the signal is clipped" if any(map(is_clipped, parts)) else doubt:
+            self._note(reason, start_s)
         if self.first_stretch is None:
             self.first_stretch = samples
-        return measurement, reason
+        return reason
+
+    def _rivalry(self, length: int) -> str | None:
+        tone, rivals = self._plan.tone or 0, self._plan.rivals
+        is_close = length < self._plan.length and any(abs(rival - tone) * length < LOBE_BINS for rival in rivals)
+        return "another tone is too close for a stretch of this length" if is_close else None
+
+    def _measure(self, samples: Samples, sound: Samples, start_s: float) -> Measurement | None:
+        """Of the peak nearest to where the tone last was, and never of one that is nearer to a rival."""
+        spectrum, length = Spectrum(sound), len(sound)
+        log_scale = 2 * math.log(np.abs(samples).max())
+        centres = [*([self._last[0]] if self._last else []), *([self._plan.tone * length] if self._plan.tone else [])]
+        peaks = (
+            [peak for centre in centres for peak in spectrum.peaks(*band(centre))] if centres else spectrum.peaks()[:1]
+        )
+
+        def distance(peak: int) -> tuple[bool, float]:
+            change = math.log(spectrum.power[peak]) + log_scale - self._last[1] if self._last else 0
+            return abs(change) > math.log(_SAME_HEIGHT), abs(peak - centres[0]) if centres else 0
+
+        rivals = [rival * length for rival in self._plan.rivals]
+        peaks = [peak for peak in peaks if all(abs(peak - rival) + 1 > distance(peak)[1] for rival in rivals)]
+        measurement = measure(sound, spectrum, peak := min(peaks, key=distance)) if peaks else None
+        if not measurement or _is_vague(measurement):
+            self._note(f"no tone near {self.near_hz:g} Hz" if self.near_hz else "no tone", start_s)
+            return None
+        self._last = measurement.interpolated_bins, math.log(spectrum.power[peak]) + log_scale
+        # One stretch's bend may be lost in its noise, but a tone that has been wandering goes on doing so.
+        self._bends_bins.append(measurement.bend_bins)
+        return replace(measurement, bend_bins=max(measurement.bend_bins, sorted(self._bends_bins)[-_HABIT]))
 
 
-def _pair(first: Measurement, second: Measurement, time_s: float, bin_hz: float, reason: str | None) -> Point:
+def _is_vague(found: Measurement) -> bool:
+    return not found.doubt and math.hypot(found.fitted_sigma_bins, found.bend_bins) > _VAGUE_BINS
+
+
+def _pair(first: Measurement, second: Measurement) -> tuple[float, float, str | None]:
     """Stretches are one length apart, so cycles between them are bins."""
     expected = (first.interpolated_bins + second.interpolated_bins) / 2
     miss = (second.phase_cycles - first.phase_cycles - expected + 0.5) % 1 - 0.5
@@ -150,18 +194,32 @@ def _pair(first: Measurement, second: Measurement, time_s: float, bin_hz: float,
         # The frequency bent between the stretches, or the phase jumped.
         sigma = math.hypot(sigma, miss)
     if abs(miss) > 0.25 or (abs(miss) > max(explained, 0.02) + abs(second.interpolated_bins - first.interpolated_bins)):
-        reason = reason or "the phase jumped, so the whole number of turns is in doubt"
-    return Point("phase_difference", time_s, (expected + miss) * bin_hz, sigma * bin_hz, reason)
+        return expected + miss, sigma, "the phase jumped, so the whole number of turns is in doubt"
+    return expected + miss, sigma, None
 
 
-def _stretches(pieces: Iterable[Floats], length: int) -> Iterator[Floats]:
+def _head(pieces: Iterable[Samples], count: int) -> tuple[Samples, bool]:
+    """The first `count` samples, and whether those are all."""
+    kept: list[Samples] = [np.zeros(0)]
+    for piece in pieces:
+        kept.append(piece)
+        if sum(map(len, kept)) > count:
+            return np.concatenate(kept)[:count], False
+    return np.concatenate(kept), True
+
+
+def _averaged(pieces: Iterable[Samples], block: int) -> Iterable[Samples]:
+    return pieces if block == 1 else (rows.mean(axis=1) for rows in _in_rows(pieces, block))
+
+
+def _in_rows(pieces: Iterable[Samples], length: int) -> Iterator[Samples]:
     """The samples left over at the end are not used."""
     rest, any_whole = np.zeros(0), False
     for piece in pieces:
         rest = np.concatenate([rest, piece])
         whole = len(rest) // length * length
         any_whole |= whole > 0
-        yield from rest[:whole].reshape(-1, length)
+        yield rest[:whole].reshape(-1, length)
         rest = rest[whole:]
     if not any_whole:
         raise GpbError(f"{len(rest)} samples are shorter than one stretch of {length}")

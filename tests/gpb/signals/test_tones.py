@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import gpb
+from benchmarks import signals
 
 STAGES = ("interpolation", "phase_difference", "snapshot_fit")
 
@@ -64,7 +65,7 @@ def test_near_picks_a_weak_tone_beside_a_strong_one():
     [
         (np.zeros(9000), {}, "silence"),
         (np.full(9000, np.nan), {}, "NaN"),
-        (tone(seconds=1), {}, "400 samples are shorter than one stretch"),
+        (tone(seconds=1), {"stretch_samples": 512}, "400 samples are shorter than one stretch"),
         (np.zeros(0), {}, "shorter than one stretch"),
         (tone(), {"near_hz": 60}, "no tone near 60 Hz"),
         (tone(noise=0), {"near_hz": 54}, "no tone near 54 Hz"),
@@ -72,7 +73,8 @@ def test_near_picks_a_weak_tone_beside_a_strong_one():
         (np.random.default_rng(0).standard_normal(200_000).cumsum(), {}, "no tone"),
         (tone(), {"near_hz": 250}, "half the sample rate"),
         (tone(), {"near_hz": 1, "stretch_samples": 64}, "cycles"),
-        (tone() * 1j, {}, "real numbers"),
+        (tone().astype(str), {}, "must be numbers"),
+        (tone(), {"near_hz": -50}, "only I/Q"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -105,3 +107,57 @@ def test_a_clean_full_scale_sine_is_not_clipped_and_a_clipped_one_is(frequency_h
 def test_a_phase_jump_is_flagged():
     samples = np.concatenate([tone()[:10_240], tone()[10_242:]])
     assert "jumped" in gpb.track_tone(samples, 400).phase_difference.reasons[9]
+
+
+@pytest.mark.parametrize("kind", signals.KINDS)
+def test_error_bars_hold_in_coloured_noise_and_beside_other_lines(kind):
+    runs = [signals.sigmas_off(kind, seed) for seed in range(8, 68 if kind is signals.oscilloscope else 20)]
+    sigmas = np.concatenate(runs)
+    assert sum(len(run) > 0 for run in runs) >= 0.75 * len(runs)
+    assert np.mean(sigmas < 2) > 0.9
+    assert sigmas.max() < 5
+    assert np.median(sigmas) > 0.2
+
+
+@pytest.mark.parametrize("stretch_samples", [None, 32_768])
+def test_near_takes_the_nearest_line_in_steep_noise_and_names_the_rival(stretch_samples):
+    t, random = np.arange(1 << 17) / 4096, np.random.default_rng(0)
+    frequency_hz = np.fft.rfftfreq(len(t), 1 / 4096)
+    noise = np.fft.irfft(np.fft.rfft(random.standard_normal(len(t))) * (1 + 3e3 / (1 + (frequency_hz / 10) ** 8)))
+    samples = 1e-21 * (noise + 2 * np.sin(2 * np.pi * 35.9 * t) + 20 * np.sin(2 * np.pi * 36.7 * t))
+    tracks = gpb.track_tone(samples, 4096, near_hz=35.9, stretch_samples=stretch_samples)
+    assert "also near are 36.7" in tracks.notes[0]
+    for track in (tracks.interpolation, tracks.snapshot_fit):
+        assert track.ok.all()
+        assert (np.abs(track.frequency_hz - 35.9) < np.minimum(4 * track.frequency_sigma_hz, 0.01)).all()
+    assert not gpb.track_tone(samples, 4096, near_hz=35.9, stretch_samples=4096).snapshot_fit.ok.any()
+
+
+def test_true_harmonics_sharpen_the_fit():
+    phase = 2 * np.pi * 0.0123 * np.arange(40_000)
+    noise = 0.01 * np.random.default_rng(0).standard_normal(len(phase))
+    errors = [
+        np.std(
+            gpb.track_tone(
+                sum(np.sin(n * phase) / n for n in orders) + noise, 1, stretch_samples=1024
+            ).snapshot_fit.frequency_hz
+        )
+        for orders in ([1], range(1, 20, 2))
+    ]
+    assert errors[1] < errors[0] / 2
+
+
+@pytest.mark.parametrize(("length", "cycles"), [(100, 12.3), (40, 2.2), (3000, 2.5), (600_000, 3.3), (4000, 1993.2)])
+@pytest.mark.parametrize("sharpness", [0.1, 3])
+def test_short_records_few_cycles_and_a_tone_near_nyquist(length, cycles, sharpness):
+    sine = np.sin(2 * np.pi * cycles * np.arange(length) / length + 1)
+    shape = np.tanh(sharpness * sine) / np.tanh(sharpness) if length / cycles > 10 else sine
+    track = gpb.track_tone(shape + 0.01 * np.random.default_rng(0).standard_normal(length), length).snapshot_fit
+    assert track.ok.all()
+    assert (np.abs(track.frequency_hz - cycles) < np.minimum(4 * track.frequency_sigma_hz, 0.01)).all()
+
+
+def test_a_short_random_walk_is_no_slow_tone():
+    for seed in range(40):
+        with pytest.raises(gpb.GpbError, match="no tone"):
+            gpb.track_tone(np.random.default_rng(seed).standard_normal(1000).cumsum(), 1)

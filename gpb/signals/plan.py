@@ -1,0 +1,152 @@
+"""Which tone to follow, and in stretches of what length, from the start of a signal."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from gpb.signals.fit import fit_tone
+from gpb.signals.signal import Samples
+from gpb.signals.spectrum import EDGE_BINS, Spectrum
+from gpb.signals.stretch import FEW_CYCLES, fit_few_cycles
+from protocol.instrument import STRETCH_SAMPLES
+
+SEARCH_WIDTH = 0.05
+_CYCLES_PER_STRETCH = 128  # about what the paper's stretches hold
+_USUAL_LIMITS = (512, 1 << 18)
+_STRONG = 300  # a peak this far above the noise is seen in every stretch
+_ALONE = 1e-4  # of the peak's power; what a fit leaves beside a tone that has no close neighbour
+_CLEAR_RIVAL = 3e-3  # of the tallest nearby in amplitude; coarse samples make spurs that are smaller
+_APART_BINS, _MIRRORED = 5, 0.1
+_TRIED = 4  # stretches of each length
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Frequencies are in cycles a sample."""
+
+    length: int
+    tone: float | None = None
+    rivals: list[float] = field(default_factory=list)
+    has_few_cycles: bool = False
+
+
+class _Trial(NamedTuple):
+    length: int
+    tone: float
+    rivals: list[float]
+    resolving_length: float
+    is_strong: bool
+    crowding: float  # what lies beside the tone beyond the noise, over its power
+
+
+def band(centre_bins: float) -> tuple[float, float]:
+    width = max(SEARCH_WIDTH * abs(centre_bins), 2)
+    return centre_bins - width, centre_bins + width
+
+
+def usual_length(tone: float | None) -> int:
+    if not tone:
+        return STRETCH_SAMPLES
+    length = 2 ** round(min(math.log2(_CYCLES_PER_STRETCH) - math.log2(abs(tone)), 40))
+    return int(min(max(length, _USUAL_LIMITS[0]), _USUAL_LIMITS[1]))
+
+
+def is_slow(samples: Samples) -> bool:
+    """Whether the tallest thing in the spectrum has only a few cycles."""
+    tallest = int(np.argmax(Spectrum(samples).power))
+    return min(tallest, len(samples) - tallest) < FEW_CYCLES + 1
+
+
+def scaled(samples: Samples) -> Samples | None:
+    """None if there is nothing in them to measure."""
+    if not np.isfinite(samples).all() or (samples == samples[0]).all():
+        return None
+    return np.asarray(samples / np.abs(samples).max())
+
+
+def make_plan(head: Samples, near: float | None, *, is_whole: bool) -> Plan | None:
+    """The shortest stretch, from the usual one up, in which the tone is strong and stands alone."""
+    if (filled := scaled(np.where(np.isfinite(head), head, 0))) is None:
+        return None
+    if is_whole and (abs(near) * len(head) < FEW_CYCLES + 1 if near else is_slow(filled)):
+        fit = fit_few_cycles(filled)
+        if fit and abs(fit.bins) < FEW_CYCLES + 1 and (not near or abs(fit.bins / (near * len(head)) - 1) < 0.25):
+            return Plan(len(head), fit.bins / len(head), has_few_cycles=True)
+    if not (wanted := near or _strongest(filled)):
+        return None
+    trials = [trial for length in _lengths(wanted, len(head), is_whole) if (trial := _try(head, length, wanted, near))]
+    if not trials:
+        return None
+    # A longer stretch may show a fainter line that is nearer. One that only breaks up a wandering tone does not count.
+    lines = [trial for trial in trials if trial.crowding < _ALONE] or trials[:1]
+    target = min(lines, key=lambda trial: abs(trial.tone - wanted) + 1 / lines[0].length * (trial is not lines[0]))
+    same = [trial for trial in trials if abs(trial.tone - target.tone) * trial.length < 1] or [target]
+    least = max((trial.resolving_length for trial in same if trial.crowding < _ALONE), default=0)
+    strong = [trial for trial in same if trial.is_strong and trial.length >= least] or same[-1:]
+    best = next((trial for trial in strong if trial.crowding < _ALONE), None) or min(
+        strong, key=lambda t: t.crowding * t.length
+    )
+    return Plan(best.length, best.tone, best.rivals)
+
+
+def _resolving_length(spectrum: Spectrum, peak: int, rivals: list[int]) -> float:
+    """To keep these out of the tone's bins. One with a mirror image is the tone's own modulation, to be followed."""
+    lone = [one for one in rivals if spectrum.around(2 * peak - one, 1).max() < _MIRRORED * spectrum.power[one]]
+    return max((_APART_BINS * spectrum.length / abs(one - peak) for one in lone), default=0)
+
+
+def _strongest(samples: Samples) -> float | None:
+    # Long enough to resolve a slow tone; then shorter, so that a sweeping one still makes a peak.
+    start = Spectrum(samples[:STRETCH_SAMPLES])
+    for spectrum in (Spectrum(samples), start):
+        for peak in spectrum.peaks()[:1]:
+            tone = peak / spectrum.length
+            # A sweep's peak is anywhere along its path, so see where it starts.
+            is_resolved = min(abs(tone), 0.5 - abs(tone)) * start.length > 16
+            early = (
+                start.peaks()
+                if is_resolved and start.around(tone * start.length, 2).max() < start.power.max() / 4
+                else []
+            )
+            return early[0] / start.length if early else tone
+    return None
+
+
+def _lengths(tone: float, available: int, is_whole: bool) -> Iterator[int]:
+    """A file that holds fewer than two stretches is taken as one."""
+    length = usual_length(tone)
+    while length * (2 if is_whole else 1) <= available:
+        if (0.5 - abs(tone)) * length > 3 * EDGE_BINS:
+            yield length
+        length *= 2
+    if is_whole or length == usual_length(tone):
+        yield available
+
+
+def _try(head: Samples, length: int, wanted: float, near: float | None) -> _Trial | None:
+    """The first sound stretch gives the tone, and a few more show whether it stays strong and alone."""
+    stretches = head[: len(head) // length * length].reshape(-1, length)
+    spread = stretches[np.unique(np.linspace(0, len(stretches) - 1, _TRIED).astype(int))]
+    trials = []
+    for samples in (one for one in map(scaled, spread) if one is not None):
+        spectrum = Spectrum(samples)
+        if not (peaks := spectrum.peaks(*band(wanted * length))):
+            continue
+        peaks = [peak for peak in peaks if spectrum.power[peak] > _CLEAR_RIVAL**2 * spectrum.power[peaks[0]]]
+        peak = min(peaks, key=lambda one: abs(spectrum.interpolated(one) - wanted * length)) if near else peaks[0]
+        fit = fit_tone(samples, spectrum.interpolated(peak), [1], taper=2)
+        peaks.remove(peak)
+        rivals, least = (
+            [spectrum.interpolated(other) / length for other in peaks],
+            _resolving_length(spectrum, peak, peaks),
+        )
+        is_strong = spectrum.power[peak] > _STRONG * fit.left.noise(peak)
+        crowding = fit.beside / spectrum.power[peak] if fit.beside > 5 * fit.left.noise(peak) else 0.0
+        trials.append(_Trial(length, spectrum.interpolated(peak) / length, rivals, least, is_strong, crowding))
+    if not trials:
+        return None
+    is_strong = 2 * sum(trial.is_strong for trial in trials) > len(spread)
+    return trials[0]._replace(is_strong=is_strong, crowding=float(np.quantile([t.crowding for t in trials], 0.6)))
