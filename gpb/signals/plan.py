@@ -89,6 +89,8 @@ def make_plan(head: Samples, near: float | None, *, is_whole: bool) -> Plan | No
     best = next((trial for trial in strong if trial.crowding < _ALONE), None) or min(
         strong, key=lambda t: t.crowding * t.length
     )
+    if is_whole and abs(best.tone) * len(head) < FEW_CYCLES:
+        return None  # it was not clean, and has too few bins below it to be told from drift
     return Plan(best.length, best.tone, best.rivals)
 
 

@@ -22,7 +22,7 @@ _HEAD_SAMPLES = 1 << 17  # for the plan; if that finds nothing, it looks at a lo
 _RESOLVING_CYCLES = 2000  # for the plan to tell lines apart that are within 0.2% of each other
 _SAME_HEIGHT = 16  # in power: a peak this much lower or taller than the last is more likely another tone
 _MOST_RIVALS = 5
-_VAGUE_BINS = 1  # a peak that a fit cannot place within a bin is a hump in the noise
+_VAGUE_BINS = 1  # a fit places a real tone far better than this
 _BEND_MEMORY, _HABIT = 8, 3  # a tone wanders if it bent in 3 of the last 8 stretches; noise alone seldom does that
 
 
@@ -170,7 +170,7 @@ class ToneTracker:
         rivals = [rival * length for rival in self._plan.rivals]
         peaks = [peak for peak in peaks if all(abs(peak - rival) + 1 > distance(peak)[1] for rival in rivals)]
         measurement = measure(sound, spectrum, peak := min(peaks, key=distance)) if peaks else None
-        if not measurement or _is_vague(measurement):
+        if not measurement or _is_a_hump(measurement, sound):
             self._note(f"no tone near {self.near_hz:g} Hz" if self.near_hz else "no tone", start_s)
             return None
         self._last = measurement.interpolated_bins, math.log(spectrum.power[peak]) + log_scale
@@ -179,7 +179,10 @@ class ToneTracker:
         return replace(measurement, bend_bins=max(measurement.bend_bins, sorted(self._bends_bins)[-_HABIT]))
 
 
-def _is_vague(found: Measurement) -> bool:
+def _is_a_hump(found: Measurement, sound: Samples) -> bool:
+    """Drifting noise makes peaks too. They are vague, or so slow that only a clean fit can tell them from a tone."""
+    if abs(found.interpolated_bins) < FEW_CYCLES and not fit_few_cycles(sound):
+        return True
     return not found.doubt and math.hypot(found.fitted_sigma_bins, found.bend_bins) > _VAGUE_BINS
 
 

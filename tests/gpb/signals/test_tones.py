@@ -158,6 +158,6 @@ def test_short_records_few_cycles_and_a_tone_near_nyquist(length, cycles, sharpn
 
 
 def test_a_short_random_walk_is_no_slow_tone():
-    for seed in range(40):
+    for seed in range(200):
         with pytest.raises(gpb.GpbError, match="no tone"):
             gpb.track_tone(np.random.default_rng(seed).standard_normal(1000).cumsum(), 1)
