@@ -30,13 +30,18 @@ class Scan(NamedTuple):
 
     @property
     def best(self) -> Step:
-        best = int(np.argmax(self.gain))
-        return Step(Order(self.order[best]), float(self.time_s[best]), float(self.size[best]))
+        return self._step(int(np.argmax(self.gain)))
+
+    def best_of(self, order: Order) -> Step:
+        return self._step(int(np.argmax(np.where(self.order == order, self.gain, -np.inf))))
 
     @property
     def probability(self) -> Floats:
         """Given that one of them is there."""
         return np.asarray(np.exp(self.gain - logsumexp(self.gain)))
+
+    def _step(self, entry: int) -> Step:
+        return Step(Order(self.order[entry]), float(self.time_s[entry]), float(self.size[entry]))
 
 
 def scan(evidence: Evidence, steps: Sequence[Step], orders: Sequence[Order], also: Step | None = None) -> Scan:

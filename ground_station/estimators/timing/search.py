@@ -9,7 +9,7 @@ import numpy as np
 from ground_station.estimators.timing.course import Order, Step
 from ground_station.estimators.timing.evidence import Evidence
 from ground_station.estimators.timing.knots import SPACING_S
-from ground_station.estimators.timing.scan import scan
+from ground_station.estimators.timing.scan import Scan, scan
 from ground_station.estimators.timing.walks import Walk, covariances
 from protocol.instrument import Floats
 
@@ -55,11 +55,21 @@ def _added_to(steps: Sequence[Step], evidence: Evidence, orders: Sequence[Order]
         candidates = scan(evidence, steps, orders)
         if len(steps) == MAX_STEPS or candidates.gain.max() < _PRICE_TO_STAY:
             break
-        more = retimed(evidence, (*steps, candidates.best))
+        tried = [retimed(evidence, (*steps, new)) for new in _starts(candidates, evidence.knots_s)]
+        more = max(tried, key=lambda each: evidence.fit(each).score) if len(tried) > 1 else tried[0]
         if evidence.fit(more).score - evidence.fit(steps).score < PRICE:
             break
         steps = _reviewed(evidence, more, orders) if steps else more
     return steps
+
+
+def _starts(candidates: Scan, knots_s: Floats) -> list[Step]:
+    """The scan tries kinks only at the knots. A large one between two would pass for a bend, or for two steps."""
+    if Order.KINK not in candidates.order or candidates.gain.max() < PRICE:
+        return [candidates.best]
+    kink = candidates.best_of(Order.KINK)
+    beside_s = (kink.time_s - SPACING_S / 2, kink.time_s + SPACING_S / 2)
+    return [candidates.best, *(replace(kink, time_s=at_s) for at_s in beside_s if knots_s[0] < at_s < knots_s[-1])]
 
 
 def retimed(evidence: Evidence, steps: Sequence[Step]) -> tuple[Step, ...]:

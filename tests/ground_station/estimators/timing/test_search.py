@@ -57,6 +57,13 @@ def test_a_step_is_found_with_its_order_time_and_size(step):
     assert abs(rate_error_sigmas(trend)) < 4
 
 
+@pytest.mark.parametrize(("seed", "time_s"), [(6, -1390), (7, -1390), (0, -990), (4, -1800), (9, -2650)])
+def test_a_large_late_kink_between_knots_is_not_split_in_two(seed, time_s):
+    step = (KINK, time_s, 1e-6)
+    _, (found,) = explained(measured(seed, [step], clock=1e-5))
+    assert_found(found, *step)
+
+
 def test_three_steps_are_told_apart():
     steps = [(KINK, -65_050, 5e-8), (JUMP, -45_123, -2e-4), (BEND, -25_300, 2e-11)]
     trend, found = explained(measured(1, steps, clock=1e-5), rounds=3)
