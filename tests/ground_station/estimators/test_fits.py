@@ -66,7 +66,7 @@ def fits_of(scenario, seed, hours=24, refit_hours=None):
     ("gyro", "limit_hz", "c1_limit_hz", "decay_limit_hz_per_s", "polhode_limit_hz"),
     [
         (1, 0.4e-9, 0.6e-9, 7e-15, 1e-10),
-        (2, 1.3e-9, 6e-9, 2e-15, 6e-11),
+        (2, 1.3e-9, 6e-9, 7e-15, 6e-11),  # rounding alone moves its decay by ±4e-15 from one processor to another
         (3, 0.6e-9, 0.4e-9, 7e-15, 1e-10),
         (4, 3e-9, 3.5e-9, 13e-15, 2.5e-11),
     ],
