@@ -4,12 +4,10 @@ import asyncio
 import json
 import time
 from collections.abc import Sequence
-from contextlib import ExitStack
 from functools import partial
 
-from ground_station.analysis.fitting import Solutions, SurveyJob
+from ground_station.analysis.pool import FitPool, Lane
 from ground_station.analysis.thread import AnalysisThread
-from ground_station.analysis.worker import FitWorker
 from ground_station.station import Station
 from protocol.link.address import BrokerAddress
 from protocol.link.connection import Connection, stay_connected
@@ -20,7 +18,7 @@ from protocol.topics import Publication
 _POLL_S = 0.1
 _PAUSE_S = 0.001
 _LONGEST_BURST_S = 0.5
-# Fits would fill any core that they are given, so the worker rests for this many times as long as each took.
+# Fits would fill any core that they are given, so a worker rests for this many times as long as each took.
 _REST = 1
 _REST_AT_FULL_SPEED = 6  # the data then need the core more
 _SURVEY_REST = 2
@@ -28,37 +26,22 @@ _RETAINED_S = 0.3  # for the broker to send what it has retained
 
 
 class _Signals:
-    """How one station's four loops wake one another."""
+    """How one station's loops wake one another."""
 
     def __init__(self) -> None:
         self.link, self.analysis, self.fits, self.surveys = (asyncio.Event() for _ in range(4))
 
 
-class _SurveyWorker(ExitStack):
-    """A second process, so that no survey delays a fit. It starts when there is first a search to make."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.turn, self.rest_until_s = asyncio.Lock(), 0.0
-        self._worker: FitWorker | None = None
-
-    async def run(self, job: SurveyJob) -> Solutions:
-        self._worker = self._worker or self.enter_context(FitWorker(background=True))
-        began_s = time.monotonic()
-        solutions = await self._worker.run(job)
-        self.rest_until_s = time.monotonic() + _SURVEY_REST * (time.monotonic() - began_s)
-        return solutions
-
-
-async def serve(stations: Sequence[Station], address: BrokerAddress, worker: FitWorker | None) -> None:
-    """Run until cancelled. Each craft has its own connection, for its own last will. No worker means no fits."""
-    with AnalysisThread() as thread, _SurveyWorker() as surveys:
+async def serve(stations: Sequence[Station], address: BrokerAddress, pool: FitPool | None) -> None:
+    """Run until cancelled. Each craft has its own connection, for its own last will. No pool means no fits."""
+    with AnalysisThread() as thread:
         jobs = []
         for station in stations:
-            signals, station.fits_run = _Signals(), worker is not None
+            signals, station.fits_run = _Signals(), pool is not None
             jobs += [_link(station, address, signals), _analyse(station, thread, signals)]
-            if worker:
-                jobs += [_fit(station, thread, worker, signals), _survey(station, thread, surveys, signals)]
+            if pool:
+                jobs += [_fit(station, thread, pool, lane, signals) for lane in pool.fits]
+                jobs.append(_survey(station, thread, pool.surveys, signals))
         await first_of(*jobs)
 
 
@@ -135,35 +118,33 @@ async def _analyse(station: Station, thread: AnalysisThread, signals: _Signals) 
                 signals.link.set()
 
 
-async def _fit(station: Station, thread: AnalysisThread, worker: FitWorker, signals: _Signals) -> None:
+async def _fit(station: Station, thread: AnalysisThread, pool: FitPool, lane: Lane, signals: _Signals) -> None:
     while True:
         await signals.fits.wait()
         signals.fits.clear()
-        async with worker.turn:
+        async with lane.turn:
             now_s, analyst = time.monotonic(), station.analyst
             quiet = station.is_quiet(now_s)
-            if not analyst or (not quiet and not station.needs_a_fit and now_s < worker.rest_until_s):
+            if not analyst or not pool.is_open(lane, now_s, urgent=quiet or station.needs_a_fit):
                 continue
             if chosen := await thread.run(partial(analyst.next_fit, now_s, quiet=quiet)):
-                (channel, job), began_s = chosen, time.monotonic()
-                solutions = await worker.run(job)
-                rest = _REST_AT_FULL_SPEED if station.at_full_speed else _REST
-                worker.rest_until_s = time.monotonic() + rest * (time.monotonic() - began_s)
+                channel, job = chosen
+                solutions = await lane.run(job, _REST_AT_FULL_SPEED if station.at_full_speed else _REST)
                 station.accept(await thread.run(partial(analyst.end_fit, channel, job, solutions, time.monotonic())))
                 signals.link.set()
 
 
-async def _survey(station: Station, thread: AnalysisThread, worker: _SurveyWorker, signals: _Signals) -> None:
+async def _survey(station: Station, thread: AnalysisThread, lane: Lane, signals: _Signals) -> None:
     while True:
         await signals.surveys.wait()
         signals.surveys.clear()
-        async with worker.turn:
+        async with lane.turn:
             now_s, analyst, ended = time.monotonic(), station.analyst, station.has_stopped
-            if not analyst or (not ended and now_s < worker.rest_until_s):
+            if not analyst or (not ended and now_s < lane.rest_until_s):
                 continue
             only_needed = station.at_full_speed and not ended  # the data then need the cores
             if chosen := await thread.run(partial(analyst.next_survey, now_s, ended=ended, only_needed=only_needed)):
                 channel, job = chosen
-                solutions = await (thread.run(job.run) if job.is_quick else worker.run(job))
+                solutions = await (thread.run(job.run) if job.is_quick else lane.run(job, _SURVEY_REST))
                 station.accept(await thread.run(partial(analyst.end_survey, channel, job, solutions, time.monotonic())))
                 signals.link.set()

@@ -155,9 +155,12 @@ def ground(
             "max-age-hours", "Prune raw packets older than this, in mission time.", callback=o.positive, max=o.MAX_HOURS
         ),
     ] = None,
+    workers: Annotated[
+        int | None, o.option("workers", "The most fits at once. [default: one for each core]", min=1)
+    ] = None,
 ) -> None:
     """Run the ground station."""
-    from ground_station.analysis.worker import FitWorker
+    from ground_station.analysis.pool import FitPool, usable_cores
     from ground_station.archive.database import Archive
     from ground_station.archive.pruning import Limits
     from ground_station.service import serve
@@ -167,10 +170,11 @@ def ground(
 
     crafts = [check_name(one, "craft name") for one in dict.fromkeys(craft or [DEFAULT_CRAFT])]
     limits = Limits(None if max_archive_mb is None else round(max_archive_mb * 1e6), max_age_hours)
+    pool_size = min(workers or usable_cores(), len(crafts) * len(gyro or GYROS))  # a gyroscope has one fit at a time
 
     async def main() -> None:
-        with Archive(archive, writable=True) as opened, FitWorker() as worker:
-            await serve([Station(opened, one, gyro or GYROS, name, limits) for one in crafts], address, worker)
+        with Archive(archive, writable=True) as opened, FitPool(pool_size) as pool:
+            await serve([Station(opened, one, gyro or GYROS, name, limits) for one in crafts], address, pool)
 
     run_service("ground", main())
 

@@ -5,7 +5,7 @@ from contextlib import AsyncExitStack, ExitStack
 from pathlib import Path
 
 from gpb.broker.embedded import Broker, embedded_broker
-from ground_station.analysis.worker import FitWorker
+from ground_station.analysis.pool import FitPool
 from ground_station.archive.database import Archive
 from ground_station.service import serve
 from ground_station.station import Station
@@ -45,10 +45,10 @@ class OwnGround:
         self._stack = AsyncExitStack()
 
     def start(self) -> None:
-        worker = self._stack.enter_context(FitWorker())
+        pool = self._stack.enter_context(FitPool(1))  # tests take their cores by running side by side
         archive = self._stack.enter_context(Archive(self._archive_path, writable=True))
         self._station = _KillableStation(archive, self._craft)
-        self.task = asyncio.ensure_future(serve([self._station], self._address, worker))
+        self.task = asyncio.ensure_future(serve([self._station], self._address, pool))
         self._stack.push_async_callback(cancel, self.task)
 
     async def kill(self) -> None:

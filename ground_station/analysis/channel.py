@@ -35,7 +35,7 @@ class Channel:
         self._fitted_revision, self._fitted_sample, self._fitted_afresh = 0, -_REFIT_SAMPLES, True
         self._fits_run = holdings.fits_run
         self._retry, self.surveyor = Retry(), Surveyor(self.pipeline)
-        self._fitted_at_s = -math.inf
+        self._fitted_at_s, self._is_being_fitted = -math.inf, False
 
     @property
     def has_backlog(self) -> bool:
@@ -84,7 +84,7 @@ class Channel:
             self.pipeline.alarms.judge_until(self.backlog.whole_until_s())
 
     def wants_fit(self, now_s: float, *, quiet: bool) -> bool:
-        if self._recalling or self.pipeline.newest_sample < 0:
+        if self._recalling or self._is_being_fitted or self.pipeline.newest_sample < 0:
             return False
         if self._retry.is_due(now_s):
             return True
@@ -93,11 +93,11 @@ class Channel:
         return self.pipeline.newest_sample - self._fitted_sample >= _REFIT_SAMPLES
 
     def begin_fit(self, now_s: float, *, afresh: bool) -> FitJob:
-        self._fitted_sample, self._fitted_at_s = self.pipeline.newest_sample, now_s
+        self._fitted_sample, self._fitted_at_s, self._is_being_fitted = self.pipeline.newest_sample, now_s, True
         return self.pipeline.fit_job(afresh=afresh)
 
     def end_fit(self, job: FitJob, solutions: Solutions, findings: Findings, now_s: float) -> None:
-        self._fitted_revision, self._fitted_afresh = job.revision, job.previous is None
+        self._fitted_revision, self._fitted_afresh, self._is_being_fitted = job.revision, job.previous is None, False
         findings.estimates += self.pipeline.accept(solutions)
         findings.news += self.pipeline.news
         self._retry.ended(now_s, failed=any(stage.name in self.pipeline.failures for stage in fit_stages()))

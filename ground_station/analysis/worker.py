@@ -1,4 +1,4 @@
-"""The process that runs the long fits, so that they never hold up a frame.
+"""A process that runs the long fits, so that they never hold up a frame.
 
 It reads pickled jobs on standard input and so ends with its parent, however the parent ends.
 """
@@ -35,15 +35,12 @@ class _Stalled(Exception):
 
 class FitWorker:
     def __init__(self, *, background: bool = False) -> None:
-        """One in the `background` gives way to the other, and is allowed more time."""
+        """One in the `background` gives way to the others, and is allowed more time."""
         self._priority, self._patience = (
             (_LOWER_PRIORITY, _PATIENCE_IN_BACKGROUND) if background else (_LOW_PRIORITY, 1)
         )
         self._process = self._start()
         self._heard_s = 0.0
-        # Held while a job is chosen and run, so that each job is made from the newest data.
-        self.turn = asyncio.Lock()
-        self.rest_until_s = 0.0
 
     def __enter__(self) -> Self:
         return self
