@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from gpb.runtime.files import replacing
 from ground_station.archive.database import Archive
@@ -13,8 +14,9 @@ from ground_station.archive.rows import PacketRow, RunKey
 from protocol.errors import GpbError
 from protocol.instrument import MAX_SAMPLE, MIDDLE_SAMPLE, SAMPLE_RATE_HZ
 from protocol.messages import Anomaly, Estimate, Event, Message, Polhode
-from protocol.packets import Frame, Snapshot
-from protocol.recording import Recording, check_size, save_recording
+from protocol.packets import Frame
+from protocol.recording import Recording, check_size
+from protocol.recording.keys import save_streams
 from protocol.streams import Stream, streams_of
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")  # a spreadsheet would run text that begins with one of these
@@ -42,25 +44,27 @@ class Selection:
         return GpbError(f"archive {archive.path} has no {what} of {whose} in run {self.key.run}{span}")
 
 
-def to_recording(archive: Archive, selection: Selection, gyro: int) -> Recording:
+def _write_recording(archive: Archive, selection: Selection, gyro: int, path: Path) -> tuple[int, int]:
     key, samples = selection.key, selection.start_samples
     frames, snapshots, ephemerides = streams_of([gyro])
     check_size(*(sum(start in samples for _, start in archive.starts(key, s)) for s in (frames, snapshots)))
-    packets = [row.item for stream in (frames, snapshots) for row in archive.in_order(key, stream, samples)]
-    if not packets:
-        raise selection.has_nothing(archive, "packets", [gyro])
-    held_frames = [packet for packet in packets if isinstance(packet, Frame)]
+
+    def packets(stream: Stream) -> Iterator[Any]:
+        return (row.item for row in archive.in_order(key, stream, samples))
+
+    first_frame: Frame | None = next(packets(frames), None)
     # An ephemeris from before the range still holds inside it.
     issued = [row.item for row in archive.in_order(key, ephemerides, range(samples.stop))]
-    return Recording(
+    described = Recording(
         craft=key.craft,
         run=key.run,
         gyro=gyro,
-        window=held_frames[0].window if held_frames else "hann",
-        frames=held_frames,
-        snapshots=[packet for packet in packets if isinstance(packet, Snapshot)],
+        window=first_frame.window if first_frame else "hann",
+        frames=[],
+        snapshots=[],
         ephemerides=[item for item in issued if isinstance(item, Polhode)],
     )
+    return save_streams(described, packets(frames), packets(snapshots), path)
 
 
 def recording_paths(out: Path, gyros: Sequence[int]) -> dict[int, Path]:
@@ -72,9 +76,7 @@ def write_recordings(archive: Archive, selection: Selection, out: Path) -> Itera
     """Each writer yields its files, with what they hold."""
     _require_packets_of_each(archive, selection)
     for gyro, path in recording_paths(out, selection.gyros).items():
-        recording = to_recording(archive, selection, gyro)
-        save_recording(recording, path)
-        yield path, f"{len(recording.frames)} frames and {len(recording.snapshots)} snapshots"
+        yield path, "{} frames and {} snapshots".format(*_write_recording(archive, selection, gyro, path))
 
 
 def write_packets(archive: Archive, selection: Selection, out: Path) -> Iterator[tuple[Path, str]]:

@@ -3,10 +3,11 @@
 import hashlib
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +17,7 @@ from protocol.errors import GpbError, first_problem
 from protocol.instrument import FRAME_BINS, GYROS, MAX_SAMPLE, SAMPLE_RATE_HZ, STRETCH_SAMPLES, Window
 from protocol.messages import Polhode
 from protocol.packets import MAX_ROLL_RATE_HZ, Frame, Header, Snapshot, Stretch, check_frame
-from protocol.recording.npz import MAX_UNPACKED_BYTES, Arrays, read_arrays, write_arrays
+from protocol.recording.npz import MAX_UNPACKED_BYTES, Arrays, read_arrays, writing_npz
 from protocol.topics import DEFAULT_CRAFT
 
 RECORDING_VERSION = 1
@@ -31,6 +32,8 @@ _EXTRAS = {
     "clipped_samples": STRETCH_SAMPLES,
 }
 _POLHODE_SCALARS = ("frequency_hz", "phase_cycles", "q2", "gamma_min_rad")
+_BATCH = 256  # packets; 2 MB of snapshots
+_Packet = TypeVar("_Packet", Frame, Snapshot)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,21 +55,47 @@ def check_size(frames: int, snapshots: int) -> None:
 
 
 def save_recording(recording: Recording, path: Path) -> None:
-    frames, snapshots = recording.frames, recording.snapshots
+    save_streams(recording, recording.frames, recording.snapshots, path)
+
+
+def save_streams(
+    recording: Recording, frames: Iterable[Frame], snapshots: Iterable[Snapshot], path: Path
+) -> tuple[int, int]:
+    """`recording` with these packets in place of its own. They are read a batch at a time. Returns their counts."""
+    windows: list[Window] = []
+    snapshot_count = 0
+    with writing_npz(path) as npz:
+        for some in _batches(frames):
+            windows += [frame.window for frame in some]
+            bins = np.array([frame.bins for frame in some], np.int16).reshape(-1, FRAME_BINS)
+            values = np.array([frame.values for frame in some], np.complex64).reshape(-1, FRAME_BINS)
+            npz.extend({"frame_bin": bins, "frame_value": values, **_header_columns("frame", some)})
+        for more in _batches(snapshots):
+            snapshot_count += len(more)
+            counts = np.array([snapshot.counts for snapshot in more], np.int16).reshape(-1, STRETCH_SAMPLES)
+            npz.extend({"snapshot_counts": counts, **_header_columns("snapshot", more)})
+        npz.put(_description(recording))
+        if any(window != recording.window for window in windows):
+            npz.put({"format_version": _MIXED_WINDOWS_VERSION, "frame_window": windows})
+    return len(windows), snapshot_count
+
+
+def _batches(packets: Iterable[_Packet]) -> Iterator[list[_Packet]]:
+    """The last is short or empty, so that there is always one."""
+    rest = iter(packets)
+    while len(batch := list(islice(rest, _BATCH))) == _BATCH:
+        yield batch
+    yield batch
+
+
+def _description(recording: Recording) -> dict[str, Any]:
     arrays: dict[str, Any] = {
         "format_version": RECORDING_VERSION,
         "craft": recording.craft,
         "run": recording.run,
         "sample_rate_hz": float(SAMPLE_RATE_HZ),
         "window": recording.window,
-        "frame_bin": np.array([f.bins for f in frames], np.int16).reshape(-1, FRAME_BINS),
-        "frame_value": np.array([f.values for f in frames], np.complex64).reshape(-1, FRAME_BINS),
-        "snapshot_counts": np.array([s.counts for s in snapshots], np.int16).reshape(-1, STRETCH_SAMPLES),
-        **_header_columns("frame", frames),
-        **_header_columns("snapshot", snapshots),
     }
-    if any(frame.window != recording.window for frame in frames):
-        arrays |= {"format_version": _MIXED_WINDOWS_VERSION, "frame_window": [frame.window for frame in frames]}
     if recording.gyro is not None:
         arrays["gyro"] = recording.gyro
     if ephemerides := recording.ephemerides:
@@ -74,7 +103,7 @@ def save_recording(recording: Recording, path: Path) -> None:
         if ephemerides[0].time_s == 0:
             names = (*_POLHODE_SCALARS, "frequency_sigma_hz")
             arrays |= {f"polhode_{name}": getattr(ephemerides[0], name) for name in names}
-    write_arrays(path, arrays)
+    return arrays
 
 
 def load_recording(path: Path) -> Recording:

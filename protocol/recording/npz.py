@@ -1,9 +1,12 @@
 """The container of a recording: an .npz file, read without trusting it and written whole or not at all."""
 
 import math
+import shutil
 import tempfile
 import zipfile
 import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from tokenize import TokenError
 from typing import IO, Any
@@ -19,12 +22,41 @@ _MAX_ARRAYS = 256  # a recording has about thirty
 Arrays = dict[str, NDArray[Any]]
 
 
-def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+class NpzWriter:
+    """Long columns grow on disk, so memory does not grow with them."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._whole: dict[str, Any] = {}
+        self._columns: dict[str, tuple[np.dtype[Any], tuple[int, ...]]] = {}  # the type and the shape so far
+
+    def put(self, arrays: Mapping[str, Any]) -> None:
+        self._whole |= arrays
+
+    def extend(self, columns: Arrays) -> None:
+        for name, rows in columns.items():
+            before = self._columns[name][1][0] if name in self._columns else 0
+            self._columns[name] = rows.dtype, (before + len(rows), *rows.shape[1:])
+            with (self._folder / name).open("ab") as file:
+                file.write(rows.tobytes())
+
+    def pack(self) -> Path:
+        np.savez(packed := self._folder / "packed.npz", **self._whole)
+        with zipfile.ZipFile(packed, "a") as archive:
+            for name, (dtype, shape) in self._columns.items():
+                with archive.open(f"{name}.npy", "w") as member, (self._folder / name).open("rb") as rows:
+                    header = {"descr": dtype.str, "fortran_order": False, "shape": shape}
+                    np.lib.format.write_array_header_1_0(member, header)
+                    shutil.copyfileobj(rows, member)
+        return packed
+
+
+@contextmanager
+def writing_npz(path: Path) -> Iterator[NpzWriter]:
     try:
         with tempfile.TemporaryDirectory(prefix=".partial-", dir=path.parent) as folder:
-            partial = Path(folder) / "recording.npz"
-            np.savez(partial, **arrays)
-            partial.replace(path)
+            yield (writer := NpzWriter(Path(folder)))
+            writer.pack().replace(path)
     except OSError as error:
         raise GpbError(f"cannot write {path}: {error.strerror}") from None
 

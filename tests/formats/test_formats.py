@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from gpb.archives.export import Selection, to_recording
+from gpb.archives.export import Selection, write_recordings
 from ground_station.archive import schema
 from ground_station.archive.database import Archive
 from ground_station.archive.errors import ArchiveError
@@ -36,7 +36,8 @@ def test_the_archive_holds_that_recording_and_a_station_resumes_from_it(tmp_path
     recording = load_recording(SAMPLES / "recording.npz")
     with Archive(Path(shutil.copy(SAMPLES / "archive.db", tmp_path)), writable=True) as archive:
         (key,) = archive.runs()
-        held = to_recording(archive, Selection(key, [2]), 2)
+        ((exported, _),) = write_recordings(archive, Selection(key, [2]), tmp_path / "held.npz")
+        held = load_recording(exported)
         assert len(list(archive.estimates(key, 2))) >= 10
         assert GroundStatus.from_bytes(Station(archive, "gpb1").status(0).payload).received == 5
     assert list(map(encode, [*held.frames, *held.snapshots])) == list(
