@@ -67,8 +67,8 @@ class Spacecraft:
                 self._commander.hear(message)
             elif message.topic == topics.command_history:
                 self._hear_history(message)
-            elif (acknowledgement := self.transmitter.read(message)) and self._is_on_our_branch(acknowledgement):
-                self.transmitter.acknowledge(acknowledgement, now_s)
+            elif (answer := self.transmitter.read(message)) and self._is_on_our_branch(answer, now_s):
+                self.transmitter.acknowledge(answer, now_s)
         except GpbError as error:
             self._fatal = error
 
@@ -114,15 +114,16 @@ class Spacecraft:
         elif saved:
             raise self._conflict("the broker lists more commands")
 
-    def _is_on_our_branch(self, acknowledgement: Acknowledgement) -> bool:
+    def _is_on_our_branch(self, acknowledgement: Acknowledgement, now_s: float) -> bool:
         theirs, ours = acknowledgement.branch, self.transmitter.branching
+        is_firm = self.transmitter.refusals.is_firm(acknowledgement, now_s)
         if not acknowledgement.other_branch:
             return True
         if not ours and theirs and self._remembers and (saved := self._journal.named(theirs)):
             self._commander.take_up(saved)
-        elif not ours or ours.branch != theirs:
+        elif is_firm and (not ours or ours.branch != theirs):
             raise self._conflict("a ground station holds packets from another history of commands")
-        return False  # it was written before the station heard of our branch
+        return False  # it may have been written before the station heard of our branch
 
     def _conflict(self, cause: str) -> GpbError:
         remedy = "Give the right --journal; or start afresh, with another --seed or --forget-commands and a new archive"

@@ -36,6 +36,8 @@ class Gate:
 
     def hear(self, status: SpacecraftStatus, now_s: float) -> None:
         known = self.spacecraft
+        if known and status.boot == known.boot and status.run != known.run:
+            return  # one start flies one run, so this is damaged
         if not status.online:
             if known and status.boot == known.boot:
                 # A last will holds the values of long ago; a farewell holds the final ones.

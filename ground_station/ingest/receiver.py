@@ -158,8 +158,8 @@ class Receiver:
         self._is_other_branch = not is_followed and not self.ledger.is_continued_by(status)
         if self._is_other_branch:
             return
-        if status.branch and not self.ledger.branching:
-            self.ledger.branching = Branching(status.branch, status.branched_s or 0)
+        if status.branch and status.branched_s is not None and not self.ledger.branching:
+            self.ledger.branching = Branching(status.branch, status.branched_s)
             self._writer.unsaved.branches.append((self.ledger.key, self.ledger.branching))
         self.freshness.hear(status)
 

@@ -53,8 +53,7 @@ class Delivery:
         return any(station.acknowledgement.behind for station in self._stations.values())
 
     def hear(self, acknowledgement: Acknowledgement, now_s: float) -> None:
-        known = self._stations.get(acknowledgement.station)
-        if not known or acknowledgement.serial > known.acknowledgement.serial:
+        if self._is_news(acknowledgement, now_s):
             self._stations[acknowledgement.station] = _Station(
                 acknowledgement, from_ranges(acknowledgement.stored), now_s
             )
@@ -86,6 +85,13 @@ class Delivery:
     def stored_until_s(self) -> float:
         """The time that every station has reached."""
         return min(self._newest_times_s(), default=0.0)
+
+    def _is_news(self, heard: Acknowledgement, now_s: float) -> bool:
+        """One that echoes a later status is new whatever its serial, so a wild serial cannot shut a station out."""
+        if not (station := self._stations.get(heard.station)):
+            return True
+        known = station.acknowledgement
+        return heard.serial > known.serial or known.heard_uptime_s < heard.heard_uptime_s <= now_s
 
     def _newest_times_s(self) -> list[float]:
         return [station.acknowledgement.newest_time_s for station in self._stations.values()]

@@ -14,6 +14,7 @@ from protocol.topics import Publication, Topics
 from spacecraft_sim.downlink.delivery import WINDOW, Delivery
 from spacecraft_sim.downlink.pace import Pace
 from spacecraft_sim.downlink.radio import Radio
+from spacecraft_sim.downlink.refusals import Refusals
 from spacecraft_sim.downlink.source import Source
 from spacecraft_sim.onboard.schedule import GSI_FRACTION, guide_star
 
@@ -41,6 +42,7 @@ class Transmitter:
         self.may_go_on = False  # true if the owner moves `end_sample` on, as a test does
         self.halt_sample: int | None = None  # the clock goes no further until the owner moves this
         self.branching: Branching | None = None
+        self.refusals = Refusals()
         self._fatal: GpbError | None = None
         self._boot = secrets.token_hex(8)
         self._delivery = Delivery(source.gyros)
@@ -70,7 +72,7 @@ class Transmitter:
 
     @property
     def is_awaited(self) -> bool:
-        return self._delivery.is_awaited
+        return self._delivery.is_awaited or self.refusals.is_pending(self._now_s)
 
     @property
     def has_ground(self) -> bool:
@@ -88,9 +90,10 @@ class Transmitter:
 
     def hear(self, message: Received, now_s: float) -> None:
         if acknowledgement := self.read(message):
-            if acknowledgement.other_branch:
+            if self.refusals.is_firm(acknowledgement, now_s):
                 self._fatal = GpbError(f"a ground station holds run {self.source.run} with other commands in it")
-            self.acknowledge(acknowledgement, now_s)
+            if not acknowledgement.other_branch:
+                self.acknowledge(acknowledgement, now_s)
 
     def read(self, message: Received) -> Acknowledgement | None:
         """None unless it is a fresh answer to this start."""

@@ -185,6 +185,26 @@ def test_two_histories_never_mix(tmp_path, station, first_is_commanded, second_i
     assert (status_of(station).received, status_of(station).settled) == (received, False)
 
 
+@pytest.mark.parametrize("change", [{"other_branch": True, "serial": 2**53}, {"serial": 2**53}], ids=str)
+def test_one_stray_acknowledgement_neither_ends_the_run_nor_shuts_the_station_out(station, change):
+    flight = Flight(None, station).until(300)
+    station.receive(Received(*flight.craft.transmitter.status()[:2], False))
+    (answer,) = [sent for sent in station.step(flight.now_s) if "uplink" in sent.topic]
+    flight.craft.hear(Received(answer.topic, json.dumps(json.loads(answer.payload) | change).encode(), False), 4)
+    assert flight.until(900, steps=20).craft.transmitter.delivered
+
+
+@pytest.mark.parametrize("changes", [[{"branch": "ab" * 8}], [{"online": False}, {"run": "cd" * 8}]], ids=str)
+def test_a_damaged_status_leaves_no_mark_in_the_archive(station, changes):
+    flight = Flight(None, station).until(300)
+    topic, payload = flight.craft.transmitter.status()[:2]
+    for change in changes:
+        station.receive(Received(topic, json.dumps(json.loads(payload) | change).encode(), False))
+    flight.until(600)
+    (key,) = station._archive.runs()
+    assert station._archive.branching(key) is None
+
+
 def test_a_command_that_cannot_be_kept_is_refused(tmp_path):
     (tmp_path / "file").write_text("")
     flight = Flight(tmp_path / "file" / "journal").until(10)
