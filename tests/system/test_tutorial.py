@@ -1,0 +1,44 @@
+"""docs/tutorial.md, as it is written but for the ports."""
+
+import csv
+import os
+import re
+import shlex
+import sys
+from pathlib import Path
+
+import pytest
+
+from gpb.runtime.processes import free_port
+from tests.support.rig import Rig, accepts, finish
+from tests.support.tools import ROOT, eventually
+
+
+@pytest.mark.slow
+def test_the_tutorial_finds_its_step(tmp_path):
+    text = (ROOT / "docs" / "tutorial.md").read_text()
+    demo, follow, inject, export = (shlex.split(block) for block in re.findall(r"```sh\n(.*?)```", text, re.S))
+    (script,) = re.findall(r"```python\n(.*?)```", text, re.S)
+    with Rig(tmp_path) as rig:
+        (tmp_path / "follow.py").write_text(script.replace("1883", str(rig.port)))
+        settings = {"GPB_MQTT_PORT": str(rig.port), "GPB_DASHBOARD_PORT": str(free_port()), "GPB_BROKER": rig.url}
+        settings["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+
+        def run(command):
+            return rig.run(command, cwd=tmp_path, env=settings)
+
+        def printed(pattern):
+            return [float(number) for number in re.findall(pattern, follower.log.read_text())]
+
+        run(demo)
+        eventually(lambda: accepts(rig.port), "the broker")
+        follower = run(follow)
+        eventually(lambda: max(printed(r"(\S+) h: "), default=0) > 4, "four hours of fits", 200)
+        finish(command := run(inject))
+        eventually(lambda: printed(r"frequency_step of (\S+)"), "the step", 300)
+        finish(run(export))
+
+    (row,) = csv.DictReader((tmp_path / "anomalies.csv").read_text().splitlines())
+    assert (row["gyro"], row["kind"]) == ("1", "frequency_step")
+    assert float(row["earliest_s"]) <= float(command.log.read_text().split()[-2]) <= float(row["latest_s"])
+    assert abs(float(row["size"]) - 5e-8) < 5 * float(row["size_sigma"])
