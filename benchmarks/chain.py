@@ -2,7 +2,9 @@
 
 import asyncio
 import multiprocessing
+import os
 import socket
+import subprocess
 import sys
 import tempfile
 import time
@@ -21,9 +23,10 @@ from ground_station.station import Station
 from protocol.instrument import middle_time_s
 from protocol.link.address import BrokerAddress
 from protocol.packets import decode
-from tests.support.rig import Rig, finish, strict_json
+from tests.support.rig import Rig, finish, gpb, strict_json
 from tests.support.tools import ROOT, eventually
 
+FIRST_RELEASE = "b7558ed"
 IN_FLIGHT = 64  # where aiomqtt's throughput peaks
 NODELAY = [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]
 
@@ -31,6 +34,7 @@ NODELAY = [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]
 class Run(NamedTuple):
     seconds: float
     ground_mb: float
+    export_mb: float = 0
 
 
 def resident_mb(process):
@@ -127,7 +131,7 @@ def bare_day(sent):
 
 
 def frame_delays_s(fits, watch_s=35):
-    """At 100× real time with a full day in the window: from a frame's packet to its interpolation estimate."""
+    """At 100× real time with a full day in the window: from a frame's packet to its estimate, and to its spin."""
     with fresh_rig() as rig:
         ground = rig.ground() if fits else rig.run([sys.executable, "-m", __name__, rig.url, rig.archive], cwd=ROOT)
         finish(rig.spacecraft("default", 24.3))
@@ -135,19 +139,36 @@ def frame_delays_s(fits, watch_s=35):
         tap.client.on_message = lambda _c, _d, message: heard.append(
             (time.perf_counter(), message.topic, message.payload)
         )
-        tap.client.subscribe([("gpb/gpb1/+/estimate/interpolation", 0), ("gpb/gpb1/+/estimate/coherent", 0)])
+        tap.client.subscribe([(f"gpb/gpb1/+/{t}", 0) for t in ("estimate/interpolation", "estimate/coherent", "spin")])
         rig.spacecraft("default", 48, speed=100)
         time.sleep(watch_s)
         assert ground.poll() is None
-    sent_s, delays_s = {}, []
+    sent_s, delays_s = {}, {"interpolation": {}, "spin": {}}
     for at_s, topic, payload in heard:
         if topic.endswith("frame"):
             packet = decode(payload)
             sent_s[packet.gyro, middle_time_s(packet.start_sample)] = at_s
-        elif topic.endswith("interpolation") and (key := ((e := strict_json(payload))["gyro"], e["time_s"])) in sent_s:
-            delays_s.append(at_s - sent_s.pop(key))
+        elif (kind := topic.rpartition("/")[2]) in delays_s:
+            result = strict_json(payload)
+            if (key := (result["gyro"], result["time_s"])) in sent_s:
+                delays_s[kind].setdefault(key, at_s - sent_s[key])  # a later copy is not the answer
     assert (len({payload for _, topic, payload in heard if topic.endswith("coherent")}) > 10) == fits
-    return np.array(delays_s)
+    return {kind: np.array(list(each.values())) for kind, each in delays_s.items()}
+
+
+def demo_seconds():
+    """Of this checkout and of the first release, from the command to its end, in the same environment."""
+    with tempfile.TemporaryDirectory() as folder:
+        source = subprocess.run(["git", "archive", FIRST_RELEASE, "src"], cwd=ROOT, capture_output=True, check=True)
+        subprocess.run(["tar", "x"], input=source.stdout, cwd=folder, check=True)
+
+        def seconds(path):
+            start_s = time.perf_counter()
+            options = {"env": os.environ | {"PYTHONPATH": str(path)}, "cwd": folder, "timeout": 900}
+            gpb("demo", "--hours", 48, "--speed", "max", **options)
+            return time.perf_counter() - start_s
+
+        return np.median([(seconds(ROOT), seconds(Path(folder) / "src")) for _ in range(3)], axis=0)
 
 
 if __name__ == "__main__":  # a ground station with no fits, to compare with

@@ -105,6 +105,8 @@ def snapshot_contest():
         rms_error(np.concatenate(ours([[s] for s in sample])), "snapshot_fit"),
     )
     results["ours, first call"] = (cold_s, None)
+    first_hz = [calibrate(read_snapshots(day), SNAPSHOT_MEMORY).frequency_hz[::18, 0] for day in days]
+    results["ours, first harmonic"] = (None, rms_error(np.concatenate(first_hz), "phase_difference"))
     peers = {
         "nafflib.tune": (lambda v: abs(nafflib.tune(v - v.mean())) * SAMPLE_RATE_HZ, "phase_difference"),
         "adctoolbox.fit_sine_4param": (
@@ -122,7 +124,7 @@ def snapshot_contest():
 
 
 def j2_seconds():
-    """One evaluation at l_max = 25, and the same by least squares on columns that are already built."""
+    """One evaluation at l_max = 25, and the same by a projection. Both are factored once, beforehand."""
     simulator = Simulator(load_scenario(), 0)
     recording, gyro = simulator.recording(2, 24), simulator.gyros[2]
     harmonics, ephemeris = calibrate(read_snapshots(recording.snapshots)), recording.ephemerides[0]
@@ -138,13 +140,16 @@ def j2_seconds():
     x = 1 - 2 * time_s / time_s[0]
     spin = 2 * np.pi * (lock.turns(time_s) - (shape.rho - 1) * phase_cycles) + extra_spin + point[0] @ [x, x**2 - 1 / 3]
 
-    def afresh():
+    def basis(matrix):
+        vectors, sizes, _ = np.linalg.svd(matrix, full_matrices=False)
+        return np.ascontiguousarray(vectors[:, sizes > 1e-10 * sizes[0]].conj().T)
+
+    bases = [basis(matrix) for matrix in columns]
+
+    def projected():
         turned = [one.value_v * np.exp(-1j * one.n * spin) for one in series[: len(columns)]]
-        return sum(
-            np.sum(np.abs(y - m @ np.linalg.lstsq(m, y, 1e-10)[0]) ** 2) for m, y in zip(columns, turned, strict=True)
-        )
+        return sum(np.vdot(y, y).real - np.linalg.norm(b @ y) ** 2 for b, y in zip(bases, turned, strict=True))
 
     # Cutting the rank degree by degree keeps a few more weak directions than one cut does, so ours fits closer.
-    assert 0.7 < cost(point)[0] / afresh() < 1.001
-    fast_s, afresh_s = best_seconds(lambda: [cost(point) for _ in range(1000)], afresh, repeats=3)
-    return fast_s / 1000, afresh_s
+    assert 0.7 < cost(point)[0] / projected() < 1.001
+    return best_seconds(lambda: [cost(point) for _ in range(500)], lambda: [projected() for _ in range(500)]) / 500

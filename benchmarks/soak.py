@@ -1,76 +1,197 @@
-"""Thirty mission days at full speed through random kills: nothing may be lost, and memory must stay flat.
+"""Many mission days at full speed, through random kills and with commands in flight. Nothing may be lost.
 
-python -m benchmarks.soak [--broker embedded|mosquitto] [--days 30] [--kills 24] [--scenario default]
+python -m benchmarks.soak [--broker embedded|mosquitto ...] [--days 60] [--kills 200] [--scenario eventful]
+
+A calm run with the same commands comes first. It gives the memory, and what each run with kills must equal.
 """
 
 import argparse
+import hashlib
+import itertools
 import random
 import statistics
 import tempfile
 import time
 from collections import Counter, defaultdict
+from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 
+import psutil
+
 from benchmarks.chain import resident_mb
+from benchmarks.days import judged
 from benchmarks.table import print_table
-from tests.support.checks import assert_undisturbed, simulated
-from tests.support.rig import BROKERS, Rig, finish
+from ground_station.archive.database import Archive
+from protocol.instrument import DAY_S, GYROS
+from protocol.messages import STAGES
+from protocol.streams import streams_of
+from spacecraft_sim.scenario import load_scenario
+from spacecraft_sim.simulator import Simulator
+from tests.support.rig import BROKERS, Rig, finish, gpb
+
+_VICTIMS = ("ground", "broker", "spacecraft", "worker")
+_NOTICE_DAYS = 2  # a command is sent this long before its time, so that it gets through the kills
+_ORDERS = (
+    ("snapshot_burst", "minutes=30"),
+    ("inject", "kind=gain_step", "size=0.01"),
+    ("outage", "hours=2"),
+    ("safe_mode", "hours=1"),
+    ("inject", "kind=frequency_step", "size=1e-7"),
+)
+_PATIENCE_S = 600  # for the run to move on
 
 
-def soak(rig, scenario, days, kills):
-    """Returns the kills and each process's memory by mission day."""
-    chance = random.Random(1)
-    starters = {"ground": rig.ground, "spacecraft": lambda: rig.spacecraft(scenario, 24 * days)}
-    rig.start_broker()
-    tap = rig.tap("gpb/gpb1/status/ground", keep=False)
-    running = {name: start() for name, start in starters.items()}
-    # A kill resets memory, so the kills end at a third of the run and the last processes live for the rest.
-    victims = [("ground", "broker", "spacecraft")[k % 3] for k in range(kills)]
-    chance.shuffle(victims)
-    plan = list(zip(sorted(chance.uniform(3.5, days / 3) for _ in victims), victims, strict=True))
-    done, memory_mb, deadline_s = Counter(), defaultdict(list), time.monotonic() + 120 * days
-    while running["spacecraft"].poll() is None:
-        assert time.monotonic() < deadline_s, "the soak has stalled"
-        time.sleep(chance.uniform(0.05, 0.25))
-        day = ((tap.last("status/ground") or {}).get("mission_time_s") or 0) / 86_400
-        for name, process in running.items():
-            memory_mb[name, int(day) + 1].append(resident_mb(process))
-        if plan and day >= plan[0][0]:
-            victim = plan.pop(0)[1]
-            done[victim] += 1
-            if victim == "broker":
-                rig.kill_broker()
-                rig.start_broker()
-            else:
-                running[victim].kill()
-                running[victim].wait()
-                running[victim] = starters[victim]()
-    finish(running["spacecraft"])
-    return done, memory_mb
+@dataclass
+class Outcome:
+    kills: Counter = field(default_factory=Counter)
+    memory_mb: dict = field(default_factory=lambda: defaultdict(list))  # by process and day
+    packets: dict = field(default_factory=dict)  # by stream: their count and their digest
+    commands: list = field(default_factory=list)
+    estimates: dict = field(default_factory=dict)  # the last, by gyroscope and stage
+    reported: dict = field(default_factory=dict)  # by true event: whether an anomaly has its kind and time
+    unexplained: list = field(default_factory=list)
+    doubled: list = field(default_factory=list)
+    unarchived: set = field(default_factory=set)  # anomalies that were published
+
+
+class Soak:
+    def __init__(self, rig, scenario, days):
+        self.rig, self.days, self.outcome = rig, days, Outcome()
+        self.starters = {"ground": rig.ground, "spacecraft": lambda: rig.spacecraft(scenario, 24 * days)}
+        rig.start_broker()
+        self.statuses, self.anomalies = rig.tap("gpb/gpb1/status/+", keep=False), rig.tap("gpb/gpb1/+/anomaly")
+        self.running = {name: start() for name, start in self.starters.items()}
+
+    def fly(self, kills):
+        chance, senders, day, moved_s = random.Random(1), [], 0, time.monotonic()
+        plan = sorted((chance.uniform(0.1, self.days - 0.1), _VICTIMS[k % len(_VICTIMS)]) for k in range(kills))
+        while self.running["spacecraft"].poll() is None:
+            time.sleep(chance.uniform(0.05, 0.25))
+            if (now := ((self.statuses.last("status/ground") or {}).get("mission_time_s") or 0) / DAY_S) > day:
+                day, moved_s = now, time.monotonic()
+            assert time.monotonic() - moved_s < _PATIENCE_S, f"the soak has stalled on day {day:.2f}"
+            for name, process in self.running.items():
+                self.outcome.memory_mb[name, int(day) + 1].append(resident_mb(process))
+            if len(senders) <= day and len(senders) < self.days - _NOTICE_DAYS:
+                senders.append(self._command(len(senders)))
+            if plan and day >= plan[0][0] and self._kill(plan[0][1]):
+                self.outcome.kills[plan.pop(0)[1]] += 1
+        for process in (self.running["spacecraft"], *senders):
+            finish(process)
+        self._read_the_end()
+        return self.outcome
+
+    def _command(self, number):
+        at_s = (number + _NOTICE_DAYS + 0.45) * DAY_S
+        order = _ORDERS[number % len(_ORDERS)]
+        return self.rig.start("command", *order, "--at", at_s, "--id", f"day{number}", "--timeout", _PATIENCE_S)
+
+    def _kill(self, victim):
+        """False if it is not there yet."""
+        if victim == "worker":
+            with suppress(psutil.Error, IndexError):
+                random.choice(psutil.Process(self.running["ground"].pid).children()).kill()
+                return True
+            return False
+        if victim == "broker":
+            self.rig.kill_broker()
+            self.rig.start_broker()
+        else:
+            self.running[victim].kill()
+            self.running[victim].wait()
+            self.running[victim] = self.starters[victim]()
+        return True
+
+    def _read_the_end(self):
+        rig, outcome = self.rig, self.outcome
+        time.sleep(2)  # for a status from after the spacecraft's end
+        self.statuses.until("status/ground", lambda s: s["online"] and s["settled"], timeout_s=_PATIENCE_S)
+        late = rig.tap()
+        outcome.commands = [
+            (c["id"], c["name"], c["args"], c["at_s"], c["state"]) for c in late.until("command/history")["commands"]
+        ]
+        for gyro, stage in itertools.product(GYROS, STAGES):
+            estimate = late.until(f"gyro{gyro}/estimate/{stage}")
+            outcome.estimates[gyro, stage] = [estimate[k] for k in ("time_s", "frequency_hz", "quality")]
+        gpb("save-scenario", flown := rig.folder / "flown.toml", "--broker", rig.url)
+        with Archive(rig.archive) as archive:
+            (key,) = archive.runs()
+            outcome.packets = {stream: _digest(archive.in_order(key, stream)) for stream in streams_of(GYROS)}
+            for gyro in GYROS:
+                self._judge(Simulator(load_scenario(flown), 0), gyro, list(archive.anomalies(key, gyro)))
+
+    def _judge(self, simulator, gyro, anomalies):
+        outcome, day = self.outcome, judged(simulator, gyro, [], anomalies, 24 * self.days)
+        outcome.reported |= {(gyro, one.kind, one.time_s): one.anomaly is not None for one in day.sightings}
+        outcome.unexplained += day.unexplained
+        outcome.doubled += [
+            (one, other)
+            for one, other in itertools.combinations(anomalies, 2)
+            if one.kind == other.kind and one.earliest_s <= other.latest_s and other.earliest_s <= one.latest_s
+        ]
+        outcome.unarchived |= {one["id"] for one in self.anomalies.all(f"gyro{gyro}/anomaly")} - {
+            a.id for a in anomalies
+        }
+
+
+def _digest(rows):
+    count, digest = 0, hashlib.sha256()
+    for row in rows:
+        count += 1
+        digest.update(row.payload)
+    return count, digest.hexdigest()
+
+
+def _run(broker, scenario, days, kills):
+    with tempfile.TemporaryDirectory() as folder, Rig(Path(folder), broker) as rig:
+        return Soak(rig, scenario, days).fly(kills)
+
+
+def _differences(run, calm):
+    """Each must be empty."""
+    return {
+        "packets": [stream for stream in calm.packets if run.packets[stream] != calm.packets[stream]],
+        "commands": [pair for pair in itertools.zip_longest(run.commands, calm.commands) if pair[0] != pair[1]],
+        "final estimates": [key for key in calm.estimates if run.estimates[key] != calm.estimates[key]],
+        "anomalies published and not archived": sorted(run.unarchived),
+        "anomalies doubled": run.doubled,
+        "steps that only the calm run reported": [e for e, seen in calm.reported.items() if seen > run.reported[e]],
+    }
+
+
+def _describe(name, run):
+    packets, reported = sum(count for count, _ in run.packets.values()), sum(run.reported.values())
+    print(
+        f"{name}: kills {dict(run.kills)}; {packets} packets; {len(run.commands)} commands;"
+        f" {reported} of {len(run.reported)} steps reported, and {len(run.unexplained)} other anomalies",
+        flush=True,
+    )
+
+
+def _print_memory(memory_mb, days):
+    rows = []
+    for name in ("ground", "spacecraft"):
+        early, late = (statistics.median(memory_mb[name, day]) for day in (3, days))
+        peak = max(max(values) for (process, _), values in memory_mb.items() if process == name)
+        rows.append([name, f"{early:.0f}", f"{late:.0f}", f"{late / early:.2f}", f"{peak:.0f}"])
+    print_table("Resident memory (MB), with children", ["process", "day 3", f"day {days}", "ratio", "peak"], rows)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--broker", choices=BROKERS, default="embedded")
-    parser.add_argument("--days", type=int, default=30)
-    parser.add_argument("--kills", type=int, default=24)
-    parser.add_argument("--scenario", default="default")
+    parser.add_argument("--broker", choices=BROKERS, action="append", help="both by default")
+    parser.add_argument("--days", type=int, default=60)
+    parser.add_argument("--kills", type=int, default=200)
+    parser.add_argument("--scenario", default="eventful")
     options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder, Rig(Path(folder), options.broker) as rig:
-        kills, memory_mb = soak(rig, options.scenario, options.days, options.kills)
-        for gyro in (1, 2, 3, 4):
-            assert_undisturbed(rig, options.scenario, 24 * options.days, gyro=gyro)
-            simulated.cache_clear()
-        status = rig.tap().until("status/ground")
-    print(f"{options.broker}: kills {dict(kills)}; all {status['received']} packets and the final estimates match")
-    rows = []
-    for name in ("ground", "spacecraft"):
-        early, late = (statistics.median(memory_mb[name, day]) for day in (3, options.days))
-        peak = max(max(values) for (process, _), values in memory_mb.items() if process == name)
-        rows.append([name, f"{early:.0f}", f"{late:.0f}", f"{late / early:.2f}", f"{peak:.0f}"])
-    print_table(
-        "Resident memory (MB), with children", ["process", "day 3", f"day {options.days}", "ratio", "peak"], rows
-    )
+    calm, faults = _run("embedded", options.scenario, options.days, 0), []
+    _describe("calm", calm)
+    _print_memory(calm.memory_mb, options.days)
+    for broker in options.broker or BROKERS:
+        _describe(broker, run := _run(broker, options.scenario, options.days, options.kills))
+        faults += [f"{broker}: {what}: {found}" for what, found in _differences(run, calm).items() if found]
+    raise SystemExit("\n".join(faults) or 0)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Speed and memory, as ratios within this run. Close other programs first.
 
-python -m benchmarks.speed [kernels] [day] [delay] [scale]
+python -m benchmarks.speed [kernels] [day] [demo] [delay] [scale] [storage]
 """
 
 import platform
@@ -11,6 +11,7 @@ import psutil
 from threadpoolctl import threadpool_info
 
 from benchmarks import chain
+from benchmarks import storage as stores
 from benchmarks.kernels import j2_seconds, snapshot_contest, stretch_seconds
 from benchmarks.table import print_table
 from gpb.display.units import small_hz
@@ -20,6 +21,10 @@ COLUMNS = ["work", "ours", "compared with", "theirs", "ours ÷ theirs", "aim"]
 
 def duration(seconds):
     return f"{seconds:.3g} s" if seconds >= 1 else f"{seconds * 1e3:.3g} ms"
+
+
+def megabytes(value):
+    return f"{value:.0f} MB"
 
 
 def row(work, ours, other, theirs, most, show=duration):
@@ -34,26 +39,28 @@ def row(work, ours, other, theirs, most, show=duration):
 
 
 def kernels():
-    for scenario in ("default", "flight"):
+    for scenario in ("default", "flight", "eventful"):
         ours_s, baseline_s = stretch_seconds(scenario)
-        yield row(f"Simulating a stretch, `{scenario}`", ours_s, "4096 normal draws and their FFT", baseline_s, 3)
+        yield row(f"Simulating a stretch, `{scenario}`", ours_s, "4096 normal draws and their FFT", baseline_s, 2.5)
     contest = snapshot_contest()
-    (ours_s, ours_hz), (singly_s, _), (cold_s, _) = (
+    (ours_s, ours_hz), (singly_s, _), (cold_s, _), (_, first_hz) = (
         contest.pop(key) for key in [key for key in contest if "ours" in key]
     )
     for name, (seconds, error_hz) in contest.items():
-        most = 0.01 if "scipy" in name else 1
+        fits_all = "scipy" in name
+        most, whose, our_hz = (0.01, "all harmonics", ours_hz) if fits_all else (1, "the first harmonic", first_hz)
         yield row("`snapshot_fit`, time", ours_s, f"`{name}`", seconds, most)
         yield row("the same, one call for each snapshot", singly_s, "", seconds, most)
-        yield row("the same, rms error", ours_hz, "", error_hz, 1, small_hz)
+        yield row(f"the same, rms error from {whose}", our_hz, "", error_hz, 1, small_hz)
     yield row("`snapshot_fit`, first call at a new frequency", cold_s, "later calls", singly_s, None)
-    fast_s, afresh_s = j2_seconds()
-    yield row("One evaluation of J2", fast_s, "least squares afresh", afresh_s, 0.01)
+    fast_s, projected_s = j2_seconds()
+    yield row("One evaluation of J2", fast_s, "a projection, also factored once", projected_s, 1)
 
 
-def one_mission(**size):
+def one_mission(export=False, **size):
     with chain.fresh_rig() as rig:
-        return chain.mission(rig, **size)
+        run = chain.mission(rig, **size)
+        return run._replace(export_mb=stores.export_mb(rig)) if export else run
 
 
 def day():
@@ -64,30 +71,43 @@ def day():
         ours_s,
         f"bare aiomqtt, {sum(map(len, sent.values())):,} messages",
         bare_s,
-        2,
+        1.6,
     )
 
 
+def demo():
+    ours_s, released_s = chain.demo_seconds()
+    yield row("`gpb demo --hours 48 --speed max`", ours_s, "the first release", released_s, 0.85)
+
+
 def delay():
-    busy_s, idle_s = (np.quantile(chain.frame_delays_s(fits), 0.99) for fits in (True, False))
-    yield row("Frame to estimate at 100×, 99th percentile", busy_s, "no fit running", idle_s, 3)
+    busy, idle = (chain.frame_delays_s(fits) for fits in (True, False))
+    spin_s, busy_s, idle_s = (
+        np.quantile(d, 0.99) for d in (busy["spin"], busy["interpolation"], idle["interpolation"])
+    )
+    yield row("Frame to `interpolation` at 100×, 99th percentile", busy_s, "no fit running", idle_s, 3)
+    yield row("Frame to `spin`, the same", spin_s, "frame to `interpolation`", busy_s, 1.5)
 
 
 def scale():
-    def megabytes(value):
-        return f"{value:.0f} MB"
-
-    base, long, wide = one_mission(), one_mission(days=10), one_mission(crafts=10)
+    base, long, wide = one_mission(export=True), one_mission(export=True, days=10), one_mission(crafts=10)
+    yield row("Export of ten days, peak memory", long.export_mb, "one day", base.export_mb, 1.5, megabytes)
     yield row("Ten days, time", long.seconds, "one day", base.seconds, 11)
     yield row("Ten days, the ground's peak memory", long.ground_mb, "one day", base.ground_mb, 1.1, megabytes)
-    yield row("Ten spacecraft, time", wide.seconds, "one spacecraft", base.seconds, 11)
+    yield row("Ten spacecraft, time", wide.seconds, "one spacecraft", base.seconds, 10)
     yield row(
         "Ten spacecraft, the ground's peak memory", wide.ground_mb, "one spacecraft", base.ground_mb, None, megabytes
     )
 
 
+def storage():
+    (ours_s, ours_mb), (yamcs_s, yamcs_mb) = stores.a_days_packets()
+    yield row("Storing and decoding a day's packets", ours_s, "Yamcs", yamcs_s, 1)
+    yield row("the same, peak memory with the broker's", ours_mb, "", yamcs_mb, 0.2, megabytes)
+
+
 def main():
-    parts = {part.__name__: part for part in (kernels, day, delay, scale)}
+    parts = {part.__name__: part for part in (kernels, day, demo, delay, scale, storage)}
     if set(sys.argv[1:]) - set(parts):
         sys.exit(__doc__)
     blas = next((f"{lib['internal_api']} {lib.get('architecture', '')}" for lib in threadpool_info()), "")
