@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from ground_station.estimators.timing.course import Order, Step
 from ground_station.estimators.timing.evidence import Evidence, Levels
 from ground_station.estimators.timing.scan import Scan, scan
-from ground_station.estimators.timing.search import CERTAIN_SIGMAS
+from ground_station.estimators.timing.search import CERTAIN_SIGMAS, PRICE
 from protocol.instrument import Floats
 
 # A candidate that gains this much has even odds: about one step a day, of any size over several decades.
@@ -49,10 +50,12 @@ def trend_and_steps(
         reach_s = _TIME_SIGMAS * time_sigmas_s[place]
         found.append(FoundStep(step, sigmas[place], step.time_s - reach_s, step.time_s + reach_s, 1.0))
         if abs(step.size) < CERTAIN_SIGMAS * sigmas[place]:
-            rivals = scan(evidence, [*steps[:place], *steps[place + 1 :]], orders, also=step)
+            others = [*steps[:place], *steps[place + 1 :]]
+            rivals = scan(evidence, others, orders, also=step)
             found[-1] = _among_rivals(found[-1], rivals)
             if count > 1:
                 covariance[1, 1] = max(covariance[1, 1], rivals.probability @ _rate_moments(rivals, change[1]))
+                covariance += _if_it_is_the_walk(levels, evidence.fit(others), change)
     if count > 1:
         covariance[1, 1] += _from_an_unsure_step(scan(evidence, steps, orders), change[1])
     return Trend(evidence.course.coefficients[:count] + change, covariance), found
@@ -62,6 +65,12 @@ def _second_moment(levels: Levels, about: Floats) -> Floats:
     away = levels.coefficients[:, : len(about)] - about
     each = levels.covariance[:, : len(about), : len(about)] + away[:, :, None] * away[:, None, :]
     return np.tensordot(levels.caution, each, 1)
+
+
+def _if_it_is_the_walk(with_step: Levels, without: Levels, about: Floats) -> Floats:
+    """A step that only just paid its price may be a turn of the walk, and then hides how large that walk is."""
+    chance = expit(PRICE - (with_step.score - without.score))  # even odds at the price
+    return np.asarray(chance * _second_moment(without, about))
 
 
 def _rate_moments(candidates: Scan, about: float) -> Floats:

@@ -151,3 +151,8 @@ def test_a_change_of_window_is_no_anomaly_and_costs_nothing():
     day = run_day(scenario, SEED, hours=14)
     assert_honest(day, 1e-10)
     assert day.unexplained == []
+
+
+@pytest.mark.slow
+def test_a_turn_of_the_walk_that_passes_for_a_step_does_not_shrink_the_sigma():
+    assert_honest(run_day(disturbances.mixture(6188), 6188), 1.5e-9)
