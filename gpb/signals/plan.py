@@ -80,9 +80,7 @@ def make_plan(head: Samples, near: float | None, *, is_whole: bool) -> Plan | No
     trials = [trial for length in _lengths(wanted, len(head), is_whole) if (trial := _try(head, length, wanted, near))]
     if not trials:
         return None
-    # A longer stretch may show a fainter line that is nearer. One that only breaks up a wandering tone does not count.
-    lines = [trial for trial in trials if trial.crowding < _ALONE] or trials[:1]
-    target = min(lines, key=lambda trial: abs(trial.tone - wanted) + 1 / lines[0].length * (trial is not lines[0]))
+    target = _nearest_line([trial for trial in trials if trial.crowding < _ALONE] or trials[:1], wanted)
     same = [trial for trial in trials if abs(trial.tone - target.tone) * trial.length < 1] or [target]
     least = max((trial.resolving_length for trial in same if trial.crowding < _ALONE), default=0)
     strong = [trial for trial in same if trial.is_strong and trial.length >= least] or same[-1:]
@@ -92,6 +90,17 @@ def make_plan(head: Samples, near: float | None, *, is_whole: bool) -> Plan | No
     if is_whole and abs(best.tone) * len(head) < FEW_CYCLES:
         return None  # it was not clean, and has too few bins below it to be told from drift
     return Plan(best.length, best.tone, best.rivals)
+
+
+def _nearest_line(trials: list[_Trial], wanted: float) -> _Trial:
+    """A longer stretch may show a nearer line. It counts if it is a bin nearer, or if the shortest had merged two."""
+    shortest = trials[0]
+
+    def distance(trial: _Trial) -> float:
+        parts_two = trial.resolving_length > _APART_BINS / 2 * shortest.length
+        return abs(trial.tone - wanted) + (0 if trial is shortest or parts_two else 1 / shortest.length)
+
+    return min(trials, key=distance)
 
 
 def _resolving_length(spectrum: Spectrum, peak: int, rivals: list[int]) -> float:

@@ -161,3 +161,12 @@ def test_a_short_random_walk_is_no_slow_tone():
     for seed in range(200):
         with pytest.raises(gpb.GpbError, match="no tone"):
             gpb.track_tone(np.random.default_rng(seed).standard_normal(1000).cumsum(), 1)
+
+
+@pytest.mark.parametrize("seed", [6194, 6197])
+def test_near_takes_its_line_when_the_usual_stretch_merges_it_with_a_stronger_one(seed):
+    samples, frequency, options = signals.neighbours(np.random.default_rng([seed, 2]))
+    assert (signals.sigmas_off(signals.neighbours, seed) < 5).all()
+    track = gpb.track_tone(samples, 1, near_hz=options["near_hz"]).snapshot_fit
+    assert track.ok.all()
+    assert np.abs(track.frequency_hz - frequency).max() < 1e-5
