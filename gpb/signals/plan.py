@@ -20,6 +20,7 @@ _STRONG = 300  # a peak this far above the noise is seen in every stretch
 _ALONE = 1e-4  # of the peak's power; what a fit leaves beside a tone that has no close neighbour
 _CLEAR_RIVAL = 3e-3  # of the tallest nearby in amplitude; coarse samples make spurs that are smaller
 _APART_BINS, _MIRRORED = 5, 0.1
+_BEAT = 0.02  # of its size; the mains vary by less
 _TRIED = 4  # stretches of each length
 
 
@@ -40,6 +41,7 @@ class _Trial(NamedTuple):
     resolving_length: float
     is_strong: bool
     crowding: float  # what lies beside the tone beyond the noise, over its power
+    beats: bool = False  # its size changes from stretch to stretch
 
 
 def band(centre_bins: float) -> tuple[float, float]:
@@ -80,6 +82,7 @@ def make_plan(head: Samples, near: float | None, *, is_whole: bool) -> Plan | No
     trials = [trial for length in _lengths(wanted, len(head), is_whole) if (trial := _try(head, length, wanted, near))]
     if not trials:
         return None
+    trials = [trial for trial in trials if not _breaks_up(trial, trials[0])]
     target = _nearest_line([trial for trial in trials if trial.crowding < _ALONE] or trials[:1], wanted)
     same = [trial for trial in trials if abs(trial.tone - target.tone) * trial.length < 1] or [target]
     least = max((trial.resolving_length for trial in same if trial.crowding < _ALONE), default=0)
@@ -92,12 +95,18 @@ def make_plan(head: Samples, near: float | None, *, is_whole: bool) -> Plan | No
     return Plan(best.length, best.tone, best.rivals)
 
 
+def _breaks_up(trial: _Trial, shortest: _Trial) -> bool:
+    """A long stretch breaks a wandering tone into peaks that are weak against one another. Two lines would beat."""
+    is_one_tone = shortest.is_strong and not shortest.beats
+    return is_one_tone and not trial.is_strong and abs(trial.tone - shortest.tone) * shortest.length < 1
+
+
 def _nearest_line(trials: list[_Trial], wanted: float) -> _Trial:
     """A longer stretch may show a nearer line. It counts if it is a bin nearer, or if the shortest had merged two."""
     shortest = trials[0]
 
     def distance(trial: _Trial) -> float:
-        parts_two = trial.resolving_length > _APART_BINS / 2 * shortest.length
+        parts_two = shortest.beats and trial.is_strong and trial.resolving_length > _APART_BINS / 2 * shortest.length
         return abs(trial.tone - wanted) + (0 if trial is shortest or parts_two else 1 / shortest.length)
 
     return min(trials, key=distance)
@@ -141,14 +150,17 @@ def _try(head: Samples, length: int, wanted: float, near: float | None) -> _Tria
     """The first sound stretch gives the tone, and a few more show whether it stays strong and alone."""
     stretches = head[: len(head) // length * length].reshape(-1, length)
     spread = stretches[np.unique(np.linspace(0, len(stretches) - 1, _TRIED).astype(int))]
-    trials = []
-    for samples in (one for one in map(scaled, spread) if one is not None):
+    trials, sizes = [], []
+    for unscaled in spread:
+        if (samples := scaled(unscaled)) is None:
+            continue
         spectrum = Spectrum(samples)
         if not (peaks := spectrum.peaks(*band(wanted * length))):
             continue
         peaks = [peak for peak in peaks if spectrum.power[peak] > _CLEAR_RIVAL**2 * spectrum.power[peaks[0]]]
         peak = min(peaks, key=lambda one: abs(spectrum.interpolated(one) - wanted * length)) if near else peaks[0]
         fit = fit_tone(samples, spectrum.interpolated(peak), [1], taper=2)
+        sizes.append(abs(fit.amplitude) * np.abs(unscaled).max())
         peaks.remove(peak)
         rivals, least = (
             [spectrum.interpolated(other) / length for other in peaks],
@@ -160,4 +172,5 @@ def _try(head: Samples, length: int, wanted: float, near: float | None) -> _Tria
     if not trials:
         return None
     is_strong = 2 * sum(trial.is_strong for trial in trials) > len(spread)
-    return trials[0]._replace(is_strong=is_strong, crowding=float(np.quantile([t.crowding for t in trials], 0.6)))
+    crowding = float(np.quantile([trial.crowding for trial in trials], 0.6))
+    return trials[0]._replace(is_strong=is_strong, crowding=crowding, beats=min(sizes) < (1 - _BEAT) * max(sizes))

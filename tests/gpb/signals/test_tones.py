@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.signal
 
 import gpb
 from benchmarks import signals
@@ -170,3 +171,11 @@ def test_near_takes_its_line_when_the_usual_stretch_merges_it_with_a_stronger_on
     track = gpb.track_tone(samples, 1, near_hz=options["near_hz"]).snapshot_fit
     assert track.ok.all()
     assert np.abs(track.frequency_hz - frequency).max() < 1e-5
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_tone_that_wanders_as_the_mains_do_is_not_taken_for_several(seed):
+    random = np.random.default_rng(seed)
+    wander_hz = scipy.signal.lfilter([1], [1, -(1 - 1 / 24_000)], random.standard_normal(120_000)) * 2e-4
+    samples = np.sin(2 * np.pi * np.cumsum(50 + wander_hz) / 400) + 0.003 * random.standard_normal(len(wander_hz))
+    assert gpb.track_tone(samples, 400, near_hz=50).phase_difference.ok.sum() > 50
