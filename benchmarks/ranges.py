@@ -16,6 +16,7 @@ from spacecraft_sim.simulator import Simulator
 
 STAGES: tuple[Stage, ...] = ("interpolation", "phase_difference", "snapshot_fit")
 HOURS = 0.65  # one spell of frames, 234 of them, and 59 snapshots
+_DOUBTFUL_SIGMAS, _LONG_HOURS = 4, 12
 
 _DEFAULT_CHANCE = 0.5
 _END_CHANCE = 0.1  # of a setting that is drawn
@@ -140,8 +141,15 @@ def errors_of(simulator: Simulator, hours: float = HOURS) -> dict[Stage, Errors]
     return errors
 
 
+def _closely_if_in_doubt(simulator: Simulator) -> dict[Stage, Errors]:
+    """A short run cannot measure a rate of one in a thousand, so a scenario with a large error is run for longer."""
+    errors = errors_of(simulator)
+    is_doubtful = any((stage.ok_sigmas > _DOUBTFUL_SIGMAS).any() for stage in errors.values())
+    return errors_of(simulator, _LONG_HOURS) if is_doubtful else errors
+
+
 def first_stages(seeds: Iterable[int]) -> None:
-    by_seed = {seed: errors_of(Simulator(draw_scenario(seed), seed)) for seed in seeds}
+    by_seed = {seed: _closely_if_in_doubt(Simulator(draw_scenario(seed), seed)) for seed in seeds}
     groups = {stage: [stage] for stage in STAGES} | {"all three": list(STAGES)}
     print_table(
         "The first three stages over the whole ranges",

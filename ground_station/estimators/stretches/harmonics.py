@@ -13,13 +13,14 @@ from ground_station.estimators.stretches.merged import MERGED_COUNT
 from ground_station.estimators.stretches.model import FRAME_MEASURED
 from ground_station.estimators.stretches.noise import Noise, noise_at_outputs_v2, pooled_noise
 from ground_station.estimators.stretches.pooling import Pool, RowModels, models_of
-from ground_station.estimators.stretches.readings import Readings, split_outputs
+from ground_station.estimators.stretches.readings import Readings, noise_variance_v2, split_outputs
 from ground_station.estimators.stretches.timing import with_frame_timing_v2
 from ground_station.estimators.stretches.tones import Tones, is_overlapped, is_weak, may_be_lines, measure_tones
 from ground_station.estimators.stretches.waves import nearest_lines
 from protocol.instrument import LINE_PERIOD_SAMPLES, MIDDLE_SAMPLE, SAMPLE_RATE_HZ, Bools, Complexes, Floats, Ints
 
 _ANY_FRAME_KEY = (71_300, 1, 133, 265, 398, 531, 664, 205)  # its first number is a snapshot's key
+_MOST_DEFEATED = 0.1  # stretches, for each that is sound
 _MAX_SHRINK = 0.1  # a tone inside its cell shrinks by under 1%; more means that the offset is noise
 
 
@@ -94,13 +95,15 @@ def calibrate(readings: Readings, memory: int | None = None) -> Harmonics:
     # The lines were weighed against white noise, and are known less well where the noise is above that.
     colour = np.maximum(noise_v2 / white.variance_v2[:, None], 1)
     from_lines_v2 = split_outputs(clean.worst_variance_v2 * colour)
-    tones = measure_tones(clean.outputs, power, from_noise_v2, from_lines_v2, split_outputs(models.variance).slope)
+    tones = measure_tones(clean.outputs, power, from_noise_v2, from_lines_v2, models)
 
     no_tone = readings["no_tone"].copy()
     has_tone &= ~is_weak(power, from_noise_v2.amplitude)
     if not has_tone.all():
         unexplained = ~has_tone & (no_tone == NoTone.WEAK)
         no_tone[unexplained & is_overlapped(power, white.variance_v2, models)] = NoTone.OVERLAP
+        lucky = has_tone & _mostly_overlapped(readings, power, models, pool)
+        no_tone[lucky], has_tone[lucky] = NoTone.OVERLAP, False
     on_lines = has_tone & may_be_lines(tones, models.reference_hz, from_noise_v2.amplitude, from_lines_v2.amplitude)
     no_tone[on_lines], has_tone[on_lines] = NoTone.LINE, False
 
@@ -143,6 +146,13 @@ def calibrate(readings: Readings, memory: int | None = None) -> Harmonics:
             pool.sound,
         ),
     )
+
+
+def _mostly_overlapped(readings: Readings, power: Floats, models: RowModels, pool: Pool) -> Bools:
+    """Where overlap defeats many stretches, it also bends those that pass."""
+    own_noise_v2 = noise_variance_v2(readings["residual_v2"], models.freedom)
+    defeated = (readings["has_tone"] == 0) & is_overlapped(power, own_noise_v2, models)
+    return np.asarray(pool.sum(defeated.astype(float)) > _MOST_DEFEATED * pool.count)
 
 
 def _no_harmonics(readings: Readings) -> Harmonics:

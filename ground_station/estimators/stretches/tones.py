@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ground_station.estimators.assumptions import MOST_LINE_V
+from ground_station.estimators.stretches.model import CELL_HZ
 from ground_station.estimators.stretches.pooling import RowModels
 from ground_station.estimators.stretches.readings import (
     CLEAR_POWER,
@@ -44,10 +45,11 @@ def measure_tones(
     power_v2: Floats,
     from_noise_v2: Outputs[np.float64],
     from_lines_v2: Outputs[np.float64],
-    unit_slope_variance: Floats,
+    models: RowModels,
 ) -> Tones:
     """A_n + B_n τ turns at Im(B_n/A_n) radians a second, which is 2πn times the offset."""
     amplitude_v, slope_v_per_s, _ = split_outputs(outputs)
+    unit_slope_variance = split_outputs(models.variance).slope
     n = 2 * np.arange(amplitude_v.shape[1]) + 1
     strengths_v2 = n**2 * power_v2
     # The imaginary part is the offset, and the real part is the growth in size, in the same units.
@@ -73,7 +75,10 @@ def measure_tones(
     # If much of the signal may be hidden under other tones, the rest do not show its swing.
     is_hidden = (from_noise_v2.amplitude * (kept_v2 < strengths_v2 / 2)) @ n**2 > _HIDDEN_SHARE * total_v2
     left_out_hz2 += is_hidden * _WIDEST_SWING_HZ**2
-    mean_variance_hz2 = np.vecdot(weights**2, variance_hz2) + cubic_hz2 + left_out_hz2
+    # Where tones overlap, the priors pull the slope toward the reference, and they allow only for a near one.
+    pull = np.vecdot(weights, split_outputs(models.leak_variance).slope / unit_slope_variance)
+    pulled_hz2 = (pull * np.maximum(np.abs(mean_hz) - CELL_HZ, 0)) ** 2
+    mean_variance_hz2 = np.vecdot(weights**2, variance_hz2) + cubic_hz2 + left_out_hz2 + pulled_hz2
     return Tones(n, amplitude_v, power_v2, rates_hz.imag, variance_hz2, weights, mean_hz, mean_variance_hz2)
 
 

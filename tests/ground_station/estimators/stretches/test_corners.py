@@ -145,3 +145,9 @@ def test_the_newest_estimates_do_not_depend_on_the_order_of_arrival():
 def test_a_harmonic_on_the_calibration_tone_is_no_misfit():
     snapshots = simulator_of({"frequency_hz": 110 / 3 + 5e-6}, {}).recording(1, HOURS).snapshots
     assert calibrate(read_snapshots(snapshots)).usable.all()
+
+
+@pytest.mark.parametrize("seed", [6173, 6256], ids=["2200 Hz over 13, in red noise", "2200 Hz over 12, one pair"])
+def test_overlapping_tones_pull_no_ok_estimate_beyond_its_error_bar(seed):
+    for errors in errors_of(Simulator(draw_scenario(seed), seed), 4).values():
+        assert errors.ok_sigmas.max(initial=0) < 4.5
