@@ -1,4 +1,4 @@
-"""What must hold before a fit is believed. Each raises `Undecided` with the reason."""
+"""What must hold before a fit is believed. Each `require` raises `Undecided` with the reason."""
 
 from dataclasses import replace
 
@@ -12,7 +12,7 @@ from ground_station.estimators.coherent.tracking import measure
 from ground_station.estimators.coherent.weights import mean_chi2, white_chi2
 from ground_station.estimators.series import Series
 
-_MAX_CHI2 = 4.0  # over the scatter between neighbours
+_MAX_CHI2, _MAX_CHI2_WITH_PARTNERS = 4.0, 1.5  # over the scatter between neighbours
 # Scatter beyond the stated noise is believed up to either of these: in variance, or as a part of the signal.
 _MAX_EXCESS_NOISE = 25.0
 _MAX_RELATIVE_NOISE = 0.01
@@ -31,6 +31,18 @@ def require_only_noise(solved: Solved) -> None:
         allowed = max(_MAX_EXCESS_NOISE, _MAX_RELATIVE_NOISE**2 * signal_v2 / float(np.median(harmonic.variance_v2)))
         if mean_chi2(leftover) > _MAX_CHI2 * min(max(white_chi2(leftover), 1), allowed):
             raise Misfit
+
+
+def parts_the_partners(solved: Solved) -> bool:
+    """Damping, a wide polhode and aliased partners can need more columns than a template may have.
+
+    What is left out then pulls the frequency, and shows as a residual that is smoother than noise.
+    """
+    if all(len(harmonic.tones) == 1 for harmonic in solved.data.harmonics):
+        return True
+    pairs = zip(solved.data.harmonics, solved.offsets.leftover_v.T, strict=False)
+    leftovers = [(left_v / np.sqrt(one.variance_v2))[solved.weights.kept] for one, left_v in pairs]
+    return all(mean_chi2(left) < max(_MAX_CHI2_WITH_PARTNERS * white_chi2(left), 1) for left in leftovers)
 
 
 def require_a_polhode(solved: Solved) -> None:

@@ -24,6 +24,7 @@ from protocol.instrument import Floats
 
 _MAX_ATTEMPTS = 2  # full fits from different starts; finding a start is cheap, and is tried more often
 _LEAST_SPAN_S = 6 * 3600  # when the whole day does not fit, its later half is tried, down to this
+_OVERLAPPED = "upper harmonics alias onto the lower ones, and the fit cannot part them"
 _RECENT_S = 6 * 3600  # an older step has had time to be measured
 
 
@@ -126,6 +127,8 @@ def _after(last: Round) -> Solved:
 
 
 def _solution(rough: Fit, last: Round) -> CoherentSolution:
+    if not checks.parts_the_partners(last.solved):  # another start or a shorter span would take as long, and fail too
+        return CoherentSolution(replace(rough, reason=_OVERLAPPED), misfit=Misfit(_OVERLAPPED))
     timing = timing_of(last, rough.time_s)
     fit = fit_of(rough, last, timing)
     if fit.frequency_sigma_hz > MAX_SIGMA_HZ:

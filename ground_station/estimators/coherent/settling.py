@@ -43,9 +43,19 @@ def settle(data: Data, model: Model, weights: Weights | None = None, *, roughly:
 def rigid_if_it_fits(data: Data, model: Model) -> Model:
     """A rigid template costs a quarter of a damped one, so it is worth trying first."""
     rigid = model.with_priors(replace(model.priors, damping=0.0))
-    solved = Solved.at(data, rigid, Weights.stated(data))
+    if _fits(data, rigid):
+        return rigid
+    if any(len(harmonic.tones) > 1 for harmonic in data.harmonics):
+        # A partner magnifies the start's error in phase by its order, so only a settled model can be judged.
+        rigid = settle(data, rigid, roughly=True).model
+        return rigid if _fits(data, rigid) else model
+    return model
+
+
+def _fits(data: Data, model: Model) -> bool:
+    solved = Solved.at(data, model, Weights.stated(data))
     leftover = solved.offsets.leftover_v / np.sqrt([one.variance_v2 for one in data.harmonics[:LOW]]).T
-    return rigid if np.median(np.abs(leftover) ** 2) < _FITS_AS_RIGID else model
+    return bool(np.median(np.abs(leftover) ** 2) < _FITS_AS_RIGID)
 
 
 def is_settled(last: Round) -> bool:

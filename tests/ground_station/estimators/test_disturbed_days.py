@@ -156,3 +156,15 @@ def test_a_change_of_window_is_no_anomaly_and_costs_nothing():
 @pytest.mark.slow
 def test_a_turn_of_the_walk_that_passes_for_a_step_does_not_shrink_the_sigma():
     assert_honest(run_day(disturbances.mixture(6188), 6188), 1.5e-9)
+
+
+@pytest.mark.slow
+def test_an_aliased_rotor_with_a_wide_fast_polhode_is_not_taken_for_a_damped_one():
+    assert_honest(run_day(rotors.aliased(6004), 6004), 1e-10)
+
+
+@pytest.mark.slow
+def test_partners_that_the_templates_cannot_hold_make_both_fits_provisional():
+    spin_hz = rotors.aliased(6004).gyro[0].frequency_hz
+    day = run_day(rotors.rigid(6004, frequency_hz=spin_hz, damping_days=90), 6004)
+    assert all("cannot part them" in fit.reason for fit in day.fits.values())
