@@ -53,21 +53,26 @@ class Gate:
             self.spacecraft, self._heard_s = status, now_s
 
     def sort(self, arrivals: list[Arrival], now_s: float) -> tuple[list[Arrival], list[tuple[Arrival, str]]]:
-        """Those believed, all of the run in `self.run` afterwards, and those given up on, with the reason."""
+        """Those believed, all of the run in `self.run` afterwards, and those given up on, with the reason.
+
+        They are judged in order of time, so that each can vouch for the next. The believed are returned in order of
+        arrival, since of two packets under one index the first must stay.
+        """
         waiting = self._held + arrivals
         if waiting and not self.online(now_s):
             self._follow_witnesses(waiting)
-        believed, self._held, refused = [], [], []
-        for arrival in sorted(waiting, key=lambda arrival: arrival.start_sample):
+        believed, held, refused = set(), set(), []
+        for place, arrival in sorted(enumerate(waiting), key=lambda pair: pair[1].start_sample):
             reason = self._objection(arrival, now_s)
             if reason is None:
-                believed.append(arrival)
+                believed.add(place)
                 self.newest_s = max(self.newest_s, arrival.time_s)
-            elif now_s - arrival.at_s < _HOLD_S and len(self._held) < _MAX_HELD:
-                self._held.append(arrival)
+            elif now_s - arrival.at_s < _HOLD_S and len(held) < _MAX_HELD:
+                held.add(place)
             else:
                 refused.append((arrival, reason))
-        return believed, refused
+        self._held = [waiting[place] for place in sorted(held)]
+        return [waiting[place] for place in sorted(believed)], refused
 
     def _adopt(self, run: str) -> None:
         if run != self.run:

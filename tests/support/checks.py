@@ -40,7 +40,8 @@ def assert_archive_whole(path, scenario, hours, seed=0, gyro=1):
         for stream, expected in zip(streams_of([gyro]), made, strict=True):
             stored = [row.payload for row in archive.in_order(RunKey("gpb1", recording.run), stream)]
             assert len(stored) == len(expected), stream
-            assert stored == expected, stream
+            differing = [index for index, payload in enumerate(stored) if payload != expected[index]]
+            assert not differing, stream
 
 
 def assert_undisturbed(rig, scenario, hours, seed=0, gyro=1, status="status/ground", archive=None):

@@ -156,4 +156,4 @@ def test_the_report_draws_the_papers_figures_offline(tmp_path, page):
         "Gain",
         "Residuals",
     ]
-    page.wait_for_function(f"document.querySelectorAll('.js-plotly-plot:has(.trace)').length === {len(titles)}")
+    page.wait_for_function(f"document.querySelectorAll('.js-plotly-plot:has(.trace, .hm)').length === {len(titles)}")

@@ -122,11 +122,12 @@ def test_other_bytes_under_a_stored_index_are_a_conflict(an_hour, path):
             frame,
             replace(frame, roll_rad=1.0),
             replace(frame, index=234, start_sample=5850 * 2200),
-            replace(frame, index=234, start_sample=5860 * 2200),
+            replace(frame, index=234, start_sample=5840 * 2200),  # earlier in time, but it came second
         ):
             station.receive(Received(FRAMES, encode(packet), False))
         station.step(0)
         status = status_of(station)
     assert (status.duplicated, status.conflicts, status.received) == (1, 2, 325)
     assert set_aside(path)[0] == "conflict: it differs from the frame stored under index 17"
+    assert ("frame", 234, encode(replace(frame, index=234, start_sample=5850 * 2200))) in payloads(path)
     assert set(payloads(an_hour)) < set(payloads(path))
