@@ -163,8 +163,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--count", type=int, help="rotors in each population")
-    # Seeds below 4000 were used to set the estimators' constants.
-    parser.add_argument("--first-seed", type=int, default=4000)
+    # Seeds below 7000 were used to set the estimators' constants, or to find their faults.
+    parser.add_argument("--first-seed", type=int, default=7000)
     options = parser.parse_args()
     if unknown := set(options.parts) - set(parts):
         parser.error(f"no part {min(unknown)!r}")

@@ -90,5 +90,5 @@ HARD = {
     "third harmonic on a 10 Hz line": {"frequency_hz": 190 / 3 + 5e-6},
     "29th harmonic aliased onto the calibration tone": {"frequency_hz": 2310 / 29 + 5e-6},
     "third harmonic on the calibration tone": {"frequency_hz": 110 / 3 + 5e-6},
-    "harmonics aliased onto one another": {"frequency_hz": 2200 / 28 + 2e-3},
+    "harmonics aliased onto one another": {"frequency_hz": 2200 / 28 + 2e-3, "gamma_min_deg": 6.0},
 }

@@ -61,7 +61,9 @@ class Gate:
         waiting = self._held + arrivals
         if waiting and not self.online(now_s):
             self._follow_witnesses(waiting)
-        believed, held, refused = set(), set(), []
+        believed: set[int] = set()
+        held: set[int] = set()
+        refused = []
         for place, arrival in sorted(enumerate(waiting), key=lambda pair: pair[1].start_sample):
             reason = self._objection(arrival, now_s)
             if reason is None:

@@ -31,6 +31,7 @@ _SUSPECT_CHI2 = 100.0  # of the running sums, above twice what noise gives them
 _PRICE = 40.0
 _PRICE_PER_STRETCH = 0.5
 _NEARLY_AS_WELL = 0.9  # of the evidence for a change; a smooth waveform is far more common than a change
+_MOST_LEFT = 2.0  # nor may it leave more than this times the change's misfit, which matters when both gain nearly all
 _WORTH_A_LEAP = 0.3  # of what is needed; wider priors that gain less are on the wrong track
 # The template's series in the damping fails near this, and what it leaves looks like a change. A shorter span cures it.
 _STRONG_DAMPING = 2.0**-3
@@ -67,7 +68,7 @@ def with_more_freedom(solved: Solved) -> Model | None:
     if not suspects:
         return None
 
-    gain_from = _gain_from(solved)
+    present, gain_from = _gain_from(solved)
 
     @cache
     def gain_of(row: int) -> float:
@@ -77,7 +78,8 @@ def with_more_freedom(solved: Solved) -> Model | None:
     best = max(suspects, key=gain_of)
     if gain_of(best) < _price(solved, best):
         return None
-    if smooth := _smooth_rival(solved.model, gain_from, _NEARLY_AS_WELL * gain_of(best)):
+    enough = max(_NEARLY_AS_WELL * gain_of(best), present - _MOST_LEFT * (present - gain_of(best)))
+    if smooth := _smooth_rival(solved.model, gain_from, enough):
         return smooth
     if solved.model.priors.damping >= _STRONG_DAMPING:
         raise Misfit
@@ -177,12 +179,12 @@ def _sudden_row(solved: Solved, values: Complexes, possible: Bools) -> int | Non
     return int(rows[np.argmax(excess)]) if excess.max(initial=0) > _SUDDEN_RATIO else None
 
 
-def _gain_from(solved: Solved) -> Callable[[Model], float]:
-    """In the logarithm of the evidence, of another model over the present one."""
+def _gain_from(solved: Solved) -> tuple[float, Callable[[Model], float]]:
+    """The present model's cost, and another's gain over it, both in the logarithm of the evidence."""
     data, own = solved.data, solved.offsets
     weights = from_residuals(data, Solved.at(data, solved.model, solved.weights, own).templates, white_only=True)
     present = Solved.at(data, solved.model, weights, own).cost
-    return lambda model: present - Solved.at(data, model, weights, own).cost
+    return present, lambda model: present - Solved.at(data, model, weights, own).cost
 
 
 def _expected_size(solved: Solved, row: int) -> float:

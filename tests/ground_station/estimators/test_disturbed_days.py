@@ -75,6 +75,14 @@ def test_strong_damping_is_no_flux_change():
     assert day.unexplained == []
 
 
+@pytest.mark.slow
+def test_a_large_flux_change_on_a_wide_polhode_is_no_strong_damping():
+    scenario = load_scenario("eventful")
+    day = run_day(scenario.model_copy(update={"gyro": scenario.gyro[1:2]}), 0)
+    assert_honest(day, 5e-9)
+    assert [bool(sighting.anomaly) for sighting in day.sightings] == [True] * 3  # so the whole day was fitted
+
+
 @pytest.mark.parametrize("seed", [3029, slow(3009), slow(3013)])
 def test_a_drifting_gain_does_not_step_at_the_end_of_the_day(seed):
     assert run_day(rotors.flight(seed), seed).unexplained == []
