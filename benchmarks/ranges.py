@@ -178,7 +178,7 @@ def _summary(by_seed: dict[int, list[Errors]]) -> list[object]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first-seed", type=int, default=3000, help="the estimators' constants were set below 3000")
+    parser.add_argument("--first-seed", type=int, default=7000, help="the estimators' constants were set below 7000")
     parser.add_argument("--count", type=int, default=300)
     options = parser.parse_args()
     first_stages(range(options.first_seed, options.first_seed + options.count))

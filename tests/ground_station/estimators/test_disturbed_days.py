@@ -76,6 +76,13 @@ def test_strong_damping_is_no_flux_change():
 
 
 @pytest.mark.slow
+def test_a_jump_inside_a_stretch_is_one_anomaly():
+    day = run_day(disturbances.small_steps(7004), 7004)
+    assert max(sighting.relative_error for sighting in day.sightings) < 0.02
+    assert day.unexplained == []
+
+
+@pytest.mark.slow
 def test_a_large_flux_change_on_a_wide_polhode_is_no_strong_damping():
     scenario = load_scenario("eventful")
     day = run_day(scenario.model_copy(update={"gyro": scenario.gyro[1:2]}), 0)
