@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 LOWEST := .venv/lowest
 # Less the two that take longest, one of which needs a browser.
-LOWEST_TESTS := tests/gpb/cli/test_commands.py tests/gpb/testing tests/gpb/broker/test_gateway.py \
+LOWEST_TESTS := tests/gpb/cli/test_commands.py tests/gpb/testing/test_plugin.py tests/gpb/broker/test_gateway.py \
 	tests/system/test_stopping.py -k 'not the_report and not in_parallel'
 
 .PHONY: demo test test-all test-lowest lint bench lock

@@ -3,6 +3,7 @@
 import getpass
 import json
 import os
+import random
 import socket
 import subprocess
 import sys
@@ -22,6 +23,11 @@ def gpb(*arguments, check=True, timeout=200, **options):
     result = subprocess.run([*GPB, *map(str, arguments)], capture_output=True, text=True, timeout=timeout, **options)
     assert not check or result.returncode == 0, result.stderr
     return result
+
+
+def quiet_port():
+    """Below the ports that the system hands out, so that no connection takes it while its server is down."""
+    return free_port(random.SystemRandom().randrange(20_000, 32_000))
 
 
 def accepts(port):
@@ -87,7 +93,7 @@ class Rig(ExitStack):
     def __init__(self, folder, broker="embedded"):
         super().__init__()
         self.folder, self._kind, self.processes = folder, broker, []
-        self.port = free_port()
+        self.port = quiet_port()
         self.url = f"mqtt://127.0.0.1:{self.port}"
         self.archive = folder / "ground.sqlite"
         self.callback(lambda: stop(self.processes))

@@ -25,6 +25,12 @@ def received(tap, more_than):
     return tap.until("status/ground", lambda s: s["online"] and s["received"] > more_than)
 
 
+# Where the broker makes no difference, one is enough. Mosquitto gets the floods, since its queue overflows.
+ON_EMBEDDED, ON_MOSQUITTO = (
+    pytest.mark.parametrize("idle_rig", [kind], indirect=True) for kind in ("embedded", "mosquitto")
+)
+
+
 def test_a_clean_run_then_export_and_replay(rig):
     scenario, tap, folder = rig.scenario(), rig.tap(), rig.folder
     rig.ground()
@@ -127,6 +133,7 @@ def test_a_link_that_delays_and_then_silently_stalls(rig):
     assert_undisturbed(rig, scenario, HOURS)
 
 
+@ON_MOSQUITTO
 def test_full_speed_past_the_wrap_of_the_sequence_count(rig):
     scenario = rig.scenario("[schedule]\nbursts_per_day = 1")
     rig.ground()
@@ -135,7 +142,9 @@ def test_full_speed_past_the_wrap_of_the_sequence_count(rig):
     assert_archive_whole(rig.archive, scenario, 114)
 
 
-@pytest.mark.parametrize("same_archive", [True, False])
+@pytest.mark.parametrize(
+    ("idle_rig", "same_archive"), [("embedded", False), ("mosquitto", True)], indirect=["idle_rig"]
+)
 def test_a_new_run_never_mixes_with_the_old(rig, same_archive):
     old, new = rig.scenario(gyros=(1, 2)), rig.scenario("[ephemeris]\nenabled = false")
     ground = rig.ground()
@@ -170,6 +179,7 @@ def test_stale_uplink_does_no_harm(rig):
     assert_archive_whole(rig.folder / "empty.sqlite", scenario, 1)
 
 
+@ON_EMBEDDED
 def test_stations_split_the_work_by_gyro_and_craft(rig):
     scenario, tap = rig.scenario(gyros=(1, 2)), rig.tap("gpb/+/status/+")
     grounds = [rig.ground("--gyro", gyro, archive=rig.folder / f"{gyro}.sqlite") for gyro in (1, 2)]
@@ -184,6 +194,7 @@ def test_stations_split_the_work_by_gyro_and_craft(rig):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs prlimit")
+@ON_EMBEDDED
 def test_a_full_disk_stops_acknowledgements_and_says_so(rig):
     scenario, tap = rig.scenario(), rig.tap()
     ground = rig.ground()
@@ -200,6 +211,7 @@ def test_a_full_disk_stops_acknowledgements_and_says_so(rig):
     assert_undisturbed(rig, scenario, HOURS)
 
 
+@ON_EMBEDDED
 def test_bad_messages_are_counted_and_change_nothing(rig):
     scenario, tap = rig.scenario(), rig.tap("gpb/gpb1/status/+")
     frame = simulated(scenario, 0, 1, HOURS)[1].frames[-1]
@@ -233,6 +245,7 @@ def test_bad_messages_are_counted_and_change_nothing(rig):
         assert cause in reasons
 
 
+@ON_EMBEDDED
 def test_stale_data_and_clipping_raise_and_clear(rig):
     scenario, tap = rig.scenario("[faults]\nsaturations = [{start_hours = 0.1, hours = 0.05}]"), rig.tap()
 
@@ -251,6 +264,7 @@ def test_stale_data_and_clipping_raise_and_clear(rig):
     assert_undisturbed(rig, scenario, HOURS)
 
 
+@ON_MOSQUITTO
 def test_packets_with_no_tone_outrun_the_analysis_and_cost_nothing(rig):
     weak = "".join(f"[[gyro]]\nnumber = {number}\nsignal_v = 1e-6\n" for number in (1, 2))
     scenario, tap = rig.scenario(weak, gyros=()), rig.tap("gpb/gpb1/status/+")

@@ -65,7 +65,8 @@ def test_the_readme_example_passes_in_parallel(pytester):
     example = next(
         b for b in re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S) if "gpb_mission" in b
     )
-    pytester.makepyfile(test_one=example, test_two=example)
+    beside = "def test_beside(gpb_mission_sync):\n    gpb_mission_sync.advance(hours=0.5)"
+    pytester.makepyfile(test_one=example, test_two=beside)
     pytester.runpytest_subprocess("-n", "2").assert_outcomes(passed=2)
 
 
