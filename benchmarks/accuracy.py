@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks import disturbed, rotors, signals, surveys
+from benchmarks import FIRST_SEED, disturbed, rotors, signals, surveys
 from benchmarks.bounds import Bounds
 from benchmarks.disturbed import rms
 from benchmarks.table import print_table
@@ -163,8 +163,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--count", type=int, help="rotors in each population")
-    # Seeds below 7000 were used to set the estimators' constants, or to find their faults.
-    parser.add_argument("--first-seed", type=int, default=7000)
+    parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
     options = parser.parse_args()
     if unknown := set(options.parts) - set(parts):
         parser.error(f"no part {min(unknown)!r}")

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from benchmarks import FIRST_SEED
 from benchmarks.table import print_table
 from ground_station.pipeline import Pipeline
 from protocol.instrument import CALIBRATION_HZ, FRAME_INTERVAL_S, LINE_SPACING_HZ, SAMPLE_RATE_HZ, Bools, Floats
@@ -178,7 +179,7 @@ def _summary(by_seed: dict[int, list[Errors]]) -> list[object]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first-seed", type=int, default=7000, help="the estimators' constants were set below 7000")
+    parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
     parser.add_argument("--count", type=int, default=300)
     options = parser.parse_args()
     first_stages(range(options.first_seed, options.first_seed + options.count))

@@ -14,6 +14,7 @@ from protocol.messages import Message
 M = TypeVar("M", bound=Message)
 
 MAX_KEPT = 100_000
+_WILL = b'"last_will":true'
 _WALL_CLOCK = re.compile(rb'"published_utc":"[^"]*"')
 
 
@@ -29,8 +30,9 @@ class Listener:
         return list(self._latest)
 
     def mark(self) -> int:
-        """For `since`. From here on even an unchanged status is news."""
-        self._latest |= {topic: b"" for topic in self._latest if "/status/" in topic}
+        """For `since`. From here on even an unchanged status is news, but not another copy of a last will."""
+        statuses = [topic for topic, content in self._latest.items() if "/status/" in topic and _WILL not in content]
+        self._latest |= dict.fromkeys(statuses, b"")
         return self._count
 
     def hear(self, message: Received) -> None:

@@ -1,12 +1,11 @@
 """Opening the dashboard and reading its charts."""
 
-from gpb.runtime.processes import free_port
-from tests.support.rig import accepts
+from tests.support.rig import accepts, quiet_port
 from tests.support.tools import eventually
 
 
 def start_dashboard(rig, *options):
-    server = rig.start("dashboard", "--port", port := free_port(), *options)
+    server = rig.start("dashboard", "--port", port := quiet_port(), *options)
     eventually(lambda: accepts(port), "the dashboard")
     return server, port
 

@@ -14,8 +14,7 @@ import psutil
 import pytest
 import yaml
 
-from gpb.runtime.processes import free_port
-from tests.support.rig import Rig, accepts, gpb, strict_json
+from tests.support.rig import Rig, accepts, gpb, quiet_port, strict_json
 from tests.support.tools import ROOT, eventually, program
 
 COMPOSE = yaml.safe_load((ROOT / "docker-compose.yml").read_text())
@@ -44,7 +43,7 @@ class Host:
     """This machine in place of the containers. Only addresses and paths change."""
 
     def __init__(self, folder):
-        self.folder, self.ports = folder, {port: str(free_port()) for port in ("1883", "1884", "9001", "8050")}
+        self.folder, self.ports = folder, {port: str(quiet_port()) for port in ("1883", "1884", "9001", "8050")}
         for made in (folder, folder / "mounted", folder / "mosquitto", folder / "mosquitto/config", folder / "data"):
             made.mkdir(exist_ok=True)
             made.chmod(0o755)

@@ -6,17 +6,16 @@ from datetime import datetime
 import pytest
 
 from gpb.broker.bridge import MAX_BUFFER_BYTES
-from gpb.runtime.processes import free_port
 from protocol.instrument import COUNTS_PER_VOLT, EPOCH
 from protocol.packets import decode, encode
 from tests.support.checks import simulated
-from tests.support.rig import finish, gpb
+from tests.support.rig import finish, gpb, quiet_port
 from tests.support.tools import eventually
 from tests.support.yamcs import Yamcs
 
 
 def start_bridge(rig):
-    bridge = rig.start("bridge", "--port", port := free_port())
+    bridge = rig.start("bridge", "--port", port := quiet_port())
     eventually(lambda: "forwarding" in bridge.log.read_text(), "the bridge")
     return bridge, port
 

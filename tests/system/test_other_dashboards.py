@@ -10,9 +10,8 @@ import paho.mqtt.client as mqtt
 import psutil
 import pytest
 
-from gpb.runtime.processes import free_port
 from protocol.specs.asyncapi import asyncapi_json
-from tests.support.rig import Rig, accepts, finish, gpb, strict_json
+from tests.support.rig import Rig, accepts, finish, gpb, quiet_port, strict_json
 from tests.support.tools import ROOT, eventually, lacking, program
 
 PARSE = """
@@ -90,7 +89,7 @@ def test_the_recipes_and_republishing(embedded_rig):
 def test_the_manuals_mosquitto_serves_the_clients_that_the_embedded_broker_does_not(tmp_path):
     (recipe,) = re.findall(r"```sh\n(cat > mosquitto.conf.*?)```", (ROOT / "docs" / "dashboards.md").read_text(), re.S)
     with Rig(tmp_path) as rig:
-        websocket_port = free_port()
+        websocket_port = quiet_port()
         ports = {"1883": str(rig.port), "9001": str(websocket_port)}
         script = re.sub("|".join(ports), lambda port: ports[port[0]], recipe).replace("\nmosquitto", "\nexec mosquitto")
         path = os.pathsep.join([str(Path(program("mosquitto")).parent), os.environ["PATH"]])

@@ -9,8 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from gpb.runtime.processes import free_port
-from tests.support.rig import Rig, accepts, finish
+from tests.support.rig import Rig, accepts, finish, quiet_port
 from tests.support.tools import ROOT, eventually
 
 
@@ -21,7 +20,7 @@ def test_the_tutorial_finds_its_step(tmp_path):
     (script,) = re.findall(r"```python\n(.*?)```", text, re.S)
     with Rig(tmp_path) as rig:
         (tmp_path / "follow.py").write_text(script.replace("1883", str(rig.port)))
-        settings = {"GPB_MQTT_PORT": str(rig.port), "GPB_DASHBOARD_PORT": str(free_port()), "GPB_BROKER": rig.url}
+        settings = {"GPB_MQTT_PORT": str(rig.port), "GPB_DASHBOARD_PORT": str(quiet_port()), "GPB_BROKER": rig.url}
         settings["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
 
         def run(command):

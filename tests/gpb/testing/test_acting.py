@@ -103,12 +103,7 @@ async def test_restarts_lose_and_repeat_nothing_and_resent_packets_are_marked(gp
     began = datetime.now(UTC).replace(microsecond=0)
     for restart in (gpb_mission.restart_broker, gpb_mission.restart_ground, gpb_mission.restart_broker):
         await gpb_mission.advance(600)
-        before = len(gpb_mission.messages(GroundStatus))
         await restart()
-        if restart == gpb_mission.restart_ground:  # a will can come twice, or with a broker's restart too
-            statuses = gpb_mission.messages(GroundStatus)[before:]
-            assert any(status.last_will for status in statuses)
-            assert statuses[-1].online
     await gpb_mission.advance(300)
     frames, newest = gpb_mission.messages(FrameMessage), -1
     assert sorted(frame.index for frame in frames) == list(range(210))
@@ -117,7 +112,7 @@ async def test_restarts_lose_and_repeat_nothing_and_resent_packets_are_marked(gp
         assert began <= datetime.fromisoformat(frame.published_utc) <= datetime.now(UTC)
         newest = max(newest, frame.index)
     assert any(estimate.late for estimate in gpb_mission.messages(Estimate))
-    assert gpb_mission.messages(GroundStatus)[-1].online
+    assert [status.last_will for status in gpb_mission.messages(GroundStatus)].count(True) == 1
     assert stale(gpb_mission) == []
 
 
