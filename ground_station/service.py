@@ -20,7 +20,6 @@ _PAUSE_S = 0.001
 _LONGEST_BURST_S = 0.5
 # Fits would fill any core that they are given, so a worker rests for this many times as long as each took.
 _REST = 1
-_REST_AT_FULL_SPEED = 6  # the data then need the core more
 _SURVEY_REST = 2
 _RETAINED_S = 0.3  # for the broker to send what it has retained
 
@@ -127,9 +126,10 @@ async def _fit(station: Station, thread: AnalysisThread, pool: FitPool, lane: La
             quiet = station.is_quiet(now_s)
             if not analyst or not pool.is_open(lane, now_s, urgent=quiet or station.needs_a_fit):
                 continue
-            if chosen := await thread.run(partial(analyst.next_fit, now_s, quiet=quiet)):
+            only_needed = station.at_full_speed  # the data then need the cores
+            if chosen := await thread.run(partial(analyst.next_fit, now_s, quiet=quiet, only_needed=only_needed)):
                 channel, job = chosen
-                solutions = await lane.run(job, _REST_AT_FULL_SPEED if station.at_full_speed else _REST)
+                solutions = await lane.run(job, _REST)
                 station.accept(await thread.run(partial(analyst.end_fit, channel, job, solutions, time.monotonic())))
                 signals.link.set()
 

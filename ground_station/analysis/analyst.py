@@ -48,9 +48,9 @@ class Analyst:
                 channel.judge()
         return self._sign(findings)
 
-    def next_fit(self, now_s: float, *, quiet: bool) -> tuple[Channel, FitJob] | None:
+    def next_fit(self, now_s: float, *, quiet: bool, only_needed: bool = False) -> tuple[Channel, FitJob] | None:
         """The fit that has waited longest. Once all is `quiet` it starts afresh, and so matches `gpb analyze`."""
-        waiting = [channel for channel in self._channels.values() if channel.wants_fit(now_s, quiet=quiet)]
+        waiting = [c for c in self._channels.values() if c.wants_fit(now_s, quiet=quiet, only_needed=only_needed)]
         if not waiting:
             return None
         channel = min(waiting, key=lambda channel: channel.place_in_the_queue)

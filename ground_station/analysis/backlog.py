@@ -1,15 +1,15 @@
 """Which of one gyroscope's stored packets the analysis reads next.
 
-It begins by recalling the last day that was analysed before, which gives the pipeline its memory back. It then works
+It begins by recalling the last day or two that were analysed, which gives the pipeline its memory back. It then works
 through whatever is stored and not analysed, oldest first. With nothing else to do, it checks the older packets once.
 """
 
 import math
 from collections.abc import Mapping
 
+from ground_station.analysis.checkpoints import recall_after
 from ground_station.analysis.findings import Holdings
 from ground_station.analysis.stages import stretch_stages
-from ground_station.analysis.timeline import DAY_SAMPLES
 from ground_station.archive.database import Archive
 from ground_station.archive.rows import Damage, RunKey
 from protocol.instrument import middle_time_s
@@ -25,12 +25,20 @@ _CHECKING_BITE = 2048  # only decoded, which is a hundred times quicker
 
 class Backlog:
     def __init__(
-        self, archive: Archive, key: RunKey, gyro: int, holdings: Holdings, context: Mapping[Kind, int]
+        self,
+        archive: Archive,
+        key: RunKey,
+        gyro: int,
+        holdings: Holdings,
+        context: Mapping[Kind, int],
+        fitted_sample: int | None,
     ) -> None:
         """`context` is how many earlier packets of each kind the newest one's estimates depend on."""
         self._archive, self._key, self._holdings = archive, key, holdings
         self.analysed = {stream: self._analysed_before(stream) for stream in streams_of([gyro])}
-        self.to_recall = {s: self._last_day(s, context[s.kind]) for s in self.analysed if s.is_packet}
+        fitted = fitted_sample if holdings.fits_run else math.inf
+        self.to_recall = {s: self._worth_recalling(s, context[s.kind], fitted) for s in self.analysed if s.is_packet}
+        self._first_past_limit: dict[Stream, int] = {}
         self.to_check = {stream: self.analysed[stream] - recalled for stream, recalled in self.to_recall.items()}
         self.to_analyse: dict[Stream, IndexSet] = {}
         self.learn(holdings)
@@ -39,11 +47,21 @@ class Backlog:
         self._holdings = holdings
         self.to_analyse = {stream: holdings.stored[stream] - analysed for stream, analysed in self.analysed.items()}
 
-    def next_to_recall(self) -> list[Item]:
-        return self._take_oldest(self.to_recall)[0]
+    @property
+    def is_at_its_limit(self) -> bool:
+        """Packets are waiting, and all of them are past the limit that the last bites had."""
+        waiting = self.to_recall if any(self.to_recall.values()) else self.to_analyse
+        firsts = {stream: next(iter(indices)) for stream, indices in waiting.items() if indices}
+        return bool(firsts) and all(first >= self._first_past_limit.get(s, math.inf) for s, first in firsts.items())
 
-    def next_to_analyse(self) -> list[Item]:
-        items, taken = self._take_oldest(self.to_analyse)
+    def lift_limit(self) -> None:
+        self._first_past_limit.clear()
+
+    def next_to_recall(self, limit_sample: float) -> list[Item]:
+        return self._take_oldest(self.to_recall, limit_sample)[0]
+
+    def next_to_analyse(self, limit_sample: float) -> list[Item]:
+        items, taken = self._take_oldest(self.to_analyse, limit_sample)
         self.analysed = {stream: analysed | taken[stream] for stream, analysed in self.analysed.items()}
         return items
 
@@ -76,18 +94,23 @@ class Backlog:
         witness = stretch_stages(stream.kind)[0].name
         return self._holdings.stored[stream] - self._archive.lacking_estimates(self._key, stream, witness)
 
-    def _last_day(self, stream: Stream, least_count: int) -> IndexSet:
+    def _worth_recalling(self, stream: Stream, least_count: int, fitted_sample: float | None) -> IndexSet:
         starts = [pair for pair in self._archive.starts(self._key, stream) if pair[0] in self.analysed[stream]]
-        in_the_day = sum(start > starts[-1][1] - DAY_SAMPLES for _, start in starts)
-        return IndexSet.of(index for index, _ in starts[-max(in_the_day, least_count) :])
+        after_sample = recall_after(starts[-1][1], fitted_sample) if starts else 0
+        count = sum(start > after_sample for _, start in starts)
+        return IndexSet.of(index for index, _ in starts[-max(count, least_count) :])
 
-    def _take_oldest(self, waiting: dict[Stream, IndexSet]) -> tuple[list[Item], dict[Stream, IndexSet]]:
+    def _take_oldest(
+        self, waiting: dict[Stream, IndexSet], limit_sample: float
+    ) -> tuple[list[Item], dict[Stream, IndexSet]]:
         """The next bite, and its indices. The streams keep step in mission time."""
         bites = {stream: indices.lowest(_BITE) for stream, indices in waiting.items()}
         held = {s: [row.item for row in self._archive.packets(self._key, s, bite)] for s, bite in bites.items()}
         cut_short = [items[-1] for stream, items in held.items() if items and len(waiting[stream]) > _BITE]
-        until_sample = min((item.start_sample for item in cut_short), default=math.inf)
+        until_sample = min([limit_sample, *(item.start_sample for item in cut_short)])
         for stream, items in held.items():
+            if past_limit := [item.index for item in items if item.start_sample > limit_sample]:
+                self._first_past_limit[stream] = past_limit[0]
             # What has been pruned meanwhile has no row, and is passed over.
             bites[stream] -= IndexSet.of(item.index for item in items if item.start_sample > until_sample)
             waiting[stream] -= bites[stream]

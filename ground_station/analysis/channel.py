@@ -3,6 +3,7 @@
 import math
 
 from ground_station.analysis.backlog import Backlog
+from ground_station.analysis.checkpoints import next_checkpoint
 from ground_station.analysis.findings import Findings, Holdings
 from ground_station.analysis.fitting import FitJob, Solutions
 from ground_station.analysis.pipeline import Pipeline
@@ -12,11 +13,10 @@ from ground_station.analysis.surveyor import Surveyor
 from ground_station.archive.database import Archive
 from ground_station.archive.rows import RunKey
 from protocol.instrument import SAMPLE_RATE_HZ
-from protocol.messages import Polhode
+from protocol.messages import Polhode, Spin
 from protocol.packets import Packet
 
 _REFIT_SAMPLES = 30 * SAMPLE_RATE_HZ  # a little under the interval between snapshots
-_MOST_UNFITTED_SAMPLES = 16 * 3600 * SAMPLE_RATE_HZ  # leaves each step some hours on both sides in one of the fits
 _HEAD_START_S = 20.0  # about one round of four gyroscopes, so that no other is kept waiting for long
 
 
@@ -29,7 +29,10 @@ class Channel:
         events = [event for event in archive.last_events(key, gyro) if event.alarm != "stale_data"]
         self.pipeline.resume(fits, events, list(archive.anomalies(key, gyro)))
         context = {kind: timeline.context + 2 for kind, timeline in self.pipeline.timelines.items()}
-        self.backlog = Backlog(archive, key, gyro, holdings, context)
+        # How far the fits have looked for steps, before a restart too.
+        searched = self.pipeline.latest.get("coherent")
+        self._searched_sample = round(searched.time_s * SAMPLE_RATE_HZ) if searched else None
+        self.backlog = Backlog(archive, key, gyro, holdings, context, self._searched_sample)
         self._recalling = True
         self._newest_recalled: dict[str, Packet] = {}
         self._fitted_revision, self._fitted_sample, self._fitted_afresh = 0, -_REFIT_SAMPLES, True
@@ -47,9 +50,8 @@ class Channel:
 
     @property
     def needs_a_fit(self) -> bool:
-        """Without one now, data would slide out of the day unfitted, and a step among them would never be found."""
-        unfitted = self.pipeline.newest_sample - self._fitted_sample
-        return self._fits_run and not self._recalling and self.has_backlog and unfitted > _MOST_UNFITTED_SAMPLES
+        """It has reached a checkpoint, and has more to read."""
+        return self.backlog.is_at_its_limit
 
     @property
     def place_in_the_queue(self) -> tuple[bool, float, int]:
@@ -69,7 +71,7 @@ class Channel:
         if self._recalling:
             self._recall(findings)
         elif self.has_backlog:
-            items = self.backlog.next_to_analyse()
+            items = self.backlog.next_to_analyse(self._limit_sample)
             findings.packets += [item for item in items if not isinstance(item, Polhode)]
             findings.estimates += self.pipeline.add(items, judge=False)
             findings.news += self.pipeline.news
@@ -83,23 +85,26 @@ class Channel:
         if not self._recalling:
             self.pipeline.alarms.judge_until(self.backlog.whole_until_s())
 
-    def wants_fit(self, now_s: float, *, quiet: bool) -> bool:
-        if self._recalling or self._is_being_fitted or self.pipeline.newest_sample < 0:
+    def wants_fit(self, now_s: float, *, quiet: bool, only_needed: bool) -> bool:
+        if self._is_being_fitted or self.pipeline.newest_sample < 0 or (self._recalling and not self.needs_a_fit):
             return False
-        if self._retry.is_due(now_s):
+        if self.needs_a_fit or self._retry.is_due(now_s):
             return True
         if quiet:
             return not self._has_final_fit
-        return self.pipeline.newest_sample - self._fitted_sample >= _REFIT_SAMPLES
+        return not only_needed and self.pipeline.newest_sample - self._fitted_sample >= _REFIT_SAMPLES
 
     def begin_fit(self, now_s: float, *, afresh: bool) -> FitJob:
         self._fitted_sample, self._fitted_at_s, self._is_being_fitted = self.pipeline.newest_sample, now_s, True
+        self._searched_sample = self._fitted_sample
+        self.backlog.lift_limit()
         return self.pipeline.fit_job(afresh=afresh)
 
     def end_fit(self, job: FitJob, solutions: Solutions, findings: Findings, now_s: float) -> None:
         self._fitted_revision, self._fitted_afresh, self._is_being_fitted = job.revision, job.previous is None, False
         findings.estimates += self.pipeline.accept(solutions)
-        findings.news += self.pipeline.news
+        # While it recalls, newer spins have already gone out.
+        findings.news += [news for news in self.pipeline.news if not (self._recalling and isinstance(news, Spin))]
         self._retry.ended(now_s, failed=any(stage.name in self.pipeline.failures for stage in fit_stages()))
         self.surveyor.follow(job, self._fitted_sample)
 
@@ -108,11 +113,19 @@ class Channel:
         return (not ended or self._has_final_fit) and self.surveyor.wants(now_s, last=ended)
 
     @property
+    def _limit_sample(self) -> float:
+        oldest_sample = self.pipeline.oldest_sample
+        is_all_searched = self.pipeline.newest_sample <= (self._searched_sample or -1)
+        if not self._fits_run or oldest_sample is None or is_all_searched:  # which lets it cross a long gap
+            return math.inf
+        return next_checkpoint(oldest_sample, self._searched_sample)
+
+    @property
     def _has_final_fit(self) -> bool:
         return self._fitted_afresh and self._fitted_revision == self.pipeline.revision
 
     def _recall(self, findings: Findings) -> None:
-        items = self.backlog.next_to_recall()
+        items = self.backlog.next_to_recall(self._limit_sample)
         findings.recalled += self.pipeline.add(items, judge=False)
         self._newest_recalled |= {item.kind: item for item in items if not isinstance(item, Polhode)}
         if not any(self.backlog.to_recall.values()):

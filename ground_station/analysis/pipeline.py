@@ -54,6 +54,11 @@ class Pipeline:
         return max(timeline.newest_sample for timeline in self.timelines.values())
 
     @property
+    def oldest_sample(self) -> int | None:
+        held = (timeline.readings["start_sample"] for timeline in self.timelines.values())
+        return min((int(starts[0]) for starts in held if len(starts)), default=None)
+
+    @property
     def suspects_a_step(self) -> bool:
         """Since the last fit."""
         return self._spin.has_measured_a_step

@@ -56,7 +56,8 @@ def with_more_freedom(solved: Solved) -> Model | None:
 
     Rivals are compared with each stretch's own phase and gain applied, so that no fault in the timing can pass for one.
     """
-    time_s, split = solved.data.time_s, _split_chi2(solved)
+    data, own = solved.data, solved.offsets
+    time_s, split = data.time_s, _split_chi2(solved)
     possible = _possible_rows(solved)
     gaps = np.flatnonzero((np.diff(time_s) > LONGEST_BRIDGE_S) & possible).tolist()
     # If the template fits every stretch, a sudden turn in the values is the waveform's own.
@@ -68,18 +69,23 @@ def with_more_freedom(solved: Solved) -> Model | None:
     if not suspects:
         return None
 
-    present, gain_from = _gain_from(solved)
+    weights = from_residuals(data, Solved.at(data, solved.model, solved.weights, own).templates, white_only=True)
+
+    def cost_of(model: Model) -> float:
+        return Solved.at(data, model, weights, own).cost
+
+    present = cost_of(solved.model)
 
     @cache
     def gain_of(row: int) -> float:
         change = FluxChange(float(time_s[row : row + 2].mean()), _expected_size(solved, row), 0.0, 0.0)
-        return gain_from(replace(solved.model, flux_changes=(*solved.model.flux_changes, change)))
+        return present - cost_of(replace(solved.model, flux_changes=(*solved.model.flux_changes, change)))
 
     best = max(suspects, key=gain_of)
     if gain_of(best) < _price(solved, best):
         return None
     enough = max(_NEARLY_AS_WELL * gain_of(best), present - _MOST_LEFT * (present - gain_of(best)))
-    if smooth := _smooth_rival(solved.model, gain_from, enough):
+    if smooth := _smooth_rival(solved.model, lambda rival: present - cost_of(rival), enough):
         return smooth
     if solved.model.priors.damping >= _STRONG_DAMPING:
         raise Misfit
@@ -177,14 +183,6 @@ def _sudden_row(solved: Solved, values: Complexes, possible: Bools) -> int | Non
     usual = uniform_filter1d(np.minimum(jumps, percentile_filter(jumps * close, 80, _NEARBY)), _NEARBY)
     excess = np.where(close & possible[rows[:-1]] & (jumps > _SUDDEN_CHI2), jumps / np.maximum(usual, 1), 0)
     return int(rows[np.argmax(excess)]) if excess.max(initial=0) > _SUDDEN_RATIO else None
-
-
-def _gain_from(solved: Solved) -> tuple[float, Callable[[Model], float]]:
-    """The present model's cost, and another's gain over it, both in the logarithm of the evidence."""
-    data, own = solved.data, solved.offsets
-    weights = from_residuals(data, Solved.at(data, solved.model, solved.weights, own).templates, white_only=True)
-    present = Solved.at(data, solved.model, weights, own).cost
-    return present, lambda model: present - Solved.at(data, model, weights, own).cost
 
 
 def _expected_size(solved: Solved, row: int) -> float:

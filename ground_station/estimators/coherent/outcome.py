@@ -84,7 +84,7 @@ def timing_of(last: Round, end_s: float) -> Timing:
     covariance = trend.covariance[1:, 1:].copy()
     if last.model.priors.damping:
         # With no walk, what is left of the error is the damping's.
-        covariance += (_SHARED_DRIFT**2 - 1) * last.spin.levels.covariance[0, 1:3, 1:3]
+        covariance += (_SHARED_DRIFT**2 - 1) * last.spin.levels.covariance(slice(1))[0, 1:3, 1:3]
     of_spin = [_spin_change(last, found) for found in steps]
     changes = [*_halves_joined(of_spin), *_halves_joined(_gain_changes(last)), *_flux_changes(last)]
     changes = [c._replace(earliest_s=end_s + c.earliest_s, latest_s=end_s + min(c.latest_s, 0)) for c in changes]

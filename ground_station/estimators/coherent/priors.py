@@ -15,15 +15,16 @@ _WEAK_DAMPING = 2.0**-13  # tried on a rotor that seems rigid
 _TO_BELIEVE_DAMPING = 8.0  # it must be 3000 times likelier than none
 _GAMMA_RUNG = 1.2
 _SIN_GAMMA_RANGE = (1e-5, 2.0)  # above 1 stands for a sharper pattern than the spectrum assumes
+_UP, _DOWN = 1, -1
 _LEAP_RUNGS = 3
 _MOST_LEAPS = 3  # from a typical damping to the top of its ladder
 _CLEAR_GAIN = 2.0  # in the logarithm of the evidence, to take a rung
 
 
 def on_the_ladder(sin_gamma: float) -> float:
-    """The next rung up, since a prior that is too wide costs little."""
+    """The next rung down. That is still wide, since the sidebands' spread overstates sin γ by more than a rung."""
     least, most = _SIN_GAMMA_RANGE
-    return float(_GAMMA_RUNG ** math.ceil(math.log(min(max(sin_gamma, least), most), _GAMMA_RUNG)))
+    return float(_GAMMA_RUNG ** math.floor(math.log(min(max(sin_gamma, least), most), _GAMMA_RUNG)))
 
 
 def wider(priors: Priors) -> list[list[Priors]]:
@@ -47,12 +48,12 @@ def choose_priors(best: Round) -> Round:
     """From a `baseline`."""
     if best.model.priors.damping:
         rigid = _trial(best, replace(best.model.priors, damping=0.0))
-        best = rigid if rigid.cost < best.cost + _TO_BELIEVE_DAMPING else _climb(best, _next_damping)
-    best = _climb(best, _next_gamma)
+        best = rigid if rigid.cost < best.cost + _TO_BELIEVE_DAMPING else _climb(best, _next_damping, _UP)
+    best = _climb(best, _next_gamma, _DOWN)
     if not best.model.priors.damping:
         trial = _trial(best, replace(best.model.priors, damping=_WEAK_DAMPING))
         if trial.cost < best.cost - _TO_BELIEVE_DAMPING:
-            return _climb(trial, _next_damping)
+            return _climb(trial, _next_damping, _UP)
     return best
 
 
@@ -60,10 +61,10 @@ def _trial(base: Round, priors: Priors) -> Round:
     return improve(Solved.at(base.solved.data, base.model.with_priors(priors), base.solved.weights), search=False)
 
 
-def _climb(best: Round, next_rung: Callable[[Priors, int], Priors | None]) -> Round:
-    """Up while the evidence rises, or failing that down."""
+def _climb(best: Round, next_rung: Callable[[Priors, int], Priors | None], likelier: int) -> Round:
+    """In the `likelier` direction while the evidence rises, or failing that in the other."""
     start = best
-    for direction in (1, -1):
+    for direction in (likelier, -likelier):
         while (priors := next_rung(best.model.priors, direction)) is not None:
             trial = _trial(best, priors)
             if trial.cost > best.cost - _CLEAR_GAIN:

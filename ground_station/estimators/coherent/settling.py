@@ -1,5 +1,6 @@
 """Rounds until nothing moves any more."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -19,6 +20,7 @@ _FALLING = 2.0  # misfit counts as noise and keeps the template smooth, so it fa
 _SETTLED = 25.0
 _NEARLY_SETTLED = 1e4  # a fit that ends above this has failed
 _FITS_AS_RIGID = 1.5  # the median χ² that a stretch leaves after its own phase and gain; noise gives under 0.7
+_SAME_COST = 0.01  # a round that ends this near the last has only repeated it, and so would the rest
 _SAME_SCALE = 1.3  # weights that change by less than this factor are not worth solving the templates again
 
 
@@ -28,13 +30,16 @@ def settle(data: Data, model: Model, weights: Weights | None = None, *, roughly:
     `roughly` stops without complaint once the misfit no longer falls, for a model that may still lack a flux change.
     """
     search, weights = weights is not None, weights or Weights.stated(data)
+    cost = math.inf
     for count in range(_MAX_ROUNDS):
         last = improve(solved_and_weighted(data, model, weights), search=search)
         last = last._replace(model=_tidied(last.model))
         is_falling = _FALLING * last.solved.weights.misfit < weights.misfit
         if search and not is_falling and (is_settled(last) or (roughly and count >= _LEAST_ROUGH_ROUNDS)):
             return last
-        model, weights, search = last.model, last.solved.weights, True
+        if abs(last.cost - cost) < _SAME_COST:
+            break
+        model, weights, search, cost = last.model, last.solved.weights, True, last.cost
     if not roughly and not last.movement < _NEARLY_SETTLED:
         raise Misfit(NO_CONVERGENCE)
     return last

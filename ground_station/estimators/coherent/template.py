@@ -116,7 +116,11 @@ class Template:
         """Between two runs it depends only on k − k′, so one sum for each difference gives the whole block."""
         pairs = list(combinations_with_replacement(range(len(self.runs)), 2))
         products = np.array([self.weight * self.runs[b].envelope.conj() * self.runs[a].envelope for a, b in pairs])
-        upward, downward = np.split(np.vstack([products, products.conj()]) @ self._table, 2)
+        # Taking the real and imaginary parts apart serves a product and its conjugate for the price of one.
+        real, imaginary = np.split(
+            (np.vstack([products.real, products.imag]) @ self._table.view(float)).view(complex), 2
+        )
+        upward, downward = real + 1j * imaginary, real - 1j * imaginary
         normal = np.zeros((self._ends[-1], self._ends[-1]), complex, order="F")
         places = [slice(end - len(run.sizes_v), end) for end, run in zip(self._ends, self.runs, strict=True)]
         for (a, b), up, down in zip(pairs, upward, downward, strict=True):

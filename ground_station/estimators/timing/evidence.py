@@ -7,13 +7,14 @@ once. So generalised least squares and the marginal likelihood cost little more 
 
 from collections.abc import Sequence
 from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
-from ground_station.estimators.numerics import TINY
+from ground_station.estimators.numerics import TINY, log_sum_exp
+from ground_station.estimators.timing import stacked
 from ground_station.estimators.timing.course import Course, Order, Step
 from ground_station.estimators.timing.knots import SPACING_S
 from ground_station.estimators.timing.walks import Walk, covariances
@@ -25,6 +26,8 @@ _SCALES = np.geomspace(0.1, 1e15, 111)
 _RARITY = 1.5  # the least power that keeps the mean variance finite where the data bound nothing
 _RIDGE = 1e-11  # keeps two steps in the same gap from making the equations singular
 _NEGLIGIBLE_SIZE = 1e-12  # stands in for a prior size of zero
+_REMEMBERED_FITS = 8  # the search keeps coming back to its last few sets of steps
+_EVERY_LEVEL = slice(None)
 
 
 class Normal(NamedTuple):
@@ -34,7 +37,15 @@ class Normal(NamedTuple):
     gradient: Floats
 
 
-class Levels(NamedTuple):
+class _Factor(NamedTuple):
+    """The normal matrices, each scaled to a unit diagonal and factored. The levels are the last axis."""
+
+    lower: Floats
+    unit: Floats
+
+
+@dataclass(frozen=True)
+class Levels:
     """The least-squares fit at each of several levels, which are the first axis of everything here."""
 
     mixture: Ints
@@ -42,14 +53,28 @@ class Levels(NamedTuple):
     weights: Floats  # 1/(1 + sλ)
     design: Floats  # by mixture, and not by level: the terms, the steps and the leads, along its eigenvectors
     coefficients: Floats  # changes for the free polynomial and the steps, and values for the other terms
-    covariance: Floats
     log_evidence: Floats
     over_large: Floats  # the walk's variance over that of a large one
     timed: list[int]  # the steps whose leads are the last columns
+    factor: _Factor
+    apart: Floats  # from the factor's unknowns to the coefficients
 
-    @property
+    @cached_property
     def score(self) -> float:
-        return float(logsumexp(self.log_evidence))
+        return float(log_sum_exp(self.log_evidence))
+
+    def covariance(self, rows: Ints | slice = _EVERY_LEVEL) -> Floats:
+        """Of the coefficients. Most fits are asked only for their score, so this waits until it is needed."""
+        root = self._root_of_covariance(rows)
+        return root.mT @ root
+
+    @cached_property
+    def variances(self) -> Floats:
+        return np.asarray(np.sum(self._root_of_covariance(_EVERY_LEVEL) ** 2, axis=1))
+
+    def _root_of_covariance(self, rows: Ints | slice) -> Floats:
+        root = stacked.inverted(self.factor.lower[..., rows]) * self.factor.unit[:, rows]
+        return np.moveaxis(self.apart @ root, -1, 0)
 
     @property
     def best(self) -> int:
@@ -86,13 +111,18 @@ class Evidence:
         self._kernels = covariances(knots_s)
         whitened = whiten @ self._kernels @ whiten.T
         values, vectors = np.linalg.eigh(np.tensordot(np.array(mixtures), whitened, 1))
-        self._values, self.rotations = values.clip(0), vectors.mT @ whiten
+        self.rotations, values = vectors.mT @ whiten, values.clip(0)
+        self._scales = _SCALES / np.maximum(values[:, -1:], _NEGLIGIBLE_SIZE)
+        self._weights = 1 / (1 + self._scales[:, :, None] * values[:, None, :])
+        self._walk_volume = -np.log(self._weights).sum(axis=2).ravel()
+        self._fits: dict[tuple[tuple[Step, ...], tuple[int, ...]], Levels] = {}
         self._data = vectors.mT @ (change + whiten @ course.unexplained_at(knots_s))
         self._term_columns = course.terms.columns(knots_s)
 
     def with_orbit_sizes(self, orbit_sizes: Sequence[float]) -> "Evidence":
         """The same data under another prior."""
         other = copy(self)
+        other._fits = {}
         other.course = replace(self.course, terms=replace(self.course.terms, orbit_sizes=orbit_sizes))
         return other
 
@@ -109,13 +139,19 @@ class Evidence:
     def fit(self, steps: Sequence[Step], *, loosely: bool = False) -> Levels:
         """The times of the sharp steps are fitted too, and `loosely` those of all the kinks and bends."""
         timed = [place for place, step in enumerate(steps) if step.order > Order.JUMP and (step.sharp or loosely)]
+        key = tuple(steps), tuple(timed)
+        self._fits[key] = self._fits.pop(key) if key in self._fits else self._fit(steps, timed)
+        if len(self._fits) > _REMEMBERED_FITS:
+            del self._fits[next(iter(self._fits))]
+        return self._fits[key]
+
+    def _fit(self, steps: Sequence[Step], timed: list[int]) -> Levels:
         shapes = [step.shape(self.knots_s) for step in (*steps, *(steps[place].lead for place in timed))]
         columns = np.column_stack([self._term_columns, *shapes])
         apart = self._apart_from_the_trend(columns)
         design, data = self.rotations @ (columns @ apart), self.data(steps)
-        scales = _SCALES / np.maximum(self._values[:, -1:], _NEGLIGIBLE_SIZE)
-        weights = 1 / (1 + scales[:, :, None] * self._values[:, None, :])
-        coefficients, covariance, cost = _least_squares(design, data, weights, self.course.terms.prior_sizes)
+        scales, weights = self._scales, self._weights
+        coefficients, factor, cost = _least_squares(design, data, weights, self.course.terms.prior_sizes)
         over_large = np.sum(np.divide(self.mixtures, self.course.terms.large_walk), axis=1)
         return Levels(
             mixture=np.repeat(np.arange(len(self.mixtures)), len(_SCALES)),
@@ -123,10 +159,11 @@ class Evidence:
             weights=weights.reshape(len(cost), -1),
             design=self.rotations @ columns,
             coefficients=coefficients @ apart.T,
-            covariance=apart @ covariance @ apart.T,
-            log_evidence=-cost / 2,
+            log_evidence=-(cost + self._walk_volume) / 2,
             over_large=(scales * over_large[:, None]).ravel(),
             timed=timed,
+            factor=factor,
+            apart=apart,
         )
 
     def _apart_from_the_trend(self, columns: Floats) -> Floats:
@@ -167,7 +204,7 @@ class Evidence:
 
     def sigmas(self, steps: Sequence[Step], levels: Levels) -> tuple[Floats, Floats]:
         """Of each step's size, and of its time, which is 0 if that was not fitted."""
-        variances = np.diagonal(levels.covariance, axis1=1, axis2=2)[:, len(self.course.coefficients) :]
+        variances = levels.variances[:, len(self.course.coefficients) :]
         sigmas, time_sigmas_s = np.sqrt(levels.caution @ variances), np.zeros(len(steps))
         sizes = np.abs([step.size for step in self.sized(steps, levels)]) + TINY
         time_sigmas_s[levels.timed] = (
@@ -193,25 +230,31 @@ class Evidence:
         return Course(terms, coefficients, self.sized(steps, levels), self.knots_s, walk)
 
 
-def _least_squares(design: Floats, data: Floats, weights: Floats, prior_sizes: Floats) -> tuple[Floats, Floats, Floats]:
-    """The coefficients, their covariance and −2 ln(evidence), at every level. The first columns have the priors."""
+def _least_squares(
+    design: Floats, data: Floats, weights: Floats, prior_sizes: Floats
+) -> tuple[Floats, _Factor, Floats]:
+    """The coefficients, and their part of −2 ln(evidence), at every level. The first columns have the priors."""
     count, sizes = design.shape[2], np.maximum(prior_sizes, _NEGLIGIBLE_SIZE)
-    terms = np.arange(len(sizes))
-    products = (design[:, :, :, None] * design[:, :, None, :]).reshape(*data.shape, -1)
-    normal = (weights @ products).reshape(-1, count, count)
-    normal[:, terms, terms] += sizes**-2.0
-    gradient = (weights @ (design * data[:, :, None])).reshape(-1, count)
+    terms, unknowns, (row, column) = np.arange(len(sizes)), np.arange(count), np.tril_indices(count)
+    by_column = np.ascontiguousarray(design.mT)
+    normal = np.zeros((count, count, weights.shape[0] * weights.shape[1]))
+    normal[row, column] = np.hstack(list((by_column[:, row] * by_column[:, column]) @ weights.mT))
+    normal[terms, terms] += sizes[:, None] ** -2.0
+    gradient = np.hstack(list((by_column * data[:, None, :]) @ weights.mT))
 
-    unit = (np.diagonal(normal, axis1=1, axis2=2) + _NEGLIGIBLE_SIZE) ** -0.5
-    to_unit = unit[:, :, None] * unit[:, None, :]
-    scaled = normal * to_unit + _RIDGE * np.eye(count)
-    covariance = np.linalg.inv(scaled) * to_unit
-    coefficients = (covariance @ gradient[:, :, None])[:, :, 0]
+    unit = (normal[unknowns, unknowns] + _NEGLIGIBLE_SIZE) ** -0.5
+    normal *= unit
+    normal *= unit[:, None]
+    normal[unknowns, unknowns] += _RIDGE
+    lower = stacked.factored(normal)
+    coefficients = (unit * stacked.solved(lower, unit * gradient)).T
 
     # From the residual itself. The normal equations give χ² as a difference of two numbers that may be 10¹² each.
-    residual = data[:, None, :] - coefficients.reshape(len(design), -1, count) @ design.mT
-    chi2 = np.vecdot(weights, residual**2).ravel() + np.sum((coefficients[:, terms] / sizes) ** 2, axis=1)
+    residual = coefficients.reshape(len(design), -1, count) @ by_column
+    residual -= data[:, None, :]
+    chi2 = np.vecdot(weights, np.square(residual, out=residual)).ravel()
+    chi2 += np.sum((coefficients[:, terms] / sizes) ** 2, axis=1)
     # Each step's prior is taken to scale with its error, so it has a fixed price and is not in this determinant.
-    terms_volume = np.linalg.slogdet(scaled[:, : len(sizes), : len(sizes)])[1] - 2 * np.log(unit[:, terms]).sum(1)
+    terms_volume = 2 * np.log(lower[terms, terms] / unit[terms]).sum(axis=0)
     terms_volume += 2 * np.log(sizes[np.isfinite(sizes)]).sum()
-    return coefficients, covariance, chi2 - np.log(weights).sum(axis=2).ravel() + terms_volume
+    return coefficients, _Factor(lower, unit), chi2 + terms_volume

@@ -63,7 +63,7 @@ def trend_and_steps(
 
 def _second_moment(levels: Levels, about: Floats) -> Floats:
     away = levels.coefficients[:, : len(about)] - about
-    each = levels.covariance[:, : len(about), : len(about)] + away[:, :, None] * away[:, None, :]
+    each = levels.covariance()[:, : len(about), : len(about)] + away[:, :, None] * away[:, None, :]
     return np.tensordot(levels.caution, each, 1)
 
 

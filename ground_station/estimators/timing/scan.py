@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
+from ground_station.estimators.numerics import log_sum_exp
 from ground_station.estimators.timing.course import Order, Step, step_shapes
 from ground_station.estimators.timing.evidence import Evidence, Levels
 from ground_station.estimators.timing.knots import SPACING_S
@@ -38,7 +38,7 @@ class Scan(NamedTuple):
     @property
     def probability(self) -> Floats:
         """Given that one of them is there."""
-        return np.asarray(np.exp(self.gain - logsumexp(self.gain)))
+        return np.asarray(np.exp(self.gain - log_sum_exp(self.gain)))
 
     def _step(self, entry: int) -> Step:
         return Step(Order(self.order[entry]), float(self.time_s[entry]), float(self.size[entry]))
@@ -54,10 +54,10 @@ def scan(evidence: Evidence, steps: Sequence[Step], orders: Sequence[Order], als
     ]
     before, fall, size, size_variance, rate, rate_variance = (np.concatenate(each) for each in zip(*parts, strict=True))
     after = before[:, None] + fall
-    total = logsumexp(after, axis=0)
+    total = log_sum_exp(after)
     weights = np.exp(after - total)
     size_moments, rate_moments = _mixed(weights, size, size_variance), _mixed(weights, rate, rate_variance)
-    return Scan(order, time_s, total - logsumexp(before), *size_moments, *rate_moments)
+    return Scan(order, time_s, total - log_sum_exp(before), *size_moments, *rate_moments)
 
 
 def _candidates(knots_s: Floats, orders: Sequence[Order], also: Step | None) -> tuple[Ints, Floats, Floats]:
@@ -90,7 +90,7 @@ def _levels_worth_trying(levels: Levels) -> list[tuple[int, Ints]]:
 
 def _at_levels(levels: Levels, rows: Ints, candidates: Floats, data: Floats, design: Floats) -> tuple[Floats, ...]:
     """Adding one column h to a solved least-squares problem: its size is hᵀWr over what the others leave of hᵀWh."""
-    weights, solved, covariance = levels.weights[rows], levels.coefficients[rows], levels.covariance[rows]
+    weights, solved, covariance = levels.weights[rows], levels.coefficients[rows], levels.covariance(rows)
     own = weights @ candidates**2
     shared = ((weights[:, None, :] * design.T).reshape(-1, len(data)) @ candidates).reshape(len(rows), -1, own.shape[1])
     moves = covariance @ shared  # how the other coefficients give way, for a step of size 1

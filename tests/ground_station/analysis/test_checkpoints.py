@@ -1,7 +1,11 @@
 """However fast the packets come, no part of a run slides out of the day unfitted."""
 
+import math
+
 import pytest
 
+from ground_station.estimators.coherent.fit import CoherentSolution
+from ground_station.estimators.results import Fit
 from ground_station.station import Station
 from protocol.instrument import SAMPLE_RATE_HZ
 from protocol.link.received import Received
@@ -15,18 +19,48 @@ FRAMES_ONLY = scenario_from({"gyro": [{"number": 1}], "schedule": {"snapshots": 
 
 @pytest.fixture
 def station(archive, monkeypatch):
-    for stage in ("coherent", "nelder_mead"):
-        with_run(monkeypatch, stage, lambda *_: None)
+    with_run(monkeypatch, "coherent", no_lock)
+    with_run(monkeypatch, "nelder_mead", lambda *_: None)
+    return station_on(archive)
+
+
+def no_lock(day, *_):
+    end_s = float(day.frames.time_s[-1])
+    return CoherentSolution(
+        Fit(time_s=end_s, frequency_hz=79.0, frequency_sigma_hz=1.0, span_s=0.0, data_count=1, reason="a stand-in")
+    )
+
+
+def station_on(archive):
     station = Station(archive, "gpb1", gyros=[1])
     station.fits_run = True
     return station
 
 
-def fit(station, now_s):
-    """Returns the mission hour at which its day ends."""
-    channel, job = station.analyst.next_fit(now_s, quiet=False)
-    station.accept(station.analyst.end_fit(channel, job, job.run(), now_s))
-    return channel.pipeline.newest_sample / SAMPLE_RATE_HZ / 3600
+def checkpoint_days(station, now_s, kill_during=None):
+    """The first and last hour of each fit that is finished. The analysis runs ahead of each, as in the service."""
+    days_hours = []
+    work_off(station, now_s, fits=False)
+    while chosen := station.analyst.next_fit(now_s, quiet=False, only_needed=True):
+        work_off(station, now_s, fits=False)
+        if len(days_hours) == kill_during:
+            break
+        station.accept(station.analyst.end_fit(*chosen, chosen[1].run(), now_s))
+        days_hours.append(tuple(chosen[1].day.frame_readings["start_sample"][[0, -1]] / SAMPLE_RATE_HZ / 3600))
+        work_off(station, now_s, fits=False)
+    return days_hours
+
+
+def stored(hours, station):
+    station.fits_run = False
+    now_s = deliver(transmitter_for(hours, scenario=FRAMES_ONLY), station)
+    station.fits_run = True
+    return now_s
+
+
+def assert_on_the_grid(days_hours, ends_hours):
+    assert [2 * math.ceil(last / 2) for _, last in days_hours] == ends_hours
+    assert all(first < 1 or last - first > 22.9 for first, last in days_hours)  # less a wait between frames
 
 
 def run_for(seconds, transmitter, station, now_s):
@@ -50,21 +84,20 @@ def hours_of(transmitter):
 def test_a_long_backlog_stops_for_fits_whose_days_overlap(station, monkeypatch, fails):
     if fails:
         with_run(monkeypatch, "coherent", broken)
-    station.fits_run = False
-    now_s = deliver(transmitter_for(36, scenario=FRAMES_ONLY), station)
-    station.fits_run, ends_hours = True, [0]
-    work_off(station, now_s, fits=False)
-    while station.needs_a_fit:
-        assert status_of(station).unanalysed > 0
-        ends_hours.append(fit(station, now_s))
-        assert 16 <= ends_hours[-1] - ends_hours[-2] < 24
-        work_off(station, now_s, fits=False)
-    assert (len(ends_hours), status_of(station).unanalysed) == (3, 0)
+    assert_on_the_grid(checkpoint_days(station, stored(42, station)), [2, 24, 40])
+    assert status_of(station).unanalysed == 0
+
+
+@pytest.mark.parametrize("kill_during", [0, 1, 2])
+def test_a_fit_that_a_kill_cut_short_is_made_again(station, archive, kill_during):
+    now_s = stored(58, station)
+    before = checkpoint_days(station, now_s, kill_during)
+    assert_on_the_grid(before + checkpoint_days(station_on(archive), now_s), [2, 24, 40, 56])
 
 
 def test_a_station_with_no_fits_waits_for_none(station):
     station.fits_run = False
-    work_off(station, deliver(transmitter_for(18, scenario=FRAMES_ONLY), station), fits=False)
+    work_off(station, deliver(transmitter_for(4, scenario=FRAMES_ONLY), station), fits=False)
     assert (station.needs_a_fit, status_of(station).unanalysed) == (False, 0)
 
 
