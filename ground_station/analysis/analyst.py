@@ -65,6 +65,7 @@ class Analyst:
     def next_survey(self, now_s: float, *, ended: bool, only_needed: bool) -> tuple[Channel, SurveyJob] | None:
         """The survey that has waited longest, among those that a fit needs if there are any."""
         waiting = [c for c in self._channels.values() if c.wants_survey(now_s, ended=ended)]
+        only_needed |= ended and any(c.is_being_fitted for c in self._channels.values())  # `settled` waits for those
         waiting = [c for c in waiting if c.surveyor.is_needed] or ([] if only_needed else waiting)
         if not waiting:
             return None

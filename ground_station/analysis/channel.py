@@ -38,7 +38,7 @@ class Channel:
         self._fitted_revision, self._fitted_sample, self._fitted_afresh = 0, -_REFIT_SAMPLES, True
         self._fits_run = holdings.fits_run
         self._retry, self.surveyor = Retry(), Surveyor(self.pipeline)
-        self._fitted_at_s, self._is_being_fitted = -math.inf, False
+        self._fitted_at_s, self.is_being_fitted = -math.inf, False
 
     @property
     def has_backlog(self) -> bool:
@@ -86,7 +86,7 @@ class Channel:
             self.pipeline.alarms.judge_until(self.backlog.whole_until_s())
 
     def wants_fit(self, now_s: float, *, quiet: bool, only_needed: bool) -> bool:
-        if self._is_being_fitted or self.pipeline.newest_sample < 0 or (self._recalling and not self.needs_a_fit):
+        if self.is_being_fitted or self.pipeline.newest_sample < 0 or (self._recalling and not self.needs_a_fit):
             return False
         if self.needs_a_fit or self._retry.is_due(now_s):
             return True
@@ -95,13 +95,13 @@ class Channel:
         return not only_needed and self.pipeline.newest_sample - self._fitted_sample >= _REFIT_SAMPLES
 
     def begin_fit(self, now_s: float, *, afresh: bool) -> FitJob:
-        self._fitted_sample, self._fitted_at_s, self._is_being_fitted = self.pipeline.newest_sample, now_s, True
+        self._fitted_sample, self._fitted_at_s, self.is_being_fitted = self.pipeline.newest_sample, now_s, True
         self._searched_sample = self._fitted_sample
         self.backlog.lift_limit()
         return self.pipeline.fit_job(afresh=afresh)
 
     def end_fit(self, job: FitJob, solutions: Solutions, findings: Findings, now_s: float) -> None:
-        self._fitted_revision, self._fitted_afresh, self._is_being_fitted = job.revision, job.previous is None, False
+        self._fitted_revision, self._fitted_afresh, self.is_being_fitted = job.revision, job.previous is None, False
         findings.estimates += self.pipeline.accept(solutions)
         # While it recalls, newer spins have already gone out.
         findings.news += [news for news in self.pipeline.news if not (self._recalling and isinstance(news, Spin))]

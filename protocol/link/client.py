@@ -3,14 +3,18 @@
 import asyncio
 import contextlib
 import socket
+from collections.abc import Iterable
 from types import TracebackType
-from typing import Self
+from typing import Self, cast
 
 import aiomqtt
 
 from protocol.errors import GpbError
 from protocol.link.tasks import mark_seen
+from protocol.link.wire import publish_packet
+from protocol.topics import Publication
 
+_NO_COMMAND = 0
 _DISCONNECT_TIMEOUT_S = 0.5  # DISCONNECT is two bytes; if they cannot be written, the broker has stopped reading
 
 
@@ -50,6 +54,12 @@ class Client(aiomqtt.Client):
                     await super().__aexit__(kind, error, traceback)
         finally:
             self._let_go()
+
+    def queue(self, publications: Iterable[Publication]) -> None:
+        """At QoS 0, as one write. paho's own way costs a system call and several objects for each message."""
+        batch = b"".join(publish_packet(p.topic, p.payload, retain=p.retain) for p in publications)
+        # With no command, paho only writes the bytes. A view spares it a copy after each partial write.
+        self._client._packet_queue(_NO_COMMAND, cast(bytes, memoryview(batch)), mid=0, qos=0)
 
     def _let_go(self) -> None:
         """aiomqtt leaves the socket open unless the goodbye succeeds, and leaves a late break's error unread."""

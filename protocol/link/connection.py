@@ -6,8 +6,7 @@ import logging
 import secrets
 import socket
 import ssl
-import sys
-from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from itertools import groupby
 from typing import TypeVar
 
@@ -40,9 +39,8 @@ _REFUSED_SUBSCRIPTION = 0x80  # MQTT 3.1.1, 3.9.3
 class Connection:
     """A live connection. Its methods raise when it breaks, and `stay_connected` starts afresh."""
 
-    def __init__(self, client: aiomqtt.Client) -> None:
+    def __init__(self, client: Client) -> None:
         self._client = client
-        self._paho = client._client  # for batches; aiomqtt 2 has no public way to it or to its socket
 
     async def publish(self, publications: Iterable[Publication]) -> None:
         """Send in order, and return once the socket has taken all of it and the broker all that is QoS 1."""
@@ -52,27 +50,10 @@ class Connection:
                 for p in (*first, last):
                     await self._client.publish(p.topic, p.payload, qos=qos, retain=p.retain)
                 continue
-            # Writes keep their order, so waiting for the last one is enough. A task for each would double the cost.
-            with self._corked():
-                for p in first:
-                    self._paho.publish(p.topic, p.payload, retain=p.retain)
-                await self._client.publish(last.topic, last.payload, retain=last.retain)
-
-    @contextlib.contextmanager
-    def _corked(self) -> Iterator[None]:
-        """Let Linux join a batch's small writes into full segments. Each segment costs a wake-up at both ends."""
-        link = self._paho.socket()
-
-        def cork(value: int) -> None:
-            if sys.platform == "linux" and isinstance(link, socket.socket):
-                with contextlib.suppress(OSError):
-                    link.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, value)
-
-        cork(1)
-        try:
-            yield
-        finally:
-            cork(0)
+            # Writes keep their order, so waiting for the last one is enough.
+            if first:
+                self._client.queue(first)
+            await self._client.publish(last.topic, last.payload, retain=last.retain)
 
     async def subscribe(self, filters: Sequence[str], qos: int = 0, *, optional: Sequence[str] = ()) -> None:
         """Raises `GpbError` if the broker refuses one of `filters`. A refusal of an `optional` one is only logged."""
@@ -148,7 +129,7 @@ def _client(address: BrokerAddress, name: str, will: Publication | None) -> Clie
 
 
 async def _serve(
-    client: aiomqtt.Client,
+    client: Client,
     session: Callable[[Connection], Awaitable[T]],
     on_message: Callable[[Received], None],
     farewell: Callable[[], Publication] | None,

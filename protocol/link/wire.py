@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 MAX_BODY_BYTES = 1 << 16  # far more than a subscriber sends, and the most that a client can make us hold
 _MAX_LENGTH_BYTES = 4  # 2.2.3
+_PUBLISH = 3  # 2.2.1
 _MORE = 0x80  # in a byte of the length, whose other seven bits are a digit
 
 
@@ -105,3 +106,8 @@ def number_field(value: int) -> bytes:
 def text_field(text: str) -> bytes:
     data = text.encode()
     return number_field(len(data)) + data
+
+
+def publish_packet(topic: str, payload: bytes, *, retain: bool) -> bytes:
+    """At QoS 0, which has no packet identifier (3.3)."""
+    return bytes(Packet(_PUBLISH, flags=int(retain), body=text_field(topic) + payload))
