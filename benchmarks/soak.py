@@ -1,26 +1,30 @@
 """Many mission days at full speed, through random kills and with commands in flight. Nothing may be lost.
 
 python -m benchmarks.soak [--broker embedded|mosquitto ...] [--days 60] [--kills 200] [--scenario eventful]
+                          [--keep FOLDER]
 
-A calm run with the same commands comes first. It gives the memory, and what each run with kills must equal.
+A calm run with the same commands comes first. It gives the memory, and what each run with kills must equal. With
+--keep, each run's files stay in that folder, and a run that has finished there is not flown again.
 """
 
 import argparse
 import hashlib
 import itertools
+import pickle
 import random
+import shutil
 import statistics
 import tempfile
 import time
 from collections import Counter, defaultdict
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import psutil
 
-from benchmarks.chain import resident_mb
-from benchmarks.days import judged
+from benchmarks.days import Result, judged
 from benchmarks.table import print_table
 from ground_station.archive.database import Archive
 from protocol.instrument import DAY_S, GYROS
@@ -31,6 +35,7 @@ from spacecraft_sim.simulator import Simulator
 from tests.support.rig import BROKERS, Rig, finish, gpb
 
 _VICTIMS = ("ground", "broker", "spacecraft", "worker")
+_MEASURED = ("ground station", "its workers together", "spacecraft")
 _NOTICE_DAYS = 2  # a command is sent this long before its time, so that it gets through the kills
 _ORDERS = (
     ("snapshot_burst", "minutes=30"),
@@ -45,10 +50,11 @@ _PATIENCE_S = 600  # for the run to move on
 @dataclass
 class Outcome:
     kills: Counter = field(default_factory=Counter)
-    memory_mb: dict = field(default_factory=lambda: defaultdict(list))  # by process and day
+    memory_mb: dict = field(default_factory=lambda: defaultdict(list))  # by process: pairs of a day and a size
     packets: dict = field(default_factory=dict)  # by stream: their count and their digest
     commands: list = field(default_factory=list)
     estimates: dict = field(default_factory=dict)  # the last, by gyroscope and stage
+    fits: list = field(default_factory=list)  # every coherent one, against the truth
     reported: dict = field(default_factory=dict)  # by true event: whether an anomaly has its kind and time
     unexplained: list = field(default_factory=list)
     doubled: list = field(default_factory=list)
@@ -71,8 +77,7 @@ class Soak:
             if (now := ((self.statuses.last("status/ground") or {}).get("mission_time_s") or 0) / DAY_S) > day:
                 day, moved_s = now, time.monotonic()
             assert time.monotonic() - moved_s < _PATIENCE_S, f"the soak has stalled on day {day:.2f}"
-            for name, process in self.running.items():
-                self.outcome.memory_mb[name, int(day) + 1].append(resident_mb(process))
+            self._note_memory(day)
             if len(senders) <= day and len(senders) < self.days - _NOTICE_DAYS:
                 senders.append(self._command(len(senders)))
             if plan and day >= plan[0][0] and self._kill(plan[0][1]):
@@ -81,6 +86,12 @@ class Soak:
             finish(process)
         self._read_the_end()
         return self.outcome
+
+    def _note_memory(self, day):
+        with suppress(psutil.Error):
+            ground, spacecraft = (psutil.Process(self.running[name].pid) for name in ("ground", "spacecraft"))
+            for name, processes in zip(_MEASURED, ([ground], ground.children(), [spacecraft]), strict=True):
+                self.outcome.memory_mb[name].append((day, sum(p.memory_info().rss for p in processes) / 1e6))
 
     def _command(self, number):
         at_s = (number + _NOTICE_DAYS + 0.45) * DAY_S
@@ -119,7 +130,11 @@ class Soak:
             (key,) = archive.runs()
             outcome.packets = {stream: _digest(archive.in_order(key, stream)) for stream in streams_of(GYROS)}
             for gyro in GYROS:
-                self._judge(Simulator(load_scenario(flown), 0), gyro, list(archive.anomalies(key, gyro)))
+                simulator = Simulator(load_scenario(flown), 0)
+                self._judge(simulator, gyro, list(archive.anomalies(key, gyro)))
+                for e in (e for e in archive.estimates(key, gyro) if e.stage == "coherent"):
+                    error_hz = e.frequency_hz - simulator.true_frequency_hz(gyro, e.stage, e.time_s)
+                    outcome.fits.append(Result(e.reason, error_hz, e.frequency_sigma_hz))
 
     def _judge(self, simulator, gyro, anomalies):
         outcome, day = self.outcome, judged(simulator, gyro, [], anomalies, 24 * self.days)
@@ -143,9 +158,14 @@ def _digest(rows):
     return count, digest.hexdigest()
 
 
-def _run(broker, scenario, days, kills):
-    with tempfile.TemporaryDirectory() as folder, Rig(Path(folder), broker) as rig:
-        return Soak(rig, scenario, days).fly(kills)
+def _run(folder, broker, scenario, days, kills):
+    folder /= f"{Path(scenario).stem}-{days}-days-{kills}-kills-{broker}"
+    if not (kept := folder / "outcome.pickle").exists():
+        shutil.rmtree(folder, ignore_errors=True)
+        folder.mkdir(parents=True)
+        with Rig(folder, broker) as rig:
+            kept.write_bytes(pickle.dumps(Soak(rig, scenario, days).fly(kills)))
+    return pickle.loads(kept.read_bytes())
 
 
 def _differences(run, calm):
@@ -162,20 +182,24 @@ def _differences(run, calm):
 
 def _describe(name, run):
     packets, reported = sum(count for count, _ in run.packets.values()), sum(run.reported.values())
+    ok = [fit.sigmas for fit in run.fits if fit.ok]
     print(
         f"{name}: kills {dict(run.kills)}; {packets} packets; {len(run.commands)} commands;"
-        f" {reported} of {len(run.reported)} steps reported, and {len(run.unexplained)} other anomalies",
+        f" {reported} of {len(run.reported)} steps reported, and {len(run.unexplained)} other anomalies;"
+        f" {len(ok)} of {len(run.fits)} coherent fits ok, the worst {max(ok, default=0):.1f} sigma off",
         flush=True,
     )
 
 
 def _print_memory(memory_mb, days):
     rows = []
-    for name in ("ground", "spacecraft"):
-        early, late = (statistics.median(memory_mb[name, day]) for day in (3, days))
-        peak = max(max(values) for (process, _), values in memory_mb.items() if process == name)
-        rows.append([name, f"{early:.0f}", f"{late:.0f}", f"{late / early:.2f}", f"{peak:.0f}"])
-    print_table("Resident memory (MB), with children", ["process", "day 3", f"day {days}", "ratio", "peak"], rows)
+    for name, sizes_mb in memory_mb.items():
+        # The first third of the run fills the day and the caches.
+        middle, last = (statistics.median(mb for day, mb in sizes_mb if 3 * day // days == third) for third in (1, 2))
+        rows.append(
+            [name, f"{middle:.0f}", f"{last:.0f}", f"{last / middle:.2f}", f"{max(mb for _, mb in sizes_mb):.0f}"]
+        )
+    print_table("Median resident memory (MB)", ["process", "middle third", "last third", "ratio", "peak"], rows)
 
 
 def main():
@@ -184,13 +208,15 @@ def main():
     parser.add_argument("--days", type=int, default=60)
     parser.add_argument("--kills", type=int, default=200)
     parser.add_argument("--scenario", default="eventful")
-    options = parser.parse_args()
-    calm, faults = _run("embedded", options.scenario, options.days, 0), []
-    _describe("calm", calm)
-    _print_memory(calm.memory_mb, options.days)
-    for broker in options.broker or BROKERS:
-        _describe(broker, run := _run(broker, options.scenario, options.days, options.kills))
-        faults += [f"{broker}: {what}: {found}" for what, found in _differences(run, calm).items() if found]
+    parser.add_argument("--keep", type=Path)
+    options, faults = parser.parse_args(), []
+    with tempfile.TemporaryDirectory() as scratch:
+        fly = partial(_run, options.keep or Path(scratch), scenario=options.scenario, days=options.days)
+        _describe("calm", calm := fly("embedded", kills=0))
+        _print_memory(calm.memory_mb, options.days)
+        for broker in options.broker or BROKERS:
+            _describe(broker, run := fly(broker, kills=options.kills))
+            faults += [f"{broker}: {what}: {found}" for what, found in _differences(run, calm).items() if found]
     raise SystemExit("\n".join(faults) or 0)
 
 

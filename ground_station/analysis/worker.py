@@ -25,6 +25,7 @@ Job = FitJob | SurveyJob
 _BEAT_S = 1.0  # a worker at work says so this often
 SILENCE_LIMIT_S = 15.0  # well past the time that it takes to start on a busy machine
 TIME_LIMIT_S = 180.0  # a day's fits take a few seconds
+_MOST_DEATHS = 4  # in one job; a checkpoint's fit that is given up leaves some hours unsearched
 _LOW_PRIORITY, _LOWER_PRIORITY = 10, 14
 _PATIENCE_IN_BACKGROUND = 8  # on a busy machine such a worker gets a thirtieth of a core
 
@@ -49,8 +50,8 @@ class FitWorker:
         self._stop()
 
     async def run(self, job: Job) -> Solutions:
-        """A worker that stalls or dies is replaced. One death is forgiven, since it may have come before the job."""
-        for _ in range(2):
+        """A worker that stalls or dies is replaced. A death may not be the job's fault, so it is tried again."""
+        for _ in range(_MOST_DEATHS):
             try:
                 return await self._within_limits(job)
             except _Stalled as stall:
@@ -58,7 +59,7 @@ class FitWorker:
                 return job.failing(Failure(str(stall)))
             except (OSError, EOFError, pickle.UnpicklingError):
                 self._replace("the fit worker died")
-        return job.failing(Failure("the fit worker died twice"))
+        return job.failing(Failure(f"the fit worker died {_MOST_DEATHS} times"))
 
     async def _within_limits(self, job: Job) -> Solutions:
         began_s = self._heard_s = time.monotonic()

@@ -12,7 +12,7 @@ from protocol.link.address import BrokerAddress
 from protocol.link.connection import KEEPALIVE_S, stay_connected
 from protocol.topics import Publication
 from tests.support.rig import Rig
-from tests.support.tools import lacking
+from tests.support.tools import eventually, lacking
 
 ALLOWED, REFUSED = "gpb/gpb1/allowed", "gpb/gpb1/not allowed"  # NATS refuses a filter with a space
 FAREWELL = Publication("gpb/gpb1/status/test", b'"farewell"', retain=True, qos=1)
@@ -77,6 +77,22 @@ def test_the_ground_ends_when_it_may_not_listen(tmp_path):
         ground = rig.ground()
         assert ground.wait(60) == 1
     assert ground.log.read_text().splitlines()[-1].startswith("gpb: the broker refused the subscription to gpb/gpb1/")
+
+
+async def test_a_batch_arrives_whole_and_in_order_whatever_its_sizes(rig):
+    topic, tap = "gpb/gpb1/größe", rig.tap()
+    header_bytes = 2 + len(topic.encode())
+    # On both sides of each size at which the length takes another byte, and more than a socket takes at once.
+    sizes = [edge - header_bytes + more for edge in (1 << 7, 1 << 14) for more in (-1, 0)] + [200_000] * 20 + [1]
+    payloads = [bytes([number]) * size for number, size in enumerate(sizes)]
+
+    async def session(connection):
+        await connection.publish([Publication(topic, payload, retain=payload is payloads[2]) for payload in payloads])
+
+    await run(rig, session)
+    eventually(lambda: tap.payloads[topic] == payloads, "the batch")
+    late = rig.tap()
+    eventually(lambda: late.payloads[topic] == [payloads[2]], "the retained one")
 
 
 async def test_a_broker_that_stops_reading_does_not_hold_up_the_end(mosquitto):
