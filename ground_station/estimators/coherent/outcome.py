@@ -85,8 +85,7 @@ def timing_of(last: Round, end_s: float) -> Timing:
     if last.model.priors.damping:
         # With no walk, what is left of the error is the damping's.
         covariance += (_SHARED_DRIFT**2 - 1) * last.spin.levels.covariance(slice(1))[0, 1:3, 1:3]
-    of_spin = [_spin_change(last, found) for found in steps]
-    changes = [*_halves_joined(of_spin), *_halves_joined(_gain_changes(last)), *_flux_changes(last)]
+    changes = [*(_spin_change(last, found) for found in steps), *_gain_changes(last), *_flux_changes(last)]
     changes = [c._replace(earliest_s=end_s + c.earliest_s, latest_s=end_s + min(c.latest_s, 0)) for c in changes]
     return Timing(
         end_s=end_s,
@@ -159,26 +158,6 @@ def _gain_changes(last: Round) -> list[Change]:
         )
         changes.append(Change("gain_step", earliest_s, latest_s, ratio - 1, ratio * found.size_sigma))
     return changes
-
-
-def _halves_joined(changes: list[Change]) -> list[Change]:
-    """A jump inside a stretch is fitted as a part before it and a part after it. Their sum is the better known."""
-    joined: list[Change] = []
-    for change in sorted(changes, key=lambda one: one.latest_s):
-        if not joined or not _are_halves(joined[-1], change):
-            joined.append(change)
-            continue
-        first = joined.pop()
-        size = first.size + change.size
-        size += first.size * change.size if change.kind == "gain_step" else -round(size)  # gains multiply; turns wrap
-        sigma = min(first.size_sigma, change.size_sigma)
-        joined.append(change._replace(earliest_s=min(first.earliest_s, change.earliest_s), size=size, size_sigma=sigma))
-    return joined
-
-
-def _are_halves(first: Change, second: Change) -> bool:
-    are_jumps = first.kind == second.kind and first.kind in ("phase_step", "gain_step")
-    return are_jumps and first.size * second.size > 0 and second.earliest_s < first.latest_s
 
 
 def _flux_changes(last: Round) -> list[Change]:

@@ -11,6 +11,7 @@ from ground_station.estimators.coherent.model import Model
 from ground_station.estimators.coherent.rounds import Round, Solved, improve
 from ground_station.estimators.coherent.weights import Weights, from_residuals, stray_cycles2
 from ground_station.estimators.timing.course import Order, Step
+from protocol.instrument import Floats
 
 NO_CONVERGENCE = "the fit did not converge"
 _MAX_ROUNDS = 10
@@ -33,7 +34,7 @@ def settle(data: Data, model: Model, weights: Weights | None = None, *, roughly:
     cost = math.inf
     for count in range(_MAX_ROUNDS):
         last = improve(solved_and_weighted(data, model, weights), search=search)
-        last = last._replace(model=_tidied(last.model))
+        last = last._replace(model=_tidied(last.model, data.time_s))
         is_falling = _FALLING * last.solved.weights.misfit < weights.misfit
         if search and not is_falling and (is_settled(last) or (roughly and count >= _LEAST_ROUGH_ROUNDS)):
             return last
@@ -92,17 +93,30 @@ def _breaks(data: Data, model: Model) -> list[tuple[int, int]]:
     ]
 
 
-def _tidied(model: Model) -> Model:
+def _tidied(model: Model, time_s: Floats) -> Model:
     """A jump by a whole turn is a slip in the unwrapping, and changes nothing."""
-    steps = [replace(s, size=s.size - round(s.size)) if s.order == Order.JUMP else s for s in _merged(model.spin.steps)]
-    gain = replace(model.gain, steps=_merged(model.gain.steps))
+    steps = [
+        replace(s, size=s.size - round(s.size)) if s.order == Order.JUMP else s
+        for s in _merged(model.spin.steps, time_s)
+    ]
+    gain = replace(model.gain, steps=_merged(model.gain.steps, time_s))
     return replace(model, spin=replace(model.spin, steps=tuple(steps)), gain=gain)
 
 
-def _merged(steps: tuple[Step, ...]) -> tuple[Step, ...]:
-    """Two jumps that were placed between the same stretches are one."""
-    by_place: dict[tuple[Order, float], Step] = {}
+def _merged(steps: tuple[Step, ...], time_s: Floats) -> tuple[Step, ...]:
+    """A jump inside a stretch looks like one before it and one after it. They are one, and that stretch is wild."""
+
+    def are_twins(one: Step, other: Step) -> bool:
+        if one.order == other.order == Order.JUMP:
+            return bool(abs(np.searchsorted(time_s, one.time_s) - np.searchsorted(time_s, other.time_s)) <= 1)
+        return (one.order, one.time_s) == (other.order, other.time_s)
+
+    merged: list[Step] = []
     for step in steps:
-        twin = by_place.get((step.order, step.time_s))
-        by_place[step.order, step.time_s] = replace(step, size=step.size + twin.size) if twin else step
-    return tuple(by_place.values())
+        if twin := next((other for other in merged if are_twins(step, other)), None):
+            merged[merged.index(twin)] = replace(
+                max(step, twin, key=lambda one: abs(one.size)), size=step.size + twin.size
+            )
+        else:
+            merged.append(step)
+    return tuple(merged)
