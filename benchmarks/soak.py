@@ -32,6 +32,7 @@ from protocol.messages import STAGES
 from protocol.streams import streams_of
 from spacecraft_sim.scenario import load_scenario
 from spacecraft_sim.simulator import Simulator
+from tests.support.checks import ROUNDING_HZ
 from tests.support.rig import BROKERS, Rig, finish, gpb
 
 _VICTIMS = ("ground", "broker", "spacecraft", "worker")
@@ -124,7 +125,7 @@ class Soak:
         ]
         for gyro, stage in itertools.product(GYROS, STAGES):
             estimate = late.until(f"gyro{gyro}/estimate/{stage}")
-            outcome.estimates[gyro, stage] = [estimate[k] for k in ("time_s", "frequency_hz", "quality")]
+            outcome.estimates[gyro, stage] = [estimate[k] for k in ("frequency_hz", "time_s", "quality")]
         gpb("save-scenario", flown := rig.folder / "flown.toml", "--broker", rig.url)
         with Archive(rig.archive) as archive:
             (key,) = archive.runs()
@@ -168,12 +169,16 @@ def _run(folder, broker, scenario, days, kills):
     return pickle.loads(kept.read_bytes())
 
 
+def _is_same(estimate, other):
+    return abs(estimate[0] - other[0]) <= ROUNDING_HZ and estimate[1:] == other[1:]
+
+
 def _differences(run, calm):
     """Each must be empty."""
     return {
         "packets": [stream for stream in calm.packets if run.packets[stream] != calm.packets[stream]],
         "commands": [pair for pair in itertools.zip_longest(run.commands, calm.commands) if pair[0] != pair[1]],
-        "final estimates": [key for key in calm.estimates if run.estimates[key] != calm.estimates[key]],
+        "final estimates": [key for key in calm.estimates if not _is_same(run.estimates[key], calm.estimates[key])],
         "anomalies published and not archived": sorted(run.unarchived),
         "anomalies doubled": run.doubled,
         "steps that only the calm run reported": [e for e, seen in calm.reported.items() if seen > run.reported[e]],

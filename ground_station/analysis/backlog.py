@@ -58,6 +58,12 @@ class Backlog:
         self._first_past_limit.clear()
 
     def next_to_recall(self, limit_sample: float) -> list[Item]:
+        """The ephemerides come first, since a checkpoint's fit may be due before the end."""
+        if ephemerides := {s: waiting for s, waiting in self.to_analyse.items() if waiting and not s.is_packet}:
+            items, taken = self._take_oldest(ephemerides, math.inf)
+            self.analysed = self.analysed | {stream: self.analysed[stream] | taken[stream] for stream in taken}
+            self.to_analyse |= ephemerides
+            return items
         return self._take_oldest(self.to_recall, limit_sample)[0]
 
     def next_to_analyse(self, limit_sample: float) -> list[Item]:

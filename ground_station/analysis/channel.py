@@ -12,7 +12,7 @@ from ground_station.analysis.stages import fit_stages
 from ground_station.analysis.surveyor import Surveyor
 from ground_station.archive.database import Archive
 from ground_station.archive.rows import RunKey
-from protocol.instrument import SAMPLE_RATE_HZ
+from protocol.instrument import MIDDLE_SAMPLE, SAMPLE_RATE_HZ
 from protocol.messages import Polhode, Spin
 from protocol.packets import Packet
 
@@ -31,7 +31,7 @@ class Channel:
         context = {kind: timeline.context + 2 for kind, timeline in self.pipeline.timelines.items()}
         # How far the fits have looked for steps, before a restart too.
         searched = self.pipeline.latest.get("coherent")
-        self._searched_sample = round(searched.time_s * SAMPLE_RATE_HZ) if searched else None
+        self._searched_sample = round(searched.time_s * SAMPLE_RATE_HZ - MIDDLE_SAMPLE) if searched else None
         self.backlog = Backlog(archive, key, gyro, holdings, context, self._searched_sample)
         self._recalling = True
         self._newest_recalled: dict[str, Packet] = {}

@@ -5,9 +5,10 @@ import contextlib
 import socket
 from collections.abc import Iterable
 from types import TracebackType
-from typing import Self, cast
+from typing import Any, Self, cast
 
 import aiomqtt
+import paho.mqtt.client as mqtt
 
 from protocol.errors import GpbError
 from protocol.link.tasks import mark_seen
@@ -60,6 +61,24 @@ class Client(aiomqtt.Client):
         batch = b"".join(publish_packet(p.topic, p.payload, retain=p.retain) for p in publications)
         # With no command, paho only writes the bytes. A view spares it a copy after each partial write.
         self._client._packet_queue(_NO_COMMAND, cast(bytes, memoryview(batch)), mid=0, qos=0)
+
+    def _on_socket_register_write(self, client: mqtt.Client, _userdata: object, link: Any) -> None:
+        """aiomqtt's own puts the socket on the loop a turn later, even if the connection has broken in between."""
+
+        descriptor = link.fileno()
+
+        def write() -> None:
+            try:
+                client.loop_write()
+            except Exception as error:
+                if not self._disconnected.done():
+                    self._disconnected.set_exception(error)
+
+        def register() -> None:
+            if client.socket() is link:
+                self._loop.add_writer(descriptor, write)
+
+        self._loop.call_soon_threadsafe(register)
 
     def _let_go(self) -> None:
         """aiomqtt leaves the socket open unless the goodbye succeeds, and leaves a late break's error unread."""

@@ -13,6 +13,8 @@ from protocol.streams import streams_of
 from spacecraft_sim.scenario import load_scenario
 from spacecraft_sim.simulator import Simulator
 
+ROUNDING_HZ = 1e-12  # sums come out differently in their last bits when the packets come in other batches
+
 
 @cache
 def simulated(scenario="default", seed=0, gyro=1, hours=24):
@@ -25,9 +27,9 @@ def last_estimates(recording, **options):
 
 
 def assert_same_estimate(actual, expected):
-    """`actual` is parsed JSON. A thousandth of a nanohertz leaves room only for rounding."""
+    """`actual` is parsed JSON."""
     assert (actual["run"], actual["time_s"], actual["reason"]) == (expected.run, expected.time_s, expected.reason)
-    assert actual["frequency_hz"] == pytest.approx(expected.frequency_hz, abs=1e-12, rel=0)
+    assert actual["frequency_hz"] == pytest.approx(expected.frequency_hz, abs=ROUNDING_HZ, rel=0)
     assert actual["frequency_sigma_hz"] == pytest.approx(expected.frequency_sigma_hz, rel=1e-6, abs=0)
 
 

@@ -22,9 +22,9 @@ _CLEAR_GAIN = 2.0  # in the logarithm of the evidence, to take a rung
 
 
 def on_the_ladder(sin_gamma: float) -> float:
-    """The next rung down. That is still wide, since the sidebands' spread overstates sin γ by more than a rung."""
+    """The next rung up. A prior that is too wide costs only time, and one too narrow can misplace a flux change."""
     least, most = _SIN_GAMMA_RANGE
-    return float(_GAMMA_RUNG ** math.floor(math.log(min(max(sin_gamma, least), most), _GAMMA_RUNG)))
+    return float(_GAMMA_RUNG ** math.ceil(math.log(min(max(sin_gamma, least), most), _GAMMA_RUNG)))
 
 
 def wider(priors: Priors) -> list[list[Priors]]:

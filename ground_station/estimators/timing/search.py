@@ -16,6 +16,7 @@ from protocol.instrument import Floats
 # In the logarithm of the evidence; a fall of 32 in χ². Noise pays it about once in 10⁵ days.
 PRICE = 16.0
 _PRICE_TO_STAY = 12.0  # lower, so that a marginal step does not come and go
+_WORTH_A_TRIAL = 8.0  # the best step that noise offers seldom gains more
 MAX_STEPS = 12
 _NEW_STEPS = 3  # in one search. A model that is still far off would fill up with steps that the next round drops.
 _CLEARLY_BETTER = 0.5  # a step moves only for this much
@@ -50,16 +51,20 @@ def _worth(evidence: Evidence, steps: Sequence[Step]) -> float:
 
 
 def _added_to(steps: Sequence[Step], evidence: Evidence, orders: Sequence[Order], most: int) -> Sequence[Step]:
-    """The best new step, while it pays. All are reviewed after each."""
+    """The best new step, while it pays. All are reviewed after each.
+
+    Two steps can hide each other, since either one leaves a large walk to stand in for both. So a step that does
+    not pay is kept on trial, in case those after it make up for that.
+    """
+    trial = steps
     for _ in range(most):
-        candidates = scan(evidence, steps, orders)
-        if len(steps) == MAX_STEPS or candidates.gain.max() < _PRICE_TO_STAY:
+        candidates = scan(evidence, trial, orders)
+        if len(trial) == MAX_STEPS or candidates.gain.max() < _WORTH_A_TRIAL:
             break
-        tried = [retimed(evidence, (*steps, new)) for new in _starts(candidates, evidence.knots_s)]
-        more = max(tried, key=lambda each: evidence.fit(each).score) if len(tried) > 1 else tried[0]
-        if evidence.fit(more).score - evidence.fit(steps).score < PRICE:
-            break
-        steps = _reviewed(evidence, more, orders) if steps else more
+        tried = [retimed(evidence, (*trial, new)) for new in _starts(candidates, evidence.knots_s)]
+        trial = max(tried, key=lambda each: evidence.fit(each).score)
+        if evidence.fit(trial).score - evidence.fit(steps).score >= PRICE * (len(trial) - len(steps)):
+            steps = trial = _reviewed(evidence, trial, orders) if len(trial) > 1 else trial
     return steps
 
 

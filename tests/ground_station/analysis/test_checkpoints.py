@@ -1,6 +1,7 @@
 """However fast the packets come, no part of a run slides out of the day unfitted."""
 
 import math
+from dataclasses import replace
 
 import pytest
 
@@ -42,6 +43,7 @@ def checkpoint_days(station, now_s, kill_during=None):
     days_hours = []
     work_off(station, now_s, fits=False)
     while chosen := station.analyst.next_fit(now_s, quiet=False, only_needed=True):
+        assert chosen[1].day.ephemeris
         work_off(station, now_s, fits=False)
         if len(days_hours) == kill_during:
             break
@@ -88,11 +90,22 @@ def test_a_long_backlog_stops_for_fits_whose_days_overlap(station, monkeypatch, 
     assert status_of(station).unanalysed == 0
 
 
-@pytest.mark.parametrize("kill_during", [0, 1, 2])
+@pytest.mark.parametrize("kill_during", [0, 1])
 def test_a_fit_that_a_kill_cut_short_is_made_again(station, archive, kill_during):
-    now_s = stored(58, station)
+    now_s = stored(42, station)
     before = checkpoint_days(station, now_s, kill_during)
-    assert_on_the_grid(before + checkpoint_days(station_on(archive), now_s), [2, 24, 40, 56])
+    assert_on_the_grid(before + checkpoint_days(station_on(archive), now_s), [2, 24, 40])
+
+
+def test_a_fit_that_ends_astride_the_grid_does_not_move_the_next_checkpoint(station, archive, monkeypatch):
+    def ending_astride(day, *_):
+        solution = no_lock(day)
+        return replace(solution, fit=replace(solution.fit, time_s=math.ceil(solution.fit.time_s / 7200) * 7200 + 0.9))
+
+    with_run(monkeypatch, "coherent", ending_astride)
+    now_s = stored(44, station)
+    before = checkpoint_days(station, now_s, kill_during=2)
+    assert_on_the_grid(before + checkpoint_days(station_on(archive), now_s), [2, 24, 40])
 
 
 def test_a_station_with_no_fits_waits_for_none(station):

@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 
 from benchmarks import disturbances, ranges, rotors
-from benchmarks.days import run_day
+from benchmarks.days import judged, run_day
 from benchmarks.disturbed import rms, spin_errors
+from ground_station.offline import analyse, pipeline_for
 from protocol.instrument import SAMPLE_RATE_HZ
 from spacecraft_sim.scenario import load_scenario, scenario_from
+from spacecraft_sim.simulator import Simulator
 from tests.support.checks import last_estimates, simulated
 
 SEED = 3
@@ -80,6 +82,17 @@ def test_a_jump_inside_a_stretch_is_one_anomaly():
     day = run_day(disturbances.small_steps(7004), 7004)
     assert max(sighting.relative_error for sighting in day.sightings) < 0.02
     assert day.unexplained == []
+
+
+@pytest.mark.slow
+def test_two_steps_that_hide_each_other_are_both_found():
+    simulator = Simulator(load_scenario("eventful"), 0)
+    recording = simulator.recording(4, 24, start_hours=24.9)
+    pipeline = pipeline_for(recording)
+    (fit,) = (estimate for estimate in analyse(recording, pipeline) if estimate.stage == "coherent")
+    day = judged(simulator, 4, [fit], list(pipeline.anomalies.by_id.values()), hours=48.9)
+    assert [bool(one.anomaly) for one in day.sightings if one.time_s > 24.9 * 3600] == [True] * 4
+    assert day.fits["coherent"].ok
 
 
 @pytest.mark.slow

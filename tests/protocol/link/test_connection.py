@@ -9,6 +9,7 @@ import pytest
 
 from protocol.errors import GpbError
 from protocol.link.address import BrokerAddress
+from protocol.link.client import Client
 from protocol.link.connection import KEEPALIVE_S, stay_connected
 from protocol.topics import Publication
 from tests.support.rig import Rig
@@ -93,6 +94,14 @@ async def test_a_batch_arrives_whole_and_in_order_whatever_its_sizes(rig):
     eventually(lambda: tap.payloads[topic] == payloads, "the batch")
     late = rig.tap()
     eventually(lambda: late.payloads[topic] == [payloads[2]], "the retained one")
+
+
+async def test_a_connection_that_breaks_just_before_a_write_logs_nothing(mosquitto, caplog):
+    async with Client("127.0.0.1", mosquitto.port) as client:
+        client.queue([FAREWELL])
+        client._client._sock_close()  # as paho does when it reads the end of the stream
+        await asyncio.sleep(0.05)
+    assert not [record for record in caplog.records if record.name == "asyncio"]
 
 
 async def test_a_broker_that_stops_reading_does_not_hold_up_the_end(mosquitto):
