@@ -65,14 +65,15 @@ class Levels:
 
     def covariance(self, rows: Ints | slice = _EVERY_LEVEL) -> Floats:
         """Of the coefficients. Most fits are asked only for their score, so this waits until it is needed."""
-        root = self._root_of_covariance(rows)
+        root = self.root_of_covariance(rows)
         return root.mT @ root
 
     @cached_property
     def variances(self) -> Floats:
-        return np.asarray(np.sum(self._root_of_covariance(_EVERY_LEVEL) ** 2, axis=1))
+        return np.asarray(np.sum(self.root_of_covariance(_EVERY_LEVEL) ** 2, axis=1))
 
-    def _root_of_covariance(self, rows: Ints | slice) -> Floats:
+    def root_of_covariance(self, rows: Ints | slice) -> Floats:
+        """R, such that the covariance is RᵀR."""
         root = stacked.inverted(self.factor.lower[..., rows]) * self.factor.unit[:, rows]
         return np.moveaxis(self.apart @ root, -1, 0)
 

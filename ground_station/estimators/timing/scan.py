@@ -90,16 +90,18 @@ def _levels_worth_trying(levels: Levels) -> list[tuple[int, Ints]]:
 
 def _at_levels(levels: Levels, rows: Ints, candidates: Floats, data: Floats, design: Floats) -> tuple[Floats, ...]:
     """Adding one column h to a solved least-squares problem: its size is hᵀWr over what the others leave of hᵀWh."""
-    weights, solved, covariance = levels.weights[rows], levels.coefficients[rows], levels.covariance(rows)
+    weights, solved, root = levels.weights[rows], levels.coefficients[rows], levels.root_of_covariance(rows)
     own = weights @ candidates**2
     shared = ((weights[:, None, :] * design.T).reshape(-1, len(data)) @ candidates).reshape(len(rows), -1, own.shape[1])
-    moves = covariance @ shared  # how the other coefficients give way, for a step of size 1
-    information = own - np.sum(shared * moves, axis=1)
+    explained = root @ shared  # the covariance itself would lose all the digits of a candidate beside a known step
+    information = own - np.sum(explained**2, axis=1)
     is_new = information > _LEAST_NEW_PART * own
     variance = np.where(is_new, 1 / np.where(is_new, information, 1), 0)
     pull = (weights * (data - solved @ design.T)) @ candidates
     size = pull * variance
-    rate, rate_variance = solved[:, 1:2] - moves[:, 1] * size, covariance[:, 1, 1:2] + moves[:, 1] ** 2 * variance
+    of_rate = root[:, None, :, 1]
+    gives_way = (of_rate @ explained)[:, 0]  # for a step of size 1
+    rate, rate_variance = solved[:, 1:2] - gives_way * size, np.sum(of_rate**2, axis=2) + gives_way**2 * variance
     return levels.log_evidence[rows], pull * size / 2, size, variance, rate, rate_variance
 
 

@@ -85,6 +85,11 @@ def test_a_jump_inside_a_stretch_is_one_anomaly():
 
 
 @pytest.mark.slow
+def test_rounding_does_not_suggest_a_second_step_beside_a_sharp_one():
+    assert_honest(run_day(disturbances.last_hour(7166), 7166), 1e-9)
+
+
+@pytest.mark.slow
 def test_two_steps_that_hide_each_other_are_both_found():
     simulator = Simulator(load_scenario("eventful"), 0)
     recording = simulator.recording(4, 24, start_hours=24.9)
