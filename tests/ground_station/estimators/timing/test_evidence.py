@@ -40,9 +40,9 @@ def test_every_level_is_generalised_least_squares_and_its_marginal_likelihood():
         solved, covariance, log_evidence = dense(evidence.walk_of(levels, level))
         sigmas = np.sqrt(np.diag(covariance))
         assert (levels.coefficients[level, free] - solved) / sigmas == pytest.approx(0, abs=1e-3)
-        assert (levels.covariance[level][np.ix_(free, free)] - covariance) / np.outer(sigmas, sigmas) == pytest.approx(
-            0, abs=1e-4
-        )
+        assert (levels.covariance()[level][np.ix_(free, free)] - covariance) / np.outer(
+            sigmas, sigmas
+        ) == pytest.approx(0, abs=1e-4)
         offsets.append(levels.log_evidence[level] - log_evidence)
     assert np.ptp(offsets) < 1e-3
 
@@ -64,7 +64,7 @@ def test_a_scan_gives_what_a_fit_with_that_step_would(order):
     step = Step(order, -30_200.0)
     evidence = evidence_of(measured(1, [(order, step.time_s, [1e-4, 1e-8, 2e-12][order])]), mixtures=MIXTURES[:1])
     candidates, levels = scan(evidence, (), [order], also=step), evidence.fit([step])
-    sigma = np.sqrt(levels.probability @ levels.covariance[:, -1, -1])
+    sigma = np.sqrt(levels.probability @ levels.covariance()[:, -1, -1])
     assert candidates.size[-1] == pytest.approx(levels.probability @ levels.coefficients[:, -1], abs=0.3 * sigma)
     # A scan tries only some of the levels, so its sum is a little short.
     assert candidates.gain[-1] == pytest.approx(levels.score - evidence.fit(()).score, abs=3)
