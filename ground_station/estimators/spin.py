@@ -14,7 +14,7 @@ from ground_station.estimators.coherent.outcome import Timing
 from ground_station.estimators.coherent.tracking import measure
 from ground_station.estimators.results import MAX_SIGMA_HZ, Points
 from ground_station.estimators.stretches.harmonics import Harmonics
-from ground_station.estimators.timing.walks import wander_acceleration2
+from ground_station.estimators.timing.walks import wander_mean_square
 from protocol.instrument import DAY_S, Bools, Complexes, Floats, Ints
 
 CHANGED = "the phase has just departed from its course"
@@ -24,6 +24,7 @@ _SHARED_BY = 30  # stretches see much the same error of the template, so each mu
 _UNLIKE_CHI2 = 30.0  # of what a stretch leaves after its own phase and gain; noise gives 2
 _START_CYCLES = 1e-5  # the fit knows the phase at its end to a few millionths of a turn
 _MEMORY_S = 3 * 3600  # about how long a wander, or an error in the template's drift, keeps its direction
+_LONGEST_REACH_S = 6 * 3600  # past the fit, for a damped template; its drift is then forecast too poorly
 _WILD_SIGMAS = 6.0
 _WILD_IN_A_ROW = 3  # fewer are bad stretches, and not a step
 _AVERAGES = (4, 16, 64)  # stretches; running means of the innovations show a step too small for any one
@@ -62,7 +63,9 @@ class SpinFilter:
         self._covariance[0, 0], self._covariance[1:, 1:] = _START_CYCLES**2, timing.covariance
         self._clock_per_s = timing.walk.value / DAY_S
         self._torque_per_s = timing.walk.rate / DAY_S**3 + timing.covariance[0, 0] / _MEMORY_S
-        self._torque_per_s += wander_acceleration2(timing.walk) * _MEMORY_S / math.tau
+        self._torque_per_s += wander_mean_square(timing.walk, derivative=2) * _MEMORY_S / math.tau
+        self._wander_hz2 = wander_mean_square(timing.walk, derivative=1)
+        self._reach_s = min(timing.model.span_s / 2, _LONGEST_REACH_S) if timing.model.priors.damping else math.inf
         self._means, self._wild_count, self._has_stepped = [0.0] * len(_AVERAGES), 0, False
 
     @property
@@ -96,11 +99,17 @@ class SpinFilter:
         if not unlike and self._agrees(cycles, variance):
             self._update(cycles, variance)
         reason = UNLIKE if unlike else CHANGED if self._wild_count else None
-        # The template came with the fit's error, which no later stretch can undo.
-        variance_hz2 = float(max(self._covariance[1, 1], self._timing.covariance[0, 0]))
+        age_s = time_s - self._timing.end_s
+        # The filter takes the clock's smooth wander for spin, so that adds to its error.
+        variance_hz2 = max(float(self._covariance[1, 1]), self._inherited_hz2(age_s)) + self._wander_hz2
         if not reason and variance_hz2 > MAX_SIGMA_HZ**2:
             reason = CHANGED if self._has_stepped else IMPRECISE
-        return float(self._state[1]), variance_hz2, reason
+        return float(self._state[1]), variance_hz2, reason or (IMPRECISE if age_s > self._reach_s else None)
+
+    def _inherited_hz2(self, age_s: float) -> float:
+        """The template came with the fit's errors in frequency and decay, which no later stretch can undo."""
+        (frequency, both), (_, slope) = self._timing.covariance.tolist()
+        return float(max(frequency, frequency + 2 * both * age_s + slope * age_s**2))
 
     def _predict(self, step_s: float) -> None:
         """A random walk in the phase from the clock, and one in the frequency from torque."""

@@ -11,7 +11,15 @@ from ground_station.estimators.coherent import flux
 from ground_station.estimators.coherent.data import LOW
 from ground_station.estimators.coherent.forecast import Forecast
 from ground_station.estimators.coherent.model import Model
-from ground_station.estimators.coherent.rounds import GAIN_ORDERS, SPIN_ORDERS, Explained, Measured, Round, place_of
+from ground_station.estimators.coherent.rounds import (
+    GAIN_ORDERS,
+    SPIN_ORDERS,
+    Explained,
+    Measured,
+    Round,
+    Solved,
+    place_of,
+)
 from ground_station.estimators.coherent.weights import mean_chi2, normalised
 from ground_station.estimators.results import Change, Fit
 from ground_station.estimators.timing.course import Order
@@ -95,7 +103,8 @@ def timing_of(last: Round, end_s: float) -> Timing:
         covariance=covariance,
         walk=last.spin.evidence.mean_walk(last.spin.levels),
         changes=tuple(sorted(changes, key=lambda change: change.latest_s)),
-        forecast=Forecast.of(last.solved),
+        # At the model after the last step. A damped template takes up an error in frequency, and would pass it on.
+        forecast=Forecast.of(Solved.at(last.solved.data.low, last.model, last.solved.weights)),
         noise_scale=np.array([scale.mean() for scale in last.solved.weights.scales[:LOW]]),
     )
 

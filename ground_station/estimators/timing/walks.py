@@ -44,10 +44,11 @@ def spectrum_at(walk: Walk, period_s: float) -> float:
     return walk.value / DAY_S / radians_per_s**2 + walk.rate / DAY_S**3 / radians_per_s**4
 
 
-def wander_acceleration2(walk: Walk) -> float:
-    """The mean square of the smooth wander's second derivative, per s⁴."""
+def wander_mean_square(walk: Walk, derivative: int) -> float:
+    """Of this derivative of the smooth wander, with time in seconds."""
     bands = ((walk.slow_wander, _SLOW_PERIODS_S), (walk.fast_wander, _FAST_PERIODS_S))
-    return sum(part * float(np.mean((2 * np.pi / np.geomspace(*band, _TONES_IN_A_BAND)) ** 4)) for part, band in bands)
+    rates = ((part, 2 * np.pi / np.geomspace(*band, _TONES_IN_A_BAND)) for part, band in bands)
+    return sum(part * float(np.mean(radians_per_s ** (2 * derivative))) for part, radians_per_s in rates)
 
 
 def _crossing_at(time_s: float) -> Walk:

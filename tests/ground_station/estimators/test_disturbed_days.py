@@ -168,6 +168,16 @@ def test_spin_holds_a_nanohertz_between_fits():
     assert np.abs(error_hz / sigma_hz).max() < 4
 
 
+@pytest.mark.slow
+def test_spin_of_a_damped_rotor_is_honest_for_six_hours_after_a_fit_and_then_provisional():
+    time_s, error_hz, sigma_hz, ok = spin_errors(load_scenario("flight"), 0, hours=32, refit_hours=24).T
+    young, old = (time_s > 24 * 3600) & (time_s < 29.9 * 3600), time_s > 30 * 3600
+    assert ok[young].all()
+    assert np.abs(error_hz / sigma_hz)[young].max() < 3
+    assert old.any()
+    assert not ok[old].any()
+
+
 def test_spin_is_provisional_through_a_step_and_then_follows_it():
     scenario = rotors.disturbed(rotors.rigid(SEED, **NARROW), events=[(8.3, "frequency_step", 1e-6)])
     time_s, error_hz, sigma_hz, ok = spin_errors(scenario, SEED, hours=12, refit_hours=4).T
