@@ -5,7 +5,7 @@ through whatever is stored and not analysed, oldest first. With nothing else to 
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from ground_station.analysis.checkpoints import recall_after
 from ground_station.analysis.findings import Holdings
@@ -36,8 +36,9 @@ class Backlog:
         """`context` is how many earlier packets of each kind the newest one's estimates depend on."""
         self._archive, self._key, self._holdings = archive, key, holdings
         self.analysed = {stream: self._analysed_before(stream) for stream in streams_of([gyro])}
-        fitted = fitted_sample if holdings.fits_run else math.inf
-        self.to_recall = {s: self._worth_recalling(s, context[s.kind], fitted) for s in self.analysed if s.is_packet}
+        self.to_recall = {
+            s: self._worth_recalling(s, context[s.kind], fitted_sample) for s in self.analysed if s.is_packet
+        }
         self._first_past_limit: dict[Stream, int] = {}
         self.to_check = {stream: self.analysed[stream] - recalled for stream, recalled in self.to_recall.items()}
         self.to_analyse: dict[Stream, IndexSet] = {}
@@ -59,17 +60,12 @@ class Backlog:
 
     def next_to_recall(self, limit_sample: float) -> list[Item]:
         """The ephemerides come first, since a checkpoint's fit may be due before the end."""
-        if ephemerides := {s: waiting for s, waiting in self.to_analyse.items() if waiting and not s.is_packet}:
-            items, taken = self._take_oldest(ephemerides, math.inf)
-            self.analysed = self.analysed | {stream: self.analysed[stream] | taken[stream] for stream in taken}
-            self.to_analyse |= ephemerides
-            return items
+        if ephemerides := [s for s, waiting in self.to_analyse.items() if waiting and not s.is_packet]:
+            return self._take_to_analyse(ephemerides, math.inf)
         return self._take_oldest(self.to_recall, limit_sample)[0]
 
     def next_to_analyse(self, limit_sample: float) -> list[Item]:
-        items, taken = self._take_oldest(self.to_analyse, limit_sample)
-        self.analysed = {stream: analysed | taken[stream] for stream, analysed in self.analysed.items()}
-        return items
+        return self._take_to_analyse(list(self.to_analyse), limit_sample)
 
     def check_some(self) -> None:
         """Reading is enough: the archive notes what is damaged."""
@@ -100,11 +96,18 @@ class Backlog:
         witness = stretch_stages(stream.kind)[0].name
         return self._holdings.stored[stream] - self._archive.lacking_estimates(self._key, stream, witness)
 
-    def _worth_recalling(self, stream: Stream, least_count: int, fitted_sample: float | None) -> IndexSet:
+    def _worth_recalling(self, stream: Stream, least_count: int, fitted_sample: int | None) -> IndexSet:
         starts = [pair for pair in self._archive.starts(self._key, stream) if pair[0] in self.analysed[stream]]
-        after_sample = recall_after(starts[-1][1], fitted_sample) if starts else 0
+        after_sample = recall_after(starts[-1][1], fitted_sample, fits_run=self._holdings.fits_run) if starts else 0
         count = sum(start > after_sample for _, start in starts)
         return IndexSet.of(index for index, _ in starts[-max(count, least_count) :])
+
+    def _take_to_analyse(self, streams: Sequence[Stream], limit_sample: float) -> list[Item]:
+        waiting = {stream: self.to_analyse[stream] for stream in streams}
+        items, taken = self._take_oldest(waiting, limit_sample)
+        self.to_analyse |= waiting
+        self.analysed = self.analysed | {stream: self.analysed[stream] | taken[stream] for stream in streams}
+        return items
 
     def _take_oldest(
         self, waiting: dict[Stream, IndexSet], limit_sample: float

@@ -12,17 +12,18 @@ from ground_station.analysis.stages import fit_stages
 from ground_station.analysis.surveyor import Surveyor
 from ground_station.archive.database import Archive
 from ground_station.archive.rows import RunKey
-from protocol.instrument import MIDDLE_SAMPLE, SAMPLE_RATE_HZ
-from protocol.messages import Polhode, Spin
+from protocol.instrument import MIDDLE_SAMPLE, SAMPLE_RATE_HZ, middle_time_s
+from protocol.messages import STAGES, Estimate, Polhode, Spin
 from protocol.packets import Packet
 
 _REFIT_SAMPLES = 30 * SAMPLE_RATE_HZ  # a little under the interval between snapshots
+_PAIR_REACH_S = 10.0  # a phase difference is dated between its two frames, which are this far apart
 _HEAD_START_S = 20.0  # about one round of four gyroscopes, so that no other is kept waiting for long
 
 
 class Channel:
     def __init__(self, archive: Archive, key: RunKey, gyro: int, holdings: Holdings) -> None:
-        self._archive, self.gyro = archive, gyro
+        self._archive, self._key, self.gyro = archive, key, gyro
         self.pipeline = Pipeline(*key, gyro)
         fits = [fit for stage in fit_stages() if (fit := archive.latest_estimate(key, gyro, stage.name))]
         # Whether the results are stale is the station's to say.
@@ -31,11 +32,11 @@ class Channel:
         context = {kind: timeline.context + 2 for kind, timeline in self.pipeline.timelines.items()}
         # How far the fits have looked for steps, before a restart too.
         searched = self.pipeline.latest.get("coherent")
-        self._searched_sample = round(searched.time_s * SAMPLE_RATE_HZ - MIDDLE_SAMPLE) if searched else None
-        self.backlog = Backlog(archive, key, gyro, holdings, context, self._searched_sample)
+        self._fitted_sample = round(searched.time_s * SAMPLE_RATE_HZ - MIDDLE_SAMPLE) if searched else None
+        self.backlog = Backlog(archive, key, gyro, holdings, context, self._fitted_sample)
         self._recalling = True
         self._newest_recalled: dict[str, Packet] = {}
-        self._fitted_revision, self._fitted_sample, self._fitted_afresh = 0, -_REFIT_SAMPLES, True
+        self._fitted_revision, self._fitted_afresh = 0, True
         self._fits_run = holdings.fits_run
         self._retry, self.surveyor = Retry(), Surveyor(self.pipeline)
         self._fitted_at_s, self.is_being_fitted = -math.inf, False
@@ -92,11 +93,10 @@ class Channel:
             return True
         if quiet:
             return not self._has_final_fit
-        return not only_needed and self.pipeline.newest_sample - self._fitted_sample >= _REFIT_SAMPLES
+        return not only_needed and self._is_due_for_a_refit
 
     def begin_fit(self, now_s: float, *, afresh: bool) -> FitJob:
         self._fitted_sample, self._fitted_at_s, self.is_being_fitted = self.pipeline.newest_sample, now_s, True
-        self._searched_sample = self._fitted_sample
         self.backlog.lift_limit()
         return self.pipeline.fit_job(afresh=afresh)
 
@@ -106,6 +106,7 @@ class Channel:
         # While it recalls, newer spins have already gone out.
         findings.news += [news for news in self.pipeline.news if not (self._recalling and isinstance(news, Spin))]
         self._retry.ended(now_s, failed=any(stage.name in self.pipeline.failures for stage in fit_stages()))
+        assert self._fitted_sample is not None
         self.surveyor.follow(job, self._fitted_sample)
 
     def wants_survey(self, now_s: float, *, ended: bool) -> bool:
@@ -115,10 +116,17 @@ class Channel:
     @property
     def _limit_sample(self) -> float:
         oldest_sample = self.pipeline.oldest_sample
-        is_all_searched = self.pipeline.newest_sample <= (self._searched_sample or -1)
+        is_all_searched = self.pipeline.newest_sample <= (self._fitted_sample or -1)
         if not self._fits_run or oldest_sample is None or is_all_searched:  # which lets it cross a long gap
             return math.inf
-        return next_checkpoint(oldest_sample, self._searched_sample)
+        return next_checkpoint(oldest_sample, self._fitted_sample)
+
+    @property
+    def _is_due_for_a_refit(self) -> bool:
+        """At once after a restart, since `spin` needs a fit in memory."""
+        if self._fitted_sample is None or self._fitted_at_s == -math.inf:
+            return True
+        return self.pipeline.newest_sample - self._fitted_sample >= _REFIT_SAMPLES
 
     @property
     def _has_final_fit(self) -> bool:
@@ -126,10 +134,18 @@ class Channel:
 
     def _recall(self, findings: Findings) -> None:
         items = self.backlog.next_to_recall(self._limit_sample)
-        findings.recalled += self.pipeline.add(items, judge=False)
+        self.pipeline.add(items, judge=False)
+        findings.recalled += self._archived_estimates([item for item in items if not isinstance(item, Polhode)])
         self._newest_recalled |= {item.kind: item for item in items if not isinstance(item, Polhode)}
         if not any(self.backlog.to_recall.values()):
             self._recalling = False
             # The broker may have lost what was retained.
             findings.packets += self._newest_recalled.values()
             findings.estimates += self.pipeline.latest.values()
+
+    def _archived_estimates(self, packets: list[Packet]) -> list[Estimate]:
+        """As they were published. Made again, those from a time when packets were missing would differ slightly."""
+        if not (times_s := [middle_time_s(packet.start_sample) for packet in packets]):
+            return []
+        span_s = min(times_s) - _PAIR_REACH_S, max(times_s)
+        return [e for stage in STAGES for e in self._archive.stage_estimates(self._key, self.gyro, stage, *span_s)]

@@ -21,7 +21,9 @@ def next_checkpoint(oldest_sample: int, fitted_sample: int | None) -> int:
     return max(math.ceil(fitted_sample / _GRID_SAMPLES) * _GRID_SAMPLES + _INTERVAL_SAMPLES, start + DAY_SAMPLES)
 
 
-def recall_after(newest_sample: int, fitted_sample: float | None) -> float:
+def recall_after(newest_sample: int, fitted_sample: int | None, *, fits_run: bool) -> float:
     """Where a restart begins to read. A kill may have cost a checkpoint's fit after the analysis had moved on."""
+    if not fits_run:
+        return newest_sample - DAY_SAMPLES
     for_the_checkpoint = -math.inf if fitted_sample is None else fitted_sample - _RECALLED_BEFORE_A_FIT
     return max(min(for_the_checkpoint, newest_sample - DAY_SAMPLES), newest_sample - 2 * DAY_SAMPLES)

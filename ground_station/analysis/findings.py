@@ -54,7 +54,7 @@ class Findings:
     analyst: object  # whose they are; a station ignores those of a run that it has left
     packets: list[Packet] = field(default_factory=list)
     estimates: list[Estimate] = field(default_factory=list)
-    recalled: list[Estimate] = field(default_factory=list)  # made again after a restart, and published before it
+    recalled: list[Estimate] = field(default_factory=list)  # from the archive: published before a restart
     news: list[News] = field(default_factory=list)
     events: list[Event] = field(default_factory=list)
     damage: list[Damage] = field(default_factory=list)

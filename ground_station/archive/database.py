@@ -127,6 +127,14 @@ class Archive(Connection):
         where = f"{IN_RUN} AND gyro = ? AND time_s >= ? AND time_s < ? ORDER BY time_s, stage"
         return self._estimates(key, gyro, where, from_s, to_s)
 
+    def stage_estimates(
+        self, key: RunKey, gyro: int, stage: Stage, first_s: float, last_s: float
+    ) -> Iterator[Estimate]:
+        """In order of time, with both ends included."""
+        return self._estimates(
+            key, gyro, f"{IN_STAGE} AND time_s BETWEEN ? AND ? ORDER BY time_s", stage, first_s, last_s
+        )
+
     def latest_estimate(self, key: RunKey, gyro: int, stage: Stage) -> Estimate | None:
         return next(self._estimates(key, gyro, f"{IN_STAGE} ORDER BY time_s DESC", stage), None)
 

@@ -1,6 +1,8 @@
 """Anomalies and spins on their way from a real fit to the topics and the archive."""
 
 import shutil
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +10,8 @@ import pytest
 
 from ground_station.archive.database import Archive
 from ground_station.station import Station
-from protocol.messages import Anomaly, Estimate, Spin
+from protocol.messages import Anomaly, Estimate, History, Spin
+from spacecraft_sim.scenario import Faults
 from spacecraft_sim.simulator import Simulator
 from tests.support.in_memory import deliver, messages_in, status_of, transmitter_for, work_off
 from tests.support.stepped import HOURS, STEPPED, assert_is_the_step
@@ -74,3 +77,18 @@ def test_after_a_fit_every_stretch_has_a_spin_good_to_nanohertz(run):
     assert np.abs(errors_hz).max() < 5e-9
     retained = messages_in([publication for publication in on("spin", run[2]) if publication.retain], Spin)
     assert retained[-1].time_s == new_s[-1]
+
+
+def test_a_restart_leaves_the_history_as_it_was_published(archive):
+    station, history = Station(archive, "gpb1"), []
+    transmitter = transmitter_for(0.3, faults=Faults(loss=0.3))
+    now_s = deliver(transmitter, station, analyse=True, published=history)
+    history += work_off(station, now_s) + station.step(now_s + 10)
+    with closing(sqlite3.connect(archive.path)) as db, db:
+        db.execute("DELETE FROM histories")  # as after a kill, since they are saved only now and then
+
+    again = work_off(station := Station(archive, "gpb1"), 0) + station.step(10)
+    before, after = (messages_in(published, History)[-1].stages for published in (history, again))
+    for stage in ("interpolation", "phase_difference"):
+        assert len(before[stage].time_s) > 10
+        assert after[stage] == before[stage]
