@@ -44,6 +44,23 @@ async def test_one_death_is_forgiven(job):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("deaths", "cause"), [(3, None), (4, "the fit worker died 4 times")])
+async def test_a_job_is_given_up_at_the_fourth_death(job, monkeypatch, deaths, cause):
+    start, started = worker.FitWorker._start, []
+
+    def doomed_at_first(self):
+        started.append(start(self))
+        if len(started) <= deaths:
+            started[-1].kill()
+        return started[-1]
+
+    monkeypatch.setattr(worker.FitWorker, "_start", doomed_at_first)
+    with worker.FitWorker() as fits:
+        failure = (await fits.run(job)).failed.get("coherent")
+    assert (failure and failure.cause) == cause
+
+
+@pytest.mark.slow
 async def test_a_long_job_is_not_taken_for_silence_but_has_a_limit(job, monkeypatch):
     with worker.FitWorker() as fits:
         await fits.run(job)
