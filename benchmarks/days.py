@@ -16,6 +16,11 @@ class Result(NamedTuple):
     error_hz: float
     sigma_hz: float
 
+    @classmethod
+    def of(cls, estimate, simulator):
+        true_hz = simulator.true_frequency_hz(estimate.gyro, estimate.stage, estimate.time_s)
+        return cls(estimate.reason, estimate.frequency_hz - true_hz, estimate.frequency_sigma_hz)
+
     @property
     def ok(self):
         return self.reason is None
@@ -55,12 +60,7 @@ def run_day(scenario, seed, hours=24):
 
 
 def judged(simulator, gyro, fits, anomalies, hours=24):
-    results = {
-        e.stage: Result(
-            e.reason, e.frequency_hz - simulator.true_frequency_hz(gyro, e.stage, e.time_s), e.frequency_sigma_hz
-        )
-        for e in fits
-    }
+    results = {fit.stage: Result.of(fit, simulator) for fit in fits}
     sightings = []
     for event in simulator.events(gyro, hours * 3600):
         kind = REPORTED_AS.get(event.kind, event.kind)

@@ -10,6 +10,7 @@ A calm run with the same commands comes first. It gives the memory, and what eac
 import argparse
 import hashlib
 import itertools
+import math
 import pickle
 import random
 import shutil
@@ -55,7 +56,7 @@ class Outcome:
     packets: dict = field(default_factory=dict)  # by stream: their count and their digest
     commands: list = field(default_factory=list)
     estimates: dict = field(default_factory=dict)  # the last, by gyroscope and stage
-    fits: list = field(default_factory=list)  # every coherent one, against the truth
+    fits: dict = field(default_factory=dict)  # every coherent one against the truth, by gyroscope and time
     reported: dict = field(default_factory=dict)  # by true event: whether an anomaly has its kind and time
     unexplained: list = field(default_factory=list)
     doubled: list = field(default_factory=list)
@@ -124,8 +125,7 @@ class Soak:
             (c["id"], c["name"], c["args"], c["at_s"], c["state"]) for c in late.until("command/history")["commands"]
         ]
         for gyro, stage in itertools.product(GYROS, STAGES):
-            estimate = late.until(f"gyro{gyro}/estimate/{stage}")
-            outcome.estimates[gyro, stage] = [estimate[k] for k in ("frequency_hz", "time_s", "quality")]
+            outcome.estimates[gyro, stage] = late.until(f"gyro{gyro}/estimate/{stage}")
         gpb("save-scenario", flown := rig.folder / "flown.toml", "--broker", rig.url)
         with Archive(rig.archive) as archive:
             (key,) = archive.runs()
@@ -133,9 +133,8 @@ class Soak:
             for gyro in GYROS:
                 simulator = Simulator(load_scenario(flown), 0)
                 self._judge(simulator, gyro, list(archive.anomalies(key, gyro)))
-                for e in (e for e in archive.estimates(key, gyro) if e.stage == "coherent"):
-                    error_hz = e.frequency_hz - simulator.true_frequency_hz(gyro, e.stage, e.time_s)
-                    outcome.fits.append(Result(e.reason, error_hz, e.frequency_sigma_hz))
+                for fit in archive.stage_estimates(key, gyro, "coherent", 0, math.inf):
+                    outcome.fits[gyro, fit.time_s] = Result.of(fit, simulator)
 
     def _judge(self, simulator, gyro, anomalies):
         outcome, day = self.outcome, judged(simulator, gyro, [], anomalies, 24 * self.days)
@@ -170,7 +169,8 @@ def _run(folder, broker, scenario, days, kills):
 
 
 def _is_same(estimate, other):
-    return abs(estimate[0] - other[0]) <= ROUNDING_HZ and estimate[1:] == other[1:]
+    is_close = abs(estimate["frequency_hz"] - other["frequency_hz"]) <= ROUNDING_HZ
+    return is_close and all(estimate[name] == other[name] for name in ("time_s", "quality"))
 
 
 def _differences(run, calm):
@@ -187,7 +187,7 @@ def _differences(run, calm):
 
 def _describe(name, run):
     packets, reported = sum(count for count, _ in run.packets.values()), sum(run.reported.values())
-    ok = [fit.sigmas for fit in run.fits if fit.ok]
+    ok = [fit.sigmas for fit in run.fits.values() if fit.ok]
     print(
         f"{name}: kills {dict(run.kills)}; {packets} packets; {len(run.commands)} commands;"
         f" {reported} of {len(run.reported)} steps reported, and {len(run.unexplained)} other anomalies;"

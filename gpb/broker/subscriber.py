@@ -7,28 +7,13 @@ NATS ignores a CONNECT's stated length, and would take whatever follows its fiel
 from dataclasses import dataclass
 from enum import IntEnum, IntFlag
 
-from protocol.link.wire import Fields, Packet, ProtocolError, number_field, text_field
+from protocol.link.wire import Fields, Kind, Packet, ProtocolError, number_field, text_field
 
 _MQTT_3_1_1 = ("MQTT", 4)  # protocol name and level
 _MQTT_3_1 = ("MQIsdp", 3)  # for a subscriber, it differs in little but this
 _MAX_QOS = 2
 _SUBSCRIPTION_FLAGS = 0b0010  # 2.2.2
 _RESENT = 0b1000  # which MQTT 3.1 may add to them
-
-
-class Kind(IntEnum):
-    """2.2.1"""
-
-    CONNECT = 1
-    CONNACK = 2
-    PUBLISH = 3
-    PUBACK = 4
-    PUBREC = 5
-    PUBCOMP = 7
-    SUBSCRIBE = 8
-    UNSUBSCRIBE = 10
-    PINGREQ = 12
-    DISCONNECT = 14
 
 
 class ReturnCode(IntEnum):

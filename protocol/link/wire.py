@@ -2,11 +2,26 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from enum import IntEnum
 
 MAX_BODY_BYTES = 1 << 16  # far more than a subscriber sends, and the most that a client can make us hold
 _MAX_LENGTH_BYTES = 4  # 2.2.3
-_PUBLISH = 3  # 2.2.1
 _MORE = 0x80  # in a byte of the length, whose other seven bits are a digit
+
+
+class Kind(IntEnum):
+    """2.2.1"""
+
+    CONNECT = 1
+    CONNACK = 2
+    PUBLISH = 3
+    PUBACK = 4
+    PUBREC = 5
+    PUBCOMP = 7
+    SUBSCRIBE = 8
+    UNSUBSCRIBE = 10
+    PINGREQ = 12
+    DISCONNECT = 14
 
 
 class ProtocolError(Exception):
@@ -110,4 +125,4 @@ def text_field(text: str) -> bytes:
 
 def publish_packet(topic: str, payload: bytes, *, retain: bool) -> bytes:
     """At QoS 0, which has no packet identifier (3.3)."""
-    return bytes(Packet(_PUBLISH, flags=int(retain), body=text_field(topic) + payload))
+    return bytes(Packet(Kind.PUBLISH, flags=int(retain), body=text_field(topic) + payload))

@@ -141,6 +141,7 @@ class Evidence:
         """The times of the sharp steps are fitted too, and `loosely` those of all the kinks and bends."""
         timed = [place for place, step in enumerate(steps) if step.order > Order.JUMP and (step.sharp or loosely)]
         key = tuple(steps), tuple(timed)
+        # Not `lru_cache`: on a method it makes a cycle, which keeps these large arrays until the next collection.
         self._fits[key] = self._fits.pop(key) if key in self._fits else self._fit(steps, timed)
         if len(self._fits) > _REMEMBERED_FITS:
             del self._fits[next(iter(self._fits))]
