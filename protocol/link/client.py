@@ -11,6 +11,7 @@ import aiomqtt
 import paho.mqtt.client as mqtt
 
 from protocol.errors import GpbError
+from protocol.link.bulk_reader import BulkReader
 from protocol.link.tasks import mark_seen
 from protocol.link.wire import publish_packet
 from protocol.topics import Publication
@@ -39,6 +40,7 @@ class Client(aiomqtt.Client):
     async def __aenter__(self) -> Self:
         # aiomqtt replaces this future if the connection breaks while it is being made.
         self._disconnected.add_done_callback(mark_seen)
+        BulkReader(self._client)
         try:
             return await super().__aenter__()
         except BaseException:
@@ -55,6 +57,10 @@ class Client(aiomqtt.Client):
                     await super().__aexit__(kind, error, traceback)
         finally:
             self._let_go()
+
+    def take_waiting(self) -> list[aiomqtt.Message]:
+        """Those that have come already. `messages` takes three turns of the event loop over each."""
+        return [self._queue.get_nowait() for _ in range(self._queue.qsize())]
 
     def queue(self, publications: Iterable[Publication]) -> None:
         """At QoS 0, as one write. paho's own way costs a system call and several objects for each message."""

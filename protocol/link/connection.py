@@ -135,8 +135,9 @@ async def _serve(
     farewell: Callable[[], Publication] | None,
 ) -> T:
     async def receive() -> None:
-        async for message in client.messages:
-            on_message(Received(message.topic.value, message.payload, bool(message.retain)))
+        async for first in client.messages:
+            for message in (first, *client.take_waiting()):
+                on_message(Received(message.topic.value, message.payload, bool(message.retain)))
 
     connection = Connection(client)
     receiver, worker = asyncio.ensure_future(receive()), asyncio.ensure_future(session(connection))

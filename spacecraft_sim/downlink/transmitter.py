@@ -48,6 +48,7 @@ class Transmitter:
         self._delivery = Delivery(source.gyros)
         self._announced: tuple[float, int, object] | None = None  # wall time, clock and state of the last status
         self._truth_s = self._republished_s = -math.inf
+        self._truth_sample: int | None = None
         self._sent = self._resent = 0
         self._now_s = 0.0
         self._warned: set[str] = set()
@@ -162,7 +163,7 @@ class Transmitter:
             publications += self._send_new(now_s)
         if self.finished or self.pace.paused:
             publications += self.radio.flush()
-        publications += self._retained(now_s, force=self.finished and before < self.clock_sample)
+        publications += self._retained(now_s, force=self.finished and before < self.clock_sample, held=held)
         has_more = self.clock_sample > before and self.clock_sample in (before + _STEP_SAMPLES, self.halt_sample)
         return publications if publications or has_more else None
 
@@ -271,10 +272,12 @@ class Transmitter:
         self._announced = (now_s, self.clock_sample, state)
         return [self.status(finished=finished)]
 
-    def _retained(self, now_s: float, *, force: bool) -> list[Publication]:
+    def _retained(self, now_s: float, *, force: bool, held: bool) -> list[Publication]:
         publications = []
-        if force or now_s - self._truth_s >= _TRUTH_INTERVAL_S:
-            self._truth_s = now_s
+        # The truth is costly, and has nothing new to say while the clock waits for the ground.
+        is_unchanged = held and self._truth_sample == self.clock_sample
+        if force or now_s - self._truth_s >= (_REPUBLISH_INTERVAL_S if is_unchanged else _TRUTH_INTERVAL_S):
+            self._truth_s, self._truth_sample = now_s, self.clock_sample
             truths = self.source.truths(self.clock_sample / SAMPLE_RATE_HZ)
             publications += [Publication(self.topics.truth(t.gyro), t.to_bytes(), retain=True) for t in truths]
         if now_s - self._republished_s >= _REPUBLISH_INTERVAL_S:

@@ -143,3 +143,22 @@ async def test_a_broker_that_goes_during_the_farewell_logs_nothing(mosquitto, ca
     await asyncio.sleep(0.1)
     gc.collect()
     assert caplog.text == ""
+
+
+async def test_a_burst_arrives_whole_and_in_order_however_it_is_cut(rig):
+    """Some messages are longer than one read, and most reads end inside a message."""
+    payloads = [bytes([number % 256]) * (number**3 % 1001 if number % 100 else 150_000) for number in range(1000)]
+    heard, all_heard = [], asyncio.Event()
+
+    def on_message(message):
+        heard.append(message.payload)
+        if len(heard) == len(payloads):
+            all_heard.set()
+
+    async def session(connection):
+        await connection.subscribe([ALLOWED])
+        await connection.publish(Publication(ALLOWED, payload) for payload in payloads)
+        await all_heard.wait()
+
+    await asyncio.wait_for(run(rig, session, on_message), 30)
+    assert heard == payloads
