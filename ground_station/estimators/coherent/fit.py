@@ -13,7 +13,7 @@ from ground_station.estimators.coherent.basis import is_overdetermined
 from ground_station.estimators.coherent.data import LOW, Data, gather
 from ground_station.estimators.coherent.model import Model
 from ground_station.estimators.coherent.outcome import Residuals, Timing, fit_of, residuals_of, timing_of
-from ground_station.estimators.coherent.priors import baseline, choose_priors
+from ground_station.estimators.coherent.priors import a_rung_wider, baseline, choose_priors
 from ground_station.estimators.coherent.rounds import Round, Solved
 from ground_station.estimators.coherent.settling import NO_CONVERGENCE, is_settled, rigid_if_it_fits, settle
 from ground_station.estimators.coherent.start import cold_starts, tracked
@@ -112,14 +112,36 @@ def _refine(data: Data, start: Model) -> Round:
         last = settle(data.low, freer, last.solved.weights, roughly=True)
     if not is_settled(last):
         last = settle(data.low, last.model, last.solved.weights)
+    jump_count = last.model.jump_count
     last = choose_priors(baseline(last))
     while (kept := flux.fewer_changes(last.solved)) is not None:
         last = choose_priors(baseline(settle(data.low, replace(last.model, flux_changes=kept), last.solved.weights)))
     checks.require_only_noise(last.solved)
-    upper = [harmonic for harmonic in data.harmonics[LOW:] if is_overdetermined(harmonic, last.model)]
-    last = settle(replace(data, harmonics=[*data.low.harmonics, *upper]), last.model, last.solved.weights)
+    last = _sharpened(data, last, jump_count)
     checks.require_clear_multiple(data, last.solved)
     return last
+
+
+def _sharpened(data: Data, low: Round, jump_count: int) -> Round:
+    """With the upper harmonics.
+
+    The likeliest prior can be too narrow for the farthest sidebands, and what they leave looks like a small jump.
+    So a jump beyond the `jump_count` that the wider priors found must show again on the next rung up.
+    """
+
+    def has_a_new_jump(model: Model) -> bool:
+        return model.jump_count > jump_count
+
+    last = settle(_with_upper(data, low.model), low.model, low.solved.weights, give_up_if=has_a_new_jump)
+    if not has_a_new_jump(last.model):
+        return last
+    wider = low.model.with_priors(a_rung_wider(low.model.priors))
+    return settle(_with_upper(data, wider), wider, low.solved.weights)
+
+
+def _with_upper(data: Data, model: Model) -> Data:
+    upper = [harmonic for harmonic in data.harmonics[LOW:] if is_overdetermined(harmonic, model)]
+    return replace(data, harmonics=[*data.low.harmonics, *upper])
 
 
 def _after(last: Round) -> Solved:

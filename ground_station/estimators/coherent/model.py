@@ -76,6 +76,10 @@ class Model:
         return self.spin.terms.span_s
 
     @property
+    def jump_count(self) -> int:
+        return sum(step.order == Order.JUMP for course in (self.spin, self.gain) for step in course.steps)
+
+    @property
     def breaks_s(self) -> list[float]:
         """Where a course may jump.
 

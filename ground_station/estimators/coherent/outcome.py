@@ -11,14 +11,13 @@ from ground_station.estimators.coherent import flux
 from ground_station.estimators.coherent.data import LOW
 from ground_station.estimators.coherent.forecast import Forecast
 from ground_station.estimators.coherent.model import Model
+from ground_station.estimators.coherent.placing import Measured
 from ground_station.estimators.coherent.rounds import (
     GAIN_ORDERS,
     SPIN_ORDERS,
     Explained,
-    Measured,
     Round,
     Solved,
-    place_of,
 )
 from ground_station.estimators.coherent.weights import mean_chi2, normalised
 from ground_station.estimators.results import Change, Fit
@@ -154,7 +153,7 @@ def _spin_change(last: Round, found: FoundStep) -> Change:
         return Change("frequency_step", earliest_s, latest_s, step.size, sigma, certainty)
     if step.order == Order.BEND:
         return Change("decay_step", earliest_s, latest_s, -step.size, sigma, certainty)
-    earliest_s, latest_s = _interval_s(found, last, last.spin, last.solved.phases)
+    earliest_s, latest_s = _interval_s(found, last.spin, last.solved.phases)
     return Change("phase_step", earliest_s, latest_s, step.size - round(step.size), sigma, certainty)
 
 
@@ -162,7 +161,7 @@ def _gain_changes(last: Round) -> list[Change]:
     changes = []
     for found in trend_and_steps(last.gain.evidence, last.gain.steps, GAIN_ORDERS)[1] if last.gain.steps else []:
         (earliest_s, latest_s), ratio = (
-            _interval_s(found, last, last.gain, last.solved.gains),
+            _interval_s(found, last.gain, last.solved.gains),
             math.exp(found.step.size),
         )
         changes.append(Change("gain_step", earliest_s, latest_s, ratio - 1, ratio * found.size_sigma))
@@ -176,9 +175,9 @@ def _flux_changes(last: Round) -> list[Change]:
     ]
 
 
-def _interval_s(found: FoundStep, last: Round, explained: Explained, own: Measured) -> tuple[float, float]:
+def _interval_s(found: FoundStep, explained: Explained, own: Measured) -> tuple[float, float]:
     """Of a jump: among the stretches nearby, and among the knots further off. It may fall inside a stretch."""
-    _, earliest_s, latest_s = place_of(found.step, explained, last.solved, own)
+    _, earliest_s, latest_s = explained.place_of(found.step, own)
     knots_s = explained.evidence.knots_s
     if found.earliest_s < earliest_s:
         earliest_s = float(knots_s[np.searchsorted(knots_s, found.earliest_s) - 1])

@@ -38,6 +38,10 @@ def wider(priors: Priors) -> list[list[Priors]]:
     ]
 
 
+def a_rung_wider(priors: Priors) -> Priors:
+    return _next_gamma(priors, _UP) or priors
+
+
 def baseline(last: Round) -> Round:
     """The same model at the weights under which rivals are compared. Misfit must not pass for noise there."""
     solved = solved_and_weighted(last.solved.data, last.model, last.solved.weights, white_only=True)

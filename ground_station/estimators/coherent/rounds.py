@@ -13,6 +13,7 @@ from ground_station.estimators.coherent import tracking
 from ground_station.estimators.coherent.basis import Phases
 from ground_station.estimators.coherent.data import LOW, Data
 from ground_station.estimators.coherent.model import ORBIT_CYCLES, Model
+from ground_station.estimators.coherent.placing import Measured, place_among_stretches
 from ground_station.estimators.coherent.polhode_spectrum import sin_gamma_from
 from ground_station.estimators.coherent.template import POLHODE_POWERS, Template
 from ground_station.estimators.coherent.weights import Weights
@@ -20,20 +21,13 @@ from ground_station.estimators.timing import walks
 from ground_station.estimators.timing.course import Course, Order, Step
 from ground_station.estimators.timing.evidence import Evidence, Levels, Normal
 from ground_station.estimators.timing.knots import choose_knots, interpolator
-from ground_station.estimators.timing.search import Place, choose_steps, place_jump, retimed
+from ground_station.estimators.timing.search import Place, choose_steps, retimed
 from protocol.instrument import Floats
 
 SPIN_ORDERS = tuple(Order)
 GAIN_ORDERS = (Order.JUMP,)
 _POLHODE_REACH_CYCLES = 0.1  # a round trusts its linear model about this far; it also holds a polhode with no trace
 _RIGID_CYCLES = 1e-9  # stands in for a prior size of zero
-
-
-class Measured(NamedTuple):
-    """Each stretch's own phase or gain, less the model's."""
-
-    offsets: Floats
-    variances: Floats
 
 
 @dataclass(frozen=True)
@@ -89,11 +83,14 @@ class Solved:
 
     @property
     def phases(self) -> Measured:
-        return Measured(self.offsets.cycles, self.offsets.cycles_variance)
+        low, own = self.templates[:LOW], self.offsets
+        factors = [2j * np.pi * template.n for template in low]
+        return Measured(self.data.time_s, self.weights.kept, own.cycles, own.cycles_variance, low, factors)
 
     @property
     def gains(self) -> Measured:
-        return Measured(self.offsets.log_gain, self.offsets.log_gain_variance)
+        low, own = self.templates[:LOW], self.offsets
+        return Measured(self.data.time_s, self.weights.kept, own.log_gain, own.log_gain_variance, low, [1] * len(low))
 
 
 class Explained(NamedTuple):
@@ -122,6 +119,9 @@ class Explained(NamedTuple):
     @property
     def cost(self) -> float:
         return -self.evidence.best_fall - self.levels.score
+
+    def place_of(self, step: Step, own: Measured) -> Place:
+        return place_among_stretches(step, own, self.evidence.course, self.course, self.walk)
 
 
 class Round(NamedTuple):
@@ -188,20 +188,10 @@ def improve(solved: Solved, *, search: bool) -> Round:
         spin_walk=spin.walk,
     )
     if search:
-        moved = replace(moved, spin=_placed(spin, solved, solved.phases), gain=_placed(gain, solved, solved.gains))
+        moved = replace(moved, spin=_placed(spin, solved.phases), gain=_placed(gain, solved.gains))
     cost = solved.cost + prior_cost + polhode.cost + spin.cost + gain.cost
     movement = float(change @ information @ change) / len(knots_s)
     return Round(solved, moved, spin, gain, polhode.covariance, cost, movement)
-
-
-def place_of(step: Step, explained: Explained, solved: Solved, own: Measured) -> Place:
-    """`place_jump` for one of a round's steps."""
-    time_s, kept = solved.data.time_s, solved.weights.kept
-    before, after = explained.evidence.course, explained.course
-    smooth = before.terms.columns(time_s) @ (before.coefficients - after.coefficients)
-    others = replace(after, steps=tuple(s for s in after.steps if (s.order, s.time_s) != (step.order, step.time_s)))
-    values = own.offsets + smooth + before.steps_at(time_s) + before.walk_at(time_s) - others.steps_at(time_s)
-    return place_jump(step, time_s[kept], values[kept], own.variances[kept], explained.walk)
 
 
 def _equations(solved: Solved, knots_s: Floats) -> _Equations:
@@ -261,10 +251,9 @@ def _explain(evidence: Evidence, orders: Sequence[Order], model: Model, *, searc
     return Explained(evidence, steps, levels, evidence.best_course(steps, levels))
 
 
-def _placed(explained: Explained, solved: Solved, own: Measured) -> Course:
-    """The knots say only between which two of them a jump lies. The stretches say more."""
+def _placed(explained: Explained, own: Measured) -> Course:
     steps = [
-        replace(step, time_s=place_of(step, explained, solved, own).time_s) if step.order == Order.JUMP else step
+        replace(step, time_s=explained.place_of(step, own).time_s) if step.order == Order.JUMP else step
         for step in explained.course.steps
     ]
     return replace(explained.course, steps=tuple(steps))

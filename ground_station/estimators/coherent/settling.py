@@ -1,6 +1,7 @@
 """Rounds until nothing moves any more."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -25,16 +26,26 @@ _SAME_COST = 0.01  # a round that ends this near the last has only repeated it, 
 _SAME_SCALE = 1.3  # weights that change by less than this factor are not worth solving the templates again
 
 
-def settle(data: Data, model: Model, weights: Weights | None = None, *, roughly: bool = False) -> Round:
+def settle(
+    data: Data,
+    model: Model,
+    weights: Weights | None = None,
+    *,
+    roughly: bool = False,
+    give_up_if: Callable[[Model], bool] | None = None,
+) -> Round:
     """With no `weights` the model is new, and the first round looks for no steps.
 
     `roughly` stops without complaint once the misfit no longer falls, for a model that may still lack a flux change.
+    It also stops at a model for which `give_up_if` is true.
     """
     search, weights = weights is not None, weights or Weights.stated(data)
     cost = math.inf
     for count in range(_MAX_ROUNDS):
         last = improve(solved_and_weighted(data, model, weights), search=search)
         last = last._replace(model=_tidied(last.model, data.time_s))
+        if give_up_if and give_up_if(last.model):
+            return last
         is_falling = _FALLING * last.solved.weights.misfit < weights.misfit
         if search and not is_falling and (is_settled(last) or (roughly and count >= _LEAST_ROUGH_ROUNDS)):
             return last

@@ -11,7 +11,7 @@ from ground_station.estimators.timing.evidence import Evidence
 from ground_station.estimators.timing.knots import SPACING_S
 from ground_station.estimators.timing.scan import Scan, scan
 from ground_station.estimators.timing.walks import Walk, covariances
-from protocol.instrument import Floats
+from protocol.instrument import Bools, Floats
 
 # In the logarithm of the evidence; a fall of 32 in χ². Noise pays it about once in 10⁵ days.
 PRICE = 16.0
@@ -98,15 +98,19 @@ def retimed(evidence: Evidence, steps: Sequence[Step]) -> tuple[Step, ...]:
     )
 
 
-def place_jump(step: Step, time_s: Floats, values: Floats, variances: Floats, walk: Walk) -> Place:
+def near_a_jump(step: Step, time_s: Floats) -> Bools:
+    """The stretches among which it is placed."""
+    after = int(np.searchsorted(time_s, step.time_s).clip(1, len(time_s) - 1))
+    return np.asarray((time_s > time_s[after - 1] - _PLACING_REACH_S) & (time_s < time_s[after] + _PLACING_REACH_S))
+
+
+def place_jump(step: Step, time_s: Floats, values: Floats, errors: Floats, walk: Walk) -> Place:
     """Between which two stretches a jump lies.
 
-    `values` are each stretch's own measurement, less all of the course but this jump and the walk.
+    `values` are each stretch's own measurement, less all of the course but this jump and the walk. `errors` is their
+    covariance.
     """
-    after = int(np.searchsorted(time_s, step.time_s).clip(1, len(time_s) - 1))
-    near = (time_s > time_s[after - 1] - _PLACING_REACH_S) & (time_s < time_s[after] + _PLACING_REACH_S)
-    time_s, values = time_s[near], values[near]
-    covariance = np.diag(variances[near]) + np.tensordot(walk, covariances(time_s - time_s[-1]), 1)
+    covariance = errors + np.tensordot(walk, covariances(time_s - time_s[-1]), 1)
     between_s = (time_s[:-1] + time_s[1:]) / 2
     left = values[:, None] + step.size * (time_s[:, None] < between_s)
     # The template and the walk add a smooth part, which a line takes up.

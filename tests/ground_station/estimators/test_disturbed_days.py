@@ -106,6 +106,19 @@ def test_a_large_flux_change_on_a_wide_polhode_is_no_strong_damping():
     day = run_day(scenario.model_copy(update={"gyro": scenario.gyro[1:2]}), 0)
     assert_honest(day, 5e-9)
     assert [bool(sighting.anomaly) for sighting in day.sightings] == [True] * 3  # so the whole day was fitted
+    assert day.unexplained == []  # the likeliest prior alone leaves a false gain step
+
+
+@pytest.mark.slow
+def test_a_small_jump_is_placed_even_where_the_template_could_take_it_up():
+    """A wide polhode after a flux change has a sideband for nearly every stretch."""
+    simulator = Simulator(load_scenario("eventful"), 0)
+    recording = simulator.recording(2, 24, start_hours=64)
+    pipeline = pipeline_for(recording)
+    (fit,) = (estimate for estimate in analyse(recording, pipeline) if estimate.stage == "coherent")
+    day = judged(simulator, 2, [fit], list(pipeline.anomalies.by_id.values()), hours=88)
+    assert [bool(one.anomaly) for one in day.sightings if one.time_s > 64 * 3600] == [True] * 4
+    assert day.unexplained == []
 
 
 @pytest.mark.parametrize("seed", [3029, slow(3009), slow(3013)])

@@ -98,8 +98,8 @@ def test_a_steps_sigma_is_honest():
 
 @pytest.mark.parametrize(("size", "widest_s"), [(30 * NOISE, 10), (5 * NOISE, 100)])
 def test_a_jump_is_placed_between_stretches(size, widest_s):
-    time_s = np.arange(-3000.0, 1, 10)
+    time_s = np.arange(-2000.0, -800, 10)
     values = 1e-9 * time_s - size * (time_s < -1234) + np.random.default_rng(0).normal(0, NOISE, len(time_s))
-    place = place_jump(Step(JUMP, -1400.0, size), time_s, values, np.full(len(time_s), NOISE**2), Walk())
+    place = place_jump(Step(JUMP, -1400.0, size), time_s, values, NOISE**2 * np.eye(len(time_s)), Walk())
     assert place.earliest_s < -1234 < place.latest_s <= place.earliest_s + widest_s
     assert place.earliest_s < place.time_s < place.latest_s
