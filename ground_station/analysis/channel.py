@@ -12,12 +12,11 @@ from ground_station.analysis.stages import fit_stages
 from ground_station.analysis.surveyor import Surveyor
 from ground_station.archive.database import Archive
 from ground_station.archive.rows import RunKey
-from protocol.instrument import MIDDLE_SAMPLE, SAMPLE_RATE_HZ, middle_time_s
+from protocol.instrument import FRAME_INTERVAL_S, MIDDLE_SAMPLE, SAMPLE_RATE_HZ, middle_time_s
 from protocol.messages import STAGES, Estimate, Polhode, Spin
 from protocol.packets import Packet
 
 _REFIT_SAMPLES = 30 * SAMPLE_RATE_HZ  # a little under the interval between snapshots
-_PAIR_REACH_S = 10.0  # a phase difference is dated between its two frames, which are this far apart
 _HEAD_START_S = 20.0  # about one round of four gyroscopes, so that no other is kept waiting for long
 
 
@@ -135,8 +134,9 @@ class Channel:
     def _recall(self, findings: Findings) -> None:
         items = self.backlog.next_to_recall(self._limit_sample)
         self.pipeline.add(items, judge=False)
-        findings.recalled += self._archived_estimates([item for item in items if not isinstance(item, Polhode)])
-        self._newest_recalled |= {item.kind: item for item in items if not isinstance(item, Polhode)}
+        packets = [item for item in items if not isinstance(item, Polhode)]
+        findings.recalled += self._archived_estimates(packets)
+        self._newest_recalled |= {packet.kind: packet for packet in packets}
         if not any(self.backlog.to_recall.values()):
             self._recalling = False
             # The broker may have lost what was retained.
@@ -147,5 +147,5 @@ class Channel:
         """As they were published. Made again, those from a time when packets were missing would differ slightly."""
         if not (times_s := [middle_time_s(packet.start_sample) for packet in packets]):
             return []
-        span_s = min(times_s) - _PAIR_REACH_S, max(times_s)
+        span_s = min(times_s) - FRAME_INTERVAL_S, max(times_s)  # a phase difference is dated between two frames
         return [e for stage in STAGES for e in self._archive.stage_estimates(self._key, self.gyro, stage, *span_s)]

@@ -89,13 +89,17 @@ def test_rounding_does_not_suggest_a_second_step_beside_a_sharp_one():
     assert_honest(run_day(disturbances.last_hour(7166), 7166), 1e-9)
 
 
-@pytest.mark.slow
-def test_two_steps_that_hide_each_other_are_both_found():
+def later_eventful_day(gyro, start_hours):
     simulator = Simulator(load_scenario("eventful"), 0)
-    recording = simulator.recording(4, 24, start_hours=24.9)
+    recording = simulator.recording(gyro, 24, start_hours=start_hours)
     pipeline = pipeline_for(recording)
     (fit,) = (estimate for estimate in analyse(recording, pipeline) if estimate.stage == "coherent")
-    day = judged(simulator, 4, [fit], list(pipeline.anomalies.by_id.values()), hours=48.9)
+    return judged(simulator, gyro, [fit], list(pipeline.anomalies.by_id.values()), hours=start_hours + 24)
+
+
+@pytest.mark.slow
+def test_two_steps_that_hide_each_other_are_both_found():
+    day = later_eventful_day(gyro=4, start_hours=24.9)
     assert [bool(one.anomaly) for one in day.sightings if one.time_s > 24.9 * 3600] == [True] * 4
     assert day.fits["coherent"].ok
 
@@ -112,11 +116,7 @@ def test_a_large_flux_change_on_a_wide_polhode_is_no_strong_damping():
 @pytest.mark.slow
 def test_a_small_jump_is_placed_even_where_the_template_could_take_it_up():
     """A wide polhode after a flux change has a sideband for nearly every stretch."""
-    simulator = Simulator(load_scenario("eventful"), 0)
-    recording = simulator.recording(2, 24, start_hours=64)
-    pipeline = pipeline_for(recording)
-    (fit,) = (estimate for estimate in analyse(recording, pipeline) if estimate.stage == "coherent")
-    day = judged(simulator, 2, [fit], list(pipeline.anomalies.by_id.values()), hours=88)
+    day = later_eventful_day(gyro=2, start_hours=64)
     assert [bool(one.anomaly) for one in day.sightings if one.time_s > 64 * 3600] == [True] * 4
     assert day.unexplained == []
 
