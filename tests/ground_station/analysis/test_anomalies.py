@@ -69,6 +69,21 @@ def test_a_new_step_that_is_listed_first_does_not_take_a_known_ones_id(book, oth
     assert list(book.by_id.values()) == [first, second]
 
 
+def test_a_step_that_overlaps_one_of_its_kind_waits_until_a_fit_parts_them(book):
+    (first,) = enter(book, STEP._replace(latest_s=40_000.0))
+    later = STEP._replace(earliest_s=39_000.0, latest_s=39_200.0)
+    assert enter(book, STEP._replace(latest_s=40_000.0), later) == []
+    narrowed, second = enter(book, STEP, later)
+    assert (narrowed.id, narrowed.latest_s, second.latest_s) == (first.id, 30_200, 39_200)
+    assert second.id != first.id
+
+
+def test_a_step_is_not_widened_over_its_neighbour(book):
+    sent = enter(book, STEP, STEP._replace(earliest_s=31_000.0, latest_s=31_200.0))
+    assert enter(book, STEP._replace(latest_s=31_200.0, size=100e-9)) == []
+    assert list(book.by_id.values()) == sent
+
+
 def test_a_step_hours_later_is_another(book):
     enter(book, STEP)
     enter(book, STEP._replace(earliest_s=40_000.0, latest_s=40_200.0))
@@ -84,7 +99,7 @@ def test_a_step_of_doubtful_kind_waits_an_hour_at_most(book):
 
 def test_a_step_that_is_leaving_the_day_is_not_revised(book):
     enter(book, STEP)
-    assert enter(book, STEP._replace(size=20e-9), end_s=STEP.earliest_s + DAY_S - 1800) == []
+    assert enter(book, STEP._replace(size=20e-9), end_s=STEP.earliest_s + DAY_S - 7200) == []
     assert [anomaly.size for anomaly in book.by_id.values()] == [50e-9]
 
 
