@@ -43,6 +43,10 @@ class _Factor(NamedTuple):
     lower: Floats
     unit: Floats
 
+    def volume(self, unknowns: slice) -> Floats:
+        """Their part of the logarithm of the determinant, given the unknowns before them."""
+        return np.asarray(2 * np.log(self.lower.diagonal().T[unknowns] / self.unit[unknowns]).sum(axis=0))
+
 
 @dataclass(frozen=True)
 class Levels:
@@ -54,6 +58,7 @@ class Levels:
     design: Floats  # by mixture, and not by level: the terms, the steps and the leads, along its eigenvectors
     coefficients: Floats  # changes for the free polynomial and the steps, and values for the other terms
     log_evidence: Floats
+    steps_volume: Floats  # −2 ln of the product of the steps' errors, which the evidence leaves out
     over_large: Floats  # the walk's variance over that of a large one
     timed: list[int]  # the steps whose leads are the last columns
     factor: _Factor
@@ -82,12 +87,18 @@ class Levels:
         return int(np.argmax(self.log_evidence))
 
     @property
+    def has_a_large_walk(self) -> bool:
+        return bool(self.over_large[self.best] > 1)
+
+    @property
     def probability(self) -> Floats:
         """Under a prior that is even in the logarithm of the scale.
 
-        It falls off beyond a large walk, since a few hours of data rule out hardly any.
+        It falls off beyond a large walk, since a few hours of data rule out hardly any. The steps are averaged over,
+        and not held at their best: each takes up some of the walk, which would then seem smaller than it is.
         """
-        weights = np.exp(self.log_evidence - self.score) / (1 + self.over_large) ** _RARITY
+        log_weights = self.log_evidence - self.steps_volume / 2
+        weights = np.exp(log_weights - log_weights.max()) / (1 + self.over_large) ** _RARITY
         return np.asarray(weights / weights.sum())
 
     @property
@@ -162,6 +173,7 @@ class Evidence:
             design=self.rotations @ columns,
             coefficients=coefficients @ apart.T,
             log_evidence=-(cost + self._walk_volume) / 2,
+            steps_volume=factor.volume(slice(len(self.course.coefficients), None)),
             over_large=(scales * over_large[:, None]).ravel(),
             timed=timed,
             factor=factor,
@@ -256,7 +268,7 @@ def _least_squares(
     residual -= data[:, None, :]
     chi2 = np.vecdot(weights, np.square(residual, out=residual)).ravel()
     chi2 += np.sum((coefficients[:, terms] / sizes) ** 2, axis=1)
+    factor = _Factor(lower, unit)
     # Each step's prior is taken to scale with its error, so it has a fixed price and is not in this determinant.
-    terms_volume = 2 * np.log(lower[terms, terms] / unit[terms]).sum(axis=0)
-    terms_volume += 2 * np.log(sizes[np.isfinite(sizes)]).sum()
-    return coefficients, _Factor(lower, unit), chi2 + terms_volume
+    terms_volume = factor.volume(slice(len(sizes))) + 2 * np.log(sizes[np.isfinite(sizes)]).sum()
+    return coefficients, factor, chi2 + terms_volume

@@ -47,8 +47,7 @@ def trend_and_steps(
 
     (sigmas, time_sigmas_s), found = evidence.sigmas(steps, loose), []
     for place, step in enumerate(evidence.moved(steps, levels)):
-        reach_s = _TIME_SIGMAS * time_sigmas_s[place]
-        found.append(FoundStep(step, sigmas[place], step.time_s - reach_s, step.time_s + reach_s, 1.0))
+        found.append(FoundStep(step, sigmas[place], *_interval_s(step, time_sigmas_s[place], evidence.knots_s), 1.0))
         if abs(step.size) < CERTAIN_SIGMAS * sigmas[place]:
             others = [*steps[:place], *steps[place + 1 :]]
             rivals = scan(evidence, others, orders, also=step)
@@ -59,6 +58,12 @@ def trend_and_steps(
     if count > 1:
         covariance[1, 1] += _from_an_unsure_step(scan(evidence, steps, orders), change[1])
     return Trend(evidence.course.coefficients[:count] + change, covariance), found
+
+
+def _interval_s(step: Step, time_sigma_s: float, knots_s: Floats) -> tuple[float, float]:
+    """Two steps in one gap can trade their times without limit. But one outside the data would not have shown."""
+    reach_s = _TIME_SIGMAS * time_sigma_s
+    return max(step.time_s - reach_s, float(knots_s[0])), min(step.time_s + reach_s, float(knots_s[-1]))
 
 
 def _second_moment(levels: Levels, about: Floats) -> Floats:

@@ -53,19 +53,31 @@ def _worth(evidence: Evidence, steps: Sequence[Step]) -> float:
 def _added_to(steps: Sequence[Step], evidence: Evidence, orders: Sequence[Order], most: int) -> Sequence[Step]:
     """The best new step, while it pays. All are reviewed after each.
 
-    Two steps can hide each other, since either one leaves a large walk to stand in for both. So a step that does
+    Steps can hide each other, since any one of them leaves a large walk to stand in for all. So a step that does
     not pay is kept on trial, in case those after it make up for that.
     """
     trial = steps
-    for _ in range(most):
+    for count in range(MAX_STEPS - len(steps)):
+        under_a_large_walk = evidence.fit(trial).has_a_large_walk
+        if count >= most and not (under_a_large_walk and len(trial) > len(steps)):
+            break
         candidates = scan(evidence, trial, orders)
-        if len(trial) == MAX_STEPS or candidates.gain.max() < _WORTH_A_TRIAL:
+        # The first few hidden steps may gain next to nothing.
+        if candidates.gain.max() < _WORTH_A_TRIAL and not (under_a_large_walk and count < most):
             break
         tried = [retimed(evidence, (*trial, new)) for new in _starts(candidates, evidence.knots_s)]
         trial = max(tried, key=lambda each: evidence.fit(each).score)
-        if evidence.fit(trial).score - evidence.fit(steps).score >= PRICE * (len(trial) - len(steps)):
+        if _pays(evidence, trial, steps):
             steps = trial = _reviewed(evidence, trial, orders) if len(trial) > 1 else trial
+        elif under_a_large_walk and not evidence.fit(trial).has_a_large_walk:
+            # The walk has given way, and the first steps on trial may have been only parts of it.
+            trial = _reviewed(evidence, trial, orders)
+            steps = trial if _pays(evidence, trial, steps) else steps
     return steps
+
+
+def _pays(evidence: Evidence, trial: Sequence[Step], steps: Sequence[Step]) -> bool:
+    return evidence.fit(trial).score - evidence.fit(steps).score >= PRICE * max(len(trial) - len(steps), 0)
 
 
 def _starts(candidates: Scan, knots_s: Floats) -> list[Step]:

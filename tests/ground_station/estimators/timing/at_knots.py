@@ -29,8 +29,8 @@ def measured(seed, steps=(), clock=0.0, torque=0.0):
     return values + random.normal(0, NOISE, len(KNOTS_S))
 
 
-def evidence_of(values, course=None, mixtures=FOR_PHASE):
-    course = course or Course.steady(TERMS)
-    information = (np.eye(len(KNOTS_S)) - 1 / len(KNOTS_S)) / NOISE**2
-    left = values - course.at(KNOTS_S)
-    return Evidence(Normal(information, information @ (left - left.mean())), KNOTS_S, course, mixtures)
+def evidence_of(values, course=None, mixtures=FOR_PHASE, kept=slice(None)):
+    course, knots_s = course or Course.steady(TERMS), KNOTS_S[kept]
+    information = (np.eye(len(knots_s)) - 1 / len(knots_s)) / NOISE**2
+    left = values[kept] - course.at(knots_s)
+    return Evidence(Normal(information, information @ (left - left.mean())), knots_s, course, mixtures)

@@ -6,7 +6,7 @@ from ground_station.estimators.timing.knots import SPACING_S
 from ground_station.estimators.timing.posterior import trend_and_steps
 from ground_station.estimators.timing.search import choose_steps, place_jump
 from ground_station.estimators.timing.walks import Walk
-from tests.ground_station.estimators.timing.at_knots import NOISE, RATE, evidence_of, measured
+from tests.ground_station.estimators.timing.at_knots import KNOTS_S, NOISE, RATE, evidence_of, measured
 
 JUMP, KINK, BEND = ORDERS = tuple(Order)
 WALKS = {"none": {}, "clock": {"clock": 2e-5}, "torque": {"torque": 1e-8}, "both": {"clock": 2e-5, "torque": 1e-8}}
@@ -103,3 +103,12 @@ def test_a_jump_is_placed_between_stretches(size, widest_s):
     place = place_jump(Step(JUMP, -1400.0, size), time_s, values, NOISE**2 * np.eye(len(time_s)), Walk())
     assert place.earliest_s < -1234 < place.latest_s <= place.earliest_s + widest_s
     assert place.earliest_s < place.time_s < place.latest_s
+
+
+def test_two_steps_in_one_gap_are_placed_within_the_data():
+    in_the_gap = (KNOTS_S > -70_000) & (KNOTS_S < -55_000)
+    values = measured(0, [(BEND, -68_000, 1.2e-11), (KINK, -58_000, 1e-7)], clock=1e-5)
+    evidence = evidence_of(values, kept=~in_the_gap)
+    steps = evidence.sized(two := (Step(BEND, -66_000.0, 0.0), Step(KINK, -60_000.0, 0.0)), evidence.fit(two))
+    found = trend_and_steps(evidence, steps, ORDERS)[1]
+    assert [(one.earliest_s, one.latest_s) for one in found] == [(KNOTS_S[0], KNOTS_S[-1])] * 2
