@@ -71,7 +71,10 @@ def coherent(
 
 
 def _fit(data: Data, end_s: float, previous: Timing | None, period_hint_s: float | None) -> Round:
-    """From each start in turn, until one leads to a fit that passes the checks."""
+    """From each start in turn, until one leads to a fit that passes the checks.
+
+    The first may have failed by taking a flux change for strong damping, so the second is not allowed to.
+    """
     without_start: list[Undecided] = []
     failed: list[Undecided] = []
     for start in _starts(data, end_s, previous, period_hint_s):
@@ -80,7 +83,7 @@ def _fit(data: Data, end_s: float, previous: Timing | None, period_hint_s: float
             continue
         try:
             with np.errstate(over="raise", divide="raise", invalid="raise"):
-                last = _refine(data, start)
+                last = _refine(data, start, may_damp_strongly=not failed)
             if not period_hint_s:
                 checks.require_a_polhode(last.solved)
             return last
@@ -102,11 +105,11 @@ def _starts(
     yield from cold_starts(data, period_hint_s)
 
 
-def _refine(data: Data, start: Model) -> Round:
+def _refine(data: Data, start: Model, *, may_damp_strongly: bool) -> Round:
     """The low harmonics settle the courses, the flux changes and the priors. The others then sharpen the result."""
     acquisition.require_revisits(data.time_s, 1 / start.lock.polhode_frequency_hz)
     last = settle(data.low, rigid_if_it_fits(data.low, start) if start.priors.damping else start, roughly=True)
-    while freer := flux.with_more_freedom(_after(last)):
+    while freer := flux.with_more_freedom(_after(last), may_damp_strongly=may_damp_strongly):
         if len(freer.flux_changes) > flux.MAX_CHANGES:
             raise Misfit
         last = settle(data.low, freer, last.solved.weights, roughly=True)

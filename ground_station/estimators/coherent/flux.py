@@ -11,9 +11,9 @@ from scipy.ndimage import percentile_filter, uniform_filter1d
 from ground_station.estimators.acquisition import Misfit
 from ground_station.estimators.acquisition.revisits import LONGEST_BRIDGE_S
 from ground_station.estimators.coherent.data import LOW
-from ground_station.estimators.coherent.model import FluxChange, Model
+from ground_station.estimators.coherent.model import FluxChange, Model, Priors
 from ground_station.estimators.coherent.priors import wider
-from ground_station.estimators.coherent.rounds import Solved
+from ground_station.estimators.coherent.rounds import Solved, improve
 from ground_station.estimators.coherent.weights import from_residuals, local_median, white_chi2
 from ground_station.estimators.numerics import TINY
 from protocol.instrument import Bools, Complexes, Floats, Ints
@@ -30,6 +30,7 @@ _SUSPECT_CHI2 = 100.0  # of the running sums, above twice what noise gives them
 # in all of those, and a few bad stretches or a slight misfit do not.
 _PRICE = 40.0
 _PRICE_PER_STRETCH = 0.5
+_BEYOND_THE_TIMING = 1e4  # false changes have gained a few hundred at most, and a fluxon's move gains millions
 _NEARLY_AS_WELL = 0.9  # of the evidence for a change; a smooth waveform is far more common than a change
 _MOST_LEFT = 2.0  # nor may it leave more than this times the change's misfit, which matters when both gain nearly all
 _WORTH_A_LEAP = 0.3  # of what is needed; wider priors that gain less are on the wrong track
@@ -51,7 +52,7 @@ def _with_change(model: Model, change: FluxChange) -> Model:
     return replace(model, spin=spin, gain=gain)
 
 
-def with_more_freedom(solved: Solved) -> Model | None:
+def with_more_freedom(solved: Solved, *, may_damp_strongly: bool) -> Model | None:
     """The model with the best-supported change that it lacks, or with wider priors if they do as well.
 
     Rivals are compared with each stretch's own phase and gain applied, so that no fault in the timing can pass for one.
@@ -85,7 +86,8 @@ def with_more_freedom(solved: Solved) -> Model | None:
     if gain_of(best) < _price(solved, best):
         return None
     enough = max(_NEARLY_AS_WELL * gain_of(best), present - _MOST_LEFT * (present - gain_of(best)))
-    if smooth := _smooth_rival(solved.model, lambda rival: present - cost_of(rival), enough):
+    ladders = _ladders(solved.model, may_damp_strongly=may_damp_strongly)
+    if smooth := _smooth_rival(solved.model, ladders, lambda rival: present - cost_of(rival), enough):
         return smooth
     if solved.model.priors.damping >= _STRONG_DAMPING:
         raise Misfit
@@ -100,9 +102,18 @@ def with_more_freedom(solved: Solved) -> Model | None:
     return _with_change(solved.model, change)
 
 
-def _smooth_rival(model: Model, gain_from: Callable[[Model], float], enough: float) -> Model | None:
+def _ladders(model: Model, *, may_damp_strongly: bool) -> list[list[Priors]]:
+    """Strong damping can imitate a flux change. It is no rival once a change has explained the data better."""
+    if may_damp_strongly and not model.flux_changes:
+        return wider(model.priors)
+    return [[priors for priors in ladder if priors.damping < _STRONG_DAMPING] for ladder in wider(model.priors)]
+
+
+def _smooth_rival(
+    model: Model, ladders: list[list[Priors]], gain_from: Callable[[Model], float], enough: float
+) -> Model | None:
     """The same model with wider priors, if they gain enough. Each ladder is climbed while the gain rises."""
-    for ladder in wider(model.priors):
+    for ladder in ladders:
         before = 0.0
         for priors in ladder:
             gain = gain_from(rival := model.with_priors(priors))
@@ -121,6 +132,10 @@ def fewer_changes(solved: Solved) -> tuple[FluxChange, ...] | None:
     def cost(changes: tuple[FluxChange, ...]) -> float:
         return Solved.at(solved.data, replace(solved.model, flux_changes=changes), solved.weights, solved.offsets).cost
 
+    def cost_with_new_courses(changes: tuple[FluxChange, ...]) -> float:
+        model = replace(solved.model, flux_changes=changes)
+        return improve(Solved.at(solved.data, model, solved.weights), search=False).cost
+
     changes = solved.model.flux_changes
     with_all = cost(changes) if changes else 0.0
     for change in changes:
@@ -130,7 +145,11 @@ def fewer_changes(solved: Solved) -> tuple[FluxChange, ...] | None:
         widened = tuple(
             other._replace(expected_size=max(other.expected_size, change.expected_size)) for other in others
         )
-        if cost(fewer := min({others, widened}, key=cost)) - with_all < _price(solved, row):
+        gain = cost(fewer := min({others, widened}, key=cost)) - with_all
+        if _price(solved, row) <= gain < _BEYOND_THE_TIMING:
+            # Each stretch's own phase and gain were measured with this change in the template, and favour it.
+            gain = cost_with_new_courses(fewer) - cost_with_new_courses(changes)
+        if gain < _price(solved, row):
             return fewer
     return None
 

@@ -22,6 +22,7 @@ _FALLING = 2.0  # misfit counts as noise and keeps the template smooth, so it fa
 _SETTLED = 25.0
 _NEARLY_SETTLED = 1e4  # a fit that ends above this has failed
 _FITS_AS_RIGID = 1.5  # the median χ² that a stretch leaves after its own phase and gain; noise gives under 0.7
+_FAR_LESS_STRAY = 10.0  # a real walk's level moves by a few times from round to round
 _SAME_COST = 0.01  # a round that ends this near the last has only repeated it, and so would the rest
 _SAME_SCALE = 1.3  # weights that change by less than this factor are not worth solving the templates again
 
@@ -76,7 +77,10 @@ def _fits(data: Data, model: Model) -> bool:
 
 
 def is_settled(last: Round) -> bool:
-    data = last.solved.data
+    """Not while the weights allow for a much larger walk than is left: under those, any misfit seems settled."""
+    data, allowed_cycles2 = last.solved.data, last.solved.weights.stray_cycles2
+    if stray_cycles2(data, last.model.spin_walk, allowed_cycles2) < allowed_cycles2 / _FAR_LESS_STRAY:
+        return False
     return last.movement < _SETTLED and _breaks(data, last.solved.model) == _breaks(data, last.model)
 
 
