@@ -89,8 +89,10 @@ def test_rounding_does_not_suggest_a_second_step_beside_a_sharp_one():
     assert_honest(run_day(disturbances.last_hour(7166), 7166), 1e-9)
 
 
-def later_eventful_day(gyro, start_hours):
-    simulator = Simulator(load_scenario("eventful"), 0)
+def later_eventful_day(gyro, start_hours, more_events=()):
+    settings = load_scenario("eventful").model_dump()
+    settings["event"] += more_events
+    simulator = Simulator(scenario_from(settings), 0)
     recording = simulator.recording(gyro, 24, start_hours=start_hours)
     pipeline = pipeline_for(recording)
     (fit,) = (estimate for estimate in analyse(recording, pipeline) if estimate.stage == "coherent")
@@ -98,10 +100,28 @@ def later_eventful_day(gyro, start_hours):
 
 
 @pytest.mark.slow
-def test_two_steps_that_hide_each_other_are_both_found():
-    day = later_eventful_day(gyro=4, start_hours=24.9)
-    assert [bool(one.anomaly) for one in day.sightings if one.time_s > 24.9 * 3600] == [True] * 4
-    assert day.fits["coherent"].ok
+@pytest.mark.parametrize(
+    ("gyro", "start_hours", "count"),
+    [
+        pytest.param(4, 24.9, 4, id="two steps hide each other"),
+        pytest.param(2, 784, 4, id="three steps hide each other, and a flux change first passes for a huge walk"),
+        pytest.param(4, 241.52, 4, id="a flux change first passes for strong damping"),
+        pytest.param(4, 80, 3, id="the steps take up some of the walk, which their intervals must allow for"),
+    ],
+)
+def test_every_step_of_a_hard_day_is_found(gyro, start_hours, count):
+    day = later_eventful_day(gyro, start_hours)
+    assert [bool(one.anomaly) for one in day.sightings if one.time_s > start_hours * 3600] == [True] * count
+    assert_honest(day, 5e-9)
+
+
+@pytest.mark.slow
+def test_a_misfit_in_the_timing_is_no_flux_change():
+    day = later_eventful_day(
+        gyro=2, start_hours=256, more_events=[{"at_hours": 274.8, "kind": "frequency_step", "size": 1e-7}]
+    )
+    assert day.unexplained == []
+    assert day.fits["coherent"].sigmas < 4
 
 
 @pytest.mark.slow
