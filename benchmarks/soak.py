@@ -46,6 +46,7 @@ _ORDERS = (
     ("safe_mode", "hours=1"),
     ("inject", "kind=frequency_step", "size=1e-7"),
 )
+_TOO_RECENT_S = 1800  # a step in the spin can take this long to show in the phase
 _PATIENCE_S = 600  # for the run to move on
 
 
@@ -185,13 +186,27 @@ def _differences(run, calm):
     }
 
 
+def _follows_a_step(run, gyro, time_s):
+    steps_s = [at_s for whose, kind, at_s in run.reported if whose == gyro and kind in ("frequency_step", "decay_step")]
+    return any(0 < time_s - at_s < _TOO_RECENT_S for at_s in steps_s)
+
+
+def _errors(fits):
+    sigmas, worst_hz = [fit.sigmas for fit in fits], max((abs(fit.error_hz) for fit in fits), default=0)
+    close, far = sum(one < 2 for one in sigmas), sum(one > 5 for one in sigmas)
+    worst = f"{max(sigmas, default=0):.1f} sigma and {worst_hz * 1e9:.0f} nHz"
+    return f"{len(fits)}, with {close} within 2 sigma and {far} beyond 5, at worst {worst}"
+
+
 def _describe(name, run):
     packets, reported = sum(count for count, _ in run.packets.values()), sum(run.reported.values())
-    ok = [fit.sigmas for fit in run.fits.values() if fit.ok]
+    ok = {key: fit for key, fit in run.fits.items() if fit.ok}
+    recent = [fit for key, fit in ok.items() if _follows_a_step(run, *key)]
+    others = [fit for key, fit in ok.items() if not _follows_a_step(run, *key)]
     print(
         f"{name}: kills {dict(run.kills)}; {packets} packets; {len(run.commands)} commands;"
         f" {reported} of {len(run.reported)} steps reported, and {len(run.unexplained)} other anomalies;"
-        f" {len(ok)} of {len(run.fits)} coherent fits ok, the worst {max(ok, default=0):.1f} sigma off",
+        f" {len(ok)} of {len(run.fits)} coherent fits ok: just after a step, {_errors(recent)}; else {_errors(others)}",
         flush=True,
     )
 
