@@ -14,11 +14,11 @@ _RECALLED_BEFORE_A_FIT = DAY_SAMPLES // 2  # the next checkpoint's day begins le
 
 
 def next_checkpoint(oldest_sample: int, fitted_sample: int | None) -> int:
-    """The first comes early, for a first result. Nothing then slides out until the day is full."""
-    start = oldest_sample // _GRID_SAMPLES * _GRID_SAMPLES
+    """The first comes early, for a first result. Nothing then slides out until the mission's first day is over."""
     if fitted_sample is None:
-        return start + _GRID_SAMPLES
-    return max(math.ceil(fitted_sample / _GRID_SAMPLES) * _GRID_SAMPLES + _INTERVAL_SAMPLES, start + DAY_SAMPLES)
+        return oldest_sample // _GRID_SAMPLES * _GRID_SAMPLES + _GRID_SAMPLES
+    # Not from the oldest sample, which leaps when a gap slides out: the checkpoint would depend on the bites' sizes.
+    return max(math.ceil(fitted_sample / _GRID_SAMPLES) * _GRID_SAMPLES + _INTERVAL_SAMPLES, DAY_SAMPLES)
 
 
 def recall_after(newest_sample: int, fitted_sample: int | None, *, fits_run: bool) -> float:

@@ -53,9 +53,9 @@ def checkpoint_days(station, now_s, kill_during=None):
     return days_hours
 
 
-def stored(hours, station):
+def stored(hours, station, scenario=FRAMES_ONLY):
     station.fits_run = False
-    now_s = deliver(transmitter_for(hours, scenario=FRAMES_ONLY), station)
+    now_s = deliver(transmitter_for(hours, scenario=scenario), station)
     station.fits_run = True
     return now_s
 
@@ -106,6 +106,13 @@ def test_a_fit_that_ends_astride_the_grid_does_not_move_the_next_checkpoint(stat
     now_s = stored(44, station)
     before = checkpoint_days(station, now_s, kill_during=2)
     assert_on_the_grid(before + checkpoint_days(station_on(archive), now_s), [2, 24, 40])
+
+
+@pytest.mark.parametrize(("start_hours", "hours"), [(14, 4.5), (7, 15)])
+def test_a_gap_that_slides_out_of_the_day_does_not_move_the_next_checkpoint(station, start_hours, hours):
+    schedule = {"snapshots": False, "gaps": [{"start_hours": start_hours, "hours": hours}]}
+    now_s = stored(44, station, scenario_from({"gyro": [{"number": 1}], "schedule": schedule}))
+    assert [2 * math.ceil(last / 2) for _, last in checkpoint_days(station, now_s)] == [2, 24, 40]
 
 
 def test_a_station_with_no_fits_waits_for_none(station):
