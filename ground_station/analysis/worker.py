@@ -24,8 +24,9 @@ Job = FitJob | SurveyJob
 
 _BEAT_S = 1.0  # a worker at work says so this often
 SILENCE_LIMIT_S = 15.0  # well past the time that it takes to start on a busy machine
-TIME_LIMIT_S = 180.0  # a day's fits take a few seconds
-_MOST_DEATHS = 4  # in one job; a checkpoint's fit that is given up leaves some hours unsearched
+# A checkpoint's fit that is given up leaves some hours unsearched, so these two are only for a job that can never end.
+TIME_LIMIT_S = 900.0  # the hardest days take about a minute, and on a busy machine a worker gets a tenth of a core
+_MOST_DEATHS = 8  # in one job; one from while the worker was idle counts too
 _LOW_PRIORITY, _LOWER_PRIORITY = 10, 14
 _PATIENCE_IN_BACKGROUND = 8  # on a busy machine such a worker gets a thirtieth of a core
 

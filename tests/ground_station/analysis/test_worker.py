@@ -44,8 +44,8 @@ async def test_one_death_is_forgiven(job):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("deaths", "cause"), [(3, None), (4, "the fit worker died 4 times")])
-async def test_a_job_is_given_up_at_the_fourth_death(job, monkeypatch, deaths, cause):
+@pytest.mark.parametrize(("deaths", "cause"), [(7, None), (8, "the fit worker died 8 times")])
+async def test_a_job_is_given_up_at_the_eighth_death(job, monkeypatch, deaths, cause):
     start, started = worker.FitWorker._start, []
 
     def doomed_at_first(self):
