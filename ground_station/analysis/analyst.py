@@ -49,12 +49,16 @@ class Analyst:
         return self._sign(findings)
 
     def next_fit(self, now_s: float, *, quiet: bool, only_needed: bool = False) -> tuple[Channel, FitJob] | None:
-        """The fit that has waited longest. Once all is `quiet` it starts afresh, and so matches `gpb analyze`."""
+        """The fit that has waited longest.
+
+        Once all is `quiet` it starts afresh, and so matches `gpb analyze`. So does a checkpoint's, which must come out
+        the same after a restart.
+        """
         waiting = [c for c in self._channels.values() if c.wants_fit(now_s, quiet=quiet, only_needed=only_needed)]
         if not waiting:
             return None
         channel = min(waiting, key=lambda channel: channel.place_in_the_queue)
-        return channel, channel.begin_fit(now_s, afresh=quiet)
+        return channel, channel.begin_fit(now_s, afresh=quiet or channel.needs_a_fit)
 
     def end_fit(self, channel: Channel, job: FitJob, solutions: Solutions, now_s: float) -> Findings:
         findings = Findings(self)

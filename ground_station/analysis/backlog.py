@@ -58,6 +58,11 @@ class Backlog:
     def lift_limit(self) -> None:
         self._first_past_limit.clear()
 
+    def first_start_after(self, sample: int) -> int | None:
+        """Among the stored packets, whether or not they have been read."""
+        starts = (self._archive.start_after(self._key, stream, sample) for stream in self.analysed if stream.is_packet)
+        return min((start for start in starts if start is not None), default=None)
+
     def next_to_recall(self, limit_sample: float) -> list[Item]:
         """The ephemerides come first, since a checkpoint's fit may be due before the end."""
         if ephemerides := [s for s, waiting in self.to_analyse.items() if waiting and not s.is_packet]:

@@ -114,11 +114,13 @@ class Channel:
 
     @property
     def _limit_sample(self) -> float:
-        oldest_sample = self.pipeline.oldest_sample
-        is_all_searched = self.pipeline.newest_sample <= (self._fitted_sample or -1)
-        if not self._fits_run or oldest_sample is None or is_all_searched:  # which lets it cross a long gap
+        if not self._fits_run or self.pipeline.newest_sample < 0:
             return math.inf
-        return next_checkpoint(oldest_sample, self._fitted_sample)
+        searched_sample = -1 if self._fitted_sample is None else self._fitted_sample
+        first_sample = self.pipeline.first_start_after(searched_sample)
+        if first_sample is None:
+            first_sample = self.backlog.first_start_after(searched_sample)
+        return math.inf if first_sample is None else next_checkpoint(first_sample, self._fitted_sample)
 
     @property
     def _is_due_for_a_refit(self) -> bool:

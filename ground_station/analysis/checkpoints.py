@@ -13,12 +13,15 @@ _INTERVAL_SAMPLES = 16 * _HOUR_SAMPLES  # leaves each step some hours on both si
 _RECALLED_BEFORE_A_FIT = DAY_SAMPLES // 2  # the next checkpoint's day begins less than this before it
 
 
-def next_checkpoint(oldest_sample: int, fitted_sample: int | None) -> int:
-    """The first comes early, for a first result. Nothing then slides out until the mission's first day is over."""
+def next_checkpoint(first_unfitted_sample: int, fitted_sample: int | None) -> int:
+    """The first comes early, for a first result. Nothing then slides out until the mission's first day is over.
+
+    One that would fall before any new data, in a long gap, comes just after the gap.
+    """
+    earliest = first_unfitted_sample // _GRID_SAMPLES * _GRID_SAMPLES + _GRID_SAMPLES
     if fitted_sample is None:
-        return oldest_sample // _GRID_SAMPLES * _GRID_SAMPLES + _GRID_SAMPLES
-    # Not from the oldest sample, which leaps when a gap slides out: the checkpoint would depend on the bites' sizes.
-    return max(math.ceil(fitted_sample / _GRID_SAMPLES) * _GRID_SAMPLES + _INTERVAL_SAMPLES, DAY_SAMPLES)
+        return earliest
+    return max(math.ceil(fitted_sample / _GRID_SAMPLES) * _GRID_SAMPLES + _INTERVAL_SAMPLES, DAY_SAMPLES, earliest)
 
 
 def recall_after(newest_sample: int, fitted_sample: int | None, *, fits_run: bool) -> float:

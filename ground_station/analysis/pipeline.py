@@ -54,14 +54,14 @@ class Pipeline:
         return max(timeline.newest_sample for timeline in self.timelines.values())
 
     @property
-    def oldest_sample(self) -> int | None:
-        held = (timeline.readings["start_sample"] for timeline in self.timelines.values())
-        return min((int(starts[0]) for starts in held if len(starts)), default=None)
-
-    @property
     def suspects_a_step(self) -> bool:
         """Since the last fit."""
         return self._spin.has_measured_a_step
+
+    def first_start_after(self, sample: int) -> int | None:
+        held = (timeline.readings["start_sample"] for timeline in self.timelines.values())
+        later = (starts[np.searchsorted(starts, sample, side="right") :] for starts in held)
+        return min((int(starts[0]) for starts in later if len(starts)), default=None)
 
     def add(self, items: Sequence[Packet | Polhode], *, judge: bool = True) -> list[Estimate]:
         """The first three stages' estimates from these packets, which may come in any order.

@@ -96,6 +96,11 @@ class Archive(Connection):
         query = f"SELECT start_sample FROM packets WHERE {IN_STREAM} AND number < ? ORDER BY number DESC LIMIT 1"
         return next((int(start) for (start,) in list(self._rows(query, *key, *stream, index))), None)
 
+    def start_after(self, key: RunKey, stream: Stream, sample: int) -> int | None:
+        """The start sample of the first sound packet held after this one."""
+        rows = self.in_order(key, stream, range(sample + 1, MAX_SAMPLE + 1))
+        return next((row.item.start_sample for row in rows), None)
+
     def newest_sample(self, key: RunKey, stream: Stream) -> int | None:
         query = f"SELECT {_PACKET} FROM packets WHERE {IN_STREAM} ORDER BY start_sample DESC"
         return next((row.item.start_sample for row in self._packets(key, stream, query)), None)

@@ -5,12 +5,14 @@ from dataclasses import replace
 
 import pytest
 
+from ground_station.analysis import backlog
 from ground_station.estimators.coherent.fit import CoherentSolution
 from ground_station.estimators.results import Fit
 from ground_station.station import Station
 from protocol.instrument import SAMPLE_RATE_HZ
 from protocol.link.received import Received
 from protocol.messages import Acknowledgement
+from protocol.streams import Stream
 from spacecraft_sim.scenario import scenario_from
 from tests.support.in_memory import deliver, messages_in, status_of, transmitter_for, work_off
 from tests.support.stages import broken, with_run
@@ -113,6 +115,32 @@ def test_a_gap_that_slides_out_of_the_day_does_not_move_the_next_checkpoint(stat
     schedule = {"snapshots": False, "gaps": [{"start_hours": start_hours, "hours": hours}]}
     now_s = stored(44, station, scenario_from({"gyro": [{"number": 1}], "schedule": schedule}))
     assert [2 * math.ceil(last / 2) for _, last in checkpoint_days(station, now_s)] == [2, 24, 40]
+
+
+@pytest.mark.parametrize(("gap_end_hours", "bite", "kill_during"), [(41, 37, None), (43, 128, 2)])
+def test_a_checkpoint_inside_a_long_gap_moves_to_the_grid_after_it(
+    station, archive, monkeypatch, gap_end_hours, bite, kill_during
+):
+    monkeypatch.setattr(backlog, "_BITE", bite)
+    gap = {"start_hours": 22.5, "hours": gap_end_hours - 22.5}
+    scenario = scenario_from({"gyro": [{"number": 1}], "schedule": {"snapshots": False, "gaps": [gap]}})
+    now_s = stored(gap_end_hours + 5, station, scenario)
+    days_hours = checkpoint_days(station, now_s, kill_during)
+    if kill_during:
+        days_hours += checkpoint_days(station_on(archive), now_s)
+    (key,) = archive.runs()
+    starts_hours = [start / SAMPLE_RATE_HZ / 3600 for _, start in archive.starts(key, Stream(1, "frame"))]
+    first_hours = min(start for start in starts_hours if start > gap_end_hours - 0.01)
+    due_hours = 2 * math.floor(first_hours / 2) + 2
+    assert days_hours[2][1] == pytest.approx(max(start for start in starts_hours if start <= due_hours), abs=1e-6)
+
+
+def test_a_checkpoint_owes_nothing_to_the_fit_before_it(station, monkeypatch):
+    """A restart forgets that fit, and on a hard day another start can lead to other steps."""
+    starts = []
+    with_run(monkeypatch, "coherent", lambda day, previous, _: starts.append(previous) or no_lock(day))
+    checkpoint_days(station, stored(26, station))
+    assert starts == [None, None]
 
 
 def test_a_station_with_no_fits_waits_for_none(station):
