@@ -117,6 +117,7 @@ class Channel:
         if not self._fits_run or self.pipeline.newest_sample < 0:
             return math.inf
         searched_sample = -1 if self._fitted_sample is None else self._fitted_sample
+        # What is in memory comes first: the archive may also hold packets too old for a restart to recall.
         first_sample = self.pipeline.first_start_after(searched_sample)
         if first_sample is None:
             first_sample = self.backlog.first_start_after(searched_sample)

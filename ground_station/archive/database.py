@@ -97,7 +97,7 @@ class Archive(Connection):
         return next((int(start) for (start,) in list(self._rows(query, *key, *stream, index))), None)
 
     def start_after(self, key: RunKey, stream: Stream, sample: int) -> int | None:
-        """The start sample of the first sound packet held after this one."""
+        """The start sample of the first packet held after this one. It is decoded, to pass over a damaged one."""
         rows = self.in_order(key, stream, range(sample + 1, MAX_SAMPLE + 1))
         return next((row.item.start_sample for row in rows), None)
 
