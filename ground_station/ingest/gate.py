@@ -73,8 +73,9 @@ class Gate:
                 held.add(place)
             else:
                 refused.append((arrival, reason))
-        self._held = [waiting[place] for place in sorted(held)]
-        return [waiting[place] for place in sorted(believed)], refused
+        overtaking = _overtaking(waiting, believed, held)
+        self._held = [waiting[place] for place in sorted(held | overtaking)]
+        return [waiting[place] for place in sorted(believed - overtaking)], refused
 
     def _adopt(self, run: str) -> None:
         if run != self.run:
@@ -99,3 +100,12 @@ class Gate:
         if run and (agreed_s := [first_s for first_s, last_s in groups if last_s - first_s <= _PAST_NEWEST_S]):
             self._adopt(run)
             self.newest_s = max(self.newest_s, agreed_s[-1])
+
+
+def _overtaking(waiting: list[Arrival], believed: set[int], held: set[int]) -> set[int]:
+    """The places of believed packets that came after a held one with their index. They wait for its verdict."""
+    if not held:
+        return set()
+    names = [(arrival.item.run, arrival.stream, arrival.item.index) for arrival in waiting]
+    first_held = {names[place]: place for place in sorted(held, reverse=True)}
+    return {place for place in believed if place > first_held.get(names[place], math.inf)}

@@ -40,6 +40,7 @@ class Receiver:
         self.new_data_s: float | None = None  # when a new packet was last stored
         self.freshness = Freshness({}, None)
         self._gate, self._is_other_branch, self._lacked_nothing_s = Gate(), False, -math.inf
+        self._boot_on_the_branch: str | None = None
         self._uncommitted: dict[tuple[Stream, int], Arrival] = {}
         self._last_conflict: dict[Stream, bytes] = {}
         self._foreign_writes_checked = archive.foreign_writes
@@ -155,7 +156,11 @@ class Receiver:
             return
         # A spacecraft that we have followed all along has sent only its own packets, whatever status was lost.
         is_followed = before is not None and before.boot == status.boot and not self._is_other_branch
-        self._is_other_branch = not is_followed and not self.ledger.is_continued_by(status)
+        if is_followed and self.ledger.branching:
+            # One start flies one branch. It is remembered, since a damaged status can pass for another start.
+            self._boot_on_the_branch = status.boot
+        is_trusted = is_followed or status.boot == self._boot_on_the_branch
+        self._is_other_branch = not is_trusted and not self.ledger.is_continued_by(status)
         if self._is_other_branch:
             return
         if status.branch and status.branched_s is not None and not self.ledger.branching:

@@ -1,8 +1,8 @@
 """How each end is doing, and the alarms."""
 
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from protocol.messages.base import Alarm, Branch, Count, Gyro, Message, Model, Run, TimeS
 from protocol.messages.delivery import StreamRanges
@@ -45,6 +45,12 @@ class SpacecraftStatus(Message):
     resent: Count
     unacknowledged: Count
     ground_stations: Count
+
+    @model_validator(mode="after")
+    def _branch_has_its_time(self) -> Self:
+        if (self.branch is None) != (self.branched_s is None):
+            raise ValueError("branch and branched_s must be given together")
+        return self
 
 
 class LinkCounters(Model):
