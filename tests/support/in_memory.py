@@ -54,9 +54,14 @@ def work_off(station, now_s, fits=True):
         elif chosen := fits and station.analyst.next_survey(now_s, ended=station.has_stopped, only_needed=True):
             station.accept(station.analyst.end_survey(*chosen, chosen[1].run(), now_s))
         published += station.step(now_s)
-        if not chosen and not (job and findings.has_news) and status_of(station) == before:
+        if not chosen and not (job and _is_under_way(findings)) and status_of(station) == before:
             return published
     raise AssertionError("the analysis never came to rest")
+
+
+def _is_under_way(findings):
+    """A turn is cut by the wall clock, so on a busy machine it can end with work left and nothing to show."""
+    return findings.has_news or any(channel.has_work for channel in findings.analyst._channels.values())
 
 
 def status_of(station):
