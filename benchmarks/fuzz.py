@@ -1,6 +1,8 @@
 """A live run on loopback under a flood of mutated messages. Nothing may die or stall, and the run must stay whole.
 
-python -m benchmarks.fuzz [--broker embedded|mosquitto] [--count 100000] [--seed 1]
+python -m benchmarks.fuzz [--broker embedded|mosquitto] [--count 100000] [--seed 1] [--keep FOLDER]
+
+With --keep, the archive and the logs stay in that folder, which must be new.
 """
 
 import argparse
@@ -150,8 +152,14 @@ def main():
     parser.add_argument("--broker", choices=BROKERS, default="embedded")
     parser.add_argument("--count", type=int, default=100_000)
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--keep", type=Path)
     options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder, Rig(Path(folder), options.broker) as rig:
+    if options.keep:
+        try:
+            options.keep.mkdir(parents=True)
+        except OSError as error:
+            parser.error(f"cannot make the folder {options.keep}: {error.strerror}")
+    with tempfile.TemporaryDirectory() as scratch, Rig(options.keep or Path(scratch), options.broker) as rig:
         rig.start_broker()
         sent, kept_up = fuzz(rig, options.count, options.seed)
     print(f"{options.broker}: {sent.total()} mutants, {dict(sent)}")
