@@ -11,6 +11,10 @@ from protocol.streams import Stream, from_ranges, streams_of
 WINDOW = 400  # unacknowledged packets; with one step's worth on top, well under Mosquitto's queue of 1000
 _REORDER_S = 0.2  # how far a status may overtake a packet
 STATION_TIMEOUT_S = 5.0
+# A busy station that is taken for gone is flooded, which makes it slower still. So a slow one is given longer.
+_GAPS_OF_PATIENCE = 4
+_LONGEST_PATIENCE_S = 30.0
+_GAP_FADING = 0.9  # with each acknowledgement, so that one slow spell is soon forgotten
 
 
 @dataclass(frozen=True)
@@ -18,6 +22,11 @@ class _Station:
     acknowledgement: Acknowledgement
     stored: dict[Stream, IndexSet]
     heard_s: float
+    longest_gap_s: float  # between its recent acknowledgements
+
+    def is_listening(self, now_s: float) -> bool:
+        patience_s = min(max(_GAPS_OF_PATIENCE * self.longest_gap_s, STATION_TIMEOUT_S), _LONGEST_PATIENCE_S)
+        return now_s - self.heard_s < patience_s
 
 
 class Delivery:
@@ -53,10 +62,12 @@ class Delivery:
         return any(station.acknowledgement.behind for station in self._stations.values())
 
     def hear(self, acknowledgement: Acknowledgement, now_s: float) -> None:
-        if self._is_news(acknowledgement, now_s):
-            self._stations[acknowledgement.station] = _Station(
-                acknowledgement, from_ranges(acknowledgement.stored), now_s
-            )
+        if not self._is_news(acknowledgement, now_s):
+            return
+        known = self._stations.get(acknowledgement.station)
+        longest_gap_s = max(now_s - known.heard_s, _GAP_FADING * known.longest_gap_s) if known else 0.0
+        stored = from_ranges(acknowledgement.stored)
+        self._stations[acknowledgement.station] = _Station(acknowledgement, stored, now_s, longest_gap_s)
 
     def sent(self, stream: Stream, index: int, now_s: float) -> None:
         if self._serving(stream):
@@ -64,7 +75,7 @@ class Delivery:
 
     def overdue(self, now_s: float) -> list[tuple[Stream, int]]:
         """Up to a window of each stream's oldest packets that a station lacks and that are not on their way."""
-        self._stations = {name: s for name, s in self._stations.items() if now_s - s.heard_s < STATION_TIMEOUT_S}
+        self._stations = {name: s for name, s in self._stations.items() if s.is_listening(now_s)}
         overdue = []
         for stream, flying in self._flying.items():
             owed = self._owed(stream)
