@@ -38,10 +38,10 @@ class Ledger:
         """Whether all that is stored is also what this spacecraft has made. One run name can have many branches."""
         if self.branching:
             return spacecraft.branch == self.branching.branch
-        if not spacecraft.branch or self.newest_s is None:
+        if not spacecraft.branching or self.newest_s is None:
             return True
         last_sample = round(self.newest_s * SAMPLE_RATE_HZ) + STRETCH_SAMPLES - 1
-        return last_sample / SAMPLE_RATE_HZ < (spacecraft.branched_s or 0)
+        return last_sample / SAMPLE_RATE_HZ < spacecraft.branching.since_s
 
     def forget(self, stream: Stream, index: int) -> None:
         """The next acknowledgement then asks for the packet again."""

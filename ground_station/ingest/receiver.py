@@ -17,14 +17,14 @@ from ground_station.ingest.gate import SILENT_AFTER_S, Gate
 from ground_station.ingest.inbox import Inbox
 from ground_station.ingest.ledger import Ledger, count_packets
 from protocol.link.index_set import IndexSet
-from protocol.messages import Acknowledgement, Branching, SpacecraftStatus
+from protocol.messages import Acknowledgement, SpacecraftStatus
 from protocol.streams import Stream, to_ranges
 from protocol.topics import Publication, Topics
 
 log = logging.getLogger(__name__)
 
 MESSAGES_PER_STEP = 512  # about what the spacecraft has in flight, so one commit takes a whole burst
-_ACKNOWLEDGE_INTERVAL_S = 0.5  # when nothing has come; the spacecraft forgets a station after 5 s
+_ACKNOWLEDGE_INTERVAL_S = 0.5  # when nothing has come; the spacecraft forgets a prompt station after 5 s
 _OTHER_BRANCH = "the spacecraft has had other commands than the stored part of this run"
 
 
@@ -163,8 +163,8 @@ class Receiver:
         self._is_other_branch = not is_trusted and not self.ledger.is_continued_by(status)
         if self._is_other_branch:
             return
-        if status.branch and status.branched_s is not None and not self.ledger.branching:
-            self.ledger.branching = Branching(status.branch, status.branched_s)
+        if status.branching and not self.ledger.branching:
+            self.ledger.branching = status.branching
             self._writer.unsaved.branches.append((self.ledger.key, self.ledger.branching))
         self.freshness.hear(status)
 

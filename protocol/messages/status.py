@@ -5,7 +5,7 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from protocol.messages.base import Alarm, Branch, Count, Gyro, Message, Model, Run, TimeS
-from protocol.messages.delivery import StreamRanges
+from protocol.messages.delivery import Branching, StreamRanges
 
 
 class SpacecraftStatus(Message):
@@ -51,6 +51,10 @@ class SpacecraftStatus(Message):
         if (self.branch is None) != (self.branched_s is None):
             raise ValueError("branch and branched_s must be given together")
         return self
+
+    @property
+    def branching(self) -> Branching | None:
+        return None if self.branch is None or self.branched_s is None else Branching(self.branch, self.branched_s)
 
 
 class LinkCounters(Model):
