@@ -90,7 +90,10 @@ def delay():
 
 
 def scale():
-    base, long, wide = one_mission(export=True), one_mission(export=True, days=10), one_mission(crafts=10)
+    # One day is short enough to fall in a quick or a slow spell, so it is run before, between and after the others.
+    before, long = one_mission(export=True), one_mission(export=True, days=10)
+    between, wide = one_mission(export=True), one_mission(crafts=10)
+    base = chain.Run(*np.median([before, between, one_mission(export=True)], axis=0))
     yield row("Export of ten days, peak memory", long.export_mb, "one day", base.export_mb, 1.5, megabytes)
     yield row("Ten days, time", long.seconds, "one day", base.seconds, 11)
     yield row("Ten days, the ground's peak memory", long.ground_mb, "one day", base.ground_mb, 1.1, megabytes)
