@@ -13,6 +13,7 @@ pytestmark = pytest.mark.slow
 def test_an_event_is_one_anomaly_and_the_spin_keeps_up_with_the_stretches(embedded_rig):
     rig, simulator, tap = embedded_rig, Simulator(STEPPED, 0), embedded_rig.tap()
     rig.ground()
+    tap.until("status/ground")  # packets that it missed would come late, and those get no spin
     finish(rig.spacecraft(rig.scenario(EVENT), HOURS, speed=1500))
     stretch_count = sum(simulator.count(kind, 3600 * HOURS * 2200) for kind in ("frame", "snapshot"))
     tap.until("status/ground", lambda status: status["settled"] and status["received"] == stretch_count)
