@@ -10,16 +10,30 @@ from ground_station.offline import analyse, pipeline_for
 from protocol.messages import STAGES
 from protocol.packets import encode
 from protocol.streams import streams_of
-from spacecraft_sim.scenario import load_scenario
+from spacecraft_sim.scenario import Scenario, load_scenario
 from spacecraft_sim.simulator import Simulator
 
 ROUNDING_HZ = 1e-12  # sums come out differently in their last bits when the packets come in other batches
 
 
-@cache
 def simulated(scenario="default", seed=0, gyro=1, hours=24):
-    simulator = Simulator(load_scenario(scenario), seed)
+    return _simulated(_content(scenario), seed, gyro, hours)
+
+
+def _content(scenario):
+    """To cache by, since many tests write the same scenario to files of their own."""
+    return load_scenario(scenario).model_dump_json()
+
+
+@cache
+def _simulated(content, seed, gyro, hours):
+    simulator = Simulator(Scenario.model_validate_json(content), seed)
     return simulator, simulator.recording(gyro, hours)
+
+
+@cache
+def _undisturbed_estimates(content, seed, gyro, hours):
+    return last_estimates(_simulated(content, seed, gyro, hours)[1])
 
 
 def last_estimates(recording, **options):
@@ -49,12 +63,13 @@ def assert_archive_whole(path, scenario, hours, seed=0, gyro=1):
 def assert_undisturbed(rig, scenario, hours, seed=0, gyro=1, status="status/ground", archive=None):
     """The archive is the simulation, and a late subscriber gets the estimates of `gpb analyze`."""
     assert_archive_whole(archive or rig.archive, scenario, hours, seed, gyro)
-    simulator, recording = simulated(scenario, seed, gyro, hours)
+    simulator, _ = simulated(scenario, seed, gyro, hours)
     watcher = rig.tap(f"gpb/gpb1/{status}")
     watcher.payloads.clear()
     first = watcher.until(status)
     watcher.until(status, lambda s: s != first and s["online"] and s["settled"] and s["run"] == simulator.run)
-    late, expected = rig.tap(f"gpb/gpb1/gyro{gyro}/estimate/+"), last_estimates(recording)
+    late = rig.tap(f"gpb/gpb1/gyro{gyro}/estimate/+")
+    expected = _undisturbed_estimates(_content(scenario), seed, gyro, hours)
     assert set(expected) == set(STAGES)
     for stage in STAGES:
         assert_same_estimate(late.until(f"gyro{gyro}/estimate/{stage}"), expected[stage])
