@@ -39,8 +39,8 @@ lock: .venv/.uv
 	$(BIN)/pip install -q --no-deps -e .
 	touch $@
 
-.venv/.dev: .venv/.run requirements-dev.lock
-	$(BIN)/pip install -q -r requirements-dev.lock
+.venv/.dev: .venv/.uv requirements-dev.lock
+	$(BIN)/uv pip install -q --python $(BIN)/python -r requirements-dev.lock
 	touch $@
 
 .venv/.uv: .venv/.run
