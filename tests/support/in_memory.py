@@ -21,13 +21,18 @@ def transmitter_for(hours, faults=None, speed=None, seed=0, scenario=ONE_GYRO):
     return Transmitter(source, Radio(faults or scenario.faults, seed), speed=speed, end_sample=samples_in(hours))
 
 
+def downlink(publications, station):
+    """All but the truth, which a station never subscribes to."""
+    for publication in publications or []:
+        if "truth" not in publication.topic:
+            station.receive(Received(publication.topic, publication.payload, False))
+
+
 def deliver(transmitter, station, now_s=0.0, uplink_works=lambda: True, analyse=False, published=None):
     """Until the station has acknowledged the whole run. Returns the time."""
     for _ in range(20_000):
         now_s += 0.1
-        for publication in transmitter.step(now_s) or []:
-            if "truth" not in publication.topic:
-                station.receive(Received(publication.topic, publication.payload, False))
+        downlink(transmitter.step(now_s), station)
         for publication in station.step(now_s):
             if published is not None:
                 published.append(publication)

@@ -14,7 +14,7 @@ from protocol.link.received import Received
 from protocol.messages import Acknowledgement
 from protocol.streams import Stream
 from spacecraft_sim.scenario import scenario_from
-from tests.support.in_memory import deliver, messages_in, status_of, transmitter_for, work_off
+from tests.support.in_memory import deliver, downlink, messages_in, status_of, transmitter_for, work_off
 from tests.support.stages import broken, with_run
 
 FRAMES_ONLY = scenario_from({"gyro": [{"number": 1}], "schedule": {"snapshots": False}})
@@ -70,9 +70,7 @@ def assert_on_the_grid(days_hours, ends_hours):
 def run_for(seconds, transmitter, station, now_s):
     """With no analysis. Returns whether the last acknowledgement said `behind`."""
     for tick in range(10 * seconds):
-        for publication in transmitter.step(now_s + tick / 10) or []:
-            if "truth" not in publication.topic:
-                station.receive(Received(publication.topic, publication.payload, False))
+        downlink(transmitter.step(now_s + tick / 10), station)
         for publication in station.step(now_s + tick / 10):
             if "uplink" in publication.topic:
                 transmitter.hear(Received(publication.topic, publication.payload, False), now_s + tick / 10)

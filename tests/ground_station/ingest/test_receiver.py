@@ -14,7 +14,7 @@ from protocol.streams import Stream
 from spacecraft_sim.scenario import Faults
 from spacecraft_sim.simulator import Simulator
 from tests.support.checks import simulated
-from tests.support.in_memory import FRAMES, ONE_GYRO, deliver, status_of, transmitter_for
+from tests.support.in_memory import FRAMES, ONE_GYRO, deliver, downlink, status_of, transmitter_for
 
 
 @settings(max_examples=10)
@@ -44,9 +44,8 @@ def test_a_slow_station_is_not_flooded_with_resends(archive):
     for tick in range(3000):
         # The station acknowledges on time, but its messages reach it four seconds late.
         queue.append((transmitter.step(tick / 10) or []) if transmitter.has_ground else transmitter.greeting())
-        for p in queue.popleft() if len(queue) > 40 else []:
-            if "truth" not in p.topic:
-                station.receive(Received(p.topic, p.payload, False))
+        if len(queue) > 40:
+            downlink(queue.popleft(), station)
         for p in station.step(tick / 10):
             transmitter.hear(Received(p.topic, p.payload, False), tick / 10)
         if transmitter.delivered:

@@ -5,7 +5,7 @@ import pytest
 from ground_station.station import Station
 from protocol.link.received import Received
 from spacecraft_sim.downlink.delivery import WINDOW
-from tests.support.in_memory import status_of, transmitter_for
+from tests.support.in_memory import downlink, status_of, transmitter_for
 
 TICKS_PER_S = 10
 
@@ -18,15 +18,12 @@ def fly(archive, gaps_s, then_s=0):
         nonlocal tick
         for _ in range(round(seconds * TICKS_PER_S)):
             tick += 1
-            for p in transmitter.step(tick / TICKS_PER_S) or []:
-                if "truth" not in p.topic:
-                    station.receive(Received(p.topic, p.payload, False))
+            downlink(transmitter.step(tick / TICKS_PER_S), station)
             if not transmitter.has_ground:
                 alone_s.append(tick / TICKS_PER_S)
                 transmitter.halt_sample = transmitter.clock_sample  # only to keep the test short
 
-    for p in transmitter.greeting():
-        station.receive(Received(p.topic, p.payload, False))
+    downlink(transmitter.greeting(), station)
     for gap_s in gaps_s:
         wait(gap_s)
         for p in station.step(tick / TICKS_PER_S):
