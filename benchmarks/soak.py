@@ -4,7 +4,8 @@ python -m benchmarks.soak [--broker embedded|mosquitto ...] [--days 60] [--kills
                           [--keep FOLDER]
 
 A calm run with the same commands comes first. It gives the memory, and what each run with kills must equal. With
---keep, each run's files stay in that folder, and a run that has finished there is not flown again.
+--keep, each run's files stay in that folder, and a run that has finished there is not flown again. Keep a folder to
+one installation: another processor rounds differently, so its packets do not match to the byte.
 """
 
 import argparse
