@@ -122,6 +122,7 @@ def test_topic_text_stays_text_and_nonsense_is_ignored(embedded_rig, page):
 def test_a_gap_shows_and_the_log_survives_a_reload_and_a_restart(embedded_rig, page):
     rig = embedded_rig
     ground = rig.ground()
+    rig.tap("gpb/gpb1/status/ground").until("status/ground")  # packets that it missed would raise a third alarm
     gaps = "[schedule]\ngaps = [{start_hours = 1, hours = 4}, {start_hours = 6, hours = 9}]"
     finish(rig.spacecraft(rig.scenario(gaps), 10))
     ground.terminate()
