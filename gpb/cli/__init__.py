@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from gpb.cli import commanding, files, services
+from gpb.cli import commanding, downlink, files, services
 from gpb.cli.options import USAGE_ERROR, with_required_checked
 from protocol.errors import GpbError
 
@@ -38,7 +38,7 @@ def _own_options(
 for command in (
     services.demo,
     services.broker,
-    services.spacecraft,
+    downlink.spacecraft,
     services.ground,
     services.dashboard,
     services.bridge,
@@ -47,7 +47,7 @@ for command in (
     files.simulate,
     files.analyze,
     files.export,
-    services.replay,
+    downlink.replay,
     services.health,
     files.spec,
 ):

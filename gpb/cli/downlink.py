@@ -1,0 +1,86 @@
+"""The commands that send packets: the spacecraft, and the replay of an archive."""
+
+import os
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gpb.cli import options as o
+from gpb.runtime.foreground import run_service
+from protocol.link.address import BrokerAddress
+from protocol.topics import DEFAULT_CRAFT
+
+
+@o.on_a_broker
+def spacecraft(
+    address: BrokerAddress,
+    hours: o.Hours = None,
+    speed: o.Speed = "1",
+    seed: o.Seed = 0,
+    scenario: o.Scenario = "default",
+    craft: o.Craft = DEFAULT_CRAFT,
+    wait_for_ground: o.WaitForGround = False,
+    start_hours: o.StartHours = 0,
+    journal: Annotated[
+        Path | None, o.option("journal", "Keep commands in this file. [default: ~/.local/state/gpb/commands.sqlite]")
+    ] = None,
+    forget_commands: Annotated[bool, o.option("forget-commands", "Do not carry on with the run's commands.")] = False,
+) -> None:
+    """Run the simulated spacecraft."""
+    pace = o.parse_speed(speed)
+    simulator = o.simulator(scenario, seed, craft)
+    from spacecraft_sim.service import transmit_run
+    from spacecraft_sim.simulator import samples_in
+    from spacecraft_sim.spacecraft import Spacecraft
+
+    flying = Spacecraft(
+        simulator,
+        speed=pace,
+        start_sample=samples_in(start_hours),
+        end_sample=None if hours is None else samples_in(start_hours + hours),
+        journal=journal or _usual_journal(),
+        broker=str(address),
+        forget_commands=forget_commands,
+    )
+
+    flying.source.scenario_name = Path(scenario).name
+
+    async def main() -> None:
+        with flying:
+            await transmit_run(flying, address, wait_for_ground=wait_for_ground)
+
+    run_service("spacecraft", main())
+
+
+def _usual_journal() -> Path:
+    state = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
+    return Path(state, "gpb", "commands.sqlite")
+
+
+@o.on_a_broker
+def replay(
+    archive: Annotated[Path, typer.Argument(help="An archive of `gpb ground`.")],
+    address: BrokerAddress,
+    speed: o.Speed = "max",
+    craft: o.ArchivedCraft = None,
+    run: o.Run = None,
+    wait_for_ground: o.WaitForGround = False,
+) -> None:
+    """Send an archive's packets again, as its spacecraft did."""
+    pace = o.parse_speed(speed)
+    from gpb.archives.replay import ArchivedSource
+    from gpb.archives.runs import choose_run
+    from ground_station.archive.database import Archive
+    from spacecraft_sim.downlink.radio import Radio
+    from spacecraft_sim.downlink.transmitter import Transmitter
+    from spacecraft_sim.scenario import Faults
+    from spacecraft_sim.service import transmit_run
+
+    with Archive(archive) as opened:
+        source = ArchivedSource(opened, choose_run(opened, craft, run))
+        transmitter = Transmitter(
+            source, Radio(Faults(), 0), speed=pace, start_sample=source.first_sample, end_sample=source.end_sample
+        )
+        transmitter.is_replay, transmitter.branching = True, source.branching
+        run_service("replay", transmit_run(transmitter, address, wait_for_ground=wait_for_ground))
