@@ -19,7 +19,10 @@ from ground_station.analysis.live_spin import LiveSpin
 from ground_station.analysis.stages import READERS, fit_stages, stretch_stages
 from ground_station.analysis.timeline import Timeline
 from ground_station.estimators.coherent.fit import CoherentSolution
+from ground_station.estimators.coherent.outcome import Timing
+from ground_station.estimators.coherent.relock import SpinState, steps_between
 from ground_station.estimators.flux.survey import Survey
+from ground_station.estimators.results import Change, Fit
 from ground_station.estimators.stretches.harmonics import Harmonics
 from ground_station.estimators.stretches.readings import Readings
 from protocol.instrument import SAMPLE_RATE_HZ
@@ -48,6 +51,7 @@ class Pipeline:
         self.revision = 0  # rises with every new input
         self._ephemerides: dict[float, Polhode] = {}
         self._lost: dict[Stage, str] = {}
+        self._last_ok: SpinState | None = None
 
     @property
     def newest_sample(self) -> int:
@@ -136,11 +140,20 @@ class Pipeline:
     def _follow_timing(self, solution: CoherentSolution) -> None:
         if timing := solution.timing:
             with self._stage("anomalies"):
-                self.news += self.anomalies.enter(timing.changes, timing.end_s - timing.model.span_s, timing.end_s)
+                changes = [*self._steps_before(solution.fit, timing), *timing.changes]
+                self.news += self.anomalies.enter(changes, timing.end_s - timing.model.span_s, timing.end_s)
         with self._stage("spin"):
             self.news += self._spin.refit(timing)
             if solution.binned_timing:
                 self.news.append(self._author.timing_residuals(*solution.binned_timing))
+
+    def _steps_before(self, fit: Fit, timing: Timing) -> list[Change]:
+        """Compare an `ok` fit with the last one that it does not overlap."""
+        if fit.reason:
+            return []
+        before, self._last_ok = self._last_ok, SpinState.at_the_end(fit, timing)
+        after = SpinState.at_the_start(timing)
+        return steps_between(before, after) if before and before.time_s < after.time_s else []
 
     def _run_stretch_stages(self, kind: Kind, packets: Sequence[Packet], calibrated: list[Harmonics]) -> list[Estimate]:
         stages, estimates = stretch_stages(kind), []

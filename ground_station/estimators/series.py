@@ -9,6 +9,7 @@ from ground_station.estimators.stretches.harmonics import Harmonics
 from protocol.instrument import SAMPLE_RATE_HZ, Bools, Complexes, Floats, Ints
 
 _STRAY_HZ = 5e-3  # no polhode moves the mean frequency this far
+_LARGEST_STEP_HZ = 5e-4  # a larger one turns the phase by two cycles while the guide star is in view
 _STRAY_SPREADS = 10  # median deviations more, for noisy data: about 7σ
 _NEIGHBOUR_S = 60  # takes in snapshots, which come about every 40 s
 _LEAST_NEIGHBOURS = 10  # pairs; fewer do not show what change is usual
@@ -50,9 +51,28 @@ def trusted(harmonics: Harmonics) -> Harmonics:
     if not len(harmonics):
         return harmonics
     frequency_hz = harmonics.mean_frequency_hz
-    offset_hz = np.abs(frequency_hz - np.quantile(frequency_hz, 0.5, method="lower"))
+    offset_hz = np.abs(frequency_hz - median_filter(frequency_hz, _FREQUENCY_WINDOW, mode="mirror"))
     harmonics = harmonics[offset_hz < _STRAY_HZ + _STRAY_SPREADS * np.median(offset_hz)]
     return harmonics[~_lone(harmonics)]
+
+
+def segment_starts_s(sources: list[Harmonics]) -> Floats:
+    """Find the stretches before which the frequency steps too far for the phase to be followed."""
+    time_s = np.concatenate([source.time_s for source in sources])
+    order = np.argsort(time_s, kind="stable")
+    frequency_hz = np.concatenate([source.mean_frequency_hz for source in sources])[order]
+    if len(time_s) < 2 * _FREQUENCY_WINDOW:
+        return np.zeros(0)
+    # One step can widen the spread of only one half.
+    swing_hz = min(np.median(np.abs(half - np.median(half))) for half in np.array_split(frequency_hz, 2))
+    steps_hz = np.abs(np.diff(median_filter(frequency_hz, _FREQUENCY_WINDOW, mode="mirror")))
+    return np.asarray(time_s[order][1:][steps_hz > _LARGEST_STEP_HZ + _STRAY_SPREADS * swing_hz])
+
+
+def last_segment(sources: list[Harmonics]) -> list[Harmonics]:
+    """Keep the stretches since the last step that is too large for the phase to be followed."""
+    start_s = segment_starts_s(sources).max(initial=-np.inf)
+    return [source[source.time_s >= start_s] for source in sources]
 
 
 def _lone(harmonics: Harmonics) -> Bools:

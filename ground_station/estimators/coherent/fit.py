@@ -18,7 +18,7 @@ from ground_station.estimators.coherent.rounds import Round, Solved
 from ground_station.estimators.coherent.settling import NO_CONVERGENCE, is_settled, rigid_if_it_fits, settle
 from ground_station.estimators.coherent.start import cold_starts, tracked
 from ground_station.estimators.results import MAX_SIGMA_HZ, Fit
-from ground_station.estimators.series import rough_frequency, trusted
+from ground_station.estimators.series import last_segment, rough_frequency, trusted
 from ground_station.estimators.stretches.harmonics import Harmonics
 from protocol.instrument import Floats
 
@@ -44,7 +44,7 @@ def coherent(
     period_hint_s: float | None = None,
 ) -> CoherentSolution | None:
     """None when there are no usable data. `period_hint_s` stands in for the search for the polhode period."""
-    sources = [source for source in (trusted(frames), trusted(snapshots)) if len(source)]
+    sources = [source for source in last_segment([trusted(frames), trusted(snapshots)]) if len(source)]
     if not sources:
         return None
     end_s = max(float(source.time_s[-1]) for source in sources)

@@ -16,7 +16,7 @@ from ground_station.estimators.nelder_mead.minimum import Minimum, Region, mean_
 from ground_station.estimators.nelder_mead.motion import Motion
 from ground_station.estimators.polhode import RigidPolhode
 from ground_station.estimators.results import MAX_SIGMA_HZ, Fit
-from ground_station.estimators.series import Series, merge, rough_frequency, trusted
+from ground_station.estimators.series import Series, last_segment, merge, rough_frequency, trusted
 from ground_station.estimators.stretches.harmonics import Harmonics
 from protocol.instrument import Complexes, Floats
 from protocol.messages import Polhode
@@ -61,6 +61,7 @@ def nelder_mead(
         return None
     end_s = float(snapshots.time_s[-1])
     frames = frames[(frames.time_s >= snapshots.time_s[0]) & (frames.time_s <= end_s)]
+    frames, snapshots = last_segment([frames, snapshots])
     series = merge([snapshots], end_s)
     rough_hz, rough_sigma_hz = rough_frequency(merge([frames, snapshots], end_s))
     span_s = abs(float(series[0].time_s[0]))
