@@ -3,7 +3,6 @@
 import hashlib
 import json
 import math
-import tomllib
 from importlib import resources
 from operator import attrgetter
 from pathlib import Path
@@ -15,6 +14,7 @@ from protocol.errors import GpbError, first_problem
 from protocol.instrument import CALIBRATION_V, GYROS, Window
 from protocol.messages.command_args import EventKind as EventKind
 from protocol.messages.command_args import Probability, SomeChances, SuddenChange
+from spacecraft_sim.bounded_toml import parse_toml
 from spacecraft_sim.text import encoding_of
 
 MAX_SCENARIO_BYTES = 1 << 20
@@ -31,6 +31,9 @@ _PAPER_GYROS = {
 }
 
 Hours = Annotated[float, Field(ge=0, le=1e6)]
+_Entry = TypeVar("_Entry")
+# Only the first fault is reported, and collecting one for each of 300,000 entries would take gigabytes.
+Entries = Annotated[list[_Entry], Field(fail_fast=True)]
 
 
 class Settings(BaseModel):
@@ -102,7 +105,7 @@ class Readout(Settings):
     pink_corner_hz: float = Field(0.0, ge=0, le=1e4)
     spikes_per_hour: float = Field(0.0, ge=0, le=1e5)
     flux_jumps_per_hour: float = Field(0.0, ge=0, le=1e4)
-    window_changes: list[WindowChange] = []
+    window_changes: Entries[WindowChange] = []
 
     def window_at(self, time_s: float) -> Window:
         changes = _made_by(self.window_changes, time_s)
@@ -124,8 +127,8 @@ class ScheduleSettings(Settings):
     snapshots: bool = True
     bursts_per_day: int = Field(8, ge=1, le=24)
     mean_days_between_gaps: float | None = Field(None, ge=0.1)
-    gaps: list[Interval] = []
-    extra_bursts: list[Interval] = []
+    gaps: Entries[Interval] = []
+    extra_bursts: Entries[Interval] = []
 
 
 class FaultChange(Settings, SomeChances):
@@ -137,9 +140,9 @@ class Faults(Settings):
     duplication: Probability = 0.0
     reordering: Probability = 0.0
     corruption: Probability = 0.0
-    outages: list[Interval] = []
-    saturations: list[Interval] = []
-    changes: list[FaultChange] = []
+    outages: Entries[Interval] = []
+    saturations: Entries[Interval] = []
+    changes: Entries[FaultChange] = []
 
     def chances_at(self, time_s: float) -> tuple[float, ...]:
         """Of loss, duplication, reordering and corruption."""
@@ -168,12 +171,12 @@ class RandomEvents(Settings):
 
 class Scenario(Settings):
     format: Literal[1] = 1
-    gyro: list[Gyro] = Field(default=[Gyro.model_validate({"number": n}) for n in GYROS], min_length=1)
+    gyro: Entries[Gyro] = Field(default=[Gyro.model_validate({"number": n}) for n in GYROS], min_length=1)
     readout: Readout = Readout()
     ephemeris: EphemerisSettings = EphemerisSettings()
     schedule: ScheduleSettings = ScheduleSettings()
     faults: Faults = Faults()
-    event: list[ListedEvent] = []
+    event: Entries[ListedEvent] = []
     random_events: RandomEvents | None = None
 
     @field_validator("gyro")
@@ -234,7 +237,7 @@ def load_scenario(name_or_path: str | Path = "default") -> Scenario:
     if not text.strip():
         raise GpbError(f"{source}: the file is empty")
     try:
-        return scenario_from(tomllib.loads(text), source)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        hint = "TOML needs a decimal point, and # before a title"
-        raise GpbError(f"{source}: {error}; {hint}") from None
+        settings = parse_toml(text)
+    except GpbError as error:
+        raise GpbError(f"{source}: {error}") from None
+    return scenario_from(settings, source)

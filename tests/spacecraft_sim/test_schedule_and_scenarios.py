@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pytest
 
@@ -84,3 +86,39 @@ def test_a_bad_scenario_is_explained(tmp_path, text, cause):
     (tmp_path / "bad.toml").write_text(text)
     with pytest.raises(GpbError, match=cause):
         load_scenario(tmp_path / "bad.toml")
+
+
+COSTLY = {
+    "a dotted key": ("# A title\na" + ".a" * 4000 + " = 1", "line 2: .* more than 2 dotted parts"),
+    "a key with no value": ("a" + ".1" * 4000, "dotted parts"),
+    "quoted parts": ("a" + """ . "#\\"" . '#\\'""" * 2000 + " = 1", "dotted parts"),
+    "a header": ("[a" + ".a" * 4000 + "]", "dotted parts"),
+    "an array's header": ("[[a" + ".a" * 4000 + "]]", "dotted parts"),
+    "an inline table": ("x = {a" + ".a" * 4000 + " = 1}", "dotted parts"),
+    "after long strings": ('x = {y = """\n#"""", ' + "z = '''\n#'''', a" + ".a" * 4000 + " = 1}", "line 3: .*dotted"),
+    "nested arrays": ("x = " + "[" * 40_000, "nested too deeply"),
+    "nested tables": ("x = " + "{a = " * 40_000, "nested too deeply"),
+    "an integer": ("format = " + "1" * 5000, "longer than 200 characters"),
+    "a hexadecimal integer": ("format = 0x" + "f" * 5000, "longer than 200 characters"),
+    "a name": ('"' + "a " * 5000 + '" = 1', "longer than 200 characters"),
+    "many bad entries": ("event = [" + "{}," * 20_000 + "]", r"event\[1\].kind"),
+}
+
+
+@pytest.mark.parametrize(("text", "cause"), COSTLY.values(), ids=COSTLY)
+def test_a_costly_scenario_is_refused_in_little_memory(tmp_path, text, cause):
+    (tmp_path / "bad.toml").write_text(text)
+    tracemalloc.start()
+    try:
+        with pytest.raises(GpbError, match=cause):
+            load_scenario(tmp_path / "bad.toml")
+        _, peak_bytes = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert peak_bytes < 10e6
+
+
+def test_the_limits_spare_comments_and_dotted_settings(tmp_path):
+    comment = f"""# It's "v1.2.3" {"-." * 200} {"-" * 300}"""
+    (tmp_path / "a.toml").write_text(f"""{comment}\n"readout" . 'window' = "none" {comment}\nfaults.loss=0.5\n""")
+    assert load_scenario(tmp_path / "a.toml").settings() == {"readout": {"window": "none"}, "faults": {"loss": 0.5}}
