@@ -15,6 +15,8 @@ h2 { margin: 2.2rem 0 .2rem; font-size: 1.15rem } p { margin: 0; color: #4c5768 
 table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums }
 th, td { text-align: left; padding: .25rem 1.4rem .25rem 0; border-bottom: 1px solid #dde2ea }
 th, td:not(:last-child) { white-space: nowrap }"""
+# Left to itself, plotly.js 4 gives each chart a button that uploads its data to a cloud service.
+_CHART_SETTINGS = {"displaylogo": False, "showSendToCloud": False}
 
 
 def write_page(path: Path, name: str, notes: list[str], latest: list[Estimate], figures: list[Figure]) -> None:
@@ -60,7 +62,7 @@ def write_page(path: Path, name: str, notes: list[str], latest: list[Estimate], 
         layout |= _marks(figure)
         plot = to_html(
             graph_objects.Figure(figure.traces, layout),
-            {"displaylogo": False},
+            _CHART_SETTINGS,
             include_plotlyjs=False,
             full_html=False,
             default_height=380,

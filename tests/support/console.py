@@ -27,3 +27,10 @@ def trace(page, plot, name):
 
 def x_range(page, plot):
     return page.evaluate("id => document.getElementById(id).layout.xaxis.range", plot)
+
+
+def chart_buttons(page):
+    """The titles of all that can be pressed or followed on the page's charts."""
+    page.wait_for_selector(".modebar-btn", state="attached")
+    found = page.locator(".js-plotly-plot :is(.modebar-btn, a)")
+    return set(found.evaluate_all("all => all.map((one) => one.dataset.title)"))

@@ -11,6 +11,7 @@ import typer
 
 from gpb.cli import app
 from protocol.messages import STAGES, Estimate
+from tests.support.console import chart_buttons
 from tests.support.rig import GPB, Rig, gpb, strict_json
 from tests.support.tools import ROOT, eventually
 
@@ -157,3 +158,6 @@ def test_the_report_draws_the_papers_figures_offline(tmp_path, page):
         "Residuals",
     ]
     page.wait_for_function(f"document.querySelectorAll('.js-plotly-plot:has(.trace, .hm)').length === {len(titles)}")
+    # Each of these acts within the browser. A button that a later plotly.js adds must be looked at first.
+    viewing = {"Zoom", "Pan", "Box Select", "Lasso Select", "Zoom in", "Zoom out", "Autoscale", "Reset axes"}
+    assert {title for title in chart_buttons(page) if not title.startswith("Download plot")} == viewing

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from gpb.display.units import earned, small_hz
-from tests.support.console import open_dashboard, trace, traces, x_range
+from tests.support.console import chart_buttons, open_dashboard, trace, traces, x_range
 from tests.support.rig import finish
 from tests.support.tools import eventually
 
@@ -44,6 +44,7 @@ def test_opened_late_it_draws_history_on_a_laptop_and_a_phone(embedded_rig, page
     assert page.locator("#bins .point").count() == 19
     assert page.locator("#orbit .burst").count() >= 2
     assert [page.locator(f"#{plot} .trace").count() for plot in ("swing", "wave", "spectrum")] == [1, 1, 1]
+    assert chart_buttons(page) == {"Zoom", "Pan", "Zoom in", "Zoom out"}  # none sends the data anywhere
 
     page.click("#tabs [data-page=spin]")
     assert max(map(abs, trace(page, "steps", "spin")["y"][-20:])) < 5
