@@ -47,6 +47,7 @@ for command in (
     files.simulate,
     files.analyze,
     files.export,
+    files.backup,
     downlink.replay,
     services.health,
     files.spec,

@@ -10,6 +10,7 @@ import typer
 
 from gpb.cli import options as o
 from gpb.runtime.foreground import run_service
+from gpb.runtime.outputs import check_output
 from protocol.errors import GpbError
 from protocol.link.address import BrokerAddress
 from protocol.messages import CommandResult
@@ -61,10 +62,14 @@ def save_scenario(
     address: BrokerAddress,
     craft: o.Craft = DEFAULT_CRAFT,
     timeout: _Timeout = 15,
+    force: o.Force = False,
 ) -> None:
     """Save the run and its commands as a scenario that gives the same data."""
+    from gpb.cli.file_kinds import SCENARIO
     from gpb.commanding.client import fetch_history
     from gpb.commanding.saving import write_scenario
+
+    check_output(out, SCENARIO, force=force)
 
     async def main() -> None:
         logging.disable(logging.WARNING)

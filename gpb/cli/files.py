@@ -10,6 +10,7 @@ from typing import Annotated
 import typer
 
 from gpb.cli import options as o
+from gpb.runtime.outputs import check_output
 from protocol.errors import GpbError
 from protocol.instrument import GYROS
 from protocol.topics import DEFAULT_CRAFT
@@ -18,8 +19,6 @@ from protocol.topics import DEFAULT_CRAFT
 def _check_suffix(path: Path, *suffixes: str) -> None:
     if path.suffix.lower() not in suffixes:
         raise GpbError(f"{path}: the name should end in {' or '.join(suffixes)}")
-    if not path.parent.is_dir():
-        raise GpbError(f"cannot write {path}: there is no folder {path.parent}")
 
 
 def _not_zero(value: float | None) -> float | None:
@@ -36,14 +35,17 @@ def simulate(
     seed: o.Seed = 0,
     scenario: o.Scenario = "default",
     craft: o.Craft = DEFAULT_CRAFT,
+    force: o.Force = False,
 ) -> None:
     """Write what `gpb spacecraft` would send for one gyroscope straight to a recording."""
     _check_suffix(out, ".npz")
     simulator = o.simulator(scenario, seed, craft)
+    from gpb.cli.file_kinds import RECORDING
     from gpb.display.progress import progress_bar
     from protocol.recording import check_size, save_recording
     from spacecraft_sim.simulator import samples_in
 
+    check_output(out, RECORDING, inputs=[Path(scenario)], force=force)
     assert hours is not None
     check_size(simulator.count("frame", samples_in(hours)), simulator.count("snapshot", samples_in(hours)))
     with progress_bar("simulating") as progress:
@@ -73,12 +75,17 @@ def analyze(
     channel: Annotated[
         str | None, o.option("channel", "A signal's channel or column: a number from 1, or a name.")
     ] = None,
+    force: o.Force = False,
 ) -> None:
     """Run the ground station's estimators on a file."""
+    from gpb.cli.file_kinds import FINDINGS, REPORT
+
     if report:
         _check_suffix(report, ".html", ".htm")
+        check_output(report, REPORT, inputs=[file], force=force)
     if findings:
         _check_suffix(findings, ".json")
+        check_output(findings, FINDINGS, inputs=[file], force=force)
     from gpb.cli.analysis import Request, analyze_file
 
     analyze_file(Request(file, near, every, json, report, rate, stretch, channel, findings))
@@ -103,6 +110,7 @@ def export(
     ] = None,
     craft: o.ArchivedCraft = None,
     run: o.Run = None,
+    force: o.Force = False,
 ) -> None:
     """Write packets, estimates or events from an archive."""
     if events and anomalies:
@@ -113,25 +121,47 @@ def export(
         raise GpbError(f"--from-hours {from_hours:g} is not before --to-hours {to_s / 3600:g}")
     from gpb.archives import export as exports
     from gpb.archives.runs import choose_run, warn_of_damage
+    from gpb.cli.file_kinds import PACKETS, RECORDING, TABLE
     from ground_station.archive.database import Archive
+    from ground_station.archive.files import side_files
 
-    by_suffix = {".npz": exports.write_recordings, ".csv": exports.write_estimates, ".bin": exports.write_packets}
-    write = by_suffix[out.suffix.lower()]
+    write, kind = {
+        ".npz": (exports.write_recordings, RECORDING),
+        ".csv": (exports.write_estimates, TABLE),
+        ".bin": (exports.write_packets, PACKETS),
+    }[out.suffix.lower()]
     if events or anomalies:
         write = exports.write_events if events else exports.write_anomalies
-    for path in (out, *exports.recording_paths(out, GYROS).values()):
-        if path.exists() and archive.exists() and path.samefile(archive):
-            raise GpbError(f"{path} is the archive itself")
     with Archive(archive) as opened, opened.transaction(write=False):
         everything = exports.Selection(choose_run(opened, craft, run), GYROS, from_s, to_s)
         usual: Sequence[int] = GYROS if events or anomalies else [1]
         if write is exports.write_packets:
             usual = exports.gyros_held(opened, everything) or GYROS
+        selection = replace(everything, gyros=sorted(set(gyro or usual)))
+        for path in exports.recording_paths(out, selection.gyros).values() if kind is RECORDING else [out]:
+            check_output(path, kind, inputs=[archive, *side_files(archive)], force=force)
         try:
-            for path, contents in write(opened, replace(everything, gyros=sorted(set(gyro or usual))), out):
+            for path, contents in write(opened, selection, out):
                 print(f"{path}: {contents} of run {everything.key.run}", file=sys.stderr)
         finally:
             warn_of_damage(opened)
+
+
+def backup(
+    archive: Annotated[Path, typer.Argument(help="An archive of `gpb ground`, which may be running.")],
+    copy: Annotated[Path, typer.Argument(help="The file to write.")],
+    force: o.Force = False,
+) -> None:
+    """Copy an archive as it is at this instant, without stopping its station."""
+    from gpb.archives.backup import write_backup
+    from gpb.cli.file_kinds import BACKUP
+    from ground_station.archive.database import Archive
+    from ground_station.archive.files import side_files
+
+    with Archive(archive) as opened:
+        check_output(copy, BACKUP, inputs=[archive, *side_files(archive)], force=force)
+        write_backup(opened, copy)
+    print(f"{copy}: {copy.stat().st_size / 1e6:.1f} MB, copied from {archive}", file=sys.stderr)
 
 
 def spec(kind: Annotated[str, typer.Argument(help="asyncapi for the topics, or xtce for the packets.")]) -> None:

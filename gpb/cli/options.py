@@ -76,6 +76,8 @@ Host = Annotated[str, option("host", "The address to listen on.")]
 Run = Annotated[str | None, option("run", "The run, if not the latest.")]
 ArchivedCraft = Annotated[str | None, option("craft", "The spacecraft, if the archive holds several.")]
 WaitForGround = Annotated[bool, option("wait-for-ground", "Exit only when the ground has stored everything.")]
+# It has no variable, since one left set would quietly apply to every command.
+Force = Annotated[bool, typer.Option("--force", help="Replace an existing file even if it is of another kind.")]
 
 _LOGIN_OPTIONS = {
     "username": Annotated[str | None, option("username", "The login; the password is in GPB_PASSWORD or a file.")],

@@ -1,5 +1,6 @@
 """One connection to the archive's file: opening it, transactions, and making sure that the file is still there."""
 
+import logging
 import sqlite3
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -10,6 +11,8 @@ from typing import Any, NoReturn, Self
 from ground_station.archive.errors import ArchiveError, ArchiveLost
 from ground_station.archive.files import FileWatch, reading_uri, stamp_of
 from ground_station.archive.schema import APPLICATION_ID, ARCHIVE_VERSION, migrate, show_as_current
+
+log = logging.getLogger(__name__)
 
 _BUSY_TIMEOUT_S = 2  # for another program's lock; under the broker's keepalive
 _WRITER_SETTINGS = (
@@ -86,6 +89,12 @@ class Connection:
             self.foreign_writes += 1
             self._look_afresh(thoroughly=shrunk)
 
+    def copy_to(self, target: sqlite3.Connection) -> None:
+        """Copies all that is committed. Raises `sqlite3.Error`, since the fault may be the target's."""
+        # In one step, which no writer waits for. A copy in several starts again at every commit, and may never end.
+        self._db.backup(target, pages=-1)
+        self.check_file()
+
     def overwritten(self) -> NoReturn:
         self._give_up("the file was overwritten", None)
 
@@ -135,6 +144,12 @@ class Connection:
             self._db.execute(setting)
         with self.transaction() as db:
             migrate(db)
+        if 0 < version < ARCHIVE_VERSION:
+            log.warning(
+                "archive %s: upgraded from format %d to %d. This cannot be undone, and a release that reads only"
+                " format %d can no longer open it",
+                *(self.path, version, ARCHIVE_VERSION, version),
+            )
         self._watch = FileWatch(self.path)
 
     def _rows(self, query: str, *parameters: object) -> Iterator[Any]:

@@ -86,3 +86,12 @@ def test_migration_forgets_the_pruning_of_a_stream_that_has_no_packet_left(tmp_p
     with Archive(path, writable=True) as archive:
         (key,) = archive.runs()
         assert [len(archive.indices(key, Stream(2, kind))) for kind in ("frame", "snapshot")] == [4, 0]
+
+
+def test_an_upgrade_is_logged_once_and_nothing_else_is(tmp_path, caplog):
+    path = Path(shutil.copy(SAMPLES / "archive.db", tmp_path))
+    for file, writable in ((tmp_path / "new.sqlite", True), (path, False), (path, True), (path, True)):
+        with Archive(file, writable=writable):
+            pass
+    (line,) = caplog.messages
+    assert f"{path}: upgraded from format 1 to {schema.ARCHIVE_VERSION}. This cannot be undone" in line

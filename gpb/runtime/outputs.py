@@ -1,0 +1,46 @@
+"""Which existing files a command may replace. Every command that writes one asks here before it starts its work."""
+
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import NamedTuple
+
+from protocol.errors import GpbError
+
+
+class FileKind(NamedTuple):
+    name: str  # with its article, as in "a recording"
+    matches: Callable[[Path], bool]  # judges a file by its content
+
+
+def check_output(path: Path, kind: FileKind, *, inputs: Iterable[Path] = (), force: bool) -> None:
+    """Raises `GpbError` unless `path` is new, empty or already of this kind. A link is judged by what it leads to.
+
+    `force` lets a file of another kind go too, but never one of the command's `inputs`.
+    """
+    try:
+        if not path.parent.is_dir():
+            raise GpbError(f"cannot write {path}: there is no folder {path.parent}")
+        for source in inputs:
+            if _is_same_file(path, source):
+                raise GpbError(f"cannot write {path}: this command reads it, as {source}; choose another name")
+        if not path.exists():
+            return
+        if not path.is_file():
+            raise GpbError(f"cannot write {path}: it is a folder, a device or a pipe")
+        if not force and path.stat().st_size and not kind.matches(path):
+            raise GpbError(f"{path} exists and is not {kind.name}; choose another name, or replace it with --force")
+    except OSError as error:
+        raise GpbError(f"cannot write {path}: {error.strerror}") from None
+
+
+def head_of(path: Path) -> bytes:
+    """Returns the start of a file: enough for its largest packet, or for a table's header."""
+    with path.open("rb") as file:
+        return file.read(1 << 16)
+
+
+def _is_same_file(one: Path, other: Path) -> bool:
+    """Names count too, since an archive's log is there only while the archive is open."""
+    if one.exists() and other.exists():
+        return one.samefile(other)
+    return one.name == other.name and other.parent.is_dir() and one.parent.samefile(other.parent)
