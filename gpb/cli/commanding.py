@@ -29,7 +29,7 @@ def command(
     # These three have no variables, since one left set would quietly apply to every command.
     at: Annotated[float | None, typer.Option(metavar="SECONDS", help="The mission time to run it at.")] = None,
     run: Annotated[str | None, typer.Option(help="Only if this run is flying.")] = None,
-    identity: Annotated[str | None, typer.Option("--id", help="A command with a known id does nothing.")] = None,
+    identity: Annotated[str | None, typer.Option("--id", help="Makes it safe to send the same command again.")] = None,
     craft: o.Craft = DEFAULT_CRAFT,
     timeout: _Timeout = 15,
 ) -> None:

@@ -14,7 +14,7 @@ from protocol.link.connection import Connection, stay_connected
 from protocol.link.received import Heard, Received
 from protocol.link.tasks import nap
 from protocol.messages import Command, CommandHistory, CommandResult, SpacecraftStatus
-from protocol.messages.commands import MAX_COMMAND_BYTES
+from protocol.messages.commands import MAX_COMMAND_BYTES, command_digest
 from protocol.topics import Publication, Topics
 
 TIMEOUT_S = 15.0  # longer than a restart of the broker or the spacecraft
@@ -102,7 +102,7 @@ class _Exchange:
         elif isinstance(message, CommandHistory) and not received.retained:  # a retained one may be a dead run's
             for record in message.commands:
                 if record.id == self._command.id:
-                    fields = record.model_dump(include={"id", "state", "time_s", "reason"})
+                    fields = record.model_dump(include={"id", "state", "time_s", "reason", "digest"})
                     self._note(CommandResult(craft=message.craft, run=message.run, **fields))
         self._news.set()
 
@@ -121,6 +121,8 @@ class _Exchange:
     def _note(self, result: CommandResult) -> None:
         if (result.id, result.run) != (self._command.id, self._run) or result.state in self._results:
             return
+        if result.digest not in (None, command_digest(self._command.model_dump(mode="json"), result.craft, result.run)):
+            return  # it is about another command with this id
         if result.state == "executed":  # the history shows only the latest state
             self._note(result.model_copy(update={"state": "accepted"}))
         self._results[result.state] = result

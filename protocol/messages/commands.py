@@ -1,6 +1,9 @@
 """Commands to the spacecraft, and its answers. They hold truth, so the ground station never reads them."""
 
-from typing import Any, Literal
+import hashlib
+import json
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
 
 from pydantic import ConfigDict, Field
 
@@ -10,6 +13,7 @@ MAX_COMMAND_BYTES = 1024
 MAX_ID_LENGTH = 64
 
 CommandState = Literal["accepted", "executed", "refused"]
+Digest = Annotated[str, Field(pattern="^[0-9a-f]{16}$")]
 
 
 class Command(Message):
@@ -22,7 +26,10 @@ class Command(Message):
     run: Run | None = None
     """If given, the command is for this run only."""
     id: str = Field(min_length=1, max_length=MAX_ID_LENGTH)
-    """Chosen by the sender. A repeat does nothing, so a command can be sent again until it is answered."""
+    """Chosen by the sender. A repeat does nothing, so a command can be sent again until it is answered.
+
+    A different command with an id that has been used is refused.
+    """
     name: str
     args: dict[str, Any] = Field(default_factory=dict)
     at_s: TimeS | None = None
@@ -39,6 +46,8 @@ class CommandResult(Message):
     time_s: TimeS
     """The mission time of this answer. For `executed`, the command holds from this instant on."""
     reason: str | None = None
+    digest: Digest | None = None
+    """Of what was asked for. It tells the answers to two commands with one id apart."""
 
 
 class CommandRecord(Model):
@@ -52,6 +61,8 @@ class CommandRecord(Model):
     state: CommandState
     time_s: TimeS
     reason: str | None = None
+    digest: Digest | None = None
+    """As in its results."""
 
 
 class CommandHistory(Message):
@@ -66,3 +77,16 @@ class CommandHistory(Message):
     seed: int
     scenario: dict[str, Any] | None
     """Settings that give the same data with no commands. Null if they are too large for a message."""
+
+
+def command_digest(fields: Mapping[str, Any], craft: str, run: str) -> str:
+    """Names what a command's JSON asks of this run, whatever its id, its spelling and the defaults that it states."""
+    asked = {"version": 1, "craft": craft, "run": run, "args": {}} | _canonical(fields) | {"id": None}
+    return hashlib.sha256(json.dumps(asked, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def _canonical(value: Any) -> Any:
+    """A null counts as left out, and 1.0 as 1."""
+    if isinstance(value, Mapping):
+        return {name: _canonical(item) for name, item in value.items() if item is not None}
+    return int(value) if isinstance(value, float) and value.is_integer() else value

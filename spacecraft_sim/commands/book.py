@@ -28,8 +28,9 @@ class Book:
         self._latest_accepted: deque[tuple[int, str]] = deque(maxlen=_LISTED_ACCEPTED)
         self._latest_refused: deque[tuple[int, CommandRecord]] = deque(maxlen=_LISTED_REFUSED)
 
-    def __contains__(self, identity: str) -> bool:
-        return identity in self.accepted or any(record.id == identity for _, record in self._latest_refused)
+    def find(self, identity: str) -> CommandRecord | None:
+        refused = (record for _, record in self._latest_refused if record.id == identity)
+        return self.accepted.get(identity) or next(refused, None)
 
     def require_room(self, record: CommandRecord, now_s: float) -> None:
         """One that runs at once is never kept out by the queue, or a full queue could not be resumed."""

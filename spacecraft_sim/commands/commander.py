@@ -10,6 +10,7 @@ from protocol.instrument import SAMPLE_RATE_HZ
 from protocol.link.received import Received
 from protocol.messages import Branching, Command, CommandRecord, CommandResult
 from protocol.messages.command_args import COMMANDS, Pause, Resume, SetSpeed, checked_args
+from protocol.messages.commands import command_digest
 from protocol.topics import Publication
 from spacecraft_sim.commands import reading
 from spacecraft_sim.commands.book import Book, changes_the_scenario
@@ -55,12 +56,22 @@ class Commander:
         self._journal.save(saved.branch, saved.records, clock_sample)
         self.branch, self._book, self.history_is_due = saved.branch, Book(), True
         for record in saved.records:
-            self._book.enter(record)
+            self._book.enter(self._with_digest(record))
             self._book.take_due(saved.clock_sample / SAMPLE_RATE_HZ)
             self._announce_branch(record)
         self._fly(scenario)
         transmitter.start_again_at(clock_sample)
         log.info("carrying on with this run's %d commands; --forget-commands would start afresh", len(saved.records))
+
+    def _with_digest(self, record: CommandRecord) -> CommandRecord:
+        """Release 0.1.0 kept none. A command that was due when it was accepted is taken to have had no `at_s`."""
+        asked = {
+            "name": record.name,
+            "args": record.args,
+            "at_s": None if record.at_s == record.time_s else record.at_s,
+        }
+        digest = record.digest or command_digest(asked, self._source.craft, self._source.run)
+        return record.model_copy(update={"digest": digest})
 
     @property
     def _now_s(self) -> float:
@@ -68,21 +79,31 @@ class Commander:
 
     def _take(self, message: Received) -> list[CommandRecord]:
         fields, self.history_is_due = reading.loose_fields(message.payload), True
-        if (identity := reading.id_in(fields)) in self._book:
-            return []  # its sender finds the answer in the history
+        identity, digest = reading.id_in(fields), command_digest(fields, self._source.craft, self._source.run)
+        if earlier := self._book.find(identity):
+            if earlier.digest == digest:
+                return []  # its sender finds the answer in the history
+            # It is not entered, so that an id means one command in the history. Each try is refused afresh.
+            return [reading.refusal(fields, digest, reading.id_is_taken(earlier), self._now_s)]
         try:
-            record = self._accept(reading.read_command(message, self._source.craft, self._source.run))
+            record = self._accept(reading.read_command(message, self._source.craft, self._source.run), digest)
         except GpbError as error:
-            record = reading.refusal(fields, str(error), self._now_s)
+            record = reading.refusal(fields, digest, str(error), self._now_s)
         if identity:
             self._book.enter(record)
         return [record]
 
-    def _accept(self, command: Command) -> CommandRecord:
+    def _accept(self, command: Command, digest: str) -> CommandRecord:
         """Raises `GpbError`, and has then changed nothing."""
         given = checked_args(command.name, command.args).model_dump(exclude_none=True)
         record = CommandRecord(
-            id=command.id, name=command.name, args=given, at_s=self._when(command), state="accepted", time_s=self._now_s
+            id=command.id,
+            name=command.name,
+            args=given,
+            at_s=self._when(command),
+            state="accepted",
+            time_s=self._now_s,
+            digest=digest,
         )
         self._book.require_room(record, self._now_s)
         scenario = amended(self._source.simulator.scenario, [record]) if changes_the_scenario(record) else None
@@ -139,7 +160,7 @@ class Commander:
         return [Publication(self._transmitter.topics.command_history, payload, retain=True, qos=1)]
 
     def _result(self, record: CommandRecord) -> Publication:
-        fields = record.model_dump(include={"id", "state", "time_s", "reason"})
+        fields = record.model_dump(include={"id", "state", "time_s", "reason", "digest"})
         result = CommandResult(craft=self._source.craft, run=self._source.run, **fields)
         return Publication(self._transmitter.topics.command_result, result.to_bytes(), qos=1)
 

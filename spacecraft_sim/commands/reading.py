@@ -42,7 +42,7 @@ def id_in(fields: dict[str, Any]) -> str:
     return identity if isinstance(identity, str) and len(identity) <= MAX_ID_LENGTH else ""
 
 
-def refusal(fields: dict[str, Any], reason: str, time_s: float) -> CommandRecord:
+def refusal(fields: dict[str, Any], digest: str, reason: str, time_s: float) -> CommandRecord:
     given = fields["args"] if isinstance(fields.get("args"), dict) else {}
     return CommandRecord(
         id=id_in(fields),
@@ -52,7 +52,15 @@ def refusal(fields: dict[str, Any], reason: str, time_s: float) -> CommandRecord
         state="refused",
         time_s=time_s,
         reason=reason[:_LONGEST_REASON],
+        digest=digest,
     )
+
+
+def id_is_taken(earlier: CommandRecord) -> str:
+    """Words the reason for refusing another command that has this one's id."""
+    terms = " ".join([earlier.name, *(f"{name}={value}" for name, value in earlier.args.items())])
+    when = "" if earlier.at_s is None else f" for {earlier.at_s:.10g} s"
+    return f"its id was used for a different command, so give it a new one. That was {terms}{when}, {earlier.state}"
 
 
 def _shown(value: object) -> object:

@@ -3,6 +3,7 @@
 The archive and the recording are of format 2. The run is 5.6 hours of `scenario.toml` with seed 0.
 """
 
+import json
 import shutil
 from collections import Counter
 from pathlib import Path
@@ -14,7 +15,7 @@ from ground_station.archive.database import Archive
 from ground_station.archive.rows import RunKey
 from ground_station.station import Station
 from protocol.link.received import Received
-from protocol.messages import CommandHistory
+from protocol.messages import CommandHistory, CommandResult
 from protocol.recording import load_recording
 from protocol.streams import Stream
 from spacecraft_sim.commands.journal import Journal
@@ -32,6 +33,11 @@ COMMANDS = {
     "burst": ("snapshot_burst", {"minutes": 56}),
     "fast": ("set_speed", {"speed": "max"}),
 }
+SENT_AGAIN = [
+    {"id": "clip", "name": "saturate", "args": {"hours": 0.02}, "at_s": 7200},
+    {"id": "fast", "name": "set_speed", "args": {"speed": "max"}},
+    {"id": "step", "name": "pause"},  # the only one that is no true repeat
+]
 
 
 @pytest.fixture
@@ -94,6 +100,8 @@ def test_the_run_is_carried_on_from_the_journal_into_the_archive(folder):
     with Archive(folder / "archive.db", writable=True) as archive, spacecraft:
         station, published = Station(archive, "gpb1"), []
         for tick in range(200):
+            for order in SENT_AGAIN if tick == 100 else []:
+                spacecraft.hear(Received("gpb/gpb1/command", json.dumps(order).encode(), False), tick / 10)
             if spacecraft.transmitter.has_ground:  # which has named the branch
                 spacecraft.transmitter.pace.speed = None
             published += (sent := spacecraft.step(tick / 10) or [])
@@ -104,6 +112,7 @@ def test_the_run_is_carried_on_from_the_journal_into_the_archive(folder):
         status, added = status_of(station), packets(archive, "frame")[936:]
     assert (spacecraft.transmitter.delivered, status.missing, status.conflicts) == (True, 0, 0)
     assert [frame.window for frame in added] == ["none"] * 36
+    assert [(result.id, result.state) for result in messages_in(published, CommandResult)] == [("step", "refused")]
     history = messages_in(published, CommandHistory)[-1]
     assert history.branch == BRANCH
     assert [(record.id, record.state) for record in history.commands] == [(name, "executed") for name in COMMANDS]

@@ -132,6 +132,46 @@ def test_a_repeat_and_a_retained_command_do_nothing():
     assert len(flight.craft.source.simulator.scenario.event) == 1
 
 
+LATER = {"id": "a", "name": "safe_mode", "args": {"hours": 1}, "at_s": 500}
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"name": "outage"},
+        {"args": {"hours": 2}},
+        {"args": {"hours": True}},
+        {"at_s": 501},
+        {"at_s": None},
+        {"run": "f" * 16},
+        {"at": 9},
+    ],
+    ids=str,
+)
+def test_an_id_that_was_used_for_a_different_command_is_refused_each_time(change):
+    flight = Flight().until(10, steps=2)
+    (accepted,) = flight.send(LATER)
+    history = flight.history
+    for _ in range(2):
+        (result,) = flight.send(LATER | change)
+        assert (result.id, result.state, result.digest == accepted.digest) == ("a", "refused", False)
+        assert "safe_mode hours=1.0 for 500 s" in result.reason
+    assert flight.history == history
+
+
+def test_a_repeat_may_be_spelled_another_way():
+    flight = Flight().until(10, steps=2)
+    flight.send(LATER)
+    defaults = {"version": 1, "craft": None, "run": flight.craft.source.run}
+    assert flight.send(defaults | LATER | {"args": {"hours": 1.0}, "at_s": 5e2}) == []
+
+
+def test_a_corrected_command_is_not_given_the_refusal_of_the_first():
+    flight = Flight().until(10, steps=2)
+    assert "greater than 0" in flight.send(LATER | {"args": {"hours": -1}})[0].reason
+    assert "give it a new one" in flight.send(LATER)[0].reason
+
+
 def test_the_queue_and_the_history_are_bounded():
     flight = Flight().until(10, steps=2)
     for number in range(MAX_WAITING):
@@ -161,8 +201,10 @@ def test_a_restart_carries_on_with_the_same_commands(tmp_path, station, told_by)
     }[told_by]()
     second.now_s = first.now_s
     second.until(4400, steps=80)
-    assert second.send(KICK | {"id": "now"}) == []
+    assert second.send(KICK | {"id": "now"}) == second.send(ORDERS[2] | {"id": "later", "at_s": 4000}) == []
     assert [result.id for result in messages_in(second.published, CommandResult)] == ["later"]
+    for other in (ORDERS[4] | {"id": "now"}, ORDERS[2] | {"id": "later"}):
+        assert "used for a different command" in second.send(other)[0].reason
     archive = station._archive
     stored = [
         row.payload for kind in ("frame", "snapshot") for row in archive.in_order(archive.runs()[0], Stream(1, kind))

@@ -23,6 +23,21 @@ def test_it_says_when_no_spacecraft_answers(embedded_rig):
     assert "no spacecraft answered within 1 s: none named 'gpb1' is online" in result.stderr
 
 
+def test_a_used_id_is_refused_for_another_command_and_harmless_for_the_same(embedded_rig):
+    def command(*arguments):
+        return gpb("command", *arguments, "--id", "a1", "--broker", embedded_rig.url, "--timeout", 60, check=False)
+
+    tap = embedded_rig.tap("gpb/gpb1/command/#")
+    embedded_rig.spacecraft(embedded_rig.scenario(), 3, speed=1)
+    first = command("inject", "kind=frequency_step", "size=1e-6")
+    other = command("safe_mode", "hours=1")
+    assert (other.returncode, other.stdout) == (1, "")
+    assert "refused: its id was used for a different command" in other.stderr
+    repeat = command("inject", "size=0.000001", "kind=frequency_step")
+    assert (first.returncode, repeat.returncode, repeat.stdout) == (0, 0, first.stdout)
+    assert [(one["name"], one["state"]) for one in tap.last("command/history")["commands"]] == [("inject", "executed")]
+
+
 @pytest.mark.slow
 def test_commands_outlive_kills_and_the_saved_scenario_is_the_archive(rig, tmp_path):
     def command(*arguments, **options):
