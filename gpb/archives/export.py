@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from gpb.archives.runs import what_was_pruned
 from gpb.runtime.files import replacing
 from ground_station.archive.database import Archive
 from ground_station.archive.rows import PacketRow, RunKey
@@ -41,7 +42,9 @@ class Selection:
     def has_nothing(self, archive: Archive, what: str, gyros: Sequence[int]) -> GpbError:
         span = "" if (self.from_s, self.to_s) == (0, math.inf) else " in that time"
         whose = f"gyroscope {' or '.join(map(str, gyros))}"
-        return GpbError(f"archive {archive.path} has no {what} of {whose} in run {self.key.run}{span}")
+        pruned = what_was_pruned(archive, self.key, gyros, self.from_s)
+        cause = f": {pruned}" if pruned else ""
+        return GpbError(f"archive {archive.path} has no {what} of {whose} in run {self.key.run}{span}{cause}")
 
 
 def _write_recording(archive: Archive, selection: Selection, gyro: int, path: Path) -> tuple[int, int]:

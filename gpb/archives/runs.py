@@ -1,10 +1,15 @@
-"""What export and replay share: which run the user means, and naming its damaged rows."""
+"""What export and replay share: which run the user means, and naming what is damaged or pruned."""
 
+import math
 import sys
+from collections import defaultdict
+from collections.abc import Sequence
 
 from ground_station.archive.database import Archive
+from ground_station.archive.pruned_ranges import pruned_ranges
 from ground_station.archive.rows import RunKey
 from protocol.errors import GpbError
+from protocol.instrument import GYROS
 
 
 def choose_run(archive: Archive, craft: str | None, run: str | None) -> RunKey:
@@ -22,3 +27,27 @@ def choose_run(archive: Archive, craft: str | None, run: str | None) -> RunKey:
 def warn_of_damage(archive: Archive) -> None:
     for damage in archive.take_damage():
         print(f"warning: {damage}; it is left out", file=sys.stderr)
+
+
+def what_was_pruned(archive: Archive, key: RunKey, gyros: Sequence[int] = GYROS, from_s: float = 0) -> str | None:
+    """Words what pruning has taken from these gyroscopes, if any of it may lie at or after `from_s`."""
+    gyros_by_loss: dict[str, list[str]] = defaultdict(list)
+    for (gyro, kind), before_s in pruned_ranges(archive, key):
+        if gyro in gyros and before_s > from_s:
+            gyros_by_loss[_loss(kind, before_s)].append(str(gyro))
+    losses = [
+        f"{loss} of gyroscope{'s' * (len(whose) > 1)} {', '.join(whose)}" for loss, whose in gyros_by_loss.items()
+    ]
+    return f"pruning removed {' and '.join(losses)}, with their estimates and most fits" if losses else None
+
+
+def warn_of_pruning(archive: Archive, key: RunKey, gyros: Sequence[int] = GYROS, from_s: float = 0) -> None:
+    if pruned := what_was_pruned(archive, key, gyros, from_s):
+        print(f"warning: run {key.run} is not whole: {pruned}", file=sys.stderr)
+
+
+def _loss(kind: str, before_s: float) -> str:
+    if before_s == math.inf:
+        return f"all {kind}s"
+    # Rounded up, so that an export from that hour on is whole.
+    return f"the {kind}s before hour {math.ceil(before_s / 3600 * 100) / 100:.2f}"

@@ -120,7 +120,7 @@ def export(
     if not from_s < to_s:
         raise GpbError(f"--from-hours {from_hours:g} is not before --to-hours {to_s / 3600:g}")
     from gpb.archives import export as exports
-    from gpb.archives.runs import choose_run, warn_of_damage
+    from gpb.archives.runs import choose_run, warn_of_damage, warn_of_pruning
     from gpb.cli.file_kinds import PACKETS, RECORDING, TABLE
     from ground_station.archive.database import Archive
     from ground_station.archive.files import side_files
@@ -143,6 +143,10 @@ def export(
         try:
             for path, contents in write(opened, selection, out):
                 print(f"{path}: {contents} of run {everything.key.run}", file=sys.stderr)
+            if not (events or anomalies):  # those are never pruned
+                # Raw packets are everyone's by default, which includes a gyroscope that has none left.
+                wanted = GYROS if kind is PACKETS and not gyro else selection.gyros
+                warn_of_pruning(opened, selection.key, wanted, from_s)
         finally:
             warn_of_damage(opened)
 

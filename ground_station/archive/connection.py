@@ -10,6 +10,7 @@ from typing import Any, NoReturn, Self
 
 from ground_station.archive.errors import ArchiveError, ArchiveLost
 from ground_station.archive.files import FileWatch, reading_uri, stamp_of
+from ground_station.archive.pruning_log import PruningLog
 from ground_station.archive.schema import APPLICATION_ID, ARCHIVE_VERSION, migrate, show_as_current
 
 log = logging.getLogger(__name__)
@@ -27,6 +28,7 @@ class Connection:
     def __init__(self, path: Path, *, writable: bool = False) -> None:
         self.path = path
         self.foreign_writes = 0  # how often something else has been seen to write to the file
+        self.pruning_log = PruningLog(path)
         self._readers: list[Connection] = []
         self._watch: FileWatch | None = None
         self._lost: ArchiveLost | None = None
@@ -49,6 +51,7 @@ class Connection:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.pruning_log.flush()
         # The last connection to close folds the log into the file, if it may write. A stranger's file is spared that.
         for connection in [self, *self._readers] if self._lost else [*self._readers, self]:
             connection._closing.close()
@@ -61,7 +64,10 @@ class Connection:
 
     @contextmanager
     def transaction(self, *, write: bool = True) -> Iterator[sqlite3.Connection]:
-        """Without `write`, a steady view of an archive that a service is writing to."""
+        """Without `write`, a steady view of an archive that a service is writing to. Such views can nest."""
+        if not write and self._db.in_transaction:
+            yield self._db
+            return
         self.check_file()
         with self._explained():
             self._db.execute("BEGIN IMMEDIATE" if write else "BEGIN")

@@ -7,8 +7,10 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 from ground_station.archive.database import IN_STAGE, IN_STREAM, Archive
+from ground_station.archive.pruning_log import Removal
 from ground_station.archive.rows import RunKey
 from protocol.instrument import GYROS, SAMPLE_RATE_HZ, middle_time_s
+from protocol.link.index_set import IndexSet
 from protocol.messages import Kind, Stage
 from protocol.streams import Stream, streams_of
 
@@ -43,15 +45,17 @@ def prune(archive: Archive, limits: Limits, stages: StageKinds) -> None:
     """Drop the oldest raw packets, older runs first. A craft's current run always keeps its last 27 hours."""
     if limits == Limits():
         return
+    removals = []
     with archive.transaction() as db:
         for _ in range(_MAX_BITES):
             full = limits.max_bytes is not None and _used_bytes(db) > limits.max_bytes
             if not full and limits.max_age_hours is None:
-                return
+                break
             if not (bite := min(_possible_bites(archive, db, limits, full=full), default=None)):
-                return
-            _drop_packets(archive, db, bite)
+                break
+            removals.append(_drop_packets(archive, db, bite))
             _drop_estimates(db, bite, stages)
+    archive.pruning_log.note(removals)
 
 
 def _possible_bites(archive: Archive, db: sqlite3.Connection, limits: Limits, *, full: bool) -> Iterator[_Bite]:
@@ -86,7 +90,7 @@ def _extent(db: sqlite3.Connection, key: RunKey, stream: Stream) -> tuple[int | 
     return oldest, newest or 0
 
 
-def _drop_packets(archive: Archive, db: sqlite3.Connection, bite: _Bite) -> None:
+def _drop_packets(archive: Archive, db: sqlite3.Connection, bite: _Bite) -> Removal:
     key, stream = bite.key, bite.stream
     where, values = f"{IN_STREAM} AND start_sample < ?", (*key, *stream, bite.cut_sample)
     if bite.spares_last_day:
@@ -94,14 +98,16 @@ def _drop_packets(archive: Archive, db: sqlite3.Connection, bite: _Bite) -> None
         gone = archive.pruned(key, stream)
         for (index,) in db.execute(f"SELECT number FROM packets WHERE {where}", values):
             gone.add(index)
-        db.execute(
-            "REPLACE INTO pruned SELECT id, ?, ?, ? FROM runs WHERE craft = ? AND run = ?",
-            (*stream, json.dumps(gone.ranges()), *key),
-        )
     else:
-        # If this run returns it has no day to fit, so it must be asked for again.
-        db.execute(f"DELETE FROM pruned WHERE {IN_STREAM}", (*key, *stream))
-    db.execute(f"DELETE FROM packets WHERE {where}", values)
+        # If this run returns it has no day to fit, so it must be asked for again. The empty row shows that it was cut.
+        gone = IndexSet()
+    db.execute(
+        "REPLACE INTO pruned SELECT id, ?, ?, ? FROM runs WHERE craft = ? AND run = ?",
+        (*stream, json.dumps(gone.ranges()), *key),
+    )
+    (last_sample,) = db.execute(f"SELECT max(start_sample) FROM packets WHERE {where}", values).fetchone()
+    count = db.execute(f"DELETE FROM packets WHERE {where}", values).rowcount
+    return Removal(key, stream.gyro, middle_time_s(bite.oldest_sample), middle_time_s(last_sample), count)
 
 
 def _drop_estimates(db: sqlite3.Connection, bite: _Bite, stages: StageKinds) -> None:
