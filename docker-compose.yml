@@ -26,12 +26,13 @@ services:
     <<: *service
     image: eclipse-mosquitto:2.0.22
     # Mosquitto gives up root before it opens the ACL file, and a mounted file has the owner and mode that it has in
-    # the checkout. So root first makes copies that anyone can read.
+    # the checkout. So root first makes copies. Mosquitto warns unless the ACL file is its own and private.
     command:
       - sh
       - -c
       - >-
-        install -m 644 /mounted/mosquitto.conf /mounted/read-only.acl /mosquitto/config &&
+        install -m 644 /mounted/mosquitto.conf /mosquitto/config &&
+        install -o mosquitto -g mosquitto -m 600 /mounted/read-only.acl /mosquitto/config &&
         exec mosquitto -c /mosquitto/config/mosquitto.conf
     volumes:
       - ./deploy/mosquitto.conf:/mounted/mosquitto.conf:ro

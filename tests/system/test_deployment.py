@@ -1,5 +1,6 @@
 """All of the compose deployment that can be checked without a Docker engine, and installs outside the checkout."""
 
+import getpass
 import os
 import re
 import shutil
@@ -56,6 +57,8 @@ class Host:
     def here(self, text):
         text = re.sub("|".join(self.ports), lambda port: self.ports[port[0]], with_defaults(text))
         text = text.replace("//mosquitto:", "//127.0.0.1:").replace("0.0.0.0", "127.0.0.1")
+        if os.geteuid():  # only root can give a file away, and Mosquitto then stays the user who started it
+            text = text.replace("-o mosquitto -g mosquitto", f"-o {getpass.getuser()}")
         return re.sub("/mosquitto/config|/mounted|/data", lambda path: f"{self.folder}{path[0]}", text)
 
 
@@ -102,7 +105,9 @@ def test_mosquitto_reads_its_rules_from_a_private_checkout(host, tmp_path):
         broker = rig.run(map(host.here, COMPOSE["services"]["mosquitto"]["command"]), env={"PATH": path}, umask=0o077)
         eventually(lambda: broker.poll() is not None or " running" in broker.log.read_text(), "Mosquitto")
         assert broker.poll() is None, broker.log.read_text()
-        assert psutil.Process(broker.pid).uids().effective != 0
+        rules = Path(host.here("/mosquitto/config/read-only.acl")).stat()
+        assert psutil.Process(broker.pid).uids().effective == rules.st_uid != 0
+        assert stat.S_IMODE(rules.st_mode) == 0o600
         inside, outside = rig.tap(port=int(host.ports["1884"])), rig.tap(port=int(host.ports["1883"]))
         outside.client.publish("gpb/gpb1/event", b'"forged"', qos=1).wait_for_publish(20)
         inside.publish("event", b'"real"')
