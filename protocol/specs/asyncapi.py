@@ -9,11 +9,15 @@ from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue, models_jso
 from pydantic_core import core_schema
 
 from protocol.instrument import GYROS
-from protocol.messages import STAGES, Command
+from protocol.messages import STAGES, Acknowledgement, Command
 from protocol.messages.command_args import COMMANDS
 from protocol.topics import DEFAULT_CRAFT, ROUTES, Route
 
 _REFERENCE = "#/components/schemas/{model}"
+_UPLINK = (
+    Command,
+    Acknowledgement,
+)  # an operator, or a ground station of the user's own, must be able to publish these
 _PARAMETERS = {
     "craft": {"description": "The spacecraft's name.", "default": DEFAULT_CRAFT},
     "gyro": {"enum": [f"gyro{number}" for number in GYROS]},
@@ -50,12 +54,15 @@ def _channel(name: str, route: Route) -> dict[str, Any]:
     description = f"From the {route.sender}."
     if route.retained:
         description += " The latest is retained; an empty payload clears it when a new run begins."
-    return {
+    channel: dict[str, Any] = {
         "address": address,
         "description": description,
         "parameters": {level: _PARAMETERS[level] for level in re.findall(r"{(\w+)}", address)},
         "messages": {name: message},
     }
+    if route.model in _UPLINK:
+        channel["servers"] = [{"$ref": "#/servers/mqtt"}]  # a channel that names none is on all of them
+    return channel
 
 
 def _each_command(schemas: dict[str, Any]) -> None:
@@ -84,7 +91,12 @@ def asyncapi_json() -> str:
         },
         "defaultContentType": "application/json",
         "servers": {
-            "mqtt": {"host": "127.0.0.1:1883", "protocol": "mqtt", "protocolVersion": "3.1.1"},
+            "mqtt": {
+                "host": "127.0.0.1:1883",
+                "protocol": "mqtt",
+                "protocolVersion": "3.1.1",
+                "description": "The embedded broker. Under docker compose this port is subscribe-only too.",
+            },
             "websocket": {
                 "host": "127.0.0.1:9001",
                 "pathname": "/mqtt",

@@ -19,19 +19,30 @@ const { Parser } = require("@asyncapi/parser");
 new Parser().validate(require("fs").readFileSync(0, "utf8")).then((found) =>
   console.log(JSON.stringify(found.filter((d) => d.severity === 0).map((d) => d.message))));
 """
+SERVERS = """
+const { Parser } = require("@asyncapi/parser");
+new Parser().parse(require("fs").readFileSync(0, "utf8")).then(({ document }) =>
+  console.log(JSON.stringify(document.channels().all().map((c) => [c.id(), c.servers().all().map((s) => s.id())]))));
+"""
 
 
-def test_the_official_parser_accepts_the_asyncapi_document():
+def official_parser(script, text):
     modules = ROOT / ".venv" / "node_modules"
     if not (modules / "@asyncapi" / "parser").is_dir():
         lacking("@asyncapi/parser (.ci/run shows how)")
+    options = {"input": text, "capture_output": True, "text": True, "env": os.environ | {"NODE_PATH": str(modules)}}
+    return json.loads(subprocess.run([program("node"), "-e", script], check=True, **options).stdout)
 
-    def errors(text):
-        options = {"input": text, "capture_output": True, "text": True, "env": os.environ | {"NODE_PATH": str(modules)}}
-        return json.loads(subprocess.run([program("node"), "-e", PARSE], check=True, **options).stdout)
 
-    assert errors(asyncapi_json()) == []
-    assert errors(asyncapi_json().replace('"send"', '"shout"'))
+def test_the_official_parser_accepts_the_asyncapi_document():
+    assert official_parser(PARSE, asyncapi_json()) == []
+    assert official_parser(PARSE, asyncapi_json().replace('"send"', '"shout"'))
+
+
+def test_what_users_publish_is_not_offered_on_the_subscribe_only_server():
+    servers = dict(official_parser(SERVERS, asyncapi_json()))
+    assert servers.pop("command") == servers.pop("acknowledgement") == ["mqtt"]
+    assert {tuple(names) for names in servers.values()} == {("mqtt", "websocket")}
 
 
 def test_the_document_in_the_docs_is_current():
