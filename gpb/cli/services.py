@@ -1,6 +1,5 @@
 """The commands that run the demo, the broker and the services on the ground."""
 
-import asyncio
 from pathlib import Path
 from typing import Annotated
 
@@ -9,7 +8,6 @@ import typer
 from gpb.cli import options as o
 from gpb.runtime.foreground import run_service
 from gpb.runtime.processes import LOOPBACK
-from protocol.errors import GpbError
 from protocol.link.address import BrokerAddress
 from protocol.topics import DEFAULT_CRAFT
 
@@ -53,9 +51,7 @@ def broker(
     async def main() -> None:
         with embedded_broker(port, websocket_port, host) as running:
             print(f"MQTT on {running.url}, and subscribe-only on {running.websocket_url}", flush=True)
-            while running.process.poll() is None:
-                await asyncio.sleep(0.2)
-            raise GpbError(f"the embedded broker ended with status {running.process.returncode}")
+            await running.wait()
 
     run_service("broker", main())
 

@@ -5,14 +5,16 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from protocol.errors import GpbError
 
 LOOPBACK = "127.0.0.1"
 _PR_SET_PDEATHSIG = 1
+_DRAIN_S = 1  # a child's own children may hold its pipe open after it has ended
 
 
 def spawn(command: Sequence[str], **options: Any) -> "subprocess.Popen[bytes]":
@@ -22,6 +24,32 @@ def spawn(command: Sequence[str], **options: Any) -> "subprocess.Popen[bytes]":
         # The kernel then kills the child even if the parent is killed outright.
         options["preexec_fn"] = lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     return subprocess.Popen(command, stdin=subprocess.DEVNULL, start_new_session=True, **options)
+
+
+class Child:
+    """A process whose output goes to `on_line`, in a thread. A pipe, unlike a log file, still works on a full disk."""
+
+    def __init__(self, command: Sequence[str], on_line: Callable[[str], None], **options: Any) -> None:
+        self.process = spawn(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, **options)
+        self._last_line = ""
+        self._reader = threading.Thread(target=self._read, args=[on_line], name="output", daemon=True)
+        self._reader.start()
+
+    def drain(self) -> None:
+        """Wait for the rest of the output of a process that has ended."""
+        self._reader.join(_DRAIN_S)
+
+    def last_words(self) -> str:
+        self.drain()
+        return self._last_line
+
+    def _read(self, on_line: Callable[[str], None]) -> None:
+        assert self.process.stdout
+        with self.process.stdout as output:
+            for raw in output:
+                if line := raw.decode(errors="replace").strip():
+                    self._last_line = line
+                    on_line(line)
 
 
 def stop(processes: Iterable["subprocess.Popen[bytes]"], patience_s: float = 5) -> None:
@@ -35,6 +63,15 @@ def stop(processes: Iterable["subprocess.Popen[bytes]"], patience_s: float = 5) 
         except subprocess.TimeoutExpired:
             process.kill()
             process.wait()
+
+
+def host_and_port(host: str, port: int) -> str:
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def reachable(host: str) -> str:
+    """Give the address at which this machine reaches a server that listens on `host`."""
+    return {"0.0.0.0": LOOPBACK, "::": "::1"}.get(host, host)
 
 
 def claim(host: str, port: int) -> socket.socket:

@@ -6,6 +6,8 @@ from websockets.exceptions import ConnectionClosed
 from websockets.frames import CloseCode
 
 from gpb.broker.embedded import embedded_broker
+from gpb.broker.gateway import gateway
+from gpb.runtime.processes import LOOPBACK, claim
 from tests.gpb.broker.by_hand import (
     ACCEPTED,
     CLEAN,
@@ -21,7 +23,7 @@ from tests.gpb.broker.by_hand import (
     subscribe,
     websocket,
 )
-from tests.support.rig import Rig
+from tests.support.rig import Rig, quiet_port
 from tests.support.tools import eventually
 
 FORGERY = publish(b"gpb/gpb1/event", b'"forged"')
@@ -133,9 +135,11 @@ def test_a_refusal_has_its_return_code(broker, hello, code):
 
 
 def test_a_broker_that_has_gone_is_reported_as_unavailable():
-    with embedded_broker() as gone, websocket(gone.websocket_url) as client:
-        gone.process.kill()
-        gone.process.wait()
+    with (
+        claim(LOOPBACK, 0) as listener,
+        gateway(listener, (LOOPBACK, quiet_port())),
+        websocket(f"ws://{LOOPBACK}:{listener.getsockname()[1]}/mqtt") as client,
+    ):
         assert ask(client, connect()) == b"\x20\x02\x00\x03"
 
 
