@@ -11,6 +11,12 @@ from gpb.runtime.processes import LOOPBACK
 from protocol.link.address import BrokerAddress
 from protocol.topics import DEFAULT_CRAFT
 
+_WebsocketPort = Annotated[
+    int | None,
+    o.option("websocket-port", "Subscribe-only. By default 9001 beside 1883, else any.", min=0, max=o.MAX_PORT),
+]
+_Workers = Annotated[int | None, o.option("workers", "The most fits at once. [default: one for each core]", min=1)]
+
 
 def demo(
     hours: o.Hours = None,
@@ -22,31 +28,50 @@ def demo(
     port: Annotated[int, o.port_option("GPB_MQTT_PORT", "The broker's port; another is used if it is taken.")] = 1883,
     dashboard_port: Annotated[int, o.option("dashboard-port", "Likewise for the page.", min=0, max=o.MAX_PORT)] = 8050,
     archive: Annotated[Path | None, o.option("archive", "Keep the archive in this file.")] = None,
+    max_archive_mb: Annotated[
+        float | None,
+        o.option(
+            "max-archive-mb",
+            "Prune old raw packets above this size. [default: never with --archive, else 300]",
+            callback=o.positive,
+        ),
+    ] = None,
     start_hours: o.StartHours = 0,
+    websocket_port: _WebsocketPort = None,
+    workers: _Workers = None,
 ) -> None:
     """Run broker, spacecraft, ground station and dashboard, each in its own process."""
     o.parse_speed(speed)
     simulator = o.simulator(scenario, seed, craft)
     from gpb.demo.launcher import Plan, run_demo
 
-    plan = Plan(simulator, scenario, speed, hours, json, port, dashboard_port, archive, start_hours)
+    plan = Plan(
+        simulator=simulator,
+        scenario=scenario,
+        speed=speed,
+        hours=hours,
+        start_hours=start_hours,
+        json=json,
+        port=port,
+        websocket_port=websocket_port,
+        dashboard_port=dashboard_port,
+        archive=archive,
+        max_archive_mb=max_archive_mb,
+        workers=workers,
+    )
     run_service("demo", run_demo(plan))
 
 
 def broker(
     port: Annotated[int, o.port_option("GPB_MQTT_PORT", "For MQTT; 0 takes any free port.")] = 1883,
-    websocket_port: Annotated[
-        int | None,
-        o.option("websocket-port", "Subscribe-only. By default 9001 beside 1883, else any.", min=0, max=o.MAX_PORT),
-    ] = None,
+    websocket_port: _WebsocketPort = None,
     host: o.Host = LOOPBACK,
 ) -> None:
     """Run the embedded MQTT broker."""
-    from gpb.broker.embedded import MQTT_PORT, WEBSOCKET_PORT, embedded_broker
-    from gpb.runtime.processes import free_port
+    from gpb.broker.embedded import embedded_broker, usual_websocket_port
 
     if websocket_port is None:
-        websocket_port = free_port(WEBSOCKET_PORT) if port == MQTT_PORT else 0
+        websocket_port = usual_websocket_port(port)
 
     async def main() -> None:
         with embedded_broker(port, websocket_port, host) as running:
@@ -76,9 +101,7 @@ def ground(
             "max-age-hours", "Prune raw packets older than this, in mission time.", callback=o.positive, max=o.MAX_HOURS
         ),
     ] = None,
-    workers: Annotated[
-        int | None, o.option("workers", "The most fits at once. [default: one for each core]", min=1)
-    ] = None,
+    workers: _Workers = None,
 ) -> None:
     """Run the ground station."""
     from ground_station.analysis.pool import FitPool, usable_cores

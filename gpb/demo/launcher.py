@@ -2,11 +2,10 @@
 
 import asyncio
 import logging
-import os
-import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,16 +13,17 @@ from pathlib import Path
 from rich.console import Console
 from rich.live import Live
 
-from gpb.broker.embedded import MQTT_PORT, WEBSOCKET_PORT, embedded_broker
+from gpb.broker.embedded import embedded_broker, usual_websocket_port
+from gpb.demo.parts import Parts
 from gpb.demo.watcher import Watcher
-from gpb.runtime.processes import LOOPBACK, free_port, spawn, stop
+from gpb.runtime.processes import LOOPBACK, free_port
 from protocol.errors import GpbError
 from protocol.link.address import BrokerAddress
 from protocol.link.connection import Connection, stay_connected
 from protocol.link.tasks import first_of
 from spacecraft_sim.simulator import Simulator
 
-MAX_ARCHIVE_MB = 300
+TEMPORARY_ARCHIVE_MB = 300  # a demo may be left running for days
 _REFRESH_S = 0.25
 _HEADING_LINES = 5  # the addresses above the live view, and the cursor's line below it
 _FAILURE_PATIENCE_S = 20.0  # after the run's end; time for the ground to try a failed fit three times more
@@ -36,54 +36,34 @@ class Plan:
     scenario: str
     speed: str
     hours: float | None
+    start_hours: float
     json: bool
     port: int
+    websocket_port: int | None
     dashboard_port: int
     archive: Path | None
-    start_hours: float = 0.0
-
-
-class _Children:
-    def __init__(self, folder: Path, broker_url: str, craft: str) -> None:
-        self.folder, self._shared = folder, [f"--broker={broker_url}", f"--craft={craft}"]
-        self.processes: dict[str, subprocess.Popen[bytes]] = {}
-
-    def start(self, command: str, *options: str) -> None:
-        # The user's GPB_* variables have had their say in the demo's own options.
-        environment = {name: value for name, value in os.environ.items() if not name.startswith("GPB_")}
-        with self._log(command).open("wb") as log:
-            arguments = [sys.executable, "-P", "-m", "gpb", command, *self._shared, *options]
-            self.processes[command] = spawn(arguments, stdout=log, stderr=log, env=environment)
-
-    def last_words(self, command: str) -> str:
-        return self._log(command).read_text(errors="replace").strip().rpartition("\n")[2].removeprefix("gpb: ")
-
-    def check(self) -> None:
-        for command, process in self.processes.items():
-            status = process.poll()
-            if status is not None and (status or command != "spacecraft"):
-                raise GpbError(f"the {command} stopped with status {status}: {self.last_words(command)}")
-
-    def _log(self, command: str) -> Path:
-        return self.folder / f"{command}.log"
+    max_archive_mb: float | None
+    workers: int | None
 
 
 async def run_demo(plan: Plan) -> None:
-    logging.disable(logging.WARNING)
+    # Logging's last resort prints bare warnings on whatever standard error is now, which puts them above the live view.
+    logging.getLogger().handlers.clear()
     console, watcher = (Console(stderr=plan.json, highlight=False), Watcher(plan.simulator, echo_json=plan.json))
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="gpb-demo-")))
-        port = free_port(plan.port)
-        if port != plan.port and plan.port:
-            console.print(f"Port {plan.port} is taken, so the broker uses {port}.")
-        broker = stack.enter_context(embedded_broker(port, free_port(WEBSOCKET_PORT) if port == MQTT_PORT else 0))
-        children = _Children(folder, broker.url, plan.simulator.craft)
-        stack.callback(lambda: stop(children.processes.values()))
+        port = _port_for("the broker", plan.port, console)
+        websocket_port = usual_websocket_port(port) if plan.websocket_port is None else plan.websocket_port
+        broker = stack.enter_context(embedded_broker(port, _port_for("WebSocket", websocket_port, console)))
+        parts = stack.enter_context(Parts(broker.url, plan.simulator.craft))
         page_port = free_port(plan.dashboard_port)
-        children.start(
-            "ground", f"--archive={plan.archive or folder / 'gpb.sqlite'}", f"--max-archive-mb={MAX_ARCHIVE_MB}"
+        parts.start(
+            "ground",
+            archive=plan.archive or folder / "gpb.sqlite",
+            max_archive_mb=plan.max_archive_mb or (None if plan.archive else TEMPORARY_ARCHIVE_MB),
+            workers=plan.workers,
         )
-        children.start("dashboard", f"--port={page_port}", "--controls")
+        parts.start("dashboard", port=page_port, controls=True)
         console.print(f"Dashboard  http://{LOOPBACK}:{page_port}")
         console.print(f"Topics     gpb/{plan.simulator.craft}/# on {broker.url} and {broker.websocket_url}")
         console.print(f"Simulated data, seed {plan.simulator.seed}. Ctrl-C stops.\n")
@@ -95,17 +75,14 @@ async def run_demo(plan: Plan) -> None:
 
         async def session(connection: Connection) -> None:
             await connection.subscribe(watcher.filters)
-            await _watch(plan, children, watcher, console, live)
-
-        async def broker_ends() -> None:
-            while broker.process.poll() is None:
-                await asyncio.sleep(_REFRESH_S)
-            raise GpbError("the embedded broker stopped")
+            await asyncio.Future()
 
         try:
-            address = BrokerAddress.parse(broker.url)
             await first_of(
-                stay_connected(address, name="demo", session=session, on_message=watcher.hear), broker_ends()
+                _fly(plan, folder, parts, watcher),
+                _show(plan, watcher, console, live),
+                stay_connected(BrokerAddress.parse(broker.url), name="demo", session=session, on_message=watcher.hear),
+                broker.wait(),
             )
         finally:
             if live:
@@ -116,29 +93,53 @@ async def run_demo(plan: Plan) -> None:
                     console.print(f"G{e.gyro} {e.stage}: {e.reason}", markup=False)
 
 
-async def _watch(plan: Plan, children: _Children, watcher: Watcher, console: Console, live: Live | None) -> None:
-    printed_s, ended, last_status = time.monotonic(), False, None
-    well_at_s = printed_s
-    while True:
-        children.check()
-        spacecraft = children.processes.get("spacecraft")
-        if not spacecraft and watcher.ground:
-            hours = [] if plan.hours is None else [f"--hours={plan.hours}"]
-            options = [f"--scenario={plan.scenario}", f"--seed={plan.simulator.seed}", f"--speed={plan.speed}", *hours]
-            # A kept archive can be carried on only with the commands that it was made under.
-            journal = f"{plan.archive}.commands" if plan.archive else children.folder / "commands.sqlite"
-            options += [f"--start-hours={plan.start_hours}", f"--journal={journal}"]
-            children.start("spacecraft", *options, "--wait-for-ground")
-        if spacecraft and spacecraft.poll() == 0 and not ended:
-            # Only a status from after the end can say that the last packets are in the fits.
-            ended, last_status = True, watcher.ground
-        if ended and watcher.ground and watcher.ground is not last_status and watcher.ground.settled:
-            return
-        if not (ended and watcher.ground and watcher.ground.failures):
+def _port_for(purpose: str, wanted: int, console: Console) -> int:
+    port = free_port(wanted)
+    if port != wanted and wanted:
+        console.print(f"Port {wanted} is taken, so {purpose} uses {port}.")
+    return port if wanted else 0
+
+
+async def _fly(plan: Plan, folder: Path, parts: Parts, watcher: Watcher) -> None:
+    """Run the spacecraft, and return once the whole run is in the fits. Raises `GpbError` if a part fails first."""
+
+    async def until(condition: Callable[[], object]) -> None:
+        while not condition():
+            await asyncio.sleep(_REFRESH_S)
+            parts.check()
+
+    await until(lambda: watcher.ground)
+    parts.start(
+        "spacecraft",
+        scenario=plan.scenario,
+        seed=plan.simulator.seed,
+        speed=plan.speed,
+        hours=plan.hours,
+        start_hours=plan.start_hours,
+        # A kept archive can be carried on only with the commands that it was made under.
+        journal=f"{plan.archive}.commands" if plan.archive else folder / "commands.sqlite",
+        wait_for_ground=True,
+    )
+    await until(lambda: parts.has_ended("spacecraft"))
+    # Only a status from after the end can say that the last packets are in the fits.
+    last_status = watcher.ground
+    await until(lambda: watcher.ground is not last_status)
+    if not (watcher.spacecraft and watcher.spacecraft.finished):  # a signal also ends it with status 0
+        raise GpbError("the spacecraft was stopped before the end of its run")
+    well_at_s = time.monotonic()
+    while (ground := watcher.ground) and not ground.settled:
+        if not ground.failures:
             well_at_s = time.monotonic()
         elif time.monotonic() - well_at_s > _FAILURE_PATIENCE_S:
-            failure = watcher.ground.failures[0]
+            failure = ground.failures[0]
             raise GpbError(f"{failure.stage} failed on gyroscope {failure.gyro}: {failure.cause}")
+        await asyncio.sleep(_REFRESH_S)
+        parts.check()
+
+
+async def _show(plan: Plan, watcher: Watcher, console: Console, live: Live | None) -> None:
+    printed_s = time.monotonic()
+    while True:
         sys.stdout.flush()
         if live:
             live.update(watcher.view(live=True, lines=console.height - _HEADING_LINES), refresh=True)

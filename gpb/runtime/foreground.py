@@ -5,6 +5,7 @@ import gc
 import logging
 import os
 import queue
+import re
 import signal
 import sys
 import threading
@@ -31,7 +32,8 @@ def run_service(name: str, main: Coroutine[Any, Any, None]) -> None:
 
         def stop(*_: object) -> None:
             start_countdown()
-            if not task.cancelling():  # a second signal must not cut the clean-up short
+            # A second signal must not cut the clean-up short, and after the end the loop may be closed.
+            if not task.cancelling() and not task.done():
                 loop.call_soon_threadsafe(task.cancel)
 
         for stop_signal in ("SIGINT", "SIGTERM", "SIGHUP"):
@@ -45,6 +47,12 @@ def run_service(name: str, main: Coroutine[Any, Any, None]) -> None:
     # aiomqtt needs the selector loop, which is not the default on Windows.
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop if sys.platform == "win32" else None) as runner:
         runner.run(until_stopped())
+
+
+def warning_in(line: str) -> str | None:
+    """Find the message in a line of a service's log, if it is a warning or worse."""
+    found = re.fullmatch(r"[\d:]+ \w+ (?:WARNING|ERROR|CRITICAL) (.*)", line)
+    return found[1] if found else None
 
 
 def _countdown_to_exit() -> Callable[[], None]:

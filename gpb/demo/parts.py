@@ -1,0 +1,69 @@
+"""The demo's spacecraft, ground station and dashboard, each a `gpb` command in its own process."""
+
+import logging
+import os
+import signal
+import sys
+from functools import partial
+from typing import Self
+
+from gpb.runtime.foreground import warning_in
+from gpb.runtime.processes import Child, stop
+from protocol.errors import GpbError
+
+log = logging.getLogger(__name__)
+
+# A part that is still starting has no handler for the signal yet, and Windows ends any process with status 1.
+_STOPPED_CLEANLY = (0, 1 if sys.platform == "win32" else -signal.SIGTERM)
+
+
+class Parts:
+    """Use with `with`, which stops them all, and raises `GpbError` if one of them did not end cleanly."""
+
+    def __init__(self, broker_url: str, craft: str) -> None:
+        self._shared = [f"--broker={broker_url}", f"--craft={craft}"]
+        self._children: dict[str, Child] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
+        stop(child.process for child in self._children.values())
+        for child in self._children.values():
+            child.drain()
+        if not isinstance(error, Exception):  # an earlier error is the likelier cause
+            for command, child in self._children.items():
+                if child.process.returncode not in _STOPPED_CLEANLY:
+                    raise self._failure(command)
+
+    def start(self, command: str, **options: object) -> None:
+        """Start a part. An option that is None is left out, and one that is True is a flag."""
+        given = {"--" + name.replace("_", "-"): value for name, value in options.items() if value is not None}
+        arguments = [name if value is True else f"{name}={value}" for name, value in given.items()]
+        # The user's GPB_* variables have had their say in the demo's own options.
+        environment = {name: value for name, value in os.environ.items() if not name.startswith("GPB_")}
+        self._children[command] = Child(
+            [sys.executable, "-P", "-m", "gpb", command, *self._shared, *arguments],
+            partial(_pass_on_warning, command),
+            env=environment,
+        )
+
+    def has_ended(self, command: str) -> bool:
+        return self._children[command].process.poll() == 0
+
+    def check(self) -> None:
+        """Raise `GpbError` if a part has stopped. Only the spacecraft may, and only with status 0."""
+        for command, child in self._children.items():
+            status = child.process.poll()
+            if status is not None and (status or command != "spacecraft"):
+                raise self._failure(command)
+
+    def _failure(self, command: str) -> GpbError:
+        child = self._children[command]
+        last_words = child.last_words().removeprefix("gpb: ")
+        return GpbError(f"the {command} stopped with status {child.process.returncode}: {last_words}")
+
+
+def _pass_on_warning(command: str, line: str) -> None:
+    if warning := warning_in(line):
+        log.warning("%s: %s", command, warning)
