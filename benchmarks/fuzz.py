@@ -23,7 +23,7 @@ from protocol.packets import PacketError, decode
 from protocol.streams import Stream
 from tests.support.checks import assert_undisturbed, simulated
 from tests.support.console import start_dashboard
-from tests.support.rig import BROKERS, Rig, finish
+from tests.support.rig import BROKERS, Rig
 from tests.support.tools import eventually
 
 _PER_SECOND, _BATCH = 400, 40
@@ -140,7 +140,11 @@ def fuzz(rig, count, seed):
     due = sum(frame.start_sample < due_s * SAMPLE_RATE_HZ for frame in recording.frames)
     with Archive(rig.archive) as archive:
         held = len(archive.indices(RunKey("gpb1", simulator.run), Stream(1, "frame")))
-    finish(spacecraft)
+    # A mutant acknowledgement under another name is a station that then falls silent, which the spacecraft reports.
+    if spacecraft.wait(200):
+        last_words = spacecraft.log.read_text().splitlines()[-1]
+        assert "fell silent" in last_words, last_words
+        assert rig.tap().until("status/ground")["station"] not in last_words, last_words
     assert_undisturbed(rig, scenario, hours)
     for process in (ground, spacecraft, dashboard):
         assert "Traceback" not in process.log.read_text(), process.log.read_text()

@@ -77,8 +77,8 @@ async def _link(station: Station, address: BrokerAddress, signals: _Signals) -> 
             await connection.publish(publications)
             if station.fatal:
                 raise station.fatal
-            if not station.busy:
-                await nap(signals.link, _POLL_S)
+            # Even a busy station must let the connection have its turn.
+            await (asyncio.sleep(_PAUSE_S) if station.busy else nap(signals.link, _POLL_S))
             await _let_burst_arrive(arrived, station)
 
     await stay_connected(

@@ -44,9 +44,12 @@ class Station:
         self._name = name
         self._archive, self._writer, self._limits = archive, Writer(archive), limits or Limits()
         self._receiver = Receiver(archive, self._writer, self.topics, self.gyros, name)
+        self._store, self._trust = self._receiver.store, self._receiver.trust
+        self._completeness = self._receiver.completeness
         self._reader = archive.reader()
         self.analyst: Analyst | None = None
         self._followed: Ledger | None = None
+        self._losses = 0
         self._results: Results | None = None
         self._health = Health(craft, self.gyros, self._receiver)
         self._standing = Standing(craft, self.gyros, self._receiver, self._writer, self._health, Progress())
@@ -69,16 +72,16 @@ class Station:
 
     @property
     def busy(self) -> bool:
-        return bool(self._receiver.inbox) and not self._writer.failure
+        return bool(self._receiver.inbox) or self._store.is_checking
 
     @property
     def at_full_speed(self) -> bool:
-        return self._receiver.spacecraft is not None and self._receiver.spacecraft.speed is None
+        return self._trust.spacecraft is not None and self._trust.spacecraft.speed is None
 
     @property
     def has_stopped(self) -> bool:
         """The spacecraft's clock has, and all that it made is analysed."""
-        return self._receiver.is_complete and self._standing.is_analysed
+        return self._completeness.is_complete and self._standing.is_analysed
 
     @property
     def needs_a_fit(self) -> bool:
@@ -113,7 +116,7 @@ class Station:
 
     def analysis_job(self, now_s: float) -> Callable[[], Findings] | None:
         """The next turn of the analysis, if it has anything to do."""
-        holdings = Holdings(self._receiver.stored, *self._receiver.still_to_come(now_s), self.fits_run)
+        holdings = Holdings(self._store.stored, *self._completeness.still_to_come(now_s), self.fits_run)
         if not self.analyst or (holdings == self._handed_out and not self._standing.progress.behind):
             return None
         self._handed_out, self._turn_began_s = holdings, now_s
@@ -121,13 +124,13 @@ class Station:
 
     def is_quiet(self, now_s: float) -> bool:
         """The data have stopped and are all analysed, so it is time for the final fits."""
-        stopped = self._receiver.is_complete or now_s - (self._receiver.new_data_s or -math.inf) > _QUIET_S
+        stopped = self._completeness.is_complete or now_s - (self._store.new_data_s or -math.inf) > _QUIET_S
         return stopped and self._standing.is_analysed
 
     def accept(self, findings: Findings) -> None:
         self._turn_began_s = math.inf
         if self._results and findings.analyst is self.analyst:
-            self._receiver.set_aside_damaged(findings.damage)
+            self._store.hear_of_damage(findings.damage)
             self._outbox += self._results.take(findings)
             self._outbox += map(self._announce, findings.events)
             self._standing.progress = findings.progress
@@ -142,25 +145,27 @@ class Station:
     @property
     def _is_far_behind(self) -> bool:
         """An analysis that has failed is not waited for."""
-        lag_s = (self._receiver.newest_s or 0) - self._standing.progress.newest_s
+        lag_s = (self._store.newest_s or 0) - self._standing.progress.newest_s
         return self.fits_run and lag_s > DAY_S and not self._health.failures
 
     def _follow_run(self) -> None:
-        ledger = self._receiver.ledger
-        if not ledger or ledger is self._followed:
-            return
-        self._followed = ledger
-        if self._results:
-            self._outbox += self._results.withdrawn()
-        self._results = Results(self._archive, self._writer, ledger.key, self.gyros, self._name)
-        self.analyst = Analyst(self._reader, ledger.key, self.gyros)
-        self._standing.progress = Progress()
-        self._health.follow(self._archive, ledger.key)
-        self._receiver.set_aside_damaged(self._archive.take_damage())
-        self._last_s.clear()
+        ledger = self._store.ledger
+        if ledger and ledger is not self._followed:
+            if self._results:
+                self._outbox += self._results.withdrawn()
+            self._results = Results(self._archive, self._writer, ledger.key, self.gyros, self._name)
+            self._health.follow(self._archive, ledger.key)
+            self._store.set_aside_damaged()
+            self._last_s.clear()
+        # An analysis that counted on a damaged packet would pass over it when it comes again, so it starts anew.
+        if ledger and (ledger is not self._followed or ledger.losses != self._losses):
+            self._followed, self._losses = ledger, ledger.losses
+            self.analyst = Analyst(self._reader, ledger.key, self.gyros)
+            self._standing.progress = Progress()
 
     def _housekeeping(self, now_s: float) -> None:
         self._health.set_archive_fault(self._writer.failure)
+        self._health.check_rivals()
         self._health.check_analysis(self._standing.progress, now_s - self._turn_began_s)
         at_an_end, report = self._has_reached_an_end(), self._is_time("status", now_s)
         if self._results:
@@ -182,11 +187,11 @@ class Station:
 
     def _has_reached_an_end(self) -> bool:
         """At the end of a run, and at each pause of a test's clock, somebody is waiting for the status."""
-        ending, receiver, spacecraft = None, self._receiver, self._receiver.spacecraft
-        if spacecraft and receiver.is_complete:
+        ending, spacecraft = None, self._trust.spacecraft
+        if spacecraft and self._completeness.is_complete:
             ending = (
                 spacecraft.mission_time_s,
-                receiver.new_data_s,
+                self._store.new_data_s,
                 self._standing.is_analysed,
                 self._standing.settled,
             )

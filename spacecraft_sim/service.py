@@ -10,6 +10,7 @@ from protocol.link.connection import Connection, stay_connected
 from protocol.link.received import Received
 from protocol.link.tasks import nap
 from protocol.topics import Publication
+from spacecraft_sim.downlink.outcome import report_outcome
 from spacecraft_sim.downlink.transmitter import Transmitter
 from spacecraft_sim.spacecraft import Spacecraft
 
@@ -34,24 +35,37 @@ async def transmit(
     commanding = [transmitter.topics.command_history, transmitter.topics.command] if craft is not transmitter else []
     started_s = time.monotonic()
     lingering: set[str] = set()
+    is_overwritten = False  # another spacecraft has been on our retained topics
 
     def on_message(message: Received) -> None:
-        if message.topic in (transmitter.topics.acknowledgement, *commanding):
+        nonlocal is_overwritten
+        if message.topic == transmitter.topics.spacecraft_status:
+            is_overwritten |= transmitter.hear_status(message, time.monotonic() - started_s)
+        elif message.topic in (transmitter.topics.acknowledgement, *commanding):
             craft.hear(message, time.monotonic() - started_s)
             if message.topic != transmitter.topics.command_history:
                 wake.set()
-        elif message.retained and message.payload:
+        elif message.payload:
             lingering.add(message.topic)
 
+    def clearances() -> list[Publication]:
+        topics = sorted(lingering.intersection(transmitter.foreign_topics()))
+        lingering.clear()
+        return [Publication(topic, b"", retain=True) for topic in topics]
+
     async def session(connection: Connection) -> None:
-        optional = [*commanding, *transmitter.foreign_topics()]
+        nonlocal is_overwritten
+        optional = [*commanding, transmitter.topics.spacecraft_status, *transmitter.foreign_topics()]
         await connection.subscribe([transmitter.topics.acknowledgement], optional=optional)
         await connection.publish(craft.greeting())
         await nap(wake, _LISTEN_FIRST_S)
-        await connection.publish(Publication(topic, b"", retain=True) for topic in sorted(lingering))
-        lingering.clear()
+        if not transmitter.clash.is_suspected(time.monotonic() - started_s):
+            await connection.publish(clearances())
         said_waiting = False
         while True:
+            if is_overwritten and not transmitter.clash.is_suspected(time.monotonic() - started_s):
+                is_overwritten = False
+                await connection.publish([*craft.greeting(), *clearances()])
             publications = craft.step(time.monotonic() - started_s)
             if publications is not None:
                 await connection.publish(publications)
@@ -75,15 +89,22 @@ async def transmit(
 
 
 async def transmit_run(craft: Spacecraft | Transmitter, address: BrokerAddress, *, wait_for_ground: bool) -> None:
-    """Send a whole run. A ground station that is listening is always served to the end, `wait_for_ground` or not."""
+    """Send a whole run. A ground station that is listening is always served to the end, `wait_for_ground` or not.
+
+    Raises `GpbError` if a station that was heard from is left without packets.
+    """
     transmitter = _transmitter_of(craft)
 
     def done() -> bool:
-        return transmitter.delivered if wait_for_ground else transmitter.finished and not transmitter.is_awaited
+        return (transmitter.delivered if wait_for_ground else transmitter.finished) and not transmitter.is_awaited
 
     log.info("%s: run %s", transmitter.source.craft, transmitter.source.run)
-    await transmit(craft, address, until=done)
-    log.info("the run has ended, and the ground has stored all of it" if transmitter.delivered else "the run has ended")
+    try:
+        await transmit(craft, address, until=done)
+    except asyncio.CancelledError:
+        report_outcome(transmitter)
+        raise
+    report_outcome(transmitter)
 
 
 def _transmitter_of(craft: Spacecraft | Transmitter) -> Transmitter:

@@ -67,7 +67,7 @@ class Spacecraft:
                 self._commander.hear(message)
             elif message.topic == topics.command_history:
                 self._hear_history(message)
-            elif (answer := self.transmitter.read(message)) and self._is_on_our_branch(answer, now_s):
+            elif (answer := self.transmitter.read(message, now_s)) and self._is_on_our_branch(answer, now_s):
                 self.transmitter.acknowledge(answer, now_s)
         except GpbError as error:
             self._fatal = error
@@ -76,6 +76,8 @@ class Spacecraft:
         """None when there is nothing to do yet. Raises `GpbError` if this run cannot go on without mixing two."""
         if self._fatal:
             raise self._fatal
+        if self.transmitter.clash.is_suspected(now_s):  # commands may be meant for the other spacecraft
+            return self.transmitter.step(now_s)
         self._first_step_s = min(self._first_step_s, now_s)
         if now_s - self._history_s >= _HISTORY_INTERVAL_S:
             self._history_s, self._commander.history_is_due = now_s, True

@@ -8,16 +8,16 @@ from ground_station.archive.rows import RunKey
 from protocol.errors import GpbError
 from protocol.instrument import GYROS, STRETCH_SAMPLES
 from protocol.link.index_set import IndexSet
-from protocol.messages import Truth
+from protocol.messages import Message, Truth
 from protocol.streams import Stream, streams_of
 
 
 class ArchivedSource:
     """An archive's packets, as a transmitter's source."""
 
-    def __init__(self, archive: Archive, key: RunKey) -> None:
+    def __init__(self, archive: Archive, key: RunKey, as_craft: str | None = None) -> None:
         self._archive, self._key = archive, key
-        self.craft, self.run = key
+        self.craft, self.run = as_craft or key.craft, key.run
         self.branching = archive.branching(key)
         # Everything is read once now, since the ground would ask for a damaged packet for ever.
         self._starts = {
@@ -47,6 +47,8 @@ class ArchivedSource:
 
     def payload(self, stream: Stream, index: int) -> bytes:
         for row in self._archive.packets(self._key, stream, IndexSet.of([index])):
+            if isinstance(row.item, Message) and self.craft != self._key.craft:  # a binary packet names no craft
+                return row.item.model_copy(update={"craft": self.craft}).to_bytes()
             return row.payload
         name = f"{stream.kind} {index} of gyroscope {stream.gyro}"
         raise GpbError(f"archive {self._archive.path}: {name} was pruned or damaged during the replay")

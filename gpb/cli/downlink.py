@@ -9,7 +9,7 @@ import typer
 from gpb.cli import options as o
 from gpb.runtime.foreground import run_service
 from protocol.link.address import BrokerAddress
-from protocol.topics import DEFAULT_CRAFT
+from protocol.topics import DEFAULT_CRAFT, check_name
 
 
 @o.on_a_broker
@@ -30,6 +30,7 @@ def spacecraft(
     """Run the simulated spacecraft."""
     pace = o.parse_speed(speed)
     simulator = o.simulator(scenario, seed, craft)
+    from spacecraft_sim.craft_name import require_free_name
     from spacecraft_sim.service import transmit_run
     from spacecraft_sim.simulator import samples_in
     from spacecraft_sim.spacecraft import Spacecraft
@@ -47,6 +48,7 @@ def spacecraft(
     flying.source.scenario_name = Path(scenario).name
 
     async def main() -> None:
+        await require_free_name(flying.transmitter, address)  # first, since the journal may be the other's too
         with flying:
             await transmit_run(flying, address, wait_for_ground=wait_for_ground)
 
@@ -65,22 +67,33 @@ def replay(
     speed: o.Speed = "max",
     craft: o.ArchivedCraft = None,
     run: o.Run = None,
+    as_craft: Annotated[
+        str | None, o.option("as-craft", "Send under this name, as beside a live mission.", metavar="NAME")
+    ] = None,
     wait_for_ground: o.WaitForGround = False,
 ) -> None:
     """Send an archive's packets again, as its spacecraft did."""
     pace = o.parse_speed(speed)
+    if as_craft is not None:
+        check_name(as_craft, "craft name")
     from gpb.archives.replay import ArchivedSource
     from gpb.archives.runs import choose_run
     from ground_station.archive.database import Archive
+    from spacecraft_sim.craft_name import require_free_name
     from spacecraft_sim.downlink.radio import Radio
     from spacecraft_sim.downlink.transmitter import Transmitter
     from spacecraft_sim.scenario import Faults
     from spacecraft_sim.service import transmit_run
 
     with Archive(archive) as opened:
-        source = ArchivedSource(opened, choose_run(opened, craft, run))
+        source = ArchivedSource(opened, choose_run(opened, craft, run), as_craft)
         transmitter = Transmitter(
             source, Radio(Faults(), 0), speed=pace, start_sample=source.first_sample, end_sample=source.end_sample
         )
         transmitter.is_replay, transmitter.branching = True, source.branching
-        run_service("replay", transmit_run(transmitter, address, wait_for_ground=wait_for_ground))
+
+        async def main() -> None:
+            await require_free_name(transmitter, address)
+            await transmit_run(transmitter, address, wait_for_ground=wait_for_ground)
+
+        run_service("replay", main())

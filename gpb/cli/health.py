@@ -42,7 +42,7 @@ def _complaint(service: str, payload: bytes) -> str | None:
         spacecraft = SpacecraftStatus.from_bytes(payload)
         return "it is offline" if not spacecraft.online else None if spacecraft.sent else "it has sent nothing"
     ground = GroundStatus.from_bytes(payload)
-    alarms = [alarm.detail for alarm in ground.alarms if alarm.alarm in ("stale_data", "archive")]
+    alarms = [alarm.detail for alarm in ground.alarms if alarm.alarm in ("stale_data", "archive", "clash")]
     if not ground.online:
         return "it is offline"
     return "it has stored nothing new" if ground.data_age_s is None else next(iter(alarms), None)

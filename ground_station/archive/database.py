@@ -17,7 +17,7 @@ from ground_station.archive.rows import Batch, Damage, M, PacketRow, RunKey, rea
 from protocol.errors import GpbError
 from protocol.instrument import MAX_SAMPLE, MIDDLE_SAMPLE, SAMPLE_RATE_HZ
 from protocol.link.index_set import IndexSet
-from protocol.messages import Anomaly, Branching, Estimate, Event, History, Stage, UnknownName
+from protocol.messages import Anomaly, Branching, Estimate, Event, History, SpacecraftStatus, Stage, UnknownName
 from protocol.streams import Stream
 
 MAX_SET_ASIDE = 1000
@@ -29,15 +29,20 @@ IN_STAGE = f"{IN_RUN} AND gyro = ? AND stage = ?"
 # As bytes, since damage can leave text that is not UTF-8, or a value of another type.
 _PACKET = "rowid, number, start_sample, CAST(payload AS BLOB), crc"
 _MESSAGE = "rowid, CAST(message AS BLOB), crc"
+# Only a station uses this table, and an archive is whole without it. So it needs no new format.
+_ENDINGS = "endings (run_id INTEGER PRIMARY KEY REFERENCES runs, message TEXT NOT NULL, crc INTEGER)"
 
 
 class Archive(Connection):
     def __init__(self, path: Path, *, writable: bool = False) -> None:
         super().__init__(path, writable=writable)
         self._damage: dict[tuple[str, int], Damage] = {}
+        if writable:
+            with self.transaction() as db:
+                db.execute(f"CREATE TABLE IF NOT EXISTS {_ENDINGS}")
 
-    def store(self, batch: Batch) -> None:
-        """All of the batch or none. When this returns, it is on the disk."""
+    def store(self, batch: Batch, endings: Iterable[tuple[RunKey, SpacecraftStatus | None]] = ()) -> None:
+        """Store all of it or none. When this returns, it is on the disk. An ending of None removes the run's."""
         with self.transaction() as db:
             db.executemany(
                 "INSERT INTO runs (craft, run, opened) VALUES (?, ?, (SELECT coalesce(max(opened), 0) + 1 FROM runs))"
@@ -48,6 +53,10 @@ class Archive(Connection):
             db.executemany(f"REPLACE INTO branches VALUES ({_RUN_ID}, ?, ?)", branches)
             _remove_damaged(db, batch.damaged)
             _insert(db, batch)
+            for key, ending in endings:
+                db.execute(f"DELETE FROM endings WHERE {IN_RUN}", key)
+                if ending:
+                    db.execute(f"INSERT INTO endings VALUES ({_RUN_ID}, ?, ?)", (*key, *_with_crc(ending.to_bytes())))
             _set_aside(db, batch.set_aside)
 
     def take_damage(self) -> list[Damage]:
@@ -65,6 +74,12 @@ class Archive(Connection):
         query = f"SELECT CAST(branch AS BLOB), CAST(since_s AS REAL) FROM branches WHERE {IN_RUN}"
         rows = [Branching(name.decode(errors="replace"), since_s) for name, since_s in self._rows(query, *key)]
         return next((row for row in rows if re.fullmatch("[0-9a-f]{16}", row.branch)), None)
+
+    def ending(self, key: RunKey) -> SpacecraftStatus | None:
+        """Return the status in which the spacecraft listed all that it made, if a station heard one."""
+        rows = list(self._rows(f"SELECT {_MESSAGE} FROM endings WHERE {IN_RUN}", *key))
+        name = "the spacecraft's final status"
+        return self._message(SpacecraftStatus, key, "endings", rows[0], name) if rows else None
 
     def pruned(self, key: RunKey, stream: Stream) -> IndexSet:
         """If this record is damaged, the packets are merely asked for again."""

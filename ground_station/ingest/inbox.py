@@ -12,7 +12,7 @@ from protocol.messages import MAX_JSON_BYTES, SpacecraftStatus
 from protocol.streams import streams_of
 from protocol.topics import Topics
 
-MAX_WAITING = 4096  # beyond this a message is dropped, and the spacecraft sends it again
+MAX_WAITING = 4096  # beyond this a packet is dropped, and the spacecraft sends it again
 
 
 class Inbox:
@@ -34,11 +34,15 @@ class Inbox:
     def put(self, message: Received) -> None:
         stream = self._streams.get(message.topic)
         clears_retained = stream and not stream.is_packet and not message.payload
-        if len(self._waiting) >= MAX_WAITING or clears_retained:
+        if clears_retained:
             return
         if len(message.payload) > MAX_JSON_BYTES:
             self._writer.set_aside(message.topic, message.payload, f"too large: {len(message.payload)} bytes")
-        else:
+        elif len(self._waiting) < MAX_WAITING:
+            self._waiting.append(message)
+        elif message.topic == self._topics.spacecraft_status:
+            # Nothing would bring a last status again. It takes the place of a packet, or else of the oldest status.
+            del self._waiting[next((at for at, old in enumerate(self._waiting) if old.topic != message.topic), 0)]
             self._waiting.append(message)
 
     def take(self, now_s: float) -> Arrival | SpacecraftStatus | None:
@@ -51,6 +55,3 @@ class Inbox:
         except GpbError as error:
             self._writer.set_aside(topic, payload, str(error))
             return None
-
-    def put_back(self, status: SpacecraftStatus) -> None:
-        self._waiting.appendleft(Received(self._topics.spacecraft_status, status.to_bytes(), False))

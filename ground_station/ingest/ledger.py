@@ -1,6 +1,6 @@
-"""What the archive holds of one run. Nothing enters here before it is on the disk."""
+"""What the archive holds of one run. Nothing counts as stored before it is on the disk."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 from ground_station.archive.database import Archive
 from ground_station.archive.errors import ArchiveError
@@ -21,32 +21,59 @@ class Ledger:
         self.key = key
         # Replaced and never changed, so that the analysis thread can keep the one it was given.
         self.stored: Mapping[Stream, IndexSet] = {s: archive.indices(key, s) for s in streams_of(gyros)}
-        self.branching = archive.branching(key)
+        self.uncommitted: dict[tuple[Stream, int], Arrival] = {}
+        self.branching, self.ending = archive.branching(key), archive.ending(key)
+        self.losses = 0  # how many stored packets have turned out to be damaged
+        self._archive = archive
         self._set_aside = {stream: IndexSet() for stream in self.stored}
         newest = [archive.newest_sample(key, stream) for stream in self.stored if stream.is_packet]
         self.newest_s = max((sample / SAMPLE_RATE_HZ for sample in newest if sample is not None), default=None)
+        self.unchecked: dict[Stream, IndexSet] = {}
+        self.check_again()
+        if self.ending and (self.newest_s or 0) > self.ending.mission_time_s:  # the run went on past it
+            self.ending = None
 
-    def enter(self, arrivals: Iterable[Arrival]) -> None:
+    @property
+    def checked(self) -> dict[Stream, IndexSet]:
+        return {stream: stored - self.unchecked[stream] for stream, stored in self.stored.items()}
+
+    def check_again(self) -> None:
+        """Vouch for no packet on the disk until it has been read back."""
+        self.unchecked = {s: stored - self._archive.pruned(self.key, s) for s, stored in self.stored.items()}
+
+    def take_unchecked(self, count: int) -> tuple[Stream, IndexSet]:
+        stream, waiting = next((stream, indices) for stream, indices in self.unchecked.items() if indices)
+        taken = waiting.lowest(count)
+        self.unchecked[stream] = waiting - taken
+        return stream, taken
+
+    def enter_uncommitted(self) -> None:
         stored = {stream: indices.copy() for stream, indices in self.stored.items()}
-        for arrival in arrivals:
+        for arrival in self.uncommitted.values():
             stored[arrival.stream].add(arrival.item.index)
             if arrival.stream.is_packet:
                 self.newest_s = max(self.newest_s or 0.0, arrival.time_s)
-        self.stored = stored
+        self.stored, self.uncommitted = stored, {}
 
     def is_continued_by(self, spacecraft: SpacecraftStatus) -> bool:
         """Whether all that is stored is also what this spacecraft has made. One run name can have many branches."""
         if self.branching:
             return spacecraft.branch == self.branching.branch
-        if not spacecraft.branching or self.newest_s is None:
+        if not spacecraft.branching:
             return True
-        last_sample = round(self.newest_s * SAMPLE_RATE_HZ) + STRETCH_SAMPLES - 1
+        times_s = [self.newest_s, *(a.time_s for a in self.uncommitted.values() if a.stream.is_packet)]
+        if (newest_s := max((time_s for time_s in times_s if time_s is not None), default=None)) is None:
+            return True
+        last_sample = round(newest_s * SAMPLE_RATE_HZ) + STRETCH_SAMPLES - 1
         return last_sample / SAMPLE_RATE_HZ < spacecraft.branching.since_s
 
     def forget(self, stream: Stream, index: int) -> None:
         """The next acknowledgement then asks for the packet again."""
-        self.stored = {**self.stored, stream: self.stored[stream] - IndexSet.of([index])}
-        self._set_aside[stream].add(index)
+        if index in self.stored[stream]:
+            self.stored = {**self.stored, stream: self.stored[stream] - IndexSet.of([index])}
+            self.unchecked[stream] -= IndexSet.of([index])
+            self._set_aside[stream].add(index)
+            self.losses += 1
 
     def is_held_by(self, archive: Archive) -> bool:
         try:

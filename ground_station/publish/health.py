@@ -1,4 +1,4 @@
-"""The alarms that are about the station itself: stale data, stale results and the archive."""
+"""The alarms that are about the station itself: stale data, stale results, the archive and a clash of names."""
 
 import math
 from collections.abc import Sequence
@@ -7,8 +7,12 @@ from ground_station.analysis.alarms import Alarms
 from ground_station.analysis.findings import Progress
 from ground_station.archive.database import Archive
 from ground_station.archive.rows import RunKey
-from ground_station.ingest.receiver import Receiver
+from ground_station.ingest.freshness import NONE_ARRIVES
+from ground_station.ingest.ledger import count_packets
+from ground_station.ingest.receiver import OTHER_BRANCH, Receiver
+from ground_station.ingest.trust import State
 from protocol.instrument import DAY_S
+from protocol.link.presence import SILENT_AFTER_S
 from protocol.messages import ActiveAlarm, Event, StageFailure
 
 _STUCK_S = 30.0  # a turn of the analysis takes a tenth of a second, or a few seconds if no packet has a tone
@@ -20,6 +24,7 @@ _BEHIND_PATIENCE_S = 15.0  # a restart or a burst of resent packets is worked of
 class Health:
     def __init__(self, craft: str, gyros: Sequence[int], receiver: Receiver) -> None:
         self._craft, self._gyros, self._receiver = craft, gyros, receiver
+        self._store, self._trust, self._completeness = receiver.store, receiver.trust, receiver.completeness
         self._own = Alarms(craft, None, None)
         self._each = {gyro: Alarms(craft, None, gyro) for gyro in gyros}
         self._behind_since_s = math.inf
@@ -30,21 +35,28 @@ class Health:
         for alarms in self._all:
             if alarms.run is None:
                 last_events = archive.last_events(key, alarms.gyro)
-                alarms.resume(event for event in last_events if event.alarm in ("stale_data", "archive"))
+                alarms.resume(event for event in last_events if event.alarm in ("stale_data", "archive", "clash"))
             alarms.run = key.run
 
     def set_archive_fault(self, fault: str | None) -> None:
-        self._own.set("archive", fault, self._receiver.newest_s)
+        self._own.set("archive", fault, self._store.newest_s)
+
+    def check_rivals(self) -> None:
+        detail = None
+        if rival := self._trust.rivals.clashing:
+            other = "a replay" if rival.replay else "a second spacecraft"
+            detail = f"{other}, of run {rival.run}, has used the craft name {self._craft!r} and is refused"
+        self._own.set("clash", detail, self._store.newest_s)
 
     def check_data(self, progress: Progress, now_s: float) -> None:
-        receiver, lag = self._receiver, self._lag(progress, now_s)
+        lag = self._lag(progress, now_s)
         # One step may hold the whole of a gap.
-        for turn in receiver.freshness.take_turns():
+        for turn in self._receiver.freshness.take_turns():
             self._own.set("stale_data", turn.reason or lag, turn.newest_s)
-        staleness = receiver.staleness(now_s) or lag
+        staleness = self._staleness(now_s) or lag
         # Until it has stored something, a restarted station cannot tell that the data are flowing again.
-        if staleness or receiver.new_data_s is not None or receiver.is_complete:
-            self._own.set("stale_data", staleness, receiver.newest_s)
+        if staleness or self._store.new_data_s is not None or self._completeness.is_complete:
+            self._own.set("stale_data", staleness, self._store.newest_s)
 
     def check_analysis(self, progress: Progress, waited_s: float) -> None:
         """`waited_s` is how long the analysis has had its present turn."""
@@ -54,7 +66,7 @@ class Health:
             self.failures += [StageFailure(gyro=gyro, stage="analysis", cause=cause) for gyro in self._gyros]
         for gyro, alarms in self._each.items():
             causes = [f"{failure.stage} failed: {failure.cause}" for failure in self.failures if failure.gyro == gyro]
-            alarms.set("stale_data", "; ".join(causes) or None, self._receiver.newest_s)
+            alarms.set("stale_data", "; ".join(causes) or None, self._store.newest_s)
 
     def active(self) -> list[ActiveAlarm]:
         return [alarm for alarms in self._all for alarm in alarms.active()]
@@ -66,10 +78,26 @@ class Health:
     def _all(self) -> list[Alarms]:
         return [self._own, *self._each.values()]
 
+    def _staleness(self, now_s: float) -> str | None:
+        """Say why the data are stale, if they are. Only a silence is judged by the wall clock."""
+        spacecraft, completeness, new_data_s = self._trust.spacecraft, self._completeness, self._store.new_data_s
+        if self._trust.state is State.REFUSED:
+            return OTHER_BRANCH
+        # A test that holds the clock may also block the loop that the spacecraft runs on.
+        is_finished = spacecraft is not None and spacecraft.finished and completeness.lacks_nothing
+        if is_finished and spacecraft and not spacecraft.paused:
+            return None
+        if new_data_s is not None and now_s - new_data_s > SILENT_AFTER_S:
+            if self._trust.state is not State.TALKING and not is_finished:
+                return "no new packets, and the spacecraft is silent"
+            if count_packets(completeness.missing) and now_s - completeness.lacked_nothing_s > SILENT_AFTER_S:
+                return "no new packets can be stored" if self._store.cannot_write else NONE_ARRIVES
+        return self._receiver.freshness.reason
+
     def _lag(self, progress: Progress, now_s: float) -> str | None:
-        at_full_speed = self._receiver.spacecraft is not None and self._receiver.spacecraft.speed is None
+        at_full_speed = self._trust.spacecraft is not None and self._trust.spacecraft.speed is None
         allowed_s = _BEHIND_AT_FULL_SPEED_S if at_full_speed else _BEHIND_MISSION_S
-        is_behind = (self._receiver.newest_s or 0) - progress.newest_s > allowed_s
+        is_behind = (self._store.newest_s or 0) - progress.newest_s > allowed_s
         self._behind_since_s = min(self._behind_since_s, now_s) if is_behind else math.inf
         if now_s - self._behind_since_s > _BEHIND_PATIENCE_S:
             return f"the estimates are more than {allowed_s / 3600:g} mission hours behind the packets"

@@ -27,7 +27,9 @@ class Standing:
     @property
     def unanalysed(self) -> dict[Stream, IndexSet]:
         analysed = self.progress.analysed
-        return {stream: stored - analysed.get(stream, IndexSet()) for stream, stored in self.receiver.stored.items()}
+        return {
+            stream: stored - analysed.get(stream, IndexSet()) for stream, stored in self.receiver.store.stored.items()
+        }
 
     @property
     def is_analysed(self) -> bool:
@@ -35,37 +37,38 @@ class Standing:
 
     @property
     def settled(self) -> bool:
+        completeness = self.receiver.completeness
         all_is_well = not self.writer.failure and not self.health.failures
-        has_begun = count_packets(self.receiver.stored) > 0 or self.receiver.is_complete
-        is_done = self.receiver.lacks_nothing and self.is_analysed and self.progress.fitted
-        awaits_the_polhode = self.receiver.is_complete and self.progress.lacks_last_survey
+        has_begun = count_packets(self.receiver.store.stored) > 0 or completeness.is_complete
+        is_done = completeness.has_everything and self.is_analysed and self.progress.fitted
+        awaits_the_polhode = completeness.is_complete and self.progress.lacks_last_survey
         return all_is_well and has_begun and is_done and not awaits_the_polhode
 
     def status(self, now_s: float, *, online: bool) -> GroundStatus:
-        receiver, spacecraft = self.receiver, self.receiver.spacecraft
-        missing, lag_s = count_packets(receiver.missing), None
+        store, spacecraft = self.receiver.store, self.receiver.trust.spacecraft
+        missing, lag_s = count_packets(self.receiver.completeness.missing), None
         if spacecraft:
-            lag_s = max(spacecraft.mission_time_s - (receiver.newest_s or 0), 0.0) if missing else 0.0
+            lag_s = max(spacecraft.mission_time_s - (store.newest_s or 0), 0.0) if missing else 0.0
         return GroundStatus(
             craft=self.craft,
             online=online,
-            station=receiver.station_id,
+            station=self.receiver.station_id,
             gyros=list(self.gyros),
-            run=receiver.ledger.key.run if receiver.ledger else None,
-            mission_time_s=receiver.newest_s,
+            run=store.run,
+            mission_time_s=store.newest_s,
             spacecraft_time_s=spacecraft.mission_time_s if spacecraft else None,
             guide_star=spacecraft.guide_star if spacecraft else None,
             lag_s=lag_s,
-            data_age_s=None if receiver.new_data_s is None else round(now_s - receiver.new_data_s, 3),
+            data_age_s=None if store.new_data_s is None else round(now_s - store.new_data_s, 3),
             unanalysed=count_packets(self.unanalysed),
             settled=self.settled,
             alarms=[*self.health.active(), *self.progress.alarms],
-            received=count_packets(receiver.stored),
+            received=count_packets(store.stored),
             missing=missing,
             failures=self.health.failures,
             damaged=self.writer.damaged_count,
             corrupt=self.writer.set_aside_count,
-            **receiver.counts,
+            **store.counts,
         )
 
     def last_will(self) -> GroundStatus:

@@ -19,7 +19,7 @@ FIT_STAGES: tuple[Stage, ...] = ("nelder_mead", "coherent")
 Kind: TypeAlias = Literal["frame", "snapshot", "ephemeris"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
 
-Alarm: TypeAlias = Literal["stale_data", "clipping", "calibration", "phase_jump", "lost_lock", "archive"]
+Alarm: TypeAlias = Literal["stale_data", "clipping", "calibration", "phase_jump", "lost_lock", "archive", "clash"]
 AnomalyKind: TypeAlias = Literal["frequency_step", "decay_step", "phase_step", "gain_step", "flux_change"]
 Quality: TypeAlias = Literal["ok", "provisional"]
 

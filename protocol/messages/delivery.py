@@ -1,6 +1,6 @@
 """How the two ends tell each other which packets exist and which are stored."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from pydantic import Field
 
@@ -21,7 +21,7 @@ class StreamRanges(Model):
 
 
 class Acknowledgement(Message):
-    """What one station has committed to its archive. Whatever it leaves out is a request to resend."""
+    """What one station has committed to its archive. Whatever it does not list is a request to resend."""
 
     run: Run
     boot: str = Field(max_length=64)
@@ -29,14 +29,23 @@ class Acknowledgement(Message):
     serial: Count
     """Rises with each acknowledgement, so that a delayed one is ignored."""
     heard_uptime_s: float
-    """Of the last status that the station took in. What was sent before that and is not stored, is lost."""
+    """Of the last status that the station took in. What was sent before that and is not stored, is lost.
+
+    It is 0 while the station wants nothing sent again.
+    """
     gyros: list[Gyro]
     stored: list[StreamRanges]
+    unchecked: list[StreamRanges] = Field(default_factory=list)
+    """On the disk from before, and still to be read back. The spacecraft waits for these, and does not resend them."""
     newest_time_s: TimeS
     """A restarted spacecraft carries on from here."""
     behind: bool = False
     """The analysis has more than a mission day to catch up. A spacecraft at full speed waits for it."""
+    cannot_store: bool = False
+    """The archive cannot be written, as on a full disk. The spacecraft waits."""
     branch: Branch | None = None
     """The `branch` that the stored packets belong to."""
     other_branch: bool = False
     """This spacecraft's packets would not continue the stored ones, so the station takes none. The spacecraft stops."""
+    other_spacecraft: Literal["talking", "silent"] | None = None
+    """The station follows another spacecraft of this name. This one stops if that one talks, and waits if not."""

@@ -17,6 +17,8 @@ class SpacecraftStatus(Message):
     run: Run
     boot: str = Field(max_length=64)
     """New for each start. Acknowledgements must echo it, which makes stale ones harmless."""
+    started_utc: str | None = Field(None, max_length=64)
+    """The wall clock when the process began, to the microsecond. It stays if the process takes a new `boot`."""
     uptime_s: float
     """Wall-clock seconds since that start."""
     mission_time_s: TimeS
@@ -55,6 +57,9 @@ class SpacecraftStatus(Message):
     @property
     def branching(self) -> Branching | None:
         return None if self.branch is None or self.branched_s is None else Branching(self.branch, self.branched_s)
+
+    def is_same_spacecraft(self, other: Self) -> bool:
+        return self.boot == other.boot or (self.started_utc is not None and self.started_utc == other.started_utc)
 
 
 class LinkCounters(Model):
@@ -109,7 +114,7 @@ class GroundStatus(LinkCounters, Message):
     unanalysed: Count = 0
     """Stored, and still waiting for the first three stages."""
     settled: bool
-    """Nothing is missing or has failed, and the published fits use all of it."""
+    """All that was made is known to be stored, nothing has failed, and the published fits use all of it."""
     alarms: list[ActiveAlarm]
     failures: list[StageFailure] = Field(default_factory=list)
     """Stages whose last run failed. Each also raises stale_data on its gyroscope."""

@@ -1,12 +1,16 @@
 """What the ground stations still lack, learnt from their acknowledgements. Times are the spacecraft's uptime."""
 
-from dataclasses import dataclass
+import logging
+from dataclasses import dataclass, field
 from itertools import islice
+from typing import NamedTuple
 
 from protocol.instrument import SAMPLE_RATE_HZ, STRETCH_SAMPLES
 from protocol.link.index_set import IndexSet
 from protocol.messages import Acknowledgement
 from protocol.streams import Stream, from_ranges, streams_of
+
+log = logging.getLogger(__name__)
 
 WINDOW = 400  # unacknowledged packets; with one step's worth on top, well under Mosquitto's queue of 1000
 _REORDER_S = 0.2  # how far a status may overtake a packet
@@ -15,24 +19,40 @@ STATION_TIMEOUT_S = 5.0
 _GAPS_OF_PATIENCE = 4
 _LONGEST_PATIENCE_S = 30.0
 _GAP_FADING = 0.9  # with each acknowledgement, so that one slow spell is soon forgotten
+_MOST_REMEMBERED = 64  # silent stations; more would add nothing to the error at the end
+
+
+class Shortfall(NamedTuple):
+    """What one station has not acknowledged."""
+
+    station: str
+    packets: int
+    ephemerides: int
+    fault: str | None  # None if it is listening and storing
 
 
 @dataclass(frozen=True)
 class _Station:
     acknowledgement: Acknowledgement
-    stored: dict[Stream, IndexSet]
-    heard_s: float
-    longest_gap_s: float  # between its recent acknowledgements
+    stored: dict[Stream, IndexSet] = field(default_factory=dict)
+    unchecked: dict[Stream, IndexSet] = field(default_factory=dict)
+    heard_s: float = 0.0
+    longest_gap_s: float = 0.0  # between its recent acknowledgements
 
-    def is_listening(self, now_s: float) -> bool:
+    def serves(self, stream: Stream) -> bool:
+        return stream.gyro in self.acknowledgement.gyros
+
+    def is_listening(self, now_s: float, connected_s: float) -> bool:
         patience_s = min(max(_GAPS_OF_PATIENCE * self.longest_gap_s, STATION_TIMEOUT_S), _LONGEST_PATIENCE_S)
-        return now_s - self.heard_s < patience_s
+        return now_s - max(self.heard_s, connected_s) < patience_s
 
 
 class Delivery:
     def __init__(self, gyros: list[int]) -> None:
         self.offered = {stream: IndexSet() for stream in streams_of(gyros)}
-        self._stations: dict[str, _Station] = {}
+        self._stations: dict[str, _Station] = {}  # those that are listening
+        self._connected_s = 0.0
+        self._absent: dict[str, _Station] = {}  # those that fell silent, or have only ever refused us
         self._flying: dict[Stream, dict[int, float]] = {stream: {} for stream in self.offered}
 
     @property
@@ -47,6 +67,17 @@ class Delivery:
     def is_awaited(self) -> bool:
         """Some station that is listening lacks a packet."""
         return any(self._owed(stream) for stream in self.offered)
+
+    @property
+    def is_stored(self) -> bool:
+        """Each stream is whole at some station, whether or not that one is still listening."""
+        return all(
+            any(s.serves(stream) and not self._lacked(s, stream) for s in self._heard) for stream in self.offered
+        )
+
+    @property
+    def unserved_gyros(self) -> list[int]:
+        return sorted({stream.gyro for stream in self.offered if not any(s.serves(stream) for s in self._heard)})
 
     @property
     def owes_packets(self) -> bool:
@@ -66,8 +97,27 @@ class Delivery:
             return
         known = self._stations.get(acknowledgement.station)
         longest_gap_s = max(now_s - known.heard_s, _GAP_FADING * known.longest_gap_s) if known else 0.0
-        stored = from_ranges(acknowledgement.stored)
-        self._stations[acknowledgement.station] = _Station(acknowledgement, stored, now_s, longest_gap_s)
+        if acknowledgement.cannot_store and not (known and known.acknowledgement.cannot_store):
+            log.warning("ground station %r cannot write its archive; waiting for it", acknowledgement.station)
+        stored, unchecked = from_ranges(acknowledgement.stored), from_ranges(acknowledgement.unchecked)
+        self._stations[acknowledgement.station] = _Station(acknowledgement, stored, unchecked, now_s, longest_gap_s)
+        self._absent.pop(acknowledgement.station, None)
+
+    def hear_refusal(self, acknowledgement: Acknowledgement) -> None:
+        """Remember a station that takes nothing from us, for now."""
+        if acknowledgement.station not in self._stations and acknowledgement.station not in self._absent:
+            self._note_absence(_Station(acknowledgement))
+
+    def start_again(self) -> None:
+        """Forget what was made and acknowledged, but not that the stations exist."""
+        self._absent = {s.acknowledgement.station: _Station(s.acknowledgement) for s in self._heard}
+        self._stations = {}
+        self.offered = {stream: IndexSet() for stream in self.offered}
+        self._flying = {stream: {} for stream in self.offered}
+
+    def reconnected(self, now_s: float) -> None:
+        """No station could be heard while we were away, so each gets its time to answer anew."""
+        self._connected_s = now_s
 
     def sent(self, stream: Stream, index: int, now_s: float) -> None:
         if self._serving(stream):
@@ -75,7 +125,8 @@ class Delivery:
 
     def overdue(self, now_s: float) -> list[tuple[Stream, int]]:
         """Up to a window of each stream's oldest packets that a station lacks and that are not on their way."""
-        self._stations = {name: s for name, s in self._stations.items() if s.is_listening(now_s)}
+        for name in [name for name, s in self._stations.items() if not s.is_listening(now_s, self._connected_s)]:
+            self._note_absence(self._stations.pop(name))
         overdue = []
         for stream, flying in self._flying.items():
             owed = self._owed(stream)
@@ -86,16 +137,43 @@ class Delivery:
             flying = self._flying[stream] = {
                 i: at_s for i, at_s in flying.items() if at_s > lost_before_s and i in owed
             }
-            overdue += [(stream, index) for index in islice((i for i in owed if i not in flying), WINDOW)]
+            wanted = self._owed(stream, with_unchecked=False)
+            overdue += [(stream, index) for index in islice((i for i in wanted if i not in flying), WINDOW)]
         return overdue
 
     def unacknowledged(self) -> int:
         """With no station for a stream, all of it."""
         return sum(len(self._owed(s) if self._serving(s) else offered) for s, offered in self.offered.items())
 
+    def shortfalls(self) -> list[Shortfall]:
+        """List every station that was ever heard and has not acknowledged all that was made."""
+        shortfalls = []
+        for station in self._heard:
+            counts = {stream: len(self._lacked(station, stream)) for stream in self.offered if station.serves(stream)}
+            packets = sum(count for stream, count in counts.items() if stream.is_packet)
+            if total := sum(counts.values()):
+                name = station.acknowledgement.station
+                shortfalls.append(Shortfall(name, packets, total - packets, self._fault_of(station.acknowledgement)))
+        return shortfalls
+
     def stored_until_s(self) -> float:
         """The time that every station has reached."""
         return min(self._newest_times_s(), default=0.0)
+
+    @property
+    def _heard(self) -> list[_Station]:
+        return [*self._stations.values(), *self._absent.values()]
+
+    def _note_absence(self, station: _Station) -> None:
+        if len(self._absent) < _MOST_REMEMBERED:
+            self._absent[station.acknowledgement.station] = station
+
+    def _fault_of(self, last: Acknowledgement) -> str | None:
+        if last.cannot_store:
+            return "could not write its archive"
+        if last.other_spacecraft or last.other_branch:
+            return "did not take this spacecraft's packets"
+        return "fell silent" if last.station in self._absent else None
 
     def _is_news(self, heard: Acknowledgement, now_s: float) -> bool:
         """One that echoes a later status is new whatever its serial, so a wild serial cannot shut a station out."""
@@ -108,10 +186,14 @@ class Delivery:
         return [station.acknowledgement.newest_time_s for station in self._stations.values()]
 
     def _serving(self, stream: Stream) -> list[_Station]:
-        return [station for station in self._stations.values() if stream.gyro in station.acknowledgement.gyros]
+        return [station for station in self._stations.values() if station.serves(stream)]
 
-    def _owed(self, stream: Stream) -> IndexSet:
+    def _lacked(self, station: _Station, stream: Stream) -> IndexSet:
+        return self.offered[stream] - station.stored.get(stream, IndexSet())
+
+    def _owed(self, stream: Stream, *, with_unchecked: bool = True) -> IndexSet:
         owed = IndexSet()
         for station in self._serving(stream):
-            owed |= self.offered[stream] - station.stored.get(stream, IndexSet())
+            lacked = self._lacked(station, stream)
+            owed |= lacked if with_unchecked or stream not in station.unchecked else lacked - station.unchecked[stream]
         return owed

@@ -3,14 +3,15 @@
 import logging
 import math
 import secrets
+from datetime import UTC, datetime
 
 from protocol.errors import GpbError
 from protocol.instrument import GYROS, MAX_SAMPLE, ORBIT_S, SAMPLE_RATE_HZ, STRETCH_SAMPLES, utc
-from protocol.link.index_set import IndexSet
 from protocol.link.received import Received
 from protocol.messages import Acknowledgement, Branching, MessageError, SpacecraftStatus
 from protocol.streams import Stream, from_ranges, streams_of, to_ranges
 from protocol.topics import Publication, Topics
+from spacecraft_sim.downlink.clash import Clash, name_taken
 from spacecraft_sim.downlink.delivery import WINDOW, Delivery
 from spacecraft_sim.downlink.pace import Pace
 from spacecraft_sim.downlink.radio import Radio
@@ -45,7 +46,9 @@ class Transmitter:
         self.refusals = Refusals()
         self._fatal: GpbError | None = None
         self._boot = secrets.token_hex(8)
-        self._delivery = Delivery(source.gyros)
+        self._started_utc = datetime.now(UTC).isoformat(timespec="microseconds").replace("+00:00", "Z")
+        self.delivery, self.clash = Delivery(source.gyros), Clash(self._started_utc)
+        self._has_reconnected = False
         self._announced: tuple[float, int, object] | None = None  # wall time, clock and state of the last status
         self._truth_s = self._republished_s = -math.inf
         self._truth_sample: int | None = None
@@ -69,45 +72,61 @@ class Transmitter:
 
     @property
     def delivered(self) -> bool:
-        return self.finished and self._delivery.unacknowledged() == 0
+        return self.finished and self.delivery.is_stored and not self.delivery.is_awaited
 
     @property
     def is_awaited(self) -> bool:
-        return self._delivery.is_awaited or self.refusals.is_pending(self._now_s)
+        return self.delivery.is_awaited or self.refusals.is_pending(self._now_s) or self.clash.is_suspected(self._now_s)
 
     @property
     def has_ground(self) -> bool:
-        return self._delivery.station_count > 0
+        return self.delivery.station_count > 0
 
     @property
     def has_delivered_its_packets(self) -> bool:
         """To every station that is listening. One that ignores the ephemeris is not waited for."""
-        return not self._delivery.owes_packets
+        return not self.delivery.owes_packets
 
     @property
     def made_until_sample(self) -> int:
         """No packet that ends after this has been made, by this process or an earlier one that we know of."""
-        return max(self.clock_sample, min(self._delivery.newest_stored_end_sample, self.end_sample))
+        return max(self.clock_sample, min(self.delivery.newest_stored_end_sample, self.end_sample))
 
     def hear(self, message: Received, now_s: float) -> None:
-        if acknowledgement := self.read(message):
+        if acknowledgement := self.read(message, now_s):
             if self.refusals.is_firm(acknowledgement, now_s):
                 self._fatal = GpbError(f"a ground station holds run {self.source.run} with other commands in it")
             if not acknowledgement.other_branch:
                 self.acknowledge(acknowledgement, now_s)
 
-    def read(self, message: Received) -> Acknowledgement | None:
-        """None unless it is a fresh answer to this start."""
+    def read(self, message: Received, now_s: float) -> Acknowledgement | None:
+        """Return a fresh answer to this start, unless it only says that another spacecraft has the name."""
         try:
             acknowledgement = Acknowledgement.from_bytes(message.payload)
         except MessageError as error:
             log.debug("ignored an uplink message: %s", error)
             return None
         is_ours = (acknowledgement.run, acknowledgement.boot) == (self.source.run, self._boot)
-        return acknowledgement if is_ours and not message.retained else None
+        if not is_ours or message.retained:
+            return None
+        self.clash.hear_station(acknowledgement, now_s)
+        if acknowledgement.other_spacecraft or acknowledgement.other_branch:
+            self.delivery.hear_refusal(acknowledgement)
+        return None if acknowledgement.other_spacecraft else acknowledgement
+
+    def hear_status(self, message: Received, now_s: float) -> bool:
+        """Take in what comes on our own status topic. Returns whether another spacecraft has just left it."""
+        try:
+            status = SpacecraftStatus.from_bytes(message.payload)
+        except MessageError:
+            return False
+        if message.retained or status.boot == self._boot or status.started_utc == self._started_utc:
+            return False
+        self.clash.hear_spacecraft(status, now_s, has_ground=self.has_ground)
+        return not status.online
 
     def acknowledge(self, acknowledgement: Acknowledgement, now_s: float) -> None:
-        self._delivery.hear(acknowledgement, now_s)
+        self.delivery.hear(acknowledgement, now_s)
         if self.is_replay:
             self._warn_if_held(acknowledgement)
 
@@ -116,13 +135,14 @@ class Transmitter:
 
     def start_again_at(self, sample: int) -> None:
         """As a new start, since what this one has sent so far may be of another branch."""
-        self._boot, self._delivery = secrets.token_hex(8), Delivery(self.source.gyros)
+        self._boot = secrets.token_hex(8)
+        self.delivery.start_again()
         self.radio.flush()
         self._skip_to(sample)
 
     def carry_on(self) -> None:
         """After a restart, skip to where the ground has got. Anything that it lacks before that is resent."""
-        stored = min(round(self._delivery.stored_until_s() * SAMPLE_RATE_HZ), self.end_sample - 1)
+        stored = min(round(self.delivery.stored_until_s() * SAMPLE_RATE_HZ), self.end_sample - 1)
         if stored > self.clock_sample and not self.is_replay:
             log.info("the ground has this run up to %.2f h; carrying on from there", stored / SAMPLE_RATE_HZ / 3600)
             self._skip_to(stored)
@@ -130,6 +150,7 @@ class Transmitter:
     def greeting(self) -> list[Publication]:
         """For a new connection: the broker may have lost what was retained, or hold another run's."""
         self._truth_s = self._republished_s = -math.inf
+        self._has_reconnected = True
         return [self.status()]
 
     def foreign_topics(self) -> list[str]:
@@ -146,14 +167,22 @@ class Transmitter:
         if self._fatal:
             raise self._fatal
         self._now_s = now_s
+        if self._has_reconnected:
+            self._has_reconnected = False
+            self.delivery.reconnected(now_s)
+        if self.clash.is_certain:
+            raise name_taken(self.source.craft, is_replay=self.is_replay)
+        if self.clash.is_suspected(now_s):
+            self.pace.start_over()
+            return self._announce(now_s, finished=self.finished) or None
         self.carry_on()
-        overdue = self._delivery.overdue(now_s)
+        overdue = self.delivery.overdue(now_s)
         out = self.in_outage
         publications = [] if out else self._resend(overdue, now_s)
 
         # At a set speed the live stream goes on beside a backlog. At full speed the backlog comes first.
-        ground_is_busy = bool(overdue) or self._delivery.is_ground_behind
-        held = not out and (self._delivery.in_flight >= WINDOW or (self.pace.speed is None and ground_is_busy))
+        ground_is_busy = bool(overdue) or self.delivery.is_ground_behind
+        held = not out and (self.delivery.in_flight >= WINDOW or (self.pace.speed is None and ground_is_busy))
         before = self.clock_sample
         if not held:
             self.clock_sample = self._next_sample(now_s)
@@ -169,7 +198,8 @@ class Transmitter:
 
     def status(self, *, online: bool = True, finished: bool | None = None) -> Publication:
         payload = self._status(online, self.finished if finished is None else finished).to_bytes()
-        return Publication(self.topics.spacecraft_status, payload, retain=True, qos=0 if online else 1)
+        retain = not self.clash.is_suspected(self._now_s)  # the retained status is the other spacecraft's
+        return Publication(self.topics.spacecraft_status, payload, retain=retain, qos=0 if online else 1)
 
     def last_will(self) -> Publication:
         """Written now and sent at an unknown time, so it does not say that the run has ended."""
@@ -183,6 +213,7 @@ class Transmitter:
             online=online,
             run=self.source.run,
             boot=self._boot,
+            started_utc=self._started_utc,
             mission_time_s=time_s,
             uptime_s=self._now_s,
             time_utc=utc(time_s),
@@ -197,17 +228,18 @@ class Transmitter:
             paused=self.pace.paused or (finished and self.may_go_on),
             branch=self.branching.branch if self.branching else None,
             branched_s=self.branching.since_s if self.branching else None,
-            made=to_ranges(self._delivery.offered),
+            made=to_ranges(self.delivery.offered),
             sent=self._sent,
             resent=self._resent,
-            unacknowledged=self._delivery.unacknowledged(),
-            ground_stations=self._delivery.station_count,
+            unacknowledged=self.delivery.unacknowledged(),
+            ground_stations=self.delivery.station_count,
         )
 
     def _warn_if_held(self, acknowledgement: Acknowledgement) -> None:
         """A station takes a packet that it has as a duplicate, which would make a replay look dead."""
-        stored, offered = from_ranges(acknowledgement.stored), self._delivery.offered
-        ahead = any(stream.is_packet and stored.get(stream, IndexSet()) - offered[stream] for stream in offered)
+        held = [*from_ranges(acknowledgement.stored).items(), *from_ranges(acknowledgement.unchecked).items()]
+        offered = self.delivery.offered
+        ahead = any(stream.is_packet and stream in offered and indices - offered[stream] for stream, indices in held)
         if ahead and acknowledgement.station not in self._warned:
             self._warned.add(acknowledgement.station)
             log.warning(
@@ -218,7 +250,7 @@ class Transmitter:
 
     def _skip_to(self, sample: int) -> None:
         self.clock_sample, self._announced = sample, None
-        self._delivery.offered = {stream: self.source.made(stream, sample) for stream in self._delivery.offered}
+        self.delivery.offered = {stream: self.source.made(stream, sample) for stream in self.delivery.offered}
         self.pace.start_over()
 
     def _next_sample(self, now_s: float) -> int:
@@ -229,7 +261,7 @@ class Transmitter:
 
     def _resend(self, overdue: list[tuple[Stream, int]], now_s: float) -> list[Publication]:
         # At a set speed, half of the window is kept for the live stream.
-        room = (WINDOW if self.pace.speed is None else WINDOW // 2) - self._delivery.in_flight
+        room = (WINDOW if self.pace.speed is None else WINDOW // 2) - self.delivery.in_flight
         publications = []
         if room > 0:
             for stream, index in self._in_order(overdue)[: min(room, _RESENDS_PER_STEP)]:
@@ -238,10 +270,10 @@ class Transmitter:
         return publications
 
     def _send_new(self, now_s: float) -> list[Publication]:
-        offered = self._delivery.offered
+        offered = self.delivery.offered
         made = {stream: self.source.made(stream, self.clock_sample) for stream in offered}
         new = [(stream, index) for stream in offered for index in made[stream] - offered[stream]]
-        self._delivery.offered = made
+        self.delivery.offered = made
         publications = []
         for stream, index in self._in_order(new):
             end_s = (self.source.start_sample(stream, index) + STRETCH_SAMPLES) / SAMPLE_RATE_HZ
@@ -254,12 +286,12 @@ class Transmitter:
         return sorted(packets, key=lambda packet: self.source.start_sample(*packet))
 
     def _send(self, stream: Stream, index: int, now_s: float, attempt: int, time_s: float) -> list[Publication]:
-        self._delivery.sent(stream, index, now_s)
+        self.delivery.sent(stream, index, now_s)
         return self.radio.carry(self._publication(stream, index, resend=attempt > 0), stream, index, attempt, time_s)
 
     def _publication(self, stream: Stream, index: int, *, resend: bool) -> Publication:
         # QoS 0: the acknowledgements protect the data, and QoS 1 would not.
-        retain = not stream.is_packet and (not resend or index == self._delivery.offered[stream].stop - 1)
+        retain = not stream.is_packet and (not resend or index == self.delivery.offered[stream].stop - 1)
         return Publication(self.topics.downlink(*stream), self.source.payload(stream, index), retain)
 
     def _announce(self, now_s: float, *, finished: bool) -> list[Publication]:
@@ -284,7 +316,7 @@ class Transmitter:
             self._republished_s = now_s
             publications += [
                 self._publication(stream, offered.stop - 1, resend=True)
-                for stream, offered in self._delivery.offered.items()
+                for stream, offered in self.delivery.offered.items()
                 if not stream.is_packet and offered
             ]
         return publications

@@ -32,6 +32,7 @@ def deliver(transmitter, station, now_s=0.0, uplink_works=lambda: True, analyse=
     """Until the station has acknowledged the whole run. Returns the time."""
     for _ in range(20_000):
         now_s += 0.1
+        has_said_so = transmitter.finished  # the final status goes out in the step after the last packets
         downlink(transmitter.step(now_s), station)
         for publication in station.step(now_s):
             if published is not None:
@@ -40,11 +41,28 @@ def deliver(transmitter, station, now_s=0.0, uplink_works=lambda: True, analyse=
                 transmitter.hear(Received(publication.topic, publication.payload, False), now_s)
         if analyse and (job := station.analysis_job(now_s)):
             station.accept(job())
-        if transmitter.delivered:
+        if transmitter.delivered and has_said_so:
             farewell = transmitter.status(online=False)
             station.receive(Received(farewell.topic, farewell.payload, False))
             return now_s
     raise AssertionError("the run was never delivered")
+
+
+def exchange(station, transmitters, now_s, seconds, published=None):
+    """Run them together for a while. `station` may be None. Returns the time."""
+    for _ in range(round(10 * seconds)):
+        now_s += 0.1
+        for transmitter in transmitters:
+            for sent in transmitter.step(now_s) or []:
+                downlink([sent] if station else [], station)
+                for listener in transmitters if sent.topic.endswith("status/spacecraft") and not station else []:
+                    listener.hear_status(Received(sent.topic, sent.payload, False), now_s)
+        for publication in station.step(now_s) if station else []:
+            if published is not None:
+                published.append(publication)
+            for transmitter in transmitters if "uplink" in publication.topic else []:
+                transmitter.hear(Received(publication.topic, publication.payload, False), now_s)
+    return now_s
 
 
 def work_off(station, now_s, fits=True):

@@ -195,15 +195,17 @@ def test_stations_split_the_work_by_gyro_and_craft(rig):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs prlimit")
 @ON_EMBEDDED
-def test_a_full_disk_stops_acknowledgements_and_says_so(rig):
+def test_a_full_disk_makes_the_spacecraft_wait_and_both_say_so(rig):
     scenario, tap = rig.scenario(), rig.tap()
     ground = rig.ground()
     tap.until("status/ground")
     resource.prlimit(ground.pid, resource.RLIMIT_FSIZE, (1_000_000, resource.RLIM_INFINITY))
-    spacecraft = rig.spacecraft(scenario, HOURS)
+    spacecraft = rig.spacecraft(scenario, HOURS, wait=False)
     tap.until("event", lambda e: (e["alarm"], e["state"]) == ("archive", "raised"))
-    assert tap.until("status/spacecraft", lambda s: s["finished"])["unacknowledged"] > 500
-    assert spacecraft.poll() is None
+    since_s = tap.last("status/spacecraft")["uptime_s"]
+    waiting = tap.until("status/spacecraft", lambda s: s["uptime_s"] > since_s + 6 or not s["online"])
+    assert (waiting["online"], waiting["ground_stations"], waiting["unacknowledged"] > 0) == (True, 1, True)
+    assert "cannot write its archive" in spacecraft.log.read_text()
     assert "nothing is acknowledged" in ground.log.read_text()
     resource.prlimit(ground.pid, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY, resource.RLIM_INFINITY))
     finish(spacecraft)

@@ -11,14 +11,16 @@ import pytest
 from ground_station.archive.database import Archive
 from ground_station.station import Station
 from protocol.link.received import Received
-from protocol.messages import Estimate, History
+from protocol.messages import Acknowledgement, Estimate, History
 from protocol.packets import encode
+from protocol.streams import Stream, from_ranges
 from spacecraft_sim.scenario import scenario_from
 from spacecraft_sim.simulator import Simulator
 from tests.support.in_memory import (
     FRAMES,
     ONE_GYRO,
     deliver,
+    exchange,
     flip_a_bit,
     messages_in,
     status_of,
@@ -69,6 +71,37 @@ def test_a_damaged_packet_is_named_set_aside_and_asked_for_again(an_hour, path, 
     (reason,) = set_aside(path)
     assert reason.startswith(f"{kind} {index} of gyroscope 1 in run {station.run} is damaged")
     assert payloads(path) == payloads(an_hour)
+
+
+@pytest.mark.parametrize("station_is_running", [False, True])
+@pytest.mark.parametrize(("kind", "index"), [("frame", 200), ("snapshot", 7), ("ephemeris", 0)])
+def test_nothing_is_acknowledged_unchecked_and_only_the_damage_is_resent(
+    an_hour, path, kind, index, station_is_running
+):
+    """No analysis runs here, so the check is ingest's own."""
+    transmitter, published = transmitter_for(1), []
+    with Archive(path, writable=True) as archive:
+        station = Station(archive, "gpb1")
+        now_s = exchange(station, [], 0, 1 if station_is_running else 0)
+        flip_a_bit(path, "packets", f"kind = '{kind}' AND number = {index}")
+        while not transmitter.finished:  # the whole run has gone by unheard
+            transmitter.step(now_s)
+        deliver(transmitter, station, now_s, published=published)
+    assert index not in from_ranges(messages_in(published, Acknowledgement)[0].stored)[Stream(1, kind)]
+    assert (status_of(station).damaged, status_of(station).duplicated) == (1, 0)
+    assert payloads(path) == payloads(an_hour)
+
+
+def test_a_packet_that_goes_from_under_the_analysis_is_in_the_final_fit(path):
+    flip_a_bit(path, "packets", "kind = 'snapshot' AND number = 7")
+    with Archive(path, writable=True) as archive:
+        station = Station(archive, "gpb1")
+        job = station.analysis_job(0)  # it counts on the damaged packet, and is overtaken by the check
+        now_s = exchange(station, [], 0, 1)
+        station.accept(job())
+        published = work_off(station, deliver(transmitter_for(1), station, now_s))
+        assert (status_of(station).settled, status_of(station).damaged) == (True, 1)
+    assert messages_in(published, Estimate)[-1].data_count == 324
 
 
 def test_a_packet_older_than_the_day_is_checked_too(archive):

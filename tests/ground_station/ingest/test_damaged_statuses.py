@@ -16,7 +16,15 @@ from spacecraft_sim.simulator import Simulator
 from tests.support.in_memory import FRAMES, ONE_GYRO, transmitter_for
 
 OTHER = "f" * 16
-DAMAGES = ({"boot": OTHER}, {"run": OTHER}, {"branch": OTHER}, {"branch": None}, {"branched_s": 0}, {"online": False})
+DAMAGES = (
+    {"boot": OTHER},
+    {"run": OTHER},
+    {"branch": OTHER},
+    {"branch": None},
+    {"branched_s": 0},
+    {"online": False},
+    {"started_utc": OTHER},
+)
 
 
 @pytest.fixture(scope="module")
@@ -28,7 +36,7 @@ def status(branching=None, **changes):
     transmitter = transmitter_for(1)
     transmitter.branching = branching
     publication = transmitter.status()
-    fields = json.loads(publication.payload) | {"boot": "first", "mission_time_s": 1500} | changes
+    fields = json.loads(publication.payload) | {"boot": "first", "started_utc": "1", "mission_time_s": 1500} | changes
     return Received(publication.topic, json.dumps(fields).encode(), False)
 
 
@@ -58,8 +66,9 @@ def test_no_two_damaged_statuses_let_a_false_packet_take_a_real_ones_place(archi
 
 def test_a_restart_on_another_branch_is_still_refused(archive, frames):
     station, first = Station(archive, "gpb1"), status(Branching("a" * 16, 0.0))
-    second = status(Branching("b" * 16, 0.0), boot="second")
-    hear(station, first, first, packet(frames[0]), second, second, packet(frames[1]))
+    second = status(Branching("b" * 16, 0.0), boot="second", started_utc="2")
+    will = status(Branching("a" * 16, 0.0), online=False, last_will=True)
+    hear(station, first, first, packet(frames[0]), will, second, second, packet(frames[1]))
     assert stored(archive) == [encode(frames[0])]
 
 

@@ -1,0 +1,192 @@
+"""Which spacecraft a station follows, and how far it can rely on what that spacecraft last said.
+
+Theory of operation. A craft name has one holder: the spacecraft that the station follows. Its status names the run,
+the time and the packets that exist. Any other spacecraft under that name is a stranger.
+
+Each status, and each silence, is turned into one `Signal`. `TRANSITIONS` gives the state that the signal leads to. A
+signal that a state does not list changes nothing, and a stranger whose signal is not listed is a rival: it is told
+that the name is taken, and its packets are dropped. So the rows alone say when a station may leave its run.
+"""
+
+import math
+from enum import Enum, auto
+
+from ground_station.ingest.arrival import Arrival
+from ground_station.ingest.rivals import Rivals
+from ground_station.ingest.store import Store
+from protocol.link.presence import GONE_AFTER_S, SILENT_AFTER_S
+from protocol.messages import SpacecraftStatus
+
+
+class State(Enum):
+    UNKNOWN = auto()  # there is no holder, or it died, so it may have made packets that we never heard of
+    TALKING = auto()
+    SILENT = auto()  # the holder may only have stalled
+    ENDED = auto()  # the holder has left, and has listed all that it made
+    REFUSED = auto()  # the holder's packets would not continue the stored ones
+
+
+class Signal(Enum):
+    # From the holder.
+    STATUS = auto()
+    OTHER_BRANCH = auto()  # its status shows another history of commands than the archive's
+    FAREWELL = auto()
+    LAST_WILL = auto()
+    SILENCE = auto()
+    LONG_SILENCE = auto()  # it stands in for a last will that the broker lost
+    # From a stranger.
+    SAME_RUN = auto()  # as after a restart
+    OTHER_RUN = auto()
+    MISSED_FAREWELL = auto()  # of a start of this run that came and went unheard
+    MISSED_WILL = auto()
+    WITNESSES = auto()  # several packets of another run that agree, with no status
+
+
+_VACANT = {
+    Signal.STATUS: State.TALKING,
+    Signal.SAME_RUN: State.TALKING,
+    Signal.OTHER_RUN: State.TALKING,
+    Signal.MISSED_FAREWELL: State.ENDED,
+    Signal.MISSED_WILL: State.UNKNOWN,
+    Signal.WITNESSES: State.UNKNOWN,
+}
+TRANSITIONS: dict[State, dict[Signal, State]] = {
+    State.UNKNOWN: _VACANT | {Signal.FAREWELL: State.ENDED},
+    State.TALKING: {
+        Signal.STATUS: State.TALKING,
+        Signal.OTHER_BRANCH: State.REFUSED,
+        Signal.FAREWELL: State.ENDED,
+        Signal.LAST_WILL: State.UNKNOWN,
+        Signal.SILENCE: State.SILENT,
+    },
+    State.SILENT: {
+        Signal.STATUS: State.TALKING,
+        Signal.FAREWELL: State.ENDED,
+        Signal.LAST_WILL: State.UNKNOWN,
+        Signal.LONG_SILENCE: State.UNKNOWN,
+        Signal.SAME_RUN: State.TALKING,  # the station stays with its run, so a restart need not wait any longer
+    },
+    State.ENDED: _VACANT,
+    State.REFUSED: {
+        Signal.STATUS: State.TALKING,
+        Signal.FAREWELL: State.REFUSED,
+        Signal.LAST_WILL: State.REFUSED,
+        Signal.SAME_RUN: State.TALKING,
+        Signal.OTHER_RUN: State.TALKING,
+    },
+}
+
+
+class Trust:
+    def __init__(self, store: Store) -> None:
+        self._store, self.rivals = store, Rivals()
+        self.spacecraft = store.ledger.ending if store.ledger else None  # the holder's last status
+        self.state = State.ENDED if self.spacecraft else State.UNKNOWN
+        self.listed_until_s = 0.0  # the holder's list of what it has made is whole up to this mission time
+        self._boot_on_the_branch: str | None = None
+        self._heard_s = self._listening_since_s = self._ticked_s = -math.inf
+
+    @property
+    def ending(self) -> SpacecraftStatus | None:
+        """The status that lists all that the run has made, if the holder will make no more."""
+        status = self.spacecraft
+        if not status or self.state is State.REFUSED:
+            return None
+        return status if self.state is State.ENDED or (status.finished and not status.paused) else None
+
+    @property
+    def knows_what_was_made(self) -> bool:
+        # A test that holds the clock may also block the loop that the spacecraft runs on.
+        is_held = self.state is State.SILENT and self.spacecraft is not None and self.spacecraft.finished
+        return self.state is State.TALKING or is_held or self.ending is not None
+
+    def tick(self, now_s: float) -> None:
+        """Notice a silence. Time in which the station itself was stalled or cut off does not make it a long one."""
+        if now_s - self._ticked_s > SILENT_AFTER_S:
+            self._listening_since_s = now_s
+        self._ticked_s = now_s
+        if now_s - self._heard_s >= SILENT_AFTER_S:
+            self._move(Signal.SILENCE)
+        if now_s - max(self._heard_s, self._listening_since_s) >= GONE_AFTER_S and self._move(Signal.LONG_SILENCE):
+            self._amend(online=False)
+        self.rivals.forget_old(now_s)
+
+    def hear(self, status: SpacecraftStatus, now_s: float) -> None:
+        if self.spacecraft and self.spacecraft.is_same_spacecraft(status):
+            if status.run == self._store.run:  # one spacecraft flies one run, so any other is damage
+                self._hear_the_holder(status, now_s)
+        else:
+            self._hear_a_stranger(status, now_s)
+
+    def follow_witnesses(self, run: str) -> None:
+        """Move to a run that only its packets speak for, if the state allows it."""
+        if run != self._store.run and self._move(Signal.WITNESSES):
+            self.spacecraft = None
+            self._store.open_run(run)
+
+    def may_be_a_rivals(self, arrival: Arrival, now_s: float) -> bool:
+        """Say whether it could be a rival's, and unlike the holder's. A packet names its run, but not its branch."""
+        ledger = self._store.ledger
+        ours = (self._store.run, ledger.branching.branch if ledger and ledger.branching else None)
+        senders = self.rivals.sending(now_s)
+        return any(rival.run == arrival.item.run and (rival.run, rival.branch) != ours for rival in senders)
+
+    def _hear_the_holder(self, status: SpacecraftStatus, now_s: float) -> None:
+        if status.online:
+            self.rivals.note_the_holder()
+            self._follow(Signal.STATUS, status, now_s)
+        elif status.last_will or self._is_outdated(status):
+            # A last will holds the values of long ago; a farewell holds the final ones.
+            if self._move(Signal.LAST_WILL):
+                self._amend(online=False)
+        elif self._move(Signal.FAREWELL):
+            self.spacecraft = status
+
+    def _hear_a_stranger(self, status: SpacecraftStatus, now_s: float) -> None:
+        ledger, is_same_run = self._store.ledger, status.run == self._store.run
+        if status.online and self._follow(Signal.SAME_RUN if is_same_run else Signal.OTHER_RUN, status, now_s):
+            self.rivals.note_a_new_holder(status)
+            if ledger and is_same_run:
+                ledger.check_again()  # only now can a packet be mended that has rotted since the last check
+            return
+        self.rivals.hear(status, now_s, is_name_held=self.state in (State.TALKING, State.SILENT))
+        if status.online or not ledger or not is_same_run:
+            return
+        if status.last_will:
+            if self._move(Signal.MISSED_WILL):
+                self._amend(finished=False, paused=False)
+        elif ledger.is_continued_by(status) and not self._is_outdated(status) and self._move(Signal.MISSED_FAREWELL):
+            self.spacecraft = status
+
+    def _follow(self, signal: Signal, status: SpacecraftStatus, now_s: float) -> bool:
+        """Take a live status as the holder's, if the state allows it, and then hold it against the archive."""
+        before, was_refused = self.spacecraft, self.state is State.REFUSED
+        if not self._move(signal):
+            return False
+        ledger = self._store.open_run(status.run)
+        same_start = before if before and (before.run, before.boot) == (status.run, status.boot) else None
+        # A status gives the clock before that step's packets are made, so it lists all up to the one before.
+        self.listed_until_s = same_start.mission_time_s if same_start else 0.0
+        self.spacecraft, self._heard_s = status, now_s
+        # A spacecraft that we have followed all along has sent only its own packets, whatever status was lost.
+        is_followed = same_start is not None and not was_refused
+        if is_followed and ledger.branching:
+            # One start flies one branch. It is remembered, since a damaged status can pass for another start.
+            self._boot_on_the_branch = status.boot
+        if not (is_followed or status.boot == self._boot_on_the_branch or ledger.is_continued_by(status)):
+            self._move(Signal.OTHER_BRANCH)
+        elif status.branching and not ledger.branching:
+            self._store.note_branching(status.branching)
+        return True
+
+    def _move(self, signal: Signal) -> bool:
+        """Make the transition, and say whether the present state has one for this signal."""
+        row = TRANSITIONS[self.state]
+        self.state = row.get(signal, self.state)
+        return signal in row
+
+    def _is_outdated(self, status: SpacecraftStatus) -> bool:
+        return self.spacecraft is not None and status.mission_time_s < self.spacecraft.mission_time_s
+
+    def _amend(self, **changes: bool) -> None:
+        self.spacecraft = self.spacecraft and self.spacecraft.model_copy(update=changes)

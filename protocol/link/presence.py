@@ -1,0 +1,8 @@
+"""How long a spacecraft may say nothing. Both ends judge it alike."""
+
+from protocol.link.connection import KEEPALIVE_S
+
+SILENT_AFTER_S = 5.0  # twenty statuses in a row
+# A broker sends the last will after 1.5 keepalives, but a restart of the broker loses it. A spacecraft that is alive
+# notices a dead connection within two keepalives, and is back a few seconds later.
+GONE_AFTER_S = 4.0 * KEEPALIVE_S
