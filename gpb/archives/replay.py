@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 
-from gpb.archives.runs import warn_of_damage
+from gpb.archives.runs import warn_of_damage, warn_of_pruning
 from ground_station.archive.database import Archive
 from ground_station.archive.rows import RunKey
 from protocol.errors import GpbError
@@ -25,6 +25,7 @@ class ArchivedSource:
             for stream in streams_of(GYROS)
         }
         warn_of_damage(archive)
+        warn_of_pruning(archive, key)
         self._in_order = {stream: list(starts) for stream, starts in self._starts.items()}
         self._held = {stream: IndexSet.of(starts) for stream, starts in self._starts.items()}
         samples = [s for stream, starts in self._starts.items() if stream.is_packet for s in starts.values()]

@@ -10,11 +10,13 @@ from pathlib import Path
 
 import pytest
 
+from gpb.archives.replay import ArchivedSource
 from ground_station.analysis.stages import stage_kinds
 from ground_station.archive.database import Archive
 from ground_station.archive.pruned_ranges import pruned_ranges
 from ground_station.archive.pruning import Limits, prune
 from ground_station.archive.rows import Batch, RunKey
+from protocol.errors import GpbError
 from protocol.instrument import middle_time_s
 from protocol.packets import encode
 from protocol.streams import Stream
@@ -118,3 +120,15 @@ def test_a_late_start_and_a_packet_set_aside_are_not_called_pruned(sample):
     with Archive(sample, writable=True) as archive:
         store(archive, range(5, 8))
         assert pruned_ranges(archive, KEY) == pruned_ranges(archive, SAMPLE) == []
+
+
+def test_a_replay_says_what_is_missing(tmp_path, capsys):
+    with Archive(tmp_path / "a.sqlite", writable=True) as archive:
+        store(archive, range(23))
+        prune(archive, Limits(max_age_hours=30), stage_kinds())
+        ArchivedSource(archive, KEY)
+        assert "removed the frames before hour 6.51 of gyroscopes 1, 2" in capsys.readouterr().err
+        empty_earlier_runs(archive)
+        with pytest.raises(GpbError, match="no packets"):
+            ArchivedSource(archive, KEY)
+        assert "removed all frames of gyroscopes 1, 2" in capsys.readouterr().err
