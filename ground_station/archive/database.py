@@ -29,20 +29,15 @@ IN_STAGE = f"{IN_RUN} AND gyro = ? AND stage = ?"
 # As bytes, since damage can leave text that is not UTF-8, or a value of another type.
 _PACKET = "rowid, number, start_sample, CAST(payload AS BLOB), crc"
 _MESSAGE = "rowid, CAST(message AS BLOB), crc"
-# Only a station uses this table, and an archive is whole without it. So it needs no new format.
-_ENDINGS = "endings (run_id INTEGER PRIMARY KEY REFERENCES runs, message TEXT NOT NULL, crc INTEGER)"
 
 
 class Archive(Connection):
     def __init__(self, path: Path, *, writable: bool = False) -> None:
         super().__init__(path, writable=writable)
         self._damage: dict[tuple[str, int], Damage] = {}
-        if writable:
-            with self.transaction() as db:
-                db.execute(f"CREATE TABLE IF NOT EXISTS {_ENDINGS}")
 
-    def store(self, batch: Batch, endings: Iterable[tuple[RunKey, SpacecraftStatus | None]] = ()) -> None:
-        """Store all of it or none. When this returns, it is on the disk. An ending of None removes the run's."""
+    def store(self, batch: Batch) -> None:
+        """Store all of it or none. When this returns, it is on the disk."""
         with self.transaction() as db:
             db.executemany(
                 "INSERT INTO runs (craft, run, opened) VALUES (?, ?, (SELECT coalesce(max(opened), 0) + 1 FROM runs))"
@@ -51,12 +46,9 @@ class Archive(Connection):
             )
             branches = [(*key, *branching) for key, branching in batch.branches]
             db.executemany(f"REPLACE INTO branches VALUES ({_RUN_ID}, ?, ?)", branches)
+            db.executemany("UPDATE runs SET heard = 1 WHERE craft = ? AND run = ?", batch.heard)
             _remove_damaged(db, batch.damaged)
             _insert(db, batch)
-            for key, ending in endings:
-                db.execute(f"DELETE FROM endings WHERE {IN_RUN}", key)
-                if ending:
-                    db.execute(f"INSERT INTO endings VALUES ({_RUN_ID}, ?, ?)", (*key, *_with_crc(ending.to_bytes())))
             _set_aside(db, batch.set_aside)
 
     def take_damage(self) -> list[Damage]:
@@ -74,6 +66,10 @@ class Archive(Connection):
         query = f"SELECT CAST(branch AS BLOB), CAST(since_s AS REAL) FROM branches WHERE {IN_RUN}"
         rows = [Branching(name.decode(errors="replace"), since_s) for name, since_s in self._rows(query, *key)]
         return next((row for row in rows if re.fullmatch("[0-9a-f]{16}", row.branch)), None)
+
+    def was_heard(self, key: RunKey) -> bool:
+        """Say whether a station has noted a status from this run's spacecraft. Formats 1 and 2 kept no such note."""
+        return bool(list(self._rows("SELECT 1 FROM runs WHERE craft = ? AND run = ? AND heard", *key)))
 
     def ending(self, key: RunKey) -> SpacecraftStatus | None:
         """Return the status in which the spacecraft listed all that it made, if a station heard one."""
@@ -246,6 +242,11 @@ def _insert(db: sqlite3.Connection, batch: Batch) -> None:
     db.executemany(
         f"REPLACE INTO anomalies VALUES ({_RUN_ID}, ?, ?, ?, ?, ?, ?)",
         [(a.craft, a.run, a.gyro, a.id, a.kind, a.latest_s, *_with_crc(text)) for a, text in batch.anomalies],
+    )
+    db.executemany(f"DELETE FROM endings WHERE {IN_RUN}", batch.endings.keys())
+    db.executemany(
+        f"INSERT INTO endings VALUES ({_RUN_ID}, ?, ?)",
+        [(*key, *_with_crc(ending.to_bytes())) for key, ending in batch.endings.items() if ending],
     )
 
 

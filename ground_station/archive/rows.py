@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar
 
 from protocol.errors import GpbError
-from protocol.messages import Anomaly, Branching, Estimate, Event, History, Message
+from protocol.messages import Anomaly, Branching, Estimate, Event, History, Message, SpacecraftStatus
 from protocol.packets.codec import decode_item
 from protocol.packets.layout import Item
 from protocol.streams import Stream
@@ -44,6 +44,8 @@ class Batch:
 
     opened: list[RunKey] = field(default_factory=list)
     branches: list[tuple[RunKey, Branching]] = field(default_factory=list)
+    heard: set[RunKey] = field(default_factory=set)  # runs whose spacecraft has spoken
+    endings: dict[RunKey, SpacecraftStatus | None] = field(default_factory=dict)  # None removes the run's
     damaged: list[Damage] = field(default_factory=list)
     packets: list[tuple[str, Item, bytes]] = field(default_factory=list)  # craft first
     estimates: list[tuple[Estimate, bytes]] = field(default_factory=list)

@@ -2,7 +2,7 @@
 
 import sqlite3
 
-ARCHIVE_VERSION = 2
+ARCHIVE_VERSION = 3
 APPLICATION_ID = int.from_bytes(b"GPBA")
 
 _EVENTS = """events (
@@ -12,6 +12,7 @@ _ANOMALIES = """anomalies (
     run_id INTEGER NOT NULL REFERENCES runs, gyro INTEGER NOT NULL, id TEXT NOT NULL, kind TEXT NOT NULL,
     latest_s REAL NOT NULL, message TEXT NOT NULL, crc INTEGER, UNIQUE (run_id, gyro, id))"""
 _BRANCHES = "branches (run_id INTEGER PRIMARY KEY REFERENCES runs, branch TEXT NOT NULL, since_s REAL NOT NULL)"
+_ENDINGS = "endings (run_id INTEGER PRIMARY KEY REFERENCES runs, message TEXT NOT NULL, crc INTEGER)"
 _CHECKED_TABLES = ("packets", "estimates", "histories")
 
 # Step k leads from format k to k + 1. A new archive takes every step, so the migrations are always in use.
@@ -49,6 +50,11 @@ _STEPS = [
     OR NOT EXISTS (SELECT 1 FROM packets AS p
         WHERE p.run_id = pruned.run_id AND p.gyro = pruned.gyro AND p.kind = pruned.kind)""",
     ],
+    [
+        f"CREATE TABLE {_ENDINGS}",
+        # Apart from `endings`, so that a damaged final status does not make the run one that had no spacecraft.
+        "ALTER TABLE runs ADD COLUMN heard INTEGER NOT NULL DEFAULT 0",
+    ],
 ]
 
 
@@ -63,9 +69,13 @@ def migrate(db: sqlite3.Connection) -> None:
 
 def show_as_current(db: sqlite3.Connection, version: int) -> None:
     """Let a reader see an older format as today's, without touching the file. Temporary names are found first."""
-    if version == 1:
+    if version < ARCHIVE_VERSION:
         db.execute("PRAGMA temp_store = MEMORY")
+    if version < 2:
         for definition in (_EVENTS, _ANOMALIES, _BRANCHES):
             db.execute(f"CREATE TEMP TABLE {definition}")
         for table in _CHECKED_TABLES:
             db.execute(f"CREATE TEMP VIEW {table} AS SELECT rowid AS rowid, *, NULL AS crc FROM main.{table}")
+    if version < 3:
+        db.execute(f"CREATE TEMP TABLE {_ENDINGS}")
+        db.execute("CREATE TEMP VIEW runs AS SELECT *, 0 AS heard FROM main.runs")

@@ -7,8 +7,7 @@ import time
 from ground_station.archive.database import MAX_SET_ASIDE, Archive
 from ground_station.archive.errors import ArchiveError, ArchiveLost
 from ground_station.archive.pruning import Limits, StageKinds, prune
-from ground_station.archive.rows import Batch, Damage, RunKey
-from protocol.messages import SpacecraftStatus
+from ground_station.archive.rows import Batch, Damage
 from protocol.packets.layout import MAX_PACKET_BYTES
 
 log = logging.getLogger(__name__)
@@ -22,7 +21,6 @@ class Writer:
     def __init__(self, archive: Archive) -> None:
         self._archive = archive
         self.unsaved = Batch()
-        self.endings: dict[RunKey, SpacecraftStatus | None] = {}  # unsaved too
         self.failure: str | None = None
         self.set_aside_count = self.damaged_count = 0
         self._retry_at_s = self._complained_s = -math.inf
@@ -42,17 +40,17 @@ class Writer:
 
     def save(self, now_s: float) -> None:
         """A batch that cannot be stored is kept whole and tried again. Raises `ArchiveLost`."""
-        if not (self.unsaved or self.endings) or now_s < self._retry_at_s:
+        if not self.unsaved or now_s < self._retry_at_s:
             return
         try:
-            self._archive.store(self.unsaved, self.endings.items())
+            self._archive.store(self.unsaved)
         except ArchiveLost:
             raise
         except ArchiveError as error:
             self.failure = f"{error}; nothing is acknowledged as stored until it can be written"
             self._retry_at_s = now_s + _RETRY_S
         else:
-            self.unsaved, self.endings, self.failure = Batch(), {}, None
+            self.unsaved, self.failure = Batch(), None
 
     def prune(self, limits: Limits, stages: StageKinds) -> None:
         try:

@@ -23,6 +23,7 @@ class Ledger:
         self.stored: Mapping[Stream, IndexSet] = {s: archive.indices(key, s) for s in streams_of(gyros)}
         self.uncommitted: dict[tuple[Stream, int], Arrival] = {}
         self.branching, self.ending = archive.branching(key), archive.ending(key)
+        self.was_heard = archive.was_heard(key)  # the run's spacecraft was, now or before a restart
         self.losses = 0  # how many stored packets have turned out to be damaged
         self._archive = archive
         self._set_aside = {stream: IndexSet() for stream in self.stored}

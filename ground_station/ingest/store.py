@@ -57,6 +57,8 @@ class Store:
         key, unsaved = RunKey(self._craft, run), self._writer.unsaved
         self.ledger = Ledger(self._archive, key, self._gyros)
         self.ledger.branching = dict(unsaved.branches).get(key, self.ledger.branching)
+        self.ledger.ending = unsaved.endings.get(key, self.ledger.ending)
+        self.ledger.was_heard |= key in unsaved.heard
         self.set_aside_damaged()
         unsaved.opened = [*(other for other in unsaved.opened if other != key), key]
         log.info("%s: following run %s, of which the archive has %d packets", *key, count_packets(self.stored))
@@ -67,12 +69,19 @@ class Store:
         self.ledger.branching = branching
         self._writer.unsaved.branches.append((self.ledger.key, branching))
 
+    def note_the_spacecraft(self) -> None:
+        """Remember that the run has a spacecraft. From now on only that can say when the run is whole."""
+        assert self.ledger
+        if not self.ledger.was_heard:
+            self.ledger.was_heard = True
+            self._writer.unsaved.heard.add(self.ledger.key)
+
     def note_ending(self, ending: SpacecraftStatus | None) -> None:
         """Keep the run's final status, or drop it, so that a restarted station knows what this one does."""
         if not (ledger := self.ledger) or (ending and ending.made) == (ledger.ending and ledger.ending.made):
             return
         ledger.ending = ending and ending.model_copy(update={"online": False})
-        self._writer.endings[ledger.key] = ledger.ending
+        self._writer.unsaved.endings[ledger.key] = ledger.ending
 
     def admit(self, arrival: Arrival) -> None:
         assert self.ledger

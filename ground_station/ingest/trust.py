@@ -84,6 +84,7 @@ class Trust:
         self.state = State.ENDED if self.spacecraft else State.UNKNOWN
         self.listed_until_s = 0.0  # the holder's list of what it has made is whole up to this mission time
         self._boot_on_the_branch: str | None = None
+        self._last_word: SpacecraftStatus | None = None  # a stranger's, kept in case its run's packets follow
         self._heard_s = self._listening_since_s = self._ticked_s = -math.inf
 
     @property
@@ -123,6 +124,7 @@ class Trust:
         if run != self._store.run and self._move(Signal.WITNESSES):
             self.spacecraft = None
             self._store.open_run(run)
+            self._apply_the_last_word()
 
     def may_be_a_rivals(self, arrival: Arrival, now_s: float) -> bool:
         """Say whether it could be a rival's, and unlike the holder's. A packet names its run, but not its branch."""
@@ -150,13 +152,23 @@ class Trust:
                 ledger.check_again()  # only now can a packet be mended that has rotted since the last check
             return
         self.rivals.hear(status, now_s, is_name_held=self.state in (State.TALKING, State.SILENT))
-        if status.online or not ledger or not is_same_run:
+        if not status.online:
+            self._last_word = status
+            self._apply_the_last_word()
+
+    def _apply_the_last_word(self) -> None:
+        """Take a stranger's farewell or last will as that of a start that went unheard, if it is of the open run."""
+        status, ledger = self._last_word, self._store.ledger
+        if not status or not ledger or status.run != ledger.key.run:
             return
+        self._last_word = None
         if status.last_will:
             if self._move(Signal.MISSED_WILL):
                 self._amend(finished=False, paused=False)
+                self._store.note_the_spacecraft()
         elif ledger.is_continued_by(status) and not self._is_outdated(status) and self._move(Signal.MISSED_FAREWELL):
             self.spacecraft = status
+            self._store.note_the_spacecraft()
 
     def _follow(self, signal: Signal, status: SpacecraftStatus, now_s: float) -> bool:
         """Take a live status as the holder's, if the state allows it, and then hold it against the archive."""
@@ -167,7 +179,7 @@ class Trust:
         same_start = before if before and (before.run, before.boot) == (status.run, status.boot) else None
         # A status gives the clock before that step's packets are made, so it lists all up to the one before.
         self.listed_until_s = same_start.mission_time_s if same_start else 0.0
-        self.spacecraft, self._heard_s = status, now_s
+        self.spacecraft, self._heard_s, self._last_word = status, now_s, None
         # A spacecraft that we have followed all along has sent only its own packets, whatever status was lost.
         is_followed = same_start is not None and not was_refused
         if is_followed and ledger.branching:
@@ -175,7 +187,9 @@ class Trust:
             self._boot_on_the_branch = status.boot
         if not (is_followed or status.boot == self._boot_on_the_branch or ledger.is_continued_by(status)):
             self._move(Signal.OTHER_BRANCH)
-        elif status.branching and not ledger.branching:
+            return True
+        self._store.note_the_spacecraft()
+        if status.branching and not ledger.branching:
             self._store.note_branching(status.branching)
         return True
 

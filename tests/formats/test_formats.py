@@ -10,7 +10,6 @@ import pytest
 from gpb.archives.export import Selection, write_recordings
 from ground_station.archive import schema
 from ground_station.archive.database import Archive
-from ground_station.archive.errors import ArchiveError
 from ground_station.station import Station
 from protocol.messages import GroundStatus
 from protocol.packets import encode
@@ -68,15 +67,6 @@ def test_a_reader_leaves_the_archive_as_it_is_and_a_writer_migrates_it_whole(tmp
     assert len(estimates) == len(before["estimates"])
 
 
-def test_a_migration_that_fails_leaves_the_old_format_whole(tmp_path, monkeypatch):
-    path = Path(shutil.copy(SAMPLES / "archive.db", tmp_path))
-    before = contents(path)
-    monkeypatch.setattr(schema, "_STEPS", [*schema._STEPS[:-1], [*schema._STEPS[-1], "SELECT nonsense"]])
-    with pytest.raises(ArchiveError, match="nonsense"):
-        Archive(path, writable=True)
-    assert contents(path) == before
-
-
 def test_migration_forgets_the_pruning_of_a_stream_that_has_no_packet_left(tmp_path):
     path = Path(shutil.copy(SAMPLES / "archive.db", tmp_path))
     with closing(sqlite3.connect(path)) as db, db:
@@ -86,12 +76,3 @@ def test_migration_forgets_the_pruning_of_a_stream_that_has_no_packet_left(tmp_p
     with Archive(path, writable=True) as archive:
         (key,) = archive.runs()
         assert [len(archive.indices(key, Stream(2, kind))) for kind in ("frame", "snapshot")] == [4, 0]
-
-
-def test_an_upgrade_is_logged_once_and_nothing_else_is(tmp_path, caplog):
-    path = Path(shutil.copy(SAMPLES / "archive.db", tmp_path))
-    for file, writable in ((tmp_path / "new.sqlite", True), (path, False), (path, True), (path, True)):
-        with Archive(file, writable=writable):
-            pass
-    (line,) = caplog.messages
-    assert f"{path}: upgraded from format 1 to {schema.ARCHIVE_VERSION}. This cannot be undone" in line

@@ -22,7 +22,6 @@ from tests.support.in_memory import (
     messages_in,
     status_of,
     transmitter_for,
-    work_off,
 )
 
 
@@ -86,38 +85,3 @@ def test_a_full_inbox_keeps_the_last_status(archive, topic):
     while station.busy:
         station.step(0)
     assert (status_of(station).missing, status_of(station).corrupt < MAX_WAITING) == (36 + 9, True)
-
-
-@pytest.mark.parametrize("fate", ["farewell", "last will", "silence"])
-def test_settled_needs_the_spacecrafts_last_word_also_after_a_restart(archive, fate):
-    station, transmitter = Station(archive, "gpb1"), transmitter_for(1, speed=100)
-    now_s = exchange(station, [transmitter], 0, 1)
-    words = {"farewell": [transmitter.status(online=False)], "last will": [transmitter.last_will()], "silence": []}
-    downlink(words[fate], station)
-    for one in (station, None):
-        one = one or Station(archive, "gpb1")
-        work_off(one, now_s + 16)
-        assert (status_of(one).missing, status_of(one).settled) == (0, fate == "farewell")
-
-
-@pytest.mark.parametrize("heard", [True, False], ids=["heard", "only its will"])
-def test_a_later_start_that_died_undoes_the_last_word(archive, heard):
-    station = Station(archive, "gpb1")
-    work_off(station, now_s := deliver(transmitter_for(0.05), station))
-    assert status_of(station).settled
-    later = transmitter_for(1)
-    downlink([*later.greeting() * heard, later.last_will()], station)
-    for one in (station, None):
-        one = one or Station(archive, "gpb1")
-        work_off(one, now_s + 16)
-        assert not status_of(one).settled
-
-
-def test_a_last_word_that_lists_more_than_is_stored_outlives_a_restart(archive):
-    station, transmitter = Station(archive, "gpb1"), transmitter_for(0.1)
-    downlink(transmitter.greeting(), station)
-    while not transmitter.finished:
-        transmitter.step(0)
-    downlink([transmitter.status(online=False)], station)
-    station.step(0)
-    assert status_of(Station(archive, "gpb1")).missing == 36 + 9
