@@ -15,6 +15,8 @@ from protocol.instrument import DAY_S
 from protocol.link.presence import SILENT_AFTER_S
 from protocol.messages import ActiveAlarm, Event, StageFailure
 
+STATION_ALARMS = ("stale_data", "archive", "clash")
+
 _STUCK_S = 30.0  # a turn of the analysis takes a tenth of a second, or a few seconds if no packet has a tone
 _BEHIND_MISSION_S = 7200  # as for the packets themselves
 _BEHIND_AT_FULL_SPEED_S = 2 * DAY_S  # such a spacecraft runs until it is a day ahead, and then waits
@@ -35,7 +37,7 @@ class Health:
         for alarms in self._all:
             if alarms.run is None:
                 last_events = archive.last_events(key, alarms.gyro)
-                alarms.resume(event for event in last_events if event.alarm in ("stale_data", "archive", "clash"))
+                alarms.resume(event for event in last_events if event.alarm in STATION_ALARMS)
             alarms.run = key.run
 
     def set_archive_fault(self, fault: str | None) -> None:

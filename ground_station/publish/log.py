@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from ground_station.archive.database import Archive
 from ground_station.archive.rows import RunKey
+from ground_station.publish.health import STATION_ALARMS
 from protocol.messages import Anomaly, Event, Log
 
 _MOST = 100  # of each; the archive has them all
@@ -21,7 +22,7 @@ class LogKeeper:
         self.changed = True
         if isinstance(entry, Anomaly):
             self._anomalies[entry.gyro, entry.id] = entry
-        elif entry not in self._events or entry.alarm in ("stale_data", "archive"):  # the others repeat after a restart
+        elif entry not in self._events or entry.alarm in STATION_ALARMS:  # the others repeat after a restart
             self._events.append(entry)
 
     def message(self) -> Log:

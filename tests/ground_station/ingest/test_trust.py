@@ -5,7 +5,7 @@ import pytest
 from ground_station.station import Station
 from protocol.errors import GpbError
 from protocol.link.presence import GONE_AFTER_S
-from protocol.messages import Branching, Event
+from protocol.messages import Branching, Event, Log
 from tests.support.in_memory import downlink, exchange, messages_in, status_of, transmitter_for
 
 
@@ -46,6 +46,16 @@ def test_the_next_spacecraft_is_followed_once_the_first_has_gone(archive, seed, 
     exchange(station, [second], now_s, 4, published)
     assert (station.run, second.has_ground, clashes(published)) == (second.source.run, True, [])
     assert (status_of(station).missing, status_of(station).corrupt) == (0, 0)
+
+
+def test_a_clash_that_comes_again_is_in_the_log_again(archive):
+    station, first, published = Station(archive, "gpb1"), transmitter_for(1, speed=1e-3), []
+    now_s = exchange(station, [first], 0, 2)
+    for _ in range(2):  # the clock all but stands still, so the events are alike
+        downlink(flying(1).greeting(), station)
+        now_s = exchange(station, [first], now_s, 32, published)
+    logged = [event.state for event in messages_in(published, Log)[-1].events if event.alarm == "clash"]
+    assert logged == ["raised", "cleared"] * 2
 
 
 def test_a_stations_own_absence_is_not_the_spacecrafts(archive):
