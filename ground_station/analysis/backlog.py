@@ -1,7 +1,7 @@
 """Which of one gyroscope's stored packets the analysis reads next.
 
 It begins by recalling the last day or two that were analysed, which gives the pipeline its memory back. It then works
-through whatever is stored and not analysed, oldest first. With nothing else to do, it checks the older packets once.
+through whatever is stored and not analysed, oldest first.
 """
 
 import math
@@ -20,7 +20,6 @@ from protocol.streams import Stream, streams_of
 
 # Of one stream. Enough to share the pipeline's fixed costs, and a few seconds' work if no packet has a tone.
 _BITE = 128
-_CHECKING_BITE = 2048  # only decoded, which is a hundred times quicker
 
 
 class Backlog:
@@ -40,7 +39,6 @@ class Backlog:
             s: self._worth_recalling(s, context[s.kind], fitted_sample) for s in self.analysed if s.is_packet
         }
         self._first_past_limit: dict[Stream, int] = {}
-        self.to_check = {stream: self.analysed[stream] - recalled for stream, recalled in self.to_recall.items()}
         self.to_analyse: dict[Stream, IndexSet] = {}
         self.learn(holdings)
 
@@ -71,13 +69,6 @@ class Backlog:
 
     def next_to_analyse(self, limit_sample: float) -> list[Item]:
         return self._take_to_analyse(list(self.to_analyse), limit_sample)
-
-    def check_some(self) -> None:
-        """Reading is enough: the archive notes what is damaged."""
-        stream, waiting = next((stream, indices) for stream, indices in self.to_check.items() if indices)
-        bite = waiting.lowest(_CHECKING_BITE)
-        self._archive.packets(self._key, stream, bite)
-        self.to_check[stream] = waiting - bite
 
     def forget(self, damage: Damage) -> None:
         """The packet is analysed when it has come again."""

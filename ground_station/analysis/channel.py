@@ -46,7 +46,7 @@ class Channel:
 
     @property
     def has_work(self) -> bool:
-        return not self.needs_a_fit and (self.has_backlog or any(self.backlog.to_check.values()))
+        return not self.needs_a_fit and self.has_backlog
 
     @property
     def needs_a_fit(self) -> bool:
@@ -61,7 +61,7 @@ class Channel:
 
     @property
     def fitted(self) -> bool:
-        if self._recalling or any(self.backlog.to_check.values()) or self.pipeline.failures:
+        if self._recalling or self.pipeline.failures:
             return False
         if self.surveyor.is_needed and self.surveyor.is_due:
             return False
@@ -70,13 +70,11 @@ class Channel:
     def take_a_bite(self, findings: Findings) -> None:
         if self._recalling:
             self._recall(findings)
-        elif self.has_backlog:
+        else:
             items = self.backlog.next_to_analyse(self._limit_sample)
             findings.packets += [item for item in items if not isinstance(item, Polhode)]
             findings.estimates += self.pipeline.add(items, judge=False)
             findings.news += self.pipeline.news
-        else:
-            self.backlog.check_some()
         for damage in self._archive.take_damage():
             self.backlog.forget(damage)
             findings.damage.append(damage)
