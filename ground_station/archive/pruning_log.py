@@ -42,6 +42,7 @@ class PruningLog:
             first_s, last_s = min(one.first_s for one in removals), max(one.last_s for one in removals)
             whose = f"gyroscope{'s' * (len(gyros) > 1)} {', '.join(map(str, gyros))} in {key.craft} run {key.run}"
             when = f"from mission hour {first_s / 3600:.2f} to {last_s / 3600:.2f}"
-            log.info("archive %s: pruned %d packets of %s, %s, with their estimates", self._path, count, whose, when)
+            # A warning, since the packets are gone for good, and `gpb demo` shows only its parts' warnings.
+            log.warning("archive %s: pruned %d packets of %s, %s, with their estimates", self._path, count, whose, when)
         self._unwritten.clear()
         self._written_s = time.monotonic()

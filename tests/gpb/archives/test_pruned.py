@@ -1,6 +1,5 @@
 """What the log and an export say of packets that were pruned."""
 
-import logging
 import math
 import re
 import shutil
@@ -53,7 +52,6 @@ def execute(path, script):
 
 
 def test_the_log_accounts_for_every_packet_in_few_lines(tmp_path, caplog):
-    caplog.set_level(logging.INFO)
     with Archive(tmp_path / "a.sqlite", writable=True) as archive:
         for orbit in range(30):
             store(archive, [orbit])

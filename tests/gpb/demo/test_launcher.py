@@ -1,5 +1,6 @@
 """What the demo passes to its parts, and what it reports of them."""
 
+import shutil
 import signal
 from contextlib import suppress
 
@@ -7,7 +8,7 @@ import psutil
 import pytest
 
 from tests.support.rig import GPB, Rig, finish, quiet_port
-from tests.support.tools import eventually
+from tests.support.tools import ROOT, eventually
 
 pytestmark = pytest.mark.slow
 
@@ -62,6 +63,13 @@ def test_options_reach_the_parts_and_their_warnings_reach_the_user(rig):
     demo.terminate()
     finish(demo)
     assert "connected to" not in demo.log.read_text()
+
+
+def test_the_user_hears_of_an_upgrade_and_of_pruning(rig):
+    shutil.copy(ROOT / "tests" / "formats" / "2" / "archive.db", rig.archive)
+    demo = start_demo(rig, "--archive", rig.archive, "--max-archive-mb", 1, "--seed", 5)
+    for words in ("upgraded from format 2", "pruned"):
+        eventually(lambda words=words: f"ground: archive {rig.archive}: {words}" in demo.log.read_text(), words)
 
 
 def test_a_spacecraft_that_is_stopped_early_fails_the_demo(rig):
