@@ -65,9 +65,9 @@ def save_scenario(
     force: o.Force = False,
 ) -> None:
     """Save the run and its commands as a scenario that gives the same data."""
-    from gpb.cli.file_kinds import SCENARIO
     from gpb.commanding.client import fetch_history
     from gpb.commanding.saving import write_scenario
+    from gpb.runtime.file_kinds import SCENARIO
 
     check_output(out, SCENARIO, force=force)
 

@@ -40,8 +40,8 @@ def simulate(
     """Write what `gpb spacecraft` would send for one gyroscope straight to a recording."""
     _check_suffix(out, ".npz")
     simulator = o.simulator(scenario, seed, craft)
-    from gpb.cli.file_kinds import RECORDING
     from gpb.display.progress import progress_bar
+    from gpb.runtime.file_kinds import RECORDING
     from protocol.recording import check_size, save_recording
     from spacecraft_sim.simulator import samples_in
 
@@ -78,7 +78,7 @@ def analyze(
     force: o.Force = False,
 ) -> None:
     """Run the ground station's estimators on a file."""
-    from gpb.cli.file_kinds import FINDINGS, REPORT
+    from gpb.runtime.file_kinds import FINDINGS, REPORT
 
     if report:
         _check_suffix(report, ".html", ".htm")
@@ -121,7 +121,7 @@ def export(
         raise GpbError(f"--from-hours {from_hours:g} is not before --to-hours {to_s / 3600:g}")
     from gpb.archives import export as exports
     from gpb.archives.runs import choose_run, warn_of_damage, warn_of_pruning
-    from gpb.cli.file_kinds import PACKETS, RECORDING, TABLE
+    from gpb.runtime.file_kinds import PACKETS, RECORDING, TABLE
     from ground_station.archive.database import Archive
     from ground_station.archive.files import side_files
 
@@ -158,7 +158,7 @@ def backup(
 ) -> None:
     """Copy an archive as it is at this instant, without stopping its station."""
     from gpb.archives.backup import write_backup
-    from gpb.cli.file_kinds import BACKUP
+    from gpb.runtime.file_kinds import BACKUP
     from ground_station.archive.database import Archive
     from ground_station.archive.files import side_files
 

@@ -12,10 +12,13 @@ class FileKind(NamedTuple):
     matches: Callable[[Path], bool]  # judges a file by its content
 
 
-def check_output(path: Path, kind: FileKind, *, inputs: Iterable[Path] = (), force: bool) -> None:
+def check_output(
+    path: Path, kind: FileKind, *, inputs: Iterable[Path] = (), force: bool, force_name: str = "--force"
+) -> None:
     """Raises `GpbError` unless `path` is new, empty or already of this kind. A link is judged by what it leads to.
 
-    `force` lets a file of another kind go too, but never one of the command's `inputs`.
+    `force` lets a file of another kind go too, but never one of the command's `inputs`. The error calls it
+    `force_name`, which is what the user must write.
     """
     try:
         if not path.parent.is_dir():
@@ -28,7 +31,8 @@ def check_output(path: Path, kind: FileKind, *, inputs: Iterable[Path] = (), for
         if not path.is_file():
             raise GpbError(f"cannot write {path}: it is a folder, a device or a pipe")
         if not force and path.stat().st_size and not kind.matches(path):
-            raise GpbError(f"{path} exists and is not {kind.name}; choose another name, or replace it with --force")
+            remedy = f"choose another name, or replace it with {force_name}"
+            raise GpbError(f"{path} exists and is not {kind.name}; {remedy}")
     except OSError as error:
         raise GpbError(f"cannot write {path}: {error.strerror}") from None
 

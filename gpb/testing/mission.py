@@ -12,7 +12,9 @@ from threadpoolctl import threadpool_limits
 
 from gpb.commanding.client import new_command, send_command
 from gpb.commanding.saving import write_scenario
+from gpb.runtime.file_kinds import SCENARIO
 from gpb.runtime.login import broker_address
+from gpb.runtime.outputs import check_output
 from gpb.testing.listener import Listener
 from gpb.testing.matching import check_model, matcher
 from gpb.testing.services import OwnBroker, OwnGround
@@ -183,8 +185,12 @@ class Mission:
         """The estimate less the truth, at its own instant."""
         return estimate.frequency_hz - self.truth_hz(estimate.gyro or 0, estimate.time_s, estimate.stage)
 
-    def save_scenario(self, path: str | Path) -> None:
-        """With the commands so far in it. With the same seed it gives the same data."""
+    def save_scenario(self, path: str | Path, *, force: bool = False) -> None:
+        """Write the scenario with the commands so far in it, which gives the same data from the same seed.
+
+        Raises `GpbError` if `path` holds a file of another kind, unless `force` is true.
+        """
+        check_output(Path(path), SCENARIO, force=force, force_name="force=True")
         write_scenario(Path(path), self._simulator.scenario.settings(), self._simulator.seed)
 
     @property

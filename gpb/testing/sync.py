@@ -80,8 +80,8 @@ class SyncMission:
     def error_hz(self, estimate: Estimate) -> float:
         return self._call(lambda: self._mission.error_hz(estimate))
 
-    def save_scenario(self, path: str | Path) -> None:
-        self._mission.save_scenario(path)
+    def save_scenario(self, path: str | Path, *, force: bool = False) -> None:
+        self._mission.save_scenario(path, force=force)
 
     def _call(self, function: Callable[[], T]) -> T:
         """In the mission's thread, since the simulator's caches and the record of messages have no locks."""

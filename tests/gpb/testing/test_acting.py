@@ -50,6 +50,17 @@ async def test_commands_act_and_the_saved_scenario_gives_the_same_data(gpb_missi
 
 
 @pytest.mark.gpb(gyros=[1], ground=False)
+async def test_a_scenario_replaces_only_a_scenario_unless_forced(gpb_mission, tmp_path):
+    (path := tmp_path / "notes.txt").write_text("my notes")
+    with pytest.raises(GpbError, match=r"is not a scenario; .* force=True"):
+        gpb_mission.save_scenario(path)
+    assert path.read_text() == "my notes"
+    gpb_mission.save_scenario(path, force=True)
+    gpb_mission.save_scenario(path)
+    assert load_scenario(path).run_id(0) == gpb_mission.run
+
+
+@pytest.mark.gpb(gyros=[1], ground=False)
 async def test_a_refusal_raises_and_a_pause_stops_the_clock(gpb_mission):
     with pytest.raises(GpbError, match=r"refused: .*no gyroscope 2"):
         await gpb_mission.command("inject", kind="gain_step", size=0.1, gyro=2)
