@@ -61,6 +61,7 @@ class Outcome:
     fits: dict = field(default_factory=dict)  # every coherent one against the truth, by gyroscope and time
     reported: dict = field(default_factory=dict)  # by true event: whether an anomaly has its kind and time
     unexplained: list = field(default_factory=list)
+    withdrawn: int = 0  # anomalies that later fits no longer found, which count nowhere else
     doubled: list = field(default_factory=list)
     unarchived: set = field(default_factory=set)  # anomalies that were published
 
@@ -139,12 +140,14 @@ class Soak:
                     outcome.fits[gyro, fit.time_s] = Result.of(fit, simulator)
 
     def _judge(self, simulator, gyro, anomalies):
-        outcome, day = self.outcome, judged(simulator, gyro, [], anomalies, 24 * self.days)
+        standing = [anomaly for anomaly in anomalies if not anomaly.withdrawn]
+        outcome, day = self.outcome, judged(simulator, gyro, [], standing, 24 * self.days)
+        outcome.withdrawn += len(anomalies) - len(standing)
         outcome.reported |= {(gyro, one.kind, one.time_s): one.anomaly is not None for one in day.sightings}
         outcome.unexplained += day.unexplained
         outcome.doubled += [
             (one, other)
-            for one, other in itertools.combinations(anomalies, 2)
+            for one, other in itertools.combinations(standing, 2)
             if one.kind == other.kind and one.earliest_s <= other.latest_s and other.earliest_s <= one.latest_s
         ]
         outcome.unarchived |= {one["id"] for one in self.anomalies.all(f"gyro{gyro}/anomaly")} - {
@@ -207,6 +210,7 @@ def _describe(name, run):
     print(
         f"{name}: kills {dict(run.kills)}; {packets} packets; {len(run.commands)} commands;"
         f" {reported} of {len(run.reported)} steps reported, and {len(run.unexplained)} other anomalies;"
+        f" {run.withdrawn} withdrawn;"
         f" {len(ok)} of {len(run.fits)} coherent fits ok: just after a step, {_errors(recent)}; else {_errors(others)}",
         flush=True,
     )

@@ -118,8 +118,10 @@ def write_events(archive: Archive, selection: Selection, out: Path) -> Iterator[
 
 def write_anomalies(archive: Archive, selection: Selection, out: Path) -> Iterator[tuple[Path, str]]:
     merged = heapq.merge(*(archive.anomalies(selection.key, g) for g in selection.gyros), key=lambda a: a.latest_s)
-    inside = (a for a in merged if a.latest_s >= selection.from_s and a.earliest_s < selection.to_s)
-    yield out, f"{_write_csv(Anomaly, inside, out)} anomalies"
+    inside = [a for a in merged if a.latest_s >= selection.from_s and a.earliest_s < selection.to_s]
+    withdrawn = sum(anomaly.withdrawn for anomaly in inside)
+    standing = _write_csv(Anomaly, inside, out) - withdrawn
+    yield out, f"{standing} anomalies" + (f" (and {withdrawn} withdrawn)" if withdrawn else "")
 
 
 def gyros_held(archive: Archive, selection: Selection) -> list[int]:

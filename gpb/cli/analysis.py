@@ -124,7 +124,8 @@ def _write_findings(
     path: Path, anomalies: list[Anomaly], polhode: MeasuredPolhode | None, flux: FluxMap | None
 ) -> None:
     findings = {
-        "anomalies": [anomaly.model_dump() for anomaly in anomalies],
+        "anomalies": [anomaly.model_dump() for anomaly in anomalies if not anomaly.withdrawn],
+        "withdrawn": [anomaly.model_dump() for anomaly in anomalies if anomaly.withdrawn],
         "polhode": polhode.model_dump() if polhode else None,
         "flux": flux.model_dump() if flux else None,
     }

@@ -152,7 +152,8 @@ class View:
                 )
             for a in log.anomalies:
                 if 0 <= a.latest_s < MAX_SAMPLE / SAMPLE_RATE_HZ:
-                    entries[a.gyro, a.id] = _entry("anomaly", a.gyro, a.earliest_s, a.latest_s, anomaly_line(a), 0)
+                    kind = "withdrawn" if a.withdrawn else "anomaly"
+                    entries[a.gyro, a.id] = _entry(kind, a.gyro, a.earliest_s, a.latest_s, anomaly_line(a), 0)
         return sorted(entries.values(), key=lambda entry: (entry["last_s"], entry["place"]), reverse=True)
 
     def _commands(self) -> list[Json]:

@@ -77,7 +77,7 @@ class Watcher:
         estimates = [estimate for estimate in self.estimates() if estimate.stage in stages]
         anomalies = sorted(self._anomalies.values(), key=lambda anomaly: anomaly.latest_s)
         shown = anomalies[-_LIVE_ANOMALIES:] if live else anomalies
-        found = [Text(f"G{anomaly.gyro} {anomaly_line(anomaly)}", "magenta") for anomaly in shown]
+        found = [Text(f"G{one.gyro} {anomaly_line(one)}", "dim" if one.withdrawn else "magenta") for one in shown]
         return Group(Text(self.headline(), "bold"), beside_truth(estimates, self._truth_hz, live=live), *found)
 
     def _follow(self, history: CommandHistory) -> None:

@@ -13,6 +13,16 @@ _UNITS: dict[AnomalyKind, tuple[float, str]] = {
 
 
 def anomaly_line(anomaly: Anomaly) -> str:
+    """Describe an anomaly for a list. A withdrawal is said first, where a narrow list cannot cut it off."""
+    return f"withdrawn: {_step_in_words(anomaly)}" if anomaly.withdrawn else _step_in_words(anomaly)
+
+
+def anomaly_sentence(anomaly: Anomaly) -> str:
+    verdict = "Withdrawn, since later fits no longer find it" if anomaly.withdrawn else "Found"
+    return f"{verdict}: a {_step_in_words(anomaly)}."
+
+
+def _step_in_words(anomaly: Anomaly) -> str:
     scale, unit = _UNITS[anomaly.kind]
     size, sigma = (earned(value * scale, anomaly.size_sigma * scale) for value in (anomaly.size, anomaly.size_sigma))
     first, last = mission_clock(max(anomaly.earliest_s, 0)), mission_clock(anomaly.latest_s + 1)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpb.display.anomalies import anomaly_line
+from gpb.display.anomalies import anomaly_sentence
 from gpb.display.spectrum import amplitude_spectrum
 from gpb.report.fits import own_figures
 from gpb.report.page import write_page
@@ -70,7 +70,7 @@ def write_recording_report(
     windows = ", then ".join(dict.fromkeys(frame.window for frame in recording.frames)) or recording.window
     summary = f"{len(recording.frames)} frames (window: {windows}) and {len(recording.snapshots)} snapshots."
     missing = [] if recording.snapshots else ["There is no J2 surface and no flux map, which need snapshots."]
-    write_page(path, name, [summary, *missing, *(f"Found: a {anomaly_line(a)}." for a in anomalies)], latest, figures)
+    write_page(path, name, [summary, *missing, *map(anomaly_sentence, anomalies)], latest, figures)
 
 
 def write_signal_report(
@@ -121,6 +121,6 @@ def _spin_down(tracks: Tracks, reference_hz: float, y_title: str, end_s: float, 
         years = reference_hz / decay / YEAR_S
         caption += f" A line through the coherent fits falls by {decay * 1e9:.5f} nHz/s,"
         caption += f" which is a characteristic time of {years:,.0f} years."
-        if any(anomaly.kind in ("frequency_step", "decay_step") for anomaly in anomalies):
+        if any(one.kind in ("frequency_step", "decay_step") and not one.withdrawn for one in anomalies):
             caption += " The steps tilt that line; the table has the decay without them."
     return Figure("Spin-down", caption, traces, f"mission time ({unit})", y_title)

@@ -96,7 +96,10 @@ class Spin(Message):
 
 
 class Anomaly(Message):
-    """Something sudden that the coherent fit has found. It is sent again, with the same id, when it is known better."""
+    """Something sudden that the coherent fit has found.
+
+    It is sent again, with the same id, when it is known better, is withdrawn, or is found once more.
+    """
 
     run: Run
     gyro: Gyro | None
@@ -108,3 +111,5 @@ class Anomaly(Message):
     size: float
     """Hz, Hz/s (positive when slowing faster), cycles, or relative for the gain and the flux."""
     size_sigma: float
+    withdrawn: bool = False
+    """Later fits no longer find it."""

@@ -12,4 +12,4 @@ class Log(Message):
     events: list[Event]
     """The last 100."""
     anomalies: list[Anomaly]
-    """The last 100, each as it is now known."""
+    """The last 100, each as it is now known. Those that are withdrawn are among them."""

@@ -74,6 +74,12 @@ def test_spins_and_anomalies_have_their_agreed_topics_and_fields(traffic):
     assert parsed("gyro2/anomaly", document | {"kind": "from_the_future"}) is None
 
 
+def test_an_anomaly_that_does_not_say_withdrawn_stands():
+    document = json.loads(an_anomaly(withdrawn=True).to_bytes())
+    assert document.pop("withdrawn") is True
+    assert parsed("gyro1/anomaly", document).withdrawn is False
+
+
 def test_an_acknowledgement_that_does_not_say_behind_is_not(traffic):
     older = {name: value for name, value in traffic["uplink/ack"].items() if name != "behind"}
     assert parsed("uplink/ack", older).behind is False

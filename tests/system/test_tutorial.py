@@ -34,7 +34,7 @@ def test_the_tutorial_finds_its_step(tmp_path):
         follower = run(follow)
         eventually(lambda: max(printed(r"(\S+) h: "), default=0) > 4, "four hours of fits", 200)
         finish(command := run(inject))
-        eventually(lambda: printed(r"frequency_step of (\S+)"), "the step", 300)
+        eventually(lambda: printed(r"Found a frequency_step of (\S+)"), "the step", 300)
         finish(run(export))
 
     (row,) = csv.DictReader((tmp_path / "anomalies.csv").read_text().splitlines())

@@ -44,7 +44,7 @@ async function fetchView({ gyro, page, craft }) {
 
 async function show(view) {
   const { gyro } = view.series;
-  const marks = view.log.filter((entry) => entry.kind !== "cleared" && [null, gyro].includes(entry.gyro));
+  const marks = view.log.filter((entry) => ["raised", "anomaly"].includes(entry.kind) && [null, gyro].includes(entry.gyro));
   const time = { nowS: view.clock_s ?? 0, marks };
   showMission(view);
   showTimeline(view.series.received, time);

@@ -90,7 +90,8 @@ export function showServerGone() {
 
 export function showLog(log) {
   entries = log;
-  say("log-count", log.length ? String(log.length) : "");
+  const count = log.filter(({ kind }) => kind !== "withdrawn").length;
+  say("log-count", count ? String(count) : "");
   fill("log", log, ({ kind, gyro, clock, text }) =>
     element("li", { className: kind }, element("time", {}, clock), element("b", {}, gyro ? `G${gyro}` : "all"), element("span", {}, text)));
 }

@@ -78,6 +78,16 @@ def test_anomalies(whole, tmp_path):
     assert exported("--from-hours", 0.2, "--to-hours", 0.3) == [second]
 
 
+def test_a_withdrawn_anomaly_keeps_its_row_and_is_counted_apart(whole, tmp_path):
+    path, out = Path(shutil.copy(whole, tmp_path)), tmp_path / "anomalies.csv"
+    with Archive(path, writable=True) as archive:
+        for fields in ({"id": "a"}, {"id": "b", "latest_s": 4000}, {"id": "a", "withdrawn": True}):
+            anomaly = an_anomaly(run=archive.runs()[0].run, **fields)
+            archive.store(Batch(anomalies=[(anomaly, anomaly.to_bytes())]))
+    assert "1 anomalies (and 1 withdrawn)" in gpb("export", path, "--anomalies", "--out", out).stderr
+    assert [(row["id"], row["withdrawn"]) for row in rows(out)] == [("a", "True"), ("b", "False")]
+
+
 def test_ccsdspy_reads_the_raw_packets(whole, tmp_path):
     gpb("export", whole, "--out", tmp_path / "raw.bin")
     by_apid = ccsdspy.utils.split_by_apid(tmp_path / "raw.bin")

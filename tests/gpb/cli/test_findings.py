@@ -1,14 +1,19 @@
 """What `gpb analyze` says of a step."""
 
-import pytest
+import re
 
+import pytest
+from typer.testing import CliRunner
+
+from gpb.cli import analysis, app
 from gpb.display.anomalies import anomaly_line
 from gpb.messages import Anomaly, FluxMap, MeasuredPolhode
+from ground_station.offline import pipeline_for
 from protocol.messages import STAGES
 from protocol.recording import save_recording
 from spacecraft_sim.simulator import Simulator
 from tests.support.rig import gpb, strict_json
-from tests.support.stepped import HOURS, STEP_HZ, STEP_S, STEPPED, assert_is_the_step
+from tests.support.stepped import HOURS, STEP_HZ, STEP_S, STEPPED, an_anomaly, assert_is_the_step
 
 pytestmark = pytest.mark.xdist_group("findings")
 
@@ -30,7 +35,7 @@ def analysed(tmp_path_factory):
 
 def test_the_findings_hold_the_step_as_on_its_topic_and_json_stays_estimates(analysed):
     _, result, findings = analysed
-    assert findings.keys() == {"anomalies", "polhode", "flux"}
+    assert findings.keys() == {"anomalies", "withdrawn", "polhode", "flux"}
     (anomaly,) = map(Anomaly.model_validate, findings["anomalies"])
     assert findings["anomalies"] == [strict_json(anomaly.to_bytes())]
     assert_is_the_step(anomaly)
@@ -65,11 +70,34 @@ def test_the_findings_and_the_report_hold_the_rotor(analysed, page):
     assert max(page.evaluate(PLOT, "The scale factor")["y"]) > max(flux.scale_factor.volts_per_rad)
 
 
+def test_a_withdrawn_anomaly_is_named_as_such_and_kept_apart_in_the_findings(tmp_path, monkeypatch, page):
+    # Both lie after the data, so that no fit has a say in them.
+    gone, stands = an_anomaly(withdrawn=True), an_anomaly(id="b", kind="decay_step", latest_s=4000)
+
+    def pipeline_with_both(*arguments):
+        pipeline = pipeline_for(*arguments)
+        pipeline.anomalies.resume([gone, stands])
+        return pipeline
+
+    monkeypatch.setattr(analysis, "pipeline_for", pipeline_with_both)
+    monkeypatch.chdir(tmp_path)
+    save_recording(Simulator(STEPPED, 0).recording(1, 0.1), tmp_path / "a.npz")
+    result = CliRunner().invoke(app, ["analyze", "a.npz", "--findings", "a.json", "--report", "a.html"])
+    assert result.exit_code == 0, result.output
+    lines = [line.partition(" of ")[0] for line in result.stdout.splitlines() if " step of " in line]
+    assert lines == ["withdrawn: frequency step", "decay step"]
+    findings = strict_json((tmp_path / "a.json").read_text())
+    assert (findings["anomalies"], findings["withdrawn"]) == ([stands.model_dump()], [gone.model_dump()])
+    page.goto((tmp_path / "a.html").as_uri())
+    verdicts = re.findall(r"(Found|Withdrawn).*?: a (\w+) step", page.inner_text("body"))
+    assert verdicts == [("Withdrawn", "frequency"), ("Found", "decay")]
+
+
 def test_a_quiet_recording_has_no_findings(tmp_path):
     gpb("simulate", "--hours", 0.2, "--out", tmp_path / "a.npz")
     gpb("analyze", "a.npz", "--findings", "a.json", cwd=tmp_path)
     findings = strict_json((tmp_path / "a.json").read_text())
-    assert findings["anomalies"] == []
+    assert findings["anomalies"] == findings["withdrawn"] == []
     assert (findings["polhode"]["quality"], findings["polhode"]["q2"]) == ("provisional", None)
     assert "has not been seen to repeat" in findings["flux"]["reason"]
 

@@ -3,8 +3,10 @@ import json
 import pytest
 
 from gpb.display.units import earned, small_hz
+from protocol.messages import Log
 from tests.support.console import chart_buttons, open_dashboard, trace, traces, x_range
 from tests.support.rig import finish
+from tests.support.stepped import an_anomaly
 from tests.support.tools import eventually
 
 
@@ -62,6 +64,27 @@ def test_opened_late_it_draws_history_on_a_laptop_and_a_phone(embedded_rig, page
     page.wait_for_selector("#ladder-note:has-text('stated uncertainty')")
     sigmas_hz = tap.last("gyro3/history")["stages"]["interpolation"]["frequency_sigma_hz"]
     eventually(lambda: ladder(page)["interpolation"] == sigmas_hz, "the stated uncertainties")
+
+
+def test_a_withdrawn_anomaly_stays_in_the_list_and_loses_its_marks(embedded_rig, page):
+    rig = embedded_rig
+    rig.ground()
+    finish(rig.spacecraft(rig.scenario(), 0.5))
+    run = (tap := rig.tap()).until("status/ground", lambda status: status["received"])["run"]
+    open_dashboard(rig, page)
+    trace(page, "ladder", "interpolation")
+    marks = "document.getElementById('ladder').layout.shapes.filter(({name}) => name).length"
+    for withdrawn in (False, True, False):
+        anomalies = [
+            an_anomaly(run=run, id="a", earliest_s=300, latest_s=360),
+            an_anomaly(run=run, id="b", earliest_s=900, latest_s=960, withdrawn=withdrawn),
+        ]
+        tap.publish("log/other", Log(craft="gpb1", run=run, events=[], anomalies=anomalies).to_bytes(), retain=True)
+        standing = 2 - withdrawn
+        eventually(lambda standing=standing: page.evaluate(marks) == standing, "the marks")
+        assert (page.locator("#orbit .mark").count(), page.inner_text("#log-count")) == (standing, str(standing))
+        lines = page.locator("#log li span").all_text_contents()
+        assert [line.startswith("withdrawn: frequency step") for line in lines] == [withdrawn, False]
 
 
 @pytest.mark.slow

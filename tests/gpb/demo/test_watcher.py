@@ -51,6 +51,12 @@ def test_a_refined_anomaly_replaces_its_line():
     ]
 
 
+def test_a_withdrawn_anomaly_says_so_until_it_is_found_again():
+    words = "frequency step of 50.0 ± 0.4 nHz, day 0, 01:00:00 to 01:01:01"
+    assert shown([{}, {"withdrawn": True}]) == [f"G1 withdrawn: {words}"]
+    assert shown([{}, {"withdrawn": True}, {}]) == [f"G1 {words}"]
+
+
 def test_the_live_view_has_the_newest_four_and_the_last_view_has_all():
     anomalies = [{"id": str(hour), "latest_s": 3600 * hour} for hour in (7, 2, 3, 4, 5, 6)]
     assert [line[-8:-6] for line in shown(anomalies)] == ["02", "03", "04", "05", "06", "07"]

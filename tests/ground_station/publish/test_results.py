@@ -8,13 +8,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from ground_station.analysis.findings import Findings
 from ground_station.archive.database import Archive
 from ground_station.station import Station
-from protocol.messages import Anomaly, Estimate, History, Spin
+from protocol.messages import Anomaly, Estimate, History, Log, Spin
 from spacecraft_sim.scenario import Faults
 from spacecraft_sim.simulator import Simulator
 from tests.support.in_memory import deliver, messages_in, status_of, transmitter_for, work_off
-from tests.support.stepped import HOURS, STEPPED, assert_is_the_step
+from tests.support.stepped import HOURS, STEPPED, an_anomaly, assert_is_the_step
 
 pytestmark = pytest.mark.xdist_group("results")
 
@@ -53,6 +54,17 @@ def test_a_restart_finds_the_step_again_and_does_not_repeat_it(run, tmp_path):
     assert on("anomaly", published) == []
     newest = messages_in(published, Spin)[-1]
     assert (newest.time_s, newest.quality) == (messages_in(run[2], Spin)[-1].time_s, "ok")
+
+
+def test_a_withdrawal_and_a_return_reach_the_topic_the_log_and_a_restarted_station(archive):
+    station = Station(archive, "gpb1")
+    now_s = deliver(transmitter_for(0.01), station)
+    for turn, withdrawn in enumerate((False, True, False), 1):
+        anomaly = an_anomaly(run=station.run, withdrawn=withdrawn)
+        station.accept(Findings(station.analyst, news=[anomaly]))
+        published = station.step(now_s + 2 * turn)
+        assert messages_in(published, Anomaly) == messages_in(published, Log)[-1].anomalies == [anomaly]
+        assert messages_in(Station(archive, "gpb1").step(0), Log)[-1].anomalies == [anomaly]
 
 
 def test_before_a_fit_the_spin_is_provisional_and_its_sigma_covers_the_swing(run):
