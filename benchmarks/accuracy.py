@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks import FIRST_SEED, disturbed, rotors, signals, surveys
+from benchmarks import FIRST_SEED, disturbed, missions, rotors, signals, surveys
 from benchmarks.bounds import Bounds
 from benchmarks.disturbed import rms
 from benchmarks.table import print_table
@@ -158,7 +158,18 @@ def spindown(seeds):
 def main():
     parts = {
         part.__name__: part
-        for part in (rigid, hard, flight, paper, spindown, *disturbed.PARTS, surveys.flux, signals.signals)
+        for part in (
+            rigid,
+            hard,
+            flight,
+            paper,
+            spindown,
+            *disturbed.PARTS,
+            *missions.PARTS,
+            surveys.flux,
+           
+            signals.signals,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")

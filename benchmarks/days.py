@@ -56,7 +56,7 @@ def run_day(scenario, seed, hours=24):
     pipeline = pipeline_for(recording)
     fits = [estimate for estimate in analyse(recording, pipeline) if estimate.stage in FIT_STAGES]
     assert not pipeline.failures, (seed, pipeline.failures)
-    return judged(simulator, gyro, fits, list(pipeline.anomalies.by_id.values()), hours)
+    return judged(simulator, gyro, fits, pipeline.anomalies.standing, hours)
 
 
 def judged(simulator, gyro, fits, anomalies, hours=24):

@@ -85,6 +85,8 @@ DISTURBED = {
     "spin_step": (1e-9, [("gain_step", 30_000, 0.01), ("frequency_step", 64_800, 50e-9)]),
     "torque_noise": (10e-9, []),
     "clock_step": (1e-9, [("phase_step", 59_500, 62.33877e-6)]),
+    "line_beside": (30e-9, []),
+    "late_snapshots": (30e-9, []),
 }
 
 

@@ -1,11 +1,15 @@
-"""Each step is one anomaly, however many fits find it."""
+"""Each step is one anomaly, however many fits find it, and is withdrawn if later fits no longer do."""
 
 import math
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
 from ground_station.analysis.estimates import Author
-from ground_station.estimators.results import Change
-from protocol.messages import Anomaly, AnomalyKind
+from ground_station.estimators.coherent.outcome import Timing
+from ground_station.estimators.coherent.relock import SpinState, steps_between
+from ground_station.estimators.results import Change, Fit
+from protocol.messages import Anomaly, AnomalyKind, Estimate
 
 # Kinds that one event can be taken for while there are few data after it.
 _FAMILIES: dict[AnomalyKind, str] = {
@@ -17,33 +21,65 @@ _FAMILIES: dict[AnomalyKind, str] = {
 }
 _SAME_TIME_S = 1800.0  # between intervals; early fits can misplace a weak step by some minutes
 _SURE_OF_THE_KIND = 0.9
+_LIKELIER_KIND = 0.6  # over a half, so that the kind of a known step does not come and go
 _LONGEST_WAIT_S = 3600.0  # after this, a step is reported as its likeliest kind
-_EDGE_S = 3 * 3600.0  # a step this near the start of a full day was seen better by an earlier fit
-_FULL_DAY_S = 22 * 3600.0
+_FADING_PART = 0.25  # a step in the oldest part of a sliding day was seen better by earlier fits
+_OPEN_TO_REVISION_S = 14 * 3600.0  # three laps of the slowest polhode
+_SEEN_WELL_S = 2 * 3600.0  # of data after a step
+_LONGEST_REACH_S = 26 * 3600.0  # no fit goes back further
 # A known step is sent again if its sigma or its interval shrinks to this part, or its size moves by this many sigmas.
 _BETTER = 0.7
 _MOVED_SIGMAS = 3.0
 
 
-class AnomalyBook:
+class AnomalyRegistry:
     def __init__(self, author: Author) -> None:
         self._author = author
         self.by_id: dict[str, Anomaly] = {}
+        self._searched_s: tuple[float, float] | None = None  # the span of all the fits that overlap one another
+        self._last: SpinState | None = None
+        self._before_the_gap: SpinState | None = None
 
-    def resume(self, anomalies: Iterable[Anomaly]) -> None:
+    @property
+    def standing(self) -> list[Anomaly]:
+        return [anomaly for anomaly in self.by_id.values() if not anomaly.withdrawn]
+
+    def resume(self, anomalies: Iterable[Anomaly], last_fit: Estimate | None = None) -> None:
         self.by_id |= {anomaly.id: anomaly for anomaly in anomalies}
+        if last_fit and last_fit.span_s:
+            self._searched_s = last_fit.time_s - last_fit.span_s, last_fit.time_s
 
-    def enter(self, changes: Sequence[Change], start_s: float, end_s: float) -> list[Anomaly]:
-        """From a fit over this span. Returns those that are new, or better known."""
-        news: list[Anomaly] = []
-        in_reach = [known for known in self.by_id.values() if known.latest_s > start_s - _SAME_TIME_S]
-        pairs = zip(changes, _matches(changes, in_reach), strict=True)
+    def review(self, fit: Fit, timing: Timing) -> list[Anomaly]:
+        """Take in a fit that has lock. Return the anomalies that are new, better known or withdrawn."""
+        start_s, changes = timing.end_s - timing.model.span_s, list(timing.changes)
+        if not self._searched_s or self._searched_s[1] < start_s:
+            self._searched_s, self._before_the_gap = (start_s, start_s), self._last
+        (first_s, until_s), from_s = self._searched_s, start_s
+        if start_s > first_s + _SAME_TIME_S:
+            fading_s = timing.end_s + float(np.quantile(timing.model.spin.knots_s, _FADING_PART))
+            fading_s = max(fading_s, timing.end_s - _OPEN_TO_REVISION_S)
+            from_s = max(start_s, min(fading_s, until_s - _SEEN_WELL_S))
+        elif before := self._before_the_gap:
+            from_s, changes = before.time_s, [*steps_between(before, SpinState.at_the_start(timing)), *changes]
+        self._searched_s, self._last = (first_s, timing.end_s), SpinState.at_the_end(fit, timing)
+        return self.enter(changes, from_s, timing.end_s)
+
+    def enter(self, changes: Sequence[Change], from_s: float, end_s: float) -> list[Anomaly]:
+        """Take in the changes that one fit found. It is the judge only of those from `from_s` to its end."""
+
+        def is_judged(one: Anomaly | Change) -> bool:
+            return from_s <= (one.earliest_s + one.latest_s) / 2 <= end_s
+
+        in_reach = [known for known in self.by_id.values() if known.latest_s > end_s - _LONGEST_REACH_S]
+        matches = _matches(changes, in_reach)
+        lost = [known for known in in_reach if known not in matches and is_judged(known) and not known.withdrawn]
+        news = [known.model_copy(update={"withdrawn": True}) for known in lost]
+        self.by_id |= {anomaly.id: anomaly for anomaly in news}
         # The known ones go first, since one that is narrowed may make room for a new one.
-        for change, known in sorted(pairs, key=lambda pair: pair[1] is None):
+        for change, known in sorted(zip(changes, matches, strict=True), key=lambda pair: pair[1] is None):
             is_early = change.certainty < _SURE_OF_THE_KIND and end_s - change.latest_s < _LONGEST_WAIT_S
-            is_fading = bool(known) and end_s - start_s > _FULL_DAY_S and change.earliest_s - start_s < _EDGE_S
-            is_news = not known or _refines(change, known)
-            if is_news and not is_early and not is_fading and not self._may_be_another(change, known):
+            is_news = not known or known.withdrawn or _refines(change, known)
+            if is_news and is_judged(known or change) and not is_early and not self._may_be_another(change, known):
                 news.append(self._author.anomaly(change, known.id if known else self._new_id(change)))
                 self.by_id[news[-1].id] = news[-1]
         return news
@@ -51,7 +87,7 @@ class AnomalyBook:
     def _may_be_another(self, change: Change, known: Anomaly | None) -> bool:
         """Two of a kind whose intervals overlap could be one step, which a subscriber would count twice."""
         others = (other for other in self.by_id.values() if other.kind == change.kind and other is not known)
-        return any(_apart_s(other, change) == 0 for other in others)
+        return any(_apart_s(other, change) == 0 and not other.withdrawn for other in others)
 
     def _new_id(self, change: Change) -> str:
         name = f"{_FAMILIES[change.kind]}-{self._author.gyro or 0}-{change.latest_s:.0f}"
@@ -69,9 +105,12 @@ def _matches(changes: Sequence[Change], anomalies: Sequence[Anomaly]) -> list[An
 
 
 def _distance_s(known: Anomaly, change: Change) -> float:
-    """Between their intervals, and a little more if the kinds differ. A flux change can first look like any jump."""
+    """Return the time between their intervals, and a little more for another kind or a withdrawn one.
+
+    A flux change can first look like any jump.
+    """
     related = _FAMILIES[known.kind] == _FAMILIES[change.kind] or change.kind == "flux_change"
-    return _apart_s(known, change) + (0.0 if known.kind == change.kind else 1.0) if related else math.inf
+    return _apart_s(known, change) + (known.kind != change.kind) + 2 * known.withdrawn if related else math.inf
 
 
 def _apart_s(known: Anomaly, change: Change) -> float:
@@ -81,8 +120,9 @@ def _apart_s(known: Anomaly, change: Change) -> float:
 
 def _refines(change: Change, known: Anomaly) -> bool:
     if change.kind != known.kind:
-        return change.certainty >= _SURE_OF_THE_KIND
+        return change.certainty > _LIKELIER_KIND
     narrower = change.latest_s - change.earliest_s < _BETTER * (known.latest_s - known.earliest_s)
-    elsewhere = _apart_s(known, change) > 0
+    covers = change.earliest_s <= known.earliest_s and known.latest_s <= change.latest_s
+    elsewhere = not covers and not known.earliest_s <= (change.earliest_s + change.latest_s) / 2 <= known.latest_s
     moved = abs(change.size - known.size) > _MOVED_SIGMAS * max(known.size_sigma, change.size_sigma)
     return narrower or elsewhere or moved or change.size_sigma < _BETTER * known.size_sigma

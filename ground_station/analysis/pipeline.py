@@ -9,7 +9,7 @@ import numpy as np
 
 from ground_station.analysis import verdicts
 from ground_station.analysis.alarms import Alarms
-from ground_station.analysis.anomalies import AnomalyBook
+from ground_station.analysis.anomalies import AnomalyRegistry
 from ground_station.analysis.day import Day
 from ground_station.analysis.estimates import Author
 from ground_station.analysis.failures import Failure
@@ -19,10 +19,7 @@ from ground_station.analysis.live_spin import LiveSpin
 from ground_station.analysis.stages import READERS, fit_stages, stretch_stages
 from ground_station.analysis.timeline import Timeline
 from ground_station.estimators.coherent.fit import CoherentSolution
-from ground_station.estimators.coherent.outcome import Timing
-from ground_station.estimators.coherent.relock import SpinState, steps_between
 from ground_station.estimators.flux.survey import Survey
-from ground_station.estimators.results import Change, Fit
 from ground_station.estimators.stretches.harmonics import Harmonics
 from ground_station.estimators.stretches.readings import Readings
 from protocol.instrument import SAMPLE_RATE_HZ
@@ -45,13 +42,12 @@ class Pipeline:
         self.failures: dict[str, Failure] = {}
         self.solutions = Solutions()
         self._survey: Survey | None = None
-        self.anomalies = AnomalyBook(self._author)
+        self.anomalies = AnomalyRegistry(self._author)
         self.news: list[News] = []
         self._spin = LiveSpin(self._author)
         self.revision = 0  # rises with every new input
         self._ephemerides: dict[float, Polhode] = {}
         self._lost: dict[Stage, str] = {}
-        self._last_ok: SpinState | None = None
 
     @property
     def newest_sample(self) -> int:
@@ -125,7 +121,7 @@ class Pipeline:
         """Take up the last results of an earlier pipeline on the same run."""
         self.latest |= {fit.stage: fit for fit in fits}
         self.alarms.resume(last_events)
-        self.anomalies.resume(anomalies)
+        self.anomalies.resume(anomalies, self.latest.get("coherent"))
         if any((event.alarm, event.state) == ("lost_lock", "raised") for event in last_events):
             self._lost = {fit.stage: f"{fit.stage}: {fit.reason}" for fit in fits if fit.decay_rate_hz_per_s is None}
 
@@ -138,22 +134,13 @@ class Pipeline:
             self.failures[name] = Failure.of(error)
 
     def _follow_timing(self, solution: CoherentSolution) -> None:
-        if timing := solution.timing:
-            with self._stage("anomalies"):
-                changes = [*self._steps_before(solution.fit, timing), *timing.changes]
-                self.news += self.anomalies.enter(changes, timing.end_s - timing.model.span_s, timing.end_s)
+        with self._stage("anomalies"):
+            for each in (*solution.earlier, solution):
+                self.news += self.anomalies.review(each.fit, each.timing) if each.timing else []
         with self._stage("spin"):
-            self.news += self._spin.refit(timing)
+            self.news += self._spin.refit(solution.timing)
             if solution.binned_timing:
                 self.news.append(self._author.timing_residuals(*solution.binned_timing))
-
-    def _steps_before(self, fit: Fit, timing: Timing) -> list[Change]:
-        """Compare an `ok` fit with the last one that it does not overlap."""
-        if fit.reason:
-            return []
-        before, self._last_ok = self._last_ok, SpinState.at_the_end(fit, timing)
-        after = SpinState.at_the_start(timing)
-        return steps_between(before, after) if before and before.time_s < after.time_s else []
 
     def _run_stretch_stages(self, kind: Kind, packets: Sequence[Packet], calibrated: list[Harmonics]) -> list[Estimate]:
         stages, estimates = stretch_stages(kind), []

@@ -21,7 +21,7 @@ from ground_station.estimators.stretches.interpolation import read_frames
 from ground_station.estimators.stretches.phase_difference import pair_starts, phase_difference
 from ground_station.estimators.stretches.readings import FRAME_ROW, SNAPSHOT_ROW, Readings
 from ground_station.estimators.stretches.snapshot_fit import read_snapshots
-from protocol.instrument import Bools
+from protocol.instrument import Bools, Ints, middle_time_s
 from protocol.messages import Kind, Stage
 
 # How many stretches the first three stages learn the noise and the lines from: about 20 minutes of each.
@@ -73,21 +73,23 @@ def _each_pair(harmonics: Harmonics, new: Bools) -> Points:
 
 
 def _coherent(day: Day, previous: CoherentSolution | None, _: Mapping[Stage, Any]) -> CoherentSolution | None:
-    return coherent(*day.ending_together(), previous)
+    return coherent(*day.ending_together(), previous.state if previous else None)
 
 
 def _nelder_mead(day: Day, previous: SimplexSolution | None, done: Mapping[Stage, Any]) -> SimplexSolution | None:
     if not (polhode := day.polhode):
         return None
     timing = done["coherent"].timing if done.get("coherent") else None
-    # Between bursts it has no new data, but the timing model may yet find a step inside its batch.
-    batch = zlib.crc32(day.snapshot_readings["start_sample"].tobytes())
-    inputs = (batch, repr(polhode), day.disagreement, _kinds_found(timing))
+    # It runs when a burst has added snapshots. Between bursts, the timing model may yet find a step in its batch.
+    starts = day.snapshot_readings["start_sample"]
+    inputs = (zlib.crc32(starts.tobytes()), repr(polhode), day.disagreement, _last_step(timing, starts))
     if previous and previous.inputs == inputs and not _is_overtaken(previous.fit, timing):
         return None
     misfit = done["coherent"].misfit if done.get("coherent") else None
     # Its day ends with the last snapshot, so a gap in the bursts does not wear it down.
-    if not (solution := nelder_mead(day.frames, day.snapshots, polhode, timing, misfit)):
+    if not (
+        solution := nelder_mead(day.frames, day.snapshots, polhode, timing, misfit, previous.fit if previous else None)
+    ):
         return None
     reason = day.disagreement or solution.fit.reason
     fit = replace(solution.fit, reason=reason, polhode_source="ephemeris" if day.ephemeris else "measured")
@@ -99,8 +101,10 @@ def _is_overtaken(fit: Fit, timing: Timing | None) -> bool:
     return bool(timing and not fit.reason and timing.covers(fit.time_s) and contradiction(fit, timing))
 
 
-def _kinds_found(timing: Timing | None) -> tuple[str, ...] | None:
-    return tuple(change.kind for change in timing.changes) if timing else None
+def _last_step(timing: Timing | None, start_samples: Ints) -> str | None:
+    """Name the kind of the last step before the last of these stretches."""
+    last_s = middle_time_s(int(start_samples.max(initial=0)))
+    return next((c.kind for c in reversed(timing.changes) if c.earliest_s < last_s), "") if timing else None
 
 
 READERS: dict[Kind, Reader] = {

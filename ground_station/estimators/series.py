@@ -17,13 +17,6 @@ _USUAL_QUANTILE = 0.9  # the largest usual change, which a few wild stretches do
 _FREQUENCY_WINDOW = 15  # stretches; their median follows a step in frequency, and ignores a few wild ones
 _LONE_JUMP = 5  # times the largest usual change between neighbours
 
-_MAX_GAIN_DEGREE = 8  # follows changes over a few hours of a day
-_LEAST_GAIN_POINTS = 10 * _MAX_GAIN_DEGREE  # so that the residual shows the noise
-_MAX_CALIBRATION_NOISE = 10  # over the first harmonic's; more means that a harmonic sits on the tone
-_LEAST_CALIBRATION_POWER = 1e3  # over its variance; a tone that gives the gain to worse than 3% is taken as absent
-_LEAST_CLEAR_PART = 0.9  # of the stretches; with fewer, the trend would be a guess for the rest
-_GAIN_TERM_PENALTY = 2  # times the information criterion's ln N, since a false trend adds its noise to every harmonic
-
 _ROUGH_HARMONICS = 3  # 1, 3 and 5, which frames have too
 _LEAST_SWING_HZ = 20e-6  # the usual rms swing, for data too short to show it
 
@@ -88,20 +81,17 @@ def _lone(harmonics: Harmonics) -> Bools:
     return np.asarray((broken[:-1] | broken[1:]) & ~joined[:-1] & ~joined[1:])
 
 
-def merge(sources: list[Harmonics], end_s: float, *, divide_gain: bool = True) -> list[Series]:
-    """A series for each harmonic that any source measured, usually with the gain's drift divided out."""
+def merge(sources: list[Harmonics], end_s: float) -> list[Series]:
+    """Make a series for each harmonic that any source measured."""
     sources = [source for source in sources if len(source)]
-    tracked = _gains(sources, end_s) if divide_gain else None
-    gains = tracked or [np.ones(len(source)) for source in sources]
     merged = []
     for column in range(max(len(source.n) for source in sources)):
-        having = [(source, gain) for source, gain in zip(sources, gains, strict=True) if column < len(source.n)]
-        parts = [source for source, _ in having]
+        parts = [source for source in sources if column < len(source.n)]
         lines = [p.line_phasor[:, column] * np.sqrt(2 * p.line_variance_v2[:, column]) for p in parts]
         series = Series(
             2 * column + 1,
             np.concatenate([p.time_s - end_s for p in parts]),
-            np.concatenate([p.amplitude_v[:, column] / gain for p, gain in having]),
+            np.concatenate([p.amplitude_v[:, column] for p in parts]),
             np.concatenate([2 * p.variance_v2[:, column] for p in parts]),
             np.concatenate([p.frequency_hz[:, column] for p in parts]),
             np.concatenate([p.mean_square_s2 for p in parts]),
@@ -118,32 +108,6 @@ def _in_rows_of_their_own(parts: list[Complexes]) -> Complexes:
         row[start : start + len(part)] = part
         start += len(part)
     return rows
-
-
-def _gains(sources: list[Harmonics], end_s: float) -> list[Floats] | None:
-    """The calibration tone's smooth trend over its mean, or None if the tone is absent or overlapped.
-
-    One stretch gives the gain ten times worse than it gives the signal, so only a trend that the Bayesian
-    information criterion supports is used. A steady gain then adds no noise.
-    """
-    times = [source.time_s - end_s for source in sources]
-    time_s = np.concatenate(times)
-    tone_v = np.concatenate([source.calibration_v for source in sources])
-    variance = np.concatenate([source.calibration_variance_v2 for source in sources])
-    clear = variance < _MAX_CALIBRATION_NOISE * np.concatenate([s.variance_v2[:, 0] for s in sources])
-    clear &= tone_v**2 > _LEAST_CALIBRATION_POWER * variance
-    if np.count_nonzero(clear) < _LEAST_GAIN_POINTS or clear.mean() < _LEAST_CLEAR_PART:
-        return None
-
-    weight = variance[clear] ** -0.5
-    columns = np.polynomial.legendre.legvander(1 - 2 * time_s / time_s.min(), _MAX_GAIN_DEGREE)
-    basis, triangle = np.linalg.qr(columns[clear] * weight[:, None])
-    data = tone_v[clear] * weight
-    parts = basis.T @ data
-    noise = max(1.0, float(np.mean((data - basis @ parts) ** 2)))
-    terms = 1 + int(np.argmax(np.cumsum(parts**2 / noise - _GAIN_TERM_PENALTY * np.log(len(data)))))
-    trend = columns[:, :terms] @ np.linalg.solve(triangle[:terms, :terms], parts[:terms])
-    return np.split(trend / trend.mean(), np.cumsum([len(t) for t in times])[:-1])
 
 
 def rough_frequency(series: list[Series]) -> tuple[float, float]:

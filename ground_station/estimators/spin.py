@@ -65,7 +65,7 @@ class SpinFilter:
         self._torque_per_s = timing.walk.rate / DAY_S**3 + timing.covariance[0, 0] / _MEMORY_S
         self._torque_per_s += wander_mean_square(timing.walk, derivative=2) * _MEMORY_S / math.tau
         self._wander_hz2 = wander_mean_square(timing.walk, derivative=1)
-        self._reach_s = min(timing.model.span_s / 2, _LONGEST_REACH_S) if timing.model.priors.damping else math.inf
+        self._reach_s = min(timing.model.span_s / 2, _LONGEST_REACH_S) if timing.model.damping else math.inf
         self._means, self._wild_count, self._has_stepped = [0.0] * len(_AVERAGES), 0, False
 
     @property

@@ -89,14 +89,20 @@ def _offset_within_stretches(harmonic: Series, lock: Lock) -> tuple[float, float
     return float(power_v2 @ above_hz / per_offset_v2), min(noise, _MAX_NOISE)
 
 
-def require_clear_multiple(offset: MeanOffset, *, sin_gamma: float, coverage: float) -> None:
-    """Raise unless some likely γ explains the offset far better than any explains it for the next multiple."""
+def require_clear_multiple(
+    offset: MeanOffset, *, sin_gamma: float, coverage: float, is_established: bool = False
+) -> None:
+    """Raise unless some likely γ explains the offset far better than any explains it for the next multiple.
+
+    A multiple that earlier data have established stands unless the next one does far better.
+    """
     sines = np.minimum(sin_gamma * _SIN_GAMMA_FACTORS, _MOST_SIN_GAMMA)
     # The scatter between rotors grows when only part of the polhode is seen.
     scatter = np.maximum(offset.scatter, _ROTOR_SCATTER * sines / math.sqrt(offset.weight * coverage))
     expected, variance = 1 - np.sqrt(1 - sines**2), scatter**2 + _LEAST_VARIANCE
     chosen, below, above = (np.min((offset.value + other - expected) ** 2 / variance) for other in (0, -1, 1))
-    if min(below, above) - chosen < _CLEAR_CHI2 or chosen > _MOST_CHI2:
+    lead = min(below, above) - chosen
+    if lead < -_CLEAR_CHI2 if is_established else lead < _CLEAR_CHI2 or chosen > _MOST_CHI2:
         raise Undecided("the multiple of the polhode frequency is not clear")
 
 

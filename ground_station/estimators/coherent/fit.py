@@ -1,169 +1,178 @@
-"""Stage 5: one phase-connected fit to frames and snapshots, with no ephemeris. docs/timing.md has the method."""
+"""Stage 5: one phase-connected fit to frames and snapshots, with no ephemeris. docs/timing.md has the method.
 
+It is an update: from the last state and the sliding day, to a new state and its results.
+"""
+
+import math
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ground_station.estimators import acquisition
 from ground_station.estimators.acquisition import Misfit, Undecided
-from ground_station.estimators.coherent import checks, flux
-from ground_station.estimators.coherent.basis import is_overdetermined
-from ground_station.estimators.coherent.data import LOW, Data, gather
+from ground_station.estimators.coherent import checks, priors
+from ground_station.estimators.coherent.data import Data, gather
+from ground_station.estimators.coherent.linearised import Linearised
 from ground_station.estimators.coherent.model import Model
+from ground_station.estimators.coherent.noise import Noise
 from ground_station.estimators.coherent.outcome import Residuals, Timing, fit_of, residuals_of, timing_of
-from ground_station.estimators.coherent.priors import a_rung_wider, baseline, choose_priors
-from ground_station.estimators.coherent.rounds import Round, Solved
-from ground_station.estimators.coherent.settling import NO_CONVERGENCE, is_settled, rigid_if_it_fits, settle
-from ground_station.estimators.coherent.start import cold_starts, tracked
-from ground_station.estimators.results import MAX_SIGMA_HZ, Fit
-from ground_station.estimators.series import last_segment, rough_frequency, trusted
+from ground_station.estimators.coherent.search import NO_CONVERGENCE, search
+from ground_station.estimators.coherent.start import acquired, tracked
+from ground_station.estimators.coherent.state import State
+from ground_station.estimators.results import Fit
+from ground_station.estimators.series import rough_frequency, segment_starts_s, trusted
 from ground_station.estimators.stretches.harmonics import Harmonics
-from protocol.instrument import Floats
+from protocol.instrument import ORBIT_S, Floats
 
-_MAX_ATTEMPTS = 2  # full fits from different starts; finding a start is cheap, and is tried more often
+_LONGEST_ADVANCE_S = 3 * ORBIT_S  # more new data are taken in parts, so that steps come to the search one at a time
+_OVERLAP_S = 120.0  # of the old stretches that are tracked again, since a break may lie among the last of them
+_MAX_ATTEMPTS = 2  # searches from different acquisitions; acquisition itself is cheap, and is tried more often
 _LEAST_SPAN_S = 6 * 3600  # when the whole day does not fit, its later half is tried, down to this
+_RUNGS_PER_SPAN = 5  # of the priors, tried while the data are renewed once: one in three orbits of a whole day
+_ESTABLISHED_S = 12 * 3600  # a lock that passes every check on this much data is kept until the data contradict it
 _OVERLAPPED = "upper harmonics alias onto the lower ones, and the fit cannot part them"
-_RECENT_S = 6 * 3600  # an older step has had time to be measured
 
 
 @dataclass(frozen=True)
 class CoherentSolution:
     fit: Fit
-    timing: Timing | None = None  # set when the fit has lock, even if it is too imprecise to be ok
+    state: State
     residuals: Residuals | None = None
     misfit: Misfit | None = None  # set when it has no lock for a reason that no other polhode period would cure
     binned_timing: tuple[Floats, Floats] | None = None
+    earlier: tuple["CoherentSolution", ...] = ()  # the last fit before each break in the lock, among the new data
+
+    @property
+    def timing(self) -> Timing | None:
+        """The timing model if the fit has lock, even one that is too imprecise to be `ok`."""
+        return None if self.misfit else self.state.timing
 
 
 def coherent(
-    frames: Harmonics,
-    snapshots: Harmonics,
-    previous: CoherentSolution | None = None,
-    period_hint_s: float | None = None,
+    frames: Harmonics, snapshots: Harmonics, state: State | None = None, period_hint_s: float | None = None
 ) -> CoherentSolution | None:
-    """None when there are no usable data. `period_hint_s` stands in for the search for the polhode period."""
-    sources = [source for source in last_segment([trusted(frames), trusted(snapshots)]) if len(source)]
-    if not sources:
-        return None
-    end_s = max(float(source.time_s[-1]) for source in sources)
-    data = gather(sources, end_s)
-    rough_hz, rough_sigma_hz = rough_frequency(data.series)
-    rough = Fit(
-        time_s=end_s,
-        frequency_hz=rough_hz,
-        frequency_sigma_hz=rough_sigma_hz,
-        span_s=data.span_s,
-        data_count=len(data.time_s),
-    )
-    doubts: list[Undecided] = []
-    while True:
-        try:
-            return _solution(rough, _fit(data, end_s, previous.timing if previous else None, period_hint_s))
-        except Undecided as doubt:
-            doubts.append(doubt.with_traceback(None))
-        if not isinstance(doubts[-1], Misfit) or data.span_s / 2 < _LEAST_SPAN_S:
-            misfit = doubts[0] if isinstance(doubts[0], Misfit) else None
-            return CoherentSolution(replace(rough, reason=str(doubts[0])), misfit=misfit)
-        sources = [later for source in sources if len(later := source[source.time_s > end_s - data.span_s / 2])]
-        data = gather(sources, end_s)
+    """Update the fit, or with no `state` make it afresh. Return None if there are no usable data.
 
-
-def _fit(data: Data, end_s: float, previous: Timing | None, period_hint_s: float | None) -> Round:
-    """From each start in turn, until one leads to a fit that passes the checks.
-
-    The first may have failed by taking a flux change for strong damping, so the second is not allowed to.
+    `period_hint_s` stands in for the search for the polhode period.
     """
-    without_start: list[Undecided] = []
+    frames, snapshots = trusted(frames), trusted(snapshots)
+    time_s = np.union1d(frames.time_s, snapshots.time_s)
+    if not len(time_s):
+        return None
+    # Packets that come late can lengthen the day at its start, where the last fit has never been.
+    if state is None or state.end_s > time_s[-1] or time_s[0] < state.day_start_s - ORBIT_S:
+        state = State(start_s=float(time_s[0]), end_s=float(time_s[0]))
+    starts_s = segment_starts_s([frames, snapshots])
+    earlier: list[CoherentSolution] = []
+    solution = None
+    for end_s in _ends_s(time_s, state.end_s, starts_s):
+        start_s = max(state.start_s, float(time_s[0]), *starts_s[starts_s <= end_s].tolist())
+        last, solution = solution, _advanced(state, frames, snapshots, start_s, end_s, period_hint_s)
+        state = solution.state
+        if last and last.timing and (not solution.timing or state.start_s > last.state.start_s):
+            earlier.append(replace(last, residuals=None))
+    assert solution
+    return replace(solution, state=replace(state, day_start_s=float(time_s[0])), earlier=tuple(earlier))
+
+
+def _ends_s(time_s: Floats, from_s: float, segment_starts_s: Floats) -> list[float]:
+    """Choose the stretches at which the fit stops on its way to the newest."""
+    from_s = max(from_s, float(time_s[0]))
+    even_s = np.linspace(from_s, time_s[-1], 1 + math.ceil((time_s[-1] - from_s) / _LONGEST_ADVANCE_S))
+    ends_s = time_s[np.r_[np.searchsorted(time_s, even_s, side="right"), np.searchsorted(time_s, segment_starts_s)] - 1]
+    return sorted({*ends_s[ends_s > from_s].tolist(), float(time_s[-1])})
+
+
+def _advanced(
+    state: State, frames: Harmonics, snapshots: Harmonics, start_s: float, end_s: float, period_hint_s: float | None
+) -> CoherentSolution:
+    """Fit the data between two times. If they misfit from every start, try their later half."""
+    failure: CoherentSolution | None = None
+    while True:
+        frames, snapshots = (one[(one.time_s >= start_s) & (one.time_s <= end_s)] for one in (frames, snapshots))
+        data = gather(frames, snapshots, end_s)
+        rough_hz, sigma_hz = rough_frequency(data.series)
+        rough = Fit(
+            time_s=end_s,
+            frequency_hz=rough_hz,
+            frequency_sigma_hz=sigma_hz,
+            span_s=data.span_s,
+            data_count=len(data.time_s),
+        )
+        try:
+            return _from_the_first_good_start(state, data, rough, period_hint_s)
+        except Undecided as doubt:
+            misfit = doubt.with_traceback(None) if isinstance(doubt, Misfit) else None
+            failure = failure or CoherentSolution(
+                replace(rough, reason=str(doubt)), State(start_s, end_s), misfit=misfit
+            )
+        if not misfit or data.span_s / 2 < _LEAST_SPAN_S:
+            return failure
+        start_s = end_s - data.span_s / 2
+
+
+def _from_the_first_good_start(state: State, data: Data, rough: Fit, period_hint_s: float | None) -> CoherentSolution:
+    doubts: list[Undecided] = []
     failed: list[Undecided] = []
-    for start in _starts(data, end_s, previous, period_hint_s):
+    for start in _starts(state, data, rough.time_s, period_hint_s):
         if isinstance(start, Undecided):
-            without_start.append(start)
+            doubts.append(start)
             continue
         try:
             with np.errstate(over="raise", divide="raise", invalid="raise"):
-                last = _refine(data, start, may_damp_strongly=not failed)
-            if not period_hint_s:
-                checks.require_a_polhode(last.solved)
-            return last
+                return _searched(*start, data, rough, period_is_given=period_hint_s is not None)
         except Undecided as doubt:
             failed.append(doubt)
         except (np.linalg.LinAlgError, FloatingPointError):
             failed.append(Misfit(NO_CONVERGENCE))
-        if len(failed) == _MAX_ATTEMPTS:
+        was_acquired = start[2] is None  # if so, only a misfit can be cured by another part of the same data
+        if len(failed) == _MAX_ATTEMPTS or (was_acquired and not isinstance(failed[-1], Misfit)):
             break
-    raise (failed or without_start)[0]
+    raise (failed or doubts)[0]
 
 
 def _starts(
-    data: Data, end_s: float, previous: Timing | None, period_hint_s: float | None
-) -> Iterator[Model | Undecided]:
-    if previous and 0 <= (elapsed_s := end_s - previous.end_s) < min(previous.model.span_s, data.span_s / 2):
-        with suppress(Undecided):  # lock is lost, so search afresh
-            yield tracked(data, previous.model.carried_on(elapsed_s, data.span_s), data.time_s <= -elapsed_s)[0]
-    yield from cold_starts(data, period_hint_s)
+    state: State, data: Data, end_s: float, period_hint_s: float | None
+) -> Iterator[tuple[Model, Noise, State | None] | Undecided]:
+    """Yield the last fit carried on, if it shares data with this one, and then each start from acquisition."""
+    if state.timing and (elapsed_s := end_s - state.end_s) < data.span_s:
+        model, noise = state.timing.model.carried_on(elapsed_s, data.span_s), state.noise(data.time_s + end_s)
+        yield *tracked(data, model, noise, state.timing.forecast, elapsed_s, -elapsed_s - _OVERLAP_S), state
+    for start in acquired(data, period_hint_s):
+        yield start if isinstance(start, Undecided) else (*start, None)
 
 
-def _refine(data: Data, start: Model, *, may_damp_strongly: bool) -> Round:
-    """The low harmonics settle the courses, the flux changes and the priors. The others then sharpen the result."""
-    acquisition.require_revisits(data.time_s, 1 / start.lock.polhode_frequency_hz)
-    last = settle(data.low, rigid_if_it_fits(data.low, start) if start.priors.damping else start, roughly=True)
-    while freer := flux.with_more_freedom(_after(last), may_damp_strongly=may_damp_strongly):
-        if len(freer.flux_changes) > flux.MAX_CHANGES:
-            raise Misfit
-        last = settle(data.low, freer, last.solved.weights, roughly=True)
-    if not is_settled(last):
-        last = settle(data.low, last.model, last.solved.weights)
-    jump_count = last.model.jump_count
-    last = choose_priors(baseline(last))
-    while (kept := flux.fewer_changes(last.solved)) is not None:
-        last = choose_priors(baseline(settle(data.low, replace(last.model, flux_changes=kept), last.solved.weights)))
-    checks.require_only_noise(last.solved)
-    last = _sharpened(data, last, jump_count)
-    checks.require_clear_multiple(data, last.solved)
-    return last
+def _searched(
+    model: Model, noise: Noise, carried: State | None, data: Data, rough: Fit, *, period_is_given: bool
+) -> CoherentSolution:
+    is_established = bool(carried and carried.is_established)
+    checks.require_revisits(data, model, is_established=is_established)
+    if carried:
+        turn = carried.turn + _RUNGS_PER_SPAN * (rough.time_s - carried.end_s) / data.span_s
+        rungs = [priors.RUNGS[count % len(priors.RUNGS)] for count in range(int(carried.turn), int(turn))]
+    else:
+        low, model = search(data.low, model, noise, priors.RUNGS)  # the upper harmonics need a closer start
+        noise, turn, rungs = low.after.measured_noise, 0.0, list(priors.RUNGS)
+    fit, model = search(data, model, noise, rungs)
+    checks.require_lock(data, fit.after, is_established=is_established, period_is_given=period_is_given)
+    noise = fit.after.measured_noise
+    state = State(
+        start_s=rough.time_s - data.span_s,
+        end_s=rough.time_s,
+        timing=timing_of(fit, model, rough.time_s),
+        noise_scales=noise.scales,
+        outliers_s=rough.time_s + data.time_s[noise.outliers],
+        stray_cycles2=noise.stray_cycles2,
+        turn=turn,
+        is_established=is_established or data.span_s > _ESTABLISHED_S,
+    )
+    return _solution(fit, state, rough)
 
 
-def _sharpened(data: Data, low: Round, jump_count: int) -> Round:
-    """With the upper harmonics.
-
-    The likeliest prior can be too narrow for the farthest sidebands, and what they leave looks like a small jump.
-    So a jump beyond the `jump_count` that the wider priors found must show again on the next rung up.
-    """
-
-    def has_a_new_jump(model: Model) -> bool:
-        return model.jump_count > jump_count
-
-    last = settle(_with_upper(data, low.model), low.model, low.solved.weights, give_up_if=has_a_new_jump)
-    if not has_a_new_jump(last.model):
-        return last
-    wider = low.model.with_priors(a_rung_wider(low.model.priors))
-    return settle(_with_upper(data, wider), wider, low.solved.weights)
-
-
-def _with_upper(data: Data, model: Model) -> Data:
-    upper = [harmonic for harmonic in data.harmonics[LOW:] if is_overdetermined(harmonic, model)]
-    return replace(data, harmonics=[*data.low.harmonics, *upper])
-
-
-def _after(last: Round) -> Solved:
-    return last.solved if is_settled(last) else Solved.at(last.solved.data, last.model, last.solved.weights)
-
-
-def _solution(rough: Fit, last: Round) -> CoherentSolution:
-    if not checks.parts_the_partners(last.solved):  # another start or a shorter span would take as long, and fail too
-        return CoherentSolution(replace(rough, reason=_OVERLAPPED), misfit=Misfit(_OVERLAPPED))
-    timing = timing_of(last, rough.time_s)
-    fit = fit_of(rough, last, timing)
-    if fit.frequency_sigma_hz > MAX_SIGMA_HZ:
-        fit = replace(fit, reason=_why_imprecise(timing))
-    residuals = residuals_of(last, rough.time_s)
-    return CoherentSolution(fit, timing, residuals, binned_timing=residuals.binned_timing())
-
-
-def _why_imprecise(timing: Timing) -> str:
-    if timing.changes and timing.end_s - timing.changes[-1].latest_s < _RECENT_S:
-        latest = timing.changes[-1]
-        return f"too few data follow the {latest.kind.replace('_', ' ')} at {latest.latest_s / 3600:.2f} h"
-    return "the phase wanders too much, or too few polhode phases have been seen twice"
+def _solution(last: Linearised, state: State, rough: Fit) -> CoherentSolution:
+    assert state.timing
+    if not checks.parts_the_partners(last.after):
+        return CoherentSolution(replace(rough, reason=_OVERLAPPED), state, misfit=Misfit(_OVERLAPPED))
+    fit = fit_of(rough, last, state.timing)
+    residuals = residuals_of(last.after, rough.time_s)
+    return CoherentSolution(fit, state, residuals, binned_timing=residuals.binned_timing())

@@ -1,244 +1,221 @@
-"""Finding a change in the trapped flux. It shows in what a stretch leaves after its own phase and gain."""
+"""The moves that add, shift, resize and drop a change in the trapped flux, and what is known of each in the end.
+
+A change among the stretches breaks the waveform there and then. One in a gap shows only when a polhode phase returns.
+"""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cache
+from itertools import islice
 
 import numpy as np
-from scipy.ndimage import percentile_filter, uniform_filter1d
 
-from ground_station.estimators.acquisition import Misfit
 from ground_station.estimators.acquisition.revisits import LONGEST_BRIDGE_S
-from ground_station.estimators.coherent.data import LOW
-from ground_station.estimators.coherent.model import FluxChange, Model, Priors
-from ground_station.estimators.coherent.priors import wider
-from ground_station.estimators.coherent.rounds import Solved, improve
-from ground_station.estimators.coherent.weights import from_residuals, local_median, white_chi2
+from ground_station.estimators.coherent.data import Data
+from ground_station.estimators.coherent.linearised import Linearised
+from ground_station.estimators.coherent.model import FluxChange, Model
+from ground_station.estimators.coherent.noise import mean_chi2
+from ground_station.estimators.coherent.solved import Solved
+from ground_station.estimators.coherent.tracking import find_breaks
 from ground_station.estimators.numerics import TINY
-from protocol.instrument import Bools, Complexes, Floats, Ints
+from protocol.instrument import Floats, Ints
 
-MAX_CHANGES = 3  # each adds about as many unknowns as the first template has
-_LEAST_STRETCHES = 8  # on each side of a change; fewer are bad stretches
-# A jump between neighbours is suspect above both: in χ², and over the jumps nearby, which a fast polhode makes large.
-_SUDDEN_CHI2 = 60.0
-_SUDDEN_RATIO = 30.0
-_NEARBY = 41  # stretches
-_PHASE_BINS = 24  # the first harmonic's change is nearly steady across one
-_SUSPECT_CHI2 = 100.0  # of the running sums, above twice what noise gives them
-# In the logarithm of the evidence: a fixed price, and one for each stretch on the shorter side. A real change shows
+_MAX_CHANGES = 3  # each adds about as many unknowns as the first template has
+_LEAST_STRETCHES = 3  # on each side of a change; fewer are outliers
+# The logarithm of the prior odds against a change, and more for each stretch on its shorter side. A real change shows
 # in all of those, and a few bad stretches or a slight misfit do not.
-_PRICE = 40.0
-_PRICE_PER_STRETCH = 0.5
-_BEYOND_THE_TIMING = 1e4  # false changes have gained a few hundred at most, and a fluxon's move gains millions
-_NEARLY_AS_WELL = 0.9  # of the evidence for a change; a smooth waveform is far more common than a change
-_MOST_LEFT = 2.0  # nor may it leave more than this times the change's misfit, which matters when both gain nearly all
-_WORTH_A_LEAP = 0.3  # of what is needed; wider priors that gain less are on the wrong track
-# The template's series in the damping fails near this, and what it leaves looks like a change. A shorter span cures it.
-_STRONG_DAMPING = 2.0**-3
-_AS_GOOD = 8.0  # a place whose evidence is this close may be the one
-_SIZE_MARGIN = 3  # a fit with one template hides most of the change, and a prior that is too wide costs little
+_THRESHOLD, _THRESHOLD_PER_STRETCH = 40.0, 0.5
+_CERTAIN = 1e4  # false changes have raised the score by some hundreds at most, and a fluxon's move does by millions
+_AS_GOOD = 12.0  # a gap whose score is this near the best may be the one
+_GAPS_ONWARD = 4  # about a lap of a slow polhode
+_SIZE_MARGIN = 1.5  # of the prior over the measured size; one that is too wide costs little
+_FALLOFF_RUNG, _FALLOFF_RANGE = 1.5, (0.02, 4.0)
+_USUAL_FALLOFF = 0.25  # on a wide polhode; all but the fluxons that lie within some degrees of it fall faster
+_UNSEEN_PART = 0.15  # of the polhode, that is too little to hide another spectrum
+_PHASE_BINS = 24  # the first harmonic's change is nearly steady across one
 # Relative errors of a change's size: from the harmonics and the common turn that the fit cannot give to it, and from
 # the polhode phases not seen since. Both were set on simulated rotors.
 _LEAST_SIZE_ERROR = 0.1
 _SIZE_ERROR_UNSEEN = 0.5
-_BESIDE_A_GAP_S = 300.0  # a change this near a gap fits as well inside it
-_VAGUE_S = 3600.0  # for a change too small to show between two neighbours
+_PLAIN_BREAK_CHI2 = 400.0  # a change this large in one stretch would have shown as a break, had it not been in a gap
+_VAGUE_S = 3600.0  # how far off a smaller one may be
 
 
-def _with_change(model: Model, change: FluxChange) -> Model:
-    model = replace(model, flux_changes=tuple(sorted((*model.flux_changes, change))))
-    spin, gain = (replace(c, steps=model.apart_from_flux_changes(c.steps)) for c in (model.spin, model.gain))
-    return replace(model, spin=spin, gain=gain)
+def thresholds(model: Model, data: Data) -> float:
+    before = np.searchsorted(data.time_s, [change.time_s for change in model.flux_changes])
+    return float(np.sum(_THRESHOLD + _THRESHOLD_PER_STRETCH * np.minimum(before, len(data.time_s) - before)))
 
 
-def with_more_freedom(solved: Solved, *, may_damp_strongly: bool) -> Model | None:
-    """The model with the best-supported change that it lacks, or with wider priors if they do as well.
+def additions(fit: Linearised) -> list[Model]:
+    """Add a change where the waveform misfits, or shift the nearest one there."""
+    model, models = fit.solved.model, []
+    falloff = max(_USUAL_FALLOFF, -math.log(model.priors.sin_gamma) / 2)
+    for time_s, is_a_break in _suspects(fit.solved):
+        change = FluxChange(time_s, _expected_size(fit.solved, time_s), falloff, at_a_break=is_a_break)
+        if len(model.flux_changes) < _MAX_CHANGES:
+            models.append(_with(model, None, change))
+        if movable := [other for other in model.flux_changes if not other.at_a_break]:
+            nearest = min(movable, key=lambda other: abs(other.time_s - time_s))
+            models.append(_with(model, nearest, FluxChange(time_s, *nearest[1:3], at_a_break=is_a_break)))
+    return models
 
-    Rivals are compared with each stretch's own phase and gain applied, so that no fault in the timing can pass for one.
+
+def shifts(fit: Linearised, *, every: bool = False) -> list[Model]:
+    """Shift each change whose gap is in doubt, or `every` one in a gap, to the gaps nearby.
+
+    One that is too early fits for as long as no polhode phase returns, so the search reaches further onward than back.
     """
-    data, own = solved.data, solved.offsets
-    time_s, split = data.time_s, _split_chi2(solved)
-    possible = _possible_rows(solved)
-    gaps = np.flatnonzero((np.diff(time_s) > LONGEST_BRIDGE_S) & possible).tolist()
-    # If the template fits every stretch, a sudden turn in the values is the waveform's own.
-    versions = _versions(solved)[1:] if solved.weights.kept.all() and solved.weights.misfit == 1 else _versions(solved)
-    sudden = {row for values in versions if (row := _sudden_row(solved, values, possible)) is not None}
-    suspects = set(sudden)
-    if possible.any() and split[possible].max() > _SUSPECT_CHI2:
-        suspects |= {int(np.argmax(np.where(possible, split, -np.inf))), *sorted(gaps, key=lambda row: -split[row])[:1]}
-    if not suspects:
-        return None
-
-    weights = from_residuals(data, Solved.at(data, solved.model, solved.weights, own).templates, white_only=True)
-
-    def cost_of(model: Model) -> float:
-        return Solved.at(data, model, weights, own).cost
-
-    present = cost_of(solved.model)
-
-    @cache
-    def gain_of(row: int) -> float:
-        change = FluxChange(float(time_s[row : row + 2].mean()), _expected_size(solved, row), 0.0, 0.0)
-        return present - cost_of(replace(solved.model, flux_changes=(*solved.model.flux_changes, change)))
-
-    best = max(suspects, key=gain_of)
-    if gain_of(best) < _price(solved, best):
-        return None
-    enough = max(_NEARLY_AS_WELL * gain_of(best), present - _MOST_LEFT * (present - gain_of(best)))
-    ladders = _ladders(solved.model, may_damp_strongly=may_damp_strongly)
-    if smooth := _smooth_rival(solved.model, ladders, lambda rival: present - cost_of(rival), enough):
-        return smooth
-    if solved.model.priors.damping >= _STRONG_DAMPING:
-        raise Misfit
-    rows = _as_good(sorted({*gaps, *suspects}), best, gain_of)
-    best = max(rows, key=gain_of)
-    if best in sudden:
-        rows = [best]
-    # The change may fall inside one of the stretches, or inside a wild one beside them.
-    reach_s = LONGEST_BRIDGE_S if best in sudden else _BESIDE_A_GAP_S if best in gaps else _VAGUE_S
-    bounds_s = (float(time_s[rows[0]] - reach_s), min(float(time_s[rows[-1] + 1] + reach_s), 0.0))
-    change = FluxChange(float(time_s[best : best + 2].mean()), _expected_size(solved, best), *bounds_s)
-    return _with_change(solved.model, change)
+    changes = [c for c in fit.solved.model.flux_changes if not c.at_a_break and (every or not c.is_located)]
+    reaches = ((-1, 1), (1, _GAPS_ONWARD))
+    return [model for c in changes for way, count in reaches for _, model in islice(_shifted(fit, c, way), count)]
 
 
-def _ladders(model: Model, *, may_damp_strongly: bool) -> list[list[Priors]]:
-    """Strong damping can imitate a flux change. It is no rival once a change has explained the data better."""
-    if may_damp_strongly and not model.flux_changes:
-        return wider(model.priors)
-    return [[priors for priors in ladder if priors.damping < _STRONG_DAMPING] for ladder in wider(model.priors)]
+def reshapings(fit: Linearised) -> list[Model]:
+    """Take the spectrum of each new change a rung up and down, and set its size from the measured one."""
+    model, models = fit.solved.model, []
+    for number, change in enumerate(model.flux_changes):
+        if not change.is_shaped:
+            rungs = round(math.log2(_SIZE_MARGIN * _measured_size(fit.after, number) / change.expected_size + TINY))
+            models += [_with(model, change, change._replace(expected_size=change.expected_size * 2.0**rungs))] * bool(
+                rungs
+            )
+            models += [*_with_falloff(model, change, 1), *_with_falloff(model, change, -1)]
+    return models
 
 
-def _smooth_rival(
-    model: Model, ladders: list[list[Priors]], gain_from: Callable[[Model], float], enough: float
-) -> Model | None:
-    """The same model with wider priors, if they gain enough. Each ladder is climbed while the gain rises."""
-    for ladder in ladders:
-        before = 0.0
-        for priors in ladder:
-            gain = gain_from(rival := model.with_priors(priors))
-            if gain > enough:
-                return rival
-            if gain < max(before, _WORTH_A_LEAP * enough):
-                break
-            before = gain
-    return None
+def leaps(model: Model) -> list[Model]:
+    """Widen the spectrum of the newest change, for a template that is too stiff."""
+    return _with_falloff(model, model.flux_changes[-1], -2) if model.flux_changes else []
 
 
-def fewer_changes(solved: Solved) -> tuple[FluxChange, ...] | None:
-    """Without one that no longer pays its price, now that the others are known and the priors are chosen."""
+def removals(model: Model) -> list[Model]:
+    return [_with(model, change, None) for change in model.flux_changes if not change.is_certain]
 
-    @cache
-    def cost(changes: tuple[FluxChange, ...]) -> float:
-        return Solved.at(solved.data, replace(solved.model, flux_changes=changes), solved.weights, solved.offsets).cost
 
-    def cost_with_new_courses(changes: tuple[FluxChange, ...]) -> float:
-        model = replace(solved.model, flux_changes=changes)
-        return improve(Solved.at(solved.data, model, solved.weights), search=False).cost
+def reopened(model: Model) -> Model:
+    """Put every change in doubt again, since a freer template may explain it."""
+    return replace(model, flux_changes=tuple(change._replace(is_certain=False) for change in model.flux_changes))
 
-    changes = solved.model.flux_changes
-    with_all = cost(changes) if changes else 0.0
-    for change in changes:
-        row = int(np.searchsorted(solved.data.time_s, change.time_s)) - 1
-        others = tuple(other for other in changes if other != change)
-        # A neighbour that was found later may be the same change in its right place, with too small a prior.
-        widened = tuple(
-            other._replace(expected_size=max(other.expected_size, change.expected_size)) for other in others
-        )
-        gain = cost(fewer := min({others, widened}, key=cost)) - with_all
-        if _price(solved, row) <= gain < _BEYOND_THE_TIMING:
-            # Each stretch's own phase and gain were measured with this change in the template, and favour it.
-            gain = cost_with_new_courses(fewer) - cost_with_new_courses(changes)
-        if gain < _price(solved, row):
-            return fewer
-    return None
+
+def annotated(fit: Linearised, improvement: Callable[[Model], float]) -> Model:
+    """Note with each change whether it is certain, and when it may have been, so that later fits need not ask again."""
+    changes = []
+    for number, change in enumerate(fit.solved.model.flux_changes):
+        is_certain = change.is_certain or improvement(_with(fit.solved.model, change, None)) < -_CERTAIN
+        is_shaped = change.is_shaped or _relative_size(fit.after, number, [0])[1] < _UNSEEN_PART
+        if not change.is_located:
+            margins_s, has_one_place = _margins_s(fit, number, improvement)
+            change = change._replace(margins_s=margins_s, is_located=change.at_a_break or (has_one_place and is_shaped))
+        changes.append(change._replace(is_certain=is_certain, is_shaped=is_shaped))
+    return replace(fit.model, flux_changes=tuple(changes))
 
 
 def relative_size(solved: Solved, number: int) -> tuple[float, float]:
-    """The rms change of the waveform over its rms, at the polhode phases seen since, and its error."""
-    change_s = solved.model.flux_changes[number].time_s
-    changed_v2, whole_v2 = np.zeros((2, _PHASE_BINS))
-    for harmonic, template in zip(solved.data.harmonics, solved.templates, strict=True):
-        since = harmonic.series.time_s > change_s
-        runs = [k for k, run in enumerate(template.runs) if (run.order, run.flux_change) == (template.n, number)]
-        change_v = sum((template.run_v(k) for k in runs), np.zeros(len(since), complex))[since]
-        bins = _phase_bins(solved.model, harmonic.series.time_s[since])
-        counts = np.maximum(np.bincount(bins, minlength=_PHASE_BINS), 1)
-        changed_v2 += np.bincount(bins, np.abs(change_v) ** 2, _PHASE_BINS) / counts
-        whole_v2 += np.bincount(bins, np.abs(template.model_v[since] - change_v) ** 2, _PHASE_BINS) / counts
-    seen = whole_v2 > 0
-    size = math.sqrt(changed_v2.sum() / whole_v2.sum())
-    unseen = 1 - seen.mean()
+    """Measure the rms change of the waveform over its rms, at the polhode phases seen since, and its error."""
+    size, unseen = _relative_size(solved, number, list(range(len(solved.templates))))
     return size, size * math.hypot(_LEAST_SIZE_ERROR, _SIZE_ERROR_UNSEEN * unseen)
 
 
-def _possible_rows(solved: Solved) -> Bools:
-    """For each stretch but the last: whether a new change could come right after it."""
-    time_s = solved.data.time_s
-    possible = np.ones(len(time_s) - 1, bool)
-    for edge in (0, len(time_s), *np.searchsorted(time_s, [change.time_s for change in solved.model.flux_changes])):
-        possible[max(edge - _LEAST_STRETCHES, 0) : edge + _LEAST_STRETCHES - 1] = False
-    return possible
+def _with(model: Model, old: FluxChange | None, new: FluxChange | None) -> Model:
+    changes = [change for change in (*model.flux_changes, new) if change and change != old]
+    return replace(model, flux_changes=tuple(sorted(changes)))
 
 
-def _price(solved: Solved, row: int) -> float:
-    return _PRICE + _PRICE_PER_STRETCH * min(row + 1, len(solved.data.time_s) - row - 1)
+def _with_falloff(model: Model, change: FluxChange, rungs: int) -> list[Model]:
+    falloff = _FALLOFF_RUNG ** (round(math.log(change.falloff, _FALLOFF_RUNG)) + rungs)
+    least, most = _FALLOFF_RANGE
+    return [_with(model, change, change._replace(falloff=falloff, is_shaped=False))] if least < falloff < most else []
 
 
-def _versions(solved: Solved) -> tuple[Complexes, Complexes]:
-    """Two places to look for a jump. The leftover is the more sensitive, but a poor template rings a period away."""
-    noise_v = np.sqrt([one.variance_v2 for one in solved.data.low.harmonics]).T
-    return np.array([t.value_v for t in solved.templates[:LOW]]).T / noise_v, solved.offsets.leftover_v / noise_v
-
-
-def _sudden_row(solved: Solved, values: Complexes, possible: Bools) -> int | None:
-    """Where the change between neighbours is furthest from what the slopes on both sides foretell."""
-    rows = np.flatnonzero(solved.weights.kept)
-    step_s = np.diff(solved.data.time_s[rows])
-    close = step_s <= 2 * LONGEST_BRIDGE_S
-    slopes = np.diff(values[rows], axis=0) / (step_s[:, None] + TINY)
-    foretold = np.column_stack([local_median(column) for column in (slopes * close[:, None]).T])
-    jumps = np.sum(np.abs((slopes - foretold) * step_s[:, None]) ** 2, axis=1) / 2
-    usual = uniform_filter1d(np.minimum(jumps, percentile_filter(jumps * close, 80, _NEARBY)), _NEARBY)
-    excess = np.where(close & possible[rows[:-1]] & (jumps > _SUDDEN_CHI2), jumps / np.maximum(usual, 1), 0)
-    return int(rows[np.argmax(excess)]) if excess.max(initial=0) > _SUDDEN_RATIO else None
-
-
-def _expected_size(solved: Solved, row: int) -> float:
-    """From the leftover on the shorter side, which one template fits the worse."""
-    leftover_v2 = np.sum(np.abs(solved.offsets.leftover_v) ** 2, axis=1)
-    return _SIZE_MARGIN * _relative(
-        solved, math.sqrt(max(leftover_v2[: row + 1].mean(), leftover_v2[row + 1 :].mean()))
+def _measured_size(solved: Solved, number: int) -> float:
+    tones = [harmonic.tones[0] for harmonic in solved.data.low.harmonics]
+    return math.sqrt(
+        np.mean([_relative_size(solved, number, [k])[0] ** 2 * t.power_v2 / t.slope_v2 for k, t in enumerate(tones)])
     )
 
 
-def _as_good(places: list[int], start: int, gain_of: Callable[[int], float]) -> list[int]:
-    """Climb from `start` both ways. Returns the places that are about as good as the best."""
-    seen = [start]
-    for onward in (places[: places.index(start)][::-1], places[places.index(start) + 1 :]):
-        for place in onward:
-            if gain_of(place) < max(map(gain_of, seen)) - _AS_GOOD:
+def _margins_s(fit: Linearised, number: int, improvement: Callable[[Model], float]) -> tuple[tuple[float, float], bool]:
+    """Find how much earlier or later a change may have been, and whether no other gap does as well as its own."""
+    change, time_s = fit.solved.model.flux_changes[number], fit.data.time_s[fit.kept]
+    reach_s = [change.time_s, change.time_s]
+    for side, way in enumerate(() if change.at_a_break else (-1, 1)):
+        for gap_s, shifted in _shifted(fit, change, way):
+            if improvement(shifted) < -_AS_GOOD:
                 break
-            seen.append(place)
-    return sorted(place for place in seen if gain_of(place) > max(map(gain_of, seen)) - _AS_GOOD)
+            reach_s[side] = gap_s
+    first = fit.after.templates[0]
+    chi2 = _relative_size(fit.after, number, [0])[0] ** 2 * mean_chi2(first.model_v) * np.median(first.weight)
+    margin_s = LONGEST_BRIDGE_S if change.at_a_break or chi2 > _PLAIN_BREAK_CHI2 else _VAGUE_S
+    earliest_s, latest_s = time_s[(np.searchsorted(time_s, reach_s) + np.array([-1, 0])).clip(0, len(time_s) - 1)]
+    margins_s = float(change.time_s - earliest_s + margin_s), float(latest_s - change.time_s + margin_s)
+    return margins_s, reach_s[0] == reach_s[1]
 
 
-def _relative(solved: Solved, size_v: float) -> float:
-    return size_v / math.sqrt(np.mean(np.abs(solved.templates[0].model_v) ** 2))
+def _shifted(fit: Linearised, change: FluxChange, way: int) -> Iterator[tuple[float, Model]]:
+    """Yield each gap in turn on one side of a change, as far as the next change, and the model with it there."""
+    time_s = fit.data.time_s
+    gaps, own = np.flatnonzero(np.diff(time_s) > LONGEST_BRIDGE_S), np.searchsorted(time_s, change.time_s) - 1
+    others_s = [other.time_s for other in fit.solved.model.flux_changes if way * (other.time_s - change.time_s) > 0]
+    for row in gaps[way * (gaps - own) > 0][::way].tolist():
+        gap_s = float(time_s[row : row + 2].mean())
+        if any(way * (gap_s - other_s) >= 0 for other_s in others_s):
+            return
+        yield gap_s, _with(fit.solved.model, change, FluxChange(gap_s, *change[1:3]))
+
+
+def _suspects(solved: Solved) -> list[tuple[float, bool]]:
+    """List the likeliest times for a new change: the waveform's breaks, or else where two means fit it best."""
+    time_s = solved.data.time_s[solved.kept]
+    possible = np.ones(len(time_s) - 1, bool)
+    for edge in (0, len(time_s), *np.searchsorted(time_s, [change.time_s for change in solved.model.flux_changes])):
+        possible[max(edge - _LEAST_STRETCHES, 0) : edge + _LEAST_STRETCHES - 1] = False
+    leftover_v, variance_v2 = solved.offsets.leftover_v[solved.kept], 1 / solved.low_weight[solved.kept]
+    breaks_s = solved.model.breaks_s or find_breaks(time_s, leftover_v, variance_v2)
+    breaks = [
+        (at_s, True) for at_s in breaks_s if possible[np.clip(np.searchsorted(time_s, at_s) - 1, 0, len(possible) - 1)]
+    ]
+    split = np.where(possible, _split_chi2(solved), -np.inf)
+    in_gaps = np.where(np.diff(time_s) > LONGEST_BRIDGE_S, split, -np.inf)
+    rows = {int(np.argmax(chi2)) for chi2 in ([in_gaps] if breaks else [in_gaps, split]) if chi2.max() > 0}
+    rows -= {int(np.searchsorted(time_s, at_s)) - 1 for at_s, _ in breaks}
+    after = np.searchsorted(solved.data.time_s, time_s[sorted(rows)])
+    return breaks + [(float(solved.data.time_s[row : row + 2].mean()), False) for row in after.tolist()]
+
+
+def _split_chi2(solved: Solved) -> Floats:
+    """Say for each stretch how much better each polhode phase is fitted by one mean before it and one after."""
+    member = _phase_bins(solved.model, solved.data.time_s[solved.kept])[:, None] == np.arange(_PHASE_BINS)
+    before, sums = np.cumsum(member, axis=0), np.cumsum(member[:, :, None] * solved.leftover[:, None, :], axis=0)
+    part = before / np.maximum(before[-1], 1)
+    variance = before * (1 - part)
+    chi2 = np.sum(np.abs(sums - part[:, :, None] * sums[-1]) ** 2, axis=2) / np.maximum(variance, 0.5)
+    return np.asarray(np.sum(chi2 * (variance > 0), axis=1))[:-1]
+
+
+def _expected_size(solved: Solved, time_s: float) -> float:
+    """Guess from the leftover on the side that one template fits the worse. That hides most of the change."""
+    leftover_v2 = np.sum(np.abs(solved.offsets.leftover_v[solved.kept]) ** 2, axis=1)
+    sides = np.split(leftover_v2, [np.searchsorted(solved.data.time_s[solved.kept], time_s)])
+    size = _SIZE_MARGIN * math.sqrt(max(side.mean() for side in sides) / solved.data.harmonics[0].tones[0].slope_v2)
+    return float(2.0 ** round(math.log2(size)))
+
+
+def _relative_size(solved: Solved, number: int, columns: list[int]) -> tuple[float, float]:
+    """Return the size of a change in these harmonics, and the part of the polhode that has not been seen since."""
+    changed_v2, whole_v2 = np.zeros((2, _PHASE_BINS))
+    for column in columns:
+        time_s, template = solved.data.harmonics[column].series.time_s, solved.templates[column]
+        since = time_s > solved.model.flux_changes[number].time_s
+        blocks = [
+            k for k, block in enumerate(template.blocks) if (block.order, block.flux_change) == (template.n, number)
+        ]
+        change_v = sum((template.block_v(k) for k in blocks), np.zeros(len(since), complex))[since]
+        bins = _phase_bins(solved.model, time_s[since])
+        counts = np.maximum(np.bincount(bins, minlength=_PHASE_BINS), 1)
+        changed_v2 += np.bincount(bins, np.abs(change_v) ** 2, _PHASE_BINS) / counts
+        whole_v2 += np.bincount(bins, np.abs(template.model_v[since] - change_v) ** 2, _PHASE_BINS) / counts
+    return math.sqrt(changed_v2.sum() / whole_v2.sum()), float(np.mean(whole_v2 == 0))
 
 
 def _phase_bins(model: Model, time_s: Floats) -> Ints:
     return np.asarray(model.polhode(time_s) % 1 * _PHASE_BINS).astype(np.int64) % _PHASE_BINS
-
-
-def _split_chi2(solved: Solved) -> Floats:
-    """After each stretch: how much better two means fit each polhode phase than one, less twice what noise gives."""
-    kept = solved.weights.kept
-    leftover = _versions(solved)[1]
-    leftover /= np.sqrt([max(white_chi2(column), 1) for column in leftover.T])
-    member = (_phase_bins(solved.model, solved.data.time_s)[:, None] == np.arange(_PHASE_BINS)) & kept[:, None]
-    before, sums = np.cumsum(member, axis=0), np.cumsum(member[:, :, None] * leftover[:, None, :], axis=0)
-    part = before / np.maximum(before[-1], 1)
-    variance = before * (1 - part)
-    chi2 = np.sum(np.abs(sums - part[:, :, None] * sums[-1]) ** 2, axis=2) / np.maximum(variance, 0.5)
-    return np.asarray(np.sum((chi2 - 2 * leftover.shape[1]) * (variance > 0), axis=1))[:-1]

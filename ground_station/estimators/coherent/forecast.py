@@ -7,11 +7,12 @@ import numpy as np
 
 from ground_station.estimators.coherent.data import LOW
 from ground_station.estimators.coherent.model import Model
-from ground_station.estimators.coherent.rounds import Solved
+from ground_station.estimators.coherent.solved import Solved
 from ground_station.estimators.coherent.template import Template
+from ground_station.estimators.plain import PlainComplexes, PlainFloats
 from protocol.instrument import Complexes, Floats
 
-_PHASES = np.arange(128) / 128  # the template's error is tabulated at these; it is smoother than the template
+_PHASES = np.arange(64) / 64  # the template's error is tabulated at these; it is smoother than the template
 
 
 class Shape(NamedTuple):
@@ -19,8 +20,8 @@ class Shape(NamedTuple):
 
     n: int
     lowest: int
-    sidebands_v: Complexes  # a column for each power of x
-    variance_v2: Floats  # at each of `_PHASES`, at the end of the fit and half a span later
+    sidebands_v: PlainComplexes  # a column for each power of x
+    variance_v2: PlainFloats  # at each of `_PHASES`, at the end of the fit and half a span later
 
 
 @dataclass(frozen=True)
@@ -48,20 +49,20 @@ class Forecast:
 
 def _shape(template: Template) -> Shape:
     own = [
-        (run, values)
-        for run, values in zip(template.runs, template.sidebands_v, strict=True)
-        if run.order == template.n
+        (block, values)
+        for block, values in zip(template.blocks, template.sidebands_v, strict=True)
+        if block.order == template.n
     ]
-    lowest, highest = min(run.lowest for run, _ in own), max(int(run.sidebands[-1]) for run, _ in own)
-    sidebands_v = np.zeros((highest + 1 - lowest, 1 + max(run.power_of_x for run, _ in own)), complex)
-    for run, values_v in own:
-        sidebands_v[run.sidebands - lowest, run.power_of_x] += values_v
+    lowest, highest = min(block.lowest for block, _ in own), max(int(block.sidebands[-1]) for block, _ in own)
+    sidebands_v = np.zeros((highest + 1 - lowest, 1 + max(block.power_of_x for block, _ in own)), complex)
+    for block, values_v in own:
+        sidebands_v[block.sidebands - lowest, block.power_of_x] += values_v
 
     def variance_v2(x: float) -> Floats:
         columns = [
-            np.exp(2j * np.pi * np.outer(run.sidebands, _PHASES))
-            * (x**run.power_of_x if run.order == template.n else 0)
-            for run in template.runs
+            np.exp(2j * np.pi * np.outer(block.sidebands, _PHASES))
+            * (x**block.power_of_x if block.order == template.n else 0)
+            for block in template.blocks
         ]
         return template.variance_v2(np.vstack(columns))
 

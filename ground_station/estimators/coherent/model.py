@@ -6,18 +6,18 @@
 slowly under damping, and changes at once if a fluxon moves. It is solved for afresh at every step, so it is not here.
 """
 
-import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import Polynomial
+from numpy.polynomial.polynomial import polyval
 
 from ground_station.estimators.acquisition import Lock
-from ground_station.estimators.timing.course import Course, Order, Step, Terms
-from ground_station.estimators.timing.knots import SPACING_S
-from ground_station.estimators.timing.walks import NO_WALK, PLAIN, Walk
+from ground_station.estimators.plain import PlainFloats
+from ground_station.estimators.timing.course import Course, Order, Terms
+from ground_station.estimators.timing.knots import choose_knots
+from ground_station.estimators.timing.walks import Walk
 from protocol.instrument import DAY_S, Floats
 
 # The temperature follows the orbit, and so may the clock and the gain. Larger swings than these are still fitted.
@@ -25,105 +25,95 @@ ORBIT_CYCLES = ((1e-4,), (1e-6,))  # about a microsecond, or ten nanoseconds if 
 _ORBIT_LOG_GAIN = (1e-2, 1e-3, 1e-4)  # the logarithm of a large swing has harmonics
 # In cycles²: a clock that walks by a microsecond in a day, a spin by 10 nHz, and smooth wander of about 300 ns.
 _LARGE_WALK = Walk(value=1e-4**2, rate=(1e-8 * DAY_S) ** 2, slow_wander=2e-5**2, fast_wander=2e-5**2)
-_FEW_LAPS = 12
 _DRIFT_MARGIN = 3  # times the drift in f_p that the damping is expected to cause
 
 
-@dataclass(frozen=True)
-class Priors:
+class Priors(NamedTuple):
     """What the template's sidebands are expected to be like."""
 
     sin_gamma: float
-    damping: float  # the part by which γ changes in half the span; 0 for a rigid rotor
+    damping_per_day: float  # the part by which γ changes; 0 for a rigid rotor
     mean_offset: float  # where the first harmonic's sidebands are centred
 
 
 class FluxChange(NamedTuple):
     time_s: float
     expected_size: float  # the prior for the first harmonic's relative change
-    earliest_s: float
-    latest_s: float
-
-    def after(self, elapsed_s: float) -> "FluxChange":
-        return FluxChange(
-            self.time_s - elapsed_s, self.expected_size, self.earliest_s - elapsed_s, self.latest_s - elapsed_s
-        )
+    falloff: float  # of the logarithm of its sidebands' amplitude, from each to the next
+    at_a_break: bool = False  # the waveform was seen to break there, so it is not shifted
+    margins_s: tuple[float, float] = (0.0, 0.0)  # how much earlier or later it may have been
+    is_located: bool = False  # no other gap explains the data as well
+    is_shaped: bool = False  # it has been seen all round the polhode, and its priors are settled
+    is_certain: bool = False  # it is not worth trying the fit without it
 
 
 @dataclass(frozen=True)
 class Model:
     spin: Course  # Φ
     gain: Course  # ln g
-    polhode: Polynomial  # p, a cubic in x, which runs from −1 to 1 over the data
+    polhode_cycles: PlainFloats  # p as a cubic in x, which runs from −1 to 1 over the data
     priors: Priors
     flux_changes: tuple[FluxChange, ...] = ()
-    # The mixtures of walks that explained the two courses best.
-    spin_mixture: Walk = PLAIN
-    gain_mixture: Walk = PLAIN
-    spin_walk: Walk = NO_WALK  # the spin's mixture at its likeliest level
+    breaks_s: tuple[float, ...] = ()  # where new stretches do not follow on from one another, for whatever cause
+    suspects_s: tuple[float, ...] = ()  # where the search has met what may be a jump
 
     @classmethod
     def steady(cls, lock: Lock, span_s: float, priors: Priors) -> "Model":
         terms = Terms(2, span_s, ORBIT_CYCLES[0], large_walk=_LARGE_WALK)
         spin = Course.steady(terms, [0, lock.frequency_hz, -lock.decay_rate_hz_per_s])
-        polhode = Polynomial([0, lock.polhode_frequency_hz * span_s / 2, 0, 0], domain=[-span_s, 0])
         # A walk has no slope at the end of the data, so a gain without its own slope would seem to step there.
         gain = Course.steady(Terms(1, span_s, _ORBIT_LOG_GAIN))
-        return cls(spin, gain, polhode, priors).with_priors(priors)
+        return cls(spin, gain, np.array([0, lock.polhode_frequency_hz * span_s / 2, 0, 0]), priors).with_priors(priors)
 
     @property
     def span_s(self) -> float:
         return self.spin.terms.span_s
 
     @property
-    def jump_count(self) -> int:
-        return sum(step.order == Order.JUMP for course in (self.spin, self.gain) for step in course.steps)
+    def damping(self) -> float:
+        """The part by which γ is expected to change in half the span."""
+        return self.priors.damping_per_day * self.span_s / 2 / DAY_S
 
     @property
-    def breaks_s(self) -> list[float]:
-        """Where a course may jump.
+    def template_choices(self) -> object:
+        """What decides the templates' columns, for telling whether two models differ in them."""
+        return self.priors, tuple(change[:3] for change in self.flux_changes)
 
-        A phase that few laps have seen lets the template move a jump into another lap. Each lap gets its chance.
-        """
-        steps, period_s = (*self.spin.steps, *self.gain.steps), 1 / self.lock.polhode_frequency_hz
-        laps = math.ceil(self.span_s / period_s)
-        jumps_s = [step.time_s for step in steps if step.order == Order.JUMP and laps <= _FEW_LAPS]
-        echoes_s = [time_s + lap * period_s for time_s in jumps_s for lap in range(-laps, laps + 1)]
-        return [step.time_s for step in steps] + [change.time_s for change in self.flux_changes] + echoes_s
+    @property
+    def jumps_s(self) -> list[float]:
+        return [step.time_s for step in (*self.spin.steps, *self.gain.steps) if step.order == Order.JUMP]
 
     @property
     def lock(self) -> Lock:
         _, frequency_hz, slope_hz_per_s = self.spin.coefficients[:3].tolist()
-        return Lock(frequency_hz, -slope_hz_per_s, float(self.polhode.deriv()(0.0)))
-
-    def carried_on(self, elapsed_s: float, span_s: float) -> "Model":
-        """The start for a later fit. The walks are left behind, since tracking finds them again."""
-
-        def steps_of(course: Course) -> tuple[Step, ...]:
-            moved = (replace(step, time_s=step.time_s - elapsed_s) for step in course.steps)
-            return tuple(step for step in moved if step.time_s > -span_s)
-
-        start = Model.steady(self.lock.after(elapsed_s), span_s, self.priors)
-        polhode = Polynomial(self.polhode.coef, domain=self.polhode.domain - elapsed_s).convert(start.polhode.domain)
-        changes = (change.after(elapsed_s) for change in self.flux_changes)
-        return replace(
-            self,
-            spin=replace(start.spin, steps=steps_of(self.spin)),
-            gain=replace(start.gain, steps=steps_of(self.gain)),
-            polhode=Polynomial(np.r_[polhode.coef, 0, 0][:4], domain=polhode.domain),
-            flux_changes=tuple(change for change in changes if change.time_s > -span_s),
-        )
-
-    def apart_from_flux_changes(self, steps: Sequence[Step]) -> tuple[Step, ...]:
-        """A jump in phase or gain at the time of a flux change cannot be told from the new template."""
-
-        def coincides(step: Step) -> bool:
-            return any(c.earliest_s - SPACING_S < step.time_s < c.latest_s + SPACING_S for c in self.flux_changes)
-
-        return tuple(step for step in steps if step.order != Order.JUMP or not coincides(step))
+        return Lock(frequency_hz, -slope_hz_per_s, float(np.arange(4) @ self.polhode_cycles) * 2 / self.span_s)
 
     def x(self, time_s: Floats) -> Floats:
         return 1 + 2 * time_s / self.span_s
+
+    def polhode(self, time_s: Floats) -> Floats:
+        """Return p, which keeps in step with the spin when that departs from its trend."""
+        lock, departure = self.lock, self.spin.steps_at(time_s) + self.spin.walk_at(time_s)
+        steady = polyval(self.x(time_s), self.polhode_cycles)
+        return np.asarray(steady + departure * lock.polhode_frequency_hz / lock.frequency_hz)
+
+    def knots_s(self, time_s: Floats) -> Floats:
+        return choose_knots(
+            time_s, [*self.breaks_s, *(step.time_s for step in self.spin.steps)], self.jumps_s, self.suspects_s
+        )
+
+    def carried_on(self, elapsed_s: float, span_s: float) -> "Model":
+        """Return the same model with its times counted from a later end, less what has left the span."""
+        steady = Model.steady(self.lock.after(elapsed_s), span_s, self.priors)
+        then = Polynomial([1 + (2 * elapsed_s - span_s) / self.span_s, span_s / self.span_s])  # the old x, by the new
+        changes = (change._replace(time_s=change.time_s - elapsed_s) for change in self.flux_changes)
+        return Model(
+            self.spin.carried_on(elapsed_s, steady.spin),
+            self.gain.carried_on(elapsed_s, Course.steady(steady.gain.terms, self.gain.coefficients[:2].tolist())),
+            np.r_[Polynomial(self.polhode_cycles)(then).coef, 0, 0][:4],
+            self.priors,
+            tuple(change for change in changes if change.time_s > -span_s),
+        )
 
     def with_priors(self, priors: Priors) -> "Model":
         """Damping moves f_z by as much as f_p, so Φ may have the cubic term that p has."""
@@ -132,11 +122,11 @@ class Model:
         return replace(changed, spin=replace(self.spin, terms=terms))
 
     def polhode_prior(self) -> tuple[Floats, Floats]:
-        """The expected x² and x³ terms of p, and how far they may be from that.
+        """Return the expected x² and x³ terms of p, and how far they may be from that.
 
         A rigid rotor's polhode slows in proportion to its spin. Damping by ε moves f_p by ε sin²γ of itself.
         """
-        cycles, (sin_gamma, damping) = self.polhode.coef[1], (self.priors.sin_gamma, self.priors.damping)
+        cycles = self.polhode_cycles[1]
         slowing = self.spin.coefficients[2] / self.spin.coefficients[1] * self.span_s / 4
-        drift = _DRIFT_MARGIN * cycles * sin_gamma**2 * damping
-        return np.array([cycles * slowing, 0]), np.array([drift / 2, drift * damping / 3])
+        drift = _DRIFT_MARGIN * cycles * self.priors.sin_gamma**2 * self.damping
+        return np.array([cycles * slowing, 0]), np.array([drift / 2, drift * self.damping / 3])

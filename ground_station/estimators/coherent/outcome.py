@@ -1,4 +1,4 @@
-"""What a settled fit says: the spin at its end with an honest error, and what happened during it."""
+"""What a finished fit says: the spin at its end with an honest error, and what happened during it."""
 
 import math
 from dataclasses import dataclass, replace
@@ -10,26 +10,27 @@ from ground_station.estimators.acquisition import Lock
 from ground_station.estimators.coherent import flux
 from ground_station.estimators.coherent.data import LOW
 from ground_station.estimators.coherent.forecast import Forecast
+from ground_station.estimators.coherent.linearised import Linearised
 from ground_station.estimators.coherent.model import Model
-from ground_station.estimators.coherent.placing import Measured
-from ground_station.estimators.coherent.rounds import (
-    GAIN_ORDERS,
-    SPIN_ORDERS,
-    Explained,
-    Round,
-    Solved,
-)
-from ground_station.estimators.coherent.weights import mean_chi2, normalised
-from ground_station.estimators.results import Change, Fit
+from ground_station.estimators.coherent.noise import mean_chi2
+from ground_station.estimators.coherent.solved import Solved
+from ground_station.estimators.plain import PlainFloats
+from ground_station.estimators.results import MAX_SIGMA_HZ, Change, Fit
 from ground_station.estimators.timing.course import Order
-from ground_station.estimators.timing.posterior import FoundStep, trend_and_steps
+from ground_station.estimators.timing.posterior import FoundStep, trend_and_steps, unseen_rate_sigmas
 from ground_station.estimators.timing.walks import Walk
-from protocol.instrument import DAY_S, SAMPLE_RATE_HZ, STRETCH_SAMPLES, Complexes, Floats
+from protocol.instrument import DAY_S, SAMPLE_RATE_HZ, STRETCH_SAMPLES, Bools, Complexes, Floats
 
 # The priors take each sideband's drift as independent, but all come from one flux pattern. Over 40 simulated
 # rotors that made the errors from damping this many times the formal ones; the benchmark checks it on others.
 _SHARED_DRIFT = 2.0
-_HALF_STRETCH_S = STRETCH_SAMPLES / SAMPLE_RATE_HZ / 2
+_STRETCH_S = STRETCH_SAMPLES / SAMPLE_RATE_HZ
+_TIME_TO_SHOW_S = 1800.0  # no fit answers for a step that is younger than this
+_HIDDEN_STEP_HZ = 6e-9  # a step of the paper's 30 nHz is then five sigmas
+_SOON_S = 300.0  # in noisy data, the limit is the step that moves the phase by one stretch's error in this time
+_MOST_BACKDATING_S = 2300.0  # so that the estimate stays within the newest orbit's frames
+_FIRST_LAPS = 1.25  # the gaps delay the first return to a phase
+_RECENT_S = 6 * 3600  # an older step has had time to be measured
 _BIN_S = 180  # a day is then a few hundred points
 
 
@@ -38,14 +39,14 @@ class Timing:
     """All that later fits and the other stages take from this one. The model's times count from `end_s`."""
 
     end_s: float
-    last_kept_s: float  # any stretch after this was wild, and may be the first after a step
+    last_kept_s: float  # any stretch after this was left out, and may be the first after a step
     model: Model
     lock: Lock
-    covariance: Floats  # of the frequency and its slope
+    covariance: PlainFloats  # of the frequency and its slope
     walk: Walk  # of the phase, as large as the data allow
     changes: tuple[Change, ...]  # in mission time
     forecast: Forecast
-    noise_scale: Floats  # each low harmonic's variance over the stated one
+    noise_scale: PlainFloats  # each low harmonic's variance over the stated one
 
     @property
     def frequency_sigma_hz(self) -> float:
@@ -66,9 +67,13 @@ class Timing:
         frequency_hz = lock.frequency_hz + float(from_steps_hz[0])
         return Lock(frequency_hz, decay_hz_per_s, lock.polhode_frequency_hz), math.sqrt(variance_hz2)
 
-    def departure_cycles(self, time_s: Floats) -> Floats:
-        """The phase at these mission times, less the present frequency and decay."""
-        return self.model.spin.steps_at(time_s - self.end_s) + self.model.spin.unexplained_at(time_s - self.end_s)
+    def is_clear_of_jumps(self, time_s: Floats) -> Bools:
+        """A stretch beside a jump may lie on either side of it, and one after the last kept stretch may follow one."""
+        clear = time_s <= self.last_kept_s
+        for change in self.changes:
+            if change.kind in ("phase_step", "gain_step"):
+                clear &= (time_s <= change.earliest_s + _STRETCH_S) | (time_s >= change.latest_s - _STRETCH_S)
+        return clear
 
 
 class Residuals(NamedTuple):
@@ -86,55 +91,89 @@ class Residuals(NamedTuple):
         return np.bincount(bins, self.time_s) / counts, np.bincount(bins, self.timing_cycles) / counts
 
 
-def timing_of(last: Round, end_s: float) -> Timing:
-    trend, steps = trend_and_steps(last.spin.evidence, last.spin.steps, SPIN_ORDERS)
+def timing_of(last: Linearised, model: Model, end_s: float) -> Timing:
+    trend, steps = trend_and_steps(last.spin.evidence, last.spin.steps, last.spin.orders)
     covariance = trend.covariance[1:, 1:].copy()
-    if last.model.priors.damping:
+    if model.damping:
         # With no walk, what is left of the error is the damping's.
         covariance += (_SHARED_DRIFT**2 - 1) * last.spin.levels.covariance(slice(1))[0, 1:3, 1:3]
-    changes = [*(_spin_change(last, found) for found in steps), *_gain_changes(last), *_flux_changes(last)]
+    changes = [*map(_spin_change, steps), *_gain_changes(last), *_flux_changes(last.after, model)]
     changes = [c._replace(earliest_s=end_s + c.earliest_s, latest_s=end_s + min(c.latest_s, 0)) for c in changes]
+    noise = last.solved.noise
     return Timing(
         end_s=end_s,
-        last_kept_s=end_s + float(last.solved.data.time_s[last.solved.weights.kept][-1]),
-        model=last.model,
-        lock=Lock(float(trend.values[1]), -float(trend.values[2]), last.model.lock.polhode_frequency_hz),
+        last_kept_s=end_s + float(last.data.time_s[last.kept][-1]),
+        model=model,
+        lock=Lock(float(trend.values[1]), -float(trend.values[2]), model.lock.polhode_frequency_hz),
         covariance=covariance,
         walk=last.spin.evidence.mean_walk(last.spin.levels),
         changes=tuple(sorted(changes, key=lambda change: change.latest_s)),
-        # At the model after the last step. A damped template takes up an error in frequency, and would pass it on.
-        forecast=Forecast.of(Solved.at(last.solved.data.low, last.model, last.solved.weights)),
-        noise_scale=np.array([scale.mean() for scale in last.solved.weights.scales[:LOW]]),
+        forecast=Forecast.of(last.after),
+        noise_scale=noise.scales[:LOW, np.unique(last.data.sources)].max(axis=1),
     )
 
 
-def fit_of(rough: Fit, last: Round, timing: Timing) -> Fit:
-    """At the last stretch that is not wild, since a wild one may be the first after a step."""
-    solved, kept = last.solved, last.solved.weights.kept
-    back_s, half_s = timing.last_kept_s - timing.end_s, solved.data.span_s / 2
+def fit_of(rough: Fit, last: Linearised, timing: Timing) -> Fit:
+    """Report the spin at the latest time for which the data vouch."""
+    solved, kept, half_s = last.after, last.kept, last.data.span_s / 2
+    back_s, reason = timing.last_kept_s - timing.end_s, None  # an outlier after that may be the first after a step
+    checked_s, hidden_hz = _checked_until(last, timing)
+    if timing.frequency_sigma_hz > MAX_SIGMA_HZ:
+        reason, hidden_hz = _why_imprecise(timing), 0.0
+    elif checked_s < -_MOST_BACKDATING_S:
+        reason = "the newest polhode phases have not been seen before, and could hide a step"
+    else:
+        back_s, hidden_hz = min(back_s, checked_s), 0.0
+    lock = timing.lock_at(timing.end_s + back_s)[0]
     # The decay is the mean since its last step. Its error covers the difference from the decay at the end.
     from_cubic = 6 * math.hypot(last.model.spin.coefficients[-1], last.model.spin.terms.cubic_size) / half_s**2
     slopes = np.array([1, 2, 3]) / half_s
-    polhode_sigma_hz = math.sqrt(slopes @ last.polhode_covariance @ slopes)
+    polhode_sigma_hz = math.sqrt(slopes @ last.polhode.covariance @ slopes)
     low = zip(solved.data.harmonics[:LOW], solved.templates, strict=False)
     return replace(
         rough,
         time_s=rough.time_s + back_s,
         span_s=solved.data.span_s + back_s,
         data_count=len(solved.data.time_s),
-        frequency_hz=timing.lock.after(back_s).frequency_hz,
-        frequency_sigma_hz=timing.frequency_sigma_hz,
-        decay_rate_hz_per_s=timing.lock.decay_rate_hz_per_s,
+        reason=reason,
+        frequency_hz=lock.frequency_hz,
+        frequency_sigma_hz=max(timing.frequency_sigma_hz, hidden_hz),
+        decay_rate_hz_per_s=lock.decay_rate_hz_per_s,
         decay_rate_sigma_hz_per_s=math.hypot(math.sqrt(timing.covariance[1, 1]), from_cubic),
         polhode_frequency_hz=timing.lock.polhode_frequency_hz,
-        polhode_frequency_sigma_hz=polhode_sigma_hz * (_SHARED_DRIFT if last.model.priors.damping else 1),
+        polhode_frequency_sigma_hz=polhode_sigma_hz * (_SHARED_DRIFT if last.model.damping else 1),
         residual_rms_v=math.sqrt(mean_chi2(solved.templates[0].residual_v[kept])),
-        reduced_chi2=float(np.mean([mean_chi2(normalised(*pair)[kept]) for pair in low])),
+        reduced_chi2=float(
+            np.mean([mean_chi2((t.residual_v * t.gain / np.sqrt(h.variance_v2))[kept]) for h, t in low])
+        ),
     )
 
 
-def residuals_of(last: Round, end_s: float) -> Residuals:
-    solved, kept = last.solved, last.solved.weights.kept
+def _why_imprecise(timing: Timing) -> str:
+    if timing.changes and timing.end_s - timing.changes[-1].latest_s < _RECENT_S:
+        latest = timing.changes[-1]
+        return f"too few data follow the {latest.kind.replace('_', ' ')} at {latest.latest_s / 3600:.2f} h"
+    return "the phase wanders too much, or too few polhode phases have been seen twice"
+
+
+def _checked_until(last: Linearised, timing: Timing) -> tuple[float, float]:
+    """Find the time up to which any step would have shown within half an hour, and the sigma of one that has not.
+
+    A template takes up a step at a polhode phase that it sees for the first time. That is not held against an ideal
+    rotor, which has given no cause for doubt, nor in the first lap after a flux change, when all phases are new.
+    """
+    model, laps_hz = timing.model, timing.lock.polhode_frequency_hz
+    if not (model.damping or timing.changes) or any(-c.time_s * laps_hz < _FIRST_LAPS for c in model.flux_changes):
+        return 0.0, 0.0
+    noise_cycles = math.sqrt(np.median(last.after.offsets.cycles_variance))
+    limit_hz = max(_HIDDEN_STEP_HZ, noise_cycles / _SOON_S)
+    time_s, sigma_hz = unseen_rate_sigmas(last.spin.evidence, last.spin.steps, last.spin.orders)
+    checked_s = float(time_s[sigma_hz > limit_hz].min(initial=0)) + _TIME_TO_SHOW_S
+    return checked_s, float(sigma_hz[time_s < -_TIME_TO_SHOW_S].max(initial=0))
+
+
+def residuals_of(solved: Solved, end_s: float) -> Residuals:
+    kept = solved.kept
     time_s, spin = solved.data.time_s[kept], solved.model.spin
     steps = spin.steps_at(time_s)
     return Residuals(
@@ -146,41 +185,31 @@ def residuals_of(last: Round, end_s: float) -> Residuals:
     )
 
 
-def _spin_change(last: Round, found: FoundStep) -> Change:
-    step, sigma, earliest_s, latest_s, certainty = found
-    earliest_s, latest_s = earliest_s - _HALF_STRETCH_S, latest_s + _HALF_STRETCH_S
+def _spin_change(found: FoundStep) -> Change:
+    step, sigma, certainty = found.step, found.size_sigma, found.certainty
     if step.order == Order.KINK:
-        return Change("frequency_step", earliest_s, latest_s, step.size, sigma, certainty)
+        return Change("frequency_step", *_interval_s(found), step.size, sigma, certainty)
     if step.order == Order.BEND:
-        return Change("decay_step", earliest_s, latest_s, -step.size, sigma, certainty)
-    earliest_s, latest_s = _interval_s(found, last.spin, last.solved.phases)
-    return Change("phase_step", earliest_s, latest_s, step.size - round(step.size), sigma, certainty)
+        return Change("decay_step", *_interval_s(found), -step.size, sigma, certainty)
+    return Change("phase_step", *_interval_s(found), step.size - round(step.size), sigma, certainty)
 
 
-def _gain_changes(last: Round) -> list[Change]:
-    changes = []
-    for found in trend_and_steps(last.gain.evidence, last.gain.steps, GAIN_ORDERS)[1] if last.gain.steps else []:
-        (earliest_s, latest_s), ratio = (
-            _interval_s(found, last.gain, last.solved.gains),
-            math.exp(found.step.size),
-        )
-        changes.append(Change("gain_step", earliest_s, latest_s, ratio - 1, ratio * found.size_sigma))
-    return changes
-
-
-def _flux_changes(last: Round) -> list[Change]:
+def _gain_changes(last: Linearised) -> list[Change]:
+    steps = trend_and_steps(last.gain.evidence, last.gain.steps, last.gain.orders)[1] if last.gain.steps else []
+    ratios = [math.exp(found.step.size) for found in steps]
     return [
-        Change("flux_change", change.earliest_s, change.latest_s, *flux.relative_size(last.solved, number))
-        for number, change in enumerate(last.solved.model.flux_changes)
+        Change("gain_step", *_interval_s(found), ratio - 1, ratio * found.size_sigma)
+        for found, ratio in zip(steps, ratios, strict=True)
     ]
 
 
-def _interval_s(found: FoundStep, explained: Explained, own: Measured) -> tuple[float, float]:
-    """Of a jump: among the stretches nearby, and among the knots further off. It may fall inside a stretch."""
-    _, earliest_s, latest_s = explained.place_of(found.step, own)
-    knots_s = explained.evidence.knots_s
-    if found.earliest_s < earliest_s:
-        earliest_s = float(knots_s[np.searchsorted(knots_s, found.earliest_s) - 1])
-    if found.latest_s > latest_s:
-        latest_s = float(knots_s[np.searchsorted(knots_s, found.latest_s)])
-    return earliest_s - _HALF_STRETCH_S, latest_s + _HALF_STRETCH_S
+def _flux_changes(solved: Solved, model: Model) -> list[Change]:
+    return [
+        Change("flux_change", c.time_s - c.margins_s[0], c.time_s + c.margins_s[1], *flux.relative_size(solved, number))
+        for number, c in enumerate(model.flux_changes)
+    ]
+
+
+def _interval_s(found: FoundStep) -> tuple[float, float]:
+    """Stretches are dated at their middles, and a step may fall inside one."""
+    return found.earliest_s - _STRETCH_S / 2, found.latest_s + _STRETCH_S / 2

@@ -8,9 +8,11 @@ These are priors. They set how many sidebands a fit needs and how far each may d
 the evidence of the data, which also makes up for a different η.
 """
 
+import math
 from functools import lru_cache
 
 import numpy as np
+from scipy.special import binom
 
 from ground_station.estimators.assumptions import RADIUS_RATIO
 from protocol.instrument import Floats
@@ -19,6 +21,8 @@ MAX_SIDEBAND = 200  # twice what the first harmonics of a wide polhode need
 _ANGLES = 1024  # points round the polhode; over the widest x plus the last sideband, so that J_k(x) does not alias
 # The odd degrees l = n + 2·step stand for those between them. The last has lost all but η¹⁰⁰⁰ of its power.
 _DEGREE_STEPS = np.unique(np.rint(np.geomspace(1, 250, 48))) - 1
+_NEARER_PLACE = 1e-4  # the fluxon has two places, and the one nearer to the polhode adds a longer tail
+_SHARPEST = 100.0  # the tail's power is that of about one fluxon in so many
 _NARROW_SIN_GAMMA = 1e-3  # so narrow that no power falls beyond the last sideband
 
 
@@ -35,6 +39,22 @@ def sideband_power(n: int, sin_gamma: float) -> Floats:
     )
     bessel = np.fft.fft(terms, norm="forward")[:, :, : MAX_SIDEBAND + 1].real
     return np.asarray(power / power.sum() @ bessel**2)
+
+
+@lru_cache(maxsize=512)
+def change_power(n: int, sin_gamma: float, falloff: float) -> Floats:
+    """Return the same table for the change that one fluxon makes when it moves.
+
+    Its sidebands fall geometrically, by `falloff` in the logarithm for each, and the faster the further it lies from
+    the polhode. That is mostly far faster than for the whole pattern, whose tail is that of the nearest fluxons.
+    """
+    k = np.arange(MAX_SIDEBAND + 1)
+    far, near = (np.exp(2 * np.minimum(np.log(binom(n / 2 + k, k)) - each * k, 0)) for each in (falloff, falloff / 2))
+    power = far + _NEARER_PLACE * near
+    # No fluxon is much sharper than the pattern's own slope.
+    sharpest = sideband_power(n, sin_gamma)[:2]
+    power = np.minimum(power / power.sum(), _SHARPEST * (sharpest[0] + sharpest[1] / max(1.0, 2 * sharpest[1].sum())))
+    return np.array([power * ((k + 1.0) ** order / math.factorial(order)) ** 2 for order in range(4)])
 
 
 def sin_gamma_from(sideband_variance: float, n: int) -> float:

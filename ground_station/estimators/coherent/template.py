@@ -1,18 +1,17 @@
 """One harmonic's template, solved for a given model, and what is left for the model's parameters to explain."""
 
-from functools import cached_property
+from copy import copy
 from itertools import combinations_with_replacement
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import cholesky, solve_triangular
 from scipy.linalg.blas import zherk
-from scipy.sparse import csr_array
 
-from ground_station.estimators.coherent.basis import Phases, runs_for, sideband_table
+from ground_station.estimators.coherent.basis import Phases, blocks_for
 from ground_station.estimators.coherent.data import Harmonic
 from ground_station.estimators.coherent.model import Model
-from ground_station.estimators.numerics import TINY
+from ground_station.estimators.timing.knots import Hats
 from protocol.instrument import Complexes, Floats
 
 _ROUNDING = 1e-13  # of the normal matrix's diagonal, which matters when the signal is 10⁷ times its error
@@ -23,112 +22,116 @@ class Template:
     """Least squares for the sidebands, each in units of its prior. Values are divided by g·e^{2πi n Φ}."""
 
     def __init__(self, harmonic: Harmonic, model: Model, phases: Phases, weight: Floats) -> None:
-        series = harmonic.series
-        self.n, self.x = series.n, model.x(series.time_s)
-        self.gain, self.weight = phases.gain, weight * phases.gain**2
-        self.value_v = series.value_v * np.exp(-2j * np.pi * series.n * (phases.spin % 1)) / phases.gain
-        power_v2 = float(np.average(np.abs(self.value_v) ** 2, weights=(weight > 0) + TINY))
-        self.runs = runs_for(harmonic, model, phases, self.weight, power_v2)
-        self._table = sideband_table(phases.polhode, max(len(run.sizes_v) for run in self.runs))
-        self._ends = np.cumsum([len(run.sizes_v) for run in self.runs])
-        self._sizes_v = np.concatenate([run.sizes_v for run in self.runs])
+        self._series, self._polhode = harmonic.series, phases.polhode
+        self.n, self.x, self.gain, self.weight = harmonic.series.n, phases.x, phases.gain, weight * phases.gain**2
+        self.blocks, self.is_cut_short = blocks_for(harmonic, model, phases, self.weight)
+        self._table = phases.sideband_table(max(len(block.sizes_v) for block in self.blocks))
+        self._envelopes = np.array([block.envelope for block in self.blocks])
+        self._ends = np.cumsum([len(block.sizes_v) for block in self.blocks])
+        self._sizes_v = np.concatenate([block.sizes_v for block in self.blocks])
         self._factor = cholesky(self._normal_matrix(), lower=True, overwrite_a=True, check_finite=False)
+        value_v = self._derotated(phases)
+        self._averaged_away_v = self._lost_by_averaging(value_v, model.lock.polhode_frequency_hz)
+        self._fit(value_v + self._averaged_away_v)
 
-        self._undo_averaging(series.mean_square_s2, model.lock.polhode_frequency_hz)
-        self._scaled = self._solve(self.value_v)
-        self.model_v, self._by_sideband_v = self._evaluate(self._scaled, [0, 1])
-        self.residual_v = self.value_v - self.model_v
+    def moved_to(self, phases: Phases) -> "Template":
+        """Solve again with the same columns. A change in the polhode phase comes out of the values, to first order."""
+        moved, turned_v = copy(self), 2j * np.pi * (phases.polhode - self._polhode) * self._by_sideband_v
+        moved._fit(self._derotated(phases) + self._averaged_away_v - turned_v)
+        return moved
 
     @property
     def cost(self) -> float:
         """−ln(evidence), less a constant that depends only on the weights."""
         misfit = self.weight @ np.abs(self.residual_v) ** 2 + np.vdot(self._scaled, self._scaled).real
+        misfit -= np.count_nonzero(self.weight)  # so that leaving out a sound stretch changes nothing on average
         return float(misfit + 2 * np.sum(np.log(self._factor.diagonal().real)))
-
-    @cached_property
-    def sidebands_v(self) -> list[Complexes]:
-        """For each run."""
-        return np.split(self._scaled * self._sizes_v, self._ends[:-1])
 
     @property
     def sideband_variance(self) -> float:
         """Of k, over the power of the sidebands, at the polhode phases that were seen."""
-        run, seen = self.runs[0], self.weight > 0
-        table = self._table[seen, : len(run.sizes_v)]
-        value_v, by_sideband_v = table @ self.sidebands_v[0], table @ (self.sidebands_v[0] * run.sidebands)
+        block, seen = self.blocks[0], self.weight > 0
+        weighted_v = np.column_stack([self.sidebands_v[0], self.sidebands_v[0] * block.sidebands])
+        value_v, by_sideband_v = (self._table[:, : len(block.sizes_v)] @ weighted_v)[seen].T
         power_v2 = np.vdot(value_v, value_v).real
         mean = np.vdot(value_v, by_sideband_v).real / power_v2
         return max(float(np.vdot(by_sideband_v, by_sideband_v).real / power_v2 - mean**2), 0.0)
 
-    def run_v(self, number: int) -> Complexes:
-        """One run's part of the model."""
+    def block_v(self, number: int) -> Complexes:
+        """One block's part of the model."""
         sidebands_v = self.sidebands_v[number]
-        return self.runs[number].envelope * (self._table[:, : len(sidebands_v)] @ sidebands_v)
+        return np.asarray(self.blocks[number].envelope * (self._table[:, : len(sidebands_v)] @ sidebands_v))
 
     def variance_v2(self, columns: Complexes) -> Floats:
         """Of the template, where its unscaled columns have these values. One column of `columns` for each place."""
         return np.asarray(np.sum(np.abs(self._whiten(columns.conj() * self._sizes_v[:, None])) ** 2, axis=0))
 
-    def projected(self, knots: csr_array) -> tuple[Complexes, Complexes]:
+    def projected(self, hats: Hats) -> tuple[Complexes, Complexes]:
         """JᴴWJ and JᴴWr, for the derivatives J, with what the template can absorb taken out.
 
         The columns of J are the model times each knot's hat, and then the derivatives by the coefficients of p.
         A real multiple of a hat's column is a change in gain, and an imaginary one a change in phase.
         """
         by_polhode_v = 2j * np.pi * self._by_sideband_v[:, None] * self.x[:, None] ** POLHODE_POWERS
-        by_hat = knots.T.tocsr()
-
-        def sums(values: Complexes) -> Complexes:
-            """Jᴴ times columns that are already weighted."""
-            return np.vstack([by_hat @ (self.model_v.conj()[:, None] * values), by_polhode_v.conj().T @ values])
-
-        hats = (by_hat @ knots.multiply((self.weight * np.abs(self.model_v) ** 2)[:, None])).toarray()
-        rest = sums(self.weight[:, None] * np.column_stack([by_polhode_v, self.residual_v]))
-        gram = np.hstack([np.vstack([hats, rest[: len(hats), :-1].conj().T]), rest[:, :-1]])
-        absorbed = self._whiten(self._onto_runs(by_hat, by_polhode_v))
-        explained = zherk(1.0, absorbed, trans=2)
+        weighted_v = self.weight[:, None] * np.column_stack([by_polhode_v, self.residual_v])
+        rest = np.vstack(
+            [hats.transposed @ (self.model_v.conj()[:, None] * weighted_v), by_polhode_v.conj().T @ weighted_v]
+        )
+        of_hats = hats.gram(self.weight * np.abs(self.model_v) ** 2)
+        gram = np.hstack([np.vstack([of_hats, rest[: len(of_hats), :-1].conj().T]), rest[:, :-1]])
+        explained = zherk(1.0, self._whiten(self._onto_blocks(hats, by_polhode_v)), trans=2)
         return gram - explained - np.triu(explained, 1).conj().T, rest[:, -1]
 
-    def _undo_averaging(self, mean_square_s2: Floats, polhode_frequency_hz: float) -> None:
-        """A stretch averages over its 1.86 s, which shrinks sideband k by (2πk f_p)²⟨τ²⟩/2, and a frame's less."""
-        per_k2 = (2 * np.pi * polhode_frequency_hz) ** 2 * (mean_square_s2 - mean_square_s2.mean()) / 2
-        expected_v2 = np.sum((self.runs[0].sizes_v * self.runs[0].sidebands ** 2) ** 2)
-        if expected_v2 * (self.weight @ per_k2**2) > 1:  # in χ²
-            self.value_v += per_k2 * self._evaluate(self._solve(self.value_v), [2])[0]
+    def _derotated(self, phases: Phases) -> Complexes:
+        return np.asarray(self._series.value_v * np.exp(-2j * np.pi * self.n * phases.spin) / phases.gain)
 
-    def _onto_runs(self, by_hat: csr_array, by_polhode_v: Complexes) -> Complexes:
-        """The template's columns, conjugated, times WJ."""
-        blocks = []
-        for run in self.runs:
-            count = len(run.sizes_v)
-            # The sparse product copies a slice, which costs more than a few spare columns.
-            table = self._table if 2 * count > self._table.shape[1] else self._table[:, :count]
-            weighted = self.weight * run.envelope
-            hats = csr_array(
-                (by_hat.data * (weighted * self.model_v.conj())[by_hat.indices], by_hat.indices, by_hat.indptr),
-                by_hat.shape,
-            )
-            sums = np.vstack([np.asarray(hats @ table), (weighted[:, None] * by_polhode_v.conj()).T @ table])
-            blocks.append(sums[:, :count])
-        return np.asarray(np.hstack(blocks).conj().T * self._sizes_v[:, None])
+    def _fit(self, value_v: Complexes) -> None:
+        self.value_v, self._scaled = value_v, self._solve(value_v)
+        self.sidebands_v = np.split(self._scaled * self._sizes_v, self._ends[:-1])  # for each block
+        self.model_v, self._by_sideband_v = self._evaluate(self._scaled, [0, 1])
+        self.residual_v = value_v - self.model_v
+
+    def _lost_by_averaging(self, value_v: Complexes, polhode_frequency_hz: float) -> Complexes:
+        """A stretch averages over its 1.86 s, which shrinks sideband k by (2πk f_p)²⟨τ²⟩/2, and a frame's less."""
+        mean_square_s2 = self._series.mean_square_s2
+        per_k2 = (2 * np.pi * polhode_frequency_hz) ** 2 * (mean_square_s2 - mean_square_s2.mean()) / 2
+        expected_v2 = np.sum((self.blocks[0].sizes_v * self.blocks[0].sidebands ** 2) ** 2)
+        if expected_v2 * (self.weight @ per_k2**2) < 1:  # in χ²
+            return np.zeros(len(value_v), complex)
+        return np.asarray(per_k2 * self._evaluate(self._solve(value_v), [2])[0])
+
+    def _onto_blocks(self, hats: Hats, by_polhode_v: Complexes) -> Complexes:
+        """Return the template's columns, conjugated, times WJ."""
+        weighted, count = self.weight * self._envelopes, hats.knot_count
+        sides = np.array([1 - hats.part, hats.part])[:, None] * (weighted * self.model_v.conj())
+        sides = sides.reshape(-1, len(self.weight))
+        sums = np.zeros((count + len(POLHODE_POWERS), len(self.blocks), self._table.shape[1]), complex)
+        # One small dense product for the stretches between each two knots is several times quicker than a sparse one.
+        knots, firsts = np.unique(hats.before, return_index=True)
+        for knot, first, stop in zip(knots.tolist(), firsts.tolist(), [*firsts[1:].tolist(), None], strict=True):
+            sums[knot : knot + 2] += (sides[:, first:stop] @ self._table[first:stop]).reshape(2, *sums.shape[1:])
+        of_polhode = (by_polhode_v.conj().T[:, None] * weighted).reshape(-1, len(self.weight))
+        sums[count:] = (of_polhode @ self._table).reshape(-1, *sums.shape[1:])
+        columns = np.hstack([sums[:, number, : len(block.sizes_v)] for number, block in enumerate(self.blocks)])
+        return np.asarray((columns * self._sizes_v).conj().T)
 
     def _normal_matrix(self) -> Complexes:
-        """Between two runs it depends only on k − k′, so one sum for each difference gives the whole block."""
-        pairs = list(combinations_with_replacement(range(len(self.runs)), 2))
-        products = np.array([self.weight * self.runs[b].envelope.conj() * self.runs[a].envelope for a, b in pairs])
+        """Between two blocks it depends only on k − k′, so one sum for each difference gives the whole block."""
+        pairs = list(combinations_with_replacement(range(len(self.blocks)), 2))
+        products = np.array([self.weight * self.blocks[b].envelope.conj() * self.blocks[a].envelope for a, b in pairs])
         # Taking the real and imaginary parts apart serves a product and its conjugate for the price of one.
         real, imaginary = np.split(
             (np.vstack([products.real, products.imag]) @ self._table.view(float)).view(complex), 2
         )
         upward, downward = real + 1j * imaginary, real - 1j * imaginary
         normal = np.zeros((self._ends[-1], self._ends[-1]), complex, order="F")
-        places = [slice(end - len(run.sizes_v), end) for end, run in zip(self._ends, self.runs, strict=True)]
+        places = [slice(end - len(block.sizes_v), end) for end, block in zip(self._ends, self.blocks, strict=True)]
         for (a, b), up, down in zip(pairs, upward, downward, strict=True):
-            across_v, along_v = self.runs[b].sizes_v, self.runs[a].sizes_v
+            across_v, along_v = self.blocks[b].sizes_v, self.blocks[a].sizes_v
             diagonals = np.concatenate([up[len(along_v) - 1 : 0 : -1], down[: len(across_v)].conj()])
-            block = normal[places[b], places[a]].T  # written in place, in the order of memory
-            np.multiply(sliding_window_view(diagonals, len(across_v))[::-1], across_v, out=block)
-            block *= along_v[:, None]
+            part = normal[places[b], places[a]].T  # written in place, in the order of memory
+            np.multiply(sliding_window_view(diagonals, len(across_v))[::-1], across_v, out=part)
+            part *= along_v[:, None]
         normal[np.diag_indices_from(normal)] = normal.diagonal().real * (1 + _ROUNDING) + 1
         return normal
 
@@ -136,15 +139,17 @@ class Template:
         return np.asarray(solve_triangular(self._factor, sums, lower=True, check_finite=False))
 
     def _solve(self, value_v: Complexes) -> Complexes:
-        each = np.array([run.envelope for run in self.runs]) * (self.weight * value_v.conj()) @ self._table
-        sums = np.concatenate([row[: len(run.sizes_v)] for row, run in zip(each, self.runs, strict=True)]).conj()
+        each = self._envelopes * (self.weight * value_v.conj()) @ self._table
+        sums = np.concatenate([row[: len(block.sizes_v)] for row, block in zip(each, self.blocks, strict=True)]).conj()
         whitened = self._whiten(sums * self._sizes_v)
         return np.asarray(solve_triangular(self._factor, whitened, lower=True, trans="C", check_finite=False))
 
     def _evaluate(self, scaled: Complexes, powers_of_k: list[int]) -> Complexes:
         """The model, with each sideband times each of these powers of k."""
-        coefficients = np.zeros((len(powers_of_k), len(self.runs), self._table.shape[1]), complex)
-        for number, (run, part) in enumerate(zip(self.runs, np.split(scaled, self._ends[:-1]), strict=True)):
-            coefficients[:, number, : len(part)] = part * run.sizes_v * run.sidebands ** np.array(powers_of_k)[:, None]
-        by_run = (coefficients.reshape(-1, self._table.shape[1]) @ self._table.T).reshape(*coefficients.shape[:2], -1)
-        return np.asarray(np.sum(by_run * np.array([run.envelope for run in self.runs]), axis=1))
+        coefficients = np.zeros((len(powers_of_k), len(self.blocks), self._table.shape[1]), complex)
+        for number, (block, part) in enumerate(zip(self.blocks, np.split(scaled, self._ends[:-1]), strict=True)):
+            coefficients[:, number, : len(part)] = (
+                part * block.sizes_v * block.sidebands ** np.array(powers_of_k)[:, None]
+            )
+        by_block = (coefficients.reshape(-1, self._table.shape[1]) @ self._table.T).reshape(*coefficients.shape[:2], -1)
+        return np.asarray(np.sum(by_block * self._envelopes, axis=1))

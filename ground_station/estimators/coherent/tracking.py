@@ -3,16 +3,23 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import percentile_filter
 
+from ground_station.estimators.acquisition.revisits import LONGEST_BRIDGE_S
+from ground_station.estimators.coherent.noise import local_median
 from ground_station.estimators.numerics import TINY
 from ground_station.estimators.timing.knots import SPACING_S
-from protocol.instrument import Complexes, Floats, Ints
+from protocol.instrument import FRAME_INTERVAL_S, Complexes, Floats, Ints
 
 _TRIAL_CYCLES = np.arange(-16, 16) / 32  # the best is within half a radian for the fifth harmonic
 _NEWTON_STEPS = 3
 _LEAST_GAIN = 1e-3  # keeps the logarithm finite for a stretch that is nothing like the template
 # A rough template tilts a run of stretches by up to this. Only a steeper slope is a real offset in frequency.
 _LEAST_SLOPE_HZ = 2e-5
+# A jump between neighbours is a break above both: in χ², and over the jumps nearby, which a poor template makes large.
+_BREAK_CHI2, _BREAK_RATIO = 40.0, 20.0
+_NEARBY = 41  # stretches
+_MOST_BREAKS = 3
 
 
 class Offsets(NamedTuple):
@@ -42,6 +49,26 @@ def measure(n: Ints, value_v: Complexes, model_v: Complexes, weight: Floats) -> 
         1 / (2 * power.sum(axis=1)),
         value_v * unturn / gain[:, None] - model_v,
     )
+
+
+def find_breaks(time_s: Floats, residuals_v: Complexes, variance_v2: Floats) -> list[float]:
+    """Find where the residuals change between neighbours by far more than the slopes nearby foretell."""
+    step_s = np.diff(time_s)
+    if not (close := np.flatnonzero(step_s <= 2 * LONGEST_BRIDGE_S)).size:
+        return []
+    slopes = np.diff(residuals_v / np.sqrt(np.median(variance_v2, axis=0)), axis=0)[close] / (
+        step_s[close, None] + TINY
+    )
+    foretold = np.column_stack([local_median(column) for column in slopes.T])
+    # A longer interval makes the foretold change less sure.
+    chi2 = np.sum(np.abs((slopes - foretold) * np.minimum(step_s[close, None], FRAME_INTERVAL_S)) ** 2, axis=1) / 2
+    chi2[chi2 < np.maximum(_BREAK_CHI2, _BREAK_RATIO * percentile_filter(chi2, 80, _NEARBY, mode="mirror"))] = 0
+    breaks_s: list[float] = []
+    while chi2.any() and len(breaks_s) < _MOST_BREAKS:
+        row = close[np.argmax(chi2)]
+        breaks_s.append(float(time_s[row : row + 2].mean()))
+        chi2[np.abs(close - row) <= 2] = 0  # a break inside a stretch shows on both sides of it
+    return breaks_s
 
 
 def unwrapped(time_s: Floats, cycles: Floats) -> Floats:

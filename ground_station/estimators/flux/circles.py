@@ -25,7 +25,7 @@ class Phases:
     @classmethod
     def at(cls, time_s: Floats, timing: Timing) -> "Phases":
         back_s, model = time_s - timing.end_s, timing.model
-        return cls(model.x(back_s), model.spin.fraction_at(back_s), model.polhode(back_s) - model.polhode(0.0))
+        return cls(model.x(back_s), model.spin.fraction_at(back_s), model.polhode(back_s) - model.polhode(np.zeros(1)))
 
     def __getitem__(self, rows: Ints | Bools) -> "Phases":
         return Phases(*(getattr(self, field.name)[rows] for field in fields(self)))

@@ -51,7 +51,7 @@ class Shape:
             time_s=timing.end_s,
             frequency_hz=timing.lock.polhode_frequency_hz,
             frequency_sigma_hz=frequency_sigma_hz,
-            frequency_rate_hz_per_s=float(timing.model.polhode.deriv(2)(-span_s / 2)),
+            frequency_rate_hz_per_s=float(2 * timing.model.polhode_cycles[2] / (span_s / 2) ** 2),  # at midspan
             q2=path.q2,
             q2_sigma=2 * (1 - path.q2) * (along_sigma if is_oval else math.hypot(along_sigma, across_sigma)),
             gamma_min_rad=last_rad,

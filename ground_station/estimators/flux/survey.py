@@ -72,11 +72,7 @@ def _circles(snapshots: Harmonics, fit: CoherentSolution) -> tuple[Circles, Timi
     edges_s = [timing.end_s - timing.model.span_s, timing.end_s]
     edges_s += [at_s for c in timing.changes if c.kind == "flux_change" for at_s in (c.earliest_s, c.latest_s)]
     spans_s = list(pairwise(sorted(edges_s)))[::2]
-    # A snapshot beside a step may lie on either side of it, and one after the last that was kept may follow a step.
-    sound = snapshots.time_s <= timing.last_kept_s
-    for change in timing.changes:
-        if change.kind in ("phase_step", "gain_step"):
-            sound &= (snapshots.time_s < change.earliest_s) | (snapshots.time_s > change.latest_s)
+    sound = timing.is_clear_of_jumps(snapshots.time_s)
     inside = [sound & (first_s <= snapshots.time_s) & (snapshots.time_s <= last_s) for first_s, last_s in spans_s]
     best = int(np.argmax([rows.sum() for rows in inside]))
     if (count := int(inside[best].sum())) < LEAST_SNAPSHOTS:
@@ -92,7 +88,7 @@ def _prior(circles: Circles, timing: Timing, polhode_sigma_hz: float) -> Prior:
     rad_per_hz = _PRIOR_SIGMAS * math.pi * timing.model.span_s
     return Prior.of(
         circles,
-        damping=_PRIOR_SIGMAS * timing.model.priors.damping + _LEAST_DAMPING,
+        damping=_PRIOR_SIGMAS * timing.model.damping + _LEAST_DAMPING,
         polhode_rad=rad_per_hz * polhode_sigma_hz + _LEAST_PRIOR_RAD,
         spin_rad=rad_per_hz * timing.frequency_sigma_hz + _LEAST_PRIOR_RAD,
     )

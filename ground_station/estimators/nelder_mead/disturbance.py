@@ -1,4 +1,4 @@
-"""What the timing model says of the paper's result, which assumes one steady spin-down through the batch."""
+"""What the paper's method takes from the timing model, since it assumes one flux pattern and one steady spin-down."""
 
 import math
 from dataclasses import replace
@@ -6,25 +6,45 @@ from dataclasses import replace
 import numpy as np
 
 from ground_station.estimators.coherent.outcome import Timing
-from ground_station.estimators.results import Fit
+from ground_station.estimators.results import Change, Fit
+from ground_station.estimators.series import Series, merge
+from ground_station.estimators.stretches.harmonics import Harmonics
 from protocol.instrument import Floats
 
 _CONTRADICTION_SIGMAS = 3.0
 
 
-def with_disturbances(fit: Fit, timing: Timing, snapshot_times_s: Floats) -> Fit:
-    """The values stay as they are. Their sigmas take in how far the steps and the wander must have moved them."""
+def batch_of(snapshots: Harmonics, timing: Timing) -> tuple[Harmonics, Change | None]:
+    """Choose the snapshots that the timing model covers since the last flux change, and return that change too."""
+    changes = [c for c in timing.changes if c.kind == "flux_change" and c.earliest_s < snapshots.time_s[-1]]
+    start_s = changes[-1].latest_s if changes else timing.end_s - timing.model.span_s
+    return snapshots[(snapshots.time_s >= start_s) & timing.is_clear_of_jumps(snapshots.time_s)], next(
+        reversed(changes), None
+    )
+
+
+def without_steps(batch: Harmonics, timing: Timing) -> list[Series]:
+    """Take out the gain, and the steps in the spin phase, as pulsar timing does with glitches."""
+    back_s = batch.time_s - timing.end_s
+    # A step after the batch leaves it steady.
+    steps = tuple(step for step in timing.model.spin.steps if step.time_s < back_s[-1])
+    cycles, gain = replace(timing.model.spin, steps=steps).steps_at(back_s), np.exp(timing.model.gain.at(back_s))
+    return [
+        replace(one, value_v=one.value_v * np.exp(-2j * np.pi * one.n * cycles) / gain)
+        for one in merge([batch], float(batch.time_s[-1]))
+    ]
+
+
+def with_wander(fit: Fit, timing: Timing, snapshot_times_s: Floats) -> Fit:
+    """Add to the sigmas how far the wander must have moved the values, and the timing model's own error."""
     assert fit.decay_rate_sigma_hz_per_s is not None
-    lock, sigma_hz = timing.lock_at(fit.time_s)
-    # A parabola through the disturbed phase is about what J2 finds. Its rates at the end are off by this much.
-    time_s = snapshot_times_s[snapshot_times_s >= timing.end_s - timing.model.span_s]
-    parabola = np.polynomial.Polynomial.fit(time_s, timing.departure_cycles(time_s), min(2, len(time_s) - 1))
-    steady = timing.lock.after(fit.time_s - timing.end_s)
-    bias_hz = steady.frequency_hz - lock.frequency_hz + float(parabola.deriv()(fit.time_s))
-    bias_hz_per_s = steady.decay_rate_hz_per_s - lock.decay_rate_hz_per_s - float(parabola.deriv(2)(fit.time_s))
+    # A parabola through the wandering phase is about what J2 finds. Its rates at the end are off by this much.
+    cycles = timing.model.spin.unexplained_at(snapshot_times_s - timing.end_s)
+    parabola = np.polynomial.Polynomial.fit(snapshot_times_s, cycles, 2)
+    bias_hz, bias_hz_per_s = (float(parabola.deriv(order)(fit.time_s)) for order in (1, 2))
     return replace(
         fit,
-        frequency_sigma_hz=math.hypot(fit.frequency_sigma_hz, sigma_hz, bias_hz),
+        frequency_sigma_hz=math.hypot(fit.frequency_sigma_hz, timing.lock_at(fit.time_s)[1], bias_hz),
         decay_rate_sigma_hz_per_s=math.hypot(
             fit.decay_rate_sigma_hz_per_s, math.sqrt(timing.covariance[1, 1]), bias_hz_per_s
         ),
@@ -37,11 +57,3 @@ def contradiction(fit: Fit, timing: Timing) -> str | None:
     if apart_hz > _CONTRADICTION_SIGMAS * fit.frequency_sigma_hz:
         return f"it is {apart_hz * 1e9:.3g} nHz from the coherent fit"
     return None
-
-
-def disturbance_in(fit: Fit, timing: Timing) -> str:
-    """What kept the batch from being steady, for a reason."""
-    inside = [c for c in timing.changes if fit.time_s - fit.span_s < c.latest_s and c.earliest_s < fit.time_s]
-    if not inside:
-        return "the phase wanders too much for one steady spin-down"
-    return f"the batch spans a {inside[-1].kind.replace('_', ' ')} at {inside[-1].latest_s / 3600:.2f} h"

@@ -9,7 +9,7 @@ from ground_station.estimators import acquisition
 from ground_station.estimators.acquisition import Lock, Misfit, Undecided
 from ground_station.estimators.coherent.fit import coherent
 from ground_station.estimators.coherent.outcome import Timing
-from ground_station.estimators.nelder_mead.disturbance import contradiction, disturbance_in, with_disturbances
+from ground_station.estimators.nelder_mead.disturbance import batch_of, contradiction, with_wander, without_steps
 from ground_station.estimators.nelder_mead.j2 import J2, Observability, compress
 from ground_station.estimators.nelder_mead.minimum import REGION_RAD as REGION_RAD
 from ground_station.estimators.nelder_mead.minimum import Minimum, Region, mean_rates, rate_variances, weighted_minimum
@@ -49,12 +49,13 @@ def nelder_mead(
     ephemeris: Polhode | Undecided,
     timing: Timing | None = None,
     misfit: Misfit | None = None,
+    previous: Fit | None = None,
 ) -> SimplexSolution | None:
-    """None when there is no usable snapshot. As in the paper, the frames only help to find the start.
+    """Return None when there is no usable snapshot. As in the paper, the frames only help to find the start.
 
-    The start, and word of any disturbance, come from the `timing` of the coherent fit. If that has none for this
-    batch, one is made with the ephemeris's polhode period, unless it ended in a `misfit`. In place of an
-    `ephemeris` there may be the reason why there is none.
+    The search region and the steps come from the `timing` of the coherent fit. If that has none for this batch, one is
+    made with the ephemeris's polhode period, unless it ended in a `misfit`. The simplex starts from the `previous`
+    result. In place of an `ephemeris` there may be the reason why there is none.
     """
     snapshots, frames = trusted(snapshots), trusted(frames)
     if not len(snapshots):
@@ -62,27 +63,35 @@ def nelder_mead(
     end_s = float(snapshots.time_s[-1])
     frames = frames[(frames.time_s >= snapshots.time_s[0]) & (frames.time_s <= end_s)]
     frames, snapshots = last_segment([frames, snapshots])
-    series = merge([snapshots], end_s)
     rough_hz, rough_sigma_hz = rough_frequency(merge([frames, snapshots], end_s))
-    span_s = abs(float(series[0].time_s[0]))
+    span_s = end_s - float(snapshots.time_s[0])
     rough = Fit(
         time_s=end_s, frequency_hz=rough_hz, frequency_sigma_hz=rough_sigma_hz, span_s=span_s, data_count=len(snapshots)
     )
     try:
-        if len(snapshots) < _LEAST_SNAPSHOTS:
-            raise Undecided(f"{len(snapshots)} snapshots are too few; {_LEAST_SNAPSHOTS} are needed")
+        _require_enough(len(snapshots))
         if isinstance(ephemeris, Undecided):
             raise Undecided(str(ephemeris))
-        motion = Motion(ephemeris, end_s, span_s)
-        period_s = 1 / motion.frequency_hz(-span_s / 2)
-        acquisition.require_revisits(series[0].time_s, period_s)
+        period_s = 1 / Motion(ephemeris, end_s, span_s).frequency_hz(-span_s / 2)
+        acquisition.require_revisits(snapshots.time_s, period_s)
         if misfit:
             raise Undecided(str(misfit))
-        if not (timing and timing.covers(end_s - span_s / 2) and timing.covers(end_s)):
+        if not (timing and timing.covers(end_s)):
             timing = _timing_with(period_s, frames, snapshots)
-        return _solve(series, rough, motion, timing)
+        batch, flux_change = batch_of(snapshots, timing)
+        since = f" since the flux changed at {flux_change.latest_s / 3600:.2f} h" if flux_change else ""
+        _require_enough(len(batch), since)
+        acquisition.require_revisits(batch.time_s, period_s)
+        end_s, span_s = float(batch.time_s[-1]), float(np.ptp(batch.time_s))
+        rough = replace(rough, time_s=end_s, span_s=span_s, data_count=len(batch))
+        return _solve(without_steps(batch, timing), rough, Motion(ephemeris, end_s, span_s), timing, previous)
     except Undecided as reason:
         return SimplexSolution(replace(rough, reason=str(reason)))
+
+
+def _require_enough(count: int, since: str = "") -> None:
+    if count < _LEAST_SNAPSHOTS:
+        raise Undecided(f"{count} snapshots{since} are too few; {_LEAST_SNAPSHOTS} are needed")
 
 
 def _timing_with(period_s: float, frames: Harmonics, snapshots: Harmonics) -> Timing:
@@ -107,28 +116,25 @@ def factor(series: list[Series], lock: Lock, shape: RigidPolhode, phase_cycles: 
     return np.stack(each, axis=1)
 
 
-def _solve(series: list[Series], rough: Fit, motion: Motion, timing: Timing) -> SimplexSolution:
-    """Minimise J2 (paper, eq. 21), and then judge the result by what the timing model found."""
-    try:
-        steady, search = _minimise(series, rough, timing.lock_at(rough.time_s)[0], motion)
-    except Undecided:
-        if timing.changes:
-            raise Undecided(disturbance_in(rough, timing)) from None
-        raise
-    fit = with_disturbances(steady, timing, series[0].time_s + rough.time_s)
-    if steady.frequency_sigma_hz > MAX_SIGMA_HZ and not timing.changes:
+def _solve(series: list[Series], rough: Fit, motion: Motion, timing: Timing, previous: Fit | None) -> SimplexSolution:
+    """Minimise J2 (paper, eq. 21), and then judge the result by the wander that the timing model found."""
+    steady, search = _minimise(series, rough, timing.lock_at(rough.time_s)[0], motion, previous)
+    fit = with_wander(steady, timing, series[0].time_s + rough.time_s)
+    if steady.frequency_sigma_hz > MAX_SIGMA_HZ:
         return SimplexSolution(replace(fit, reason="the bursts revisit too few polhode phases"), search)
     if fit.frequency_sigma_hz > MAX_SIGMA_HZ:
-        return SimplexSolution(replace(fit, reason=disturbance_in(fit, timing)), search)
+        return SimplexSolution(replace(fit, reason="the phase wanders too much for one steady spin-down"), search)
     return SimplexSolution(replace(fit, reason=contradiction(fit, timing)), search)
 
 
-def _minimise(series: list[Series], rough: Fit, start: Lock, motion: Motion) -> tuple[Fit, Search]:
-    """Near `start`: first the plain sum, then a weighted one for each l_max."""
+def _minimise(
+    series: list[Series], rough: Fit, start: Lock, motion: Motion, previous: Fit | None
+) -> tuple[Fit, Search]:
+    """Search the region about `start`: first the plain sum, and then a weighted one for each l_max."""
     time_s, region = series[0].time_s, Region(rough.span_s / 2)
     factors = factor(series, start, motion.shape, motion.phase_cycles(time_s))
     plain = J2(factors[-1], HARMONICS)
-    first_rad, path_rad = region.search(plain, np.zeros(2))
+    first_rad, path_rad = region.search(plain, region.point_rad(_rates_of(previous, rough.time_s, start)))
     noise_v2 = np.array([one.variance_v2.sum() for one in series[: len(HARMONICS)]])
     minima = [weighted_minimum(at_degree, HARMONICS, noise_v2, region, first_rad) for at_degree in factors]
 
@@ -136,6 +142,14 @@ def _minimise(series: list[Series], rough: Fit, start: Lock, motion: Motion) -> 
     lock = _moved(start, mean_rates(minima, region), motion)
     fit = _report(rough, lock, rate_variances(minima, region, motion, len(time_s)).sigmas, motion, residual_v)
     return fit, Search(plain, path_rad, region.half_span_s)
+
+
+def _rates_of(previous: Fit | None, time_s: float, centre: Lock) -> Floats:
+    """Carry the last result on to this time, as a change from the centre of the region."""
+    if not previous or previous.decay_rate_hz_per_s is None:
+        return np.zeros(2)
+    last = Lock(previous.frequency_hz, previous.decay_rate_hz_per_s, 0.0).after(time_s - previous.time_s)
+    return np.array([last.frequency_hz - centre.frequency_hz, last.decay_rate_hz_per_s - centre.decay_rate_hz_per_s])
 
 
 def _require_small_residual(minima: list[Minimum], first: Series) -> float:

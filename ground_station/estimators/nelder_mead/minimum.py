@@ -33,6 +33,11 @@ class Region:
         self.to_rates = np.array([[1, 2], [0, -2 / half_span_s]]) / (2 * np.pi * half_span_s)
         self._tolerance_rad = _TOLERANCE_HZ / self.to_rates[0]
 
+    def point_rad(self, rates: Floats) -> Floats:
+        """Return the point for a change in the rates, or the centre if a step has put that outside the region."""
+        point_rad = np.linalg.solve(self.to_rates, rates)
+        return np.asarray(point_rad * (np.abs(point_rad).max() < _AT_THE_EDGE * REGION_RAD))
+
     def search(self, cost: J2, start_rad: Floats) -> tuple[Floats, Floats]:
         """The minimum, and the points that were tried from the start on."""
         unit_rad = self._tolerance_rad

@@ -11,6 +11,8 @@ from enum import IntEnum
 
 import numpy as np
 
+from ground_station.estimators.plain import PlainFloats
+from ground_station.estimators.timing.knots import SPACING_S
 from ground_station.estimators.timing.walks import UNBOUNDED, Walk
 from protocol.instrument import ORBIT_S, Floats
 
@@ -55,7 +57,7 @@ class Terms:
 
     degree: int
     span_s: float
-    orbit_sizes: Sequence[float]  # of the swing once an orbit, twice an orbit, and so on
+    orbit_sizes: tuple[float, ...]  # of the swing once an orbit, twice an orbit, and so on
     cubic_size: float = 0.0
     large_walk: Walk = UNBOUNDED  # anything larger is rare, and counts in an error only if the data suggest it
 
@@ -78,17 +80,28 @@ class Terms:
 @dataclass(frozen=True)
 class Course:
     terms: Terms
-    coefficients: Floats
+    coefficients: PlainFloats
     steps: tuple[Step, ...] = ()
     # The walk, as straight lines between knots.
-    knots_s: Floats = field(default_factory=lambda: np.zeros(1))
-    walk: Floats = field(default_factory=lambda: np.zeros(1))
+    knots_s: PlainFloats = field(default_factory=lambda: np.zeros(1))
+    walk: PlainFloats = field(default_factory=lambda: np.zeros(1))
 
     @classmethod
     def steady(cls, terms: Terms, trend: Sequence[float] = ()) -> "Course":
         coefficients = np.zeros(len(terms.prior_sizes))
         coefficients[: len(trend)] = trend
         return cls(terms, coefficients)
+
+    def carried_on(self, elapsed_s: float, trend: "Course") -> "Course":
+        """Return this course on a `trend` that ends later. Its cubic term becomes part of the walk, as a start."""
+        orbit, coefficients = slice(self.terms.free_count, -1), trend.coefficients.copy()
+        turns = np.arange(1, len(self.terms.orbit_sizes) + 1) * elapsed_s / ORBIT_S
+        coefficients[orbit] = (self.coefficients[orbit].view(complex) * np.exp(-2j * np.pi * turns)).view(float)
+        knots_s = np.unique(np.r_[self.knots_s, np.linspace(0, elapsed_s, math.ceil(elapsed_s / SPACING_S) + 1)])
+        walk = self.walk_at(knots_s) + self.coefficients[-1] * self.terms.columns(knots_s)[:, -1]
+        steps = (replace(step, time_s=step.time_s - elapsed_s) for step in self.steps)
+        inside = tuple(step for step in steps if step.time_s > -trend.terms.span_s)
+        return Course(trend.terms, coefficients, inside, knots_s - elapsed_s, walk)
 
     def at(self, time_s: Floats) -> Floats:
         return self.terms.columns(time_s) @ self.coefficients + self.steps_at(time_s) + self.walk_at(time_s)

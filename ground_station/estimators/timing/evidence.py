@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,7 +26,7 @@ _SCALES = np.geomspace(0.1, 1e15, 111)
 _RARITY = 1.5  # the least power that keeps the mean variance finite where the data bound nothing
 _RIDGE = 1e-11  # keeps two steps in the same gap from making the equations singular
 _NEGLIGIBLE_SIZE = 1e-12  # stands in for a prior size of zero
-_REMEMBERED_FITS = 8  # the search keeps coming back to its last few sets of steps
+_REMEMBERED_FITS = 16  # the search keeps coming back to its last few sets of steps
 _EVERY_LEVEL = slice(None)
 
 
@@ -128,13 +128,14 @@ class Evidence:
         self._weights = 1 / (1 + self._scales[:, :, None] * values[:, None, :])
         self._walk_volume = -np.log(self._weights).sum(axis=2).ravel()
         self._fits: dict[tuple[tuple[Step, ...], tuple[int, ...]], Levels] = {}
+        self.scans: dict[object, Any] = {}
         self._data = vectors.mT @ (change + whiten @ course.unexplained_at(knots_s))
         self._term_columns = course.terms.columns(knots_s)
 
-    def with_orbit_sizes(self, orbit_sizes: Sequence[float]) -> "Evidence":
+    def with_orbit_sizes(self, orbit_sizes: tuple[float, ...]) -> "Evidence":
         """The same data under another prior."""
         other = copy(self)
-        other._fits = {}
+        other._fits, other.scans = {}, {}
         other.course = replace(self.course, terms=replace(self.course.terms, orbit_sizes=orbit_sizes))
         return other
 

@@ -2,31 +2,61 @@
 
 import math
 from collections.abc import Iterable
-from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from protocol.instrument import Floats
+from protocol.instrument import Floats, Ints
 
 # A clock that walks by 2 µs a day strays from a line this long by about one stretch's noise.
 SPACING_S = 400.0
+# In stretches from the first one after a jump. The search for a jump's time is then a bisection.
+_AROUND_A_JUMP = np.array([-14, -5, -2, -1, 0, 1, 4, 13])
+FINE_STRETCHES = 3  # between the knots around a suspected jump
+_AROUND_A_SUSPECT = np.arange(-36, 37, FINE_STRETCHES)
+_AROUND_A_BREAK = np.array([-1, 0])
 
 
-def choose_knots(time_s: Floats, breaks_s: Iterable[float] = ()) -> Floats:
-    """Evenly through each unbroken run of stretches, and at the stretches on both sides of each break."""
-    gaps = np.flatnonzero(np.diff(time_s) > SPACING_S) + 1
-    starts = np.unique([0, *gaps, *np.searchsorted(time_s, list(breaks_s)), len(time_s)]).astype(int)
-    rows = []
-    for first, stop in pairwise(starts):
-        count = 1 + math.ceil((time_s[stop - 1] - time_s[first]) / SPACING_S)
-        rows.append(np.searchsorted(time_s, np.linspace(time_s[first], time_s[stop - 1], count)))
-    return np.unique(time_s[np.concatenate(rows)])
+def choose_knots(
+    time_s: Floats, breaks_s: Iterable[float] = (), jumps_s: Iterable[float] = (), suspects_s: Iterable[float] = ()
+) -> Floats:
+    """Space knots evenly through each run of stretches, and add some around each break, jump and suspected jump."""
+    rows = [
+        np.add.outer(np.searchsorted(time_s, list(instants_s)), around).ravel()
+        for instants_s, around in (
+            (breaks_s, _AROUND_A_BREAK),
+            (jumps_s, _AROUND_A_JUMP),
+            (suspects_s, _AROUND_A_SUSPECT),
+        )
+    ]
+    for run_s in np.split(time_s, np.flatnonzero(np.diff(time_s) > SPACING_S) + 1):
+        count = 1 + math.ceil((run_s[-1] - run_s[0]) / SPACING_S)
+        rows.append(np.searchsorted(time_s, np.linspace(run_s[0], run_s[-1], count)))
+    return np.unique(time_s[np.concatenate(rows).clip(0, len(time_s) - 1)])
 
 
-def interpolator(knots_s: Floats, time_s: Floats) -> csr_array:
-    """The matrix that takes values at the knots to values at these times."""
-    after = np.searchsorted(knots_s, time_s).clip(1, len(knots_s) - 1)
-    part = (time_s - knots_s[after - 1]) / (knots_s[after] - knots_s[after - 1])
-    weights, columns = np.stack([1 - part, part], axis=1), np.stack([after - 1, after], axis=1)
-    return csr_array((weights.ravel(), columns.ravel(), 2 * np.arange(len(time_s) + 1)), (len(time_s), len(knots_s)))
+class Hats(NamedTuple):
+    """The straight lines between knots, at some instants in order of time."""
+
+    knot_count: int
+    before: Ints  # the knot before each instant
+    part: Floats  # how far the instant is on the way to the next
+
+    @classmethod
+    def at(cls, knots_s: Floats, time_s: Floats) -> "Hats":
+        before = np.searchsorted(knots_s, time_s).clip(1, len(knots_s) - 1) - 1
+        return cls(len(knots_s), before, (time_s - knots_s[before]) / np.diff(knots_s)[before])
+
+    @property
+    def transposed(self) -> csr_array:
+        """The matrix that sums values at the instants onto the knots."""
+        weights, knots = np.column_stack([1 - self.part, self.part]), np.add.outer(self.before, [0, 1])
+        starts = 2 * np.arange(len(self.part) + 1)
+        return csr_array((weights.ravel(), knots.ravel(), starts), (len(self.part), self.knot_count)).T.tocsr()
+
+    def gram(self, weight: Floats) -> Floats:
+        """Sum the weighted products of every two hats."""
+        products = ((1 - self.part) ** 2, self.part**2, self.part * (1 - self.part))
+        left, right, both = (np.bincount(self.before, weight * one, self.knot_count - 1) for one in products)
+        return np.asarray(np.diag(np.r_[left, 0] + np.r_[0, right]) + np.diag(both, 1) + np.diag(both, -1))

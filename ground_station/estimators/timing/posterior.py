@@ -9,8 +9,8 @@ from scipy.special import expit
 
 from ground_station.estimators.timing.course import Order, Step
 from ground_station.estimators.timing.evidence import Evidence, Levels
+from ground_station.estimators.timing.proposals import CERTAIN_SIGMAS, STEP_THRESHOLD
 from ground_station.estimators.timing.scan import Scan, scan
-from ground_station.estimators.timing.search import CERTAIN_SIGMAS, PRICE
 from protocol.instrument import Floats
 
 # A candidate that gains this much has even odds: about one step a day, of any size over several decades.
@@ -55,15 +55,29 @@ def trend_and_steps(
             if count > 1:
                 covariance[1, 1] = max(covariance[1, 1], rivals.probability @ _rate_moments(rivals, change[1]))
                 covariance += _if_it_is_the_walk(levels, evidence.fit(others), change)
+        if step.order == Order.JUMP:
+            found[-1] = _out_to_the_knots(found[-1], evidence.knots_s)
     if count > 1:
         covariance[1, 1] += _from_an_unsure_step(scan(evidence, steps, orders), change[1])
     return Trend(evidence.course.coefficients[:count] + change, covariance), found
+
+
+def unseen_rate_sigmas(evidence: Evidence, steps: Sequence[Step], orders: Sequence[Order]) -> tuple[Floats, Floats]:
+    """Return each time at which a step could lie, and how badly the data would know its effect on the present rate."""
+    candidates = scan(evidence, steps, orders)
+    return candidates.time_s, np.sqrt(candidates.unseen_variance)
 
 
 def _interval_s(step: Step, time_sigma_s: float, knots_s: Floats) -> tuple[float, float]:
     """Two steps in one gap can trade their times without limit. But one outside the data would not have shown."""
     reach_s = _TIME_SIGMAS * time_sigma_s
     return max(step.time_s - reach_s, float(knots_s[0])), min(step.time_s + reach_s, float(knots_s[-1]))
+
+
+def _out_to_the_knots(found: FoundStep, knots_s: Floats) -> FoundStep:
+    """A jump is the same anywhere between two knots."""
+    before, after = np.searchsorted(knots_s, [found.earliest_s, found.latest_s]).clip(1, len(knots_s) - 1)
+    return found._replace(earliest_s=float(knots_s[before - 1]), latest_s=float(knots_s[after]))
 
 
 def _second_moment(levels: Levels, about: Floats) -> Floats:
@@ -74,7 +88,7 @@ def _second_moment(levels: Levels, about: Floats) -> Floats:
 
 def _if_it_is_the_walk(with_step: Levels, without: Levels, about: Floats) -> Floats:
     """A step that only just paid its price may be a turn of the walk, and then hides how large that walk is."""
-    chance = expit(PRICE - (with_step.score - without.score))  # even odds at the price
+    chance = expit(STEP_THRESHOLD + 2 - (with_step.score - without.score))  # even odds at the price
     return np.asarray(chance * _second_moment(without, about))
 
 
@@ -83,7 +97,7 @@ def _rate_moments(candidates: Scan, about: float) -> Floats:
 
 
 def _from_an_unsure_step(candidates: Scan, rate_change: float) -> float:
-    odds = np.exp(np.minimum(candidates.gain - _EVEN_ODDS_GAIN, -math.log(_UNLIKELY)))
+    odds = np.exp(np.minimum(candidates.log_bayes_factor - _EVEN_ODDS_GAIN, -math.log(_UNLIKELY)))
     odds[odds < _LEAST_ODDS] = 0
     return float(odds @ _rate_moments(candidates, rate_change) / (1 + odds.sum()))
 

@@ -22,29 +22,38 @@ class Scan(NamedTuple):
 
     order: Ints
     time_s: Floats
-    gain: Floats  # in the logarithm of the evidence
+    log_bayes_factor: Floats
     size: Floats
     size_variance: Floats
     rate: Floats  # the change that the fit then asks of the trend's rate
     rate_variance: Floats
+    unseen_variance: Floats  # the part of that which comes from the step's own size, at the lowest level of all
 
     @property
     def best(self) -> Step:
-        return self._step(int(np.argmax(self.gain)))
+        return self._step(int(np.argmax(self.log_bayes_factor)))
 
     def best_of(self, order: Order) -> Step:
-        return self._step(int(np.argmax(np.where(self.order == order, self.gain, -np.inf))))
+        return self._step(int(np.argmax(np.where(self.order == order, self.log_bayes_factor, -np.inf))))
 
     @property
     def probability(self) -> Floats:
         """Given that one of them is there."""
-        return np.asarray(np.exp(self.gain - log_sum_exp(self.gain)))
+        return np.asarray(np.exp(self.log_bayes_factor - log_sum_exp(self.log_bayes_factor)))
 
     def _step(self, entry: int) -> Step:
         return Step(Order(self.order[entry]), float(self.time_s[entry]), float(self.size[entry]))
 
 
 def scan(evidence: Evidence, steps: Sequence[Step], orders: Sequence[Order], also: Step | None = None) -> Scan:
+    """The search and the error bars ask for the same scans, so the evidence keeps them."""
+    key = tuple(steps), also
+    if key not in evidence.scans:
+        evidence.scans[key] = _scan(evidence, steps, orders, also)
+    return Scan(*evidence.scans[key])
+
+
+def _scan(evidence: Evidence, steps: Sequence[Step], orders: Sequence[Order], also: Step | None) -> Scan:
     levels = evidence.fit(steps)
     order, time_s, columns = _candidates(evidence.knots_s, orders, also)
     data = evidence.data(steps)
@@ -52,12 +61,12 @@ def scan(evidence: Evidence, steps: Sequence[Step], orders: Sequence[Order], als
         _at_levels(levels, rows, evidence.rotations[mixture] @ columns, data[mixture], levels.design[mixture])
         for mixture, rows in _levels_worth_trying(levels)
     ]
-    before, fall, size, size_variance, rate, rate_variance = (np.concatenate(each) for each in zip(*parts, strict=True))
+    before, fall, size, size_variance, rate, rate_variance, unseen = map(np.concatenate, zip(*parts, strict=True))
     after = before[:, None] + fall
     total = log_sum_exp(after)
     weights = np.exp(after - total)
     size_moments, rate_moments = _mixed(weights, size, size_variance), _mixed(weights, rate, rate_variance)
-    return Scan(order, time_s, total - log_sum_exp(before), *size_moments, *rate_moments)
+    return Scan(order, time_s, total - log_sum_exp(before), *size_moments, *rate_moments, unseen[0])
 
 
 def _candidates(knots_s: Floats, orders: Sequence[Order], also: Step | None) -> tuple[Ints, Floats, Floats]:
@@ -102,7 +111,7 @@ def _at_levels(levels: Levels, rows: Ints, candidates: Floats, data: Floats, des
     of_rate = root[:, None, :, 1]
     gives_way = (of_rate @ explained)[:, 0]  # for a step of size 1
     rate, rate_variance = solved[:, 1:2] - gives_way * size, np.sum(of_rate**2, axis=2) + gives_way**2 * variance
-    return levels.log_evidence[rows], pull * size / 2, size, variance, rate, rate_variance
+    return levels.log_evidence[rows], pull * size / 2, size, variance, rate, rate_variance, gives_way**2 * variance
 
 
 def _mixed(weights: Floats, means: Floats, variances: Floats) -> tuple[Floats, Floats]:

@@ -56,8 +56,7 @@ def _crossing_at(time_s: float) -> Walk:
     return Walk(value=1.0, rate=3 * (DAY_S / time_s) ** 2)
 
 
-NO_WALK = Walk()
-UNBOUNDED = Walk(np.inf, np.inf, np.inf, np.inf)
+UNBOUNDED = Walk(1e30, 1e30, 1e30, 1e30)  # finite, since JSON has no infinity
 
 # The mixtures that are tried, each at every scale.
 PLAIN = Walk(value=1.0)

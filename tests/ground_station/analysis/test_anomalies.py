@@ -2,7 +2,7 @@
 
 import pytest
 
-from ground_station.analysis.anomalies import AnomalyBook
+from ground_station.analysis.anomalies import AnomalyRegistry
 from ground_station.analysis.estimates import Author
 from ground_station.estimators.results import Change
 from protocol.instrument import DAY_S
@@ -12,7 +12,7 @@ STEP = Change("frequency_step", 30_000.0, 30_200.0, 50e-9, 1e-9)
 
 @pytest.fixture
 def book():
-    return AnomalyBook(Author("gpb1", "0" * 16, 2))
+    return AnomalyRegistry(Author("gpb1", "0" * 16, 2))
 
 
 def enter(book, *changes, end_s=50_000.0):
@@ -24,7 +24,6 @@ def test_a_step_is_news_once(book):
     assert (anomaly.gyro, anomaly.kind, anomaly.earliest_s, anomaly.latest_s) == (2, *STEP[:3])
     assert (anomaly.size, anomaly.size_sigma) == (50e-9, 1e-9)
     assert enter(book, STEP._replace(earliest_s=30_050.0, latest_s=30_230.0, size=51e-9, size_sigma=0.8e-9)) == []
-    assert enter(book) == []  # a fit that misses it
     assert enter(book, STEP) == []
     assert book.by_id == {anomaly.id: anomaly}
 
@@ -79,14 +78,14 @@ def test_a_step_that_overlaps_one_of_its_kind_waits_until_a_fit_parts_them(book)
 
 
 def test_a_step_is_not_widened_over_its_neighbour(book):
-    sent = enter(book, STEP, STEP._replace(earliest_s=31_000.0, latest_s=31_200.0))
-    assert enter(book, STEP._replace(latest_s=31_200.0, size=100e-9)) == []
-    assert list(book.by_id.values()) == sent
+    sent = enter(book, STEP, sent_again := STEP._replace(earliest_s=31_000.0, latest_s=31_200.0))
+    assert enter(book, STEP._replace(latest_s=31_200.0, size=100e-9), sent_again) == []
+    assert book.standing == sent
 
 
 def test_a_step_hours_later_is_another(book):
     enter(book, STEP)
-    enter(book, STEP._replace(earliest_s=40_000.0, latest_s=40_200.0))
+    enter(book, STEP, STEP._replace(earliest_s=40_000.0, latest_s=40_200.0))
     assert [anomaly.latest_s for anomaly in book.by_id.values()] == [30_200, 40_200]
 
 
@@ -94,17 +93,25 @@ def test_a_step_of_doubtful_kind_waits_an_hour_at_most(book):
     doubtful = STEP._replace(certainty=0.6)
     assert enter(book, doubtful, end_s=STEP.latest_s + 3500) == []
     assert [anomaly.kind for anomaly in enter(book, doubtful, end_s=STEP.latest_s + 3700)] == ["frequency_step"]
-    assert enter(book, doubtful._replace(kind="decay_step")) == []
+    assert enter(book, doubtful._replace(kind="decay_step", certainty=0.55)) == []
 
 
-def test_a_step_that_is_leaving_the_day_is_not_revised(book):
-    enter(book, STEP)
-    assert enter(book, STEP._replace(size=20e-9), end_s=STEP.earliest_s + DAY_S - 7200) == []
-    assert [anomaly.size for anomaly in book.by_id.values()] == [50e-9]
+def test_a_step_that_a_fit_no_longer_finds_is_withdrawn_once_and_can_return(book):
+    (anomaly,) = enter(book, STEP)
+    assert enter(book) == [anomaly.model_copy(update={"withdrawn": True})]
+    assert (enter(book), book.standing) == ([], [])
+    assert enter(book, STEP) == book.standing == [anomaly]
+
+
+def test_a_step_that_is_leaving_the_day_is_neither_revised_nor_withdrawn(book):
+    sent = enter(book, STEP)
+    wide = STEP._replace(latest_s=80_000.0, size=20e-9)
+    assert [book.enter(changes, STEP.latest_s + 3600, 100_000.0) for changes in ([wide], [])] == [[], []]
+    assert book.standing == sent
 
 
 def test_a_resumed_book_knows_what_was_sent(book):
-    later = AnomalyBook(Author("gpb1", "0" * 16, 2))
+    later = AnomalyRegistry(Author("gpb1", "0" * 16, 2))
     later.resume(sent := enter(book, STEP))
     assert enter(later, STEP) == []
     assert [anomaly.id for anomaly in enter(later, STEP._replace(latest_s=30_050.0))] == [sent[0].id]

@@ -7,6 +7,7 @@ import pytest
 
 from ground_station.analysis import backlog
 from ground_station.estimators.coherent.fit import CoherentSolution
+from ground_station.estimators.coherent.state import State
 from ground_station.estimators.results import Fit
 from ground_station.station import Station
 from protocol.instrument import SAMPLE_RATE_HZ
@@ -30,7 +31,8 @@ def station(archive, monkeypatch):
 def no_lock(day, *_):
     end_s = float(day.frames.time_s[-1])
     return CoherentSolution(
-        Fit(time_s=end_s, frequency_hz=79.0, frequency_sigma_hz=1.0, span_s=0.0, data_count=1, reason="a stand-in")
+        Fit(time_s=end_s, frequency_hz=79.0, frequency_sigma_hz=1.0, span_s=0.0, data_count=1, reason="a stand-in"),
+        State(0.0, end_s),
     )
 
 

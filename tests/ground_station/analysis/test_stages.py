@@ -7,6 +7,7 @@ import pytest
 
 from ground_station.analysis import stages
 from ground_station.estimators.coherent.fit import CoherentSolution
+from ground_station.estimators.coherent.state import State
 from ground_station.estimators.results import Fit
 from ground_station.offline import analyse, pipeline_for
 from protocol.messages import FIT_STAGES, STAGES
@@ -36,7 +37,7 @@ def test_a_stage_that_raises_costs_no_other(monkeypatch, name):
 
 def test_a_result_that_is_not_a_number_is_a_failure(monkeypatch):
     fit = Fit(time_s=1, frequency_hz=math.nan, frequency_sigma_hz=1, span_s=1, data_count=1)
-    with_run(monkeypatch, "coherent", lambda *_: CoherentSolution(fit))
+    with_run(monkeypatch, "coherent", lambda *_: CoherentSolution(fit, State(0.0, 0.0)))
     pipeline, estimates = run_all()
     assert list(pipeline.failures) == ["coherent"]
     assert estimates[-1].stage == "nelder_mead"
@@ -64,4 +65,6 @@ def test_nelder_mead_speaks_again_when_the_coherent_fit_has_left_its_ok_result()
     assert standing.fit.reason is None
     assert paper.run(job.day, standing, done) is None
     left_behind = replace(standing, fit=replace(standing.fit, frequency_hz=standing.fit.frequency_hz + 1e-7))
-    assert paper.run(job.day, left_behind, done).fit == standing.fit
+    again = paper.run(job.day, left_behind, done).fit
+    # The simplex starts elsewhere, and stops within its tolerance of 5 pHz.
+    assert again.frequency_hz == pytest.approx(standing.fit.frequency_hz, abs=1e-11, rel=0)

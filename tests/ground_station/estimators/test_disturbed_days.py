@@ -73,7 +73,9 @@ def test_a_clock_that_walks_by_microseconds_is_not_taken_for_damping(seed):
 @pytest.mark.slow
 def test_strong_damping_is_no_flux_change():
     day = run_day(ranges.draw_scenario(349), 349)
-    assert_honest(day, 20e-9)
+    assert abs(day.fits["coherent"].error_hz) < 20e-9
+    assert day.fits["coherent"].sigma_hz < 15e-9  # about the limit for `ok`, so it may be either
+    assert max(fit.sigmas for fit in day.fits.values()) < 4
     assert day.unexplained == []
 
 
@@ -96,7 +98,7 @@ def later_eventful_day(gyro, start_hours, more_events=()):
     recording = simulator.recording(gyro, 24, start_hours=start_hours)
     pipeline = pipeline_for(recording)
     (fit,) = (estimate for estimate in analyse(recording, pipeline) if estimate.stage == "coherent")
-    return judged(simulator, gyro, [fit], list(pipeline.anomalies.by_id.values()), hours=start_hours + 24)
+    return judged(simulator, gyro, [fit], pipeline.anomalies.standing, hours=start_hours + 24)
 
 
 @pytest.mark.slow

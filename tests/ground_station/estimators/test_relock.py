@@ -23,7 +23,7 @@ def anomalies_of(events, hours, gap=None, rotor=rotors.rigid):
         assert (
             abs(fit.frequency_hz - simulator.true_frequency_hz(1, fit.stage, fit.time_s)) < 5 * fit.frequency_sigma_hz
         )
-    return list(pipeline.anomalies.by_id.values())
+    return pipeline.anomalies.standing
 
 
 @pytest.mark.parametrize(("at_hours", "size_hz"), [(6.7, 0.01), (7.5, -0.01), (6.7, -1e-3), (7.5, 4e-4)])

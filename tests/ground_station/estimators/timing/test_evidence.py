@@ -5,7 +5,7 @@ import pytest
 from scipy.linalg import null_space
 
 from ground_station.estimators.timing.course import Course, Order, Step
-from ground_station.estimators.timing.knots import SPACING_S, choose_knots, interpolator
+from ground_station.estimators.timing.knots import SPACING_S, Hats, choose_knots
 from ground_station.estimators.timing.scan import scan
 from ground_station.estimators.timing.walks import Walk, covariances
 from protocol.instrument import DAY_S
@@ -67,7 +67,7 @@ def test_a_scan_gives_what_a_fit_with_that_step_would(order):
     sigma = np.sqrt(levels.probability @ levels.covariance()[:, -1, -1])
     assert candidates.size[-1] == pytest.approx(levels.probability @ levels.coefficients[:, -1], abs=0.3 * sigma)
     # A scan tries only some of the levels, so its sum is a little short.
-    assert candidates.gain[-1] == pytest.approx(levels.score - evidence.fit(()).score, abs=3)
+    assert candidates.log_bayes_factor[-1] == pytest.approx(levels.score - evidence.fit(()).score, abs=3)
 
 
 def test_the_walks_are_those_of_summed_white_noise():
@@ -86,4 +86,7 @@ def test_knots_flank_each_gap_and_break_and_carry_a_line_exactly():
     knots_s = choose_knots(time_s, [-1234.0])
     assert {-9000, -6010, -3000, -1240, -1230, 0} <= set(knots_s) <= set(time_s)
     assert np.sort(np.diff(knots_s))[-2] <= SPACING_S + 10
-    assert interpolator(knots_s, time_s) @ (3 * knots_s + 1) == pytest.approx(3 * time_s + 1)
+    hats = Hats.at(knots_s, time_s)
+    assert hats.transposed.T @ (3 * knots_s + 1) == pytest.approx(3 * time_s + 1)
+    dense = hats.transposed.toarray()
+    assert hats.gram(-time_s) == pytest.approx(dense * -time_s @ dense.T)

@@ -4,22 +4,29 @@ import pytest
 from ground_station.estimators.timing.course import Order, Step
 from ground_station.estimators.timing.knots import SPACING_S
 from ground_station.estimators.timing.posterior import trend_and_steps
-from ground_station.estimators.timing.search import choose_steps, place_jump
-from ground_station.estimators.timing.walks import Walk
-from tests.ground_station.estimators.timing.at_knots import KNOTS_S, NOISE, RATE, evidence_of, measured
+from ground_station.estimators.timing.proposals import STEP_THRESHOLD, proposals, retimed
+from tests.ground_station.estimators.timing.at_knots import KNOTS_S, RATE, evidence_of, measured
 
 JUMP, KINK, BEND = ORDERS = tuple(Order)
 WALKS = {"none": {}, "clock": {"clock": 2e-5}, "torque": {"torque": 1e-8}, "both": {"clock": 2e-5, "torque": 1e-8}}
 
 
-def explained(values, rounds=2):
-    """As the coherent fit does it: each round starts from the course of the one before."""
+def explained(values):
+    """As the coherent fit does it: take a proposal that raises the score, and start again from its course."""
     course = None
-    for _ in range(rounds):
+    for _ in range(20):
         evidence = evidence_of(values, course)
-        steps = choose_steps(evidence, ORDERS)
-        course = evidence.best_course(steps, evidence.fit(steps))
-    return trend_and_steps(evidence, steps, ORDERS)
+        steps = retimed(evidence, evidence.course.steps)
+        present = score(evidence, steps)
+        better = next((one for one in proposals(evidence, steps, ORDERS) if score(evidence, one) > present + 2), None)
+        if better is None:
+            return trend_and_steps(evidence, steps, ORDERS)
+        course = evidence.best_course(better, evidence.fit(better))
+    raise AssertionError("the proposals never end")
+
+
+def score(evidence, steps):
+    return evidence.fit(steps).score - STEP_THRESHOLD * len(steps)
 
 
 def rate_error_sigmas(trend):
@@ -66,7 +73,7 @@ def test_a_large_late_kink_between_knots_is_not_split_in_two(seed, time_s):
 
 def test_three_steps_are_told_apart():
     steps = [(KINK, -65_050, 5e-8), (JUMP, -45_123, -2e-4), (BEND, -25_300, 2e-11)]
-    trend, found = explained(measured(1, steps, clock=1e-5), rounds=3)
+    trend, found = explained(measured(1, steps, clock=1e-5))
     for one, step in zip(found, steps, strict=True):
         assert_found(one, *step)
     assert abs(rate_error_sigmas(trend)) < 4
@@ -82,7 +89,7 @@ def test_a_step_too_recent_to_name_is_in_the_rates_error(step):
 
 @pytest.mark.parametrize("walk", WALKS)
 def test_a_walk_is_no_step_and_the_rates_sigma_is_honest(walk):
-    days = [explained(measured(seed, **WALKS[walk]), rounds=1) for seed in range(12)]
+    days = [explained(measured(seed, **WALKS[walk])) for seed in range(12)]
     assert [found for _, found in days if found] == []
     errors = np.array([rate_error_sigmas(trend) for trend, _ in days])
     assert 0.3 < np.sqrt(np.mean(errors**2)) < 1.6  # it leans to the largest walk that the data allow
@@ -91,18 +98,9 @@ def test_a_walk_is_no_step_and_the_rates_sigma_is_honest(walk):
 def test_a_steps_sigma_is_honest():
     errors = []
     for seed in range(12):
-        _, (found,) = explained(measured(seed, [(KINK, -30_123, 2e-8)], clock=1e-5), rounds=1)
+        _, (found,) = explained(measured(seed, [(KINK, -30_123, 2e-8)], clock=1e-5))
         errors.append((found.step.size - 2e-8) / found.size_sigma)
     assert 0.5 < np.sqrt(np.mean(np.square(errors))) < 1.6
-
-
-@pytest.mark.parametrize(("size", "widest_s"), [(30 * NOISE, 10), (5 * NOISE, 100)])
-def test_a_jump_is_placed_between_stretches(size, widest_s):
-    time_s = np.arange(-2000.0, -800, 10)
-    values = 1e-9 * time_s - size * (time_s < -1234) + np.random.default_rng(0).normal(0, NOISE, len(time_s))
-    place = place_jump(Step(JUMP, -1400.0, size), time_s, values, NOISE**2 * np.eye(len(time_s)), Walk())
-    assert place.earliest_s < -1234 < place.latest_s <= place.earliest_s + widest_s
-    assert place.earliest_s < place.time_s < place.latest_s
 
 
 def test_two_steps_in_one_gap_are_placed_within_the_data():

@@ -1,0 +1,129 @@
+"""The accuracy benchmark's parts for `eventful` missions with a fit each orbit. `benchmarks.accuracy` runs them."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from itertools import dropwhile, product
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks import orbits
+from benchmarks.days import Result, judged
+from benchmarks.disturbed import rms
+from benchmarks.table import print_table
+from gpb.display.units import small_hz
+from ground_station.offline import pipeline_for
+from protocol.instrument import GYROS, SAMPLE_RATE_HZ
+from protocol.messages import FIT_STAGES
+from spacecraft_sim.scenario import load_scenario
+from spacecraft_sim.simulator import Simulator
+
+REFITTING_RELEASE = "c15732a"  # 0.1.0, which chose its whole model again in every fit
+_MISSION_HOURS = 120
+_TIMED_HOURS = 36
+_UNSEEN_S = 1800  # a step may take this long to show
+_SIDE_S = 7200  # a step must be reported if the data go on for this long on each side of it
+
+
+class Mission(NamedTuple):
+    name: str
+    gyro: int
+    fits: dict  # by stage, each fit since the first that was `ok`: its result, and whether a step had just come
+    due: list  # the sightings of the steps that have data on each side
+    reported: int  # anomalies left standing
+    false: list
+    withdrawn: int
+
+
+def fly(scenario, seed, gyro, hours=_MISSION_HOURS):
+    simulator = Simulator(scenario, seed)
+    recording = simulator.recording(gyro, hours)
+    pipeline = pipeline_for(recording)
+    updates = [estimates for _, estimates in orbits.fit_each_orbit(recording, pipeline)]
+    updates = list(dropwhile(lambda update: not any(e.quality == "ok" for e in update), updates))
+    standing = pipeline.anomalies.standing
+    day = judged(simulator, gyro, [], standing, hours)
+
+    def outcome(estimate):
+        return Result.of(estimate, simulator), any(0 <= estimate.time_s - s.time_s < _UNSEEN_S for s in day.sightings)
+
+    time_s = np.array([packet.start_sample for packet in (*recording.frames, *recording.snapshots)]) / SAMPLE_RATE_HZ
+
+    def has_data_on_each_side(sighting):
+        """Some lie within two hours of it, and some in the two hours beyond, before it and after it."""
+        return np.histogram(time_s, sighting.time_s + _SIDE_S * np.arange(-2, 3))[0].all()
+
+    fits = {stage: [outcome(e) for update in updates for e in update if e.stage == stage] for stage in FIT_STAGES}
+    due, withdrawn = list(filter(has_data_on_each_side, day.sightings)), len(pipeline.anomalies.by_id) - len(standing)
+    return Mission(f"seed {seed}, gyroscope {gyro}", gyro, fits, due, len(standing), day.unexplained, withdrawn)
+
+
+def _fit_columns(missions, stage):
+    fits = [fit for mission in missions for fit in mission.fits[stage]]
+    judged_fits = [result for result, is_just_after_a_step in fits if result.ok and not is_just_after_a_step]
+    return [
+        len(fits),
+        f"{np.mean([result.ok for result, _ in fits]):.1%}",
+        small_hz(rms([result.error_hz for result in judged_fits])),
+        f"{np.mean([result.sigmas <= 2 for result, _ in fits if result.ok]):.1%}",
+        f"{max(result.sigmas for result in judged_fits):.1f}σ",
+    ]
+
+
+def _step_columns(missions):
+    due = [sighting for mission in missions for sighting in mission.due]
+    counts = [
+        sum(m.reported for m in missions),
+        sum(len(m.false) for m in missions),
+        sum(m.withdrawn for m in missions),
+    ]
+    return [len(due), sum(sighting.anomaly is not None for sighting in due), *counts]
+
+
+def missions(seeds):
+    with ProcessPoolExecutor() as pool:
+        flights = [pool.submit(fly, load_scenario("eventful"), *each) for each in product(seeds(3), GYROS)]
+    flown = [flight.result() for flight in flights]
+    groups = {f"gyroscope {gyro}": [one for one in flown if one.gyro == gyro] for gyro in GYROS} | {"all": flown}
+    title = f"{len(flown) * _MISSION_HOURS / 24:g} gyroscope-days of `eventful`"
+    for stage in FIT_STAGES:
+        rows = [[name, *_fit_columns(group, stage)] for name, group in groups.items()]
+        print_table(f"{title}: `{stage}`", ["", "updates", "ok", "rms error", "within 2σ", "worst"], rows)
+    rows = [[name, *_step_columns(group)] for name, group in groups.items()]
+    print_table(f"{title}: steps", ["", "steps", "reported", "anomalies standing", "false", "withdrawn"], rows)
+    for mission in flown:
+        missed = [(s.kind, round(s.time_s / 3600, 2)) for s in mission.due if not s.anomaly]
+        false = [(a.kind, round(a.earliest_s / 3600, 2), round(a.latest_s / 3600, 2)) for a in mission.false]
+        print(f"{mission.name}: missed {missed}, false {false}")
+
+
+def _fit_seconds(source, seed, gyro):
+    command = [sys.executable, "-P", orbits.__file__, *map(str, (seed, gyro, _TIMED_HOURS))]
+    return json.loads(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(source)}))
+
+
+def update_cost(seeds):
+    root = Path(__file__).parents[1]
+    with tempfile.TemporaryDirectory() as release, ThreadPoolExecutor(2) as pool:
+        archive = subprocess.check_output(["git", "archive", REFITTING_RELEASE], cwd=root)
+        subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
+        jobs = list(product(seeds(1), GYROS))
+        runs = [[pool.submit(_fit_seconds, source, *job) for source in (root, release)] for job in jobs]
+        seconds = np.array([[run.result() for run in pair] for pair in runs])
+    groups = {f"gyroscope {gyro}": seconds[[job[1] == gyro for job in jobs]] for gyro in GYROS} | {"all": seconds}
+    rows = []
+    for name, group in groups.items():
+        (median, old_median), (total, old_total) = np.median(group, axis=(0, 2)), group.sum(axis=(0, 2))
+        rows.append(
+            [name, f"{median:.2f} s", f"{old_median:.2f} s", f"{median / old_median:.2f}", f"{total / old_total:.2f}"]
+        )
+    columns = ["", "median update", f"{REFITTING_RELEASE}'s warm fit", "ratio", "ratio of all updates together"]
+    print_table(f"Processor time, over {_TIMED_HOURS} hours of `eventful`", columns, rows)
+
+
+PARTS = (missions, update_cost)

@@ -1,0 +1,235 @@
+"""The marginal likelihood of a model, and the Gauss–Newton step from it.
+
+The templates are integrated out exactly. What they leave is linear in small changes to the phase, the gain and the
+polhode, so those are integrated out too, and the levels of the walks are summed over.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ground_station.estimators.acquisition.revisits import covered
+from ground_station.estimators.coherent.data import Data
+from ground_station.estimators.coherent.model import ORBIT_CYCLES, Model
+from ground_station.estimators.coherent.noise import Noise
+from ground_station.estimators.coherent.solved import Solved, with_useful_harmonics
+from ground_station.estimators.coherent.template import POLHODE_POWERS
+from ground_station.estimators.timing import walks
+from ground_station.estimators.timing.course import Course, Order, Step
+from ground_station.estimators.timing.evidence import Evidence, Levels, Normal
+from ground_station.estimators.timing.knots import FINE_STRETCHES, Hats
+from ground_station.estimators.timing.proposals import proposals, retimed
+from protocol.instrument import Bools, Floats
+
+_POLHODE_REACH_CYCLES = 0.1  # a step trusts its linear model about this far; it also holds a polhode with no trace
+_FEW_LAPS = 5  # that have seen a phase; more hold the template still
+_RIGID_CYCLES = 1e-9  # stands in for a prior size of zero
+# What a step leaves undone is of second order. That is nothing after a step of five sigmas for each knot, or after one
+# that turns the 25th harmonic by a hundredth of a radian.
+_SMALL_STEP_CHI2 = 25.0
+_SMALL_STEP_CYCLES = 5e-5
+
+
+@dataclass(frozen=True)
+class CourseFit:
+    """The phase or the gain, explained with one set of steps."""
+
+    evidence: Evidence
+    orders: Sequence[Order]  # of the steps that it can have
+    steps: tuple[Step, ...]
+
+    @classmethod
+    def of(cls, evidence: Evidence, orders: Sequence[Order]) -> "CourseFit":
+        inside = [s for s in evidence.course.steps if evidence.knots_s[0] < s.time_s < evidence.knots_s[-1]]
+        return cls(evidence, orders, retimed(evidence, inside))
+
+    def neighbours(self) -> Iterator["CourseFit"]:
+        return (replace(self, steps=steps) for steps in proposals(self.evidence, self.steps, self.orders))
+
+    @cached_property
+    def levels(self) -> Levels:
+        return self.evidence.fit(self.steps)
+
+    @cached_property
+    def course(self) -> Course:
+        return self.evidence.best_course(self.steps, self.levels)
+
+    @cached_property
+    def change(self) -> Floats:
+        """The step at the knots. It is taken part by part, since the whole phase is millions of cycles."""
+        old, new, knots_s = self.evidence.course, self.course, self.evidence.knots_s
+        smooth = new.terms.columns(knots_s) @ (new.coefficients - old.coefficients)
+        return smooth + new.steps_at(knots_s) - old.steps_at(knots_s) + new.walk - old.walk_at(knots_s)
+
+    @property
+    def walk(self) -> walks.Walk:
+        return self.evidence.walk_of(self.levels, self.levels.best)
+
+    @property
+    def log_evidence(self) -> float:
+        return self.evidence.best_fall + self.levels.score
+
+
+class _Equations(NamedTuple):
+    """Normal equations for the changes in Φ and ln g at the knots, and in the coefficients of p."""
+
+    information: Floats
+    gradient: Floats
+    spin: slice
+    gain: slice
+    polhode: slice
+
+
+class _Polhode(NamedTuple):
+    """The change in the coefficients of p, which takes its best value for each change in Φ."""
+
+    change_alone: Floats  # if Φ stays
+    coupling: Floats
+    covariance: Floats
+    log_evidence: float
+
+    def change(self, spin: CourseFit) -> Floats:
+        return np.asarray(self.change_alone - self.coupling.T @ spin.change)
+
+
+@dataclass(frozen=True)
+class Linearised:
+    solved: Solved  # before the step
+    spin: CourseFit
+    gain: CourseFit
+    polhode: _Polhode
+    information: Floats
+
+    @classmethod
+    def at(cls, data: Data, model: Model, noise: Noise) -> "Linearised":
+        # A jump or a flux change may fall inside one of the stretches beside it.
+        sudden_s = [*model.breaks_s, *model.jumps_s, *(change.time_s for change in model.flux_changes)]
+        kept = ~noise.outliers & ~data.beside(sudden_s)
+        return cls._of(
+            Solved.at(with_useful_harmonics(data, model), model, noise, kept), model.knots_s(data.time_s[kept])
+        )
+
+    def rival(self, model: Model) -> "Linearised":
+        """Linearise about another model, with the same weights and knots so that the two can be compared."""
+        return self._of(Solved.at(self.data, model, self.solved.noise, self.kept), self.knots_s)
+
+    @classmethod
+    def _of(cls, solved: Solved, knots_s: Floats) -> "Linearised":
+        """The phase and the gain are nearly independent, so they are solved for one after the other."""
+        equations, model = _equations(solved, knots_s), solved.model
+        polhode, spin_alone = _eliminate_polhode(equations, model)
+        evidence = Evidence(spin_alone, knots_s, model.spin, walks.FOR_PHASE)
+        evidence = max(map(evidence.with_orbit_sizes, ORBIT_CYCLES), key=lambda one: one.fit(model.spin.steps).score)
+        spin = CourseFit.of(evidence, tuple(Order))
+        information, gradient, _, of_gain, _ = equations
+        change = np.r_[spin.change, np.zeros(len(knots_s)), polhode.change(spin)]
+        left = Normal(information[of_gain, of_gain], gradient[of_gain] - information[of_gain] @ change)
+        gain = CourseFit.of(Evidence(left, knots_s, model.gain, walks.FOR_GAIN), [Order.JUMP])
+        return cls(solved, spin, gain, polhode, information)
+
+    @property
+    def data(self) -> Data:
+        return self.solved.data
+
+    @property
+    def kept(self) -> Bools:
+        return self.solved.kept
+
+    @property
+    def knots_s(self) -> Floats:
+        return self.spin.evidence.knots_s
+
+    def with_echoes_s(self, instants_s: list[float]) -> list[float]:
+        """Add the same polhode phase in other laps, if few have seen it. The template can move a jump among them."""
+        period_s, time_s = 1 / self.model.lock.polhode_frequency_hz, self.data.time_s
+        laps_s = (np.arange(time_s[0] + (at_s - time_s[0]) % period_s, 0, period_s) for at_s in instants_s)
+        seen_s = (each_s[covered(time_s, each_s)].tolist() for each_s in laps_s)
+        return [*instants_s, *(at_s for each_s in seen_s if len(each_s) <= _FEW_LAPS for at_s in each_s)]
+
+    def has_fine_knots_at(self, time_s: float) -> bool:
+        after = np.clip(np.searchsorted(self.knots_s, time_s), 1, len(self.knots_s) - 1)
+        return bool(
+            np.ptp(np.searchsorted(self.data.time_s[self.kept], self.knots_s[after - 1 : after + 1])) <= FINE_STRETCHES
+        )
+
+    @property
+    def log_evidence(self) -> float:
+        """The marginal likelihood, less a constant that depends only on the weights."""
+        return self.polhode.log_evidence + self.spin.log_evidence + self.gain.log_evidence - self.solved.cost
+
+    @cached_property
+    def model(self) -> Model:
+        """The model after the step. A jump by a whole turn is a slip in the unwrapping, and changes nothing."""
+        steps = [
+            replace(s, size=s.size - round(s.size)) if s.order == Order.JUMP else s for s in self.spin.course.steps
+        ]
+        return replace(
+            self.solved.model,
+            spin=replace(self.spin.course, steps=tuple(steps)),
+            gain=self.gain.course,
+            polhode_cycles=self.solved.model.polhode_cycles + np.r_[0, self.polhode.change(self.spin)],
+        )
+
+    @cached_property
+    def after(self) -> Solved:
+        """The templates after the step."""
+        return self.solved.moved_to(self.model)
+
+    @property
+    def step_is_small(self) -> bool:
+        parts = self.spin.change, self.gain.change, self.polhode.change(self.spin)
+        chi2 = np.concatenate(parts) @ self.information @ np.concatenate(parts)
+        cycles = max(np.ptp(parts[0]), np.ptp(parts[1]) / 100, np.abs(parts[2]).sum())
+        return bool(chi2 < _SMALL_STEP_CHI2 * len(self.knots_s) or cycles < _SMALL_STEP_CYCLES)
+
+
+def _equations(solved: Solved, knots_s: Floats) -> _Equations:
+    """Harmonic n's column for the phase is 2πi·n times that for the gain."""
+    count = len(knots_s)
+    size = 2 * count + len(POLHODE_POWERS)
+    # The sums over the harmonics of n⁰, n¹ and n² times their equations.
+    grams = np.zeros((3, *[count + len(POLHODE_POWERS)] * 2), complex)
+    pulls = np.zeros((2, count + len(POLHODE_POWERS)), complex)
+    for harmonic, template in zip(solved.data.harmonics, solved.templates, strict=True):
+        gram, pull = template.projected(Hats.at(knots_s, harmonic.series.time_s))
+        powers = (2 * np.pi * template.n) ** np.arange(3)
+        grams += powers[:, None, None] * gram
+        pulls += powers[:2, None] * pull
+    across = grams[1, :count].imag
+    information = 2 * np.block([[grams[2, :count, :count].real, across], [across.T, grams[0].real]])
+    gradient = 2 * np.r_[pulls[1, :count].imag, pulls[0].real]
+    from_tone = _gain_by_tone(solved, knots_s)
+    information[count : 2 * count, count : 2 * count] += from_tone.information
+    gradient[count : 2 * count] += from_tone.gradient
+    # A constant phase or gain is the templates' affair, so the equations are made blind to both.
+    blind = np.eye(size) - block_diag(*[np.full((count, count), 1 / count)] * 2, np.zeros((len(POLHODE_POWERS),) * 2))
+    information, gradient = blind @ information @ blind, blind @ gradient
+    return _Equations(information, gradient, slice(count), slice(count, 2 * count), slice(2 * count, size))
+
+
+def _gain_by_tone(solved: Solved, knots_s: Floats) -> Normal:
+    """Return the calibration tone's equations, with the tone's own size solved for."""
+    hats, weight = Hats.at(knots_s, solved.data.time_s), solved.data.tone.weight
+    totals, gradient = (hats.transposed @ np.column_stack([weight, weight * solved.tone_residual])).T
+    return Normal(hats.gram(weight) - np.outer(totals, totals) / weight.sum(), gradient)
+
+
+def _eliminate_polhode(equations: _Equations, model: Model) -> tuple[_Polhode, Normal]:
+    """Add the polhode's prior, and leave equations for Φ alone by the Schur complement."""
+    information, gradient, spin, _, polhode = equations
+    expected, sizes = model.polhode_prior()
+    sizes = np.r_[_POLHODE_REACH_CYCLES, np.maximum(sizes, _RIGID_CYCLES)]
+    away = np.r_[0, model.polhode_cycles[2:] - expected]
+    pull = gradient[polhode] - away / sizes**2
+    covariance = np.linalg.inv(information[polhode, polhode] + np.diag(sizes**-2.0)).astype(float)
+    coupling, change_alone = information[spin, polhode] @ covariance, covariance @ pull
+    spin_alone = Normal(
+        information[spin, spin] - coupling @ information[polhode, spin], gradient[spin] - coupling @ pull
+    )
+    chi2 = np.sum((away / sizes) ** 2) - pull @ change_alone
+    log_evidence = float((np.linalg.slogdet(covariance)[1] - chi2) / 2 - np.log(sizes).sum())
+    return _Polhode(change_alone, coupling, covariance, log_evidence), spin_alone

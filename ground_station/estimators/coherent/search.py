@@ -1,0 +1,140 @@
+"""The one loop that chooses a model: iterate to convergence, make a move that raises the score, and repeat.
+
+The score is the logarithm of the marginal likelihood, less a threshold for each step and each flux change. A move adds,
+drops or shifts one of those, or takes a prior up or down a rung. A cold fit and an update differ only in their start.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import chain
+
+from ground_station.estimators.acquisition import Misfit
+from ground_station.estimators.coherent import flux, priors
+from ground_station.estimators.coherent.data import Data
+from ground_station.estimators.coherent.linearised import Linearised
+from ground_station.estimators.coherent.model import Model
+from ground_station.estimators.coherent.noise import Noise
+from ground_station.estimators.timing.proposals import STEP_THRESHOLD
+
+NO_CONVERGENCE = "the fit did not converge"
+_MARGIN = 2.0  # by which a move must raise the score, so that a marginal choice does not come and go
+_CLEAR_WIN = 30.0  # far more than two stretches, left out, can change the score by
+_MAX_ROUNDS = 40  # an update takes one, or about five if something has happened
+_PATIENCE_ROUNDS = 2  # of Gauss–Newton, after which a misfit counts as noise even though the model is still moving
+_SAME_NOISE = 1.3  # weights that change by less than this factor are not worth solving the templates again
+_MAX_RIVALS = 30  # templates that one search tries on a misfit
+
+
+def search(data: Data, model: Model, noise: Noise, rungs: Sequence[priors.Rung]) -> tuple[Linearised, Model]:
+    """Return the best fit near `model`, and its model. Of the priors, only these `rungs` are tried without a cause."""
+    fit, moves, rounds_since_a_move = Linearised.at(data, model, noise), _Moves(data, rungs), 0
+    for _ in range(_MAX_ROUNDS):
+        # The tolerance grows, since the levels may swing about where they would come to rest.
+        has_converged = fit.step_is_small and fit.after.noise_mismatch < _SAME_NOISE ** (1 + rounds_since_a_move / 2)
+        if better := next(moves.every(fit) if has_converged else moves.urgent(fit), None):
+            fit, rounds_since_a_move = better, 0
+        elif has_converged:
+            break
+        else:
+            rounds_since_a_move += 1
+            fit = _iterated(data, fit, is_patient=rounds_since_a_move <= _PATIENCE_ROUNDS)
+    if not fit.step_is_small:
+        raise Misfit(NO_CONVERGENCE)
+    return fit, flux.annotated(fit, lambda rival: moves.improvement(fit, rival))
+
+
+def score(fit: Linearised) -> float:
+    step_count, model = len(fit.spin.steps) + len(fit.gain.steps), fit.solved.model
+    thresholds = STEP_THRESHOLD * step_count + flux.thresholds(model, fit.data) + priors.threshold(model.priors)
+    return fit.log_evidence - thresholds
+
+
+def _iterated(data: Data, fit: Linearised, *, is_patient: bool) -> Linearised:
+    """Take the Gauss–Newton step, and measure the noise again. Only misfit that the step cannot mend may raise it."""
+    solved = fit.solved
+    if solved.excess_chi2 > solved.leftover.size and solved.noise_mismatch > _SAME_NOISE:
+        return Linearised.at(data, solved.model, solved.measured_noise)  # a step under so low a noise would be wild
+    noise = fit.after.measured_noise
+    if is_patient and not fit.step_is_small:
+        noise = solved.noise.at_most(noise)
+    return Linearised.at(data, fit.model, noise)
+
+
+class _Moves:
+    """Each method yields the fits that one move leads to, if it raises the score. No template is tried twice."""
+
+    def __init__(self, data: Data, rungs: Sequence[priors.Rung]) -> None:
+        self._data, self._rungs = data, rungs
+        self._improvements: dict[object, float] = {}  # of the templates that have been tried after convergence
+        self._tried_early: dict[object, float] = {}
+        self._has_set_the_stray = False
+
+    def urgent(self, fit: Linearised) -> Iterator[Linearised]:
+        """Before convergence, a move must remove most of the misfit. Otherwise the noise takes it up."""
+        if excess_chi2 := fit.solved.excess_chi2:
+            cures = self._cure(fit, self._tried_early)
+            yield from (cure for cure in cures if cure.solved.excess_chi2 < excess_chi2 / 2)
+
+    def every(self, fit: Linearised) -> Iterator[Linearised]:
+        """The templates come before the steps, since a waveform that misfits can pass for any step."""
+        model = fit.solved.model
+        yield from self._cure(fit, self._improvements)
+        yield from _better(fit, flux.reshapings(fit), self._improvements)
+        yield from self._with_other_steps(fit)
+        # Only now is the walk known to be no step.
+        noise = fit.solved.noise.allowing_for(fit.spin.walk, fit.spin.evidence.mean_walk(fit.spin.levels), fit.data)
+        if noise and not self._has_set_the_stray:
+            self._has_set_the_stray = True
+            yield Linearised.at(self._data, fit.model, noise)
+        rungs = [rival for rung in self._rungs for rival in rung(model)]
+        yield from _better(fit, [*flux.shifts(fit), *flux.removals(model), *rungs], self._improvements)
+
+    def improvement(self, fit: Linearised, rival: Model) -> float:
+        list(_better(fit, [rival], self._improvements))
+        return self._improvements[rival.template_choices]
+
+    def _cure(self, fit: Linearised, tried: dict[object, float]) -> Iterator[Linearised]:
+        """Take the best of the freer templates, for a waveform that misfits."""
+        if fit.solved.waveform_misfits and len(tried) < _MAX_RIVALS:
+            model = fit.solved.model
+            freer = [*flux.additions(fit), *flux.shifts(fit, every=True), *flux.leaps(model)]
+            if all(change.is_shaped for change in model.flux_changes):  # strong damping can imitate a misplaced one
+                freer += priors.leaps(model)
+            if best := max(_better(fit, [flux.reopened(rival) for rival in freer], tried), key=score, default=None):
+                yield best
+
+    def _with_other_steps(self, fit: Linearised) -> Iterator[Linearised]:
+        """Between knots that are far apart a jump is only a ramp, so it is first given finer ones."""
+        of_spin = (replace(fit, spin=other) for other in fit.spin.neighbours())
+        of_gain = (replace(fit, gain=other) for other in fit.gain.neighbours())
+        for other in chain(of_spin, of_gain):
+            if (improvement := score(other) - score(fit)) <= _MARGIN:
+                continue
+            if ramps_s := [at_s for at_s in other.model.jumps_s if not fit.has_fine_knots_at(at_s)]:
+                model = replace(fit.model, suspects_s=(*fit.model.suspects_s, *fit.with_echoes_s(ramps_s)))
+                yield Linearised.at(self._data, model, fit.solved.noise)
+            # The stretches beside a jump are left out, which can undo a narrow win.
+            refitted = Linearised.at(self._data, other.model, fit.solved.noise)
+            if improvement > _CLEAR_WIN or score(refitted) > score(fit):
+                yield refitted
+
+
+def _better(fit: Linearised, rivals: Sequence[Model], tried: dict[object, float]) -> Iterator[Linearised]:
+    """Try each of the templates that is not in `tried`, and note there what it does to the score."""
+    for model in rivals:
+        if model.template_choices not in tried:
+            rival = fit.rival(model)
+            tried[model.template_choices] = improvement = score(rival) - score(fit)
+            if improvement > _margin(fit, rival):
+                tried.setdefault(fit.solved.model.template_choices, -improvement)
+                yield rival
+
+
+def _margin(fit: Linearised, rival: Linearised) -> float:
+    """Ask of a narrower prior that it also gains 1 for each column that it saves.
+
+    The likeliest prior is too narrow for the sharpest part of the waveform, which then looks like a step.
+    """
+    model = rival.solved.model
+    is_a_rung = len(model.flux_changes) == len(fit.solved.model.flux_changes) and model.damping > 0
+    return max(_MARGIN, fit.solved.column_count - rival.solved.column_count) if is_a_rung else _MARGIN

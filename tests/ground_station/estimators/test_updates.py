@@ -1,0 +1,120 @@
+"""The coherent fit as an update, orbit by orbit, and what the paper's fit takes from it."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from benchmarks import rotors
+from benchmarks.days import Result, judged, run_day
+from benchmarks.missions import fly
+from benchmarks.orbits import fit_each_orbit
+from ground_station.estimators.coherent.fit import coherent
+from ground_station.estimators.coherent.linearised import Linearised
+from ground_station.estimators.coherent.state import State
+from ground_station.offline import pipeline_for
+from protocol.instrument import ORBIT_S, SAMPLE_RATE_HZ
+from spacecraft_sim.scenario import load_scenario
+from spacecraft_sim.simulator import Simulator
+from tests.support.checks import last_estimates, simulated
+
+NARROW = {"gamma_min_deg": 8.0, "polhode_frequency_hz": 2.3e-4}  # few sidebands, so a quick fit
+
+
+def stretches_until(recording, time_s):
+    pipeline = pipeline_for(recording)
+    pipeline.add([p for p in (*recording.frames, *recording.snapshots) if p.start_sample < time_s * SAMPLE_RATE_HZ])
+    return pipeline.fit_job(afresh=True).day.ending_together()
+
+
+def test_a_saved_state_gives_the_same_update_to_the_last_bit():
+    events = [(3.4, "frequency_step", 1e-7), (4.2, "gain_step", 0.01), (5.1, "flux_move", 0.3)]
+    recording = Simulator(rotors.disturbed(rotors.flight(3, **NARROW), events=events), 3).recording(1, 11)
+    state = coherent(*stretches_until(recording, 5.5 * ORBIT_S)).state
+    assert [change.kind for change in state.timing.changes] == ["frequency_step", "gain_step", "flux_change"]
+    restored, later = State.from_bytes(state.to_bytes()), stretches_until(recording, 6.5 * ORBIT_S)
+    direct, after_a_restart = coherent(*later, state), coherent(*later, restored)
+    assert direct.fit == after_a_restart.fit
+    assert direct.state.to_bytes() == after_a_restart.state.to_bytes()
+
+
+def test_an_update_with_no_new_data_chooses_nothing_again(monkeypatch):
+    stretches = stretches_until(simulated(gyro=1, hours=8)[1], 8 * 3600)
+    first = coherent(*stretches)
+    monkeypatch.delattr(Linearised, "rival")
+    again = coherent(*stretches, first.state)
+    assert again.fit.frequency_hz == pytest.approx(first.fit.frequency_hz, abs=first.fit.frequency_sigma_hz / 10, rel=0)
+
+
+def with_a_line_beside_the_spin(recording):
+    """The first harmonic's three bins beat at 0.31 Hz, by a thousandth."""
+
+    def beating(frame):
+        values = frame.values.copy()
+        values[1:4] *= np.complex64(1 + 1e-3 * np.exp(2j * np.pi * 0.31 * frame.start_sample / SAMPLE_RATE_HZ))
+        return replace(frame, values=values)
+
+    return replace(recording, frames=list(map(beating, recording.frames)))
+
+
+def with_snapshots_from_a_louder_readout(recording):
+    louder = [replace(one, counts=np.rint(one.counts * 1.01).astype(np.int16)) for one in recording.snapshots]
+    return replace(recording, snapshots=louder)
+
+
+def with_late_snapshots(recording):
+    return replace(
+        recording, snapshots=[replace(one, start_sample=one.start_sample - 1) for one in recording.snapshots]
+    )
+
+
+@pytest.mark.parametrize(
+    "spoilt",
+    [
+        with_a_line_beside_the_spin,
+        with_late_snapshots,
+        pytest.param(with_snapshots_from_a_louder_readout, marks=pytest.mark.slow),
+    ],
+)
+def test_misfit_that_has_no_model_is_noise(spoilt):
+    simulator, recording = simulated(gyro=1, hours=12)
+    pipeline = pipeline_for(recording)
+    *_, (_, estimates) = fit_each_orbit(spoilt(recording), pipeline)
+    fit = Result.of(estimates[-1], simulator)
+    assert (estimates[-1].stage, fit.reason, pipeline.anomalies.standing) == ("coherent", None, [])
+    assert fit.sigmas < 4
+
+
+def test_a_jump_among_the_frames_is_placed_to_a_few_stretches():
+    day = run_day(rotors.disturbed(rotors.rigid(3, **NARROW), events=[(5.1, "clock_step", 2e-7)]), 3, hours=8)
+    (sighting,) = day.sightings
+    assert sighting.anomaly.latest_s - sighting.anomaly.earliest_s < 100
+
+
+def test_the_papers_fit_goes_through_steps_and_begins_after_a_flux_change():
+    events = [(3, "flux_move", 0.3), (9, "frequency_step", 1e-6), (12, "clock_step", 1e-4), (14, "gain_step", 0.02)]
+    simulator = Simulator(rotors.disturbed(rotors.rigid(3, **NARROW), events=events), 3)
+    paper = last_estimates(simulator.recording(1, 20))["nelder_mead"]
+    fit = Result.of(paper, simulator)
+    assert fit.ok
+    assert fit.sigmas < 3
+    assert 3 * 3600 < paper.time_s - paper.span_s < 9 * 3600
+
+
+def test_a_step_at_polhode_phases_that_are_new_gives_no_false_ok():
+    """Gyroscope 4 has not come round to these phases before, so its template can take up the step at hour 8."""
+    simulator, recording = simulated("eventful", seed=1, gyro=4, hours=14)
+    pipeline = pipeline_for(recording)
+    fits = [Result.of(e, simulator) for _, update in fit_each_orbit(recording, pipeline) for e in update]
+    assert any("could hide a step" in (fit.reason or "") for fit in fits)
+    assert max(fit.sigmas for fit in fits) < 4
+    assert judged(simulator, 4, [], pipeline.anomalies.standing, hours=13).sightings[0].anomaly
+
+
+@pytest.mark.slow
+def test_an_eventful_mission_with_a_fit_each_orbit():
+    mission = fly(load_scenario("eventful"), seed=1, gyro=1, hours=64)
+    assert (len(mission.due), all(sighting.anomaly for sighting in mission.due), mission.false) == (10, True, [])
+    for stage, least_ok in (("coherent", 0.92), ("nelder_mead", 0.5)):
+        assert np.mean([fit.ok for fit, _ in mission.fits[stage]]) >= least_ok
+        assert max(fit.sigmas for fit, is_just_after_a_step in mission.fits[stage] if not is_just_after_a_step) < 5
