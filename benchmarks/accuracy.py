@@ -167,7 +167,7 @@ def main():
             *disturbed.PARTS,
             *missions.PARTS,
             surveys.flux,
-           
+            surveys.warm_survey,
             signals.signals,
         )
     }

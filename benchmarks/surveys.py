@@ -1,4 +1,4 @@
-"""The accuracy benchmark's part for the polhode, the flux and the scale factor. `benchmarks.accuracy` runs it."""
+"""The accuracy benchmark's parts for the polhode, the flux and the scale factor. `benchmarks.accuracy` runs them."""
 
 import math
 import time
@@ -10,11 +10,17 @@ import numpy as np
 from benchmarks import rotors
 from benchmarks.table import print_table
 from gpb.display.units import small_hz
+from ground_station.analysis.fitting import Solutions
+from ground_station.estimators.flux.survey import survey
 from ground_station.offline import pipeline_for
+from protocol.instrument import SAMPLE_RATE_HZ
 from protocol.messages import FluxMap, MeasuredPolhode
 from spacecraft_sim.physics.flux import loop_flux
 from spacecraft_sim.scenario import EphemerisSettings
 from spacecraft_sim.simulator import Simulator
+
+_SURVEYED = ("Q²", "γ_min", "phase", "scale factor", "map")
+_SECOND_SURVEY_HOURS = 49  # a day after the first, and the wait for the next fit
 
 
 class Surveyed(NamedTuple):
@@ -53,6 +59,41 @@ def run_survey(scenario, seed, hours=24):
     return Surveyed(polhode, flux, errors, share, fit, cpu_s)
 
 
+class Mission:
+    """One rotor's recording, which is fitted and surveyed a part at a time."""
+
+    def __init__(self, scenario, seed, hours):
+        self._simulator = Simulator(scenario, seed)
+        self._recording = self._simulator.recording(1, hours)
+        self._pipeline, self._until_sample, self._job = pipeline_for(self._recording), 0, None
+
+    def fit_until(self, hours):
+        first, self._until_sample = self._until_sample, hours * 3600 * SAMPLE_RATE_HZ
+        packets = (*self._recording.frames, *self._recording.snapshots)
+        self._pipeline.add([packet for packet in packets if first <= packet.start_sample < self._until_sample])
+        self._pipeline.accept((fitted := self._pipeline.fit_job(afresh=False)).run())
+        self._job = self._pipeline.survey_job(fitted, afresh=False)
+
+    def survey(self, previous=None):
+        """Return the survey of the last fit's day, and how good it is. The time is that of the survey alone."""
+        snapshots, began_s = self._job.day.snapshots, time.process_time()
+        result = survey(snapshots, self._job.fitted.coherent, previous)
+        cpu_s = time.process_time() - began_s
+        self._pipeline.accept(Solutions(survey=result))
+        polhode, flux = self._pipeline.news
+        errors, share = errors_of(self._simulator, polhode, flux) if flux.volts else ({}, math.inf)
+        return result, Surveyed(polhode, flux, errors, share, None, cpu_s)
+
+
+def run_cold_and_warm(scenario, seed):
+    """Survey the second day from nothing, and from the survey of the first."""
+    mission = Mission(scenario, seed, _SECOND_SURVEY_HOURS)
+    mission.fit_until(24)
+    first, _ = mission.survey()
+    mission.fit_until(_SECOND_SURVEY_HOURS)
+    return mission.survey()[1], mission.survey(first)[1]
+
+
 def errors_of(simulator, polhode, flux):
     waveform, track = simulator.readout(1).waveform, flux.scale_factor
     true = waveform.rotor.rigid_equivalent(polhode.time_s)
@@ -84,17 +125,41 @@ def true_map_v(simulator, latitude_rad, longitude_rad):
 
 
 def flux(seeds):
-    count, first = len(seeds(30)), seeds(30)[0]
+    for name, by_seed in _populations(run_survey, seeds(30)):
+        runs = list(by_seed.values())
+        _print_errors(f"{len(runs)} {name} rotors", runs, ("f_p", *_SURVEYED, "nelder_mead"))
+        times_s = [run.cpu_s for run in runs]
+        print(f"a cold survey with its nelder_mead fit: median {np.median(times_s):.1f} s, worst {max(times_s):.1f} s")
+        for seed, run in by_seed.items():
+            if reason := run.flux.reason or run.nelder_mead.reason:
+                print(f"seed {seed}: {reason}")
+
+
+def warm_survey(seeds):
+    for name, by_seed in _populations(run_cold_and_warm, seeds(10)):
+        colds, warms = zip(*by_seed.values(), strict=True)
+        _print_errors(f"{len(colds)} {name} rotors, cold", colds, _SURVEYED)
+        _print_errors("the same, warm from a day before", warms, _SURVEYED)
+        cold_s, warm_s = (np.array([run.cpu_s for run in runs]) for runs in (colds, warms))
+        print(f"median processor time: cold {np.median(cold_s):.1f} s, warm {np.median(warm_s):.1f} s")
+        print(f"warm over cold: median {np.median(warm_s / cold_s):.2f}, worst {max(warm_s / cold_s):.2f}")
+        for seed, (cold, warm) in by_seed.items():
+            if cold.flux.reason or warm.flux.reason:
+                print(f"seed {seed}: cold, {cold.flux.reason or 'ok'}; warm, {warm.flux.reason or 'ok'}")
+
+
+def _populations(run, seeds):
+    """Yield each kind of rotor's name and its runs by seed. The second kind takes the seeds after the first's."""
     for k, kind in enumerate((rotors.rigid, rotors.flight)):
-        own = range(first + k * count, first + (k + 1) * count)
+        own = [seed + k * len(seeds) for seed in seeds]
         with ProcessPoolExecutor() as pool:
-            runs = list(pool.map(run_survey, [population(kind, seed) for seed in own], own))
-        _report(kind.__name__, dict(zip(own, runs, strict=True)))
+            runs = list(pool.map(run, [population(kind, seed) for seed in own], own))
+        yield kind.__name__, dict(zip(own, runs, strict=True))
 
 
-def _report(name, by_seed):
-    runs, rows = list(by_seed.values()), []
-    for quantity in ("f_p", "Q²", "γ_min", "phase", "scale factor", "map", "nelder_mead"):
+def _print_errors(title, runs, quantities):
+    rows = []
+    for quantity in quantities:
         judge = {"scale factor": "flux", "map": "flux", "nelder_mead": "nelder_mead"}.get(quantity, "polhode")
         ok = [run for run in runs if getattr(run, judge).quality == "ok"]
         error, sigma = (np.concatenate([np.ravel(run.errors[quantity][part]) for run in ok]) for part in (0, 1))
@@ -106,9 +171,4 @@ def _report(name, by_seed):
         rows.append(
             [quantity, *shares, shown(np.median(sizes)), shown(max(sizes)), f"{np.max(np.abs(error / sigma)):.1f}σ"]
         )
-    print_table(f"{len(runs)} {name} rotors", ["", "ok", "within 2σ", "median error", "worst", "worst in σ"], rows)
-    times_s = [run.cpu_s for run in runs]
-    print(f"a cold survey with its nelder_mead fit: median {np.median(times_s):.1f} s, worst {max(times_s):.1f} s")
-    for seed, run in by_seed.items():
-        if reason := run.flux.reason or run.nelder_mead.reason:
-            print(f"seed {seed}: {reason}")
+    print_table(title, ["", "ok", "within 2σ", "median error", "worst", "worst in σ"], rows)

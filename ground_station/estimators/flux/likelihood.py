@@ -5,14 +5,15 @@ average information (K′α)ᵀK⁻¹(K″α)/2 (Gilmour, Thompson and Cullis, B
 far too sure of a narrow polhode, so it has Gauss–Newton's, from how it moves the harmonics of the likeliest Z.
 """
 
+import copy
 import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, cho_solve, cholesky, lapack, solve_triangular
+from scipy.linalg import block_diag, cholesky, lapack, solve_triangular
 
 from ground_station.estimators.flux.circles import Circles
-from ground_station.estimators.flux.parameters import Parameters
+from ground_station.estimators.flux.parameters import Parameters, Path
 from ground_station.estimators.flux.pattern import Kernel, Probe, spectrum
 from ground_station.estimators.flux.wigner import DEGREES
 from protocol.instrument import Floats, Ints
@@ -36,22 +37,40 @@ class Likelihood:
         # The transpose is the same matrix, in the order that LAPACK can overwrite.
         self._factor = cholesky(covariance.T, lower=True, overwrite_a=True, check_finite=False)
         self.whitened = self.whiten(self._y.ravel())
-        self.value = float(-self.whitened @ self.whitened / 2 - np.log(self._factor.diagonal()).sum())
+
+    @property
+    def value(self) -> float:
+        return float(-self.whitened @ self.whitened / 2 - np.log(self._factor.diagonal()).sum())
 
     def whiten(self, columns: Floats) -> Floats:
         return np.asarray(solve_triangular(self._factor, columns, lower=True, check_finite=False))
 
     def score_and_information(self) -> tuple[Floats, Floats]:
-        alpha = cho_solve((self._factor, True), self._y.ravel(), check_finite=False).reshape(self._y.shape)
+        alpha, turns_rad = self.alpha(), self.parameters.path.turns_rad(self.circles.phases)
         inverse = lapack.dpotri(self._factor, lower=True)[0]
         inverse += np.tril(inverse, -1).T
-        moves, path_traces = self._of_the_path(alpha, inverse.T)
-        effects = self._of_the_sizes(alpha, inverse.T)
+        effects, with_slopes = self._of_the_sizes(alpha, inverse.T), self._with_slopes()
+        moves = self._moves(alpha, with_slopes, turns_rad)
         pushes = np.array([effect.push.ravel() for effect in effects])
-        path_score = moves @ alpha.ravel() - path_traces / 2
+        path_score = moves @ alpha.ravel() - self._path_traces(inverse.T, with_slopes, turns_rad) / 2
         sizes_score = (pushes @ alpha.ravel() - [effect.trace for effect in effects]) / 2
         moves, pushes = self.whiten(moves.T), self.whiten(pushes.T)
         return np.concatenate([path_score, sizes_score]), block_diag(moves.T @ moves, pushes.T @ pushes / 2)
+
+    def whitened_moves(self) -> Floats:
+        """Return a column for each of the path's terms: what a unit step in it would take from `whitened`."""
+        turns_rad = self.parameters.path.turns_rad(self.circles.phases)
+        return self.whiten(self._moves(self.alpha(), self._with_slopes(), turns_rad).T)
+
+    def stepped(self, step: Floats, whitened_moves: Floats) -> "Likelihood":
+        """Return this after a short step of the path, with the same factor.
+
+        The circles stay at their old `attitudes`, and their harmonics are corrected to what they would be there.
+        """
+        after = copy.copy(self)
+        after.parameters = self.parameters._replace(path=Path(*(self.parameters.path + step).tolist()))
+        after.whitened = self.whitened - whitened_moves @ step
+        return after
 
     def _covariance(self, kernel: Kernel) -> Floats:
         return kernel.between(self.attitudes, self.attitudes).reshape(-1, self._y.size)
@@ -69,26 +88,32 @@ class Likelihood:
             math.exp(sizes.gain2) * y[:, :, None] * y[:, None],
         ]
 
-    def _of_the_path(self, alpha: Floats, inverse: Floats) -> tuple[Floats, Floats]:
-        """How each term moves the harmonics, and its tr K⁻¹K′.
+    def alpha(self) -> Floats:
+        alpha = solve_triangular(self._factor, self.whitened, lower=True, trans="T", check_finite=False)
+        return np.asarray(alpha).reshape(self._y.shape)
+
+    def _with_slopes(self) -> Floats:
+        slopes = Kernel(Probe.slopes(int(self.circles.n[-1]) + 1), self.harmonics, self.power_v2)
+        return slopes.between(self.attitudes, self.attitudes)
+
+    def _moves(self, alpha: Floats, with_slopes: Floats, turns_rad: Floats) -> Floats:
+        """Return how each of the path's terms moves the harmonics.
 
         Tilting a circle adds Z's slope to it. Turning it about its pole only shifts its harmonics' phases.
         """
-        n, count = self.circles.n, len(self.circles)
-        slopes = Kernel(Probe.slopes(int(n[-1]) + 1), self.harmonics, self.power_v2)
-        with_slopes = slopes.between(self.attitudes, self.attitudes)
+        about_x, about_y, about_z = _generators(self.circles.n)
         likely_slopes = with_slopes @ alpha.ravel()
+        likely = self._y - np.einsum("inm,im->in", self._stated_noise() + sum(self._fitted_noise()), alpha)
+        by_axis = [likely_slopes @ about_x.T, likely_slopes @ about_y.T, likely @ about_z.T]
+        return np.asarray(np.einsum("tia,ain->tin", turns_rad, by_axis)).reshape(len(turns_rad), -1)
+
+    def _path_traces(self, inverse: Floats, with_slopes: Floats, turns_rad: Floats) -> Floats:
+        """Return tr K⁻¹K′ for each of the path's terms."""
+        count, (about_x, about_y, about_z) = len(self.circles), _generators(self.circles.n)
         traced = inverse.reshape(count, -1, len(inverse)) @ with_slopes.transpose(0, 2, 1)
-        about_x, about_y, about_z = _generators(n)
         noise = self._stated_noise() + sum(self._fitted_noise())
-        likely = self._y - np.einsum("inm,im->in", noise, alpha)
-        turn_traces = -np.sum(_diagonal_blocks(inverse, count) * (about_z @ noise), axis=(1, 2))
-        moves, traces = [], []
-        for x_rad, y_rad, z_rad in self.parameters.path.turns_rad(self.circles.phases).transpose(0, 2, 1):
-            tilt = x_rad[:, None, None] * about_x + y_rad[:, None, None] * about_y
-            moves.append(np.einsum("inm,im->in", tilt, likely_slopes) + z_rad[:, None] * (likely @ about_z.T))
-            traces.append(2 * (np.sum(tilt * traced) + z_rad @ turn_traces))
-        return np.array(moves).reshape(len(moves), -1), np.array(traces)
+        by_axis = [about_x * traced, about_y * traced, -_diagonal_blocks(inverse, count) * (about_z @ noise)]
+        return np.asarray(2 * np.einsum("tia,ai->t", turns_rad, [each.sum(axis=(1, 2)) for each in by_axis]))
 
     def _of_the_sizes(self, alpha: Floats, inverse: Floats) -> list[_Effect]:
         def of_noise(blocks: Floats) -> _Effect:

@@ -8,12 +8,14 @@ Complex values stand in vectors and matrices as their real and imaginary parts, 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 from scipy.spatial.transform import Rotation
 
 from ground_station.estimators.flux.wigner import BOTH_SIGNS, DEGREES, FREQUENCIES, at_the_equator, eigenvectors
 from protocol.instrument import Complexes, Floats, Ints
 
 _PAIRS_AT_ONCE = 300  # of circles; their arrays then stay in the processor's cache
+_TABLE_ANGLES = 4096  # the spline's error then stays far below the harmonics' noise
 
 
 class Probe(NamedTuple):
@@ -60,9 +62,7 @@ class Kernel:
 
     def __init__(self, probe: Probe, harmonics: Probe, power: Floats) -> None:
         self._orders, self._n = probe.orders, harmonics.orders
-        rows = eigenvectors()[:, :, probe.orders] * (power[:, None] * probe.weights)
-        columns = eigenvectors()[:, :, harmonics.orders] * harmonics.weights
-        series = 4 * BOTH_SIGNS[:, None, None] * (rows.transpose(0, 2, 1) @ columns)
+        series = _series(probe, harmonics, power)
         self._series = [series[first::2].reshape(len(FREQUENCIES) // 2, -1) for first in (0, 1)]  # even and odd k
 
     def between(self, probed: Rotation, read: Rotation) -> Floats:
@@ -87,6 +87,29 @@ class Kernel:
         ours = np.exp(1j * our_rad[:, :, None, None] * self._orders[:, None])
         covariance[:, :, 0] = (ours.real * real - ours.imag * imaginary).transpose(0, 2, 1, 3)
         covariance[:, :, 1] = (ours.imag * real + ours.real * imaginary).transpose(0, 2, 1, 3)
+
+
+class PoleKernel:
+    """The same for a probe of order 0. That has one function of the angle for each harmonic, so they fit in a table."""
+
+    def __init__(self, probe: Probe, harmonics: Probe, power: Floats) -> None:
+        self._n, angle_rad = harmonics.orders, np.linspace(0, np.pi, _TABLE_ANGLES)
+        odd_series = _series(probe, harmonics, power)[1::2, 0]
+        self._table = CubicSpline(angle_rad, np.sin(np.outer(angle_rad, FREQUENCIES[1::2])) @ odd_series)
+
+    def between(self, probed: Rotation, read: Rotation) -> Floats:
+        """Return a row for each probed circle, with the harmonics of all the read circles."""
+        angle_rad, _, their_rad = _crossings(probed.as_quat(), read.as_quat())
+        turns = np.empty((*their_rad.shape, len(self._n)), complex)  # −i e^{ina}, by products, which cost less
+        turns[..., 0], turns[..., 1:] = -1j * np.exp(1j * their_rad), np.exp(2j * their_rad)[..., None]
+        return np.asarray(self._table(angle_rad) * turns.cumprod(axis=-1)).view(float).reshape(len(probed), -1)
+
+
+def _series(probe: Probe, harmonics: Probe, power: Floats) -> Floats:
+    """Return the covariance as a Fourier series in the angle between two circles, by k, order and harmonic."""
+    rows = eigenvectors()[:, :, probe.orders] * (power[:, None] * probe.weights)
+    columns = eigenvectors()[:, :, harmonics.orders] * harmonics.weights
+    return np.asarray(4 * BOTH_SIGNS[:, None, None] * (rows.transpose(0, 2, 1) @ columns))
 
 
 def _crossings(ours: Floats, theirs: Floats) -> tuple[Floats, Floats, Floats]:

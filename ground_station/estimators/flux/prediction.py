@@ -9,12 +9,14 @@ from scipy.spatial.transform import Rotation
 from ground_station.estimators.coherent.outcome import Timing
 from ground_station.estimators.flux.circles import Phases
 from ground_station.estimators.flux.likelihood import Likelihood
-from ground_station.estimators.flux.pattern import Kernel, Probe, variance
+from ground_station.estimators.flux.pattern import PoleKernel, Probe, variance
 from protocol.instrument import Floats
 
 _STEP_S = 60  # about fifty points in the quickest of the paper's polhode periods
 _INFLATION = 1.25  # for the errors of the attitudes, which the posterior takes as exact; set on 27 simulated rotors
 _LONGITUDES, _LATITUDES = 120, 15  # 3° is about the width of a fluxon's step
+_LONGITUDES_PER_SIGMA = 3  # the map's sigma changes by only some percent from one longitude to the next
+_SIGMAS_AT_ONCE = 240  # for memory
 
 
 class Pattern(NamedTuple):
@@ -52,7 +54,7 @@ def predict(
     longitude_rad = math.tau * np.arange(_LONGITUDES) / _LONGITUDES
     east, north = np.meshgrid(longitude_rad[: _LONGITUDES // 2] - math.tau * path.phase_cycles, latitude_rad)
     points = Rotation.from_euler("ZY", np.stack([east.ravel(), math.pi / 2 - north.ravel()], axis=1))
-    half_v, half_sigma_v = (values.reshape(east.shape) for values in _posterior(fitted, Probe.pole(), points))
+    half_v, half_sigma_v = np.reshape(_posterior(fitted, Probe.pole(), points, _LONGITUDES_PER_SIGMA), (2, *east.shape))
     # An error in the polhode's size or phase moves each point, by as much as the map's slope allows.
     half_sigma_v = np.hypot(half_sigma_v, _from_misplacing_v(half_v, latitude_rad, relative_sigma, phase_sigma_cycles))
     # Z is odd, so the far half of the band mirrors the near one.
@@ -69,11 +71,12 @@ def _from_misplacing_v(volts: Floats, latitude_rad: Floats, relative_sigma: floa
     return np.asarray(np.hypot(north_v, east_v_per_rad * math.tau * phase_sigma_cycles))
 
 
-def _posterior(fitted: Likelihood, probe: Probe, attitudes: Rotation) -> tuple[Floats, Floats]:
-    kernel, mean, explained = Kernel(probe, fitted.harmonics, fitted.power_v2), [], []
-    for rows in np.array_split(np.arange(len(attitudes)), math.ceil(len(attitudes) / _LONGITUDES / 2)):  # for memory
-        whitened = fitted.whiten(kernel.between(attitudes[rows], fitted.attitudes)[:, 0].T)
-        mean.append(fitted.whitened @ whitened)
-        explained.append(np.sum(whitened**2, axis=0))
+def _posterior(fitted: Likelihood, probe: Probe, attitudes: Rotation, sharing: int = 1) -> tuple[Floats, Floats]:
+    """Return the mean and the sigma. Sigmas cost far more, so `sharing` neighbours take that of the middle one."""
+    kernel, alpha, mean, explained = PoleKernel(probe, fitted.harmonics, fitted.power_v2), fitted.alpha(), [], []
+    for first in range(0, len(attitudes), step := sharing * _SIGMAS_AT_ONCE):
+        covariance = kernel.between(attitudes[first : first + step], fitted.attitudes)
+        mean.append(covariance @ alpha.ravel())
+        explained.append(np.sum(fitted.whiten(covariance[sharing // 2 :: sharing].T) ** 2, axis=0))
     left = variance(probe, fitted.power_v2) - np.concatenate(explained)
-    return np.concatenate(mean), np.sqrt(np.maximum(left, 0))
+    return np.concatenate(mean), np.sqrt(np.maximum(left, 0)).repeat(sharing)

@@ -1,4 +1,4 @@
-"""The likeliest parameters: a coarse grid, and then Fisher scoring on ever more of the data."""
+"""The likeliest parameters: from a coarse grid by Fisher scoring on ever more data, or in one step from the last."""
 
 import itertools
 import math
@@ -23,6 +23,7 @@ class Level(NamedTuple):
 
 
 COARSE, MEDIUM, FINE = Level(24, 7, 25), Level(44, 15, 10), Level(80, 25, 3)
+FOR_THE_MAP = Level(110, 25, 0)  # its matrix takes 65 MB
 
 _GRID_GAMMA_DEG = (1.5, 4, 8, 14, 22, 32, 45)
 _GRID_AZIMUTHS = 12  # in half a turn; the other half only changes Z's sign
@@ -32,6 +33,12 @@ _STARTS_PER_GRID = 2
 _CONVERGED = 0.5  # in the log-likelihood that another step is expected to gain; ½ is one sigma
 _MOST_HALVINGS = 5
 _LONGEST_STEP = Parameters(Path(0.4, 0.2, 0.2, 0.3, *[0.05] * 5), Sizes(1, 0.5, 3, 3, 3)).vector
+# When one step from the last survey is enough.
+_MOST_LINEAR_GAIN = 5000  # in the log-likelihood; a step of 100 sigmas still ends within a fraction of one
+_MOST_MISFIT = 1.25  # the ratio either way between the variance that is left and the one that the sizes expect
+# In the warm step itself.
+_LARGE_SIZE_SIGMA = 1e-3  # of `log_size`; below it the determinant moves the polhode by under a formal sigma
+_WIDEST_CIRCLE_SPACING_RAD = 0.02  # along the polhode; with wider gaps the scale factor gains from more circles
 
 
 class Prior(NamedTuple):
@@ -53,6 +60,7 @@ class Prior(NamedTuple):
 class Optimum(NamedTuple):
     parameters: Parameters
     covariance: Floats  # of the path's terms; a step that was still to come counts as error
+    for_the_map: Likelihood | None = None  # if the search has already made it
 
 
 def starts(circles: Circles, prior: Prior) -> Iterator[Parameters]:
@@ -90,6 +98,25 @@ def climb(circles: Circles, level: Level, start: Parameters, prior: Prior) -> Op
         here = better
     covariance, path = _inverse(information) + np.outer(step, step), slice(len(Path._fields))
     return Optimum(here.parameters, covariance[path, path])
+
+
+def step_once(circles: Circles, start: Parameters, prior: Prior) -> Optimum | None:
+    """Take one Gauss–Newton step of the path on circles that also serve the map. Return None if it is not enough.
+
+    The sizes stay as they are, and the determinant counts as constant, so the covariance need not be inverted.
+    """
+    needed = math.tau * math.exp(start.path.log_size) / _WIDEST_CIRCLE_SPACING_RAD
+    level = FOR_THE_MAP._replace(circles=int(np.clip(needed, FINE.circles, FOR_THE_MAP.circles)))
+    here, path = Likelihood(chosen(circles, level), start), slice(len(Path._fields))
+    moves, stiffness = here.whitened_moves(), prior.width[path] ** -2.0
+    covariance = _inverse(moves.T @ moves + np.diag(stiffness))
+    determinant_matters = covariance[0, 0] > _LARGE_SIZE_SIGMA**2  # on a narrow polhode
+    score = here.score_and_information()[0][path] if determinant_matters else moves.T @ here.whitened
+    score -= stiffness * (start.vector - prior.centre)[path]
+    step = covariance @ score
+    there = here.stepped(step, moves)
+    is_enough = step @ score / 2 < _MOST_LINEAR_GAIN and 1 / _MOST_MISFIT < np.mean(there.whitened**2) < _MOST_MISFIT
+    return Optimum(there.parameters, covariance, there) if is_enough else None
 
 
 def _bounded_step(score: Floats, information: Floats) -> Floats:

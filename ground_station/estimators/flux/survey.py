@@ -2,7 +2,6 @@
 
 import cmath
 import math
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
@@ -17,14 +16,13 @@ from ground_station.estimators.flux.circles import Circles, Phases
 from ground_station.estimators.flux.likelihood import Likelihood
 from ground_station.estimators.flux.parameters import Impossible, Parameters, Path
 from ground_station.estimators.flux.prediction import Pattern, predict
-from ground_station.estimators.flux.search import Level, Optimum, Prior
+from ground_station.estimators.flux.search import Optimum, Prior
 from ground_station.estimators.flux.shape import Shape
 from ground_station.estimators.series import trusted
 from ground_station.estimators.stretches.harmonics import Harmonics
 
 LEAST_SNAPSHOTS = 60
 _LARGEST_GAP_CYCLES = 0.6  # of the polhode phase
-_FOR_THE_MAP = Level(110, 25, 0)  # its matrix takes 65 MB
 # A right fit leaves no more than this many times the stated noise, or this part of the polhode's modulation.
 _MOST_FLOOR_OVER_NOISE, _MOST_FLOOR_OVER_MODULATION = 2, 1e-3
 _MOST_PHASE_RAD, _MOST_GAIN = 3e-3, 3e-3  # that single snapshots may be off by
@@ -38,30 +36,52 @@ _PRIOR_SIGMAS, _LEAST_PRIOR_RAD, _LEAST_DAMPING = 5, 1e-4, 1e-3
 
 
 @dataclass(frozen=True)
+class WarmStart:
+    """The parameters of a well-measured polhode, and the end and span of the coherent fit that they refer to."""
+
+    parameters: Parameters
+    end_s: float
+    span_s: float
+
+    def carried_on(self, timing: Timing) -> Parameters:
+        """Refer them to a later fit, which counts its phases from its own end and is extrapolated back if need be."""
+        path, then = self.parameters.path, Phases.at(np.array([self.end_s]), timing)
+        spin_cycles, polhode_cycles = float(then.spin_cycles[0]), float(then.polhode_cycles[0])
+        stretch = cmath.rect(path.stretch, 2 * math.tau * (path.phase_cycles - polhode_cycles))
+        azimuth_rad = (path.azimuth_rad - math.tau * (spin_cycles + polhode_cycles)) % math.pi
+        damping = path.damping * timing.model.span_s / self.span_s
+        log_size = path.log_size - damping * (1 - float(then.x[0]))
+        return Parameters(Path(log_size, stretch.real, stretch.imag, azimuth_rad, damping), self.parameters.sizes)
+
+
+@dataclass(frozen=True)
 class Survey:
     time_s: float
     reason: str | None = None  # why all of it is provisional
     shape: Shape | None = None
     pattern: Pattern | None = None
     pattern_reason: str | None = None  # why the pattern is, even if the shape is not
-    parameters: Parameters | None = None  # for the next survey to start from
+    warm_start: WarmStart | None = None  # for the next survey; an earlier one's, if this did not measure the polhode
 
 
 def survey(snapshots: Harmonics, fit: CoherentSolution, previous: Survey | None = None) -> Survey:
+    warm_start = previous.warm_start if previous else None
     try:
         circles, timing, span_s = _circles(snapshots, fit)
         polhode_sigma_hz = fit.fit.polhode_frequency_sigma_hz or 0
-        optimum = _optimum(circles, _prior(circles, timing, polhode_sigma_hz), timing, previous)
+        optimum = _optimum(circles, _prior(circles, timing, polhode_sigma_hz), timing, warm_start)
     except Undecided as doubt:
-        return Survey(fit.fit.time_s, str(doubt))
+        return Survey(fit.fit.time_s, str(doubt), warm_start=warm_start)
     covariance = _INFLATION**2 * optimum.covariance[:3, :3]
     shape = Shape.of(optimum.parameters.path, covariance, timing, _INFLATION * polhode_sigma_hz)
-    fitted = Likelihood(search.chosen(circles, _FOR_THE_MAP), optimum.parameters)
+    fitted = optimum.for_the_map or Likelihood(search.chosen(circles, search.FOR_THE_MAP), optimum.parameters)
     pattern = predict(fitted, timing, span_s, math.sqrt(covariance[0, 0]), shape.phase_sigma_cycles)
-    reason = _changed_flux(timing) or _why_imprecise(shape)
+    if not (imprecision := _why_imprecise(shape)):
+        warm_start = WarmStart(optimum.parameters, timing.end_s, timing.model.span_s)
+    reason = _changed_flux(timing) or imprecision
     is_rough = pattern.relative_sigma > _MOST_SCALE_FACTOR_SIGMA
     pattern_reason = f"the snapshots give the scale factor only to {pattern.relative_sigma:.0%}" if is_rough else None
-    return Survey(timing.end_s, reason, shape, pattern, reason or pattern_reason, optimum.parameters)
+    return Survey(timing.end_s, reason, shape, pattern, reason or pattern_reason, warm_start)
 
 
 def _circles(snapshots: Harmonics, fit: CoherentSolution) -> tuple[Circles, Timing, tuple[float, float]]:
@@ -94,35 +114,21 @@ def _prior(circles: Circles, timing: Timing, polhode_sigma_hz: float) -> Prior:
     )
 
 
-def _optimum(circles: Circles, prior: Prior, timing: Timing, previous: Survey | None) -> Optimum:
-    for parameters, levels in _starts(circles, prior, timing, previous):
+def _optimum(circles: Circles, prior: Prior, timing: Timing, warm_start: WarmStart | None) -> Optimum:
+    # A warm start that is more than a step away is dropped, since a climb from it may end on a false summit.
+    with suppress(Impossible, np.linalg.LinAlgError):
+        warm = search.step_once(circles, warm_start.carried_on(timing), prior) if warm_start else None
+        if warm and _fits(circles, warm.parameters):
+            return warm
+    for parameters in search.starts(circles, prior):
         with suppress(Impossible, np.linalg.LinAlgError):
-            for level in levels:
+            for level in (search.COARSE, search.MEDIUM, search.FINE):
                 optimum = search.climb(circles, level, parameters, prior)
                 if not _fits(circles, parameters := optimum.parameters):
                     break
             else:
                 return optimum
     raise Undecided(_changed_flux(timing) or "no one pattern of flux fits all the snapshots")
-
-
-def _starts(
-    circles: Circles, prior: Prior, timing: Timing, previous: Survey | None
-) -> Iterator[tuple[Parameters, list[Level]]]:
-    if previous and previous.parameters and not previous.reason and timing.covers(previous.time_s):
-        path = _carried_on(previous.parameters.path, Phases.at(np.array([previous.time_s]), timing))
-        yield Parameters(path, previous.parameters.sizes), [search.MEDIUM, search.FINE]
-    yield from ((start, [search.COARSE, search.MEDIUM, search.FINE]) for start in search.starts(circles, prior))
-
-
-def _carried_on(path: Path, then: Phases) -> Path:
-    """Each coherent fit counts its phases from its own end. `then` has the new fit's at the end of the old one."""
-    spin_cycles, polhode_cycles = float(then.spin_cycles[0]), float(then.polhode_cycles[0])
-    stretch = cmath.rect(path.stretch, 2 * math.tau * (path.phase_cycles - polhode_cycles))
-    azimuth_rad = (path.azimuth_rad - math.tau * (spin_cycles + polhode_cycles)) % math.pi
-    return Path(
-        path.log_size - path.damping * (1 - float(then.x[0])), stretch.real, stretch.imag, azimuth_rad, path.damping
-    )
 
 
 def _fits(circles: Circles, parameters: Parameters) -> bool:

@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 from ground_station.estimators.flux.circles import Circles, Phases
 from ground_station.estimators.flux.likelihood import Likelihood
 from ground_station.estimators.flux.parameters import Parameters, Path, Sizes
-from ground_station.estimators.flux.pattern import Kernel, Probe, spectrum, variance
+from ground_station.estimators.flux.pattern import Kernel, PoleKernel, Probe, spectrum, variance
 
 POWER, N, U = spectrum(0.8), np.arange(1, 8, 2), np.arange(128) * 2 * np.pi / 128
 FRAMES = Rotation.from_rotvec([[0.3, -1, 2], [0.3, -1, 2 + 1e-9], [2, 0.5, 0.1]])  # two all but coincide
@@ -40,6 +40,14 @@ def test_harmonics_slopes_and_points():
     np.testing.assert_allclose(kernel(Probe.mean_slope())[0], slope.mean(axis=0), atol=1e-9)
     np.testing.assert_allclose(kernel(Probe.pole())[:1], with_harmonics(np.array([[0.0, 0, 1]])), atol=1e-13)
     assert variance(Probe.pole(), POWER) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("probe", [Probe.pole(), Probe.mean_slope()])
+def test_the_table_agrees_with_the_series_for_sharp_fluxons(probe):
+    frames = Rotation.concatenate([FRAMES, Rotation.from_rotvec(np.outer(np.geomspace(1e-4, 3.14, 40), [1, 0, 0]))])
+    given = probe, Probe.harmonics(np.arange(1, 26, 2)), spectrum(0.985)
+    exact = Kernel(*given).between(frames, frames)[:, 0]
+    np.testing.assert_allclose(PoleKernel(*given).between(frames, frames), exact, rtol=0, atol=1e-8)
 
 
 def test_the_score_is_the_likelihoods_gradient():

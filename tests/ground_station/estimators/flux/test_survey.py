@@ -1,11 +1,14 @@
 """The polhode and the flux of simulated rotors. Each must be right, or say why it cannot tell."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from benchmarks import rotors
-from benchmarks.surveys import population, run_survey
+from benchmarks.surveys import Mission, population, run_survey
 from ground_station.estimators.flux import search
+from ground_station.estimators.flux.parameters import Parameters
 from ground_station.offline import pipeline_for
 from spacecraft_sim.scenario import EphemerisSettings, scenario_from
 from spacecraft_sim.simulator import Simulator
@@ -65,6 +68,41 @@ def test_what_cannot_be_known_is_provisional(settings, hours, cause):
     assert cause in run.polhode.reason
     assert run.flux.reason == run.polhode.reason
     assert not run.nelder_mead or run.nelder_mead.quality == "provisional"
+
+
+@pytest.mark.slow
+def test_a_day_later_one_step_is_enough_and_a_wrong_start_does_no_harm(monkeypatch):
+    mission = Mission(population(rotors.flight, 14), 14, hours=33)
+    mission.fit_until(8)
+    first, _ = mission.survey()
+    mission.fit_until(33)
+    with monkeypatch.context() as patch:
+        patch.setattr(search, "starts", None)
+        patch.setattr(search, "climb", None)
+        assert_right(mission.survey(first)[1], 0.005)
+
+    path, sizes = first.warm_start.parameters
+    for wrong in (
+        Parameters(path._replace(log_size=-0.7, azimuth_rad=path.azimuth_rad + 1.5), sizes),
+        Parameters(path, sizes._replace(flux_v2=sizes.flux_v2 + 4, floor_v2=sizes.floor_v2 + 4)),
+    ):
+        previous = replace(first, warm_start=replace(first.warm_start, parameters=wrong))
+        assert_right(mission.survey(previous)[1], 0.005)
+
+
+@pytest.mark.slow
+def test_a_flux_change_keeps_the_warm_start(monkeypatch):
+    mission = Mission(scenario(event=[{"at_hours": 5, "kind": "flux_move", "size": 1}]), 0, hours=14)
+    mission.fit_until(7)
+    first, _ = mission.survey()
+    assert "the flux changed" in first.reason
+    monkeypatch.setattr(search, "starts", None)
+    mission.fit_until(14)
+    run = mission.survey(first)[1]
+    for name in ("Q²", "γ_min", "phase"):
+        error, sigma = run.errors[name]
+        assert abs(error) < 4 * sigma, name
+    assert run.scale_factor_error < 0.01
 
 
 @pytest.mark.slow
