@@ -153,7 +153,7 @@ def _searched(
     else:
         low, model = search(data.low, model, noise, priors.RUNGS)  # the upper harmonics need a closer start
         noise, turn, rungs = low.after.measured_noise, 0.0, list(priors.RUNGS)
-    fit, model = search(data, model, noise, rungs)
+    fit, model = search(data, model, noise, rungs, priors_are_known=is_established)
     checks.require_lock(data, fit.after, is_established=is_established, period_is_given=period_is_given)
     noise = fit.after.measured_noise
     state = State(

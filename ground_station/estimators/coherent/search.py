@@ -25,9 +25,14 @@ _SAME_NOISE = 1.3  # weights that change by less than this factor are not worth 
 _MAX_RIVALS = 30  # templates that one search tries on a misfit
 
 
-def search(data: Data, model: Model, noise: Noise, rungs: Sequence[priors.Rung]) -> tuple[Linearised, Model]:
-    """Return the best fit near `model`, and its model. Of the priors, only these `rungs` are tried without a cause."""
-    fit, moves, rounds_since_a_move = Linearised.at(data, model, noise), _Moves(data, rungs), 0
+def search(
+    data: Data, model: Model, noise: Noise, rungs: Sequence[priors.Rung], *, priors_are_known: bool = False
+) -> tuple[Linearised, Model]:
+    """Return the best fit near `model`, and its model.
+
+    The template's priors may take these `rungs`. A misfit lets them leap too, unless earlier fits have made them known.
+    """
+    fit, moves, rounds_since_a_move = Linearised.at(data, model, noise), _Moves(data, rungs, priors_are_known), 0
     for _ in range(_MAX_ROUNDS):
         # The tolerance grows, since the levels may swing about where they would come to rest.
         has_converged = fit.step_is_small and fit.after.noise_mismatch < _SAME_NOISE ** (1 + rounds_since_a_move / 2)
@@ -63,8 +68,8 @@ def _iterated(data: Data, fit: Linearised, *, is_patient: bool) -> Linearised:
 class _Moves:
     """Each method yields the fits that one move leads to, if it raises the score. No template is tried twice."""
 
-    def __init__(self, data: Data, rungs: Sequence[priors.Rung]) -> None:
-        self._data, self._rungs = data, rungs
+    def __init__(self, data: Data, rungs: Sequence[priors.Rung], priors_are_known: bool) -> None:
+        self._data, self._rungs, self._priors_are_known = data, rungs, priors_are_known
         self._improvements: dict[object, float] = {}  # of the templates that have been tried after convergence
         self._tried_early: dict[object, float] = {}
         self._has_set_the_stray = False
@@ -98,7 +103,8 @@ class _Moves:
         if fit.solved.waveform_misfits and len(tried) < _MAX_RIVALS:
             model = fit.solved.model
             freer = [*flux.additions(fit), *flux.shifts(fit, every=True), *flux.leaps(model)]
-            if all(change.is_shaped for change in model.flux_changes):  # strong damping can imitate a misplaced one
+            # Strong damping can imitate a flux change that is missing or misplaced.
+            if not self._priors_are_known and all(change.is_shaped for change in model.flux_changes):
                 freer += priors.leaps(model)
             if best := max(_better(fit, [flux.reopened(rival) for rival in freer], tried), key=score, default=None):
                 yield best
