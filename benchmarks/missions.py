@@ -87,7 +87,7 @@ def _step_columns(missions):
 
 def missions(seeds):
     with ProcessPoolExecutor() as pool:
-        flights = [pool.submit(fly, load_scenario("eventful"), *each) for each in product(seeds(3), GYROS)]
+        flights = [pool.submit(fly, load_scenario("eventful"), *each) for each in product(seeds(2), GYROS)]
     flown = [flight.result() for flight in flights]
     groups = {f"gyroscope {gyro}": [one for one in flown if one.gyro == gyro] for gyro in GYROS} | {"all": flown}
     title = f"{len(flown) * _MISSION_HOURS / 24:g} gyroscope-days of `eventful`"
