@@ -144,7 +144,7 @@ def test_hard_cases_are_right_or_say_why_not(case):
         for fit in own:
             error_hz = abs(fit.frequency_hz - simulator.true_frequency_hz(1, stage, fit.time_s))
             assert error_hz < 4 * fit.frequency_sigma_hz, fit
-            assert error_hz < outcome or fit.quality != "ok" or fit.span_s < 5 * 3600, fit  # one lap says little
+            assert fit.quality != "ok" or fit.span_s < 5 * 3600 or error_hz < outcome, fit  # one lap says little
 
 
 def test_a_polhode_locked_to_the_orbit_is_ambiguous_from_frames_alone():
