@@ -18,7 +18,7 @@ from protocol.instrument import Complexes, Floats, Ints
 _NEGLIGIBLE = 0.3  # a sideband whose prior variance is this far under its noise is left out
 _NEW_IN_A_POWER = (1, 1 / 3, 4 / 45, 4 / 175)  # the mean square of what the lower powers of x cannot stand in for
 _MOST_COLUMNS_PER_VALUE = 0.9
-_MAX_COLUMNS = 1800  # the work goes as the cube of this; beyond it the faintest sidebands stay in the noise
+MAX_COLUMNS = 1800  # the work goes as the cube of this; beyond it the faintest sidebands stay in the noise
 
 
 class Block(NamedTuple):
@@ -64,7 +64,7 @@ def blocks_for(harmonic: Harmonic, model: Model, phases: Phases, weight: Floats)
     series, negligible = harmonic.series, _NEGLIGIBLE
     while True:
         blocks = [b for tone in harmonic.tones for b in _of_a_tone(harmonic, tone, model, phases, weight / negligible)]
-        if sum(len(block.sizes_v) for block in blocks) <= _MAX_COLUMNS:
+        if sum(len(block.sizes_v) for block in blocks) <= MAX_COLUMNS:
             break
         negligible *= 10
     # What is not known of the nearest line is solved for too, or a harmonic that sits on it would be pulled.

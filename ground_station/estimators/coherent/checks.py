@@ -6,6 +6,7 @@ import numpy as np
 
 from ground_station.estimators import acquisition
 from ground_station.estimators.acquisition import Lock, Misfit, Undecided
+from ground_station.estimators.coherent.basis import MAX_COLUMNS
 from ground_station.estimators.coherent.data import LOW, Data
 from ground_station.estimators.coherent.model import Model
 from ground_station.estimators.coherent.noise import mean_chi2
@@ -52,10 +53,12 @@ def _require_a_rough_fit(solved: Solved) -> None:
 def parts_the_partners(solved: Solved) -> bool:
     """Damping, a wide polhode and aliased partners can need more columns than a template may have.
 
-    What is left out then pulls the frequency by more than the residual shows.
+    The frequency is then pulled by more than the residual shows, and under damping that begins at half the limit.
     """
     pairs = zip(solved.data.harmonics, solved.templates, strict=True)
-    return not any(len(harmonic.tones) > 1 and template.is_cut_short for harmonic, template in pairs)
+    shared = [template for harmonic, template in pairs if len(harmonic.tones) > 1]
+    most_columns = MAX_COLUMNS / 2 if solved.model.damping else np.inf
+    return not any(template.is_cut_short or sum(map(len, template.sidebands_v)) > most_columns for template in shared)
 
 
 def _require_a_polhode(solved: Solved) -> None:
