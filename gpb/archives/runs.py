@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from ground_station.archive.database import Archive
 from ground_station.archive.pruned_ranges import pruned_ranges
+from ground_station.archive.pruning_log import gyros_in_words
 from ground_station.archive.rows import RunKey
 from protocol.errors import GpbError
 from protocol.instrument import GYROS
@@ -31,13 +32,11 @@ def warn_of_damage(archive: Archive) -> None:
 
 def what_was_pruned(archive: Archive, key: RunKey, gyros: Sequence[int] = GYROS, from_s: float = 0) -> str | None:
     """Words what pruning has taken from these gyroscopes, if any of it may lie at or after `from_s`."""
-    gyros_by_loss: dict[str, list[str]] = defaultdict(list)
+    gyros_by_loss: dict[str, list[int]] = defaultdict(list)
     for (gyro, kind), before_s in pruned_ranges(archive, key):
         if gyro in gyros and before_s > from_s:
-            gyros_by_loss[_loss(kind, before_s)].append(str(gyro))
-    losses = [
-        f"{loss} of gyroscope{'s' * (len(whose) > 1)} {', '.join(whose)}" for loss, whose in gyros_by_loss.items()
-    ]
+            gyros_by_loss[_loss(kind, before_s)].append(gyro)
+    losses = [f"{loss} of {gyros_in_words(whose)}" for loss, whose in gyros_by_loss.items()]
     return f"pruning removed {' and '.join(losses)}, with their estimates and most fits" if losses else None
 
 

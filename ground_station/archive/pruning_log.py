@@ -4,7 +4,7 @@ import logging
 import math
 import time
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,6 +21,11 @@ class Removal(NamedTuple):
     first_s: float
     last_s: float
     packets: int
+
+
+def gyros_in_words(gyros: Sequence[int]) -> str:
+    """Name them as "gyroscope 1" or "gyroscopes 1, 2"."""
+    return f"gyroscope{'s' * (len(gyros) > 1)} {', '.join(map(str, gyros))}"
 
 
 class PruningLog:
@@ -40,7 +45,7 @@ class PruningLog:
         for key, removals in self._unwritten.items():
             count, gyros = sum(one.packets for one in removals), sorted({one.gyro for one in removals})
             first_s, last_s = min(one.first_s for one in removals), max(one.last_s for one in removals)
-            whose = f"gyroscope{'s' * (len(gyros) > 1)} {', '.join(map(str, gyros))} in {key.craft} run {key.run}"
+            whose = f"{gyros_in_words(gyros)} in {key.craft} run {key.run}"
             when = f"from mission hour {first_s / 3600:.2f} to {last_s / 3600:.2f}"
             # A warning, since the packets are gone for good, and `gpb demo` shows only its parts' warnings.
             log.warning("archive %s: pruned %d packets of %s, %s, with their estimates", self._path, count, whose, when)
