@@ -134,6 +134,13 @@ class Rig(ExitStack):
         settings = ["--scenario", scenario, "--hours", hours, "--speed", speed, "--seed", seed]
         return self.start("spacecraft", *settings, *["--wait-for-ground"] * wait, *arguments, **options)
 
+    def fill_archive(self, scenario, hours):
+        """Fly a mission into the archive, and leave neither service running."""
+        ground = self.ground()
+        finish(self.spacecraft(scenario, hours))
+        ground.terminate()
+        finish(ground)
+
     def tap(self, topic="gpb/#", port=None, **options):
         tap = Tap(port or self.port, topic, **options)
         self.callback(tap.close)

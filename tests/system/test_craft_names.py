@@ -37,10 +37,7 @@ def test_a_second_spacecraft_is_refused_and_the_ground_says_so(rig):
 
 def test_a_replay_beside_a_live_mission_needs_another_name(embedded_rig):
     rig, scenario = embedded_rig, embedded_rig.scenario()
-    ground = rig.ground()
-    finish(rig.spacecraft(scenario, 0.1))
-    ground.terminate()
-    finish(ground)
+    rig.fill_archive(scenario, 0.1)
     tap, live = rig.tap(), rig.spacecraft(rig.scenario(gyros=(2,)), 100, speed=1, wait=False)
     tap.until("status/spacecraft", lambda status: status["online"])
     assert "--as-craft NAME" in last_words(rig.start("replay", rig.archive))

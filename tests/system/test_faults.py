@@ -49,10 +49,7 @@ def test_a_stopped_worker_fails_the_health_check_until_a_retry_succeeds(embedded
 
 def test_a_damaged_packet_comes_again_and_a_replay_does_without_it(embedded_rig):
     rig, scenario = embedded_rig, embedded_rig.scenario()
-    ground = rig.ground()
-    finish(rig.spacecraft(scenario, 1))
-    ground.terminate()
-    finish(ground)
+    rig.fill_archive(scenario, 1)
     flip_a_bit(rig.archive, "packets", "kind = 'snapshot' AND number = 7")
 
     other = rig.ground(archive=rig.folder / "other.sqlite")
