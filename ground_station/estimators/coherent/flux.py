@@ -56,7 +56,7 @@ def additions(fit: Linearised) -> list[Model]:
             models.append(_with(model, None, change))
         if movable := [other for other in model.flux_changes if not other.at_a_break]:
             nearest = min(movable, key=lambda other: abs(other.time_s - time_s))
-            models.append(_with(model, nearest, FluxChange(time_s, *nearest[1:3], at_a_break=is_a_break)))
+            models.append(_with(model, nearest, _moved(nearest, time_s, at_a_break=is_a_break)))
     return models
 
 
@@ -76,9 +76,8 @@ def reshapings(fit: Linearised) -> list[Model]:
     for number, change in enumerate(model.flux_changes):
         if not change.is_shaped:
             rungs = round(math.log2(_SIZE_MARGIN * _measured_size(fit.after, number) / change.expected_size + TINY))
-            models += [_with(model, change, change._replace(expected_size=change.expected_size * 2.0**rungs))] * bool(
-                rungs
-            )
+            if rungs:
+                models.append(_with(model, change, change._replace(expected_size=change.expected_size * 2.0**rungs)))
             models += [*_with_falloff(model, change, 1), *_with_falloff(model, change, -1)]
     return models
 
@@ -121,6 +120,11 @@ def _with(model: Model, old: FluxChange | None, new: FluxChange | None) -> Model
     return replace(model, flux_changes=tuple(sorted(changes)))
 
 
+def _moved(change: FluxChange, time_s: float, *, at_a_break: bool) -> FluxChange:
+    """Put a change at another time. Its prior goes with it, but not what was concluded about it."""
+    return FluxChange(time_s, change.expected_size, change.falloff, at_a_break=at_a_break)
+
+
 def _with_falloff(model: Model, change: FluxChange, rungs: int) -> list[Model]:
     falloff = _FALLOFF_RUNG ** (round(math.log(change.falloff, _FALLOFF_RUNG)) + rungs)
     least, most = _FALLOFF_RANGE
@@ -160,7 +164,7 @@ def _shifted(fit: Linearised, change: FluxChange, way: int) -> Iterator[tuple[fl
         gap_s = float(time_s[row : row + 2].mean())
         if any(way * (gap_s - other_s) >= 0 for other_s in others_s):
             return
-        yield gap_s, _with(fit.solved.model, change, FluxChange(gap_s, *change[1:3]))
+        yield gap_s, _with(fit.solved.model, change, _moved(change, gap_s, at_a_break=False))
 
 
 def _suspects(solved: Solved) -> list[tuple[float, bool]]:
