@@ -71,14 +71,19 @@ def shifts(fit: Linearised, *, every: bool = False) -> list[Model]:
 
 
 def reshapings(fit: Linearised) -> list[Model]:
-    """Take the spectrum of each new change a rung up and down, and set its size from the measured one."""
+    """Set each new change's size if it is far from the measured one, and take its spectrum a rung up or down.
+
+    The spectrum starts wide, so a wider one is tried only once the change has been seen all round the polhode.
+    """
     model, models = fit.solved.model, []
     for number, change in enumerate(model.flux_changes):
         if not change.is_shaped:
             rungs = round(math.log2(_SIZE_MARGIN * _measured_size(fit.after, number) / change.expected_size + TINY))
-            if rungs:
+            if abs(rungs) > 1:
                 models.append(_with(model, change, change._replace(expected_size=change.expected_size * 2.0**rungs)))
-            models += [*_with_falloff(model, change, 1), *_with_falloff(model, change, -1)]
+            models += _with_falloff(model, change, 1)
+            if _is_seen_all_round(fit.after, number):
+                models += _with_falloff(model, change, -1)
     return models
 
 
@@ -101,7 +106,7 @@ def annotated(fit: Linearised, improvement: Callable[[Model], float]) -> Model:
     changes = []
     for number, change in enumerate(fit.solved.model.flux_changes):
         is_certain = change.is_certain or improvement(_with(fit.solved.model, change, None)) < -_CERTAIN
-        is_shaped = change.is_shaped or _relative_size(fit.after, number, [0])[1] < _UNSEEN_PART
+        is_shaped = change.is_shaped or _is_seen_all_round(fit.after, number)
         if not change.is_located:
             margins_s, has_one_place = _margins_s(fit, number, improvement)
             change = change._replace(margins_s=margins_s, is_located=change.at_a_break or (has_one_place and is_shaped))
@@ -129,6 +134,10 @@ def _with_falloff(model: Model, change: FluxChange, rungs: int) -> list[Model]:
     falloff = _FALLOFF_RUNG ** (round(math.log(change.falloff, _FALLOFF_RUNG)) + rungs)
     least, most = _FALLOFF_RANGE
     return [_with(model, change, change._replace(falloff=falloff, is_shaped=False))] if least < falloff < most else []
+
+
+def _is_seen_all_round(solved: Solved, number: int) -> bool:
+    return _relative_size(solved, number, [0])[1] < _UNSEEN_PART
 
 
 def _measured_size(solved: Solved, number: int) -> float:

@@ -143,12 +143,18 @@ class Linearised:
     def knots_s(self) -> Floats:
         return self.spin.evidence.knots_s
 
-    def with_echoes_s(self, instants_s: list[float]) -> list[float]:
-        """Add the same polhode phase in other laps, if few have seen it. The template can move a jump among them."""
+    def neighbours(self) -> Iterator["Linearised"]:
+        """Yield the same equations, solved with other steps in the phase or in the gain."""
+        yield from (replace(self, spin=other) for other in self.spin.neighbours())
+        yield from (replace(self, gain=other) for other in self.gain.neighbours())
+
+    def with_finer_knots(self, instants_s: list[float]) -> Model:
+        """Add knots there, and at the same polhode phase in other laps if they are few enough to share a jump."""
         period_s, time_s = 1 / self.model.lock.polhode_frequency_hz, self.data.time_s
         laps_s = (np.arange(time_s[0] + (at_s - time_s[0]) % period_s, 0, period_s) for at_s in instants_s)
         seen_s = (each_s[covered(time_s, each_s)].tolist() for each_s in laps_s)
-        return [*instants_s, *(at_s for each_s in seen_s if len(each_s) <= _FEW_LAPS for at_s in each_s)]
+        echoes_s = [at_s for each_s in seen_s if len(each_s) <= _FEW_LAPS for at_s in each_s]
+        return replace(self.model, suspects_s=(*self.model.suspects_s, *instants_s, *echoes_s))
 
     def has_fine_knots_at(self, time_s: float) -> bool:
         after = np.clip(np.searchsorted(self.knots_s, time_s), 1, len(self.knots_s) - 1)

@@ -5,8 +5,6 @@ drops or shifts one of those, or takes a prior up or down a rung. A cold fit and
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from itertools import chain
 
 from ground_station.estimators.acquisition import Misfit
 from ground_station.estimators.coherent import flux, priors
@@ -110,18 +108,19 @@ class _Moves:
                 yield best
 
     def _with_other_steps(self, fit: Linearised) -> Iterator[Linearised]:
-        """Between knots that are far apart a jump is only a ramp, so it is first given finer ones."""
-        of_spin = (replace(fit, spin=other) for other in fit.spin.neighbours())
-        of_gain = (replace(fit, gain=other) for other in fit.gain.neighbours())
-        for other in chain(of_spin, of_gain):
-            if (improvement := score(other) - score(fit)) <= _MARGIN:
-                continue
-            if ramps_s := [at_s for at_s in other.model.jumps_s if not fit.has_fine_knots_at(at_s)]:
-                model = replace(fit.model, suspects_s=(*fit.model.suspects_s, *fit.with_echoes_s(ramps_s)))
-                yield Linearised.at(self._data, model, fit.solved.noise)
+        """Change the steps while that raises the score, and only then solve the templates again."""
+        best = fit
+        while better := next((other for other in best.neighbours() if score(other) > score(best) + _MARGIN), None):
+            # Between knots that are far apart a jump is only a ramp, so it is first given finer ones.
+            if ramps_s := [at_s for at_s in better.model.jumps_s if not fit.has_fine_knots_at(at_s)]:
+                yield Linearised.at(self._data, best.with_finer_knots(ramps_s), fit.solved.noise)
+            best = better
+            if not best.step_is_small:
+                break
+        if best is not fit:
             # The stretches beside a jump are left out, which can undo a narrow win.
-            refitted = Linearised.at(self._data, other.model, fit.solved.noise)
-            if improvement > _CLEAR_WIN or score(refitted) > score(fit):
+            refitted = Linearised.at(self._data, best.model, fit.solved.noise)
+            if score(best) - score(fit) > _CLEAR_WIN or score(refitted) > score(fit):
                 yield refitted
 
 

@@ -1,4 +1,4 @@
-"""The likeliest parameters: from a coarse grid by Fisher scoring on ever more data, or in one step from the last."""
+"""The likeliest parameters: from a coarse grid by Fisher scoring on ever more data, or in two steps from the last."""
 
 import itertools
 import math
@@ -33,8 +33,8 @@ _STARTS_PER_GRID = 2
 _CONVERGED = 0.5  # in the log-likelihood that another step is expected to gain; ½ is one sigma
 _MOST_HALVINGS = 5
 _LONGEST_STEP = Parameters(Path(0.4, 0.2, 0.2, 0.3, *[0.05] * 5), Sizes(1, 0.5, 3, 3, 3)).vector
-# When one step from the last survey is enough.
-_MOST_LINEAR_GAIN = 5000  # in the log-likelihood; a step of 100 sigmas still ends within a fraction of one
+# When the last step of a warm survey is enough.
+_MOST_LINEAR_RISE = 5000  # in the log-likelihood; a step of 100 sigmas still ends within a fraction of one
 _MOST_MISFIT = 1.25  # the ratio either way between the variance that is left and the one that the sizes expect
 # In the warm step itself.
 _LARGE_SIZE_SIGMA = 1e-3  # of `log_size`; below it the determinant moves the polhode by under a formal sigma
@@ -100,23 +100,32 @@ def climb(circles: Circles, level: Level, start: Parameters, prior: Prior) -> Op
     return Optimum(here.parameters, covariance[path, path])
 
 
-def step_once(circles: Circles, start: Parameters, prior: Prior) -> Optimum | None:
-    """Take one Gauss–Newton step of the path on circles that also serve the map. Return None if it is not enough.
+def refine(circles: Circles, start: Parameters, prior: Prior) -> Optimum | None:
+    """Follow the path from the last survey's in two Gauss–Newton steps. Return None if they do not make it fit.
+
+    The first, on few circles, mends the phases that were extrapolated. The second is on circles that also serve the map.
+    """
+    start = _path_step(chosen(circles, MEDIUM), start, prior)[0].parameters
+    needed = math.tau * math.exp(start.path.log_size) / _WIDEST_CIRCLE_SPACING_RAD
+    level = FOR_THE_MAP._replace(circles=int(np.clip(needed, FINE.circles, FOR_THE_MAP.circles)))
+    there, covariance, rise = _path_step(chosen(circles, level), start, prior)
+    is_enough = rise < _MOST_LINEAR_RISE and 1 / _MOST_MISFIT < np.mean(there.whitened**2) < _MOST_MISFIT
+    return Optimum(there.parameters, covariance, there) if is_enough else None
+
+
+def _path_step(circles: Circles, start: Parameters, prior: Prior) -> tuple[Likelihood, Floats, float]:
+    """Take one step. Return where it leads, the path's covariance, and the rise in the log-likelihood.
 
     The sizes stay as they are, and the determinant counts as constant, so the covariance need not be inverted.
     """
-    needed = math.tau * math.exp(start.path.log_size) / _WIDEST_CIRCLE_SPACING_RAD
-    level = FOR_THE_MAP._replace(circles=int(np.clip(needed, FINE.circles, FOR_THE_MAP.circles)))
-    here, path = Likelihood(chosen(circles, level), start), slice(len(Path._fields))
+    here, path = Likelihood(circles, start), slice(len(Path._fields))
     moves, stiffness = here.whitened_moves(), prior.width[path] ** -2.0
     covariance = _inverse(moves.T @ moves + np.diag(stiffness))
     determinant_matters = covariance[0, 0] > _LARGE_SIZE_SIGMA**2  # on a narrow polhode
     score = here.score_and_information()[0][path] if determinant_matters else moves.T @ here.whitened
     score -= stiffness * (start.vector - prior.centre)[path]
     step = covariance @ score
-    there = here.stepped(step, moves)
-    is_enough = step @ score / 2 < _MOST_LINEAR_GAIN and 1 / _MOST_MISFIT < np.mean(there.whitened**2) < _MOST_MISFIT
-    return Optimum(there.parameters, covariance, there) if is_enough else None
+    return here.stepped(step, moves), covariance, float(step @ score / 2)
 
 
 def _bounded_step(score: Floats, information: Floats) -> Floats:

@@ -115,9 +115,9 @@ def _prior(circles: Circles, timing: Timing, polhode_sigma_hz: float) -> Prior:
 
 
 def _optimum(circles: Circles, prior: Prior, timing: Timing, warm_start: WarmStart | None) -> Optimum:
-    # A warm start that is more than a step away is dropped, since a climb from it may end on a false summit.
+    # A warm start that is more than two steps away is dropped, since a climb from it may end on a false summit.
     with suppress(Impossible, np.linalg.LinAlgError):
-        warm = search.step_once(circles, warm_start.carried_on(timing), prior) if warm_start else None
+        warm = search.refine(circles, warm_start.carried_on(timing), prior) if warm_start else None
         if warm and _fits(circles, warm.parameters):
             return warm
     for parameters in search.starts(circles, prior):

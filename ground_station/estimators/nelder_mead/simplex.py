@@ -21,11 +21,12 @@ def search(cost: Callable[[Floats], Floats], start: Floats, limit: Floats, path:
     """The minimum of `cost`, which takes points as rows, within ±`limit`. `path` collects the vertices tried.
 
     Each round runs the simplex over the whole region from the best point so far. It then tries one more
-    expansion and a 20×20 grid at the tolerances, and restarts if either finds something lower.
+    expansion and a 20×20 grid at the tolerances, and restarts if either finds something lower. A round that
+    ends within the tolerances of where it began is the last, since the next would only repeat it.
     """
     best = start
     for _ in range(ROUNDS):
-        size = limit * _FIRST_SIZE
+        began, size = best, limit * _FIRST_SIZE
         for _ in range(_MAX_RESTARTS):
             vertices = _simplex(cost, best, size, limit, path)
             best, middle = vertices[0], vertices[:2].mean(axis=0)
@@ -34,6 +35,8 @@ def search(cost: Callable[[Floats], Floats], start: Floats, limit: Floats, path:
             if lowest == 0:
                 break
             best, size = trials[lowest], np.full(2, _RESTART_SIZE)
+        if np.abs(best - began).max() < 1:
+            break
     return best
 
 
