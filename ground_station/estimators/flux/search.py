@@ -103,7 +103,7 @@ def climb(circles: Circles, level: Level, start: Parameters, prior: Prior) -> Op
 def refine(circles: Circles, start: Parameters, prior: Prior) -> Optimum | None:
     """Follow the path from the last survey's in two Gauss–Newton steps. Return None if they do not make it fit.
 
-    The first, on few circles, mends the phases that were extrapolated. The second is on circles that also serve the map.
+    The first, on few circles, mends the phases that were extrapolated. The circles of the second serve the map too.
     """
     start = _path_step(chosen(circles, MEDIUM), start, prior)[0].parameters
     needed = math.tau * math.exp(start.path.log_size) / _WIDEST_CIRCLE_SPACING_RAD
