@@ -28,7 +28,6 @@ _LONGEST_ADVANCE_S = 3 * ORBIT_S  # more new data are taken in parts, so that st
 _OVERLAP_S = 120.0  # of the old stretches that are tracked again, since a break may lie among the last of them
 _MAX_ATTEMPTS = 2  # searches from different acquisitions; acquisition itself is cheap, and is tried more often
 _LEAST_SPAN_S = 6 * 3600  # when the whole day does not fit, its later half is tried, down to this
-_RUNGS_PER_SPAN = 5  # of the priors, tried while the data are renewed once: one in three orbits of a whole day
 _ESTABLISHED_S = 12 * 3600  # a lock that passes every check on this much data is kept until the data contradict it
 _OVERLAPPED = "upper harmonics alias onto the lower ones, and the fit cannot part them"
 
@@ -148,7 +147,8 @@ def _searched(
     is_established = bool(carried and carried.is_established)
     checks.require_revisits(data, model, is_established=is_established)
     if carried:
-        turn = carried.turn + _RUNGS_PER_SPAN * (rough.time_s - carried.end_s) / data.span_s
+        # Each rung is tried once while the data are renewed once.
+        turn = carried.turn + len(priors.RUNGS) * (rough.time_s - carried.end_s) / data.span_s
         rungs = [priors.RUNGS[count % len(priors.RUNGS)] for count in range(int(carried.turn), int(turn))]
     else:
         low, model = search(data.low, model, noise, priors.RUNGS)  # the upper harmonics need a closer start

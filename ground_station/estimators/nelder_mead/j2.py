@@ -86,7 +86,12 @@ class J2:
 
     def residuals(self, points_rad: Floats) -> Complexes:
         """Indexed by harmonic, component and point."""
-        return np.asarray(self._factors @ np.exp(self._phases @ points_rad.T))
+        if len(points_rad) == 1:
+            return np.asarray(self._factors @ np.exp(self._phases @ points_rad.T))
+        # The points of a grid share their coordinates, so few exponentials are needed.
+        (a, of_a), (b, of_b) = (np.unique(axis, return_inverse=True) for axis in points_rad.T)
+        by_a, by_b = np.exp(self._phases[..., :1] * a), np.exp(self._phases[..., 1:] * b)
+        return np.asarray(self._factors @ (by_a.take(of_a, axis=2) * by_b.take(of_b, axis=2)))
 
     def __call__(self, points_rad: Floats) -> Floats:
         residuals = self.residuals(points_rad).reshape(-1, len(points_rad)).T

@@ -17,6 +17,7 @@ from protocol.instrument import Floats
 _EVEN_ODDS_GAIN = 10.5
 _LEAST_ODDS = 0.01  # below this, noise offers such candidates every day
 _TIME_SIGMAS = 4.0
+_RULED_OUT_SIGMAS = 5.0
 _UNLIKELY = 3e-4  # of the best candidate; four sigmas
 
 
@@ -53,7 +54,7 @@ def trend_and_steps(
             rivals = scan(evidence, others, orders, also=step)
             found[-1] = _among_rivals(found[-1], rivals)
             if count > 1:
-                covariance[1, 1] = max(covariance[1, 1], rivals.probability @ _rate_moments(rivals, change[1]))
+                covariance[1, 1] = max(covariance[1, 1], _allowing_for_rivals(rivals, change[1]))
                 covariance += _if_it_is_the_walk(levels, evidence.fit(others), change)
         if step.order == Order.JUMP:
             found[-1] = _out_to_the_knots(found[-1], evidence.knots_s)
@@ -94,6 +95,17 @@ def _if_it_is_the_walk(with_step: Levels, without: Levels, about: Floats) -> Flo
 
 def _rate_moments(candidates: Scan, about: float) -> Floats:
     return candidates.rate_variance + (candidates.rate - about) ** 2
+
+
+def _allowing_for_rivals(rivals: Scan, about: float) -> float:
+    """Return the rate's variance over a step's other times and orders.
+
+    A step of another order gives another rate altogether, which a mean square understates. So no rival may lie more
+    sigmas away than its likelihood says.
+    """
+    sigmas2 = 1 + 2 * (rivals.log_bayes_factor.max() - rivals.log_bayes_factor)
+    to_cover = ((rivals.rate - about) ** 2 / sigmas2)[sigmas2 < _RULED_OUT_SIGMAS**2]
+    return float(max(rivals.probability @ _rate_moments(rivals, about), to_cover.max()))
 
 
 def _from_an_unsure_step(candidates: Scan, rate_change: float) -> float:

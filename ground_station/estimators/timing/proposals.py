@@ -21,6 +21,7 @@ _LEAST_IMPROVEMENT = 0.5  # in the log evidence, for a retiming to go on
 # A proposal is worked out only if it may win once the steps' times have been refined.
 _MAY_BE_NEEDLESS = 3 * STEP_THRESHOLD
 _PROMISING_PART = 0.7
+_ONE_EVENT_S = 5 * 3600  # two steps further apart than a lap of the slowest polhode are not one
 _SHARP_S = SPACING_S / 10
 
 
@@ -37,7 +38,7 @@ def proposals(evidence: Evidence, steps: tuple[Step, ...], orders: Sequence[Orde
         candidates = scan(evidence, others, orders, also=step)
         if candidates.log_bayes_factor.max() > candidates.log_bayes_factor[-1] + _LEAST_IMPROVEMENT:
             yield _with_the_best(evidence, others, candidates)
-    for pair in pairwise(in_doubt):
+    for pair in (pair for pair in pairwise(in_doubt) if pair[1].time_s - pair[0].time_s < _ONE_EVENT_S):
         others = tuple(other for other in steps if other not in pair)
         needed = evidence.fit(steps).score - evidence.fit(others).score - STEP_THRESHOLD
         candidates = scan(evidence, others, orders, also=pair[1])
