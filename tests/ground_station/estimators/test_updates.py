@@ -118,3 +118,11 @@ def test_an_eventful_mission_with_a_fit_each_orbit():
     for stage, least_ok in (("coherent", 0.92), ("nelder_mead", 0.5)):
         assert np.mean([fit.ok for fit, _ in mission.fits[stage]]) >= least_ok
         assert max(fit.sigmas for fit, is_just_after_a_step in mission.fits[stage] if not is_just_after_a_step) < 5
+
+
+@pytest.mark.slow
+def test_the_error_bar_covers_a_step_that_looks_more_like_one_of_another_kind():
+    """By chance, the frequency step at hour 116.5 first fits better as a step in the decay."""
+    simulator = Simulator(load_scenario("eventful"), 20_200)
+    fit = Result.of(last_estimates(simulator.recording(3, 18.65, start_hours=99))["coherent"], simulator)
+    assert (fit.ok, fit.sigmas < 4) == (True, True)
