@@ -78,6 +78,7 @@ class AnomalyRegistry:
         # The known ones go first, since one that is narrowed may make room for a new one.
         for change, known in sorted(zip(changes, matches, strict=True), key=lambda pair: pair[1] is None):
             is_early = change.certainty < _SURE_OF_THE_KIND and end_s - change.latest_s < _LONGEST_WAIT_S
+            is_early |= abs(change.size) < change.size_sigma  # not even its sign is known
             is_news = not known or known.withdrawn or _refines(change, known)
             if is_news and is_judged(known or change) and not is_early and not self._may_be_another(change, known):
                 news.append(self._author.anomaly(change, known.id if known else self._new_id(change)))

@@ -78,13 +78,20 @@ def reshapings(fit: Linearised) -> list[Model]:
     model, models = fit.solved.model, []
     for number, change in enumerate(model.flux_changes):
         if not change.is_shaped:
-            rungs = round(math.log2(_SIZE_MARGIN * _measured_size(fit.after, number) / change.expected_size + TINY))
-            if abs(rungs) > 1:
-                models.append(_with(model, change, change._replace(expected_size=change.expected_size * 2.0**rungs)))
+            if abs(rungs := _size_rungs(fit.after, number)) > 1:
+                models.append(_with_size(model, change, rungs))
             models += _with_falloff(model, change, 1)
             if _is_seen_all_round(fit.after, number):
                 models += _with_falloff(model, change, -1)
     return models
+
+
+def widenings(fit: Linearised) -> list[Model]:
+    """Give the newest change a wider spectrum, or a larger size if it has outgrown its own."""
+    if not (model := fit.solved.model).flux_changes:
+        return []
+    change, rungs = model.flux_changes[-1], _size_rungs(fit.after, len(model.flux_changes) - 1)
+    return [*_with_falloff(model, change, -1), *([_with_size(model, change, rungs)] if rungs > 0 else [])]
 
 
 def leaps(model: Model) -> list[Model]:
@@ -134,6 +141,16 @@ def _with_falloff(model: Model, change: FluxChange, rungs: int) -> list[Model]:
     falloff = _FALLOFF_RUNG ** (round(math.log(change.falloff, _FALLOFF_RUNG)) + rungs)
     least, most = _FALLOFF_RANGE
     return [_with(model, change, change._replace(falloff=falloff, is_shaped=False))] if least < falloff < most else []
+
+
+def _with_size(model: Model, change: FluxChange, rungs: int) -> Model:
+    return _with(model, change, change._replace(expected_size=change.expected_size * 2.0**rungs))
+
+
+def _size_rungs(solved: Solved, number: int) -> int:
+    """Count the doublings from a change's prior size to the one that its measured size asks for."""
+    expected_size = solved.model.flux_changes[number].expected_size
+    return round(math.log2(_SIZE_MARGIN * _measured_size(solved, number) / expected_size + TINY))
 
 
 def _is_seen_all_round(solved: Solved, number: int) -> bool:

@@ -143,6 +143,10 @@ class Linearised:
     def knots_s(self) -> Floats:
         return self.spin.evidence.knots_s
 
+    @property
+    def step_count(self) -> int:
+        return len(self.spin.steps) + len(self.gain.steps)
+
     def neighbours(self) -> Iterator["Linearised"]:
         """Yield the same equations, solved with other steps in the phase or in the gain."""
         yield from (replace(self, spin=other) for other in self.spin.neighbours())

@@ -40,7 +40,7 @@ def _narrower(model: Model) -> list[Model]:
     return _with_gamma(model, -1)
 
 
-def _wider(model: Model) -> list[Model]:
+def wider(model: Model) -> list[Model]:
     return _with_gamma(model, 1)
 
 
@@ -57,7 +57,7 @@ def _less_damping(model: Model) -> list[Model]:
     ]
 
 
-RUNGS: tuple[Rung, ...] = (_narrower, _less_damping, _wider, _more_damping)
+RUNGS: tuple[Rung, ...] = (_narrower, _less_damping, wider, _more_damping)
 
 
 def _with_damping(model: Model, per_day: float) -> list[Model]:

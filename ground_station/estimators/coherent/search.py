@@ -47,8 +47,8 @@ def search(
 
 
 def score(fit: Linearised) -> float:
-    step_count, model = len(fit.spin.steps) + len(fit.gain.steps), fit.solved.model
-    thresholds = STEP_THRESHOLD * step_count + flux.thresholds(model, fit.data) + priors.threshold(model.priors)
+    model = fit.solved.model
+    thresholds = STEP_THRESHOLD * fit.step_count + flux.thresholds(model, fit.data) + priors.threshold(model.priors)
     return fit.log_evidence - thresholds
 
 
@@ -83,6 +83,8 @@ class _Moves:
         model = fit.solved.model
         yield from self._cure(fit, self._improvements)
         yield from _better(fit, flux.reshapings(fit), self._improvements)
+        if fit.spin.levels.has_a_large_walk:
+            yield from self._freer(fit)
         yield from self._with_other_steps(fit)
         # Only now is the walk known to be no step.
         noise = fit.solved.noise.allowing_for(fit.spin.walk, fit.spin.evidence.mean_walk(fit.spin.levels), fit.data)
@@ -107,10 +109,16 @@ class _Moves:
             if best := max(_better(fit, [flux.reopened(rival) for rival in freer], tried), key=score, default=None):
                 yield best
 
+    def _freer(self, fit: Linearised) -> Iterator[Linearised]:
+        """A template that is too stiff need not misfit, since steps or a large walk can take up what it leaves."""
+        return _better(fit, [*flux.widenings(fit), *priors.wider(fit.solved.model)], self._improvements)
+
     def _with_other_steps(self, fit: Linearised) -> Iterator[Linearised]:
         """Change the steps while that raises the score, and only then solve the templates again."""
         best = fit
         while better := next((other for other in best.neighbours() if score(other) > score(best) + _MARGIN), None):
+            if better.step_count > fit.step_count:
+                yield from self._freer(fit)
             # Between knots that are far apart a jump is only a ramp, so it is first given finer ones.
             if ramps_s := [at_s for at_s in better.model.jumps_s if not fit.has_fine_knots_at(at_s)]:
                 yield Linearised.at(self._data, best.with_finer_knots(ramps_s), fit.solved.noise)

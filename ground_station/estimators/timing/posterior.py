@@ -16,9 +16,9 @@ from protocol.instrument import Floats
 # A candidate that gains this much has even odds: about one step a day, of any size over several decades.
 _EVEN_ODDS_GAIN = 10.5
 _LEAST_ODDS = 0.01  # below this, noise offers such candidates every day
-_TIME_SIGMAS = 4.0
-_RULED_OUT_SIGMAS = 5.0
-_UNLIKELY = 3e-4  # of the best candidate; four sigmas
+_TIME_SIGMAS = 6.0  # the formal error of a step's time leaves out a damped template's drift
+_UNLIKELY_SIGMAS = 4.0
+_UNLIKELY = math.exp(-(_UNLIKELY_SIGMAS**2) / 2)  # of the best candidate
 
 
 class FoundStep(NamedTuple):
@@ -100,12 +100,12 @@ def _rate_moments(candidates: Scan, about: float) -> Floats:
 def _allowing_for_rivals(rivals: Scan, about: float) -> float:
     """Return the rate's variance over a step's other times and orders.
 
-    A step of another order gives another rate altogether, which a mean square understates. So no rival may lie more
-    sigmas away than its likelihood says.
+    A step of another order gives another rate altogether, which a mean square understates. So every rival that is not
+    ruled out must lie within four sigmas.
     """
-    sigmas2 = 1 + 2 * (rivals.log_bayes_factor.max() - rivals.log_bayes_factor)
-    to_cover = ((rivals.rate - about) ** 2 / sigmas2)[sigmas2 < _RULED_OUT_SIGMAS**2]
-    return float(max(rivals.probability @ _rate_moments(rivals, about), to_cover.max()))
+    probability = rivals.probability
+    furthest = np.abs(rivals.rate - about)[probability > _UNLIKELY * probability.max()].max()
+    return float(max(probability @ _rate_moments(rivals, about), (furthest / _UNLIKELY_SIGMAS) ** 2))
 
 
 def _from_an_unsure_step(candidates: Scan, rate_change: float) -> float:

@@ -19,6 +19,11 @@ def enter(book, *changes, end_s=50_000.0):
     return book.enter(changes, max(end_s - DAY_S, 0), end_s)
 
 
+def test_a_step_whose_sign_is_not_known_waits(book):
+    assert enter(book, STEP._replace(size_sigma=60e-9)) == []
+    assert len(enter(book, STEP)) == 1
+
+
 def test_a_step_is_news_once(book):
     (anomaly,) = enter(book, STEP)
     assert (anomaly.gyro, anomaly.kind, anomaly.earliest_s, anomaly.latest_s) == (2, *STEP[:3])

@@ -126,3 +126,13 @@ def test_the_error_bar_covers_a_step_that_looks_more_like_one_of_another_kind():
     simulator = Simulator(load_scenario("eventful"), 20_200)
     fit = Result.of(last_estimates(simulator.recording(3, 18.65, start_hours=99))["coherent"], simulator)
     assert (fit.ok, fit.sigmas < 4) == (True, True)
+
+
+@pytest.mark.slow
+def test_a_sharp_flux_change_on_a_slow_polhode_is_not_taken_for_steps():
+    """In the second orbit after the change at hour 37.7, the polhode comes to the moved fluxon."""
+    simulator = Simulator(load_scenario("eventful"), 20_300)
+    pipeline = pipeline_for(recording := simulator.recording(4, 18.65, start_hours=21))
+    *_, (_, estimates) = fit_each_orbit(recording, pipeline)
+    assert Result.of(estimates[-1], simulator).sigma_hz < 100e-9
+    assert [one.kind for one in pipeline.anomalies.standing if one.latest_s > 37 * 3600] == ["flux_change"]
