@@ -12,7 +12,7 @@ import numpy as np
 
 from ground_station.analysis.day import Day
 from ground_station.estimators.coherent.fit import CoherentSolution, coherent
-from ground_station.estimators.coherent.outcome import Timing
+from ground_station.estimators.coherent.outcome import COULD_HIDE_A_STEP, Timing
 from ground_station.estimators.nelder_mead.disturbance import contradiction
 from ground_station.estimators.nelder_mead.fit import SimplexSolution, nelder_mead
 from ground_station.estimators.results import Fit, Points, mean_over_harmonics
@@ -21,7 +21,7 @@ from ground_station.estimators.stretches.interpolation import read_frames
 from ground_station.estimators.stretches.phase_difference import pair_starts, phase_difference
 from ground_station.estimators.stretches.readings import FRAME_ROW, SNAPSHOT_ROW, Readings
 from ground_station.estimators.stretches.snapshot_fit import read_snapshots
-from protocol.instrument import Bools, Ints, middle_time_s
+from protocol.instrument import ORBIT_S, Bools, Ints, middle_time_s
 from protocol.messages import Kind, Stage
 
 # How many stretches the first three stages learn the noise and the lines from: about 20 minutes of each.
@@ -91,9 +91,15 @@ def _nelder_mead(day: Day, previous: SimplexSolution | None, done: Mapping[Stage
         solution := nelder_mead(day.frames, day.snapshots, polhode, timing, misfit, previous.fit if previous else None)
     ):
         return None
-    reason = day.disagreement or solution.fit.reason
+    reason = day.disagreement or solution.fit.reason or _blind_spot(done.get("coherent"), solution.fit)
     fit = replace(solution.fit, reason=reason, polhode_source="ephemeris" if day.ephemeris else "measured")
     return replace(solution, fit=fit, inputs=inputs)
+
+
+def _blind_spot(coherent: CoherentSolution | None, fit: Fit) -> str | None:
+    """The paper's fit takes its steps from the coherent one, so it is blind to those that can hide from that."""
+    is_blind = coherent and coherent.fit.reason == COULD_HIDE_A_STEP and coherent.fit.time_s - fit.time_s < ORBIT_S
+    return COULD_HIDE_A_STEP if is_blind else None
 
 
 def _is_overtaken(fit: Fit, timing: Timing | None) -> bool:

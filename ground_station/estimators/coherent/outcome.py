@@ -21,12 +21,14 @@ from ground_station.estimators.timing.posterior import FoundStep, trend_and_step
 from ground_station.estimators.timing.walks import Walk
 from protocol.instrument import DAY_S, SAMPLE_RATE_HZ, STRETCH_SAMPLES, Bools, Complexes, Floats
 
+COULD_HIDE_A_STEP = "the newest polhode phases have not been seen before, and could hide a step"
 # The priors take each sideband's drift as independent, but all come from one flux pattern. Over 40 simulated
 # rotors that made the errors from damping this many times the formal ones; the benchmark checks it on others.
 _SHARED_DRIFT = 2.0
 _STRETCH_S = STRETCH_SAMPLES / SAMPLE_RATE_HZ
 _TIME_TO_SHOW_S = 1800.0  # no fit answers for a step that is younger than this
 _HIDDEN_STEP_HZ = 6e-9  # a step of the paper's 30 nHz is then five sigmas
+_UNSEEN_PART = 0.7  # a step shows from about 3.5 of its own sigmas, and must be within five of those stated
 _SOON_S = 300.0  # in noisy data, the limit is the step that moves the phase by one stretch's error in this time
 _MOST_BACKDATING_S = 2300.0  # so that the estimate stays within the newest orbit's frames
 _FIRST_LAPS = 1.25  # the gaps delay the first return to a phase
@@ -118,12 +120,13 @@ def fit_of(rough: Fit, last: Linearised, timing: Timing) -> Fit:
     solved, kept, half_s = last.after, last.kept, last.data.span_s / 2
     back_s, reason = timing.last_kept_s - timing.end_s, None  # an outlier after that may be the first after a step
     checked_s, hidden_hz = _checked_until(last, timing)
+    sigma_hz = math.hypot(timing.frequency_sigma_hz, hidden_hz)
     if timing.frequency_sigma_hz > MAX_SIGMA_HZ:
-        reason, hidden_hz = _why_imprecise(timing), 0.0
-    elif checked_s < -_MOST_BACKDATING_S:
-        reason = "the newest polhode phases have not been seen before, and could hide a step"
+        reason = _why_imprecise(timing)
+    elif sigma_hz > MAX_SIGMA_HZ:
+        reason = COULD_HIDE_A_STEP
     else:
-        back_s, hidden_hz = min(back_s, checked_s), 0.0
+        back_s = min(back_s, checked_s)
     lock = timing.lock_at(timing.end_s + back_s)[0]
     # The decay is the mean since its last step. Its error covers the difference from the decay at the end.
     from_cubic = 6 * math.hypot(last.model.spin.coefficients[-1], last.model.spin.terms.cubic_size) / half_s**2
@@ -137,7 +140,7 @@ def fit_of(rough: Fit, last: Linearised, timing: Timing) -> Fit:
         data_count=len(solved.data.time_s),
         reason=reason,
         frequency_hz=lock.frequency_hz,
-        frequency_sigma_hz=max(timing.frequency_sigma_hz, hidden_hz),
+        frequency_sigma_hz=sigma_hz,
         decay_rate_hz_per_s=lock.decay_rate_hz_per_s,
         decay_rate_sigma_hz_per_s=math.hypot(math.sqrt(timing.covariance[1, 1]), from_cubic),
         polhode_frequency_hz=timing.lock.polhode_frequency_hz,
@@ -157,7 +160,7 @@ def _why_imprecise(timing: Timing) -> str:
 
 
 def _checked_until(last: Linearised, timing: Timing) -> tuple[float, float]:
-    """Find the time up to which any step would have shown within half an hour, and the sigma of one that has not.
+    """Choose a time before which any step would have shown within half an hour, and the sigma that a lesser one adds.
 
     A template takes up a step at a polhode phase that it sees for the first time. That is not held against an ideal
     rotor, which has given no cause for doubt, nor in the first lap after a flux change, when all phases are new.
@@ -168,8 +171,12 @@ def _checked_until(last: Linearised, timing: Timing) -> tuple[float, float]:
     noise_cycles = math.sqrt(np.median(last.after.offsets.cycles_variance))
     limit_hz = max(_HIDDEN_STEP_HZ, noise_cycles / _SOON_S)
     time_s, sigma_hz = unseen_rate_sigmas(last.spin.evidence, last.spin.steps, last.spin.orders)
-    checked_s = float(time_s[sigma_hz > limit_hz].min(initial=0)) + _TIME_TO_SHOW_S
-    return checked_s, float(sigma_hz[time_s < -_TIME_TO_SHOW_S].max(initial=0))
+    unchecked_s = float(time_s[sigma_hz > limit_hz].min(initial=0))
+    unchecked_s = min(max(unchecked_s, -_MOST_BACKDATING_S - _TIME_TO_SHOW_S), -_TIME_TO_SHOW_S)
+    checked_s, unseen_hz = unchecked_s + _TIME_TO_SHOW_S, float(sigma_hz[time_s < unchecked_s].max(initial=0))
+    # A real rotor that has stepped within the day may well have done so again.
+    is_likely = bool(model.damping and timing.changes)
+    return checked_s, _UNSEEN_PART * unseen_hz if is_likely or unseen_hz > limit_hz else 0.0
 
 
 def residuals_of(solved: Solved, end_s: float) -> Residuals:

@@ -136,3 +136,11 @@ def test_a_sharp_flux_change_on_a_slow_polhode_is_not_taken_for_steps():
     *_, (_, estimates) = fit_each_orbit(recording, pipeline)
     assert Result.of(estimates[-1], simulator).sigma_hz < 100e-9
     assert [one.kind for one in pipeline.anomalies.standing if one.latest_s > 37 * 3600] == ["flux_change"]
+
+
+@pytest.mark.slow
+def test_the_error_bar_covers_a_step_that_is_too_small_to_show_yet():
+    """The decay steps at hour 25.8, and has moved the frequency by 11 nHz when the estimate is dated."""
+    simulator = Simulator(load_scenario("eventful"), 20_400)
+    fit = Result.of(last_estimates(simulator.recording(2, 24, start_hours=2.65))["coherent"], simulator)
+    assert (fit.ok, abs(fit.error_hz) > 8e-9, fit.sigmas < 4) == (True, True, True)
