@@ -144,3 +144,11 @@ def test_the_error_bar_covers_a_step_that_is_too_small_to_show_yet():
     simulator = Simulator(load_scenario("eventful"), 20_400)
     fit = Result.of(last_estimates(simulator.recording(2, 24, start_hours=2.65))["coherent"], simulator)
     assert (fit.ok, abs(fit.error_hz) > 8e-9, fit.sigmas < 4) == (True, True, True)
+
+
+@pytest.mark.slow
+def test_a_sharp_flux_change_does_not_cost_the_upper_harmonics():
+    """With the low ones alone, this wide polhode's drift pulls the frequency by 10 nHz."""
+    simulator = Simulator(load_scenario("eventful"), 20_500)
+    fit = Result.of(last_estimates(simulator.recording(2, 24, start_hours=4.3))["coherent"], simulator)
+    assert abs(fit.error_hz) < 4e-9
