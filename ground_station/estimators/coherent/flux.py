@@ -71,14 +71,14 @@ def shifts(fit: Linearised, *, every: bool = False) -> list[Model]:
 
 
 def reshapings(fit: Linearised) -> list[Model]:
-    """Set each new change's size if it is far from the measured one, and take its spectrum a rung up or down.
+    """Set a new change's size if it is far from the measured one, and take its spectrum a rung up or down.
 
     The spectrum starts wide, so a wider one is tried only once the change has been seen all round the polhode.
     """
     model, models = fit.solved.model, []
     for number, change in enumerate(model.flux_changes):
         if not change.is_shaped:
-            if abs(rungs := _size_rungs(fit.after, number)) > 1:
+            if not change.is_certain and abs(rungs := _size_rungs(fit.after, number)) > 1:
                 models.append(_with_size(model, change, rungs))
             models += _with_falloff(model, change, 1)
             if _is_seen_all_round(fit.after, number):
@@ -115,8 +115,9 @@ def annotated(fit: Linearised, improvement: Callable[[Model], float]) -> Model:
         is_certain = change.is_certain or improvement(_with(fit.solved.model, change, None)) < -_CERTAIN
         is_shaped = change.is_shaped or _is_seen_all_round(fit.after, number)
         if not change.is_located:
-            margins_s, has_one_place = _margins_s(fit, number, improvement)
-            change = change._replace(margins_s=margins_s, is_located=change.at_a_break or (has_one_place and is_shaped))
+            margins_s, lead = _margins_s(fit, number, improvement)
+            is_located = change.at_a_break or lead > (_AS_GOOD if is_shaped else _CERTAIN)
+            change = change._replace(margins_s=margins_s, is_located=is_located)
         changes.append(change._replace(is_certain=is_certain, is_shaped=is_shaped))
     return replace(fit.model, flux_changes=tuple(changes))
 
@@ -164,12 +165,15 @@ def _measured_size(solved: Solved, number: int) -> float:
     )
 
 
-def _margins_s(fit: Linearised, number: int, improvement: Callable[[Model], float]) -> tuple[tuple[float, float], bool]:
-    """Find how much earlier or later a change may have been, and whether no other gap does as well as its own."""
+def _margins_s(
+    fit: Linearised, number: int, improvement: Callable[[Model], float]
+) -> tuple[tuple[float, float], float]:
+    """Find how much earlier or later a change may have been, and by how much its gap scores over the next best."""
     change, time_s = fit.solved.model.flux_changes[number], fit.data.time_s[fit.kept]
-    reach_s = [change.time_s, change.time_s]
+    reach_s, lead = [change.time_s, change.time_s], math.inf
     for side, way in enumerate(() if change.at_a_break else (-1, 1)):
         for gap_s, shifted in _shifted(fit, change, way):
+            lead = min(lead, -improvement(shifted))
             if improvement(shifted) < -_AS_GOOD:
                 break
             reach_s[side] = gap_s
@@ -178,7 +182,7 @@ def _margins_s(fit: Linearised, number: int, improvement: Callable[[Model], floa
     margin_s = LONGEST_BRIDGE_S if change.at_a_break or chi2 > _PLAIN_BREAK_CHI2 else _VAGUE_S
     earliest_s, latest_s = time_s[(np.searchsorted(time_s, reach_s) + np.array([-1, 0])).clip(0, len(time_s) - 1)]
     margins_s = float(change.time_s - earliest_s + margin_s), float(latest_s - change.time_s + margin_s)
-    return margins_s, reach_s[0] == reach_s[1]
+    return margins_s, lead
 
 
 def _shifted(fit: Linearised, change: FluxChange, way: int) -> Iterator[tuple[float, Model]]:

@@ -28,7 +28,6 @@ _SHARED_DRIFT = 2.0
 _STRETCH_S = STRETCH_SAMPLES / SAMPLE_RATE_HZ
 _TIME_TO_SHOW_S = 1800.0  # no fit answers for a step that is younger than this
 _HIDDEN_STEP_HZ = 6e-9  # a step of the paper's 30 nHz is then five sigmas
-_UNSEEN_PART = 0.7  # a step shows from about 3.5 of its own sigmas, and must be within five of those stated
 _SOON_S = 300.0  # in noisy data, the limit is the step that moves the phase by one stretch's error in this time
 _MOST_BACKDATING_S = 2300.0  # so that the estimate stays within the newest orbit's frames
 _FIRST_LAPS = 1.25  # the gaps delay the first return to a phase
@@ -176,7 +175,7 @@ def _checked_until(last: Linearised, timing: Timing) -> tuple[float, float]:
     checked_s, unseen_hz = unchecked_s + _TIME_TO_SHOW_S, float(sigma_hz[time_s < unchecked_s].max(initial=0))
     # A real rotor that has stepped within the day may well have done so again.
     is_likely = bool(model.damping and timing.changes)
-    return checked_s, _UNSEEN_PART * unseen_hz if is_likely or unseen_hz > limit_hz else 0.0
+    return checked_s, unseen_hz if is_likely or unseen_hz > limit_hz else 0.0
 
 
 def residuals_of(solved: Solved, end_s: float) -> Residuals:
