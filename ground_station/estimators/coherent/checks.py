@@ -1,6 +1,7 @@
 """What must hold before a fit is believed. Each `require` raises `Undecided` with the reason."""
 
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from ground_station.estimators.series import Series
 _MAX_EXCESS_NOISE = 25.0
 _MAX_RELATIVE_NOISE = 0.03
 _CLEAR_POLHODE_CHI2 = 30.0  # for each sideband; noise gives 1
+_ECHO_LAPS, _ECHO_SIZE_PART = 0.02, 0.2  # two real steps of one kind are this alike once in some hundreds
 
 
 def require_revisits(data: Data, model: Model, *, is_established: bool) -> None:
@@ -59,6 +61,17 @@ def parts_the_partners(solved: Solved) -> bool:
     shared = [template for harmonic, template in pairs if len(harmonic.tones) > 1]
     most_columns = MAX_COLUMNS / 2 if solved.model.damping else np.inf
     return not any(template.is_cut_short or sum(map(len, template.sidebands_v)) > most_columns for template in shared)
+
+
+def has_echoing_steps(model: Model) -> bool:
+    """Like steps at one polhode phase in different laps are a feature of the waveform that the template lacks."""
+    period_s = 1 / model.lock.polhode_frequency_hz
+    for one, other in combinations(model.spin.steps, 2):
+        laps = (other.time_s - one.time_s) / period_s
+        is_alike = one.order == other.order and abs(one.size - other.size) < _ECHO_SIZE_PART * abs(one.size)
+        if is_alike and round(laps) and abs(laps - round(laps)) < _ECHO_LAPS:
+            return True
+    return False
 
 
 def _require_a_polhode(solved: Solved) -> None:

@@ -29,6 +29,7 @@ _OVERLAP_S = 120.0  # of the old stretches that are tracked again, since a break
 _MAX_ATTEMPTS = 2  # searches from different acquisitions; acquisition itself is cheap, and is tried more often
 _LEAST_SPAN_S = 6 * 3600  # when the whole day does not fit, its later half is tried, down to this
 _ESTABLISHED_S = 12 * 3600  # a lock that passes every check on this much data is kept until the data contradict it
+_ECHOES = "the waveform has a feature that the fit can follow only with a step in each lap"
 _OVERLAPPED = "upper harmonics alias onto the lower ones, and the fit cannot part them"
 
 
@@ -173,6 +174,8 @@ def _solution(last: Linearised, state: State, rough: Fit) -> CoherentSolution:
     assert state.timing
     if not checks.parts_the_partners(last.after):
         return CoherentSolution(replace(rough, reason=_OVERLAPPED), state, misfit=Misfit(_OVERLAPPED))
+    if checks.has_echoing_steps(last.model):
+        return CoherentSolution(replace(rough, reason=_ECHOES), state, misfit=Misfit(_ECHOES))
     fit = fit_of(rough, last, state.timing)
     residuals = residuals_of(last.after, rough.time_s)
     return CoherentSolution(fit, state, residuals, binned_timing=residuals.binned_timing())

@@ -9,9 +9,13 @@ from benchmarks import rotors
 from benchmarks.days import Result, judged, run_day
 from benchmarks.missions import fly
 from benchmarks.orbits import fit_each_orbit
+from ground_station.estimators.acquisition import Lock
+from ground_station.estimators.coherent.checks import has_echoing_steps
 from ground_station.estimators.coherent.fit import coherent
 from ground_station.estimators.coherent.linearised import Linearised
+from ground_station.estimators.coherent.model import Model, Priors
 from ground_station.estimators.coherent.state import State
+from ground_station.estimators.timing.course import Order, Step
 from ground_station.offline import pipeline_for
 from protocol.instrument import ORBIT_S, SAMPLE_RATE_HZ
 from spacecraft_sim.scenario import load_scenario
@@ -152,3 +156,13 @@ def test_a_sharp_flux_change_does_not_cost_the_upper_harmonics():
     simulator = Simulator(load_scenario("eventful"), 20_500)
     fit = Result.of(last_estimates(simulator.recording(2, 24, start_hours=4.3))["coherent"], simulator)
     assert abs(fit.error_hz) < 4e-9
+
+
+@pytest.mark.parametrize(
+    ("laps", "size_hz", "echoes"),
+    [(1.01, -2.1e-6, True), (3, -2e-6, True), (1.3, -2e-6, False), (1, 2e-6, False), (0.01, -2e-6, False)],
+)
+def test_only_like_steps_in_different_laps_are_taken_for_the_waveform(laps, size_hz, echoes):
+    model = Model.steady(Lock(70.0, 0.0, 1 / 16_000), 86_400, Priors(0.3, 0.0, 0.0))
+    steps = Step(Order.KINK, -60_000, -2e-6), Step(Order.KINK, -60_000 + 16_000 * laps, size_hz)
+    assert has_echoing_steps(replace(model, spin=replace(model.spin, steps=steps))) == echoes
