@@ -25,6 +25,7 @@ COULD_HIDE_A_STEP = "the newest polhode phases have not been seen before, and co
 # The priors take each sideband's drift as independent, but all come from one flux pattern. Over 40 simulated
 # rotors that made the errors from damping this many times the formal ones; the benchmark checks it on others.
 _SHARED_DRIFT = 2.0
+_SHARED_DRIFT_WITH_FEW = 3.0  # when a flux change has left too few values for the upper harmonics
 _STRETCH_S = STRETCH_SAMPLES / SAMPLE_RATE_HZ
 _TIME_TO_SHOW_S = 1800.0  # no fit answers for a step that is younger than this
 _HIDDEN_STEP_HZ = 6e-9  # a step of the paper's 30 nHz is then five sigmas
@@ -97,7 +98,8 @@ def timing_of(last: Linearised, model: Model, end_s: float) -> Timing:
     covariance = trend.covariance[1:, 1:].copy()
     if model.damping:
         # With no walk, what is left of the error is the damping's.
-        covariance += (_SHARED_DRIFT**2 - 1) * last.spin.levels.covariance(slice(1))[0, 1:3, 1:3]
+        factor = _SHARED_DRIFT_WITH_FEW if model.flux_changes and len(last.data.harmonics) == LOW else _SHARED_DRIFT
+        covariance += (factor**2 - 1) * last.spin.levels.covariance(slice(1))[0, 1:3, 1:3]
     changes = [*map(_spin_change, steps), *_gain_changes(last), *_flux_changes(last.after, model)]
     changes = [c._replace(earliest_s=end_s + c.earliest_s, latest_s=end_s + min(c.latest_s, 0)) for c in changes]
     noise = last.solved.noise

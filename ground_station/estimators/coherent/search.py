@@ -17,6 +17,7 @@ from ground_station.estimators.timing.proposals import STEP_THRESHOLD
 NO_CONVERGENCE = "the fit did not converge"
 _MARGIN = 2.0  # by which a move must raise the score, so that a marginal choice does not come and go
 _CLEAR_WIN = 30.0  # far more than two stretches, left out, can change the score by
+_CLOSE_RACE = 0.98
 _MAX_ROUNDS = 40  # an update takes one, or about five if something has happened
 _PATIENCE_ROUNDS = 2  # of Gauss–Newton, after which a misfit counts as noise even though the model is still moving
 _SAME_NOISE = 1.3  # weights that change by less than this factor are not worth solving the templates again
@@ -106,7 +107,8 @@ class _Moves:
             # Strong damping can imitate a flux change that is missing or misplaced.
             if not self._priors_are_known and all(change.is_shaped for change in model.flux_changes):
                 freer += priors.leaps(model)
-            if best := max(_better(fit, [flux.reopened(rival) for rival in freer], tried), key=score, default=None):
+            cures = _better(fit, [flux.reopened(rival) for rival in freer], tried)
+            if best := max(cures, key=lambda cure: _promise(fit, cure), default=None):
                 yield best
 
     def _freer(self, fit: Linearised) -> Iterator[Linearised]:
@@ -141,6 +143,12 @@ def _better(fit: Linearised, rivals: Sequence[Model], tried: dict[object, float]
             if improvement > _margin(fit, rival):
                 tried.setdefault(fit.solved.model.template_choices, -improvement)
                 yield rival
+
+
+def _promise(fit: Linearised, cure: Linearised) -> float:
+    """Favour a flux change over other priors in a close race, since its own prior is still only a guess."""
+    has_other_priors = cure.solved.model.priors != fit.solved.model.priors
+    return (score(cure) - score(fit)) * (_CLOSE_RACE if has_other_priors else 1)
 
 
 def _margin(fit: Linearised, rival: Linearised) -> float:
