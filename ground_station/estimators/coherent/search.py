@@ -17,7 +17,7 @@ from ground_station.estimators.timing.proposals import STEP_THRESHOLD
 NO_CONVERGENCE = "the fit did not converge"
 _MARGIN = 2.0  # by which a move must raise the score, so that a marginal choice does not come and go
 _CLEAR_WIN = 30.0  # far more than two stretches, left out, can change the score by
-_CLOSE_RACE = 0.98
+_CLOSE_RACE = 0.999  # two cures that remove this nearly the same misfit cannot be told apart yet
 _MAX_ROUNDS = 40  # an update takes one, or about five if something has happened
 _PATIENCE_ROUNDS = 2  # of Gauss–Newton, after which a misfit counts as noise even though the model is still moving
 _SAME_NOISE = 1.3  # weights that change by less than this factor are not worth solving the templates again
