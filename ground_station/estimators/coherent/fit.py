@@ -172,10 +172,15 @@ def _searched(
 
 def _solution(last: Linearised, state: State, rough: Fit) -> CoherentSolution:
     assert state.timing
-    if not checks.parts_the_partners(last.after):
-        return CoherentSolution(replace(rough, reason=_OVERLAPPED), state, misfit=Misfit(_OVERLAPPED))
-    if checks.has_echoing_steps(last.model):
-        return CoherentSolution(replace(rough, reason=_ECHOES), state, misfit=Misfit(_ECHOES))
+    if reason := _why_it_has_no_lock(last):
+        return CoherentSolution(replace(rough, reason=reason), state, misfit=Misfit(reason))
     fit = fit_of(rough, last, state.timing)
     residuals = residuals_of(last.after, rough.time_s)
     return CoherentSolution(fit, state, residuals, binned_timing=residuals.binned_timing())
+
+
+def _why_it_has_no_lock(last: Linearised) -> str | None:
+    """Name a fault that another start would not cure, so that the state is still carried on."""
+    if not checks.parts_the_partners(last.after):
+        return _OVERLAPPED
+    return _ECHOES if checks.has_echoing_steps(last.model) else None

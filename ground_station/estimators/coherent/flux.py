@@ -173,8 +173,9 @@ def _margins_s(
     reach_s, lead = [change.time_s, change.time_s], math.inf
     for side, way in enumerate(() if change.at_a_break else (-1, 1)):
         for gap_s, shifted in _shifted(fit, change, way):
-            lead = min(lead, -improvement(shifted))
-            if improvement(shifted) < -_AS_GOOD:
+            loss = -improvement(shifted)
+            lead = min(lead, loss)
+            if loss > _AS_GOOD:
                 break
             reach_s[side] = gap_s
     first = fit.after.templates[0]
