@@ -90,15 +90,19 @@ class Levels:
     def has_a_large_walk(self) -> bool:
         return bool(self.over_large[self.best] > 1)
 
+    @cached_property
+    def log_posterior(self) -> Floats:
+        """Weigh the evidence by a prior that is even in the logarithm of the scale.
+
+        It falls off beyond a large walk, since a few hours of data rule out hardly any.
+        """
+        return np.asarray(self.log_evidence - _RARITY * np.log1p(self.over_large))
+
     @property
     def probability(self) -> Floats:
-        """Under a prior that is even in the logarithm of the scale.
-
-        It falls off beyond a large walk, since a few hours of data rule out hardly any. The steps are averaged over,
-        and not held at their best: each takes up some of the walk, which would then seem smaller than it is.
-        """
-        log_weights = self.log_evidence - self.steps_volume / 2
-        weights = np.exp(log_weights - log_weights.max()) / (1 + self.over_large) ** _RARITY
+        """Average over the steps' sizes, since at its best each takes up some of the walk and hides it."""
+        log_weights = self.log_posterior - self.steps_volume / 2
+        weights = np.exp(log_weights - log_weights.max())
         return np.asarray(weights / weights.sum())
 
     @property

@@ -111,7 +111,7 @@ def _at_levels(levels: Levels, rows: Ints, candidates: Floats, data: Floats, des
     of_rate = root[:, None, :, 1]
     gives_way = (of_rate @ explained)[:, 0]  # for a step of size 1
     rate, rate_variance = solved[:, 1:2] - gives_way * size, np.sum(of_rate**2, axis=2) + gives_way**2 * variance
-    return levels.log_evidence[rows], pull * size / 2, size, variance, rate, rate_variance, gives_way**2 * variance
+    return levels.log_posterior[rows], pull * size / 2, size, variance, rate, rate_variance, gives_way**2 * variance
 
 
 def _mixed(weights: Floats, means: Floats, variances: Floats) -> tuple[Floats, Floats]:

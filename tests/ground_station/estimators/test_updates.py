@@ -161,6 +161,12 @@ def test_the_error_bar_covers(seed, hours):
     assert (fit.ok, fit.sigmas < 5) == (True, True)
 
 
+def test_a_first_step_does_not_pass_for_a_walk_that_is_rarer_still():
+    """The frequency steps by 60 nHz at hour 8, while a slow polhode has made only a few laps."""
+    fit, _ = eventful_until(20_700, 2, 8.78)
+    assert fit.sigmas < 3
+
+
 @pytest.mark.parametrize(
     ("laps", "size_hz", "echoes"),
     [(1.01, -2.1e-6, True), (3, -2e-6, True), (1.3, -2e-6, False), (1, 2e-6, False), (0.01, -2e-6, False)],
