@@ -11,6 +11,7 @@ from itertools import islice
 import numpy as np
 
 from ground_station.estimators.acquisition.revisits import LONGEST_BRIDGE_S
+from ground_station.estimators.assumptions import RADIUS_RATIO
 from ground_station.estimators.coherent.data import Data
 from ground_station.estimators.coherent.linearised import Linearised
 from ground_station.estimators.coherent.model import FluxChange, Model
@@ -29,8 +30,9 @@ _CERTAIN = 1e4  # false changes have raised the score by some hundreds at most, 
 _AS_GOOD = 12.0  # a gap whose score is this near the best may be the one
 _GAPS_ONWARD = 4  # about a lap of a slow polhode
 _SIZE_MARGIN = 1.5  # of the prior over the measured size; one that is too wide costs little
-_FALLOFF_RUNG, _FALLOFF_RANGE = 1.5, (0.02, 4.0)
-_USUAL_FALLOFF = 0.25  # on a wide polhode; all but the fluxons that lie within some degrees of it fall faster
+_STEEPEST_FALLOFF = 4.0
+_NEAR_RAD, _STEEPEST_FIRST_FALLOFF = 0.05, 1.0  # a new change is taken to be this near the polhode, as few are
+_NEAREST_RAD = 0.7 * (1 - RADIUS_RATIO)  # half a rung under that blur
 _UNSEEN_PART = 0.15  # of the polhode, that is too little to hide another spectrum
 _PHASE_BINS = 24  # the first harmonic's change is nearly steady across one
 # Relative errors of a change's size: from the harmonics and the common turn that the fit cannot give to it, and from
@@ -49,7 +51,7 @@ def thresholds(model: Model, data: Data) -> float:
 def additions(fit: Linearised) -> list[Model]:
     """Add a change where the waveform misfits, or shift the nearest one there."""
     model, models = fit.solved.model, []
-    falloff = max(_USUAL_FALLOFF, -math.log(model.priors.sin_gamma) / 2)
+    falloff = min(_NEAR_RAD / model.priors.sin_gamma, _STEEPEST_FIRST_FALLOFF)
     for time_s, is_a_break in _suspects(fit.solved):
         change = FluxChange(time_s, _expected_size(fit.solved, time_s), falloff, at_a_break=is_a_break)
         if len(model.flux_changes) < _MAX_CHANGES:
@@ -94,11 +96,6 @@ def widenings(fit: Linearised) -> list[Model]:
     return [*_with_falloff(model, change, -1), *([_with_size(model, change, rungs)] if rungs > 0 else [])]
 
 
-def leaps(model: Model) -> list[Model]:
-    """Widen the spectrum of the newest change, for a template that is too stiff."""
-    return _with_falloff(model, model.flux_changes[-1], -2) if model.flux_changes else []
-
-
 def removals(model: Model) -> list[Model]:
     return [_with(model, change, None) for change in model.flux_changes if not change.is_certain]
 
@@ -139,9 +136,10 @@ def _moved(change: FluxChange, time_s: float, *, at_a_break: bool) -> FluxChange
 
 
 def _with_falloff(model: Model, change: FluxChange, rungs: int) -> list[Model]:
-    falloff = _FALLOFF_RUNG ** (round(math.log(change.falloff, _FALLOFF_RUNG)) + rungs)
-    least, most = _FALLOFF_RANGE
-    return [_with(model, change, change._replace(falloff=falloff, is_shaped=False))] if least < falloff < most else []
+    """Double or halve the falloff. The gap between the rotor and the loop blurs even a fluxon on the polhode."""
+    falloff = 2.0 ** (round(math.log2(change.falloff)) + rungs)
+    is_possible = falloff <= _STEEPEST_FALLOFF if rungs > 0 else falloff * model.priors.sin_gamma > _NEAREST_RAD
+    return [_with(model, change, change._replace(falloff=falloff, is_shaped=False))] if is_possible else []
 
 
 def _with_size(model: Model, change: FluxChange, rungs: int) -> Model:

@@ -12,7 +12,6 @@ import math
 from functools import lru_cache
 
 import numpy as np
-from scipy.special import binom
 
 from ground_station.estimators.assumptions import RADIUS_RATIO
 from protocol.instrument import Floats
@@ -21,8 +20,9 @@ MAX_SIDEBAND = 200  # twice what the first harmonics of a wide polhode need
 _ANGLES = 1024  # points round the polhode; over the widest x plus the last sideband, so that J_k(x) does not alias
 # The odd degrees l = n + 2·step stand for those between them. The last has lost all but η¹⁰⁰⁰ of its power.
 _DEGREE_STEPS = np.unique(np.rint(np.geomspace(1, 250, 48))) - 1
-_NEARER_PLACE = 1e-4  # the fluxon has two places, and the one nearer to the polhode adds a longer tail
-_SHARPEST = 100.0  # the tail's power is that of about one fluxon in so many
+# These three gave the best evidence for a thousand simulated moves of a fluxon, and left the least of them unfitted.
+_CORE_WIDTH, _TAIL_POWER = 1.5, 2.7
+_NEARER_PLACE = 1e-3  # the fluxon has two places, and the one nearer to the polhode adds a longer tail
 _NARROW_SIN_GAMMA = 1e-3  # so narrow that no power falls beyond the last sideband
 
 
@@ -45,15 +45,13 @@ def sideband_power(n: int, sin_gamma: float) -> Floats:
 def change_power(n: int, sin_gamma: float, falloff: float) -> Floats:
     """Return the same table for the change that one fluxon makes when it moves.
 
-    Its sidebands fall geometrically, by `falloff` in the logarithm for each, and the faster the further it lies from
-    the polhode. That is mostly far faster than for the whole pattern, whose tail is that of the nearest fluxons.
+    Beyond a core of about n sin γ sidebands they fall as a power of k, as for a cusp where the spin axis passes the
+    fluxon. Its distance from the polhode rounds that cusp off, so their logarithm also falls by `falloff` for each.
     """
-    k = np.arange(MAX_SIDEBAND + 1)
-    far, near = (np.exp(2 * np.minimum(np.log(binom(n / 2 + k, k)) - each * k, 0)) for each in (falloff, falloff / 2))
-    power = far + _NEARER_PLACE * near
-    # No fluxon is much sharper than the pattern's own slope.
-    sharpest = sideband_power(n, sin_gamma)[:2]
-    power = np.minimum(power / power.sum(), _SHARPEST * (sharpest[0] + sharpest[1] / max(1.0, 2 * sharpest[1].sum())))
+    k, core = np.arange(MAX_SIDEBAND + 1), 1 + _CORE_WIDTH * n * sin_gamma
+    rounding = np.exp(-falloff * np.maximum(k - core / 2, 0))
+    power = (rounding**2 + _NEARER_PLACE * rounding) / np.hypot(1, k / core) ** _TAIL_POWER
+    power /= power.sum()
     return np.array([power * ((k + 1.0) ** order / math.factorial(order)) ** 2 for order in range(4)])
 
 

@@ -103,7 +103,7 @@ class _Moves:
         """Take the best of the freer templates, for a waveform that misfits."""
         if fit.solved.waveform_misfits and len(tried) < _MAX_RIVALS:
             model = fit.solved.model
-            freer = [*flux.additions(fit), *flux.shifts(fit, every=True), *flux.leaps(model)]
+            freer = [*flux.additions(fit), *flux.shifts(fit, every=True), *flux.widenings(fit)]
             # Strong damping can imitate a flux change that is missing or misplaced.
             if not self._priors_are_known and all(change.is_shaped for change in model.flux_changes):
                 freer += priors.leaps(model)

@@ -149,6 +149,13 @@ def test_a_sharp_flux_change_on_a_slow_polhode_is_not_taken_for_steps():
 
 
 @pytest.mark.slow
+def test_a_fluxon_beside_the_polhode_leaves_no_false_step_when_the_polhode_returns_to_it():
+    """It moves at hour 26.4, and the spin axis passes it again at hour 30.9. The decay steps at hour 31.8."""
+    _, anomalies = eventful_until(20_900, 4, 36.41)
+    assert [one.kind for one in anomalies if one.latest_s > 26 * 3600] == ["flux_change", "decay_step"]
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "hours"),
     [
