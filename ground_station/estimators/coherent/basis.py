@@ -17,7 +17,7 @@ from protocol.instrument import Complexes, Floats, Ints
 
 _NEGLIGIBLE = 0.3  # a sideband whose prior variance is this far under its noise is left out
 _NEW_IN_A_POWER = (1, 1 / 3, 4 / 45, 4 / 175)  # the mean square of what the lower powers of x cannot stand in for
-_MOST_COLUMNS_PER_VALUE = 0.9
+_MOST_COLUMNS_PER_VALUE = 2.0  # the priors hold the faint sidebands, so a harmonic still counts with more than one
 MAX_COLUMNS = 1800  # the work goes as the cube of this; beyond it the faintest sidebands stay in the noise
 
 
@@ -72,8 +72,8 @@ def blocks_for(harmonic: Harmonic, model: Model, phases: Phases, weight: Floats)
     return blocks + [Block(line_v * unspin, np.ones(1), 0) for line_v in series.lines_v], negligible > _NEGLIGIBLE
 
 
-def is_overdetermined(harmonic: Harmonic, model: Model, phases: Phases) -> bool:
-    """A harmonic with about as many sidebands as values says little of the phase, and costs the most."""
+def is_worth_fitting(harmonic: Harmonic, model: Model, phases: Phases) -> bool:
+    """A harmonic with far more sidebands than values says little of the phase, and costs the most."""
     blocks, _ = blocks_for(harmonic, model, phases, 1 / harmonic.variance_v2)
     return sum(len(block.sizes_v) for block in blocks) < _MOST_COLUMNS_PER_VALUE * len(harmonic.rows)
 

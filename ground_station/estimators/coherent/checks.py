@@ -19,7 +19,7 @@ from ground_station.estimators.series import Series
 _MAX_EXCESS_NOISE = 25.0
 _MAX_RELATIVE_NOISE = 0.03
 _CLEAR_POLHODE_CHI2 = 30.0  # for each sideband; noise gives 1
-_ECHO_LAPS, _ECHO_SIZE_PART = 0.02, 0.2  # two real steps of one kind are this alike once in some hundreds
+_ECHO_LAPS = 0.02  # two real steps of one kind are alike, and this near one phase, once in some hundreds
 
 
 def require_revisits(data: Data, model: Model, *, is_established: bool) -> None:
@@ -68,8 +68,7 @@ def has_echoing_steps(model: Model) -> bool:
     period_s = 1 / model.lock.polhode_frequency_hz
     for one, other in combinations(model.spin.steps, 2):
         laps = (other.time_s - one.time_s) / period_s
-        is_alike = one.order == other.order and abs(one.size - other.size) < _ECHO_SIZE_PART * abs(one.size)
-        if is_alike and round(laps) and abs(laps - round(laps)) < _ECHO_LAPS:
+        if one.is_like(other) and round(laps) and abs(laps - round(laps)) < _ECHO_LAPS:
             return True
     return False
 

@@ -8,7 +8,7 @@ from itertools import takewhile
 import numpy as np
 
 from ground_station.estimators.coherent import tracking
-from ground_station.estimators.coherent.basis import Phases, is_overdetermined
+from ground_station.estimators.coherent.basis import Phases, is_worth_fitting
 from ground_station.estimators.coherent.data import LOW, Data
 from ground_station.estimators.coherent.model import Model
 from ground_station.estimators.coherent.noise import Noise, group_sums, mean_chi2, white_chi2
@@ -103,11 +103,11 @@ class Solved:
 
 
 def with_useful_harmonics(data: Data, model: Model) -> Data:
-    """Keep the low harmonics, and those of the others that have more values than their templates have columns."""
+    """Keep the low harmonics, and those of the others that have enough values for their templates."""
     if not (upper := data.harmonics[LOW:]):
         return data
     phases = Phases(model, upper[0].series.time_s)
-    useful = takewhile(lambda harmonic: is_overdetermined(harmonic, model, phases), upper)
+    useful = takewhile(lambda harmonic: is_worth_fitting(harmonic, model, phases), upper)
     return replace(data, harmonics=[*data.low.harmonics, *useful])
 
 

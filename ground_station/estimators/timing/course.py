@@ -16,6 +16,8 @@ from ground_station.estimators.timing.knots import SPACING_S
 from ground_station.estimators.timing.walks import UNBOUNDED, Walk
 from protocol.instrument import ORBIT_S, Floats
 
+_LIKE_PART = 0.2
+
 
 class Order(IntEnum):
     """Which derivative a step changes."""
@@ -37,6 +39,10 @@ class Step:
     def lead(self) -> "Step":
         """Moving a kink by δ adds a jump of −size·δ, and moving a bend adds such a kink. This is that step."""
         return Step(Order(self.order - 1), self.time_s)
+
+    def is_like(self, other: "Step") -> bool:
+        """Say whether the two have one order and about one size, which two real steps seldom do."""
+        return self.order == other.order and abs(self.size - other.size) < _LIKE_PART * abs(self.size)
 
     def shape(self, time_s: Floats) -> Floats:
         return step_shapes(time_s, self.order, np.array([self.time_s]))[:, 0]

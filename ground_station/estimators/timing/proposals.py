@@ -38,12 +38,17 @@ def proposals(evidence: Evidence, steps: tuple[Step, ...], orders: Sequence[Orde
         candidates = scan(evidence, others, orders, also=step)
         if candidates.log_bayes_factor.max() > candidates.log_bayes_factor[-1] + _LEAST_IMPROVEMENT:
             yield _with_the_best(evidence, others, candidates)
-    for pair in (pair for pair in pairwise(in_doubt) if pair[1].time_s - pair[0].time_s < _ONE_EVENT_S):
+    for pair in (pair for pair in pairwise(in_doubt) if _may_be_one(*pair)):
         others = tuple(other for other in steps if other not in pair)
         needed = evidence.fit(steps).score - evidence.fit(others).score - STEP_THRESHOLD
         candidates = scan(evidence, others, orders, also=pair[1])
         if candidates.log_bayes_factor.max() > _PROMISING_PART * needed:
             yield _with_the_best(evidence, others, candidates)
+
+
+def _may_be_one(first: Step, second: Step) -> bool:
+    """A template can trade a step for its opposite in each other lap, so like steps may be one however far apart."""
+    return second.time_s - first.time_s < _ONE_EVENT_S or first.is_like(second)
 
 
 def _additions(evidence: Evidence, steps: tuple[Step, ...], orders: Sequence[Order]) -> Iterator[tuple[Step, ...]]:

@@ -168,6 +168,14 @@ def test_the_error_bar_covers(seed, hours):
     assert (fit.ok, fit.sigmas < 5) == (True, True)
 
 
+def test_a_step_is_not_left_as_its_opposite_in_the_laps_before_and_after_it():
+    fit, anomalies = eventful_until(21_001, 4, 13.65)
+    assert [(one.kind, one.earliest_s < 8 * 3600 < one.latest_s, one.size > 0) for one in anomalies] == [
+        ("frequency_step", True, True)
+    ]
+    assert fit.sigmas < 3
+
+
 def test_a_first_step_does_not_pass_for_a_walk_that_is_rarer_still():
     """The frequency steps by 60 nHz at hour 8, while a slow polhode has made only a few laps."""
     fit, _ = eventful_until(20_700, 2, 8.78)
