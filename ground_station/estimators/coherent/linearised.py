@@ -4,6 +4,7 @@ The templates are integrated out exactly. What they leave is linear in small cha
 polhode, so those are integrated out too, and the levels of the walks are summed over.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -113,9 +114,13 @@ class Linearised:
             Solved.at(with_useful_harmonics(data, model), model, noise, kept), model.knots_s(data.time_s[kept])
         )
 
-    def rival(self, model: Model) -> "Linearised":
-        """Linearise about another model, with the same weights and knots so that the two can be compared."""
-        return self._of(Solved.at(self.data, model, self.solved.noise, self.kept), self.knots_s)
+    def rival(self, model: Model, *, within: float = math.inf) -> "Linearised | None":
+        """Linearise about another model, with the same weights and knots so that the two can be compared.
+
+        Return None if its templates alone cost more than `within` over these.
+        """
+        solved = Solved.at(self.data, model, self.solved.noise, self.kept)
+        return self._of(solved, self.knots_s) if solved.cost - self.solved.cost < within else None
 
     @classmethod
     def _of(cls, solved: Solved, knots_s: Floats) -> "Linearised":

@@ -4,6 +4,7 @@ The score is the logarithm of the marginal likelihood, less a threshold for each
 drops or shifts one of those, or takes a prior up or down a rung. A cold fit and an update differ only in their start.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 
 from ground_station.estimators.acquisition import Misfit
@@ -17,6 +18,7 @@ from ground_station.estimators.timing.proposals import STEP_THRESHOLD
 NO_CONVERGENCE = "the fit did not converge"
 _MARGIN = 2.0  # by which a move must raise the score, so that a marginal choice does not come and go
 _CLEAR_WIN = 30.0  # far more than two stretches, left out, can change the score by
+_QUIET_TIMING = 200.0  # more than a day's steps and a usual walk take from the score
 _CLOSE_RACE = 0.999  # two cures that remove this nearly the same misfit cannot be told apart yet
 _MAX_ROUNDS = 40  # an update takes one, or about five if something has happened
 _PATIENCE_ROUNDS = 2  # of Gauss–Newton, after which a misfit counts as noise even though the model is still moving
@@ -138,11 +140,18 @@ def _better(fit: Linearised, rivals: Sequence[Model], tried: dict[object, float]
     """Try each of the templates that is not in `tried`, and note there what it does to the score."""
     for model in rivals:
         if model.template_choices not in tried:
-            rival = fit.rival(model)
-            tried[model.template_choices] = improvement = score(rival) - score(fit)
-            if improvement > _margin(fit, rival):
+            rival = fit.rival(model, within=_most_from_the_timing(fit, model))
+            tried[model.template_choices] = improvement = score(rival) - score(fit) if rival else -math.inf
+            if rival and improvement > _margin(fit, rival):
                 tried.setdefault(fit.solved.model.template_choices, -improvement)
                 yield rival
+
+
+def _most_from_the_timing(fit: Linearised, rival: Model) -> float:
+    """Bound what another timing model could win back for a rival. That is little if only the rival's priors differ."""
+    ours, theirs = ([change.time_s for change in model.flux_changes] for model in (fit.solved.model, rival))
+    is_at_rest = fit.step_is_small and not fit.spin.levels.has_a_large_walk
+    return _QUIET_TIMING if is_at_rest and ours == theirs else math.inf
 
 
 def _promise(fit: Linearised, cure: Linearised) -> float:
