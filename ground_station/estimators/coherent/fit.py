@@ -135,11 +135,16 @@ def _starts(
     state: State, data: Data, end_s: float, period_hint_s: float | None
 ) -> Iterator[tuple[Model, Noise, State | None] | Undecided]:
     """Yield the last fit carried on, if it shares data with this one, and then each start from acquisition."""
-    if state.timing and (elapsed_s := end_s - state.end_s) < data.span_s:
+    if state.timing and _is_worth_carrying(state) and (elapsed_s := end_s - state.end_s) < data.span_s:
         model, noise = state.timing.model.carried_on(elapsed_s, data.span_s), state.noise(data.time_s + end_s)
         yield *tracked(data, model, noise, state.timing.forecast, elapsed_s, -elapsed_s - _OVERLAP_S), state
     for start in acquired(data, period_hint_s):
         yield start if isinstance(start, Undecided) else (*start, None)
+
+
+def _is_worth_carrying(state: State) -> bool:
+    """In a few laps strong damping can imitate a flux change, so it must be shown afresh on more data."""
+    return state.is_established or not (state.timing and priors.has_strong_damping(state.timing.model))
 
 
 def _searched(

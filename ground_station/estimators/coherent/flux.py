@@ -21,6 +21,7 @@ from ground_station.estimators.coherent.tracking import find_breaks
 from ground_station.estimators.numerics import TINY
 from protocol.instrument import Floats, Ints
 
+TYPICAL_SIZE = 2.0**-8  # of the change that one fluxon makes among two hundred
 _MAX_CHANGES = 3  # each adds about as many unknowns as the first template has
 _LEAST_STRETCHES = 3  # on each side of a change; fewer are outliers
 # The logarithm of the prior odds against a change, and more for each stretch on its shorter side. A real change shows
@@ -48,12 +49,12 @@ def thresholds(model: Model, data: Data) -> float:
     return float(np.sum(_THRESHOLD + _THRESHOLD_PER_STRETCH * np.minimum(before, len(data.time_s) - before)))
 
 
-def additions(fit: Linearised) -> list[Model]:
+def additions(fit: Linearised, least_size: float) -> list[Model]:
     """Add a change where the waveform misfits, or shift the nearest one there."""
     model, models = fit.solved.model, []
     falloff = min(_NEAR_RAD / model.priors.sin_gamma, _STEEPEST_FIRST_FALLOFF)
     for time_s, is_a_break in _suspects(fit.solved):
-        change = FluxChange(time_s, _expected_size(fit.solved, time_s), falloff, at_a_break=is_a_break)
+        change = FluxChange(time_s, max(_expected_size(fit.solved, time_s), least_size), falloff, at_a_break=is_a_break)
         if len(model.flux_changes) < _MAX_CHANGES:
             models.append(_with(model, None, change))
         if movable := [other for other in model.flux_changes if not other.at_a_break]:

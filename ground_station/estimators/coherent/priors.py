@@ -36,6 +36,15 @@ def leaps(model: Model) -> list[Model]:
     return [*_with_damping(model, damping), *_with_gamma(model, _LEAP_RUNGS)]
 
 
+def has_strong_damping(model: Model) -> bool:
+    return model.priors.damping_per_day >= _TYPICAL_DAMPING_PER_DAY * _DAMPING_RUNG**_LEAP_RUNGS
+
+
+def with_typical_damping(model: Model) -> list[Model]:
+    """Take back damping that is far stronger than most rotors have."""
+    return _with_damping(model, _TYPICAL_DAMPING_PER_DAY) if has_strong_damping(model) else []
+
+
 def _narrower(model: Model) -> list[Model]:
     return _with_gamma(model, -1)
 

@@ -85,7 +85,8 @@ class _Moves:
         """The templates come before the steps, since a waveform that misfits can pass for any step."""
         model = fit.solved.model
         yield from self._cure(fit, self._improvements)
-        yield from _better(fit, flux.reshapings(fit), self._improvements)
+        if not all(change.is_shaped for change in model.flux_changes):
+            yield from _better(fit, [*priors.with_typical_damping(model), *flux.reshapings(fit)], self._improvements)
         if fit.spin.levels.has_a_large_walk:
             yield from self._freer(fit)
         yield from self._with_other_steps(fit)
@@ -95,7 +96,7 @@ class _Moves:
             self._has_set_the_stray = True
             yield Linearised.at(self._data, fit.model, noise)
         rungs = [rival for rung in self._rungs for rival in rung(model)]
-        yield from _better(fit, [*flux.shifts(fit), *flux.removals(model), *rungs], self._improvements)
+        yield from _better(fit, [*flux.removals(model), *flux.shifts(fit), *rungs], self._improvements)
 
     def improvement(self, fit: Linearised, rival: Model) -> float:
         list(_better(fit, [rival], self._improvements))
@@ -105,7 +106,9 @@ class _Moves:
         """Take the best of the freer templates, for a waveform that misfits."""
         if fit.solved.waveform_misfits and len(tried) < _MAX_RIVALS:
             model = fit.solved.model
-            freer = [*flux.additions(fit), *flux.shifts(fit, every=True), *flux.widenings(fit)]
+            # Young templates are loose, and hide so much of a change that its size cannot be guessed from the rest.
+            additions = flux.additions(fit, least_size=0.0 if self._priors_are_known else flux.TYPICAL_SIZE)
+            freer = [*additions, *flux.shifts(fit, every=True), *flux.widenings(fit)]
             # Strong damping can imitate a flux change that is missing or misplaced.
             if not self._priors_are_known and all(change.is_shaped for change in model.flux_changes):
                 freer += priors.leaps(model)
