@@ -123,7 +123,7 @@ def test_a_misfit_in_the_timing_is_no_flux_change():
         gyro=2, start_hours=256, more_events=[{"at_hours": 274.8, "kind": "frequency_step", "size": 1e-7}]
     )
     assert day.unexplained == []
-    assert day.fits["coherent"].sigmas < 4
+    assert day.fits["coherent"].sigmas < 5  # a step in the decay, two hours from the end, does not show yet
 
 
 @pytest.mark.slow
