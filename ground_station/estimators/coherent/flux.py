@@ -12,14 +12,16 @@ import numpy as np
 
 from ground_station.estimators.acquisition.revisits import LONGEST_BRIDGE_S
 from ground_station.estimators.assumptions import RADIUS_RATIO
-from ground_station.estimators.coherent.data import Data
+from ground_station.estimators.coherent.data import LOW, Data
 from ground_station.estimators.coherent.linearised import Linearised
 from ground_station.estimators.coherent.model import FluxChange, Model
 from ground_station.estimators.coherent.noise import mean_chi2
 from ground_station.estimators.coherent.solved import Solved
-from ground_station.estimators.coherent.tracking import find_breaks
+from ground_station.estimators.coherent.template import Template
+from ground_station.estimators.coherent.tracking import find_breaks, measure
 from ground_station.estimators.numerics import TINY
-from protocol.instrument import Floats, Ints
+from ground_station.estimators.timing.course import Order, Step
+from protocol.instrument import Complexes, Floats, Ints
 
 TYPICAL_SIZE = 2.0**-8  # of the change that one fluxon makes among two hundred
 _MAX_CHANGES = 3  # each adds about as many unknowns as the first template has
@@ -28,6 +30,7 @@ _LEAST_STRETCHES = 3  # on each side of a change; fewer are outliers
 # in all of those, and a few bad stretches or a slight misfit do not.
 _THRESHOLD, _THRESHOLD_PER_STRETCH = 40.0, 0.5
 _CERTAIN = 1e4  # false changes have raised the score by some hundreds at most, and a fluxon's move does by millions
+_LEFT_BY_A_JUMP = 0.1  # of a change; far more is left of one that a fluxon made
 _AS_GOOD = 12.0  # a gap whose score is this near the best may be the one
 _GAPS_ONWARD = 4  # about a lap of a slow polhode
 _SIZE_MARGIN = 1.5  # of the prior over the measured size; one that is too wide costs little
@@ -97,8 +100,8 @@ def widenings(fit: Linearised) -> list[Model]:
     return [*_with_falloff(model, change, -1), *([_with_size(model, change, rungs)] if rungs > 0 else [])]
 
 
-def removals(model: Model) -> list[Model]:
-    return [_with(model, change, None) for change in model.flux_changes if not change.is_certain]
+def removals(fit: Linearised) -> list[Model]:
+    return [_without(fit, k) for k, change in enumerate(fit.solved.model.flux_changes) if not change.is_certain]
 
 
 def reopened(model: Model) -> Model:
@@ -110,7 +113,7 @@ def annotated(fit: Linearised, improvement: Callable[[Model], float]) -> Model:
     """Note with each change whether it is certain, and when it may have been, so that later fits need not ask again."""
     changes = []
     for number, change in enumerate(fit.solved.model.flux_changes):
-        is_certain = change.is_certain or improvement(_with(fit.solved.model, change, None)) < -_CERTAIN
+        is_certain = change.is_certain or improvement(_without(fit, number)) < -_CERTAIN
         is_shaped = change.is_shaped or _is_seen_all_round(fit.after, number)
         if not change.is_located:
             margins_s, lead = _margins_s(fit, number, improvement)
@@ -129,6 +132,22 @@ def relative_size(solved: Solved, number: int) -> tuple[float, float]:
 def _with(model: Model, old: FluxChange | None, new: FluxChange | None) -> Model:
     changes = [change for change in (*model.flux_changes, new) if change and change != old]
     return replace(model, flux_changes=tuple(sorted(changes)))
+
+
+def _without(fit: Linearised, number: int) -> Model:
+    """Drop a change. If it only scales and turns the waveform, put a jump in the gain and the phase in its place."""
+    change, low = fit.solved.model.flux_changes[number], fit.solved.templates[:LOW]
+    model, since = _with(fit.solved.model, change, None), fit.data.time_s > change.time_s
+    after_v = np.column_stack([template.model_v[since] for template in low])
+    change_v = np.column_stack([_change_v(template, number)[since] for template in low])
+    offsets = measure(np.array([template.n for template in low]), after_v, after_v - change_v, np.ones(after_v.shape))
+    if mean_chi2(offsets.leftover_v.ravel()) >= _LEFT_BY_A_JUMP**2 * mean_chi2(change_v.ravel()):
+        return model
+    spin, gain = (
+        replace(course, steps=(*course.steps, Step(Order.JUMP, change.time_s, float(np.median(sizes)))))
+        for course, sizes in ((model.spin, offsets.cycles), (model.gain, offsets.log_gain))
+    )
+    return replace(model, spin=spin, gain=gain)
 
 
 def _moved(change: FluxChange, time_s: float, *, at_a_break: bool) -> FluxChange:
@@ -240,15 +259,17 @@ def _relative_size(solved: Solved, number: int, columns: list[int]) -> tuple[flo
     for column in columns:
         time_s, template = solved.data.harmonics[column].series.time_s, solved.templates[column]
         since = time_s > solved.model.flux_changes[number].time_s
-        blocks = [
-            k for k, block in enumerate(template.blocks) if (block.order, block.flux_change) == (template.n, number)
-        ]
-        change_v = sum((template.block_v(k) for k in blocks), np.zeros(len(since), complex))[since]
+        change_v = _change_v(template, number)[since]
         bins = _phase_bins(solved.model, time_s[since])
         counts = np.maximum(np.bincount(bins, minlength=_PHASE_BINS), 1)
         changed_v2 += np.bincount(bins, np.abs(change_v) ** 2, _PHASE_BINS) / counts
         whole_v2 += np.bincount(bins, np.abs(template.model_v[since] - change_v) ** 2, _PHASE_BINS) / counts
     return math.sqrt(changed_v2.sum() / whole_v2.sum()), float(np.mean(whole_v2 == 0))
+
+
+def _change_v(template: Template, number: int) -> Complexes:
+    blocks = [k for k, block in enumerate(template.blocks) if (block.order, block.flux_change) == (template.n, number)]
+    return sum((template.block_v(k) for k in blocks), np.zeros_like(template.model_v))
 
 
 def _phase_bins(model: Model, time_s: Floats) -> Ints:

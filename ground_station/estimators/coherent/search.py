@@ -96,7 +96,7 @@ class _Moves:
             self._has_set_the_stray = True
             yield Linearised.at(self._data, fit.model, noise)
         rungs = [rival for rung in self._rungs for rival in rung(model)]
-        yield from _better(fit, [*flux.removals(model), *flux.shifts(fit), *rungs], self._improvements)
+        yield from _better(fit, [*flux.removals(fit), *flux.shifts(fit), *rungs], self._improvements)
 
     def improvement(self, fit: Linearised, rival: Model) -> float:
         list(_better(fit, [rival], self._improvements))

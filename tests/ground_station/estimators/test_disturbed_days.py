@@ -86,6 +86,12 @@ def test_a_jump_inside_a_stretch_is_one_anomaly():
     assert day.unexplained == []
 
 
+def test_a_gain_step_in_the_first_laps_is_no_flux_change():
+    day = run_day(disturbances.small_steps(21_209), 21_209)
+    assert max(sighting.relative_error for sighting in day.sightings) < 0.1
+    assert day.unexplained == []
+
+
 @pytest.mark.slow
 def test_rounding_does_not_suggest_a_second_step_beside_a_sharp_one():
     assert_honest(run_day(disturbances.last_hour(7166), 7166), 1e-9)
