@@ -19,6 +19,7 @@ from ground_station.estimators.series import Series
 _MAX_EXCESS_NOISE = 25.0
 _MAX_RELATIVE_NOISE = 0.03
 _CLEAR_POLHODE_CHI2 = 30.0  # for each sideband; noise gives 1
+_ROOM_TO_WIDEN = 1.25  # the next rung of the prior takes about a fifth more columns
 _ECHO_LAPS = 0.02  # two real steps of one kind are alike, and this near one phase, once in some hundreds
 
 
@@ -55,11 +56,11 @@ def _require_a_rough_fit(solved: Solved) -> None:
 def parts_the_partners(solved: Solved) -> bool:
     """Damping, a wide polhode and aliased partners can need more columns than a template may have.
 
-    The frequency is then pulled by more than the residual shows, and under damping that begins at half the limit.
+    The frequency is then pulled by more than the residual shows. That begins once the prior has no room to widen.
     """
     pairs = zip(solved.data.harmonics, solved.templates, strict=True)
     shared = [template for harmonic, template in pairs if len(harmonic.tones) > 1]
-    most_columns = MAX_COLUMNS / 2 if solved.model.damping else np.inf
+    most_columns = MAX_COLUMNS / _ROOM_TO_WIDEN if solved.model.damping else np.inf
     return not any(template.is_cut_short or sum(map(len, template.sidebands_v)) > most_columns for template in shared)
 
 

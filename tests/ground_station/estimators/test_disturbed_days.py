@@ -248,6 +248,13 @@ def test_an_aliased_rotor_with_a_wide_fast_polhode_is_not_taken_for_a_damped_one
 
 
 @pytest.mark.slow
+def test_a_damped_rotor_with_partners_is_fitted_while_its_templates_have_room():
+    day = run_day(disturbances.small_steps(21_309), 21_309)
+    assert_honest(day, 3e-9)
+    assert all(sighting.anomaly for sighting in day.sightings)
+
+
+@pytest.mark.slow
 def test_partners_that_the_templates_cannot_hold_make_both_fits_provisional():
     spin_hz = rotors.aliased(6004).gyro[0].frequency_hz
     day = run_day(rotors.rigid(6004, frequency_hz=spin_hz, damping_days=90), 6004)
