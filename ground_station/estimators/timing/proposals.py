@@ -30,8 +30,10 @@ def proposals(evidence: Evidence, steps: tuple[Step, ...], orders: Sequence[Orde
     yield from _additions(evidence, steps, orders)
     loose = evidence.fit(steps, loosely=True)
     sigmas = evidence.sigmas(steps, loose)[0]
-    in_doubt = [step for step, sigma in zip(steps, sigmas, strict=True) if abs(step.size) < CERTAIN_SIGMAS * sigma]
-    for step in in_doubt:
+    pairs = zip(steps, sigmas, strict=True)
+    in_doubt = {step: abs(step.size) / sigma for step, sigma in pairs if abs(step.size) < CERTAIN_SIGMAS * sigma}
+    # The least significant is dropped first: of two with no data between them, the other is at the right time.
+    for step in sorted(in_doubt, key=in_doubt.__getitem__):
         others = tuple(other for other in steps if other != step)
         if loose.score - evidence.fit(others, loosely=True).score < _MAY_BE_NEEDLESS:
             yield retimed(evidence, others)
