@@ -51,7 +51,7 @@ lock: .venv/.uv
 .venv/.lowest: .venv/.uv
 	$(PYTHON) -m venv --clear $(LOWEST)
 	$(BIN)/uv pip compile -q --python $(LOWEST)/bin/python --resolution lowest-direct pyproject.toml --extra testing -o $(LOWEST)/lowest.txt
-	$(BIN)/uv pip install -q --python $(LOWEST)/bin/python -r $(LOWEST)/lowest.txt -e . hypothesis psutil pytest-timeout pytest-xdist
+	$(BIN)/uv pip install -q --python $(LOWEST)/bin/python -r $(LOWEST)/lowest.txt -e . hypothesis pytest-timeout pytest-xdist
 	touch $@
 
 .venv/.bench: .venv/.dev

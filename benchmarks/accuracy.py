@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks import FIRST_SEED, disturbed, missions, rotors, signals, surveys
+from benchmarks.batch import analyse, pipeline_for
 from benchmarks.bounds import Bounds
 from benchmarks.disturbed import rms
 from benchmarks.table import print_table
 from gpb.display.units import small_hz
-from ground_station.offline import analyse, pipeline_for
 from protocol.instrument import YEAR_S
 from protocol.messages import FIT_STAGES, STAGES
 from spacecraft_sim.scenario import ScheduleSettings, load_scenario

@@ -2,9 +2,7 @@
 
 import asyncio
 import multiprocessing
-import os
 import socket
-import subprocess
 import sys
 import tempfile
 import time
@@ -23,10 +21,9 @@ from ground_station.station import Station
 from protocol.instrument import middle_time_s
 from protocol.link.address import BrokerAddress
 from protocol.packets import decode
-from tests.support.rig import Rig, finish, gpb, strict_json
+from tests.support.rig import Rig, finish, strict_json
 from tests.support.tools import ROOT, eventually
 
-FIRST_RELEASE = "b7558ed"
 IN_FLIGHT = 64  # where aiomqtt's throughput peaks
 NODELAY = [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]
 
@@ -156,21 +153,6 @@ def frame_delays_s(fits, watch_s=35):
     return {kind: np.array(list(each.values())) for kind, each in delays_s.items()}
 
 
-def demo_seconds():
-    """Of this checkout and of the first release, from the command to its end, in the same environment."""
-    with tempfile.TemporaryDirectory() as folder:
-        source = subprocess.run(["git", "archive", FIRST_RELEASE, "src"], cwd=ROOT, capture_output=True, check=True)
-        subprocess.run(["tar", "x"], input=source.stdout, cwd=folder, check=True)
-
-        def seconds(path):
-            start_s = time.perf_counter()
-            options = {"env": os.environ | {"PYTHONPATH": str(path)}, "cwd": folder, "timeout": 900}
-            gpb("demo", "--hours", 48, "--speed", "max", **options)
-            return time.perf_counter() - start_s
-
-        return np.median([(seconds(ROOT), seconds(Path(folder) / "src")) for _ in range(3)], axis=0)
-
-
 if __name__ == "__main__":  # a ground station with no fits, to compare with
     with Archive(Path(sys.argv[2]), writable=True) as archive:
-        asyncio.run(serve([Station(archive, "gpb1")], BrokerAddress.parse(sys.argv[1]), None))
+        asyncio.run(serve([Station(archive, "gpb1", cadence=None)], BrokerAddress.parse(sys.argv[1]), None))

@@ -4,7 +4,7 @@ import math
 from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
-from ground_station.offline import analyse, pipeline_for
+from benchmarks.batch import analyse, pipeline_for
 from protocol.messages import FIT_STAGES
 from spacecraft_sim.simulator import Simulator
 

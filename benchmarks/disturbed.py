@@ -5,10 +5,10 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 from benchmarks import disturbances, ranges, rotors
+from benchmarks.batch import pipeline_for
 from benchmarks.days import run_days
 from benchmarks.table import print_table
 from gpb.display.units import small_hz
-from ground_station.offline import pipeline_for
 from protocol.instrument import SAMPLE_RATE_HZ
 from spacecraft_sim.scenario import load_scenario
 from spacecraft_sim.simulator import Simulator
@@ -115,7 +115,7 @@ def spin_errors(scenario, seed, gyro=1, hours=12, refit_hours=1):
     packets = sorted([*recording.frames, *recording.snapshots], key=lambda packet: packet.start_sample)
     for hour in range(0, hours, refit_hours):
         pipeline.add([p for p in packets if hour <= p.start_sample / SAMPLE_RATE_HZ / 3600 < hour + refit_hours])
-        spins += pipeline.news
+        spins += pipeline.spins
         pipeline.accept(pipeline.fit_job(afresh=False).run())
     true_hz = [simulator.true_frequency_hz(gyro, "coherent", spin.time_s) for spin in spins]
     rows = zip(spins, true_hz, strict=True)

@@ -4,26 +4,24 @@ import json
 import os
 import subprocess
 import sys
-import tempfile
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from itertools import dropwhile, product
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from benchmarks import orbits
+from benchmarks.batch import pipeline_for
 from benchmarks.days import Result, judged
 from benchmarks.disturbed import rms
+from benchmarks.release import RELEASE, ROOT, release_source
 from benchmarks.table import print_table
 from gpb.display.units import small_hz
-from ground_station.offline import pipeline_for
 from protocol.instrument import GYROS, SAMPLE_RATE_HZ
 from protocol.messages import FIT_STAGES
 from spacecraft_sim.scenario import load_scenario
 from spacecraft_sim.simulator import Simulator
 
-REFITTING_RELEASE = "c15732a"  # 0.1.0, which chose its whole model again in every fit
 _MISSION_HOURS = 120
 _TIMED_HOURS = 36
 _UNSEEN_S = 1800  # a step may take this long to show
@@ -108,12 +106,9 @@ def _fit_seconds(source, seed, gyro):
 
 
 def update_cost(seeds):
-    root = Path(__file__).parents[1]
-    with tempfile.TemporaryDirectory() as release, ThreadPoolExecutor(2) as pool:
-        archive = subprocess.check_output(["git", "archive", REFITTING_RELEASE], cwd=root)
-        subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
+    with release_source() as release, ThreadPoolExecutor(2) as pool:
         jobs = list(product(seeds(1), GYROS))
-        runs = [[pool.submit(_fit_seconds, source, *job) for source in (root, release)] for job in jobs]
+        runs = [[pool.submit(_fit_seconds, source, *job) for source in (ROOT, release)] for job in jobs]
         seconds = np.array([[run.result() for run in pair] for pair in runs])
     groups = {f"gyroscope {gyro}": seconds[[job[1] == gyro for job in jobs]] for gyro in GYROS} | {"all": seconds}
     rows = []
@@ -122,7 +117,7 @@ def update_cost(seeds):
         rows.append(
             [name, f"{median:.2f} s", f"{old_median:.2f} s", f"{median / old_median:.2f}", f"{total / old_total:.2f}"]
         )
-    columns = ["", "median update", f"{REFITTING_RELEASE}'s warm fit", "ratio", "ratio of all updates together"]
+    columns = ["", "median update", f"{RELEASE}'s warm fit", "ratio", "ratio of all updates together"]
     print_table(f"Processor time, over {_TIMED_HOURS} hours of `eventful`", columns, rows)
 
 

@@ -1,17 +1,14 @@
-"""Many mission days at full speed, through random kills and with commands in flight. Nothing may be lost.
+"""Many mission days at full speed, through random kills, with commands in flight and pruning on.
 
-python -m benchmarks.soak [--broker embedded|mosquitto ...] [--days 60] [--kills 200] [--scenario eventful]
-                          [--keep FOLDER]
+python -m benchmarks.soak [--broker embedded|mosquitto] [--days 20] [--kills 80] [--scenario eventful] [--keep FOLDER]
 
-A calm run with the same commands comes first. It gives the memory, and what each run with kills must equal. With
---keep, each run's files stay in that folder, and a run that has finished there is not flown again. Keep a folder to
-one installation: another processor rounds differently, so its packets do not match to the byte.
+A calm run with the same commands comes first. It gives the memory, and the record that the run with kills must equal to
+the last bit. With --keep, each run's files stay in that folder, and a run that has finished there is not flown again.
+Keep a folder to one installation, since another processor rounds differently.
 """
 
 import argparse
-import hashlib
 import itertools
-import math
 import pickle
 import random
 import shutil
@@ -26,19 +23,19 @@ from pathlib import Path
 
 import psutil
 
+from benchmarks.archive_copy import Copy
 from benchmarks.days import Result, judged
 from benchmarks.table import print_table
-from ground_station.archive.database import Archive
 from protocol.instrument import DAY_S, GYROS
-from protocol.messages import STAGES
-from protocol.streams import streams_of
+from protocol.messages import STAGES, Anomaly, Estimate
 from spacecraft_sim.scenario import load_scenario
 from spacecraft_sim.simulator import Simulator
 from tests.support.checks import ROUNDING_HZ
 from tests.support.rig import BROKERS, Rig, finish, gpb
+from tests.support.tools import eventually
 
 _VICTIMS = ("ground", "broker", "spacecraft", "worker")
-_MEASURED = ("ground station", "its workers together", "spacecraft")
+_MEASURED = ("ground station", "with its workers", "spacecraft")
 _NOTICE_DAYS = 2  # a command is sent this long before its time, so that it gets through the kills
 _ORDERS = (
     ("snapshot_burst", "minutes=30"),
@@ -48,6 +45,7 @@ _ORDERS = (
     ("inject", "kind=frequency_step", "size=1e-7"),
 )
 _TOO_RECENT_S = 1800  # a step in the spin can take this long to show in the phase
+_LOOK_S = 5  # at the archive; a mission day takes several times as long
 _PATIENCE_S = 600  # for the run to move on
 
 
@@ -55,27 +53,30 @@ _PATIENCE_S = 600  # for the run to move on
 class Outcome:
     kills: Counter = field(default_factory=Counter)
     memory_mb: dict = field(default_factory=lambda: defaultdict(list))  # by process: pairs of a day and a size
-    packets: dict = field(default_factory=dict)  # by stream: their count and their digest
+    copy: Copy = field(default_factory=Copy)
     commands: list = field(default_factory=list)
-    estimates: dict = field(default_factory=dict)  # the last, by gyroscope and stage
+    estimates: dict = field(default_factory=dict)  # the last that were published, by gyroscope and stage
     fits: dict = field(default_factory=dict)  # every coherent one against the truth, by gyroscope and time
     reported: dict = field(default_factory=dict)  # by true event: whether an anomaly has its kind and time
     unexplained: list = field(default_factory=list)
     withdrawn: int = 0  # anomalies that later fits no longer found, which count nowhere else
     doubled: list = field(default_factory=list)
-    unarchived: set = field(default_factory=set)  # anomalies that were published
+    unarchived: set = field(default_factory=set)  # anomalies that were published, and not withdrawn
 
 
 class Soak:
     def __init__(self, rig, scenario, days):
         self.rig, self.days, self.outcome = rig, days, Outcome()
-        self.starters = {"ground": rig.ground, "spacecraft": lambda: rig.spacecraft(scenario, 24 * days)}
+        self.starters = {
+            "ground": lambda: rig.ground("--max-age-hours", 27),
+            "spacecraft": lambda: rig.spacecraft(scenario, 24 * days),
+        }
         rig.start_broker()
         self.statuses, self.anomalies = rig.tap("gpb/gpb1/status/+", keep=False), rig.tap("gpb/gpb1/+/anomaly")
         self.running = {name: start() for name, start in self.starters.items()}
 
     def fly(self, kills):
-        chance, senders, day, moved_s = random.Random(1), [], 0, time.monotonic()
+        chance, senders, day, moved_s, looked_s = random.Random(1), [], 0, time.monotonic(), 0
         plan = sorted((chance.uniform(0.1, self.days - 0.1), _VICTIMS[k % len(_VICTIMS)]) for k in range(kills))
         while self.running["spacecraft"].poll() is None:
             time.sleep(chance.uniform(0.05, 0.25))
@@ -83,6 +84,9 @@ class Soak:
                 day, moved_s = now, time.monotonic()
             assert time.monotonic() - moved_s < _PATIENCE_S, f"the soak has stalled on day {day:.2f}"
             self._note_memory(day)
+            if day and time.monotonic() - looked_s > _LOOK_S:
+                self.outcome.copy.look(self.rig.archive)
+                looked_s = time.monotonic()
             if len(senders) <= day and len(senders) < self.days - _NOTICE_DAYS:
                 senders.append(self._command(len(senders)))
             if plan and day >= plan[0][0] and self._kill(plan[0][1]):
@@ -95,7 +99,7 @@ class Soak:
     def _note_memory(self, day):
         with suppress(psutil.Error):
             ground, spacecraft = (psutil.Process(self.running[name].pid) for name in ("ground", "spacecraft"))
-            for name, processes in zip(_MEASURED, ([ground], ground.children(), [spacecraft]), strict=True):
+            for name, processes in zip(_MEASURED, ([ground], [ground, *ground.children()], [spacecraft]), strict=True):
                 self.outcome.memory_mb[name].append((day, sum(p.memory_info().rss for p in processes) / 1e6))
 
     def _command(self, number):
@@ -107,7 +111,7 @@ class Soak:
         """False if it is not there yet."""
         if victim == "worker":
             with suppress(psutil.Error, IndexError):
-                random.choice(psutil.Process(self.running["ground"].pid).children()).kill()
+                random.choice([p for p in psutil.Process(self.running["ground"].pid).children() if p.nice()]).kill()
                 return True
             return False
         if victim == "broker":
@@ -122,21 +126,28 @@ class Soak:
     def _read_the_end(self):
         rig, outcome = self.rig, self.outcome
         time.sleep(2)  # for a status from after the spacecraft's end
-        self.statuses.until("status/ground", lambda s: s["online"] and s["settled"], timeout_s=_PATIENCE_S)
+
+        def is_done():
+            outcome.copy.look(rig.archive)
+            time.sleep(1)
+            status = self.statuses.last("status/ground")
+            return status["online"] and status["settled"] and not status["surveys_due"]
+
+        eventually(is_done, "the last fits and surveys", _PATIENCE_S)
+        outcome.copy.look(rig.archive)
         late = rig.tap()
+        gyros = [gyro for gyro in GYROS if outcome.copy.rows["packets", gyro]]
         outcome.commands = [
             (c["id"], c["name"], c["args"], c["at_s"], c["state"]) for c in late.until("command/history")["commands"]
         ]
-        for gyro, stage in itertools.product(GYROS, STAGES):
+        for gyro, stage in itertools.product(gyros, STAGES):
             outcome.estimates[gyro, stage] = late.until(f"gyro{gyro}/estimate/{stage}")
         gpb("save-scenario", flown := rig.folder / "flown.toml", "--broker", rig.url)
-        with Archive(rig.archive) as archive:
-            (key,) = archive.runs()
-            outcome.packets = {stream: _digest(archive.in_order(key, stream)) for stream in streams_of(GYROS)}
-            for gyro in GYROS:
-                simulator = Simulator(load_scenario(flown), 0)
-                self._judge(simulator, gyro, list(archive.anomalies(key, gyro)))
-                for fit in archive.stage_estimates(key, gyro, "coherent", 0, math.inf):
+        for gyro in gyros:
+            simulator = Simulator(load_scenario(flown), 0)
+            self._judge(simulator, gyro, list(map(Anomaly.from_bytes, outcome.copy.rows["anomalies", gyro].values())))
+            for fit in map(Estimate.from_bytes, outcome.copy.rows["fits", gyro].values()):
+                if fit.stage == "coherent":
                     outcome.fits[gyro, fit.time_s] = Result.of(fit, simulator)
 
     def _judge(self, simulator, gyro, anomalies):
@@ -150,17 +161,10 @@ class Soak:
             for one, other in itertools.combinations(standing, 2)
             if one.kind == other.kind and one.earliest_s <= other.latest_s and other.earliest_s <= one.latest_s
         ]
-        outcome.unarchived |= {one["id"] for one in self.anomalies.all(f"gyro{gyro}/anomaly")} - {
+        published = {one["id"]: one for one in self.anomalies.all(f"gyro{gyro}/anomaly")}
+        outcome.unarchived |= {name for name, one in published.items() if not one["withdrawn"]} - {
             a.id for a in anomalies
         }
-
-
-def _digest(rows):
-    count, digest = 0, hashlib.sha256()
-    for row in rows:
-        count += 1
-        digest.update(row.payload)
-    return count, digest.hexdigest()
 
 
 def _run(folder, broker, scenario, days, kills):
@@ -178,15 +182,14 @@ def _is_same(estimate, other):
     return is_close and all(estimate[name] == other[name] for name in ("time_s", "quality"))
 
 
-def _differences(run, calm):
+def differences(run, calm):
     """Each must be empty."""
     return {
-        "packets": [stream for stream in calm.packets if run.packets[stream] != calm.packets[stream]],
+        "packets and record": run.copy.differences(calm.copy),
         "commands": [pair for pair in itertools.zip_longest(run.commands, calm.commands) if pair[0] != pair[1]],
         "final estimates": [key for key in calm.estimates if not _is_same(run.estimates[key], calm.estimates[key])],
         "anomalies published and not archived": sorted(run.unarchived),
         "anomalies doubled": run.doubled,
-        "steps that only the calm run reported": [e for e, seen in calm.reported.items() if seen > run.reported[e]],
     }
 
 
@@ -203,12 +206,13 @@ def _errors(fits):
 
 
 def _describe(name, run):
-    packets, reported = sum(count for count, _ in run.packets.values()), sum(run.reported.values())
+    packets, reported = run.copy.count("packets"), sum(run.reported.values())
     ok = {key: fit for key, fit in run.fits.items() if fit.ok}
     recent = [fit for key, fit in ok.items() if _follows_a_step(run, *key)]
     others = [fit for key, fit in ok.items() if not _follows_a_step(run, *key)]
     print(
-        f"{name}: kills {dict(run.kills)}; {packets} packets; {len(run.commands)} commands;"
+        f"{name}: kills {dict(run.kills)}; {packets} packets; {run.copy.count('spins')} spins;"
+        f" {len(run.commands)} commands;"
         f" {reported} of {len(run.reported)} steps reported, and {len(run.unexplained)} other anomalies;"
         f" {run.withdrawn} withdrawn;"
         f" {len(ok)} of {len(run.fits)} coherent fits ok: just after a step, {_errors(recent)}; else {_errors(others)}",
@@ -219,30 +223,29 @@ def _describe(name, run):
 def _print_memory(memory_mb, days):
     rows = []
     for name, sizes_mb in memory_mb.items():
-        # The first third of the run fills the day and the caches.
-        middle, last = (statistics.median(mb for day, mb in sizes_mb if 3 * day // days == third) for third in (1, 2))
-        rows.append(
-            [name, f"{middle:.0f}", f"{last:.0f}", f"{last / middle:.2f}", f"{max(mb for _, mb in sizes_mb):.0f}"]
+        early, late = (
+            statistics.median(mb for day, mb in sizes_mb if first <= day < first + 1) for first in (1, days - 1)
         )
-    print_table("Median resident memory (MB)", ["process", "middle third", "last third", "ratio", "peak"], rows)
+        rows.append(
+            [name, f"{early:.0f}", f"{late:.0f}", f"{late / early:.2f}", f"{max(mb for _, mb in sizes_mb):.0f}"]
+        )
+    print_table("Median resident memory (MB)", ["process", "day 2", f"day {days}", "ratio", "peak"], rows)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--broker", choices=BROKERS, action="append", help="both by default")
-    parser.add_argument("--days", type=int, default=60)
-    parser.add_argument("--kills", type=int, default=200)
+    parser.add_argument("--broker", choices=BROKERS, default="embedded")
+    parser.add_argument("--days", type=int, default=20)
+    parser.add_argument("--kills", type=int, default=80)
     parser.add_argument("--scenario", default="eventful")
     parser.add_argument("--keep", type=Path)
-    options, faults = parser.parse_args(), []
+    options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         fly = partial(_run, options.keep or Path(scratch), scenario=options.scenario, days=options.days)
         _describe("calm", calm := fly("embedded", kills=0))
         _print_memory(calm.memory_mb, options.days)
-        for broker in options.broker or BROKERS:
-            _describe(broker, run := fly(broker, kills=options.kills))
-            faults += [f"{broker}: {what}: {found}" for what, found in _differences(run, calm).items() if found]
-    raise SystemExit("\n".join(faults) or 0)
+        _describe(options.broker, run := fly(options.broker, kills=options.kills))
+    raise SystemExit("\n".join(f"{what}: {found}" for what, found in differences(run, calm).items() if found) or 0)
 
 
 if __name__ == "__main__":

@@ -91,4 +91,4 @@ class _StoringStation(Station):
 
 if __name__ == "__main__":
     with Archive(Path(sys.argv[2]), writable=True) as opened:
-        asyncio.run(serve([_StoringStation(opened, "gpb1")], BrokerAddress.parse(sys.argv[1]), None))
+        asyncio.run(serve([_StoringStation(opened, "gpb1", cadence=None)], BrokerAddress.parse(sys.argv[1]), None))

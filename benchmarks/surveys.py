@@ -8,11 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks import rotors
+from benchmarks.batch import pipeline_for
 from benchmarks.table import print_table
 from gpb.display.units import small_hz
-from ground_station.analysis.fitting import Solutions
 from ground_station.estimators.flux.survey import survey
-from ground_station.offline import pipeline_for
+from ground_station.pipeline.messages import MessageFactory
+from ground_station.pipeline.orbits import Window
+from ground_station.pipeline.state import SurveyState, UpdateState
+from ground_station.pipeline.surveying import SurveyJob
+from ground_station.pipeline.update import with_fits
 from protocol.instrument import SAMPLE_RATE_HZ
 from protocol.messages import FluxMap, MeasuredPolhode
 from spacecraft_sim.physics.flux import loop_flux
@@ -44,14 +48,16 @@ def population(kind, seed):
 def run_survey(scenario, seed, hours=24):
     simulator = Simulator(scenario, seed)
     recording = simulator.recording(1, hours)
-    pipeline = pipeline_for(recording)
-    pipeline.add([*recording.ephemerides, *recording.frames, *recording.snapshots])
-    pipeline.accept((fitted := pipeline.fit_job(afresh=True)).run())
+    pipeline, factory = pipeline_for(recording), MessageFactory(simulator.craft, simulator.run, 1)
+    pipeline.add([*recording.frames, *recording.snapshots])
+    job = pipeline.fit_job(afresh=True)
+    state = with_fits(UpdateState(), job.run(), factory, {})[0]
+    window = Window({}, [*recording.frames, *recording.snapshots]).all_read()
     began_s = time.process_time()
-    pipeline.accept(pipeline.survey_job(fitted, afresh=True).run())
+    outcome = SurveyJob(factory, state, SurveyState(), window).run()
     cpu_s = time.process_time() - began_s
-    assert not pipeline.failures, (seed, pipeline.failures)
-    (polhode, flux), fit = pipeline.news, pipeline.latest.get("nelder_mead")
+    assert not outcome.failures, (seed, outcome.failures)
+    (polhode, flux), fit = outcome.surveys, next(iter(outcome.fits), None)
     errors, share = errors_of(simulator, polhode, flux) if flux.volts else ({}, math.inf)
     if fit:
         true_hz = simulator.true_frequency_hz(1, "nelder_mead", fit.time_s)
@@ -71,16 +77,16 @@ class Mission:
         first, self._until_sample = self._until_sample, hours * 3600 * SAMPLE_RATE_HZ
         packets = (*self._recording.frames, *self._recording.snapshots)
         self._pipeline.add([packet for packet in packets if first <= packet.start_sample < self._until_sample])
-        self._pipeline.accept((fitted := self._pipeline.fit_job(afresh=False)).run())
-        self._job = self._pipeline.survey_job(fitted, afresh=False)
+        self._job = self._pipeline.fit_job(afresh=False)
+        self._pipeline.accept(self._job.run())
 
     def survey(self, previous=None):
         """Return the survey of the last fit's day, and how good it is. The time is that of the survey alone."""
         snapshots, began_s = self._job.day.snapshots, time.process_time()
-        result = survey(snapshots, self._job.fitted.coherent, previous)
+        result = survey(snapshots, self._pipeline.solutions.coherent, previous)
         cpu_s = time.process_time() - began_s
-        self._pipeline.accept(Solutions(survey=result))
-        polhode, flux = self._pipeline.news
+        factory = MessageFactory(self._simulator.craft, self._simulator.run, 1)
+        polhode, flux = factory.polhode(result, None), factory.flux(result)
         errors, share = errors_of(self._simulator, polhode, flux) if flux.volts else ({}, math.inf)
         return result, Surveyed(polhode, flux, errors, share, None, cpu_s)
 

@@ -3,11 +3,12 @@
 import asyncio
 import json
 import time
+from collections import deque
 from collections.abc import Sequence
-from functools import partial
 
-from ground_station.analysis.pool import FitPool, Lane
-from ground_station.analysis.thread import AnalysisThread
+from ground_station.archive.record import Chain
+from ground_station.live.thread import AnalysisThread
+from ground_station.scheduling.pool import FitPool, Worker, release_free_memory
 from ground_station.station import Station
 from protocol.link.address import BrokerAddress
 from protocol.link.connection import Connection, stay_connected
@@ -18,29 +19,27 @@ from protocol.topics import Publication
 _POLL_S = 0.1
 _PAUSE_S = 0.001
 _LONGEST_BURST_S = 0.5
-# Fits would fill any core that they are given, so a worker rests for this many times as long as each took.
-_REST = 1
-_SURVEY_REST = 2
+_IDLE_S = 10.0  # after which the surveys' worker ends, and gives its memory back
 _RETAINED_S = 0.3  # for the broker to send what it has retained
 
 
 class _Signals:
-    """How one station's loops wake one another."""
+    """How one station's loops wake one another, and the workers that all stations share."""
 
-    def __init__(self) -> None:
-        self.link, self.analysis, self.fits, self.surveys = (asyncio.Event() for _ in range(4))
+    def __init__(self, workers: Sequence[asyncio.Event]) -> None:
+        self.link, self.analysis, self.workers = asyncio.Event(), asyncio.Event(), workers
 
 
 async def serve(stations: Sequence[Station], address: BrokerAddress, pool: FitPool | None) -> None:
-    """Run until cancelled. Each craft has its own connection, for its own last will. No pool means no fits."""
+    """Run until cancelled. Each craft has its own connection, for its own last will."""
+    workers = [*pool.for_updates, pool.for_surveys] if pool else []
+    wakes = [asyncio.Event() for _ in workers]
+    signals = {station: _Signals(wakes) for station in stations}
     with AnalysisThread() as thread:
-        jobs = []
-        for station in stations:
-            signals, station.fits_run = _Signals(), pool is not None
-            jobs += [_link(station, address, signals), _analyse(station, thread, signals)]
-            if pool:
-                jobs += [_fit(station, thread, pool, lane, signals) for lane in pool.fits]
-                jobs.append(_survey(station, thread, pool.surveys, signals))
+        jobs = [_link(station, address, own) for station, own in signals.items()]
+        jobs += [_analyse(station, thread, own) for station, own in signals.items()]
+        if pool:
+            jobs += [_work(pool, worker, wake, signals) for worker, wake in zip(workers, wakes, strict=True)]
         await first_of(*jobs)
 
 
@@ -65,8 +64,8 @@ async def _link(station: Station, address: BrokerAddress, signals: _Signals) -> 
         while True:
             publications = station.step(time.monotonic())
             signals.analysis.set()
-            signals.fits.set()
-            signals.surveys.set()
+            for wake in signals.workers:
+                wake.set()
             if retained_until_s and time.monotonic() > retained_until_s:
                 retained_until_s = None
                 await connection.unsubscribe(results)
@@ -117,34 +116,20 @@ async def _analyse(station: Station, thread: AnalysisThread, signals: _Signals) 
                 signals.link.set()
 
 
-async def _fit(station: Station, thread: AnalysisThread, pool: FitPool, lane: Lane, signals: _Signals) -> None:
+async def _work(pool: FitPool, worker: Worker, wake: asyncio.Event, signals: dict[Station, _Signals]) -> None:
+    """Give one worker the jobs that are due, from each station in turn."""
+    stations, worked_s = deque(signals), time.monotonic()
+    chain: Chain = "survey" if worker is pool.for_surveys else "update"
     while True:
-        await signals.fits.wait()
-        signals.fits.clear()
-        async with lane.turn:
-            now_s, analyst = time.monotonic(), station.analyst
-            quiet = station.is_quiet(now_s)
-            if not analyst or not pool.is_open(lane, now_s, urgent=quiet or station.needs_a_fit):
-                continue
-            only_needed = station.at_full_speed  # the data then need the cores
-            if chosen := await thread.run(partial(analyst.next_fit, now_s, quiet=quiet, only_needed=only_needed)):
-                channel, job = chosen
-                solutions = await lane.run(job, _REST)
-                station.accept(await thread.run(partial(analyst.end_fit, channel, job, solutions, time.monotonic())))
-                signals.link.set()
-
-
-async def _survey(station: Station, thread: AnalysisThread, lane: Lane, signals: _Signals) -> None:
-    while True:
-        await signals.surveys.wait()
-        signals.surveys.clear()
-        async with lane.turn:
-            now_s, analyst, ended = time.monotonic(), station.analyst, station.has_stopped
-            if not analyst or (not ended and now_s < lane.rest_until_s):
-                continue
-            only_needed = station.at_full_speed and not ended  # the data then need the cores
-            if chosen := await thread.run(partial(analyst.next_survey, now_s, ended=ended, only_needed=only_needed)):
-                channel, job = chosen
-                solutions = await (thread.run(job.run) if job.is_quick else lane.run(job, _SURVEY_REST))
-                station.accept(await thread.run(partial(analyst.end_survey, channel, job, solutions, time.monotonic())))
-                signals.link.set()
+        await wake.wait()
+        wake.clear()
+        for _ in range(len(stations)):
+            stations.rotate(-1)
+            if job := stations[0].record_job(chain, time.monotonic()):
+                outcome = await worker.run(job.work)
+                job.recorder.accept(job, outcome, worked_s := time.monotonic())
+                signals[stations[0]].link.set()
+                wake.set()
+                release_free_memory()
+        if chain == "survey" and time.monotonic() - worked_s > _IDLE_S:
+            worker.stop()

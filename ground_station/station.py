@@ -1,7 +1,7 @@
 """One craft's ground station, apart from the network: messages in, publications out.
 
-It joins the four steps. `step` does ingest and publishing, and is always quick. The analysis is handed out as
-jobs, which a service runs in another thread and a test can simply call; their findings come back through `accept`.
+`step` does ingest and publishing, and is always quick. The quick look's turns and the record's updates are handed out
+as jobs, which a service runs in another thread or process, and a test can simply call.
 """
 
 import logging
@@ -10,18 +10,24 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from ground_station.analysis.analyst import Analyst
-from ground_station.analysis.findings import Findings, Holdings, Progress
-from ground_station.analysis.stages import stage_kinds
 from ground_station.archive.database import Archive
 from ground_station.archive.errors import ArchiveLost
 from ground_station.archive.pruning import Limits
+from ground_station.archive.record import Chain
 from ground_station.archive.writer import Writer
 from ground_station.ingest.ledger import Ledger
 from ground_station.ingest.receiver import MESSAGES_PER_STEP, Receiver
+from ground_station.ingest.trust import State
+from ground_station.ingest.watermark import Watermark
+from ground_station.live.analyst import Analyst
+from ground_station.live.findings import Findings, Holdings, Progress
+from ground_station.pipeline.orbits import Cadence
+from ground_station.pipeline.stages import stage_kinds
 from ground_station.publish.health import Health
+from ground_station.publish.record import Record
 from ground_station.publish.results import Results
 from ground_station.publish.status import Standing
+from ground_station.scheduling.recorder import Job
 from protocol.instrument import DAY_S, GYROS
 from protocol.link.received import Received
 from protocol.messages import Event
@@ -29,19 +35,27 @@ from protocol.topics import Publication, Topics, check_name
 
 log = logging.getLogger(__name__)
 
-_QUIET_S = 15.0  # longer than the interval between frames in real time
+_USUAL_CADENCE = Cadence()
+_LIVE_S = 7200  # a packet that is further behind the spacecraft's clock is stale
 _INTERVALS_S = {"status": 1.0, "history": 1.0, "republish": 10.0}
 
 
 class Station:
     def __init__(
-        self, archive: Archive, craft: str, gyros: Sequence[int] = GYROS, name: str = "", limits: Limits | None = None
+        self,
+        archive: Archive,
+        craft: str,
+        gyros: Sequence[int] = GYROS,
+        name: str = "",
+        limits: Limits | None = None,
+        cadence: Cadence | None = _USUAL_CADENCE,
     ) -> None:
+        """With no `cadence` it keeps no record, and only stores the packets and takes a quick look."""
         self.topics, self.gyros = Topics(craft), sorted(set(gyros))
         if not name and len(self.gyros) < len(GYROS):
             name = "gyro" + "".join(map(str, self.gyros))
         self._status_topic = self.topics.ground_status(name and check_name(name, "station name"))
-        self._name = name
+        self._name, self._cadence = name, cadence
         self._archive, self._writer, self._limits = archive, Writer(archive), limits or Limits()
         self._receiver = Receiver(archive, self._writer, self.topics, self.gyros, name)
         self._store, self._trust = self._receiver.store, self._receiver.trust
@@ -49,13 +63,12 @@ class Station:
         self._reader = archive.reader()
         self.analyst: Analyst | None = None
         self._followed: Ledger | None = None
-        self._losses = 0
+        self._damaged = 0
         self._results: Results | None = None
         self._health = Health(craft, self.gyros, self._receiver)
         self._standing = Standing(craft, self.gyros, self._receiver, self._writer, self._health, Progress())
         self._handed_out: Holdings | None = None
         self._turn_began_s = math.inf
-        self.fits_run = False  # set by whoever runs them
         self.fatal: ArchiveLost | None = None  # once set, the service sends the last step's publications and stops
         self._last_s: dict[str, float] = defaultdict(lambda: -math.inf)
         self._said_ending: tuple[float, float | None, bool, bool] | None = None
@@ -75,19 +88,6 @@ class Station:
         return bool(self._receiver.inbox) or self._store.is_checking
 
     @property
-    def at_full_speed(self) -> bool:
-        return self._trust.spacecraft is not None and self._trust.spacecraft.speed is None
-
-    @property
-    def has_stopped(self) -> bool:
-        """The spacecraft's clock has, and all that it made is analysed."""
-        return self._completeness.is_complete and self._standing.is_analysed
-
-    @property
-    def needs_a_fit(self) -> bool:
-        return self._standing.progress.needs_a_fit
-
-    @property
     def has_full_step(self) -> bool:
         return len(self._receiver.inbox) >= MESSAGES_PER_STEP
 
@@ -103,6 +103,8 @@ class Station:
 
     def step(self, now_s: float) -> list[Publication]:
         """Results that came since the last step are committed with the new packets, and then go out."""
+        if record := self._standing.record:
+            record.before_a_commit()
         try:
             acknowledgement = self._receiver.step(now_s, behind=self._is_far_behind)
         except ArchiveLost as error:
@@ -110,22 +112,26 @@ class Station:
             self._health.set_archive_fault(str(error))
             return [*map(self._announce, self._health.take_events()), self.status(now_s)]
         self._follow_run()
+        if (record := self._standing.record) and not self._writer.failure:
+            self._outbox += record.after_a_commit(now_s)
+            self._outbox += map(self._announce, record.take_events())
         self._housekeeping(now_s)
         publications, self._outbox = acknowledgement + self._outbox, []
         return publications
 
     def analysis_job(self, now_s: float) -> Callable[[], Findings] | None:
-        """The next turn of the analysis, if it has anything to do."""
-        holdings = Holdings(self._store.stored, *self._completeness.still_to_come(now_s), self.fits_run)
+        """Return the quick look's next turn, if it has anything to do."""
+        last_fits = self._standing.record.last_fits if self._standing.record else {}
+        holdings = Holdings(self._store.stored, *self._completeness.still_to_come(now_s), last_fits, self._live_from_s)
         if not self.analyst or (holdings == self._handed_out and not self._standing.progress.behind):
             return None
         self._handed_out, self._turn_began_s = holdings, now_s
         return partial(self.analyst.work, holdings, now_s)
 
-    def is_quiet(self, now_s: float) -> bool:
-        """The data have stopped and are all analysed, so it is time for the final fits."""
-        stopped = self._completeness.is_complete or now_s - (self._store.new_data_s or -math.inf) > _QUIET_S
-        return stopped and self._standing.is_analysed
+    def record_job(self, chain: Chain, now_s: float) -> Job | None:
+        """Return an update or a survey that is due. Its outcome goes to its recorder's `accept`."""
+        record = self._standing.record
+        return record.next_job(chain, now_s) if record and not self._writer.failure else None
 
     def accept(self, findings: Findings) -> None:
         self._turn_began_s = math.inf
@@ -145,8 +151,16 @@ class Station:
     @property
     def _is_far_behind(self) -> bool:
         """An analysis that has failed is not waited for."""
-        lag_s = (self._store.newest_s or 0) - self._standing.progress.newest_s
-        return self.fits_run and lag_s > DAY_S and not self._health.failures
+        record = self._standing.record
+        oldest_s = min(self._standing.progress.newest_s, record.oldest_job_s) if record else math.inf
+        return (self._store.newest_s or 0) - oldest_s > DAY_S and not self._health.failures
+
+    @property
+    def _live_from_s(self) -> float | None:
+        spacecraft = self._trust.spacecraft
+        if not spacecraft or spacecraft.speed is None or spacecraft.finished or spacecraft.paused:
+            return None
+        return spacecraft.mission_time_s - _LIVE_S if self._trust.state is State.TALKING else None
 
     def _follow_run(self) -> None:
         ledger = self._store.ledger
@@ -157,16 +171,23 @@ class Station:
             self._health.follow(self._archive, ledger.key)
             self._store.set_aside_damaged()
             self._last_s.clear()
-        # An analysis that counted on a damaged packet would pass over it when it comes again, so it starts anew.
-        if ledger and (ledger is not self._followed or ledger.losses != self._losses):
-            self._followed, self._losses = ledger, ledger.losses
+        # An analysis that counted on a damaged row would pass over it when it comes again, so it starts anew.
+        damaged = self._writer.damaged_count
+        if ledger and (ledger is not self._followed or (damaged != self._damaged and not self._writer.unsaved.damaged)):
+            self._followed, self._damaged = ledger, damaged
             self.analyst = Analyst(self._reader, ledger.key, self.gyros)
             self._standing.progress = Progress()
+            if self._cadence and self._results:
+                watermark = Watermark(self._archive, self._store, self._trust, self._completeness)
+                parts = self._archive, self._writer, ledger, self._results, watermark, self._cadence
+                self._standing.record = Record(*parts)
 
     def _housekeeping(self, now_s: float) -> None:
         self._health.set_archive_fault(self._writer.failure)
         self._health.check_rivals()
-        self._health.check_analysis(self._standing.progress, now_s - self._turn_began_s)
+        record = self._standing.record
+        failures = [*self._standing.progress.failures, *(record.failures() if record else ())]
+        self._health.check_analysis(failures, now_s - self._turn_began_s)
         at_an_end, report = self._has_reached_an_end(), self._is_time("status", now_s)
         if self._results:
             if self._is_time("history", now_s) or at_an_end:
@@ -178,8 +199,8 @@ class Station:
                 self._outbox += self._results.retained.again()
         if report or at_an_end or self._receiver.freshness.has_turned:
             self._health.check_data(self._standing.progress, now_s)
-        if report:
-            self._writer.prune(self._limits, stage_kinds())
+        if report and record:
+            self._writer.prune(self._limits, stage_kinds(), record.needed)
         events = self._health.take_events()
         self._outbox += map(self._announce, events)
         if report or at_an_end or events:

@@ -30,6 +30,7 @@ CALIBRATION_V = 0.1
 LINE_SPACING_HZ = 10
 LINE_PERIOD_SAMPLES = SAMPLE_RATE_HZ // LINE_SPACING_HZ
 ORBIT_S = 5850  # 97.5 minutes
+GSI_FRACTION = 0.4  # the first part of each orbit, in which the guide star is hidden and frames are made
 DAY_S = 86_400
 YEAR_S = 365.25 * DAY_S
 # A century: far past any mission, and short of where dates and JSON integers overflow.

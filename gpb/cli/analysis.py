@@ -5,7 +5,7 @@ import json
 import math
 import sys
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -23,15 +23,15 @@ from gpb.signals.binary import read_npy, read_wav
 from gpb.signals.csv_reader import read_csv
 from gpb.signals.signal import Signal
 from gpb.signals.tracker import Point, ToneTracker
-from ground_station.analysis.failures import Failure
-from ground_station.offline import analyse, pipeline_for
+from ground_station.offline import Analysis
+from ground_station.pipeline.failures import Failure
+from ground_station.pipeline.orbits import Cadence
 from protocol.errors import GpbError
-from protocol.instrument import DAY_S, SAMPLE_RATE_HZ
-from protocol.messages import STAGES, Anomaly, Estimate, FluxMap, MeasuredPolhode, Stage
-from protocol.recording import load_recording
+from protocol.instrument import SAMPLE_RATE_HZ, middle_time_s
+from protocol.messages import STAGES, Anomaly, Estimate, Stage
+from protocol.recording import Recording, load_recording
 
-_MOST_REFITS = 120
-_FINDINGS_REFIT_HOURS = 16
+_WHOLE_S = (0.0, math.inf)
 _NEAR_WIDTH = 0.05
 
 
@@ -46,6 +46,8 @@ class Request:
     stretch_samples: int | None
     channel: str | None
     findings: Path | None = None
+    range_s: tuple[float, float] = _WHOLE_S
+    cadence: Cadence = field(default_factory=Cadence)
 
 
 def analyze_file(request: Request) -> None:
@@ -62,6 +64,8 @@ def analyze_file(request: Request) -> None:
         return
     if request.findings:
         raise GpbError("--findings is for a recording (.npz)")
+    if request.range_s != _WHOLE_S:
+        raise GpbError("--from-hours and --to-hours are for a recording (.npz)")
     try:
         if head.startswith(b"\x93NUMPY") or path.suffix.lower() == ".npy":
             signal = read_npy(path, request.channel)
@@ -79,55 +83,54 @@ def _analyze_recording(request: Request) -> None:
         raise GpbError("--rate, --stretch and --channel are for WAV, NPY and CSV; a recording states its own")
     if request.near_hz and request.near_hz < 0:
         raise GpbError("--near must be positive for a recording")
-    recording = load_recording(request.path)
-    pipeline = pipeline_for(recording, request.near_hz)
-    starts = [packet.start_sample for packet in (*recording.frames, *recording.snapshots)] or [0]
-    hours = (max(starts) - min(starts)) / SAMPLE_RATE_HZ / 3600
-    refit_hours = max(2, math.ceil(hours / _MOST_REFITS)) if request.every or request.report else None
-    if request.findings and hours > DAY_S / 3600:  # every step must lie well inside some fit's day
-        refit_hours = min(refit_hours or _FINDINGS_REFIT_HOURS, _FINDINGS_REFIT_HOURS)
+    recording = _part_of(load_recording(request.path), request)
+    analysis = Analysis(recording, request.cadence, request.near_hz, keeps_spins=bool(request.findings))
     tracks = Tracks()
-    failures: dict[str, Failure] = {}
     with progress_bar("analysing") as progress:
-
-        def after_each_hour(done: float) -> None:
-            failures.update(pipeline.failures)
-            progress(done)
-
-        estimates = analyse(recording, pipeline, refit_hours=refit_hours, survey=True, progress=after_each_hour)
-        latest = _print_as_they_come(request, estimates, tracks)
+        latest = _print_as_they_come(request, analysis.estimates(progress), tracks)
+    failures = analysis.failures
     if not latest:
         _raise_if_failed(request, failures)
     found_hz = float(np.median([estimate.frequency_hz for estimate in latest]))
     if request.near_hz and abs(found_hz / request.near_hz - 1) > _NEAR_WIDTH:
         raise GpbError(f"{request.path}: no tone near {request.near_hz:g} Hz; the spin is at {found_hz:.3f} Hz")
     _print_last(request, latest)
-    anomalies = sorted(pipeline.anomalies.by_id.values(), key=lambda anomaly: anomaly.latest_s)
-    polhode = next((message for message in pipeline.news if isinstance(message, MeasuredPolhode)), None)
-    flux = next((message for message in pipeline.news if isinstance(message, FluxMap)), None)
+    anomalies = sorted(analysis.anomalies.values(), key=lambda anomaly: anomaly.latest_s)
+    polhode, flux = next(reversed(analysis.polhodes), None), next(reversed(analysis.flux_maps), None)
     lines = [anomaly_line(anomaly) for anomaly in anomalies]
     if polhode and flux and recording.snapshots:
         lines += [polhode_line(polhode), *([flux_line(flux)] if flux.volts else [])]
     for line in lines:
         print(line, file=sys.stderr if request.json else sys.stdout)
     if request.findings:
-        _write_findings(request.findings, anomalies, polhode, flux)
+        _write_findings(request.findings, anomalies, analysis)
     if request.report:
         rotor = rotor_figures(polhode, flux) if polhode and flux else []
         report.write_recording_report(
-            request.report, request.path.name, recording, tracks, latest, pipeline.solutions, anomalies, rotor
+            request.report, request.path.name, recording, tracks, latest, analysis.plots, anomalies, rotor
         )
     _raise_if_failed(request, failures)
 
 
-def _write_findings(
-    path: Path, anomalies: list[Anomaly], polhode: MeasuredPolhode | None, flux: FluxMap | None
-) -> None:
+def _part_of(recording: Recording, request: Request) -> Recording:
+    from_s, to_s = request.range_s
+    frames = [frame for frame in recording.frames if from_s <= middle_time_s(frame.start_sample) < to_s]
+    snapshots = [one for one in recording.snapshots if from_s <= middle_time_s(one.start_sample) < to_s]
+    if not frames and not snapshots:
+        part = f" from hour {from_s / 3600:g}" * (from_s > 0) + f" before hour {to_s / 3600:g}" * (to_s < math.inf)
+        raise GpbError(f"{request.path}: the recording holds no frames and no snapshots{part}")
+    return replace(recording, frames=frames, snapshots=snapshots)
+
+
+def _write_findings(path: Path, anomalies: list[Anomaly], analysis: Analysis) -> None:
     findings = {
         "anomalies": [anomaly.model_dump() for anomaly in anomalies if not anomaly.withdrawn],
         "withdrawn": [anomaly.model_dump() for anomaly in anomalies if anomaly.withdrawn],
-        "polhode": polhode.model_dump() if polhode else None,
-        "flux": flux.model_dump() if flux else None,
+        "polhode": analysis.polhodes[-1].model_dump() if analysis.polhodes else None,
+        "flux": analysis.flux_maps[-1].model_dump() if analysis.flux_maps else None,
+        "polhodes": [polhode.model_dump() for polhode in analysis.polhodes],
+        "flux_maps": [flux.model_dump() for flux in analysis.flux_maps],
+        "spins": [spin.model_dump() for spin in analysis.spins],
     }
     with replacing(path) as partial:
         partial.write_text(json.dumps(findings, indent=1) + "\n", encoding="utf-8")

@@ -28,6 +28,13 @@ def _not_zero(value: float | None) -> float | None:
     return value
 
 
+def _range_s(from_hours: float, to_hours: float | None) -> tuple[float, float]:
+    from_s, to_s = 3600 * from_hours, 3600 * (to_hours or math.inf)
+    if not from_s < to_s:
+        raise GpbError(f"--from-hours {from_hours:g} is not before --to-hours {to_s / 3600:g}")
+    return from_s, to_s
+
+
 def simulate(
     out: Annotated[Path, o.option("out", "The recording to write.", metavar="FILE.npz")],
     gyro: o.Gyro = 1,
@@ -63,7 +70,7 @@ def analyze(
     json: o.Json = False,
     report: Annotated[Path | None, o.option("report", "Also write a page of figures.", metavar="FILE.html")] = None,
     findings: Annotated[
-        Path | None, o.option("findings", "Also write a recording's anomalies, polhode and flux.", metavar="FILE.json")
+        Path | None, o.option("findings", "Also write a recording's anomalies, spins and surveys.", metavar="FILE.json")
     ] = None,
     rate: Annotated[
         float | None, o.option("rate", "A signal's sample rate.", metavar="HZ", callback=o.positive)
@@ -75,9 +82,14 @@ def analyze(
     channel: Annotated[
         str | None, o.option("channel", "A signal's channel or column: a number from 1, or a name.")
     ] = None,
+    from_hours: o.FromHours = 0,
+    to_hours: o.ToHours = None,
+    fit_orbits: o.FitOrbits = 1,
+    survey_hours: o.SurveyHours = 24,
     force: o.Force = False,
 ) -> None:
     """Run the ground station's estimators on a file."""
+    range_s = _range_s(from_hours, to_hours)
     from gpb.runtime.file_kinds import FINDINGS, REPORT
 
     if report:
@@ -87,8 +99,10 @@ def analyze(
         _check_suffix(findings, ".json")
         check_output(findings, FINDINGS, inputs=[file], force=force)
     from gpb.cli.analysis import Request, analyze_file
+    from ground_station.pipeline.orbits import Cadence
 
-    analyze_file(Request(file, near, every, json, report, rate, stretch, channel, findings))
+    cadence = Cadence(fit_orbits, survey_hours)
+    analyze_file(Request(file, near, every, json, report, rate, stretch, channel, findings, range_s, cadence))
 
 
 def export(
@@ -104,10 +118,8 @@ def export(
     ] = None,
     events: Annotated[bool, o.option("events", "Write the alarms' events to the .csv, and not the estimates.")] = False,
     anomalies: Annotated[bool, o.option("anomalies", "Likewise the steps that the coherent fit found.")] = False,
-    from_hours: Annotated[float, o.option("from-hours", "Leave out what is before this mission time.", min=0)] = 0,
-    to_hours: Annotated[
-        float | None, o.option("to-hours", "Leave out what is at or after this mission time.", callback=o.positive)
-    ] = None,
+    from_hours: o.FromHours = 0,
+    to_hours: o.ToHours = None,
     craft: o.ArchivedCraft = None,
     run: o.Run = None,
     force: o.Force = False,
@@ -116,9 +128,7 @@ def export(
     if events and anomalies:
         raise GpbError("--events and --anomalies have different columns; export them one at a time")
     _check_suffix(out, *([".csv"] if events or anomalies else [".npz", ".csv", ".bin"]))
-    from_s, to_s = 3600 * from_hours, 3600 * (to_hours or math.inf)
-    if not from_s < to_s:
-        raise GpbError(f"--from-hours {from_hours:g} is not before --to-hours {to_s / 3600:g}")
+    from_s, to_s = _range_s(from_hours, to_hours)
     from gpb.archives import export as exports
     from gpb.archives.runs import choose_run, warn_of_damage, warn_of_pruning
     from gpb.runtime.file_kinds import PACKETS, RECORDING, TABLE

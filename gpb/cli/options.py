@@ -75,6 +75,18 @@ Json = Annotated[bool, option("json", "Print estimate messages, one a line, and 
 Host = Annotated[str, option("host", "The address to listen on.")]
 Run = Annotated[str | None, option("run", "The run, if not the latest.")]
 ArchivedCraft = Annotated[str | None, option("craft", "The spacecraft, if the archive holds several.")]
+# With more, an update's new data would fill most of its sliding day, and a step could go unseen.
+FitOrbits = Annotated[int, option("fit-orbits", "Orbits between fits.", min=1, max=12)]
+SurveyHours = Annotated[
+    float,
+    option(
+        "survey-hours", "Mission hours between surveys, after the first that is ok.", callback=positive, max=MAX_HOURS
+    ),
+]
+FromHours = Annotated[float, option("from-hours", "Leave out what is before this mission time.", min=0)]
+ToHours = Annotated[
+    float | None, option("to-hours", "Leave out what is at or after this mission time.", callback=positive)
+]
 WaitForGround = Annotated[bool, option("wait-for-ground", "Exit only when the ground has stored everything.")]
 # It has no variable, since one left set would quietly apply to every command.
 Force = Annotated[bool, typer.Option("--force", help="Replace an existing file even if it is of another kind.")]

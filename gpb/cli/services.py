@@ -39,6 +39,8 @@ def demo(
     start_hours: o.StartHours = 0,
     websocket_port: _WebsocketPort = None,
     workers: _Workers = None,
+    fit_orbits: o.FitOrbits = 1,
+    survey_hours: o.SurveyHours = 24,
 ) -> None:
     """Run broker, spacecraft, ground station and dashboard, each in its own process."""
     o.parse_speed(speed)
@@ -58,6 +60,8 @@ def demo(
         archive=archive,
         max_archive_mb=max_archive_mb,
         workers=workers,
+        fit_orbits=fit_orbits,
+        survey_hours=survey_hours,
     )
     run_service("demo", run_demo(plan))
 
@@ -102,11 +106,14 @@ def ground(
         ),
     ] = None,
     workers: _Workers = None,
+    fit_orbits: o.FitOrbits = 1,
+    survey_hours: o.SurveyHours = 24,
 ) -> None:
     """Run the ground station."""
-    from ground_station.analysis.pool import FitPool, usable_cores
     from ground_station.archive.database import Archive
     from ground_station.archive.pruning import Limits
+    from ground_station.pipeline.orbits import Cadence
+    from ground_station.scheduling.pool import FitPool, usable_cores
     from ground_station.service import serve
     from ground_station.station import Station
     from protocol.instrument import GYROS
@@ -118,7 +125,8 @@ def ground(
 
     async def main() -> None:
         with Archive(archive, writable=True) as opened, FitPool(pool_size) as pool:
-            await serve([Station(opened, one, gyro or GYROS, name, limits) for one in crafts], address, pool)
+            cadence = Cadence(fit_orbits, survey_hours)
+            await serve([Station(opened, one, gyro or GYROS, name, limits, cadence) for one in crafts], address, pool)
 
     run_service("ground", main())
 

@@ -44,6 +44,8 @@ class Plan:
     archive: Path | None
     max_archive_mb: float | None
     workers: int | None
+    fit_orbits: int
+    survey_hours: float
 
 
 async def run_demo(plan: Plan) -> None:
@@ -62,6 +64,8 @@ async def run_demo(plan: Plan) -> None:
             archive=plan.archive or folder / "gpb.sqlite",
             max_archive_mb=plan.max_archive_mb or (None if plan.archive else TEMPORARY_ARCHIVE_MB),
             workers=plan.workers,
+            fit_orbits=plan.fit_orbits,
+            survey_hours=plan.survey_hours,
         )
         parts.start("dashboard", port=page_port, controls=True)
         console.print(f"Dashboard  http://{LOOPBACK}:{page_port}")
@@ -127,7 +131,8 @@ async def _fly(plan: Plan, folder: Path, parts: Parts, watcher: Watcher) -> None
     if not (watcher.spacecraft and watcher.spacecraft.finished):  # a signal also ends it with status 0
         raise GpbError("the spacecraft was stopped before the end of its run")
     well_at_s = time.monotonic()
-    while (ground := watcher.ground) and not ground.settled:
+    # An archive that is kept must have the surveys too.
+    while (ground := watcher.ground) and (not ground.settled or (plan.archive and ground.surveys_due)):
         if not ground.failures:
             well_at_s = time.monotonic()
         elif time.monotonic() - well_at_s > _FAILURE_PATIENCE_S:

@@ -11,7 +11,7 @@ from gpb.report.fits import own_figures
 from gpb.report.page import write_page
 from gpb.report.traces import Figure, colour_of, dots, line
 from gpb.report.tracks import Tracks
-from ground_station.analysis.fitting import Solutions
+from ground_station.pipeline.fitting import Solutions
 from protocol.instrument import COUNTS_PER_VOLT, DAY_S, SAMPLE_RATE_HZ, YEAR_S, Floats
 from protocol.messages import FIT_STAGES, Anomaly, Estimate, Stage
 from protocol.recording import Recording

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from itertools import cycle
 from typing import Any, NamedTuple
 
-from ground_station.analysis.stages import STAGES
+from ground_station.pipeline.stages import STAGES
 from protocol.instrument import Floats
 from protocol.messages import Stage
 

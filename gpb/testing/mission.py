@@ -20,7 +20,7 @@ from gpb.testing.matching import check_model, matcher
 from gpb.testing.services import OwnBroker, OwnGround
 from gpb.testing.settings import scenario_for
 from protocol.errors import GpbError
-from protocol.instrument import MAX_SAMPLE, SAMPLE_RATE_HZ
+from protocol.instrument import DAY_S, MAX_SAMPLE, SAMPLE_RATE_HZ
 from protocol.link.address import BrokerAddress
 from protocol.link.client import check_event_loop
 from protocol.link.connection import Connection, stay_connected
@@ -36,6 +36,7 @@ M = TypeVar("M", bound=Message)
 T = TypeVar("T")
 
 _START_TIMEOUT_S = 30
+_TIMEOUT_S_PER_DAY = 120  # every orbit is fitted, so the work grows with the advance
 _END_S = MAX_SAMPLE / SAMPLE_RATE_HZ
 
 
@@ -108,7 +109,9 @@ class Mission:
         """`rest` under this mission's `gpb/<craft>/`."""
         return Topics(self.craft).under(rest)
 
-    async def advance(self, seconds: float = 0, *, hours: float = 0, fits: bool = True, timeout_s: float = 120) -> None:
+    async def advance(
+        self, seconds: float = 0, *, hours: float = 0, fits: bool = True, timeout_s: float | None = None
+    ) -> None:
         """Move the clock on exactly. Returns when every packet is stored and, with `fits`, in the published fits.
 
         If the clock stops inside an outage, it returns then, with the outage's packets still missing.
@@ -119,6 +122,7 @@ class Mission:
             raise GpbError(f"the clock only moves forward, for up to a century, and not by {step_s} s")
         if transmitter.pace.paused:
             raise GpbError("the spacecraft is paused; send the command 'resume' first")
+        timeout_s = _TIMEOUT_S_PER_DAY * max(step_s / DAY_S, 1) if timeout_s is None else timeout_s
         transmitter.end_sample += round(step_s * SAMPLE_RATE_HZ)
         transmitter.pace.start_over()
         self._wake.set()

@@ -5,8 +5,8 @@ from contextlib import AsyncExitStack, ExitStack
 from pathlib import Path
 
 from gpb.broker.embedded import Broker, embedded_broker
-from ground_station.analysis.pool import FitPool
 from ground_station.archive.database import Archive
+from ground_station.scheduling.pool import FitPool
 from ground_station.service import serve
 from ground_station.station import Station
 from protocol.link.address import BrokerAddress

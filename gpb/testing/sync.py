@@ -54,7 +54,9 @@ class SyncMission:
     def topic(self, rest: str = "#") -> str:
         return self._mission.topic(rest)
 
-    def advance(self, seconds: float = 0, *, hours: float = 0, fits: bool = True, timeout_s: float = 120) -> None:
+    def advance(
+        self, seconds: float = 0, *, hours: float = 0, fits: bool = True, timeout_s: float | None = None
+    ) -> None:
         self._run(self._mission.advance(seconds, hours=hours, fits=fits, timeout_s=timeout_s))
 
     def command(self, name: str, /, at_s: float | None = None, **args: Any) -> CommandResult:

@@ -8,17 +8,32 @@ import math
 import re
 import sqlite3
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from ground_station.archive.connection import Connection
-from ground_station.archive.rows import Batch, Damage, M, PacketRow, RunKey, read_message, read_packet
+from ground_station.archive.record import SURVEY_KINDS, Chain, spoil_states_since, with_crc, write_entry
+from ground_station.archive.rows import Batch, Damage, M, PacketRow, RunKey, check_crc, read_message, read_packet
 from protocol.errors import GpbError
 from protocol.instrument import MAX_SAMPLE, MIDDLE_SAMPLE, SAMPLE_RATE_HZ
 from protocol.link.index_set import IndexSet
-from protocol.messages import Anomaly, Branching, Estimate, Event, History, SpacecraftStatus, Stage, UnknownName
+from protocol.messages import (
+    Anomaly,
+    Branching,
+    Estimate,
+    Event,
+    FluxMap,
+    History,
+    MeasuredPolhode,
+    SpacecraftStatus,
+    Spin,
+    Stage,
+    UnknownName,
+)
 from protocol.streams import Stream
+
+T = TypeVar("T")
 
 MAX_SET_ASIDE = 1000
 
@@ -50,6 +65,10 @@ class Archive(Connection):
             _remove_damaged(db, batch.damaged)
             _insert(db, batch)
             _set_aside(db, batch.set_aside)
+
+    @property
+    def has_met_damage(self) -> bool:
+        return bool(self._damage)
 
     def take_damage(self) -> list[Damage]:
         damage, self._damage = list(self._damage.values()), {}
@@ -97,10 +116,19 @@ class Archive(Connection):
         )
         return IndexSet(ranges) | self.pruned(key, stream)
 
-    def starts(self, key: RunKey, stream: Stream) -> list[tuple[int, int]]:
-        """Index and start sample of each packet held, in order of time."""
-        query = f"SELECT number, start_sample FROM packets WHERE {IN_STREAM} ORDER BY start_sample"
-        return list(self._rows(query, *key, *stream))
+    def starts(self, key: RunKey, stream: Stream, samples: range = range(MAX_SAMPLE + 1)) -> list[tuple[int, int]]:
+        """List the index and start sample of each packet that starts within `samples`, in order of time."""
+        query = (
+            f"SELECT number, start_sample FROM packets WHERE {IN_STREAM} AND start_sample >= ? AND start_sample < ?"
+            " ORDER BY start_sample"
+        )
+        return list(self._rows(query, *key, *stream, samples.start, samples.stop))
+
+    def first_start(self, key: RunKey, stream: Stream, indices: IndexSet) -> int | None:
+        """Return the start sample of the lowest of these packets that is held and sound."""
+        query = f"SELECT {_PACKET} FROM packets WHERE {IN_STREAM} AND number >= ? AND number < ? ORDER BY number"
+        rows = (row for bounds in indices.ranges() for row in self._packets(key, stream, query, *bounds))
+        return next((row.item.start_sample for row in rows), None)
 
     def start_before(self, key: RunKey, stream: Stream, index: int) -> int | None:
         """The start sample of the nearest packet held below this index."""
@@ -112,9 +140,9 @@ class Archive(Connection):
         rows = self.in_order(key, stream, range(sample + 1, MAX_SAMPLE + 1))
         return next((row.item.start_sample for row in rows), None)
 
-    def newest_sample(self, key: RunKey, stream: Stream) -> int | None:
-        query = f"SELECT {_PACKET} FROM packets WHERE {IN_STREAM} ORDER BY start_sample DESC"
-        return next((row.item.start_sample for row in self._packets(key, stream, query)), None)
+    def newest_sample(self, key: RunKey, stream: Stream, before_sample: int = MAX_SAMPLE + 1) -> int | None:
+        query = f"SELECT {_PACKET} FROM packets WHERE {IN_STREAM} AND start_sample < ? ORDER BY start_sample DESC"
+        return next((row.item.start_sample for row in self._packets(key, stream, query, before_sample)), None)
 
     def packets(self, key: RunKey, stream: Stream, indices: IndexSet) -> list[PacketRow]:
         """Those of them that are held, in order of index."""
@@ -170,6 +198,48 @@ class Archive(Connection):
             if anomaly := self._message(Anomaly, key, "anomalies", row, f"an anomaly of gyroscope {gyro}", gyro=gyro):
                 yield anomaly
 
+    def spins(self, key: RunKey, gyro: int, from_s: float = 0, to_s: float = math.inf) -> Iterator[Spin]:
+        """Yield the record's spins in order of time."""
+        query = (
+            f"SELECT {_MESSAGE} FROM spins WHERE {IN_RUN} AND gyro = ? AND time_s >= ? AND time_s < ? ORDER BY time_s"
+        )
+        for row in self._rows(query, *key, gyro, from_s, to_s):
+            if spin := self._message(Spin, key, "spins", row, f"a spin of gyroscope {gyro}", gyro=gyro):
+                yield spin
+
+    def surveys(self, key: RunKey, gyro: int, model: type[M], *, newest_first: bool = False) -> Iterator[M]:
+        """Yield each survey's polhode, or its flux."""
+        order = "DESC" if newest_first else "ASC"
+        query = f"SELECT {_MESSAGE} FROM surveys WHERE {IN_RUN} AND gyro = ? AND kind = ? ORDER BY end_sample {order}"
+        for row in self._rows(query, *key, gyro, SURVEY_KINDS[model]):
+            if survey := self._message(model, key, "surveys", row, f"a survey of gyroscope {gyro}", gyro=gyro):
+                yield survey
+
+    def last_survey(self, key: RunKey, gyro: int) -> list[MeasuredPolhode | FluxMap]:
+        polhode = next(self.surveys(key, gyro, MeasuredPolhode, newest_first=True), None)
+        flux = next(self.surveys(key, gyro, FluxMap, newest_first=True), None)
+        return [message for message in (polhode, flux) if message]
+
+    def state_ends(self, key: RunKey, gyro: int, chain: Chain) -> list[int]:
+        query = f"SELECT end_sample FROM states WHERE {IN_RUN} AND gyro = ? AND chain = ? ORDER BY end_sample"
+        return [end_sample for (end_sample,) in self._rows(query, *key, gyro, chain)]
+
+    def state(self, key: RunKey, gyro: int, chain: Chain, end_sample: int, parse: Callable[[bytes], T]) -> T | None:
+        """Return None if there is no such state, or it cannot be used."""
+        query = f"SELECT {_MESSAGE} FROM states WHERE {IN_RUN} AND gyro = ? AND chain = ? AND end_sample = ?"
+        for row_id, text, crc in list(self._rows(query, *key, gyro, chain, end_sample)):
+            try:
+                check_crc(text, crc)
+                return parse(text)
+            except (GpbError, ValueError) as error:
+                cause = str(error) if isinstance(error, GpbError) else "this release cannot read it"
+                self._note(Damage(key, "states", row_id, text, f"a saved state of gyroscope {gyro}", cause))
+        return None
+
+    def has_revisions(self, key: RunKey, gyro: int) -> bool:
+        """Say whether any fit or anomaly can still be undone."""
+        return bool(list(self._rows(f"SELECT 1 FROM revisions WHERE {IN_RUN} AND gyro = ? LIMIT 1", *key, gyro)))
+
     def last_events(self, key: RunKey, gyro: int | None) -> list[Event]:
         """The last of each alarm on this gyroscope, or on the station as a whole."""
         last = f"SELECT max(id) FROM events WHERE {IN_RUN} AND gyro IS ? GROUP BY alarm"
@@ -216,6 +286,7 @@ def _remove_damaged(db: sqlite3.Connection, damaged: Iterable[Damage]) -> None:
     for damage in damaged:
         column = "payload" if damage.packet else "message"
         where = f"rowid = ? AND coalesce(CAST({column} AS BLOB), x'') = ?"
+        spoil_states_since(db, damage.table, damage.row_id)
         db.execute(f"DELETE FROM {damage.table} WHERE {where}", (damage.row_id, damage.content))
 
 
@@ -229,29 +300,23 @@ def _insert(db: sqlite3.Connection, batch: Batch) -> None:
     )
     db.executemany(
         f"REPLACE INTO estimates VALUES ({_RUN_ID}, ?, ?, ?, ?, ?)",
-        [(e.craft, e.run, e.gyro, e.stage, e.time_s, *_with_crc(text)) for e, text in batch.estimates],
+        [(e.craft, e.run, e.gyro, e.stage, e.time_s, *with_crc(text)) for e, text in batch.estimates],
     )
     db.executemany(
         f"REPLACE INTO histories VALUES ({_RUN_ID}, ?, ?, ?)",
-        [(history.craft, history.run, history.gyro, *_with_crc(text)) for history, text in batch.histories],
+        [(history.craft, history.run, history.gyro, *with_crc(text)) for history, text in batch.histories],
     )
     db.executemany(
         f"INSERT INTO events VALUES (NULL, {_RUN_ID}, ?, ?, ?, ?, ?, ?)",
-        [(e.craft, e.run, e.gyro, e.alarm, e.state, e.time_s, *_with_crc(text)) for e, text in batch.events],
+        [(e.craft, e.run, e.gyro, e.alarm, e.state, e.time_s, *with_crc(text)) for e, text in batch.events],
     )
-    db.executemany(
-        f"REPLACE INTO anomalies VALUES ({_RUN_ID}, ?, ?, ?, ?, ?, ?)",
-        [(a.craft, a.run, a.gyro, a.id, a.kind, a.latest_s, *_with_crc(text)) for a, text in batch.anomalies],
-    )
+    for entry in batch.entries:
+        write_entry(db, entry)
     db.executemany(f"DELETE FROM endings WHERE {IN_RUN}", batch.endings.keys())
     db.executemany(
         f"INSERT INTO endings VALUES ({_RUN_ID}, ?, ?)",
-        [(*key, *_with_crc(ending.to_bytes())) for key, ending in batch.endings.items() if ending],
+        [(*key, *with_crc(ending.to_bytes())) for key, ending in batch.endings.items() if ending],
     )
-
-
-def _with_crc(text: bytes) -> tuple[str, int]:
-    return text.decode(), zlib.crc32(text)
 
 
 def _set_aside(db: sqlite3.Connection, rows: list[tuple[str, str, bytes]]) -> None:

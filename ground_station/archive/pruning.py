@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
-from ground_station.archive.database import IN_STAGE, IN_STREAM, Archive
+from ground_station.archive.database import IN_RUN, IN_STAGE, IN_STREAM, Archive
 from ground_station.archive.pruning_log import Removal
 from ground_station.archive.rows import RunKey
 from protocol.instrument import GYROS, SAMPLE_RATE_HZ, middle_time_s
@@ -15,13 +15,16 @@ from protocol.messages import Kind, Stage
 from protocol.streams import Stream, streams_of
 
 _HOUR_SAMPLES = 3600 * SAMPLE_RATE_HZ
-_KEPT_SAMPLES = 27 * _HOUR_SAMPLES  # what a restart needs to rebuild the sliding day
+_KEPT_SAMPLES = 27 * _HOUR_SAMPLES  # a sliding day, which is read in whole orbits
+_STATES_IN_USE = 2  # the newest, and the one that it may be made again from
 _BITE_HOURS = 6
 _MAX_BITES = 32  # for one call, so that a large old archive does not stall the service
 
 
 # For each stage, the kind of packet that its estimates go with; None for a fit, which outlives its packets.
 StageKinds: TypeAlias = Mapping[Stage, Kind | None]
+# For a run and a gyroscope, the end of the earliest day that an update or a survey may still read.
+Needed: TypeAlias = Mapping[tuple[RunKey, int], int]
 
 
 @dataclass(frozen=True)
@@ -41,8 +44,8 @@ class _Bite(NamedTuple):
     spares_last_day: bool = True
 
 
-def prune(archive: Archive, limits: Limits, stages: StageKinds) -> None:
-    """Drop the oldest raw packets, older runs first. A craft's current run always keeps its last 27 hours."""
+def prune(archive: Archive, limits: Limits, stages: StageKinds, needed: Needed) -> None:
+    """Drop the oldest raw packets, older runs first. A craft's current run keeps all that its record still needs."""
     if limits == Limits():
         return
     removals = []
@@ -51,14 +54,17 @@ def prune(archive: Archive, limits: Limits, stages: StageKinds) -> None:
             full = limits.max_bytes is not None and _used_bytes(db) > limits.max_bytes
             if not full and limits.max_age_hours is None:
                 break
-            if not (bite := min(_possible_bites(archive, db, limits, full=full), default=None)):
+            if not (bite := min(_possible_bites(archive, db, limits, needed, full=full), default=None)):
                 break
             removals.append(_drop_packets(archive, db, bite))
             _drop_estimates(db, bite, stages)
+            _drop_from_the_record(db, bite)
     archive.pruning_log.note(removals)
 
 
-def _possible_bites(archive: Archive, db: sqlite3.Connection, limits: Limits, *, full: bool) -> Iterator[_Bite]:
+def _possible_bites(
+    archive: Archive, db: sqlite3.Connection, limits: Limits, needed: Needed, *, full: bool
+) -> Iterator[_Bite]:
     runs = archive.runs()
     current = {key.craft: key for key in runs}.values()
     kept_samples = _KEPT_SAMPLES if full else max(_KEPT_SAMPLES, round((limits.max_age_hours or 0) * _HOUR_SAMPLES))
@@ -70,8 +76,18 @@ def _possible_bites(archive: Archive, db: sqlite3.Connection, limits: Limits, *,
             cut = oldest + _BITE_HOURS * _HOUR_SAMPLES
             if full and key not in current:
                 yield _Bite(age, oldest, min(cut, newest + 1), key, stream, spares_last_day=False)
-            elif oldest + _HOUR_SAMPLES < newest - kept_samples:  # an hour's slack makes the bites few and large
-                yield _Bite(len(runs) if key in current else age, oldest, min(cut, newest - kept_samples), key, stream)
+                continue
+            first_kept = newest - kept_samples
+            if key in current:
+                day_end = needed.get((key, stream.gyro), _fitted_sample(archive, key, stream.gyro))
+                first_kept = min(first_kept, (archive.newest_sample(key, stream, day_end) or 0) - _KEPT_SAMPLES)
+            if oldest + _HOUR_SAMPLES < first_kept:  # an hour's slack makes the bites few and large
+                yield _Bite(len(runs) if key in current else age, oldest, min(cut, first_kept), key, stream)
+
+
+def _fitted_sample(archive: Archive, key: RunKey, gyro: int) -> int:
+    """Another station keeps this record, so only its saved states say how far it has got."""
+    return min(archive.state_ends(key, gyro, "update")[-_STATES_IN_USE:], default=0)
 
 
 def _used_bytes(db: sqlite3.Connection) -> int:
@@ -121,3 +137,17 @@ def _drop_estimates(db: sqlite3.Connection, bite: _Bite, stages: StageKinds) -> 
             where, bounds = f"{IN_STAGE} AND time_s BETWEEN ? AND ?", (*whose, first_s - 2 * span_s, cut_s)
             last = f"SELECT max(time_s) FROM estimates WHERE {where} GROUP BY CAST(time_s / {span_s} AS INTEGER)"
             db.execute(f"DELETE FROM estimates WHERE {where} AND time_s NOT IN ({last})", bounds * 2)
+
+
+def _drop_from_the_record(db: sqlite3.Connection, bite: _Bite) -> None:
+    """Spins go with the packets. So do the means to redo that time, which could only lose its results."""
+    own, whose = f"{IN_RUN} AND gyro = ?", (*bite.key, bite.stream.gyro)
+    db.execute(f"DELETE FROM spins WHERE {own} AND time_s < ?", (*whose, middle_time_s(bite.cut_sample)))
+    earlier, values = f"{own} AND end_sample < ?", (*whose, bite.cut_sample)
+    db.execute(f"DELETE FROM revisions WHERE {earlier}", values)
+    db.execute(
+        f"DELETE FROM surveys WHERE {earlier} AND json_valid(message) AND json_extract(message, '$.reason') NOT NULL",
+        values,
+    )
+    last_survey = f"SELECT max(end_sample) FROM states WHERE {earlier} AND chain = 'survey'"
+    db.execute(f"DELETE FROM states WHERE {earlier} AND (chain = 'update' OR end_sample < ({last_survey}))", values * 2)

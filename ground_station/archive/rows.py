@@ -4,8 +4,9 @@ import zlib
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar
 
+from ground_station.archive.record import Entry
 from protocol.errors import GpbError
-from protocol.messages import Anomaly, Branching, Estimate, Event, History, Message, SpacecraftStatus
+from protocol.messages import Branching, Estimate, Event, History, Message, SpacecraftStatus
 from protocol.packets.codec import decode_item
 from protocol.packets.layout import Item
 from protocol.streams import Stream
@@ -51,7 +52,7 @@ class Batch:
     estimates: list[tuple[Estimate, bytes]] = field(default_factory=list)
     histories: list[tuple[History, bytes]] = field(default_factory=list)
     events: list[tuple[Event, bytes]] = field(default_factory=list)
-    anomalies: list[tuple[Anomaly, bytes]] = field(default_factory=list)
+    entries: list[Entry] = field(default_factory=list)
     set_aside: list[tuple[str, str, bytes]] = field(default_factory=list)  # topic, reason, payload
 
     def __bool__(self) -> bool:
@@ -61,7 +62,7 @@ class Batch:
 def read_packet(key: RunKey, stream: Stream, index: int, start_sample: int, payload: bytes, crc: int | None) -> Item:
     """Raises `GpbError` with what is wrong."""
     item = decode_item(stream.kind, payload)
-    _check_crc(payload, crc)
+    check_crc(payload, crc)
     if (item.run, item.gyro, item.kind, item.index, item.start_sample) != (key.run, *stream, index, start_sample):
         raise GpbError("it is filed under another number, time or run than its own")
     return item
@@ -69,7 +70,7 @@ def read_packet(key: RunKey, stream: Stream, index: int, start_sample: int, payl
 
 def read_message(model: type[M], text: bytes, crc: int | None, **expected: object) -> M:
     """Raises `GpbError` with what is wrong."""
-    _check_crc(text, crc)
+    check_crc(text, crc)
     message = model.from_bytes(text)
     for name, value in expected.items():
         if getattr(message, name) != value:
@@ -81,6 +82,6 @@ def read_message(model: type[M], text: bytes, crc: int | None, **expected: objec
     return message
 
 
-def _check_crc(content: bytes, crc: int | None) -> None:
+def check_crc(content: bytes, crc: int | None) -> None:
     if crc is not None and zlib.crc32(content) != crc:
         raise GpbError("wrong CRC")

@@ -13,6 +13,16 @@ _ANOMALIES = """anomalies (
     latest_s REAL NOT NULL, message TEXT NOT NULL, crc INTEGER, UNIQUE (run_id, gyro, id))"""
 _BRANCHES = "branches (run_id INTEGER PRIMARY KEY REFERENCES runs, branch TEXT NOT NULL, since_s REAL NOT NULL)"
 _ENDINGS = "endings (run_id INTEGER PRIMARY KEY REFERENCES runs, message TEXT NOT NULL, crc INTEGER)"
+_WHOSE = "run_id INTEGER NOT NULL REFERENCES runs, gyro INTEGER NOT NULL"
+_RECORD = (
+    f"spins ({_WHOSE}, time_s REAL NOT NULL, message TEXT NOT NULL, crc INTEGER, UNIQUE (run_id, gyro, time_s))",
+    f"""surveys ({_WHOSE}, kind TEXT NOT NULL, end_sample INTEGER NOT NULL, time_s REAL NOT NULL,
+    message TEXT NOT NULL, crc INTEGER, UNIQUE (run_id, gyro, kind, end_sample))""",
+    f"""states ({_WHOSE}, chain TEXT NOT NULL, end_sample INTEGER NOT NULL,
+    message TEXT NOT NULL, crc INTEGER, UNIQUE (run_id, gyro, chain, end_sample))""",
+    f"""revisions (id INTEGER PRIMARY KEY, {_WHOSE}, end_sample INTEGER NOT NULL,
+    of_table TEXT NOT NULL, name TEXT NOT NULL, time_s REAL, message TEXT, crc INTEGER)""",
+)
 _CHECKED_TABLES = ("packets", "estimates", "histories")
 
 # Step k leads from format k to k + 1. A new archive takes every step, so the migrations are always in use.
@@ -51,7 +61,8 @@ _STEPS = [
         WHERE p.run_id = pruned.run_id AND p.gyro = pruned.gyro AND p.kind = pruned.kind)""",
     ],
     [
-        f"CREATE TABLE {_ENDINGS}",
+        *(f"CREATE TABLE {definition}" for definition in (_ENDINGS, *_RECORD)),
+        "CREATE INDEX revisions_by_time ON revisions (run_id, gyro, end_sample)",
         # Apart from `endings`, so that a damaged final status does not make the run one that had no spacecraft.
         "ALTER TABLE runs ADD COLUMN heard INTEGER NOT NULL DEFAULT 0",
     ],
@@ -77,5 +88,6 @@ def show_as_current(db: sqlite3.Connection, version: int) -> None:
         for table in _CHECKED_TABLES:
             db.execute(f"CREATE TEMP VIEW {table} AS SELECT rowid AS rowid, *, NULL AS crc FROM main.{table}")
     if version < 3:
-        db.execute(f"CREATE TEMP TABLE {_ENDINGS}")
+        for definition in (_ENDINGS, *_RECORD):
+            db.execute(f"CREATE TEMP TABLE {definition}")
         db.execute("CREATE TEMP VIEW runs AS SELECT *, 0 AS heard FROM main.runs")

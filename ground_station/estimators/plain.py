@@ -1,12 +1,14 @@
-"""Arrays in a state that is saved as plain data. Pydantic writes the rest, and nothing is ever pickled."""
+"""States that are saved as plain data. Pydantic writes all but their arrays, and nothing is ever pickled."""
 
 from base64 import b64decode, b64encode
+from functools import cache
 from io import BytesIO
-from typing import Annotated, TypeAlias
+from typing import Annotated, Any, Self, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import PlainSerializer, PlainValidator
+from pydantic import ConfigDict, GetPydanticSchema, PlainSerializer, PlainValidator, TypeAdapter
+from pydantic_core import core_schema
 
 from protocol.instrument import Complexes, Floats
 
@@ -22,3 +24,25 @@ def _from_text(text: str) -> NDArray[np.generic]:
 
 PlainFloats: TypeAlias = Annotated[Floats, PlainValidator(_from_text), PlainSerializer(_to_text)]
 PlainComplexes: TypeAlias = Annotated[Complexes, PlainValidator(_from_text), PlainSerializer(_to_text)]
+# Marks a field that only plots need, and that is None by the time of saving.
+UNSAVED = GetPydanticSchema(lambda *_: core_schema.none_schema())
+
+
+class Plain:
+    """The base of a dataclass that can be saved."""
+
+    __pydantic_config__ = ConfigDict(ser_json_inf_nan="strings")
+
+    def to_bytes(self) -> bytes:
+        """Write JSON from which every number comes back to the last bit."""
+        return self._adapter().dump_json(self)
+
+    @classmethod
+    def from_bytes(cls, text: bytes) -> Self:
+        """Raise `ValueError` if the text is not such a state."""
+        return cast(Self, cls._adapter().validate_json(text))
+
+    @classmethod
+    @cache
+    def _adapter(cls) -> TypeAdapter[Any]:
+        return TypeAdapter(cls)

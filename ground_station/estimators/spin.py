@@ -68,11 +68,6 @@ class SpinFilter:
         self._reach_s = min(timing.model.span_s / 2, _LONGEST_REACH_S) if timing.model.damping else math.inf
         self._means, self._wild_count, self._has_stepped = [0.0] * len(_AVERAGES), 0, False
 
-    @property
-    def has_measured_a_step(self) -> bool:
-        """The phase has left the fit's course, and its new course is known."""
-        return self._has_stepped and bool(self._covariance[1, 1] < MAX_SIGMA_HZ**2)
-
     def follow(self, stretches: Stretches) -> Points:
         """For stretches in order of time, all after those before."""
         since_s = stretches.time_s - self._timing.end_s

@@ -15,7 +15,7 @@ class Completeness:
     def __init__(self, store: Store, trust: Trust) -> None:
         self._store, self._trust = store, trust
         self._started_s, self.lacked_nothing_s = math.inf, -math.inf
-        self._has_waited = False  # for as long as a live spacecraft may say nothing
+        self.has_waited = False  # for as long as a live spacecraft may say nothing
 
     @property
     def missing(self) -> Mapping[Stream, IndexSet]:
@@ -32,7 +32,7 @@ class Completeness:
         """All that has been made is stored and checked, and the station is in a position to know."""
         ledger = self._store.ledger
         # Packets that no spacecraft has ever spoken for are all that there is to know of their run.
-        has_no_spacecraft = ledger is not None and not ledger.was_heard and self._has_waited
+        has_no_spacecraft = ledger is not None and not ledger.was_heard and self.has_waited
         can_know = self._trust.knows_what_was_made or has_no_spacecraft
         return can_know and not self._store.is_checking and self.lacks_nothing
 
@@ -44,7 +44,7 @@ class Completeness:
 
     def tick(self, now_s: float) -> None:
         self._started_s = min(self._started_s, now_s)
-        self._has_waited = now_s - self._started_s >= SILENT_AFTER_S
+        self.has_waited = now_s - self._started_s >= SILENT_AFTER_S
         if self.lacks_nothing:
             self.lacked_nothing_s = now_s
 

@@ -24,7 +24,6 @@ class Ledger:
         self.uncommitted: dict[tuple[Stream, int], Arrival] = {}
         self.branching, self.ending = archive.branching(key), archive.ending(key)
         self.was_heard = archive.was_heard(key)  # the run's spacecraft was, now or before a restart
-        self.losses = 0  # how many stored packets have turned out to be damaged
         self._archive = archive
         self._set_aside = {stream: IndexSet() for stream in self.stored}
         newest = [archive.newest_sample(key, stream) for stream in self.stored if stream.is_packet]
@@ -74,7 +73,6 @@ class Ledger:
             self.stored = {**self.stored, stream: self.stored[stream] - IndexSet.of([index])}
             self.unchecked[stream] -= IndexSet.of([index])
             self._set_aside[stream].add(index)
-            self.losses += 1
 
     def is_held_by(self, archive: Archive) -> bool:
         try:

@@ -3,14 +3,14 @@
 import math
 from collections.abc import Sequence
 
-from ground_station.analysis.alarms import Alarms
-from ground_station.analysis.findings import Progress
 from ground_station.archive.database import Archive
 from ground_station.archive.rows import RunKey
 from ground_station.ingest.freshness import NONE_ARRIVES
 from ground_station.ingest.ledger import count_packets
 from ground_station.ingest.receiver import OTHER_BRANCH, Receiver
 from ground_station.ingest.trust import State
+from ground_station.live.findings import Progress
+from ground_station.pipeline.alarms import Alarms
 from protocol.instrument import DAY_S
 from protocol.link.presence import SILENT_AFTER_S
 from protocol.messages import ActiveAlarm, Event, StageFailure
@@ -60,9 +60,9 @@ class Health:
         if staleness or self._store.new_data_s is not None or self._completeness.is_complete:
             self._own.set("stale_data", staleness, self._store.newest_s)
 
-    def check_analysis(self, progress: Progress, waited_s: float) -> None:
+    def check_analysis(self, failures: Sequence[StageFailure], waited_s: float) -> None:
         """`waited_s` is how long the analysis has had its present turn."""
-        self.failures = list(progress.failures)
+        self.failures = list(failures)
         if waited_s > _STUCK_S:
             cause = f"it has not answered for {_STUCK_S:g} s"
             self.failures += [StageFailure(gyro=gyro, stage="analysis", cause=cause) for gyro in self._gyros]

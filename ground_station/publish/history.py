@@ -1,6 +1,6 @@
 """The history topic: a bounded record of one gyroscope's estimates."""
 
-from ground_station.analysis.stages import STAGES
+from ground_station.pipeline.stages import STAGES
 from protocol.instrument import DAY_S
 from protocol.link.index_set import IndexSet
 from protocol.messages import Estimate, History, Spin, Stage, Track

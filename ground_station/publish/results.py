@@ -4,14 +4,15 @@ import math
 from collections.abc import Sequence
 from datetime import UTC, datetime
 
-from ground_station.analysis.findings import Findings
-from ground_station.analysis.stages import fit_stages
 from ground_station.archive.database import Archive
 from ground_station.archive.rows import RunKey
 from ground_station.archive.writer import Writer
+from ground_station.live.findings import Findings
+from ground_station.pipeline.stages import fit_stages
 from ground_station.publish.decoded import decoded_json
 from ground_station.publish.history import HistoryKeeper
 from ground_station.publish.log import LogKeeper
+from ground_station.publish.record_news import News
 from ground_station.publish.retained import Dated, Retained
 from protocol.instrument import middle_time_s
 from protocol.messages import Anomaly, Estimate, FluxMap, History, MeasuredPolhode, Spin, TimingResiduals
@@ -30,16 +31,23 @@ class Results:
         self._newest_s: dict[str, float] = {}  # by topic
 
     def take(self, findings: Findings) -> list[Publication]:
-        for estimate in (*findings.recalled, *findings.estimates):
-            assert estimate.gyro
-            self._histories[estimate.gyro].add(estimate)
-        spins = [self._spin(message) for message in findings.news if isinstance(message, Spin)]
-        anomalies = [self._anomaly(message) for message in findings.news if isinstance(message, Anomaly)]
-        others = [self._current(message) for message in findings.news if not isinstance(message, Spin | Anomaly)]
-        now_utc = datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+        """Publish the quick look. The archive's copies have no marks, so they do not depend on the wall clock."""
+        for estimate in findings.recalled:
+            self._history(estimate).add(estimate)
+        self._writer.unsaved.estimates += [(estimate, estimate.to_bytes()) for estimate in findings.estimates]
+        now_utc = _now_utc()
         decoded = [self._decoded(packet, now_utc) for packet in findings.packets]
-        estimates = [self._recorded(estimate, now_utc) for estimate in findings.estimates]
-        return anomalies + self.retained.offer([*decoded, *estimates, *spins, *others])
+        estimates = [self._estimate(estimate, now_utc) for estimate in findings.estimates]
+        return self.retained.offer([*decoded, *estimates, *map(self._spin, findings.spins)])
+
+    def take_from_the_record(self, news: Sequence[News], spins: Sequence[Spin] = ()) -> list[Publication]:
+        """Publish what is in the archive. The record's spins only fill the history, since their topic is live."""
+        for spin in spins:
+            self._history(spin).add_spin(spin)
+        anomalies = [self._anomaly(message) for message in news if isinstance(message, Anomaly)]
+        fits = [self._estimate(message, _now_utc()) for message in news if isinstance(message, Estimate)]
+        others = [self._current(message) for message in news if not isinstance(message, Estimate | Anomaly)]
+        return anomalies + self.retained.offer([*fits, *others])
 
     def changed_histories(self) -> list[Publication]:
         """With the log, which is one too."""
@@ -61,6 +69,10 @@ class Results:
         """For when another run begins, so that a late subscriber never sees two runs side by side."""
         return [publication._replace(payload=b"") for publication in self.retained.again()]
 
+    def _history(self, message: Estimate | Spin) -> HistoryKeeper:
+        assert message.gyro
+        return self._histories[message.gyro]
+
     def _marks(self, topic: str, time_s: float, now_utc: str) -> dict[str, object]:
         newest_s = self._newest_s[topic] = max(self._newest_s.get(topic, time_s), time_s)
         return {"published_utc": now_utc, "late": time_s < newest_s}
@@ -72,7 +84,7 @@ class Results:
 
     def _spin(self, spin: Spin) -> Dated:
         assert spin.gyro
-        self._histories[spin.gyro].add_spin(spin)
+        self._history(spin).add_spin(spin)
         return Dated(Publication(self._topics.spin(spin.gyro), spin.to_bytes()), spin.time_s)
 
     def _current(self, message: MeasuredPolhode | FluxMap | TimingResiduals) -> Dated:
@@ -83,17 +95,18 @@ class Results:
 
     def _anomaly(self, anomaly: Anomaly) -> Publication:
         assert anomaly.gyro
-        text = anomaly.to_bytes()
         self.log.add(anomaly)
-        self._writer.unsaved.anomalies.append((anomaly, text))
-        return Publication(self._topics.anomaly(anomaly.gyro), text, qos=1)
+        return Publication(self._topics.anomaly(anomaly.gyro), anomaly.to_bytes(), qos=1)
 
-    def _recorded(self, estimate: Estimate, now_utc: str) -> Dated:
-        """The archive's copy has no marks, so that it is the same whenever and however the packets came."""
+    def _estimate(self, estimate: Estimate, now_utc: str) -> Dated:
         assert estimate.gyro
+        self._history(estimate).add(estimate)
         topic = self._topics.estimate(estimate.gyro, estimate.stage)
-        self._writer.unsaved.estimates.append((estimate, estimate.to_bytes()))
         # Fits are rare and always current. The rest are superseded in seconds, so QoS 0 serves them.
         time_s, qos = (math.inf, 1) if estimate.stage in self._fits else (estimate.time_s, 0)
         marked = estimate.model_copy(update=self._marks(topic, time_s, now_utc))
         return Dated(Publication(topic, marked.to_bytes(), qos=qos), time_s)
+
+
+def _now_utc() -> str:
+    return datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")

@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ground_station.analysis.findings import Progress
 from ground_station.archive.writer import Writer
 from ground_station.ingest.ledger import count_packets
 from ground_station.ingest.receiver import Receiver
+from ground_station.live.findings import Progress
 from ground_station.publish.health import Health
+from ground_station.publish.record import Record
 from protocol.link.index_set import IndexSet
 from protocol.messages import ActiveAlarm, GroundStatus
 from protocol.streams import Stream
@@ -23,13 +24,13 @@ class Standing:
     writer: Writer
     health: Health
     progress: Progress
+    record: Record | None = None  # None until there is a run, and in a station that makes no fits
 
     @property
     def unanalysed(self) -> dict[Stream, IndexSet]:
         analysed = self.progress.analysed
-        return {
-            stream: stored - analysed.get(stream, IndexSet()) for stream, stored in self.receiver.store.stored.items()
-        }
+        packets = {stream: stored for stream, stored in self.receiver.store.stored.items() if stream.is_packet}
+        return {stream: stored - analysed.get(stream, IndexSet()) for stream, stored in packets.items()}
 
     @property
     def is_analysed(self) -> bool:
@@ -38,11 +39,14 @@ class Standing:
     @property
     def settled(self) -> bool:
         completeness = self.receiver.completeness
-        all_is_well = not self.writer.failure and not self.health.failures
+        all_is_well = not (self.writer.failure or self.writer.unsaved.damaged or self.health.failures)
         has_begun = count_packets(self.receiver.store.stored) > 0 or completeness.is_complete
-        is_done = completeness.has_everything and self.is_analysed and self.progress.fitted
-        awaits_the_polhode = completeness.is_complete and self.progress.lacks_last_survey
-        return all_is_well and has_begun and is_done and not awaits_the_polhode
+        # The live spin must be from the last fit too.
+        is_fitted = (
+            self.record is not None and self.record.is_fitted and self.progress.followed == self.record.last_fits
+        )
+        is_done = completeness.has_everything and self.is_analysed and not self.progress.behind
+        return all_is_well and has_begun and is_done and is_fitted
 
     def status(self, now_s: float, *, online: bool) -> GroundStatus:
         store, spacecraft = self.receiver.store, self.receiver.trust.spacecraft
@@ -61,8 +65,10 @@ class Standing:
             lag_s=lag_s,
             data_age_s=None if store.new_data_s is None else round(now_s - store.new_data_s, 3),
             unanalysed=count_packets(self.unanalysed),
+            fitted_until_s=self.record.fitted_until_s if self.record else None,
+            surveys_due=self.record.surveys_due if self.record else 0,
             settled=self.settled,
-            alarms=[*self.health.active(), *self.progress.alarms],
+            alarms=[*self.health.active(), *self.progress.alarms, *(self.record.alarms if self.record else ())],
             received=count_packets(store.stored),
             missing=missing,
             failures=self.health.failures,

@@ -113,6 +113,10 @@ class GroundStatus(LinkCounters, Message):
     """Wall-clock seconds since a new packet was stored."""
     unanalysed: Count = 0
     """Stored, and still waiting for the first three stages."""
+    fitted_until_s: TimeS | None = None
+    """Every fit that is due before this mission time is in the archive, for all its gyroscopes."""
+    surveys_due: Count = 0
+    """Gyroscopes whose next survey is due, and not yet in the archive."""
     settled: bool
     """All that was made is known to be stored, nothing has failed, and the published fits use all of it."""
     alarms: list[ActiveAlarm]

@@ -2,6 +2,10 @@
 
 from protocol.instrument import MAX_SAMPLE, SAMPLE_RATE_HZ
 
+# Each batch of packets has fixed costs at both ends, which at 1000× would take half a core. So a fast clock ticks.
+_TICKS_ABOVE_SPEED = 200
+_TICK_S = 0.2
+
 
 class Pace:
     """`speed` is in multiples of real time, or None for as fast as the ground keeps up."""
@@ -9,6 +13,11 @@ class Pace:
     def __init__(self, speed: float | None) -> None:
         self.speed, self.paused = speed, False
         self._origin: tuple[float, int, float] | None = None  # a wall time, and the clock and the speed then
+
+    @property
+    def tick_s(self) -> float:
+        """The wall time by which the clock moves at once, or 0 if it runs smoothly."""
+        return _TICK_S if (self.speed or 0) > _TICKS_ABOVE_SPEED else 0.0
 
     def start_over(self) -> None:
         """The time that has passed is not made up for."""
@@ -21,4 +30,5 @@ class Pace:
         if not self._origin or self._origin[2] != self.speed:
             self._origin = (now_s, clock_sample, self.speed)
         origin_s, origin_sample, speed = self._origin
-        return origin_sample + int(min((now_s - origin_s) * speed * SAMPLE_RATE_HZ, MAX_SAMPLE))
+        elapsed_s = (now_s - origin_s) // self.tick_s * self.tick_s if self.tick_s else now_s - origin_s
+        return origin_sample + int(min(elapsed_s * speed * SAMPLE_RATE_HZ, MAX_SAMPLE))

@@ -6,7 +6,7 @@ import secrets
 from datetime import UTC, datetime
 
 from protocol.errors import GpbError
-from protocol.instrument import GYROS, MAX_SAMPLE, ORBIT_S, SAMPLE_RATE_HZ, STRETCH_SAMPLES, utc
+from protocol.instrument import GSI_FRACTION, GYROS, MAX_SAMPLE, ORBIT_S, SAMPLE_RATE_HZ, STRETCH_SAMPLES, utc
 from protocol.link.received import Received
 from protocol.messages import Acknowledgement, Branching, MessageError, SpacecraftStatus
 from protocol.streams import Stream, from_ranges, streams_of, to_ranges
@@ -17,14 +17,14 @@ from spacecraft_sim.downlink.pace import Pace
 from spacecraft_sim.downlink.radio import Radio
 from spacecraft_sim.downlink.refusals import Refusals
 from spacecraft_sim.downlink.source import Source
-from spacecraft_sim.onboard.schedule import GSI_FRACTION, guide_star
+from spacecraft_sim.onboard.schedule import guide_star
 
 log = logging.getLogger(__name__)
 
 _STEP_SAMPLES = 300 * SAMPLE_RATE_HZ  # at most 150 packets, and half of what the ground allows past a status
 _RESENDS_PER_STEP = 128
 _STATUS_INTERVAL_S = 0.25
-_TICK_S = 0.02
+_POLL_S = 0.02
 _TRUTH_INTERVAL_S = 1.0
 _REPUBLISH_INTERVAL_S = 10.0
 
@@ -63,7 +63,9 @@ class Transmitter:
     @property
     def idle_s(self) -> float:
         """How long to wait after a step with nothing to do. At full speed only an acknowledgement brings work."""
-        return _STATUS_INTERVAL_S if self.pace.speed is None or self.finished else _TICK_S
+        if self.pace.speed is None or self.finished:
+            return _STATUS_INTERVAL_S
+        return max(self.pace.tick_s / 2, _POLL_S)
 
     @property
     def in_outage(self) -> bool:

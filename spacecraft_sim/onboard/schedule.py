@@ -6,11 +6,19 @@ from typing import Literal
 
 import numpy as np
 
-from protocol.instrument import DAY_S, FRAME_INTERVAL_S, MAX_SAMPLE, ORBIT_S, SAMPLE_RATE_HZ, STRETCH_SAMPLES, Ints
+from protocol.instrument import (
+    DAY_S,
+    FRAME_INTERVAL_S,
+    GSI_FRACTION,
+    MAX_SAMPLE,
+    ORBIT_S,
+    SAMPLE_RATE_HZ,
+    STRETCH_SAMPLES,
+    Ints,
+)
 from spacecraft_sim.randomness import generator
 from spacecraft_sim.scenario import ScheduleSettings
 
-GSI_FRACTION = 0.4
 BURST_S = 3600
 SNAPSHOT_INTERVAL_S = 40
 _LAST_DAY = MAX_SAMPLE // (DAY_S * SAMPLE_RATE_HZ)

@@ -22,7 +22,8 @@ from spacecraft_sim.commands.journal import Journal
 from spacecraft_sim.scenario import load_scenario
 from spacecraft_sim.simulator import Simulator, samples_in
 from spacecraft_sim.spacecraft import Spacecraft
-from tests.support.in_memory import downlink, messages_in, status_of
+from tests.support.checks import archived_record
+from tests.support.in_memory import downlink, messages_in, status_of, work_off
 
 SAMPLES = Path(__file__).parent / "2"
 KEY, BRANCH = RunKey("gpb1", "f84122e445cb4713"), "7fb1fa5caad30044"
@@ -116,3 +117,27 @@ def test_the_run_is_carried_on_from_the_journal_into_the_archive(folder):
     history = messages_in(published, CommandHistory)[-1]
     assert history.branch == BRANCH
     assert [(record.id, record.state) for record in history.commands] == [(name, "executed") for name in COMMANDS]
+
+
+def test_a_run_of_an_earlier_release_keeps_its_results_and_gets_the_rest_of_its_record(folder):
+    with Archive(folder / "archive.db") as archive:
+        before = archived_record(archive)
+    simulator = Simulator(load_scenario(folder / "scenario.toml"), 0)
+    spacecraft = Spacecraft(simulator, speed=None, end_sample=samples_in(9), journal=folder / "journal.db")
+    with Archive(folder / "archive.db", writable=True) as archive, spacecraft:
+        station = Station(archive, "gpb1")
+        for tick in range(200):
+            downlink([sent for sent in spacecraft.step(tick / 10) or [] if "command" not in sent.topic], station)
+            for answer in station.step(tick / 10):
+                if "uplink" in answer.topic:
+                    spacecraft.hear(Received(answer.topic, answer.payload, False), tick / 10)
+        work_off(station, 20, surveys=True)
+        after, status = archived_record(archive), status_of(station)
+    assert (status.settled, len(after["spins"])) == (True, status.received)
+    assert after["fits"][:3] == before["fits"]
+    assert [(fit.time_s // 5850, fit.quality) for fit in after["fits"][3:] if fit.stage == "coherent"] == [
+        (4, "ok"),
+        (5, "ok"),
+    ]
+    assert [(one.id, one.withdrawn) for one in after["anomalies"]] == [(before["anomalies"][0].id, False)]
+    assert after["polhodes"][-1].quality == "ok"

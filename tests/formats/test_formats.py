@@ -16,7 +16,8 @@ from protocol.packets import encode
 from protocol.recording import load_recording
 from protocol.streams import Stream
 from spacecraft_sim.scenario import load_scenario
-from tests.support.checks import last_estimates
+from tests.support.checks import archived_record, last_estimates
+from tests.support.in_memory import deliver, status_of, transmitter_for, work_off
 
 SAMPLES = Path(__file__).parent / "1"
 
@@ -42,6 +43,20 @@ def test_the_archive_holds_that_recording_and_a_station_resumes_from_it(tmp_path
     assert list(map(encode, [*held.frames, *held.snapshots])) == list(
         map(encode, [*recording.frames, *recording.snapshots])
     )
+
+
+def test_its_run_is_carried_on_to_a_whole_record(tmp_path):
+    scenario = load_scenario(SAMPLES / "scenario.toml")
+    with Archive(Path(shutil.copy(SAMPLES / "archive.db", tmp_path)), writable=True) as archive:
+        before, station = archived_record(archive, gyro=2), Station(archive, "gpb1")
+        work_off(station, deliver(transmitter_for(7.2, scenario=scenario), station))
+        status, record = status_of(station), archived_record(archive, gyro=2)
+        assert len(archive.runs()) == 1
+    assert (len(before["fits"]), [fit for fit in before["fits"] if fit not in record["fits"]]) == (2, [])
+    assert (status.settled, status.missing, len(record["spins"])) == (True, 0, status.received)
+    fits = [fit for fit in record["fits"] if fit.stage == "coherent"]
+    assert [fit.time_s // 5850 for fit in fits[-4:]] == [1, 2, 3, 4]
+    assert (fits[-1].quality, fits[-1].frequency_hz) == ("ok", pytest.approx(61.81765, abs=2e-4))
 
 
 def contents(path):

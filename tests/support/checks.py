@@ -4,10 +4,11 @@ from functools import cache
 
 import pytest
 
+from benchmarks.batch import analyse, pipeline_for
 from ground_station.archive.database import Archive
 from ground_station.archive.rows import RunKey
-from ground_station.offline import analyse, pipeline_for
-from protocol.messages import STAGES
+from ground_station.offline import Analysis
+from protocol.messages import FIT_STAGES, STAGES, FluxMap, MeasuredPolhode
 from protocol.packets import encode
 from protocol.streams import streams_of
 from spacecraft_sim.scenario import Scenario, load_scenario
@@ -33,11 +34,50 @@ def _simulated(content, seed, gyro, hours):
 
 @cache
 def _undisturbed_estimates(content, seed, gyro, hours):
-    return last_estimates(_simulated(content, seed, gyro, hours)[1])
+    return offline_estimates(_simulated(content, seed, gyro, hours)[1])
 
 
-def last_estimates(recording, **options):
-    return {estimate.stage: estimate for estimate in analyse(recording, pipeline_for(recording), **options)}
+def last_estimates(recording):
+    """From one cold fit."""
+    return {estimate.stage: estimate for estimate in analyse(recording, pipeline_for(recording))}
+
+
+def offline_estimates(recording):
+    """The last of each stage, as `gpb analyze` gives them."""
+    return {estimate.stage: estimate for estimate in Analysis(recording).estimates()}
+
+
+def offline_record(recording, cadence=None):
+    """What `gpb analyze` finds, in the form of `archived_record`."""
+    analysis = Analysis(recording, cadence)
+    fits = {(fit.time_s, fit.stage): fit for fit in analysis.estimates() if fit.stage in FIT_STAGES}
+    assert not analysis.failures
+    return {
+        "fits": [fits[key] for key in sorted(fits)],
+        "anomalies": sorted(analysis.anomalies.values(), key=lambda anomaly: anomaly.id),
+        "spins": analysis.spins,
+        "polhodes": analysis.polhodes,
+        "flux_maps": analysis.flux_maps,
+    }
+
+
+def archived_record(archive, gyro=1):
+    key = archive.runs()[-1]
+    return {
+        "fits": [estimate for estimate in archive.estimates(key, gyro) if estimate.stage in FIT_STAGES],
+        "anomalies": sorted(archive.anomalies(key, gyro), key=lambda anomaly: anomaly.id),
+        "spins": list(archive.spins(key, gyro)),
+        "polhodes": list(archive.surveys(key, gyro, MeasuredPolhode)),
+        "flux_maps": list(archive.surveys(key, gyro, FluxMap)),
+    }
+
+
+def assert_same_record(actual, expected):
+    """To the last bit. A whole record is too long for pytest to print."""
+    for series, messages in expected.items():
+        assert len(actual[series]) == len(messages), series
+        for ours, theirs in zip(actual[series], messages, strict=True):
+            assert ours == theirs, series
 
 
 def assert_same_estimate(actual, expected):

@@ -1,5 +1,6 @@
 """Both ends joined in memory, on a clock that the test turns."""
 
+import math
 import sqlite3
 from contextlib import closing
 
@@ -65,26 +66,28 @@ def exchange(station, transmitters, now_s, seconds, published=None):
     return now_s
 
 
-def work_off(station, now_s, fits=True):
-    """Do what the service's thread and worker would, until they have nothing to do now. Returns what went out."""
+def work_off(station, now_s, fits=True, surveys=False, most_jobs=math.inf):
+    """Do what the service's thread and workers would, until they have nothing to do now. Returns what went out.
+
+    Without `surveys`, it runs only those that `settled` waits for.
+    """
     published = station.step(now_s)
     for _ in range(1000):
-        before = status_of(station)
-        if job := station.analysis_job(now_s):
-            station.accept(findings := job())
-        if chosen := fits and station.is_quiet(now_s) and station.analyst.next_fit(now_s, quiet=True):
-            station.accept(station.analyst.end_fit(*chosen, chosen[1].run(), now_s))
-        elif chosen := fits and station.analyst.next_survey(now_s, ended=station.has_stopped, only_needed=True):
-            station.accept(station.analyst.end_survey(*chosen, chosen[1].run(), now_s))
+        before, job = status_of(station), None
+        if turn := station.analysis_job(now_s):
+            station.accept(findings := turn())
+        if fits and most_jobs:
+            job = station.record_job("update", now_s)
+            is_needed = not turn and not before.settled
+            job = job or ((surveys or is_needed) and station.record_job("survey", now_s))
+        if job:
+            most_jobs -= 1
+            job.recorder.accept(job, job.work.run(), now_s)
         published += station.step(now_s)
-        if not chosen and not (job and _is_under_way(findings)) and status_of(station) == before:
+        is_at_rest = not turn or (before.failures and not findings.has_news)
+        if not job and is_at_rest and status_of(station) == before:
             return published
     raise AssertionError("the analysis never came to rest")
-
-
-def _is_under_way(findings):
-    """A turn is cut by the wall clock, so on a busy machine it can end with work left and nothing to show."""
-    return findings.has_news or any(channel.has_work for channel in findings.analyst._channels.values())
 
 
 def status_of(station):

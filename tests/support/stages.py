@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from ground_station.analysis import stages
+from ground_station.pipeline import stages
 
 
 def with_run(monkeypatch, name, run):

@@ -2,6 +2,7 @@
 
 import pytest
 
+from ground_station.archive.record import Entry
 from protocol.messages import Anomaly
 from spacecraft_sim.scenario import scenario_from
 
@@ -22,3 +23,7 @@ def assert_is_the_step(anomaly):
 def an_anomaly(**fields):
     usual = {"craft": "gpb1", "run": "0" * 16, "gyro": 1, "id": "a", "kind": "frequency_step"}
     return Anomaly(**usual | {"earliest_s": 3600, "latest_s": 3660, "size": 50e-9, "size_sigma": 0.4e-9} | fields)
+
+
+def entries_for(anomalies):
+    return [Entry(one.craft, one.run, one.gyro, end_sample=1, anomalies=[one]) for one in anomalies]

@@ -136,7 +136,7 @@ def test_a_link_that_delays_and_then_silently_stalls(rig):
 @ON_MOSQUITTO
 def test_full_speed_past_the_wrap_of_the_sequence_count(rig):
     scenario = rig.scenario("[schedule]\nbursts_per_day = 1")
-    rig.ground()
+    rig.ground("--fit-orbits", 12, "--survey-hours", 100)
     finish(rig.spacecraft(scenario, 114))
     assert simulated(scenario, 0, 1, 114)[1].frames[-1].index > 2**14
     assert_archive_whole(rig.archive, scenario, 114)

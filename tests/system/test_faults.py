@@ -1,5 +1,8 @@
 """Faults as an operator meets them, with real processes."""
 
+import os
+from contextlib import suppress
+
 import psutil
 import pytest
 
@@ -30,19 +33,25 @@ def test_a_stopped_worker_fails_the_health_check_until_a_retry_succeeds(embedded
     ground = rig.ground()
     tap.until("status/ground")
 
+    def workers():
+        with suppress(psutil.NoSuchProcess):
+            return [child for child in psutil.Process(ground.pid).children() if "--process-name" in child.cmdline()]
+
     def stop_the_worker():
-        (worker,) = eventually(lambda: psutil.Process(ground.pid).children(), "a worker")
+        (worker,) = eventually(workers, "a worker")
         worker.suspend()
         return worker
 
+    eventually(lambda: any(worker.nice() > os.nice(0) for worker in workers() or ()), "the worker's start")
     first = stop_the_worker()
     finish(rig.spacecraft(scenario, 3))
     eventually(lambda: not first.is_running(), "the time limit")
-    stop_the_worker()
+    second = stop_the_worker()
     status = tap.until("status/ground", lambda status: status["failures"])
     assert (status["settled"], status["alarms"][0]["alarm"]) == (False, "stale_data")
     health = gpb("health", "ground", "--broker", rig.url, "--timeout", 3, check=False)
-    assert (health.returncode, "the fit worker was silent" in health.stderr) == (1, True)
+    assert (health.returncode, "the worker made no progress" in health.stderr) == (1, True)
+    second.resume()
     assert_undisturbed(rig, scenario, 3)
     gpb("health", "ground", "--broker", rig.url)
 

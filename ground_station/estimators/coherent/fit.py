@@ -6,6 +6,7 @@ It is an update: from the last state and the sliding day, to a new state and its
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Annotated
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from ground_station.estimators.coherent.outcome import Residuals, Timing, fit_of
 from ground_station.estimators.coherent.search import NO_CONVERGENCE, search
 from ground_station.estimators.coherent.start import acquired, tracked
 from ground_station.estimators.coherent.state import State
+from ground_station.estimators.plain import UNSAVED, PlainFloats
 from ground_station.estimators.results import Fit
 from ground_station.estimators.series import rough_frequency, segment_starts_s, trusted
 from ground_station.estimators.stretches.harmonics import Harmonics
@@ -37,9 +39,9 @@ _OVERLAPPED = "upper harmonics alias onto the lower ones, and the fit cannot par
 class CoherentSolution:
     fit: Fit
     state: State
-    residuals: Residuals | None = None
-    misfit: Misfit | None = None  # set when it has no lock for a reason that no other polhode period would cure
-    binned_timing: tuple[Floats, Floats] | None = None
+    residuals: Annotated[Residuals | None, UNSAVED] = None
+    misfit: str | None = None  # why it has no lock, if no other polhode period would cure that
+    binned_timing: tuple[PlainFloats, PlainFloats] | None = None
     earlier: tuple["CoherentSolution", ...] = ()  # the last fit before each break in the lock, among the new data
 
     @property
@@ -102,7 +104,7 @@ def _advanced(
         try:
             return _from_the_first_good_start(state, data, rough, period_hint_s)
         except Undecided as doubt:
-            misfit = doubt.with_traceback(None) if isinstance(doubt, Misfit) else None
+            misfit = str(doubt) if isinstance(doubt, Misfit) else None
             failure = failure or CoherentSolution(
                 replace(rough, reason=str(doubt)), State(start_s, end_s), misfit=misfit
             )
@@ -178,7 +180,7 @@ def _searched(
 def _solution(last: Linearised, state: State, rough: Fit) -> CoherentSolution:
     assert state.timing
     if reason := _why_it_has_no_lock(last):
-        return CoherentSolution(replace(rough, reason=reason), state, misfit=Misfit(reason))
+        return CoherentSolution(replace(rough, reason=reason), state, misfit=reason)
     fit = fit_of(rough, last, state.timing)
     residuals = residuals_of(last.after, rough.time_s)
     return CoherentSolution(fit, state, residuals, binned_timing=residuals.binned_timing())

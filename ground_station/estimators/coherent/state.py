@@ -1,22 +1,20 @@
 """All that one update of the coherent fit hands to the next."""
 
 from dataclasses import dataclass, field
-from functools import cache
 from typing import Literal
 
 import numpy as np
-from pydantic import TypeAdapter
 
 from ground_station.estimators.coherent.noise import Noise
 from ground_station.estimators.coherent.outcome import Timing
-from ground_station.estimators.plain import PlainFloats
+from ground_station.estimators.plain import Plain, PlainFloats
 from protocol.instrument import Floats
 
 _SAME_STRETCH_S = 1e-3  # far more than rounding, and less than the time between any two stretches
 
 
 @dataclass(frozen=True)
-class State:
+class State(Plain):
     """Times are mission times. The steps, flux changes, priors and walks are in the timing model."""
 
     start_s: float  # no later fit reaches back past this
@@ -34,16 +32,3 @@ class State:
         """Return the last fit's noise for the stretches at these times."""
         outliers = (np.abs(time_s[:, None] - self.outliers_s) < _SAME_STRETCH_S).any(axis=1)
         return Noise(self.noise_scales, np.asarray(outliers), self.stray_cycles2)
-
-    def to_bytes(self) -> bytes:
-        """Write JSON from which every number comes back to the last bit."""
-        return _adapter().dump_json(self)
-
-    @staticmethod
-    def from_bytes(text: bytes) -> "State":
-        return _adapter().validate_json(text)
-
-
-@cache
-def _adapter() -> TypeAdapter[State]:
-    return TypeAdapter(State)

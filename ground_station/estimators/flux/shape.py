@@ -7,7 +7,7 @@ import numpy as np
 
 from ground_station.estimators.coherent.outcome import Timing
 from ground_station.estimators.flux.parameters import Path
-from protocol.instrument import DAY_S, Floats
+from protocol.instrument import Floats
 from protocol.messages import Polhode
 
 _ANY_PHASE_CYCLES = 0.5 / math.sqrt(12)  # the sigma of a phase that could be anywhere in its half cycle
@@ -62,20 +62,8 @@ class Shape:
         )
 
     def as_ephemeris(self) -> Polhode:
-        """Rounded inside its errors. J2's rank cut would magnify the last digits, which follow the batching."""
-        sigmas = {
-            "frequency_hz": self.frequency_sigma_hz,
-            "frequency_sigma_hz": self.frequency_sigma_hz,
-            "frequency_rate_hz_per_s": self.frequency_sigma_hz / DAY_S,
-            "phase_cycles": self.phase_sigma_cycles,
-            "q2": self.q2_sigma,
-            "gamma_min_rad": self.gamma_min_sigma_rad,
-            "gamma_min_rate_rad_per_s": self.gamma_min_sigma_rad / DAY_S,
-        }
-        values = {
-            name: round(getattr(self, name), -math.floor(math.log10(sigma / 2))) for name, sigma in sigmas.items()
-        }
-        return Polhode(time_s=self.time_s, **values)
+        """Return the values that an ephemeris would state."""
+        return Polhode(**{name: getattr(self, name) for name in Polhode.model_fields})
 
     def disagreement(self, stated: Polhode) -> str | None:
         """What is wrong with this ephemeris, if anything."""

@@ -5,6 +5,7 @@ import math
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Annotated
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from ground_station.estimators.flux.parameters import Impossible, Parameters, Pa
 from ground_station.estimators.flux.prediction import Pattern, predict
 from ground_station.estimators.flux.search import Optimum, Prior
 from ground_station.estimators.flux.shape import Shape
+from ground_station.estimators.plain import UNSAVED, PlainFloats
 from ground_station.estimators.series import trusted
 from ground_station.estimators.stretches.harmonics import Harmonics
 
@@ -40,6 +42,7 @@ class WarmStart:
     """The parameters of a well-measured polhode, and the end and span of the coherent fit that they refer to."""
 
     parameters: Parameters
+    covariance: PlainFloats  # of the path's size and its two stretches
     end_s: float
     span_s: float
 
@@ -53,22 +56,32 @@ class WarmStart:
         log_size = path.log_size - damping * (1 - float(then.x[0]))
         return Parameters(Path(log_size, stretch.real, stretch.imag, azimuth_rad, damping), self.parameters.sizes)
 
+    def shape_at(self, fit: CoherentSolution) -> Shape:
+        """Return the same polhode, with the frequency and the phase that a later fit gives it."""
+        assert fit.timing
+        sigma_hz = _INFLATION * (fit.fit.polhode_frequency_sigma_hz or 0)
+        return Shape.of(self.carried_on(fit.timing).path, self.covariance, fit.timing, sigma_hz)
+
 
 @dataclass(frozen=True)
 class Survey:
     time_s: float
     reason: str | None = None  # why all of it is provisional
     shape: Shape | None = None
-    pattern: Pattern | None = None
+    pattern: Annotated[Pattern | None, UNSAVED] = None
     pattern_reason: str | None = None  # why the pattern is, even if the shape is not
     warm_start: WarmStart | None = None  # for the next survey; an earlier one's, if this did not measure the polhode
+    has_searched: bool = True  # false if the data did not allow it to begin
 
 
 def survey(snapshots: Harmonics, fit: CoherentSolution, previous: Survey | None = None) -> Survey:
     warm_start = previous.warm_start if previous else None
     try:
         circles, timing, span_s = _circles(snapshots, fit)
-        polhode_sigma_hz = fit.fit.polhode_frequency_sigma_hz or 0
+    except Undecided as doubt:
+        return Survey(fit.fit.time_s, str(doubt), warm_start=warm_start, has_searched=False)
+    polhode_sigma_hz = fit.fit.polhode_frequency_sigma_hz or 0
+    try:
         optimum = _optimum(circles, _prior(circles, timing, polhode_sigma_hz), timing, warm_start)
     except Undecided as doubt:
         return Survey(fit.fit.time_s, str(doubt), warm_start=warm_start)
@@ -77,7 +90,7 @@ def survey(snapshots: Harmonics, fit: CoherentSolution, previous: Survey | None 
     fitted = optimum.for_the_map or Likelihood(search.chosen(circles, search.FOR_THE_MAP), optimum.parameters)
     pattern = predict(fitted, timing, span_s, math.sqrt(covariance[0, 0]), shape.phase_sigma_cycles)
     if not (imprecision := _why_imprecise(shape)):
-        warm_start = WarmStart(optimum.parameters, timing.end_s, timing.model.span_s)
+        warm_start = WarmStart(optimum.parameters, covariance, timing.end_s, timing.model.span_s)
     reason = _changed_flux(timing) or imprecision
     is_rough = pattern.relative_sigma > _MOST_SCALE_FACTOR_SIGMA
     pattern_reason = f"the snapshots give the scale factor only to {pattern.relative_sigma:.0%}" if is_rough else None

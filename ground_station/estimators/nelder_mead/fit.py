@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Annotated
 
 import numpy as np
 
 from ground_station.estimators import acquisition
-from ground_station.estimators.acquisition import Lock, Misfit, Undecided
+from ground_station.estimators.acquisition import Lock, Undecided
 from ground_station.estimators.coherent.fit import coherent
 from ground_station.estimators.coherent.outcome import Timing
 from ground_station.estimators.nelder_mead.disturbance import batch_of, contradiction, with_wander, without_steps
@@ -14,6 +15,7 @@ from ground_station.estimators.nelder_mead.j2 import J2, Observability, compress
 from ground_station.estimators.nelder_mead.minimum import REGION_RAD as REGION_RAD
 from ground_station.estimators.nelder_mead.minimum import Minimum, Region, mean_rates, rate_variances, weighted_minimum
 from ground_station.estimators.nelder_mead.motion import Motion
+from ground_station.estimators.plain import UNSAVED
 from ground_station.estimators.polhode import RigidPolhode
 from ground_station.estimators.results import MAX_SIGMA_HZ, Fit
 from ground_station.estimators.series import Series, last_segment, merge, rough_frequency, trusted
@@ -39,8 +41,8 @@ class Search:
 @dataclass(frozen=True)
 class SimplexSolution:
     fit: Fit
-    search: Search | None = None
-    inputs: object = None  # for a caller to tell whether they have changed since
+    search: Annotated[Search | None, UNSAVED] = None
+    inputs: str = ""  # for a caller to tell whether they have changed since
 
 
 def nelder_mead(
@@ -48,7 +50,7 @@ def nelder_mead(
     snapshots: Harmonics,
     ephemeris: Polhode | Undecided,
     timing: Timing | None = None,
-    misfit: Misfit | None = None,
+    misfit: str | None = None,
     previous: Fit | None = None,
 ) -> SimplexSolution | None:
     """Return None when there is no usable snapshot. As in the paper, the frames only help to find the start.
@@ -75,7 +77,7 @@ def nelder_mead(
         period_s = 1 / Motion(ephemeris, end_s, span_s).frequency_hz(-span_s / 2)
         acquisition.require_revisits(snapshots.time_s, period_s)
         if misfit:
-            raise Undecided(str(misfit))
+            raise Undecided(misfit)
         if not (timing and timing.covers(end_s)):
             timing = _timing_with(period_s, frames, snapshots)
         batch, flux_change = batch_of(snapshots, timing)

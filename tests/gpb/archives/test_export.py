@@ -18,7 +18,7 @@ from spacecraft_sim.scenario import scenario_from
 from spacecraft_sim.simulator import Simulator
 from tests.support.in_memory import deliver, flip_a_bit, transmitter_for, work_off
 from tests.support.rig import gpb
-from tests.support.stepped import an_anomaly
+from tests.support.stepped import an_anomaly, entries_for
 
 SCENARIO = scenario_from(
     {"gyro": [{"number": 1}, {"number": 3}], "faults": {"saturations": [{"start_hours": 0.2, "hours": 0.05}]}}
@@ -72,7 +72,7 @@ def test_anomalies(whole, tmp_path):
             an_anomaly(run=archive.runs()[0].run, gyro=gyro, id=f"a{at_s}", earliest_s=at_s, latest_s=at_s + 200)
             for gyro, at_s in ((1, 100), (3, 600), (1, 1200))
         ]
-        archive.store(Batch(anomalies=[(anomaly, anomaly.to_bytes()) for anomaly in reversed(anomalies)]))
+        archive.store(Batch(entries=entries_for(reversed(anomalies))))
     assert exported() == [first, second, third]
     assert exported("--gyro", 1) == [first, third]
     assert exported("--from-hours", 0.2, "--to-hours", 0.3) == [second]
@@ -83,7 +83,7 @@ def test_a_withdrawn_anomaly_keeps_its_row_and_is_counted_apart(whole, tmp_path)
     with Archive(path, writable=True) as archive:
         for fields in ({"id": "a"}, {"id": "b", "latest_s": 4000}, {"id": "a", "withdrawn": True}):
             anomaly = an_anomaly(run=archive.runs()[0].run, **fields)
-            archive.store(Batch(anomalies=[(anomaly, anomaly.to_bytes())]))
+            archive.store(Batch(entries=entries_for([anomaly])))
     assert "1 anomalies (and 1 withdrawn)" in gpb("export", path, "--anomalies", "--out", out).stderr
     assert [(row["id"], row["withdrawn"]) for row in rows(out)] == [("a", "True"), ("b", "False")]
 

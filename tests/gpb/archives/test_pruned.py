@@ -10,13 +10,13 @@ from pathlib import Path
 import pytest
 
 from gpb.archives.replay import ArchivedSource
-from ground_station.analysis.stages import stage_kinds
 from ground_station.archive.database import Archive
 from ground_station.archive.pruned_ranges import pruned_ranges
 from ground_station.archive.pruning import Limits, prune
 from ground_station.archive.rows import Batch, RunKey
+from ground_station.pipeline.stages import stage_kinds
 from protocol.errors import GpbError
-from protocol.instrument import middle_time_s
+from protocol.instrument import MAX_SAMPLE, middle_time_s
 from protocol.packets import encode
 from protocol.streams import Stream
 from spacecraft_sim.scenario import load_scenario
@@ -28,6 +28,7 @@ SIMULATOR = Simulator(load_scenario(), 0)
 KEY, LATER = RunKey("gpb1", SIMULATOR.run), RunKey("gpb1", "f" * 16)
 SAMPLE = RunKey("gpb1", "f84122e445cb4713")
 ORBIT_FRAMES = 234
+ALL_FITTED = {(KEY, gyro): MAX_SAMPLE for gyro in (1, 2)}
 
 
 def store(archive, orbits, gyros=(1, 2)):
@@ -38,7 +39,7 @@ def store(archive, orbits, gyros=(1, 2)):
 
 def empty_earlier_runs(archive):
     archive.store(Batch(opened=[LATER]))
-    prune(archive, Limits(max_bytes=1), stage_kinds())
+    prune(archive, Limits(max_bytes=1), stage_kinds(), ALL_FITTED)
 
 
 @pytest.fixture
@@ -55,7 +56,7 @@ def test_the_log_accounts_for_every_packet_in_few_lines(tmp_path, caplog):
     with Archive(tmp_path / "a.sqlite", writable=True) as archive:
         for orbit in range(30):
             store(archive, [orbit])
-            prune(archive, Limits(max_age_hours=30), stage_kinds())
+            prune(archive, Limits(max_age_hours=30), stage_kinds(), ALL_FITTED)
         (first,) = caplog.messages
         held = sum(len(archive.starts(KEY, Stream(gyro, "frame"))) for gyro in (1, 2))
     assert f"pruned 4 packets of gyroscopes 1, 2 in gpb1 run {KEY.run}, from mission hour 0.00 to 1.63" in first
@@ -67,7 +68,7 @@ def test_the_log_accounts_for_every_packet_in_few_lines(tmp_path, caplog):
 def test_an_export_warns_only_if_it_reaches_into_the_pruned_time(tmp_path, out):
     with Archive(tmp_path / "a.sqlite", writable=True) as archive:
         store(archive, range(23))
-        prune(archive, Limits(max_age_hours=30), stage_kinds())
+        prune(archive, Limits(max_age_hours=30), stage_kinds(), ALL_FITTED)
 
     def export(*options):
         return gpb("export", "a.sqlite", "--out", out, *options, check=False, cwd=tmp_path)
@@ -123,7 +124,7 @@ def test_a_late_start_and_a_packet_set_aside_are_not_called_pruned(sample):
 def test_a_replay_says_what_is_missing(tmp_path, capsys):
     with Archive(tmp_path / "a.sqlite", writable=True) as archive:
         store(archive, range(23))
-        prune(archive, Limits(max_age_hours=30), stage_kinds())
+        prune(archive, Limits(max_age_hours=30), stage_kinds(), ALL_FITTED)
         ArchivedSource(archive, KEY)
         assert "removed the frames before hour 6.51 of gyroscopes 1, 2" in capsys.readouterr().err
         empty_earlier_runs(archive)

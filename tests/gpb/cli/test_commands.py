@@ -123,7 +123,7 @@ def test_the_demo_copes_with_taken_ports_and_leaves_no_process(tmp_path, stop):
         demo = rig.run([*GPB, "demo", "--json", "--port", taken, "--dashboard-port", taken], stdout=subprocess.PIPE)
         assert strict_json(demo.stdout.readline())["stage"] in STAGES
         family = psutil.Process(demo.pid).children(recursive=True)
-        assert len(family) == 5  # broker, spacecraft, ground station with its worker, and dashboard
+        assert len(family) >= 5  # broker, spacecraft, dashboard, and the ground station with its pool
         os.killpg(demo.pid, stop)
         demo.communicate(timeout=60)
         assert demo.returncode == (-stop if stop == signal.SIGKILL else 0)

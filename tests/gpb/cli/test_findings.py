@@ -5,10 +5,10 @@ import re
 import pytest
 from typer.testing import CliRunner
 
-from gpb.cli import analysis, app
+from gpb.cli import app
 from gpb.display.anomalies import anomaly_line
 from gpb.messages import Anomaly, FluxMap, MeasuredPolhode
-from ground_station.offline import pipeline_for
+from ground_station.pipeline.anomalies import AnomalyRegistry
 from protocol.messages import STAGES
 from protocol.recording import save_recording
 from spacecraft_sim.simulator import Simulator
@@ -35,7 +35,7 @@ def analysed(tmp_path_factory):
 
 def test_the_findings_hold_the_step_as_on_its_topic_and_json_stays_estimates(analysed):
     _, result, findings = analysed
-    assert findings.keys() == {"anomalies", "withdrawn", "polhode", "flux"}
+    assert findings.keys() == {"anomalies", "withdrawn", "polhode", "flux", "polhodes", "flux_maps", "spins"}
     (anomaly,) = map(Anomaly.model_validate, findings["anomalies"])
     assert findings["anomalies"] == [strict_json(anomaly.to_bytes())]
     assert_is_the_step(anomaly)
@@ -71,15 +71,9 @@ def test_the_findings_and_the_report_hold_the_rotor(analysed, page):
 
 
 def test_a_withdrawn_anomaly_is_named_as_such_and_kept_apart_in_the_findings(tmp_path, monkeypatch, page):
-    # Both lie after the data, so that no fit has a say in them.
     gone, stands = an_anomaly(withdrawn=True), an_anomaly(id="b", kind="decay_step", latest_s=4000)
 
-    def pipeline_with_both(*arguments):
-        pipeline = pipeline_for(*arguments)
-        pipeline.anomalies.resume([gone, stands])
-        return pipeline
-
-    monkeypatch.setattr(analysis, "pipeline_for", pipeline_with_both)
+    monkeypatch.setattr(AnomalyRegistry, "review", lambda *_: [gone, stands])
     monkeypatch.chdir(tmp_path)
     save_recording(Simulator(STEPPED, 0).recording(1, 0.1), tmp_path / "a.npz")
     result = CliRunner().invoke(app, ["analyze", "a.npz", "--findings", "a.json", "--report", "a.html"])
@@ -91,6 +85,16 @@ def test_a_withdrawn_anomaly_is_named_as_such_and_kept_apart_in_the_findings(tmp
     page.goto((tmp_path / "a.html").as_uri())
     verdicts = re.findall(r"(Found|Withdrawn).*?: a (\w+) step", page.inner_text("body"))
     assert verdicts == [("Withdrawn", "frequency"), ("Found", "decay")]
+
+
+def test_part_of_a_recording_is_fitted_at_the_orbits_asked_for(analysed):
+    options = "--from-hours", 1, "--to-hours", 6, "--fit-orbits", 2
+    result = gpb("analyze", "a.npz", "--all", "--json", *options, cwd=analysed[0])
+    estimates = [strict_json(line) for line in result.stdout.splitlines()]
+    assert all(3600 <= estimate["time_s"] < 6 * 3600 for estimate in estimates)
+    assert [estimate["time_s"] // 5850 for estimate in estimates if estimate["stage"] == "coherent"] == [2, 3]
+    empty = gpb("analyze", "a.npz", "--from-hours", 9, cwd=analysed[0], check=False)
+    assert (empty.returncode, "no snapshots from hour 9" in empty.stderr) == (1, True)
 
 
 def test_a_quiet_recording_has_no_findings(tmp_path):

@@ -83,7 +83,7 @@ def test_a_withdrawn_anomaly_stays_in_the_list_and_loses_its_marks(embedded_rig,
         standing = 2 - withdrawn
         eventually(lambda standing=standing: page.evaluate(marks) == standing, "the marks")
         assert (page.locator("#orbit .mark").count(), page.inner_text("#log-count")) == (standing, str(standing))
-        lines = page.locator("#log li span").all_text_contents()
+        lines = page.locator("#log li span", has_text="frequency step").all_text_contents()
         assert [line.startswith("withdrawn: frequency step") for line in lines] == [withdrawn, False]
 
 

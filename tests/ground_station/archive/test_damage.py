@@ -99,16 +99,16 @@ def test_a_packet_that_goes_from_under_the_analysis_is_in_the_final_fit(path):
         job = station.analysis_job(0)  # it counts on the damaged packet, and is overtaken by the check
         now_s = exchange(station, [], 0, 1)
         station.accept(job())
-        published = work_off(station, deliver(transmitter_for(1), station, now_s))
+        work_off(station, deliver(transmitter_for(1), station, now_s))
         assert (status_of(station).settled, status_of(station).damaged) == (True, 1)
-    assert messages_in(published, Estimate)[-1].data_count == 324
+        assert archive.latest_estimate(archive.runs()[0], 1, "coherent").data_count == 324
 
 
 def test_a_packet_older_than_the_day_is_checked_too(archive):
     scenario = scenario_from(
         {"gyro": [{"number": 1}], "schedule": {"gaps": [{"start_hours": 0.1, "hours": 26}], "snapshots": False}}
     )
-    station = Station(archive, "gpb1")
+    station = Station(archive, "gpb1", cadence=None)
     work_off(station, deliver(transmitter_for(28.5, scenario=scenario), station), fits=False)
     flip_a_bit(archive.path, "packets", "kind = 'frame' AND number = 3")
     restarted = Station(archive, "gpb1")
@@ -126,14 +126,16 @@ def test_a_row_filed_under_the_wrong_time_is_damaged(path):
 
 
 @pytest.mark.parametrize("position", [0, b'"frequency_hz":79.38'], ids=["syntax", "digit"])
-def test_a_damaged_fit_is_never_published(path, position):
+def test_a_damaged_fit_is_never_published_and_is_made_again(path, position):
     with Archive(path) as archive:
         right = archive.latest_estimate(archive.runs()[0], 1, "coherent")
     flip_a_bit(path, "estimates", "stage = 'coherent'", position)
     with Archive(path, writable=True) as archive:
         station = Station(archive, "gpb1")
         published = [e for e in messages_in(work_off(station, 0), Estimate) if e.stage == "coherent"]
-        assert [e.model_copy(update={"published_utc": None}) for e in published] == [right]
+        assert published[-1].model_copy(update={"published_utc": None}) == right
+        assert {e.frequency_hz for e in published} <= {e.frequency_hz for e in archive.estimates(archive.runs()[0], 1)}
+        assert len(list(archive.stage_estimates(archive.runs()[0], 1, "coherent", 0, 3600))) == 2
         assert status_of(station).settled
     assert ["the coherent estimate of gyroscope 1" in reason for reason in set_aside(path)] == [True]
 

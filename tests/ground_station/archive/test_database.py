@@ -6,7 +6,7 @@ from ground_station.archive.database import Archive
 from ground_station.archive.errors import ArchiveError
 from ground_station.archive.rows import Batch, RunKey
 from tests.support.in_memory import flip_a_bit
-from tests.support.stepped import an_anomaly
+from tests.support.stepped import an_anomaly, entries_for
 
 
 @pytest.mark.parametrize(
@@ -29,7 +29,7 @@ def test_another_database_is_left_alone(tmp_path, script, cause):
 
 def store(archive, *anomalies):
     keys = [RunKey(anomaly.craft, anomaly.run) for anomaly in anomalies]
-    archive.store(Batch(opened=keys, anomalies=[(anomaly, anomaly.to_bytes()) for anomaly in anomalies]))
+    archive.store(Batch(opened=keys, entries=entries_for(anomalies)))
     return keys[0]
 
 

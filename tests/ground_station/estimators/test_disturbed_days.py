@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from benchmarks import disturbances, ranges, rotors
+from benchmarks.batch import analyse, pipeline_for
 from benchmarks.days import judged, run_day
 from benchmarks.disturbed import rms, spin_errors
-from ground_station.offline import analyse, pipeline_for
 from protocol.instrument import SAMPLE_RATE_HZ
 from spacecraft_sim.scenario import load_scenario, scenario_from
 from spacecraft_sim.simulator import Simulator

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from benchmarks import rotors
+from benchmarks.batch import analyse, pipeline_for
 from ground_station.estimators.nelder_mead import simplex
 from ground_station.estimators.nelder_mead.j2 import J2, Observability, compress
 from ground_station.estimators.polhode import RigidPolhode
-from ground_station.offline import analyse, pipeline_for
 from protocol.messages import FIT_STAGES
 from spacecraft_sim.scenario import Interval, ScheduleSettings
 from spacecraft_sim.simulator import Simulator

@@ -3,7 +3,7 @@
 import pytest
 
 from benchmarks import rotors
-from ground_station.offline import analyse, pipeline_for
+from benchmarks.batch import analyse, pipeline_for
 from spacecraft_sim.scenario import Interval, ScheduleSettings
 from spacecraft_sim.simulator import Simulator
 

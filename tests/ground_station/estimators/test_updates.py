@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks import rotors
+from benchmarks.batch import pipeline_for
 from benchmarks.days import Result, judged, run_day
 from benchmarks.missions import fly
 from benchmarks.orbits import fit_each_orbit
@@ -16,7 +17,6 @@ from ground_station.estimators.coherent.linearised import Linearised
 from ground_station.estimators.coherent.model import Model, Priors
 from ground_station.estimators.coherent.state import State
 from ground_station.estimators.timing.course import Order, Step
-from ground_station.offline import pipeline_for
 from protocol.instrument import ORBIT_S, SAMPLE_RATE_HZ
 from spacecraft_sim.scenario import load_scenario
 from spacecraft_sim.simulator import Simulator

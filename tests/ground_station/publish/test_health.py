@@ -23,12 +23,12 @@ def test_a_fit_that_raises_is_an_alarm_and_is_tried_again(archive, monkeypatch):
     status = status_of(station)
     assert [(f.gyro, f.stage, f.cause) for f in status.failures] == [(1, "coherent", "ZeroDivisionError: a bug")]
     assert (status.settled, states(published)) == (False, [("stale_data", 1, "raised")])
-    assert {"nelder_mead", "coherent"} & {e.stage for e in messages_in(published, Estimate)} == {"nelder_mead"}
+    assert not {"nelder_mead", "coherent"} & {e.stage for e in messages_in(published, Estimate)}
 
     assert messages_in(work_off(station, now_s + 1), Estimate) == []  # not in a tight loop
     published = work_off(station, now_s + 3)
     assert (status_of(station).settled, states(published)) == (True, [("stale_data", 1, "cleared")])
-    assert messages_in(published, Estimate)[-1].stage == "coherent"
+    assert "coherent" in {e.stage for e in messages_in(published, Estimate)}
 
 
 def test_a_stage_that_fails_once_in_a_backlog_is_still_reported(archive, monkeypatch):

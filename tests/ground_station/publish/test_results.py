@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ground_station.analysis.findings import Findings
 from ground_station.archive.database import Archive
+from ground_station.pipeline.anomalies import AnomalyRegistry
 from ground_station.station import Station
 from protocol.messages import Anomaly, Estimate, History, Log, Spin
 from spacecraft_sim.scenario import Faults
@@ -35,14 +35,15 @@ def on(topic, publications):
     return [publication for publication in publications if publication.topic == f"gpb/gpb1/gyro1/{topic}"]
 
 
-def test_the_step_is_published_once_and_archived(run):
+def test_the_step_is_published_under_one_id_and_archived(run):
     path, fitted, after = run
-    (publication,) = on("anomaly", fitted + after)
-    assert (publication.qos, publication.retain) == (1, False)
-    (anomaly,) = messages_in([publication], Anomaly)
-    assert_is_the_step(anomaly)
+    publications = on("anomaly", fitted + after)
+    assert {(publication.qos, publication.retain) for publication in publications} == {(1, False)}
+    anomalies = messages_in(publications, Anomaly)
+    assert len({anomaly.id for anomaly in anomalies}) == 1
+    assert_is_the_step(anomalies[-1])
     with Archive(path) as archive:
-        assert list(archive.anomalies(archive.runs()[0], 1)) == [anomaly]
+        assert list(archive.anomalies(archive.runs()[0], 1)) == anomalies[-1:]
 
 
 def test_a_restart_finds_the_step_again_and_does_not_repeat_it(run, tmp_path):
@@ -50,32 +51,36 @@ def test_a_restart_finds_the_step_again_and_does_not_repeat_it(run, tmp_path):
         station = Station(archive, "gpb1")
         published = work_off(station, 0)
         assert status_of(station).settled
-        assert list(archive.anomalies(archive.runs()[0], 1)) == messages_in(run[1], Anomaly)
-    assert on("anomaly", published) == []
+        (anomaly,) = archive.anomalies(archive.runs()[0], 1)
+    assert {one.id for one in messages_in(run[1] + published, Anomaly)} == {anomaly.id}
+    assert messages_in(run[1], Anomaly)[-1] not in messages_in(published, Anomaly)
     newest = messages_in(published, Spin)[-1]
     assert (newest.time_s, newest.quality) == (messages_in(run[2], Spin)[-1].time_s, "ok")
 
 
-def test_a_withdrawal_and_a_return_reach_the_topic_the_log_and_a_restarted_station(archive):
+def test_a_step_that_only_an_early_fit_found_is_withdrawn_and_leaves_the_record(archive, monkeypatch):
     station = Station(archive, "gpb1")
-    now_s = deliver(transmitter_for(0.01), station)
-    for turn, withdrawn in enumerate((False, True, False), 1):
-        anomaly = an_anomaly(run=station.run, withdrawn=withdrawn)
-        station.accept(Findings(station.analyst, news=[anomaly]))
-        published = station.step(now_s + 2 * turn)
-        assert messages_in(published, Anomaly) == messages_in(published, Log)[-1].anomalies == [anomaly]
-        assert messages_in(Station(archive, "gpb1").step(0), Log)[-1].anomalies == [anomaly]
+    with monkeypatch.context() as patch:
+        patch.setattr(AnomalyRegistry, "review", lambda *_: [an_anomaly(run=station.run)])
+        (found,) = messages_in(work_off(station, now_s := deliver(transmitter_for(0.01), station)), Anomaly)
+    assert messages_in(Station(archive, "gpb1").step(0), Log)[-1].anomalies == [found]
+    now_s = deliver(transmitter_for(0.02), station, now_s + 10)
+    published = work_off(station, now_s) + station.step(now_s + 2)
+    withdrawn = found.model_copy(update={"withdrawn": True})
+    assert messages_in(published, Anomaly) == messages_in(published, Log)[-1].anomalies == [withdrawn]
+    assert list(archive.anomalies(archive.runs()[0], 1)) == []
 
 
 def test_before_a_fit_the_spin_is_provisional_and_its_sigma_covers_the_swing(run):
     simulator = Simulator(STEPPED, 0)
-    *rough, fitted = messages_in(on("spin", run[1]), Spin)
+    spins = messages_in(on("spin", run[1]), Spin)
+    rough = [spin for spin in spins if spin.time_s < 5850]
     assert {(spin.quality, spin.reason) for spin in rough} == {("provisional", "the coherent fit has no lock yet")}
     for spin in rough[::50]:
         assert abs(spin.frequency_hz - simulator.true_frequency_hz(1, "coherent", spin.time_s)) < (
             5 * spin.frequency_sigma_hz
         )
-    assert (fitted.quality, fitted.time_s) == ("ok", rough[-1].time_s)
+    assert (spins[-1].quality, spins[-1].time_s) == ("ok", max(spin.time_s for spin in spins))
 
 
 def test_after_a_fit_every_stretch_has_a_spin_good_to_nanohertz(run):

@@ -9,7 +9,6 @@ from benchmarks import rotors
 from benchmarks.surveys import Mission, population, run_survey
 from ground_station.estimators.flux import search
 from ground_station.estimators.flux.parameters import Parameters
-from ground_station.offline import pipeline_for
 from spacecraft_sim.scenario import EphemerisSettings, scenario_from
 from spacecraft_sim.simulator import Simulator
 
@@ -108,29 +107,20 @@ def test_a_flux_change_keeps_the_warm_start(monkeypatch):
 @pytest.mark.slow
 def test_a_warm_survey_needs_no_grid_and_finds_a_wrong_ephemeris(monkeypatch):
     simulator = Simulator(scenario(ephemeris={}), 0)
-    recording = simulator.recording(1, 11)
-    pipeline = pipeline_for(recording)
-
-    def survey_until(hours, ephemeris):
-        packets = [p for p in (*recording.frames, *recording.snapshots) if p.start_sample < hours * 3600 * 2200]
-        pipeline.add([ephemeris, *(p for p in packets if p.start_sample > pipeline.newest_sample)])
-        pipeline.accept((fitted := pipeline.fit_job(afresh=False)).run())
-        pipeline.accept((job := pipeline.survey_job(fitted, afresh=False)).run())
-        return job, pipeline.news[0], pipeline.latest["nelder_mead"]
+    mission = Mission(simulator.scenario, 0, 11)
 
     def wrong(**errors):
         return Simulator(simulator.scenario.model_copy(update={"ephemeris": EphemerisSettings(**errors)}), 0).ephemeris(
             1, 0
         )
 
-    _, polhode, fit = survey_until(7, recording.ephemerides[0])
-    assert (polhode.ephemeris_disagreement, fit.reason, fit.polhode_source) == (None, None, "ephemeris")
+    mission.fit_until(7)
+    first, _ = mission.survey()
+    assert first.shape.disagreement(simulator.ephemeris(1, 0)) is None
     monkeypatch.setattr(search, "starts", None)
-    job, polhode, fit = survey_until(11, wrong(q2_error=0.03))
-    assert (polhode.quality, polhode.q2) == ("ok", pytest.approx(0.3, abs=2e-4))
-    assert fit.reason == polhode.ephemeris_disagreement
-    assert "it says Q² is 0.330, and the data say 0.300" in fit.reason
-    shape = job.day.survey.shape
+    mission.fit_until(11)
+    shape = mission.survey(first)[0].shape
+    assert "it says Q² is 0.330, and the data say 0.300" in shape.disagreement(wrong(q2_error=0.03))
     assert "γ_min is 6.00°" in shape.disagreement(wrong(gamma_min_error_deg=1))
     assert "the phase" in shape.disagreement(wrong(phase_error_cycles=0.02))
     assert "f_p is 320.2" in shape.disagreement(wrong(frequency_error_hz=2.5e-7))

@@ -1,0 +1,25 @@
+"""A recording through the public `Pipeline`, fitted only at its end or every few hours. That is the cheap way."""
+
+from itertools import groupby
+
+from ground_station.pipeline import Pipeline
+from protocol.instrument import SAMPLE_RATE_HZ
+
+_HOUR_SAMPLES = 3600 * SAMPLE_RATE_HZ
+
+
+def pipeline_for(recording, near_hz=None):
+    return Pipeline(recording.craft, recording.run, recording.gyro, near_hz)
+
+
+def analyse(recording, pipeline, *, refit_hours=None):
+    """Yield every estimate. The last fit is a cold one."""
+    packets = sorted([*recording.frames, *recording.snapshots], key=lambda packet: packet.start_sample)
+    pipeline.add(recording.ephemerides)
+    fitted_hour = packets[0].start_sample // _HOUR_SAMPLES
+    for hour, batch in groupby(packets, key=lambda packet: packet.start_sample // _HOUR_SAMPLES):
+        if refit_hours and hour - fitted_hour >= refit_hours:
+            fitted_hour = hour
+            yield from pipeline.accept(pipeline.fit_job(afresh=False).run())
+        yield from sorted(pipeline.add(list(batch)), key=lambda estimate: estimate.time_s)
+    yield from pipeline.accept(pipeline.fit_job(afresh=True).run())

@@ -1,0 +1,65 @@
+"""Keeping the spin filter on the newest stretch, across fits that end some way behind it."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ground_station.estimators.coherent.outcome import Timing
+from ground_station.estimators.results import MAX_SIGMA_HZ, Points, mean_over_harmonics
+from ground_station.estimators.spin import IMPRECISE, SpinFilter, Stretches
+from ground_station.estimators.stretches.harmonics import Harmonics
+from ground_station.pipeline.messages import MessageFactory
+from protocol.messages import Spin
+
+_NO_LOCK = "the coherent fit has no lock yet"
+_SWING_HZ = 1e-4  # a stretch's own frequency swings about f_z by up to this with the polhode
+MOST_KEPT = 600  # stretches to run a new fit's filter over: two orbits. A fit that is further behind skips the rest
+
+
+class LiveSpin:
+    def __init__(self, factory: MessageFactory) -> None:
+        self._factory = factory
+        self._filter: SpinFilter | None = None
+        self._kept: Stretches | None = None
+        self._newest_s = -math.inf
+
+    def add(self, batches: Sequence[Harmonics]) -> list[Spin]:
+        """One message for each stretch that is newer than all before it."""
+        usable = [Stretches.of(batch[batch.usable]) for batch in batches]
+        self._kept = _in_order([self._kept, *usable] if self._kept else usable)
+        spins = [spin for spin in self._follow() if spin.time_s > self._newest_s]
+        self._kept = self._kept.only(slice(-MOST_KEPT, None))
+        followed_s = [spin.time_s for spin in spins]
+        for batch in batches:
+            if len(others := batch[(batch.time_s > self._newest_s) & ~np.isin(batch.time_s, followed_s)]):
+                spins += self._rough(others)
+        spins.sort(key=lambda spin: spin.time_s)
+        self._newest_s = spins[-1].time_s if spins else self._newest_s
+        return spins
+
+    def refit(self, timing: Timing | None) -> list[Spin]:
+        """Start again from a new fit. Returns the spin at the newest stretch, if the fit changes it."""
+        self._filter = SpinFilter(timing) if timing else None
+        spins = self._follow()
+        if timing and not spins and timing.last_kept_s == timing.end_s:
+            reason = None if timing.frequency_sigma_hz <= MAX_SIGMA_HZ else IMPRECISE
+            spins = [self._factory.spin(timing.end_s, timing.lock.frequency_hz, timing.frequency_sigma_hz, reason)]
+        return [spin for spin in spins[-1:] if spin.time_s >= self._newest_s]
+
+    def _follow(self) -> list[Spin]:
+        if not self._filter or not self._kept or not (new := self._kept.time_s > self._filter.time_s).any():
+            return []
+        return self._factory.spins(self._filter.follow(self._kept.only(new)))
+
+    def _rough(self, harmonics: Harmonics) -> list[Spin]:
+        time_s, frequency_hz, sigma_hz, doubts = mean_over_harmonics(harmonics)
+        reasons: list[str | None] = [doubt or _NO_LOCK for doubt in doubts]
+        return self._factory.spins(Points(time_s, frequency_hz, np.hypot(sigma_hz, _SWING_HZ), reasons))
+
+
+def _in_order(parts: Sequence[Stretches]) -> Stretches:
+    joined = Stretches(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
+    if np.all(np.diff(joined.time_s) > 0):
+        return joined
+    return joined.only(np.unique(joined.time_s, return_index=True)[1])

@@ -1,0 +1,156 @@
+"""The table of stages. The pipeline, the history, the pruning and the report all follow it.
+
+docs/architecture.md says how to add one.
+"""
+
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from ground_station.estimators.acquisition import Undecided
+from ground_station.estimators.coherent.fit import CoherentSolution, coherent
+from ground_station.estimators.coherent.outcome import COULD_HIDE_A_STEP, Timing
+from ground_station.estimators.nelder_mead.disturbance import contradiction
+from ground_station.estimators.nelder_mead.fit import SimplexSolution, nelder_mead
+from ground_station.estimators.results import Fit, Points, mean_over_harmonics
+from ground_station.estimators.stretches.harmonics import Harmonics
+from ground_station.estimators.stretches.interpolation import read_frames
+from ground_station.estimators.stretches.phase_difference import pair_starts, phase_difference
+from ground_station.estimators.stretches.readings import FRAME_ROW, SNAPSHOT_ROW, Readings
+from ground_station.estimators.stretches.snapshot_fit import read_snapshots
+from ground_station.pipeline.day import Day
+from protocol.instrument import ORBIT_S, Bools, Ints, middle_time_s
+from protocol.messages import Kind, Stage
+
+# How many stretches the first three stages learn the noise and the lines from: about 20 minutes of each.
+FRAME_MEMORY = 120
+SNAPSHOT_MEMORY = 40
+
+
+@dataclass(frozen=True)
+class Reader:
+    """How one kind of packet becomes readings, which all the stages of that kind share."""
+
+    read: Callable[[Sequence[Any], float | None], Readings]  # from packets, and the user's hint of the frequency
+    row_type: np.dtype[np.void]
+    memory: int
+
+    def read_what_it_can(
+        self, packets: Sequence[Any], near_hz: float | None, on_error: Callable[[Exception], None]
+    ) -> Readings:
+        """If `read` raises, the batch is halved until that costs only the packets that cause it."""
+        try:
+            return self.read(packets, near_hz)
+        except Exception as error:
+            if len(packets) == 1:
+                on_error(error)
+                return np.zeros(0, self.row_type)
+        halves = packets[: len(packets) // 2], packets[len(packets) // 2 :]
+        return np.concatenate([self.read_what_it_can(half, near_hz, on_error) for half in halves])
+
+
+@dataclass(frozen=True)
+class StretchStage:
+    """Runs on each packet of one kind as soon as it is stored."""
+
+    name: Stage
+    kind: Kind
+    run: Callable[[Harmonics, Bools], Points]  # from neighbouring stretches, and which of them are new
+
+
+class Solution(Protocol):
+    @property
+    def fit(self) -> Fit: ...
+
+
+@dataclass(frozen=True)
+class FitStage:
+    """Runs in each update, on the sliding day."""
+
+    name: Stage
+    # From the day, its own last solution, and those of the stages above it. None if it has nothing new to say.
+    run: Callable[[Day, Any, Mapping[Stage, Any]], Solution | None]
+    plots: str  # the solution's field that only the report needs, which is not saved
+    uses_polhode: bool = False  # if so, it runs again after a survey that it depends on
+
+
+def _each_stretch(harmonics: Harmonics, new: Bools) -> Points:
+    return mean_over_harmonics(harmonics[new])
+
+
+def _each_pair(harmonics: Harmonics, new: Bools) -> Points:
+    first = pair_starts(harmonics)
+    return phase_difference(harmonics, first[new[first] | new[first + 1]])
+
+
+def _coherent(day: Day, previous: CoherentSolution | None, _: Mapping[Stage, Any]) -> CoherentSolution | None:
+    return coherent(*day.ending_together(), previous.state if previous else None)
+
+
+def _nelder_mead(day: Day, previous: SimplexSolution | None, done: Mapping[Stage, Any]) -> SimplexSolution | None:
+    if not (polhode := day.polhode(done.get("coherent"))):
+        return None
+    timing = done["coherent"].timing if done.get("coherent") else None
+    # It runs when a burst has added snapshots. Between bursts, the timing model may yet find a step in its batch.
+    starts = day.snapshot_readings["start_sample"]
+    source = day.ephemeris or (day.survey and day.survey.time_s, isinstance(polhode, Undecided))
+    inputs = repr((zlib.crc32(starts.tobytes()), source, day.disagreement, _last_step(timing, starts)))
+    if previous and previous.inputs == inputs and not _is_overtaken(previous.fit, timing):
+        return None
+    misfit = done["coherent"].misfit if done.get("coherent") else None
+    # Its day ends with the last snapshot, so a gap in the bursts does not wear it down.
+    if not (
+        solution := nelder_mead(day.frames, day.snapshots, polhode, timing, misfit, previous.fit if previous else None)
+    ):
+        return None
+    reason = day.disagreement or solution.fit.reason or _blind_spot(done.get("coherent"), solution.fit)
+    fit = replace(solution.fit, reason=reason, polhode_source="ephemeris" if day.ephemeris else "measured")
+    return replace(solution, fit=fit, inputs=inputs)
+
+
+def _blind_spot(coherent: CoherentSolution | None, fit: Fit) -> str | None:
+    """The paper's fit takes its steps from the coherent one, so it is blind to those that can hide from that."""
+    is_blind = coherent and coherent.fit.reason == COULD_HIDE_A_STEP and coherent.fit.time_s - fit.time_s < ORBIT_S
+    return COULD_HIDE_A_STEP if is_blind else None
+
+
+def _is_overtaken(fit: Fit, timing: Timing | None) -> bool:
+    """An `ok` result must not stand once later frames have moved the coherent fit away from it."""
+    return bool(timing and not fit.reason and timing.covers(fit.time_s) and contradiction(fit, timing))
+
+
+def _last_step(timing: Timing | None, start_samples: Ints) -> str | None:
+    """Name the kind of the last step before the last of these stretches."""
+    last_s = middle_time_s(int(start_samples.max(initial=0)))
+    return next((c.kind for c in reversed(timing.changes) if c.earliest_s < last_s), "") if timing else None
+
+
+READERS: dict[Kind, Reader] = {
+    "frame": Reader(lambda frames, _: read_frames(frames), FRAME_ROW, FRAME_MEMORY),
+    "snapshot": Reader(read_snapshots, SNAPSHOT_ROW, SNAPSHOT_MEMORY),
+}
+
+# The first stage of each kind gives one estimate for every packet, which is how a restart knows what is done.
+STAGES: list[StretchStage | FitStage] = [
+    StretchStage("interpolation", "frame", _each_stretch),
+    StretchStage("phase_difference", "frame", _each_pair),
+    StretchStage("snapshot_fit", "snapshot", _each_stretch),
+    FitStage("coherent", _coherent, "residuals"),
+    FitStage("nelder_mead", _nelder_mead, "search", uses_polhode=True),
+]
+
+
+def stretch_stages(kind: Kind) -> list[StretchStage]:
+    return [stage for stage in STAGES if isinstance(stage, StretchStage) and stage.kind == kind]
+
+
+def fit_stages() -> list[FitStage]:
+    return [stage for stage in STAGES if isinstance(stage, FitStage)]
+
+
+def stage_kinds() -> dict[Stage, Kind | None]:
+    """The kind of packet that each stage's estimates go with. A fit has none."""
+    return {stage.name: stage.kind if isinstance(stage, StretchStage) else None for stage in STAGES}

@@ -1,0 +1,52 @@
+"""All that one update of the record hands to the next, and all that one survey does."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal, cast
+
+from typing_extensions import TypedDict
+
+from ground_station.estimators.coherent.fit import CoherentSolution
+from ground_station.estimators.flux.survey import Survey
+from ground_station.estimators.nelder_mead.fit import SimplexSolution
+from ground_station.estimators.plain import Plain
+from ground_station.pipeline.anomalies import RegistryState
+from ground_station.pipeline.fitting import Solutions
+from protocol.messages import Estimate, Kind, Polhode, Stage
+
+
+class SavedSolutions(TypedDict, total=False):
+    coherent: CoherentSolution
+    nelder_mead: SimplexSolution
+
+
+@dataclass(frozen=True)
+class UpdateState(Plain):
+    end_sample: int = 0  # it has taken the packets that start before this
+    taken: Mapping[Kind, list[tuple[int, int]]] = field(default_factory=dict)  # their indices, to tell a late one
+    saved_solutions: SavedSolutions = field(default_factory=SavedSolutions)
+    fits: Mapping[Stage, Estimate] = field(default_factory=dict)  # the last of each stage
+    lost_locks: Mapping[Stage, str] = field(default_factory=dict)
+    registry: RegistryState = field(default_factory=RegistryState)
+    ephemeris: Polhode | None = None
+    survey: Survey | None = None  # only if the fits depend on it: there is no ephemeris, or it is wrong
+    # Fits up to these times were in the archive before the first update, as after an upgrade. They stand.
+    inherited_until_s: Mapping[Stage, float] = field(default_factory=dict)
+    version: Literal[1] = 1
+
+    @property
+    def solutions(self) -> Solutions:
+        return Solutions(cast("Mapping[Stage, object]", self.saved_solutions))
+
+    @property
+    def depends_on_surveys(self) -> bool:
+        return not self.ephemeris or self.survey is not None
+
+
+@dataclass(frozen=True)
+class SurveyState(Plain):
+    end_sample: int = 0  # of the update whose day it surveyed
+    survey: Survey | None = None
+    first_search_sample: int | None = None  # the first time that the data allowed a search
+    has_been_ok: bool = False
+    version: Literal[1] = 1

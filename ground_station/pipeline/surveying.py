@@ -1,0 +1,64 @@
+"""The record's surveys of the polhode and the flux. Each uses the day and the coherent fit of one update."""
+
+from dataclasses import dataclass, replace
+
+from ground_station.estimators.flux.survey import Survey, survey
+from ground_station.pipeline.day import Day
+from ground_station.pipeline.failures import Failure
+from ground_station.pipeline.fitting import FitJob
+from ground_station.pipeline.messages import MessageFactory
+from ground_station.pipeline.orbits import Cadence, Window
+from ground_station.pipeline.state import SurveyState, UpdateState
+from ground_station.pipeline.update import Outcome, with_fits
+from protocol.instrument import SAMPLE_RATE_HZ
+
+SURVEY = "polhode"  # its name among the failures
+
+
+def survey_due_sample(last: SurveyState, cadence: Cadence) -> int:
+    """The first update that ends here or later is surveyed.
+
+    Until a survey is `ok` each update is tried. Searches that keep failing come ever more rarely, since each is costly.
+    """
+    wait_samples = round(cadence.survey_hours * 3600 * SAMPLE_RATE_HZ)
+    if not last.has_been_ok:
+        wait_samples = min(wait_samples, (last.end_sample - (last.first_search_sample or last.end_sample)) // 2)
+    return last.end_sample + max(wait_samples, 1)
+
+
+@dataclass(frozen=True)
+class SurveyJob:
+    """A pure function, as an update is. If the fits depend on its result, it amends the update's state."""
+
+    factory: MessageFactory
+    state: UpdateState
+    last: SurveyState
+    window: Window
+
+    def run(self) -> Outcome:
+        window, state, last = self.window.all_read(), self.state, self.last
+        day = Day(window.day("frame"), window.day("snapshot"), state.ephemeris)
+        if not (coherent := state.solutions.coherent):
+            return Outcome(survey_state=replace(last, end_sample=state.end_sample))
+        try:
+            result = survey(day.snapshots, coherent, last.survey)
+            disagreement = replace(day, survey=result).disagreement
+            messages = self.factory.polhode(result, disagreement), self.factory.flux(result)
+        except Exception as error:
+            return Outcome(failures={SURVEY: Failure.of(error)})
+        result = replace(result, pattern=None)
+        first_search_sample = last.first_search_sample or (state.end_sample if result.has_searched else None)
+        after = SurveyState(state.end_sample, result, first_search_sample, last.has_been_ok or not result.reason)
+        outcome = Outcome(survey_state=after, surveys=messages)
+        if (used := self._used_by_the_fits(result, disagreement)) is state.survey:
+            return outcome
+        solutions = FitJob(replace(day, survey=used), state.solutions, follows_a_survey=True).run()
+        failures = dict(solutions.failed)
+        state, fits = with_fits(replace(state, survey=used), solutions, self.factory, failures)
+        return replace(outcome, state=state, fits=fits, failures=failures, plots=solutions)
+
+    def _used_by_the_fits(self, result: Survey, disagreement: str | None) -> Survey | None:
+        """A verdict against the ephemeris stands until a survey is good enough to lift it."""
+        if disagreement or not self.state.ephemeris:
+            return result
+        return self.state.survey if result.reason else None

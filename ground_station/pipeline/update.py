@@ -1,0 +1,111 @@
+"""One update of the record: from a state and the packets up to an orbit's end, to a new state and its results.
+
+It is a pure function, so the record is the same wherever and whenever it runs.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import cast
+
+from ground_station.estimators.coherent.outcome import Timing
+from ground_station.estimators.spin import CHANGED
+from ground_station.estimators.stretches.harmonics import calibrate
+from ground_station.pipeline.anomalies import AnomalyRegistry
+from ground_station.pipeline.day import Day, ephemeris_for
+from ground_station.pipeline.failures import Failure, noting_failure
+from ground_station.pipeline.fitting import FitJob, Solutions
+from ground_station.pipeline.live_spin import LiveSpin
+from ground_station.pipeline.messages import MessageFactory
+from ground_station.pipeline.orbits import Window
+from ground_station.pipeline.state import SavedSolutions, SurveyState, UpdateState
+from protocol.instrument import ORBIT_S, Bools, Ints
+from protocol.messages import Anomaly, Estimate, FluxMap, Kind, MeasuredPolhode, Polhode, Spin
+
+_CONTRADICTION_SIGMAS = 3.0
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What an update or a survey adds to the record."""
+
+    window: Window = field(default_factory=lambda: Window({}))
+    state: UpdateState | None = None  # None if the fits are as they were
+    survey_state: SurveyState | None = None
+    fits: Sequence[Estimate] = ()
+    anomalies: Sequence[Anomaly] = ()
+    spins: Sequence[Spin] = ()
+    surveys: Sequence[MeasuredPolhode | FluxMap] = ()
+    failures: Mapping[str, Failure] = field(default_factory=dict)
+    plots: Solutions = field(default_factory=Solutions)  # with what only a report needs
+
+
+@dataclass(frozen=True)
+class Update:
+    factory: MessageFactory
+    state: UpdateState
+    end_sample: int
+    window: Window
+    ephemerides: Sequence[Polhode]  # at least those since the state's
+    taken: Mapping[Kind, list[tuple[int, int]]] = field(default_factory=dict)
+
+    def run(self) -> Outcome:
+        window, before = self.window.all_read(), self.state
+        frames, snapshots = window.day("frame"), window.day("snapshot")
+        day = Day(frames, snapshots, ephemeris_for(snapshots, self.ephemerides), before.survey)
+        solutions = FitJob(day, before.solutions).run() if window.read else Solutions()
+        failures = dict(solutions.failed)
+        state, fits = with_fits(before, solutions, self.factory, failures)
+
+        registry, anomalies, spins = AnomalyRegistry(self.factory, before.registry), [], []
+        with noting_failure("anomalies", failures):
+            if solutions.coherent and solutions.coherent.state.end_s > before.inherited_until_s.get("coherent", -1):
+                anomalies = registry.review(solutions.coherent)
+        with noting_failure("spin", failures):
+            spins = [_checked(spin, solutions.timing) for spin in self._spins(day)]
+        state = replace(
+            state, end_sample=self.end_sample, taken=self.taken, registry=registry.state(), ephemeris=day.ephemeris
+        )
+        return Outcome(window, state, None, fits, anomalies, spins, failures=failures, plots=solutions)
+
+    def _spins(self, day: Day) -> list[Spin]:
+        """Run the last fit's filter over the new stretches, as a quick look that keeps up would."""
+        live, batches = LiveSpin(self.factory), [day.frames, day.snapshots]
+        live.refit(self.state.solutions.timing)
+        for readings in (day.frame_readings, day.snapshot_readings):  # the day leaves out those with no tone
+            batches.append(calibrate(readings[(readings["has_tone"] == 0) & self._is_new(readings["start_sample"])]))
+        return live.add([batch[self._is_new(batch.start_sample)] for batch in batches])
+
+    def _is_new(self, start_sample: Ints) -> Bools:
+        return start_sample >= self.state.end_sample
+
+
+def with_fits(
+    state: UpdateState, solutions: Solutions, factory: MessageFactory, failures: dict[str, Failure]
+) -> tuple[UpdateState, list[Estimate]]:
+    """Return the state with these solutions in it, and the fits that they add to the record."""
+    estimates = solutions.estimates(factory, failures)
+    fits = [fit for fit in estimates if fit.time_s > state.inherited_until_s.get(fit.stage, -1)]
+    lost_locks = dict(state.lost_locks)
+    for fit in fits:
+        # A fit that is merely imprecise still has lock, and so a decay rate.
+        if fit.decay_rate_hz_per_s is not None:
+            lost_locks.pop(fit.stage, None)
+        elif fit.stage in state.fits and state.fits[fit.stage].decay_rate_hz_per_s is not None:
+            lost_locks[fit.stage] = f"{fit.stage}: {fit.reason}"
+    saved = cast(SavedSolutions, state.solutions.followed_by(solutions).without_plots().done)
+    last_fits = {**state.fits, **{fit.stage: fit for fit in fits}}
+    return replace(state, saved_solutions=saved, fits=last_fits, lost_locks=lost_locks), fits
+
+
+def _checked(spin: Spin, timing: Timing | None) -> Spin:
+    """Take the `ok` from a spin that missed a step, which the filter needs some minutes to see."""
+    if spin.reason or not timing or not timing.covers(spin.time_s):
+        return spin
+    steps = (change for change in timing.changes if change.kind in ("frequency_step", "decay_step"))
+    if any(step.earliest_s < spin.time_s < step.latest_s + ORBIT_S for step in steps):
+        lock, sigma_hz = timing.lock_at(spin.time_s)
+        allowed_hz = _CONTRADICTION_SIGMAS * math.hypot(sigma_hz, spin.frequency_sigma_hz)
+        if abs(spin.frequency_hz - lock.frequency_hz) > allowed_hz:
+            return spin.model_copy(update={"quality": "provisional", "reason": CHANGED})
+    return spin

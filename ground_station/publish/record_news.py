@@ -1,0 +1,63 @@
+"""One gyroscope's record on its way to the topics. Nothing goes out before it is in the archive."""
+
+from collections.abc import Sequence
+
+from ground_station.archive.database import Archive
+from ground_station.archive.record import Entry
+from ground_station.archive.rows import RunKey
+from ground_station.pipeline.alarms import Alarms
+from ground_station.pipeline.messages import MessageFactory
+from ground_station.pipeline.state import UpdateState
+from protocol.messages import FIT_STAGES, Anomaly, Estimate, FluxMap, MeasuredPolhode, Stage, TimingResiduals
+
+News = Estimate | Anomaly | MeasuredPolhode | FluxMap | TimingResiduals
+
+
+class RecordNews:
+    def __init__(self, archive: Archive, key: RunKey, gyro: int) -> None:
+        self._archive, self._key, self._gyro = archive, key, gyro
+        self.alarms = Alarms(*key, gyro)
+        self.alarms.resume(event for event in archive.last_events(key, gyro) if event.alarm == "lost_lock")
+        self._announced = {anomaly.id: anomaly for anomaly in archive.anomalies(key, gyro)}
+        self._sent_fits: dict[Stage, Estimate] = {}
+        self._furthest_sample = 0
+
+    def standing(self, state: UpdateState) -> list[News]:
+        """Return the newest results that the archive held at the start."""
+        self._furthest_sample = state.end_sample
+        key, gyro = self._key, self._gyro
+        # A closing survey's fit is in no state, and neither are those of an earlier release.
+        last = (self._archive.latest_estimate(key, gyro, stage) for stage in FIT_STAGES)
+        newer = [fit for fit in last if fit and fit.time_s == state.fits.get(fit.stage, fit).time_s]
+        return [*self._changed_fits(state, newer), *self._residuals(state), *self._archive.last_survey(key, gyro)]
+
+    def of(self, entry: Entry, state: UpdateState) -> list[News]:
+        """Return what an entry has changed. `state` is the newest since.
+
+        While updates are being made again, their results are old news. The changes go out once they have caught up.
+        """
+        self._furthest_sample = max(self._furthest_sample, state.end_sample)
+        if state.end_sample < self._furthest_sample:
+            return list(entry.surveys)
+        if state.fits:  # the fits end at different times, so the alarm takes the newer
+            time_s = max(fit.time_s for fit in state.fits.values())
+            self.alarms.set("lost_lock", next(iter(state.lost_locks.values()), None), time_s)
+        residuals = self._residuals(state) if any(fit.stage == "coherent" for fit in entry.fits) else []
+        return [*self._changed_anomalies(), *self._changed_fits(state, entry.fits), *residuals, *entry.surveys]
+
+    def _changed_fits(self, state: UpdateState, newer: Sequence[Estimate] = ()) -> list[Estimate]:
+        """A stage with nothing new to say may still go back to an earlier fit, if its last has been undone."""
+        fits = {**state.fits, **{fit.stage: fit for fit in newer}}
+        before, self._sent_fits = self._sent_fits, fits
+        return [fits[stage] for stage in FIT_STAGES if stage in fits and fits[stage] != before.get(stage)]
+
+    def _changed_anomalies(self) -> list[Anomaly]:
+        """One that has gone from the archive was found by an update that has been undone."""
+        held = {anomaly.id: anomaly for anomaly in self._archive.anomalies(self._key, self._gyro)}
+        gone = {name: one.model_copy(update={"withdrawn": True}) for name, one in self._announced.items()}
+        before, self._announced = self._announced, gone | held
+        return [anomaly for name, anomaly in self._announced.items() if anomaly != before.get(name)]
+
+    def _residuals(self, state: UpdateState) -> list[TimingResiduals]:
+        coherent, factory = state.solutions.coherent, MessageFactory(*self._key, self._gyro)
+        return [factory.timing_residuals(*coherent.binned_timing)] if coherent and coherent.binned_timing else []

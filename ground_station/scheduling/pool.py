@@ -1,0 +1,160 @@
+"""The processes that run updates and surveys, so that they never hold up a packet."""
+
+import asyncio
+import ctypes
+import logging
+import math
+import os
+import platform
+import signal
+import sys
+import threading
+import time
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Protocol, Self
+
+import psutil
+from loky import BrokenProcessPool, ProcessPoolExecutor
+from loky.backend import get_context
+
+from ground_station.pipeline.failures import Failure
+from ground_station.pipeline.fitting import Solutions
+from ground_station.pipeline.update import Outcome
+from ground_station.threads import ONE_THREAD
+from protocol.link.tasks import mark_seen
+
+log = logging.getLogger(__name__)
+
+_QUOTA = Path("/sys/fs/cgroup/cpu.max")  # a container's limit: its time, and the period that it has it in
+_POLL_S = 1.0
+STALL_LIMIT_S = 15.0  # with no processor time used, and none asked for
+PROCESSOR_LIMIT_S = 900.0  # the hardest updates take about a minute
+_START_LIMIT_S = 120.0  # until a process has said who it is; that takes a second on an idle machine
+_DIED = "the worker died"
+_UPDATE_NICENESS, _SURVEY_NICENESS = 10, 14
+_ENVIRONMENT = ONE_THREAD | {"PYTHONSAFEPATH": "1"}  # so that no file in the user's folder passes for a module
+
+
+class Work(Protocol):
+    def run(self) -> Outcome: ...
+
+
+def usable_cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with suppress(OSError, ValueError):  # there is no such file, or it says "max"
+        quota, period = map(int, _QUOTA.read_text().split())
+        cores = min(cores, math.ceil(quota / period))
+    return cores
+
+
+class _Hung(Exception):
+    """The text says how."""
+
+
+class Worker:
+    """One process, in a pool of its own so that ending it costs no other job. It starts when it is first needed."""
+
+    def __init__(self, niceness: int = _UPDATE_NICENESS) -> None:
+        self._niceness = niceness
+        self._executor: ProcessPoolExecutor | None = None
+        self._pid: int | None = None
+
+    @property
+    def pid(self) -> int | None:
+        """The process says this itself, since the pool may renew it."""
+        while self._executor and not self._pids.empty():
+            self._pid = self._pids.get()
+        return self._pid
+
+    def start(self) -> ProcessPoolExecutor:
+        if not self._executor:
+            self._pids, self._pid = get_context().SimpleQueue(), None
+            setup = {"initializer": _begin, "initargs": (self._pids, os.getpid(), self._niceness), "env": _ENVIRONMENT}
+            self._executor = ProcessPoolExecutor(1, **setup)
+            self._executor.submit(int)
+        return self._executor
+
+    def stop(self) -> None:
+        if self._executor:
+            self._executor.shutdown(kill_workers=True)
+            self._executor = None
+
+    async def run(self, work: Work) -> Outcome:
+        """A process that hangs or dies is replaced. One death is forgiven, since it may have come while it was idle."""
+        for _ in range(2):
+            try:
+                return await self._watched(work)
+            except BrokenProcessPool:
+                self._replace(_DIED)
+            except _Hung as hang:
+                self._replace(str(hang))
+                return Outcome(failures={"analysis": Failure(str(hang))})
+            except Exception as error:
+                return Outcome(failures={"analysis": Failure.of(error)})
+        return Outcome(failures={"analysis": Failure(_DIED)})
+
+    def _replace(self, cause: str) -> None:
+        log.warning("%s; starting another", cause)
+        self.stop()
+
+    async def _watched(self, work: Work) -> Outcome:
+        """Progress is counted in processor time, which a busy machine only slows."""
+        answer: asyncio.Future[Outcome] = asyncio.wrap_future(self.start().submit(_run, work))
+        answer.add_done_callback(mark_seen)
+        last_s, used_s, stalled_s = None, 0.0, 0.0
+        while not (await asyncio.wait([answer], timeout=_POLL_S))[0]:
+            with suppress(psutil.NoSuchProcess):  # the pool reports that itself
+                process = psutil.Process(self.pid) if self.pid else None
+                total_s = sum(process.cpu_times()[:2]) if process else 0.0
+                new_s, last_s = total_s - (total_s if last_s is None else last_s), total_s
+                is_alive = new_s != 0 or (process and process.status() == psutil.STATUS_RUNNING)
+                used_s, stalled_s = used_s + max(new_s, 0), 0.0 if is_alive else stalled_s + _POLL_S
+            if stalled_s > (STALL_LIMIT_S if self.pid else _START_LIMIT_S):
+                raise _Hung(f"the worker made no progress for {STALL_LIMIT_S:g} s")
+            if used_s > PROCESSOR_LIMIT_S:
+                raise _Hung(f"the job took more than {PROCESSOR_LIMIT_S:g} s of processor time")
+        return answer.result()
+
+
+class FitPool(ExitStack):
+    """Surveys have a worker of their own, at a lower priority, so that none delays an update."""
+
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        self.for_updates, self.for_surveys = [Worker() for _ in range(size)], Worker(_SURVEY_NICENESS)
+        for worker in (*self.for_updates, self.for_surveys):
+            self.callback(worker.stop)
+
+    def __enter__(self) -> Self:
+        self.for_updates[0].start()  # so that the first result does not wait for it
+        return self
+
+
+def _begin(pids: Any, parent_pid: int, niceness: int) -> None:
+    """Set up a worker's process."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent
+    threading.Thread(target=_end_with, args=(parent_pid,), daemon=True).start()
+    if sys.platform != "win32":
+        os.nice(niceness)
+    pids.put(os.getpid())
+
+
+def _end_with(parent_pid: int) -> None:
+    """A parent that is killed outright cannot end its workers."""
+    while os.getppid() == parent_pid:
+        time.sleep(_POLL_S)
+    os._exit(0)
+
+
+def _run(work: Work) -> Outcome:
+    outcome = replace(work.run(), plots=Solutions())
+    release_free_memory()
+    return outcome
+
+
+def release_free_memory() -> None:
+    """glibc keeps what is freed between arrays that live on, so a process would stay as large as its hardest job."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)

@@ -1,0 +1,170 @@
+"""Keeping one gyroscope's record: handing out the job that is due, and entering what it returns."""
+
+import math
+from collections import deque
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+from ground_station.archive.database import Archive
+from ground_station.archive.record import Chain, Entry, SavedState
+from ground_station.archive.rows import RunKey
+from ground_station.pipeline.failures import Failure
+from ground_station.pipeline.orbits import Cadence
+from ground_station.pipeline.surveying import SurveyJob, survey_due_sample
+from ground_station.pipeline.update import Outcome, Update
+from ground_station.scheduling import plan
+from ground_station.scheduling.plan import Position
+from ground_station.scheduling.retry import Retry
+from ground_station.scheduling.saved_record import Damaged, SavedRecord
+from protocol.link.index_set import IndexSet
+from protocol.streams import Stream
+
+CHAINS: tuple[Chain, ...] = ("update", "survey")
+
+
+@dataclass(frozen=True)
+class Job:
+    work: Update | SurveyJob
+    recorder: "Recorder"
+    chain: Chain
+    base_sample: int  # the state that it starts from
+    end_sample: int  # that its results are filed under
+
+
+class Recorder:
+    """It has at most one update and one survey out. It goes on from an entry only when that is on the disk."""
+
+    def __init__(self, archive: Archive, key: RunKey, gyro: int, cadence: Cadence) -> None:
+        self.key, self.gyro, self._cadence = key, gyro, cadence
+        self.saved = SavedRecord(archive, key, gyro)
+        self.position = Position(self.saved.states)
+        self._end_sample: int | None = None  # of the next update
+        self._out: dict[Chain, Job] = {}
+        self._spoilt: set[Chain] = set()  # jobs that are out, and whose state has been undone or amended meanwhile
+        self._returned: deque[tuple[Job, Outcome]] = deque()
+        self._is_writing = False
+        self._retries = {chain: Retry() for chain in CHAINS}
+        self._failures: dict[Chain, Mapping[str, Failure]] = {}
+
+    @property
+    def failures(self) -> dict[str, Failure]:
+        return {stage: failure for of_a_job in self._failures.values() for stage, failure in of_a_job.items()}
+
+    @property
+    def is_fitted(self) -> bool:
+        """Every stored packet is in the fits, with any survey that they depend on."""
+        position = self.position
+        return position.unfitted_sample is None and not (position.depends_on_surveys and plan.next_survey(position))
+
+    @property
+    def fitted_until_sample(self) -> int:
+        position = self.position
+        survey = plan.next_survey(position) if position.depends_on_surveys else None
+        # Such a survey amends its update's fits.
+        before_the_survey = max((end for end in position.states if survey and end < survey.state_sample), default=0)
+        limits = [position.watermark_sample, position.unfitted_sample, before_the_survey if survey else None]
+        return max(min(limit for limit in limits if limit is not None), 0)
+
+    def due_sample(self, chain: Chain) -> float:
+        """Return the mission time of this chain's next job, or infinity if none is due."""
+        if chain == "survey":
+            return order.state_sample if (order := plan.next_survey(self.position)) else math.inf
+        return (
+            self._end_sample if self._end_sample and plan.is_update_due(self.position, self._end_sample) else math.inf
+        )
+
+    def look(self, stored: Mapping[Stream, IndexSet], watermark_sample: int, *, has_stopped: bool) -> None:
+        """Work out the position, when all that has been entered is on the disk."""
+        saved = self.saved
+        if self._is_writing:
+            saved.load()
+            self._is_writing = False
+        self.position = Position(
+            states=saved.states,
+            unfitted_sample=saved.first_unfitted_sample(stored),
+            surveyed_sample=saved.last_survey.end_sample,
+            survey_due_sample=survey_due_sample(saved.last_survey, self._cadence),
+            depends_on_surveys=saved.newest.depends_on_surveys,
+            watermark_sample=watermark_sample,
+            has_stopped=has_stopped,
+        )
+        first_sample = self.position.unfitted_sample
+        if first_sample is not None and first_sample < saved.newest.end_sample:
+            first_sample = saved.first_packet_sample(self.position.base_sample)
+        self._end_sample = None if first_sample is None else self._cadence.update_end_sample(first_sample)
+        self._failures = {chain: of_it for chain, of_it in self._failures.items() if self.due_sample(chain) < math.inf}
+
+    def next_job(self, chain: Chain, now_s: float) -> Job | None:
+        position, is_held = self.position, chain in self._out or self._is_writing or self._must_begin_again
+        if is_held or self.due_sample(chain) == math.inf or self._retries[chain].is_waiting(now_s):
+            return None
+        try:
+            if chain == "update":
+                assert self._end_sample
+                update = self.saved.update(position.base_sample, self._end_sample)
+                self._out[chain] = Job(update, self, chain, position.base_sample, self._end_sample)
+            elif order := plan.next_survey(position):
+                survey = self.saved.survey(order.state_sample)
+                self._out[chain] = Job(survey, self, chain, order.state_sample, order.state_sample + order.is_closing)
+        except Damaged:
+            self._is_writing = True  # until the row has been set aside
+        return self._out.get(chain)
+
+    def accept(self, job: Job, outcome: Outcome, now_s: float) -> None:
+        self._failures[job.chain] = outcome.failures
+        self._retries[job.chain].ended(now_s, failed=bool(outcome.failures))
+        self._returned.append((job, outcome))
+
+    def next_entry(self) -> Entry | None:
+        """Return what is to be written next. Call `look` once it is on the disk."""
+        if self._is_writing:
+            return None
+        entry = Entry(*self.key, self.gyro, 0, undo_after_sample=0) if self._must_begin_again else None
+        while self._returned and not entry:
+            job, outcome = self._returned.popleft()
+            is_sound = job.chain not in self._spoilt and job.base_sample in (0, *self.position.sound_states)
+            self._spoilt.discard(self._out.pop(job.chain).chain)
+            if is_sound and not outcome.failures:
+                entry = self._of_an_update(job, outcome) if job.chain == "update" else self._of_a_survey(job, outcome)
+        if entry:
+            self._is_writing = True
+            if entry.undo_after_sample is not None:
+                self._spoilt |= {chain for chain, job in self._out.items() if _is_spoilt_by(entry, job)}
+        return entry
+
+    @property
+    def _must_begin_again(self) -> bool:
+        """No state is sound. The record is first undone, so that the first state inherits only what cannot be."""
+        return not self.position.sound_states and self.saved.has_results_to_undo
+
+    def _of_an_update(self, job: Job, outcome: Outcome) -> Entry:
+        assert outcome.state
+        self.saved.window = outcome.window
+        return replace(
+            self._entry(job, outcome),
+            undo_after_sample=job.base_sample,
+            states=[SavedState("update", job.end_sample, outcome.state.to_bytes())],
+            needless_states=plan.needless_states(self.position),
+        )
+
+    def _of_a_survey(self, job: Job, outcome: Outcome) -> Entry | None:
+        assert outcome.survey_state
+        entry, is_closing = self._entry(job, outcome), job.end_sample != job.base_sample
+        states = [SavedState("survey", job.end_sample, outcome.survey_state.to_bytes())]
+        if is_closing:
+            return replace(entry, states=states) if job.base_sample == self.position.states[-1] else None
+        if not outcome.state:
+            return replace(entry, states=states)
+        # The fits depend on this survey after all, so any later ones that ran without it are made again.
+        states.append(SavedState("update", job.end_sample, outcome.state.to_bytes()))
+        return replace(entry, undo_after_sample=job.end_sample, states=states)
+
+    def _entry(self, job: Job, outcome: Outcome) -> Entry:
+        results = {name: getattr(outcome, name) for name in ("fits", "anomalies", "spins", "surveys")}
+        return Entry(*self.key, self.gyro, job.end_sample, **results)
+
+
+def _is_spoilt_by(entry: Entry, job: Job) -> bool:
+    """The entry takes out or replaces the state that the job started from."""
+    assert entry.undo_after_sample is not None
+    return job.base_sample > entry.undo_after_sample or job.base_sample == entry.end_sample

@@ -1,0 +1,70 @@
+"""Each stage's run ends as done or failed on its own."""
+
+import math
+from dataclasses import replace
+
+import pytest
+
+from benchmarks.batch import analyse, pipeline_for
+from ground_station.estimators.coherent.fit import CoherentSolution
+from ground_station.estimators.coherent.state import State
+from ground_station.estimators.results import Fit
+from ground_station.pipeline import stages
+from protocol.messages import FIT_STAGES, STAGES
+from tests.support.checks import simulated
+from tests.support.stages import broken, with_run
+
+
+def run_all():
+    _, recording = simulated(hours=0.3)
+    pipeline = pipeline_for(recording)
+    return pipeline, list(analyse(recording, pipeline))
+
+
+def test_the_table_has_the_stages_that_the_protocol_names():
+    assert {row.name for row in stages.STAGES} == set(STAGES)
+    assert {row.name for row in stages.fit_stages()} == set(FIT_STAGES)
+
+
+@pytest.mark.parametrize("name", STAGES)
+def test_a_stage_that_raises_costs_no_other(monkeypatch, name):
+    expected = [estimate for estimate in run_all()[1] if estimate.stage != name]
+    with_run(monkeypatch, name, broken)
+    pipeline, estimates = run_all()
+    assert estimates == expected
+    assert {stage: failure.cause for stage, failure in pipeline.failures.items()} == {name: "ZeroDivisionError: a bug"}
+
+
+def test_a_result_that_is_not_a_number_is_a_failure(monkeypatch):
+    fit = Fit(time_s=1, frequency_hz=math.nan, frequency_sigma_hz=1, span_s=1, data_count=1)
+    with_run(monkeypatch, "coherent", lambda *_: CoherentSolution(fit, State(0.0, 0.0)))
+    pipeline, estimates = run_all()
+    assert list(pipeline.failures) == ["coherent"]
+    assert estimates[-1].stage == "nelder_mead"
+
+
+def test_a_packet_that_the_reader_cannot_take_costs_that_packet_alone(monkeypatch):
+    reader = stages.READERS["frame"]
+
+    def read(frames, near_hz):
+        return broken() if any(frame.index == 17 for frame in frames) else reader.read(frames, near_hz)
+
+    monkeypatch.setitem(stages.READERS, "frame", replace(reader, read=read))
+    pipeline, estimates = run_all()
+    assert [round(e.time_s // 10) for e in estimates if e.stage == "interpolation"] == [*range(17), *range(18, 108)]
+    assert set(pipeline.failures) == {"interpolation", "phase_difference"}
+
+
+def test_nelder_mead_speaks_again_when_the_coherent_fit_has_left_its_ok_result():
+    _, recording = simulated(gyro=4)
+    pipeline = pipeline_for(recording)
+    pipeline.add([*recording.ephemerides, *recording.frames, *recording.snapshots])
+    job = pipeline.fit_job(afresh=True)
+    done, paper = job.run().done, stages.fit_stages()[1]
+    standing = done["nelder_mead"]
+    assert standing.fit.reason is None
+    assert paper.run(job.day, standing, done) is None
+    left_behind = replace(standing, fit=replace(standing.fit, frequency_hz=standing.fit.frequency_hz + 1e-7))
+    again = paper.run(job.day, left_behind, done).fit
+    # The simplex starts elsewhere, and stops within its tolerance of 5 pHz.
+    assert again.frequency_hz == pytest.approx(standing.fit.frequency_hz, abs=1e-11, rel=0)
