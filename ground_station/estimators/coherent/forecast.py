@@ -1,7 +1,6 @@
 """The fitted model as it applies to the stretches that come after the fit."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +14,8 @@ from protocol.instrument import Complexes, Floats
 _PHASES = np.arange(64) / 64  # the template's error is tabulated at these; it is smoother than the template
 
 
-class Shape(NamedTuple):
+@dataclass(frozen=True)
+class Shape:
     """One harmonic's template, with all the flux changes in it."""
 
     n: int
@@ -38,11 +38,12 @@ class Forecast:
         spin, polhode, x = self.model.spin.fraction_at(time_s), self.model.polhode(time_s), self.model.x(time_s)
         gain = np.exp(self.model.gain.at(time_s))
         values_v, variances_v2 = [], []
-        for n, lowest, sidebands_v, variance_v2 in self.shapes:
-            waves = np.exp(2j * np.pi * np.outer(polhode, lowest + np.arange(len(sidebands_v))))
+        for shape in self.shapes:
+            sidebands_v = shape.sidebands_v
+            waves = np.exp(2j * np.pi * np.outer(polhode, shape.lowest + np.arange(len(sidebands_v))))
             template_v = np.sum(waves @ sidebands_v * x[:, None] ** np.arange(sidebands_v.shape[1]), axis=1)
-            values_v.append(gain * template_v * np.exp(2j * np.pi * n * spin))
-            now_v2, later_v2 = (np.interp(polhode, _PHASES, row, period=1) for row in variance_v2)
+            values_v.append(gain * template_v * np.exp(2j * np.pi * shape.n * spin))
+            now_v2, later_v2 = (np.interp(polhode, _PHASES, row, period=1) for row in shape.variance_v2)
             variances_v2.append(now_v2 + np.maximum(later_v2 - now_v2, 0) * (x - 1) ** 2)
         return np.array(values_v).T, np.array(variances_v2).T
 

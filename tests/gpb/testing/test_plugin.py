@@ -13,6 +13,11 @@ from protocol.errors import GpbError
 from tests.support.tools import ROOT, eventually
 
 
+def children():
+    """List all but the pool's helpers, which serve every mission and end with Python."""
+    return [child for child in psutil.Process().children() if "resource_tracker" not in " ".join(child.cmdline())]
+
+
 @pytest.mark.gpb(gyros=[3], seed=4, faults={"loss": 0.2})
 async def test_time_moves_exactly_and_a_users_client_hears_it(gpb_mission):
     async with aiomqtt.Client(gpb_mission.host, gpb_mission.port) as client:
@@ -49,12 +54,12 @@ async def test_a_timeout_says_what_was_awaited_and_what_came(gpb_mission):
 
 
 async def test_missions_share_a_named_broker_and_leave_nothing(rig):
-    before = psutil.Process().children()
+    before = children()
     async with Mission(broker=rig.url, gyros=[1]) as first, Mission(broker=rig.url, gyros=[1], seed=1) as second:
         await first.advance(30)
         await second.advance(60)
         assert [len(mission.messages(FrameMessage)) for mission in (first, second)] == [3, 6]
-    assert psutil.Process().children() == before
+    assert children() == before
     late = rig.tap()
     late.publish("event", b"1")
     eventually(lambda: late.payloads, "our own message")
