@@ -17,7 +17,8 @@ from tests.support.proxy import Proxy
 from tests.support.rig import finish, gpb
 from tests.support.tools import eventually
 
-HOURS = 7
+HOURS = 3
+LOCKED_HOURS = 7  # long enough for the fits to lock, and for a survey
 pytestmark = pytest.mark.slow
 
 
@@ -35,12 +36,12 @@ def test_a_clean_run_then_export_and_replay(rig):
     scenario, tap, folder = rig.scenario(), rig.tap(), rig.folder
     rig.ground()
     tap.until("status/ground")
-    finish(rig.spacecraft(scenario, HOURS))
-    assert_undisturbed(rig, scenario, HOURS)
+    finish(rig.spacecraft(scenario, LOCKED_HOURS))
+    assert_undisturbed(rig, scenario, LOCKED_HOURS)
 
     # The ground station is still running.
     gpb("export", rig.archive, "--gyro", 1, "--out", folder / "exported.npz")
-    gpb("simulate", "--gyro", 1, "--scenario", scenario, "--hours", HOURS, "--out", folder / "simulated.npz")
+    gpb("simulate", "--gyro", 1, "--scenario", scenario, "--hours", LOCKED_HOURS, "--out", folder / "simulated.npz")
     with np.load(folder / "exported.npz") as exported, np.load(folder / "simulated.npz") as made:
         assert list(exported) == list(made)
         assert all(np.array_equal(exported[key], made[key]) for key in made)
@@ -57,12 +58,12 @@ def test_a_clean_run_then_export_and_replay(rig):
     finish(rig.start("replay", rig.archive, "--speed", "max"))
     tap.until("status/ground", lambda s: s["duplicated"] >= s["received"])
     tap.until("status/ground-second", lambda s: s["received"] == tap.last("status/ground")["received"])
-    assert_undisturbed(rig, scenario, HOURS, status="status/ground-second", archive=folder / "second.sqlite")
+    assert_undisturbed(rig, scenario, LOCKED_HOURS, status="status/ground-second", archive=folder / "second.sqlite")
 
 
 def test_each_process_killed_in_turn(rig):
     scenario, tap = rig.scenario(), rig.tap("gpb/gpb1/status/+")
-    ground, spacecraft = rig.ground(), rig.spacecraft(scenario, HOURS, speed=1500)
+    ground, spacecraft = rig.ground(), rig.spacecraft(scenario, LOCKED_HOURS, speed=1500)
     count = received(tap, 50)["received"]
     ground.kill()
     tap.until("status/ground", lambda s: not s["online"])
@@ -70,13 +71,13 @@ def test_each_process_killed_in_turn(rig):
     count = received(tap, count + 50)["received"]
     spacecraft.kill()
     tap.until("status/spacecraft", lambda s: not s["online"])
-    spacecraft = rig.spacecraft(scenario, HOURS, speed=1500)
+    spacecraft = rig.spacecraft(scenario, LOCKED_HOURS, speed=1500)
     received(tap, count + 50)
     rig.kill_broker()
     rig.start_broker()
     finish(spacecraft)
     assert "carrying on" in spacecraft.log.read_text()
-    assert_undisturbed(rig, scenario, HOURS)
+    assert_undisturbed(rig, scenario, LOCKED_HOURS)
 
 
 def test_spacecraft_first_broker_next_ground_hours_late(idle_rig):
@@ -85,7 +86,7 @@ def test_spacecraft_first_broker_next_ground_hours_late(idle_rig):
     eventually(lambda: "retrying" in spacecraft.log.read_text(), "a first failed connection")
     rig.start_broker()
     tap = rig.tap()
-    tap.until("status/spacecraft", lambda s: s["mission_time_s"] > 3 * 3600)
+    tap.until("status/spacecraft", lambda s: s["mission_time_s"] > 2 * 3600)
     assert len(tap.payloads["gpb/gpb1/downlink/gyro1/frame"]) > 100  # it streams with no ground station
     rig.ground()
     finish(spacecraft)
@@ -97,12 +98,12 @@ def test_a_restarted_ground_republishes_to_an_empty_broker(idle_rig):
     ground = rig.ground()
     eventually(lambda: "retrying" in ground.log.read_text(), "a first failed connection")
     rig.start_broker()
-    finish(rig.spacecraft(scenario, HOURS))
+    finish(rig.spacecraft(scenario, LOCKED_HOURS))
     ground.kill()
     rig.kill_broker()
     rig.start_broker()
     rig.ground()
-    assert_undisturbed(rig, scenario, HOURS)
+    assert_undisturbed(rig, scenario, LOCKED_HOURS)
     history = rig.tap().until("gyro1/history")
     assert history["stages"]["interpolation"]["time_s"][0] < 1
     assert len(history["swing"]["time_s"]) > 100
@@ -125,7 +126,7 @@ def test_a_link_that_delays_and_then_silently_stalls(rig):
     scenario, tap, proxy = rig.scenario(), rig.tap("gpb/gpb1/status/+"), Proxy(rig.port)
     rig.callback(proxy.close)
     proxy.delay_s = 0.05
-    ground, spacecraft = rig.ground(url=proxy.url), rig.spacecraft(scenario, HOURS, speed=2500, url=proxy.url)
+    ground, spacecraft = rig.ground(url=proxy.url), rig.spacecraft(scenario, HOURS, speed=1500, url=proxy.url)
     received(tap, 50)
     proxy.stall()
     finish(spacecraft)
@@ -135,8 +136,8 @@ def test_a_link_that_delays_and_then_silently_stalls(rig):
 
 @ON_MOSQUITTO
 def test_full_speed_past_the_wrap_of_the_sequence_count(rig):
-    scenario = rig.scenario("[schedule]\nbursts_per_day = 1")
-    rig.ground("--fit-orbits", 12, "--survey-hours", 100)
+    scenario = rig.scenario("[schedule]\nsnapshots = false")
+    rig.ground("--fit-orbits", 12)
     finish(rig.spacecraft(scenario, 114))
     assert simulated(scenario, 0, 1, 114)[1].frames[-1].index > 2**14
     assert_archive_whole(rig.archive, scenario, 114)

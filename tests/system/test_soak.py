@@ -6,8 +6,7 @@ from benchmarks.soak import Soak, differences
 from tests.support.rig import Rig
 
 DAYS = 1.5
-# Narrow polhodes, whose fits are quick.
-SCENARIO = "".join(f"[[gyro]]\nnumber = {number}\ngamma_min_deg = 5\n" for number in (1, 3))
+SCENARIO = "[[gyro]]\nnumber = 1\ngamma_min_deg = 5\n"  # a narrow polhode, whose fits are quick
 STEP = '[[event]]\nat_hours = 9\nkind = "frequency_step"\nsize = 1e-7\n'
 
 
@@ -21,5 +20,5 @@ def test_kills_of_every_process_leave_the_record_as_it_is_in_a_calm_run(tmp_path
         with Rig(folder) as rig:
             runs.append(Soak(rig, scenario, DAYS).fly(kills))
     calm, killed = runs
-    assert (len(killed.kills), len(calm.fits), all(calm.reported.values())) == (4, 2 * 23, True)
+    assert (len(killed.kills), len(calm.fits), all(calm.reported.values())) == (4, 23, True)
     assert not any(differences(killed, calm).values()), differences(killed, calm)

@@ -93,7 +93,8 @@ def test_options_come_from_the_environment(tmp_path):
 def test_a_demo_day_reaches_the_paper_and_agrees_with_analyze(tmp_path):
     from tests.support.checks import simulated
 
-    result = gpb("demo", "--hours", 24, "--speed", "max", "--seed", 3, "--json", "--port", 0, "--dashboard-port", 0)
+    options = ["--fit-orbits", 7, "--json"]
+    result = gpb("demo", "--hours", 24, "--speed", "max", "--seed", 3, "--port", 0, "--dashboard-port", 0, *options)
     live = {
         (e.gyro, e.stage): e
         for e in (Estimate.model_validate(strict_json(line)) for line in result.stdout.splitlines())
@@ -107,7 +108,7 @@ def test_a_demo_day_reaches_the_paper_and_agrees_with_analyze(tmp_path):
     assert "truth (Hz)" in result.stderr
 
     gpb("simulate", "--gyro", 2, "--seed", 3, "--out", tmp_path / "2.npz")
-    offline = [strict_json(line) for line in gpb("analyze", tmp_path / "2.npz", "--json").stdout.splitlines()]
+    offline = [strict_json(line) for line in gpb("analyze", tmp_path / "2.npz", *options).stdout.splitlines()]
     assert [e["stage"] for e in offline] == list(STAGES)
     assert [e["frequency_hz"] for e in offline] == pytest.approx(
         [live[2, s].frequency_hz for s in STAGES], abs=1e-12, rel=0

@@ -49,10 +49,12 @@ async def test_a_stopped_worker_fails_its_job_and_is_replaced(worker):
 async def test_a_worker_that_gets_little_time_is_not_taken_for_hung(worker):
     process, running = psutil.Process(worker.pid), asyncio.ensure_future(worker.run(busy(0.3)))
     for _ in range(5):
+        used = process.cpu_times()
+        while process.cpu_times() == used and not running.done():
+            await asyncio.sleep(0.01)
         process.suspend()
         await asyncio.sleep(0.9)
         process.resume()
-        await asyncio.sleep(0.03)
     assert not causes(await running)
     assert worker.pid == process.pid
 
