@@ -126,7 +126,7 @@ async def _work(pool: FitPool, worker: Worker, wake: asyncio.Event, signals: dic
         for _ in range(len(stations)):
             stations.rotate(-1)
             if job := stations[0].record_job(chain, time.monotonic()):
-                outcome = await worker.run(job.work)
+                outcome = await pool.run(worker, job.work)
                 job.recorder.accept(job, outcome, worked_s := time.monotonic())
                 signals[stations[0]].link.set()
                 wake.set()

@@ -79,7 +79,8 @@ def _possible_bites(
                 continue
             first_kept = newest - kept_samples
             if key in current:
-                day_end = needed.get((key, stream.gyro), _fitted_sample(archive, key, stream.gyro))
+                whose = key, stream.gyro
+                day_end = needed[whose] if whose in needed else _fitted_sample(archive, *whose)
                 first_kept = min(first_kept, (archive.newest_sample(key, stream, day_end) or 0) - _KEPT_SAMPLES)
             if oldest + _HOUR_SAMPLES < first_kept:  # an hour's slack makes the bites few and large
                 yield _Bite(len(runs) if key in current else age, oldest, min(cut, first_kept), key, stream)

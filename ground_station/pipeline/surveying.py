@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from ground_station.estimators.flux.survey import Survey, survey
+from ground_station.estimators.flux.survey import LEAST_SNAPSHOTS, Survey, survey
 from ground_station.pipeline.day import Day
 from ground_station.pipeline.failures import Failure
 from ground_station.pipeline.fitting import FitJob
@@ -11,6 +11,7 @@ from ground_station.pipeline.orbits import Cadence, Window
 from ground_station.pipeline.state import SurveyState, UpdateState
 from ground_station.pipeline.update import Outcome, with_fits
 from protocol.instrument import SAMPLE_RATE_HZ
+from protocol.link.index_set import IndexSet
 
 SURVEY = "polhode"  # its name among the failures
 
@@ -34,6 +35,12 @@ class SurveyJob:
     state: UpdateState
     last: SurveyState
     window: Window
+
+    @property
+    def may_search(self) -> bool:
+        """Say whether it may take seconds. With no lock, or too few snapshots so far, it can only give that reason."""
+        coherent, snapshots = self.state.solutions.coherent, IndexSet(self.state.taken.get("snapshot", ()))
+        return bool(coherent and coherent.timing) and len(snapshots) >= LEAST_SNAPSHOTS
 
     def run(self) -> Outcome:
         window, state, last = self.window.all_read(), self.state, self.last

@@ -21,6 +21,7 @@ from loky.backend import get_context
 
 from ground_station.pipeline.failures import Failure
 from ground_station.pipeline.fitting import Solutions
+from ground_station.pipeline.surveying import SurveyJob
 from ground_station.pipeline.update import Outcome
 from ground_station.threads import ONE_THREAD
 from protocol.link.tasks import mark_seen
@@ -60,6 +61,7 @@ class Worker:
         self._niceness = niceness
         self._executor: ProcessPoolExecutor | None = None
         self._pid: int | None = None
+        self._turn = asyncio.Lock()
 
     @property
     def pid(self) -> int | None:
@@ -82,6 +84,11 @@ class Worker:
             self._executor = None
 
     async def run(self, work: Work) -> Outcome:
+        """Run one job, after any that came before it."""
+        async with self._turn:
+            return await self._attempted(work)
+
+    async def _attempted(self, work: Work) -> Outcome:
         """A process that hangs or dies is replaced. One death is forgiven, since it may have come while it was idle."""
         for _ in range(2):
             try:
@@ -130,6 +137,11 @@ class FitPool(ExitStack):
     def __enter__(self) -> Self:
         self.for_updates[0].start()  # so that the first result does not wait for it
         return self
+
+    async def run(self, worker: Worker, work: Work) -> Outcome:
+        """Run a job on this worker, unless it is a survey that is too slight to start a process for."""
+        is_slight = isinstance(work, SurveyJob) and not work.may_search
+        return await (self.for_updates[0] if is_slight else worker).run(work)
 
 
 def _begin(pids: Any, parent_pid: int, niceness: int) -> None:

@@ -1,6 +1,9 @@
 """When the live station surveys a rotor, and what waits for that."""
 
+import os
+
 import numpy as np
+import psutil
 import pytest
 
 from gpb.messages import Estimate, FluxMap, GroundStatus, MeasuredPolhode, Truth
@@ -38,6 +41,13 @@ async def test_with_an_ephemeris_the_survey_follows_by_itself(gpb_mission):
     polhode = await gpb_mission.wait_for(MeasuredPolhode, lambda p: p.time_s > 3.5 * 3600, quality="ok", timeout_s=150)
     assert polhode.q2 == pytest.approx(0.3, abs=1e-3)
     assert (await gpb_mission.wait_for(GroundStatus)).settled
+
+
+@pytest.mark.gpb(gyros=[1])
+async def test_a_survey_with_too_few_snapshots_says_so_and_starts_no_process(gpb_mission):
+    await gpb_mission.advance(hours=0.3)
+    assert (await gpb_mission.wait_for(MeasuredPolhode)).quality == "provisional"
+    assert {child.nice() for child in psutil.Process().children(recursive=True)} <= {os.nice(0), os.nice(0) + 10}
 
 
 def test_a_survey_that_fails_is_named_and_tried_again(tmp_path, monkeypatch):
