@@ -32,6 +32,7 @@ ON_EMBEDDED, ON_MOSQUITTO = (
 )
 
 
+@ON_EMBEDDED
 def test_a_clean_run_then_export_and_replay(rig):
     scenario, tap, folder = rig.scenario(), rig.tap(), rig.folder
     rig.ground()
@@ -93,6 +94,7 @@ def test_spacecraft_first_broker_next_ground_hours_late(idle_rig):
     assert_undisturbed(rig, scenario, HOURS)
 
 
+@ON_MOSQUITTO
 def test_a_restarted_ground_republishes_to_an_empty_broker(idle_rig):
     rig, scenario = idle_rig, idle_rig.scenario()
     ground = rig.ground()
