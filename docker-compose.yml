@@ -15,6 +15,12 @@ x-gpb: &gpb
   cap_drop: [ALL]
   depends_on: [mosquitto]
 
+x-monitoring: &monitoring
+  <<: *service
+  profiles: [monitoring]
+  pull_policy: build # so that a changed rule takes effect at the next start
+  cap_drop: [ALL]
+
 x-health: &health
   interval: 20s
   timeout: 15s
@@ -67,6 +73,12 @@ services:
       GPB_BROKER: mqtt://mosquitto:1884
       GPB_ARCHIVE: /data/gpb.sqlite
       GPB_MAX_ARCHIVE_MB: "1000"
+      GPB_HTTP_HOST: 0.0.0.0
+      GPB_HTTP_PORT: "8051"
+      # For the other services. With it, the station answers to no other name but 127.0.0.1 and localhost.
+      GPB_HTTP_HOST_NAME: ground
+    ports:
+      - 127.0.0.1:${GPB_HTTP_PORT:-8051}:8051
     volumes:
       - archive:/data
     healthcheck:
@@ -82,12 +94,38 @@ services:
       GPB_CONTROLS: ${GPB_CONTROLS:-true}
       GPB_HOST: 0.0.0.0
       GPB_DASHBOARD_PORT: "8050"
+      GPB_HISTORY_HOST: ground
     ports:
       - 127.0.0.1:${GPB_DASHBOARD_PORT:-8050}:8050
     healthcheck:
       <<: *health
       test: [CMD, gpb, health, dashboard]
 
+  prometheus:
+    <<: *monitoring
+    build: { context: deploy/monitoring, target: prometheus }
+    volumes:
+      - metrics:/prometheus
+    ports:
+      - 127.0.0.1:${GPB_PROMETHEUS_PORT:-9090}:9090
+
+  grafana:
+    <<: *monitoring
+    build: { context: deploy/monitoring, target: grafana }
+    environment:
+      # Anyone on this machine may look, nobody can log in, and nothing is sent elsewhere.
+      GF_AUTH_ANONYMOUS_ENABLED: "true"
+      GF_AUTH_BASIC_ENABLED: "false"
+      GF_AUTH_DISABLE_LOGIN_FORM: "true"
+      GF_SECURITY_DISABLE_INITIAL_ADMIN_CREATION: "true"
+      GF_ANALYTICS_REPORTING_ENABLED: "false"
+      GF_ANALYTICS_CHECK_FOR_UPDATES: "false"
+      GF_ANALYTICS_CHECK_FOR_PLUGIN_UPDATES: "false"
+      GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/grafana/provisioning/dashboards/grafana-dashboard.json
+    ports:
+      - 127.0.0.1:${GPB_GRAFANA_PORT:-3000}:3000
+
 volumes:
   archive:
+  metrics:
   journal:

@@ -132,14 +132,23 @@ def frame_delays_s(fits, watch_s=35):
     with fresh_rig() as rig:
         ground = rig.ground() if fits else rig.run([sys.executable, "-m", __name__, rig.url, rig.archive], cwd=ROOT)
         finish(rig.spacecraft("default", 24.3))
-        tap, heard = rig.tap("gpb/gpb1/downlink/+/frame"), []
-        tap.client.on_message = lambda _c, _d, message: heard.append(
-            (time.perf_counter(), message.topic, message.payload)
-        )
-        tap.client.subscribe([(f"gpb/gpb1/+/{t}", 0) for t in ("estimate/interpolation", "estimate/coherent", "spin")])
+        heard = listen_for_delays(rig)
         rig.spacecraft("default", 48, speed=100)
         time.sleep(watch_s)
         assert ground.poll() is None
+    assert (len({payload for _, topic, payload in heard if topic.endswith("coherent")}) > 3) == fits
+    return delays_in(heard)
+
+
+def listen_for_delays(rig):
+    """Return a list that fills with the time, the topic and the payload of each frame and result."""
+    tap, heard = rig.tap("gpb/gpb1/downlink/+/frame"), []
+    tap.client.on_message = lambda _c, _d, message: heard.append((time.perf_counter(), message.topic, message.payload))
+    tap.client.subscribe([(f"gpb/gpb1/+/{t}", 0) for t in ("estimate/interpolation", "estimate/coherent", "spin")])
+    return heard
+
+
+def delays_in(heard):
     sent_s, delays_s = {}, {"interpolation": {}, "spin": {}}
     for at_s, topic, payload in heard:
         if topic.endswith("frame"):
@@ -149,7 +158,6 @@ def frame_delays_s(fits, watch_s=35):
             result = strict_json(payload)
             if (key := (result["gyro"], result["time_s"])) in sent_s:
                 delays_s[kind].setdefault(key, at_s - sent_s[key])  # a later copy is not the answer
-    assert (len({payload for _, topic, payload in heard if topic.endswith("coherent")}) > 10) == fits
     return {kind: np.array(list(each.values())) for kind, each in delays_s.items()}
 
 

@@ -1,6 +1,6 @@
 """Speed and memory, as ratios within this run. Close other programs first.
 
-python -m benchmarks.speed [kernels] [day] [demo] [eventful] [delay] [scale] [storage]
+python -m benchmarks.speed [kernels] [day] [demo] [eventful] [delay] [scale] [storage] [history]
 """
 
 import platform
@@ -11,6 +11,7 @@ import psutil
 from threadpoolctl import threadpool_info
 
 from benchmarks import chain, record
+from benchmarks import history as queries
 from benchmarks import storage as stores
 from benchmarks.kernels import j2_seconds, snapshot_contest, stretch_seconds
 from benchmarks.release import ROOT, release_source
@@ -127,8 +128,16 @@ def storage():
     yield row("the same, peak memory with the broker's", ours_mb, "", yamcs_mb, 0.2, megabytes)
 
 
+def history():
+    (short_s, short_mb), (long_s, long_mb) = queries.query_costs(1), queries.query_costs(30)
+    yield row("An hour of `spin` from a 30-day archive", long_s, "from a one-day archive", short_s, 2)
+    yield row("All of `spin` as CSV, the server's peak memory", long_mb, "the same", short_mb, 1.1, megabytes)
+    busy_s, idle_s = (np.quantile(queries.delays_s(clients), 0.99) for clients in (3, 0))
+    yield row("Frame to `interpolation` beside three such tables, 99th percentile", busy_s, "no query", idle_s, None)
+
+
 def main():
-    parts = {part.__name__: part for part in (kernels, day, demo, eventful, delay, scale, storage)}
+    parts = {part.__name__: part for part in (kernels, day, demo, eventful, delay, scale, storage, history)}
     if set(sys.argv[1:]) - set(parts):
         sys.exit(__doc__)
     blas = next((f"{lib['internal_api']} {lib.get('architecture', '')}" for lib in threadpool_info()), "")

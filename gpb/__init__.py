@@ -1,7 +1,7 @@
 """What a person touches: command line, demo, embedded broker, dashboard and pytest plugin.
 
-The names in `__all__`, with `gpb.messages` and `gpb.testing`, are the public Python API. They load on first use,
-because pytest imports this package at the start of every run.
+The names in `__all__`, with `gpb.history`, `gpb.messages` and `gpb.testing`, are the public Python API. They load on
+first use, because pytest imports this package at the start of every run.
 """
 
 from importlib import import_module
@@ -15,6 +15,8 @@ __all__ = ["FrequencyTrack", "GpbError", "ToneTracks", "track_tone"]
 
 
 def __getattr__(name: str) -> Any:
+    if name == "history":
+        return import_module("gpb.history")
     if name not in __all__:
         raise AttributeError(f"module 'gpb' has no attribute {name!r}")
     return getattr(import_module("protocol.errors" if name == "GpbError" else "gpb.signals.tones"), name)

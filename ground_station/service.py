@@ -12,11 +12,13 @@ from ground_station.scheduling.pool import FitPool, Worker, release_free_memory
 from ground_station.station import Station
 from protocol.link.address import BrokerAddress
 from protocol.link.connection import Connection, stay_connected
+from protocol.link.presence import SILENT_AFTER_S
 from protocol.link.received import Received
 from protocol.link.tasks import first_of, nap
 from protocol.topics import Publication
 
 _POLL_S = 0.1
+_CONNECTION_POLL_S = 0.5
 _PAUSE_S = 0.001
 _LONGEST_BURST_S = 0.5
 _IDLE_S = 10.0  # after which the surveys' worker ends, and gives its memory back
@@ -28,6 +30,7 @@ class _Signals:
 
     def __init__(self, workers: Sequence[asyncio.Event]) -> None:
         self.link, self.analysis, self.workers = asyncio.Event(), asyncio.Event(), workers
+        self.connected = asyncio.Event()
 
 
 async def serve(stations: Sequence[Station], address: BrokerAddress, pool: FitPool | None) -> None:
@@ -38,6 +41,7 @@ async def serve(stations: Sequence[Station], address: BrokerAddress, pool: FitPo
     with AnalysisThread() as thread:
         jobs = [_link(station, address, own) for station, own in signals.items()]
         jobs += [_analyse(station, thread, own) for station, own in signals.items()]
+        jobs += [_notice_a_lost_broker(station, own) for station, own in signals.items()]
         if pool:
             jobs += [_work(pool, worker, wake, signals) for worker, wake in zip(workers, wakes, strict=True)]
         await first_of(*jobs)
@@ -80,14 +84,31 @@ async def _link(station: Station, address: BrokerAddress, signals: _Signals) -> 
             await (asyncio.sleep(_PAUSE_S) if station.busy else nap(signals.link, _POLL_S))
             await _let_burst_arrive(arrived, station)
 
+    async def watched_session(connection: Connection) -> None:
+        signals.connected.set()
+        try:
+            await session(connection)
+        finally:
+            signals.connected.clear()
+
     await stay_connected(
         address,
         name="ground",
-        session=session,
+        session=watched_session,
         on_message=on_message,
         farewell=lambda: station.status(time.monotonic(), online=False),
         will=station.last_will,
     )
+
+
+async def _notice_a_lost_broker(station: Station, signals: _Signals) -> None:
+    while True:
+        try:
+            async with asyncio.timeout(SILENT_AFTER_S):
+                await signals.connected.wait()
+        except TimeoutError:
+            station.wait_for_the_broker()
+        await asyncio.sleep(_CONNECTION_POLL_S)
 
 
 async def _let_burst_arrive(arrived: asyncio.Event, station: Station) -> None:

@@ -8,6 +8,7 @@ import logging
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 
 from ground_station.archive.database import Archive
@@ -27,10 +28,11 @@ from ground_station.publish.health import Health
 from ground_station.publish.record import Record
 from ground_station.publish.results import Results
 from ground_station.publish.status import Standing
+from ground_station.publish.summary import Summary
 from ground_station.scheduling.recorder import Job
 from protocol.instrument import DAY_S, GYROS
 from protocol.link.received import Received
-from protocol.messages import Event
+from protocol.messages import Estimate, Event, Spin, wall_clock_utc
 from protocol.topics import Publication, Topics, check_name
 
 log = logging.getLogger(__name__)
@@ -49,6 +51,7 @@ class Station:
         name: str = "",
         limits: Limits | None = None,
         cadence: Cadence | None = _USUAL_CADENCE,
+        http_port: int | None = None,
     ) -> None:
         """With no `cadence` it keeps no record, and only stores the packets and takes a quick look."""
         self.topics, self.gyros = Topics(craft), sorted(set(gyros))
@@ -67,6 +70,7 @@ class Station:
         self._results: Results | None = None
         self._health = Health(craft, self.gyros, self._receiver)
         self._standing = Standing(craft, self.gyros, self._receiver, self._writer, self._health, Progress())
+        self._standing.http_port = http_port
         self._handed_out: Holdings | None = None
         self._turn_began_s = math.inf
         self.fatal: ArchiveLost | None = None  # once set, the service sends the last step's publications and stops
@@ -116,8 +120,15 @@ class Station:
             self._outbox += record.after_a_commit(now_s)
             self._outbox += map(self._announce, record.take_events())
         self._housekeeping(now_s)
+        if any(publication.qos for publication in self._outbox):
+            self._save_what_goes_out(now_s)
         publications, self._outbox = acknowledgement + self._outbox, []
         return publications
+
+    def wait_for_the_broker(self) -> None:
+        """Raise the alarm while there is no connection. Its event goes out when there is one again."""
+        self._health.note_no_broker()
+        self._outbox += map(self._announce, self._health.take_events())
 
     def analysis_job(self, now_s: float) -> Callable[[], Findings] | None:
         """Return the quick look's next turn, if it has anything to do."""
@@ -144,6 +155,15 @@ class Station:
     def status(self, now_s: float, *, online: bool = True) -> Publication:
         payload = self._standing.status(now_s, online=online).to_bytes()
         return Publication(self._status_topic, payload, retain=True, qos=0 if online else 1)
+
+    def summary(self, now_s: float) -> Summary:
+        newest, record = self._results.newest.values() if self._results else (), self._standing.record
+        return Summary(
+            status=self._standing.status(now_s, online=True),
+            spins=[message for message in newest if isinstance(message, Spin)],
+            estimates=[message for message in newest if isinstance(message, Estimate)],
+            anomaly_counts=record.anomaly_counts if record else dict.fromkeys(self.gyros, 0),
+        )
 
     def last_will(self) -> Publication:
         return Publication(self._status_topic, self._standing.last_will().to_bytes(), retain=True, qos=1)
@@ -206,6 +226,11 @@ class Station:
         if report or at_an_end or events:
             self._outbox.append(self.status(now_s))
 
+    def _save_what_goes_out(self, now_s: float) -> None:
+        """Store the events and the fits' stamps first, so that a kill cannot make them go out twice, differently."""
+        with suppress(ArchiveLost):  # the next step meets it again, and reports it
+            self._store.commit(now_s)
+
     def _has_reached_an_end(self) -> bool:
         """At the end of a run, and at each pause of a test's clock, somebody is waiting for the status."""
         ending, spacecraft = None, self._trust.spacecraft
@@ -231,6 +256,7 @@ class Station:
         level = logging.WARNING if event.state == "raised" else logging.INFO
         where = f" on gyroscope {event.gyro}" if event.gyro else ""
         log.log(level, "%s %s%s: %s", event.alarm, event.state, where, event.detail)
+        event = event.model_copy(update={"published_utc": wall_clock_utc()})
         text = event.to_bytes()
         if self._results:
             self._results.log.add(event)

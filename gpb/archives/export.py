@@ -1,26 +1,28 @@
 """`gpb export`: an archive's contents as files."""
 
-import csv
 import heapq
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 from gpb.archives.runs import what_was_pruned
+from gpb.history.answer import Answer
+from gpb.history.query import Query
+from gpb.history.table import csv_pieces
 from gpb.runtime.files import replacing
 from ground_station.archive.database import Archive
 from ground_station.archive.rows import PacketRow, RunKey
+from ground_station.archive.series import SERIES, Row, Series
 from protocol.errors import GpbError
 from protocol.instrument import MAX_SAMPLE, MIDDLE_SAMPLE, SAMPLE_RATE_HZ
-from protocol.messages import Anomaly, Estimate, Event, Message, Polhode
-from protocol.packets import Frame
+from protocol.messages import Estimate, Polhode
+from protocol.packets import Frame, Snapshot
 from protocol.recording import Recording, check_size
 from protocol.recording.keys import save_streams
 from protocol.streams import Stream, streams_of
-
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")  # a spreadsheet would run text that begins with one of these
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,10 @@ class Selection:
         return GpbError(f"archive {archive.path} has no {what} of {whose} in run {self.key.run}{span}{cause}")
 
 
-def _write_recording(archive: Archive, selection: Selection, gyro: int, path: Path) -> tuple[int, int]:
+def recording_of(
+    archive: Archive, selection: Selection, gyro: int
+) -> tuple[Recording, Iterator[Frame], Iterator[Snapshot]]:
+    """Return a recording with no packets in it, and its frames and snapshots to be read as they are needed."""
     key, samples = selection.key, selection.start_samples
     frames, snapshots, ephemerides = streams_of([gyro])
     check_size(*(sum(start in samples for _, start in archive.starts(key, s)) for s in (frames, snapshots)))
@@ -67,7 +72,7 @@ def _write_recording(archive: Archive, selection: Selection, gyro: int, path: Pa
         snapshots=[],
         ephemerides=[item for item in issued if isinstance(item, Polhode)],
     )
-    return save_streams(described, packets(frames), packets(snapshots), path)
+    return described, packets(frames), packets(snapshots)
 
 
 def recording_paths(out: Path, gyros: Sequence[int]) -> dict[int, Path]:
@@ -79,19 +84,19 @@ def write_recordings(archive: Archive, selection: Selection, out: Path) -> Itera
     """Each writer yields its files, with what they hold."""
     _require_packets_of_each(archive, selection)
     for gyro, path in recording_paths(out, selection.gyros).items():
-        yield path, "{} frames and {} snapshots".format(*_write_recording(archive, selection, gyro, path))
+        yield path, "{} frames and {} snapshots".format(*save_streams(*recording_of(archive, selection, gyro), path))
 
 
 def write_packets(archive: Archive, selection: Selection, out: Path) -> Iterator[tuple[Path, str]]:
     """End to end as they were received, in order of time, which is how CCSDS tools expect a file."""
     _require_packets_of_each(archive, selection)
     streams = [_rows(archive, selection, stream) for stream in streams_of(selection.gyros) if stream.is_packet]
-    count = 0
+    written = 0
     with replacing(out) as partial, partial.open("wb") as file:
         for row in heapq.merge(*streams, key=lambda row: row.item.start_sample):
             file.write(row.payload)
-            count += 1
-    yield out, f"{count} packets"
+            written += 1
+    yield out, f"{written} packets"
 
 
 def write_estimates(archive: Archive, selection: Selection, out: Path) -> Iterator[tuple[Path, str]]:
@@ -103,25 +108,35 @@ def write_estimates(archive: Archive, selection: Selection, out: Path) -> Iterat
         yield from estimates
 
     merged = heapq.merge(*map(of, selection.gyros), key=lambda estimate: estimate.time_s)
-    yield out, f"{_write_csv(Estimate, merged, out)} estimates"
+    rows = (estimate.model_dump() for estimate in merged)
+    yield out, f"{write_table(SERIES['coherent'], rows, out)} estimates"  # every stage has the same columns
 
 
 def write_events(archive: Archive, selection: Selection, out: Path) -> Iterator[tuple[Path, str]]:
-    """The station's own events concern every gyroscope. No events at all is a result, and not an error."""
-    events = (
-        event
-        for event in archive.events(selection.key)
-        if event.gyro in (None, *selection.gyros) and selection.from_s <= (event.time_s or 0) < selection.to_s
-    )
-    yield out, f"{_write_csv(Event, events, out)} events"
+    """No events at all is a result, and not an error."""
+    yield out, f"{write_table(SERIES['events'], _series_rows('events', archive, selection), out)} events"
 
 
 def write_anomalies(archive: Archive, selection: Selection, out: Path) -> Iterator[tuple[Path, str]]:
-    merged = heapq.merge(*(archive.anomalies(selection.key, g) for g in selection.gyros), key=lambda a: a.latest_s)
-    inside = [a for a in merged if a.latest_s >= selection.from_s and a.earliest_s < selection.to_s]
-    withdrawn = sum(anomaly.withdrawn for anomaly in inside)
-    standing = _write_csv(Anomaly, inside, out) - withdrawn
+    rows = list(_series_rows("anomalies", archive, selection))
+    withdrawn = sum(row["withdrawn"] for row in rows)
+    standing = write_table(SERIES["anomalies"], rows, out) - withdrawn
     yield out, f"{standing} anomalies" + (f" (and {withdrawn} withdrawn)" if withdrawn else "")
+
+
+def write_series(archive: Archive, selection: Selection, name: str, out: Path) -> str:
+    """Write what a station serves as CSV, and return what the user should know. No gyroscope stands for all."""
+    if len(gyros := set(selection.gyros)) > 1:
+        raise GpbError("--series takes one --gyro, or none for all")
+    to_s = selection.to_s if selection.to_s < math.inf else None
+    asked = {"gyro": min(gyros, default=None), "from_s": selection.from_s, "to_s": to_s, **selection.key._asdict()}
+    answer = Answer(archive, name, Query.of(asked))
+    written = f"{out}: {write_table(answer.series, answer.rows(), out)} rows of {name} of run {answer.key.run}"
+    return "\nwarning: ".join([written, *answer.warnings()])
+
+
+def _series_rows(name: str, archive: Archive, selection: Selection) -> Iterator[Row]:
+    return SERIES[name].rows(archive, selection.key, selection.gyros, selection.from_s, selection.to_s)
 
 
 def gyros_held(archive: Archive, selection: Selection) -> list[int]:
@@ -140,17 +155,9 @@ def _rows(archive: Archive, selection: Selection, stream: Stream) -> Iterator[Pa
     return archive.in_order(selection.key, stream, selection.start_samples)
 
 
-def _write_csv(model: type[Message], messages: Iterable[Message], path: Path) -> int:
-    """One column for each field. Returns the number of rows."""
-    columns, count = [name for name in model.model_fields if name != "version"], 0
+def write_table(series: Series, rows: Iterable[Row], path: Path) -> int:
+    """Return the number of rows."""
+    counter = count()
     with replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file)
-        writer.writerow(columns)
-        for message in messages:
-            writer.writerow([_as_text(getattr(message, name)) for name in columns])
-            count += 1
-    return count
-
-
-def _as_text(value: object) -> object:
-    return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA_STARTS) else value
+        file.writelines(csv_pieces(series.columns, (row for row, _ in zip(rows, counter, strict=False))))
+    return next(counter)

@@ -47,6 +47,7 @@ for command in (
     files.simulate,
     files.analyze,
     files.export,
+    files.runs,
     files.backup,
     downlink.replay,
     services.health,

@@ -6,11 +6,13 @@ import math
 import sys
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from rich.console import Console
 
+from gpb.archives.recordings import Choice, Loaders, in_a_packet_file, in_an_archive
 from gpb.display.anomalies import anomaly_line
 from gpb.display.progress import progress_bar
 from gpb.display.rotor import flux_line, polhode_line
@@ -18,7 +20,9 @@ from gpb.display.tables import estimate_line, estimates_table
 from gpb.report import figures as report
 from gpb.report.rotor import rotor_figures
 from gpb.report.tracks import Tracks
+from gpb.runtime.file_kinds import FINDINGS, PACKETS, REPORT
 from gpb.runtime.files import replacing
+from gpb.runtime.outputs import check_output
 from gpb.signals.binary import read_npy, read_wav
 from gpb.signals.csv_reader import read_csv
 from gpb.signals.signal import Signal
@@ -31,7 +35,6 @@ from protocol.instrument import SAMPLE_RATE_HZ, middle_time_s
 from protocol.messages import STAGES, Anomaly, Estimate, Stage
 from protocol.recording import Recording, load_recording
 
-_WHOLE_S = (0.0, math.inf)
 _NEAR_WIDTH = 0.05
 
 
@@ -46,8 +49,9 @@ class Request:
     stretch_samples: int | None
     channel: str | None
     findings: Path | None = None
-    range_s: tuple[float, float] = _WHOLE_S
+    choice: Choice = field(default_factory=Choice)
     cadence: Cadence = field(default_factory=Cadence)
+    force: bool = False
 
 
 def analyze_file(request: Request) -> None:
@@ -59,13 +63,18 @@ def analyze_file(request: Request) -> None:
         raise GpbError(f"{path}: {error.strerror}") from None
     if path.suffix.lower() in (".xlsx", ".xls", ".ods"):
         raise GpbError(f"{path}: a spreadsheet; save it as CSV")
-    if head.startswith(b"PK") or path.suffix.lower() == ".npz":
-        _analyze_recording(request)
+    if loaders := _recordings_in(request, head):
+        requests = {gyro: _for_one_of(request, gyro, list(loaders)) for gyro in loaders}
+        for gyro, load in loaders.items():
+            if len(loaders) > 1:
+                print(f"Gyroscope {gyro}", file=sys.stderr if request.json else sys.stdout)
+            _analyze_recording(requests[gyro], load())
         return
     if request.findings:
-        raise GpbError("--findings is for a recording (.npz)")
-    if request.range_s != _WHOLE_S:
-        raise GpbError("--from-hours and --to-hours are for a recording (.npz)")
+        raise GpbError("--findings is for a recording, an archive or raw packets")
+    if request.choice.range_s != Choice().range_s:
+        raise GpbError("--from-hours and --to-hours are for a recording, an archive or raw packets")
+    _check_outputs(request)
     try:
         if head.startswith(b"\x93NUMPY") or path.suffix.lower() == ".npy":
             signal = read_npy(path, request.channel)
@@ -78,12 +87,39 @@ def analyze_file(request: Request) -> None:
         raise GpbError(f"{path}: {error}") from None
 
 
-def _analyze_recording(request: Request) -> None:
-    if request.stretch_samples or request.channel or request.rate_hz not in (None, SAMPLE_RATE_HZ):
+def _recordings_in(request: Request, head: bytes) -> Loaders:
+    """Return nothing for a user's own signal."""
+    path, loaders = request.path, Loaders()
+    if head.startswith(b"SQLite format 3\0"):
+        loaders = in_an_archive(path, request.choice)
+    elif PACKETS.matches(path):
+        loaders = in_a_packet_file(path, request.choice)
+    elif head.startswith(b"PK") or path.suffix.lower() == ".npz":
+        loaders = {None: partial(load_recording, path)}
+    if loaders and (request.stretch_samples or request.channel or request.rate_hz not in (None, SAMPLE_RATE_HZ)):
         raise GpbError("--rate, --stretch and --channel are for WAV, NPY and CSV; a recording states its own")
-    if request.near_hz and request.near_hz < 0:
+    if loaders and request.near_hz and request.near_hz < 0:
         raise GpbError("--near must be positive for a recording")
-    recording = _part_of(load_recording(request.path), request)
+    return loaders
+
+
+def _for_one_of(request: Request, gyro: int | None, gyros: list[int | None]) -> Request:
+    """Several gyroscopes get a report and findings each, named as `gpb export` names their recordings."""
+    if len(gyros) > 1:
+        outs = (out and out.with_stem(f"{out.stem}-gyro{gyro}") for out in (request.report, request.findings))
+        request = replace(request, report=next(outs), findings=next(outs))
+    _check_outputs(request)
+    return request
+
+
+def _check_outputs(request: Request) -> None:
+    for out, kind in ((request.report, REPORT), (request.findings, FINDINGS)):
+        if out:
+            check_output(out, kind, inputs=[request.path], force=request.force)
+
+
+def _analyze_recording(request: Request, whole: Recording) -> None:
+    recording = _part_of(whole, request)
     analysis = Analysis(recording, request.cadence, request.near_hz, keeps_spins=bool(request.findings))
     tracks = Tracks()
     with progress_bar("analysing") as progress:
@@ -113,7 +149,7 @@ def _analyze_recording(request: Request) -> None:
 
 
 def _part_of(recording: Recording, request: Request) -> Recording:
-    from_s, to_s = request.range_s
+    from_s, to_s = request.choice.range_s
     frames = [frame for frame in recording.frames if from_s <= middle_time_s(frame.start_sample) < to_s]
     snapshots = [one for one in recording.snapshots if from_s <= middle_time_s(one.start_sample) < to_s]
     if not frames and not snapshots:
@@ -132,8 +168,8 @@ def _write_findings(path: Path, anomalies: list[Anomaly], analysis: Analysis) ->
         "flux_maps": [flux.model_dump() for flux in analysis.flux_maps],
         "spins": [spin.model_dump() for spin in analysis.spins],
     }
-    with replacing(path) as partial:
-        partial.write_text(json.dumps(findings, indent=1) + "\n", encoding="utf-8")
+    with replacing(path) as unfinished:
+        unfinished.write_text(json.dumps(findings, indent=1) + "\n", encoding="utf-8")
 
 
 def _raise_if_failed(request: Request, failures: dict[str, Failure]) -> None:

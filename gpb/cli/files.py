@@ -62,7 +62,9 @@ def simulate(
 
 
 def analyze(
-    file: Annotated[Path, typer.Argument(help="A recording (.npz), or your own signal (WAV, NPY or CSV).")],
+    file: Annotated[
+        Path, typer.Argument(help="A recording, an archive, raw packets (.bin), or a WAV, NPY or CSV signal.")
+    ],
     near: Annotated[
         float | None, o.option("near", "Follow the tone nearest this, within 5%.", metavar="HZ", callback=_not_zero)
     ] = None,
@@ -82,6 +84,12 @@ def analyze(
     channel: Annotated[
         str | None, o.option("channel", "A signal's channel or column: a number from 1, or a name.")
     ] = None,
+    gyro: Annotated[
+        list[int] | None,
+        o.option("gyro", "Of an archive or raw packets; repeat for more. [default: all]", min=1, max=4),
+    ] = None,
+    craft: o.ArchivedCraft = None,
+    run: o.Run = None,
     from_hours: o.FromHours = 0,
     to_hours: o.ToHours = None,
     fit_orbits: o.FitOrbits = 1,
@@ -90,19 +98,16 @@ def analyze(
 ) -> None:
     """Run the ground station's estimators on a file."""
     range_s = _range_s(from_hours, to_hours)
-    from gpb.runtime.file_kinds import FINDINGS, REPORT
-
     if report:
         _check_suffix(report, ".html", ".htm")
-        check_output(report, REPORT, inputs=[file], force=force)
     if findings:
         _check_suffix(findings, ".json")
-        check_output(findings, FINDINGS, inputs=[file], force=force)
+    from gpb.archives.recordings import Choice
     from gpb.cli.analysis import Request, analyze_file
     from ground_station.pipeline.orbits import Cadence
 
-    cadence = Cadence(fit_orbits, survey_hours)
-    analyze_file(Request(file, near, every, json, report, rate, stretch, channel, findings, range_s, cadence))
+    choice, cadence = Choice(tuple(sorted(set(gyro or ()))), craft, run, range_s), Cadence(fit_orbits, survey_hours)
+    analyze_file(Request(file, near, every, json, report, rate, stretch, channel, findings, choice, cadence, force))
 
 
 def export(
@@ -116,6 +121,10 @@ def export(
             "gyro", "The gyroscope; repeat for more. [default: 1 for recordings and estimates, else all]", min=1, max=4
         ),
     ] = None,
+    series: Annotated[
+        str | None,
+        o.option("series", "Write spin, a stage, anomalies, events, polhode or scale_factor.", metavar="NAME"),
+    ] = None,
     events: Annotated[bool, o.option("events", "Write the alarms' events to the .csv, and not the estimates.")] = False,
     anomalies: Annotated[bool, o.option("anomalies", "Likewise the steps that the coherent fit found.")] = False,
     from_hours: o.FromHours = 0,
@@ -124,10 +133,10 @@ def export(
     run: o.Run = None,
     force: o.Force = False,
 ) -> None:
-    """Write packets, estimates or events from an archive."""
-    if events and anomalies:
-        raise GpbError("--events and --anomalies have different columns; export them one at a time")
-    _check_suffix(out, *([".csv"] if events or anomalies else [".npz", ".csv", ".bin"]))
+    """Write packets, estimates or a series from an archive."""
+    if events + anomalies + bool(series) > 1:
+        raise GpbError("--series, --events and --anomalies have different columns; export them one at a time")
+    _check_suffix(out, *([".csv"] if events or anomalies or series else [".npz", ".csv", ".bin"]))
     from_s, to_s = _range_s(from_hours, to_hours)
     from gpb.archives import export as exports
     from gpb.archives.runs import choose_run, warn_of_damage, warn_of_pruning
@@ -144,6 +153,10 @@ def export(
         write = exports.write_events if events else exports.write_anomalies
     with Archive(archive) as opened, opened.transaction(write=False):
         everything = exports.Selection(choose_run(opened, craft, run), GYROS, from_s, to_s)
+        if series:
+            check_output(out, TABLE, inputs=[archive, *side_files(archive)], force=force)
+            print(exports.write_series(opened, replace(everything, gyros=gyro or ()), series, out), file=sys.stderr)
+            return
         usual: Sequence[int] = GYROS if events or anomalies else [1]
         if write is exports.write_packets:
             usual = exports.gyros_held(opened, everything) or GYROS
@@ -159,6 +172,19 @@ def export(
                 warn_of_pruning(opened, selection.key, wanted, from_s)
         finally:
             warn_of_damage(opened)
+
+
+def runs(archive: Annotated[Path, typer.Argument(help="An archive of `gpb ground`, which may be running.")]) -> None:
+    """List the runs that an archive holds. The latest comes last."""
+    from rich.console import Console
+
+    from gpb.display.tables import runs_table
+    from gpb.history.runs import describe_run
+    from ground_station.archive.database import Archive
+
+    with Archive(archive) as opened, opened.transaction(write=False):
+        table = runs_table(describe_run(opened, key) for key in opened.runs())
+    Console(highlight=False, markup=False, width=200).print(table)
 
 
 def backup(
@@ -178,12 +204,15 @@ def backup(
     print(f"{copy}: {copy.stat().st_size / 1e6:.1f} MB, copied from {archive}", file=sys.stderr)
 
 
-def spec(kind: Annotated[str, typer.Argument(help="asyncapi for the topics, or xtce for the packets.")]) -> None:
+def spec(
+    kind: Annotated[str, typer.Argument(help="asyncapi for the topics, xtce for the packets, or openapi for HTTP.")],
+) -> None:
     """Print a machine-readable description of the link."""
+    from gpb.api.openapi import openapi_json
     from protocol.specs.asyncapi import asyncapi_json
     from protocol.specs.xtce import xtce_xml
 
-    writers = {"asyncapi": asyncapi_json, "xtce": xtce_xml}
+    writers = {"asyncapi": asyncapi_json, "xtce": xtce_xml, "openapi": openapi_json}
     if kind not in writers:
-        raise GpbError(f"no description {kind!r}; choose asyncapi or xtce")
+        raise GpbError(f"no description {kind!r}; choose asyncapi, xtce or openapi")
     sys.stdout.buffer.write(writers[kind]().encode())

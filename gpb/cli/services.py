@@ -7,7 +7,7 @@ import typer
 
 from gpb.cli import options as o
 from gpb.runtime.foreground import run_service
-from gpb.runtime.processes import LOOPBACK
+from gpb.runtime.processes import LOOPBACK, claim, host_and_port
 from protocol.link.address import BrokerAddress
 from protocol.topics import DEFAULT_CRAFT
 
@@ -38,6 +38,7 @@ def demo(
     ] = None,
     start_hours: o.StartHours = 0,
     websocket_port: _WebsocketPort = None,
+    http_port: Annotated[int, o.option("http-port", "For the history and the metrics.", min=0, max=o.MAX_PORT)] = 8051,
     workers: _Workers = None,
     fit_orbits: o.FitOrbits = 1,
     survey_hours: o.SurveyHours = 24,
@@ -57,6 +58,7 @@ def demo(
         port=port,
         websocket_port=websocket_port,
         dashboard_port=dashboard_port,
+        http_port=http_port,
         archive=archive,
         max_archive_mb=max_archive_mb,
         workers=workers,
@@ -108,8 +110,17 @@ def ground(
     workers: _Workers = None,
     fit_orbits: o.FitOrbits = 1,
     survey_hours: o.SurveyHours = 24,
+    http_port: Annotated[
+        int | None,
+        o.option("http-port", "Serve the history and the metrics; 0 takes any free port.", min=0, max=o.MAX_PORT),
+    ] = None,
+    http_host: Annotated[str, o.option("http-host", "The address that they listen on. They have no login.")] = LOOPBACK,
+    http_host_name: Annotated[
+        list[str] | None, o.option("http-host-name", "Answer only to this name and the local ones; repeat for more.")
+    ] = None,
 ) -> None:
     """Run the ground station."""
+    from gpb.api.companion import keep_serving
     from ground_station.archive.database import Archive
     from ground_station.archive.pruning import Limits
     from ground_station.pipeline.orbits import Cadence
@@ -117,16 +128,24 @@ def ground(
     from ground_station.service import serve
     from ground_station.station import Station
     from protocol.instrument import GYROS
+    from protocol.link.tasks import first_of
     from protocol.topics import check_name
 
     crafts = [check_name(one, "craft name") for one in dict.fromkeys(craft or [DEFAULT_CRAFT])]
     limits = Limits(None if max_archive_mb is None else round(max_archive_mb * 1e6), max_age_hours)
     pool_size = min(workers or usable_cores(), len(crafts) * len(gyro or GYROS))  # a gyroscope has one fit at a time
 
+    if http_port is not None:
+        with claim(http_host, http_port) as listener:  # so that a port that is taken is refused at once
+            http_port = listener.getsockname()[1]
+        print(f"History and metrics on http://{host_and_port(http_host, http_port or 0)}", flush=True)
+
     async def main() -> None:
         with Archive(archive, writable=True) as opened, FitPool(pool_size) as pool:
             cadence = Cadence(fit_orbits, survey_hours)
-            await serve([Station(opened, one, gyro or GYROS, name, limits, cadence) for one in crafts], address, pool)
+            stations = [Station(opened, one, gyro or GYROS, name, limits, cadence, http_port) for one in crafts]
+            servers = [keep_serving(stations, archive, http_host, http_port, http_host_name or [])] if http_port else []
+            await first_of(serve(stations, address, pool), *servers)
 
     run_service("ground", main())
 
@@ -141,13 +160,16 @@ def dashboard(
     host_name: Annotated[
         list[str] | None, o.option("host-name", "Another name that browsers may use for the controls; repeat for more.")
     ] = None,
+    history_host: Annotated[
+        str, o.option("history-host", "The ground station's machine, whose history the charts use if it serves one.")
+    ] = LOOPBACK,
 ) -> None:
     """Serve the live web page."""
     from gpb.dashboard.controls import Controls
     from gpb.dashboard.server import serve_dashboard
 
     sender = Controls(address, [host, *(host_name or [])]) if controls else None
-    run_service("dashboard", serve_dashboard(address, craft, host, port, sender))
+    run_service("dashboard", serve_dashboard(address, craft, host, port, sender, history_host))
 
 
 @o.on_a_broker

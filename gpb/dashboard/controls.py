@@ -1,22 +1,19 @@
 """Commands from the page. It has no login, so the browser's own rules are what keeps other sites out."""
 
-import ipaddress
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any
-from urllib.parse import urlsplit
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import JSONResponse, Response
 
 from gpb.commanding.client import new_command, send_command
+from gpb.runtime.host_names import name_in, own_names
 from protocol.errors import GpbError, first_problem
 from protocol.link.address import BrokerAddress
 from protocol.messages.commands import MAX_COMMAND_BYTES
 from protocol.topics import check_name
 
-_LOOPBACK_NAMES = ("localhost", "127.0.0.1", "::1")
 _MOST_UNDER_WAY = 8  # each holds a connection to the broker
 _TIMEOUT_S = 8.0
 
@@ -33,7 +30,7 @@ class _Order(BaseModel):
 class Controls:
     def __init__(self, address: BrokerAddress, host_names: Sequence[str]) -> None:
         self._address, self._under_way = address, 0
-        self._names = {*_LOOPBACK_NAMES, *(name.lower() for name in host_names if not _is_wildcard(name))}
+        self._names = own_names(host_names)
 
     async def answer(self, request: Request) -> Response:
         if objection := self._objection(request):
@@ -56,10 +53,7 @@ class Controls:
     def _objection(self, request: Request) -> str | None:
         """Another site can name our address, but not send our Origin. If it points its name at us, Host tells."""
         host, origin = request.headers.get("host", ""), request.headers.get("origin")
-        name = None
-        with suppress(ValueError):
-            name = urlsplit(f"//{host}").hostname
-        if name not in self._names:
+        if (name := name_in(host)) not in self._names:
             return f"the controls do not answer to the name {name!r:.60}; add it with --host-name"
         if origin not in (f"http://{host}", f"https://{host}"):
             return "only the page itself may send a command"
@@ -78,10 +72,3 @@ async def _body(request: Request) -> bytes:
         if len(body := body + piece) > MAX_COMMAND_BYTES:
             raise GpbError(f"the command is larger than {MAX_COMMAND_BYTES} bytes")
     return body
-
-
-def _is_wildcard(name: str) -> bool:
-    try:
-        return ipaddress.ip_address(name).is_unspecified
-    except ValueError:
-        return False

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpb.dashboard.latest import Latest
+from gpb.dashboard.tracks import Tracks
 from gpb.display.rotor import polhode_line, scale_factor_sigma
 from gpb.display.spectrum import amplitude_spectrum
 from protocol import messages as m
@@ -23,9 +24,9 @@ _LAP_RAD = np.linspace(0, 2 * np.pi, 121)
 
 
 class Series:
-    def __init__(self, latest: Latest, gyro: int, run: str | None) -> None:
+    def __init__(self, latest: Latest, gyro: int, run: str | None, tracks: Tracks) -> None:
         self._latest, self._topics, self._gyro, self._run = latest, latest.topics, gyro, run
-        self._history = latest.get(self._topics.history(gyro), m.History, run)
+        self._tracks, self._history = tracks, tracks.history
         self._truth = latest.get(self._topics.truth(gyro), m.Truth, run)
 
     def of_page(self, page: str) -> Json:
@@ -48,17 +49,16 @@ class Series:
         return self._history.model_dump(include={"frames_s", "snapshots_s"}) if self._history else None
 
     def ladder(self) -> Json | None:
-        return (
-            {stage: self._rung(stage, track) for stage, track in self._history.stages.items()}
-            if self._history
-            else None
-        )
+        if not self._history:
+            return None
+        stages = self._history.stages.items()
+        return {stage: self._rung(stage, self._tracks.filled_in_a_zoom(stage, track)) for stage, track in stages}
 
     def swing(self) -> Json | None:
         if not self._history or not any(self._history.swing.ok):
             return None
-        time_s, frequency_hz, _ = _ok_points(self._history.swing)
-        centre_hz = round(float(np.median(frequency_hz)), 4)
+        centre_hz = round(float(np.median(_ok_points(self._history.swing)[1])), 4)
+        time_s, frequency_hz, _ = _ok_points(self._tracks.filled_in_a_zoom("phase_difference", self._history.swing))
         return {"time_s": time_s.tolist(), "offset_hz": (frequency_hz - centre_hz).tolist(), "centre_hz": centre_hz}
 
     def bins(self) -> Json | None:
@@ -99,11 +99,13 @@ class Series:
             decay_hz_per_s = _usual_decay_hz_per_s(time_s, frequency_hz)
         # Anchored on the oldest values, so that a step moves the new ones and leaves the past where it was.
         start_hz = np.median((frequency_hz + decay_hz_per_s * time_s)[:_ANCHOR_POINTS])
+        filled = {name: self._tracks.filled(name, track, quality="ok") for name, track in tracks.items() if track}
         drawn = {
             name: dict(
-                zip(("time_s", "frequency_hz", "sigma_hz"), (column.tolist() for column in columns), strict=True)
+                zip(("time_s", "frequency_hz", "sigma_hz"), map(np.ndarray.tolist, _ok_points(track)), strict=True)
             )
-            for name, columns in points.items()
+            for name, track in filled.items()
+            if any(track.ok)
         }
         return drawn | {
             "truth": self._truth and self._truth.spin.model_dump(),
@@ -134,6 +136,9 @@ class Series:
         if not flux or not flux.volts:
             return None
         ours, true = flux.scale_factor, self._truth and self._truth.scale_factor
+        if self._tracks.zoom_s and (points := self._tracks.points("scale_factor", quality="ok")):
+            columns = {name: [getattr(point, name) for point in points] for name in m.ScaleFactor.model_fields}
+            ours = m.ScaleFactor(**columns)
         # The ground cannot know the sign, so the truth is drawn with the ground's.
         sign = 1.0
         if true and np.interp(true.time_s, ours.time_s, ours.volts_per_rad, 0, 0) @ true.volts_per_rad < 0:

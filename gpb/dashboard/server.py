@@ -17,8 +17,10 @@ from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 
 from gpb.dashboard.controls import Controls, refusal
+from gpb.dashboard.past import Past
 from gpb.dashboard.series import Series
 from gpb.dashboard.state import EVERY_STATUS, State, filters_of
+from gpb.dashboard.tracks import Tracks
 from gpb.dashboard.view import View
 from gpb.runtime.processes import claim
 from protocol.instrument import GYROS
@@ -32,7 +34,7 @@ _POLICY = "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' 
 _LAST_REQUESTS_S = 1  # for responses to notice that their clients have gone
 
 
-def _application(state: State, controls: Controls | None, craft_chosen: asyncio.Event) -> Starlette:
+def _application(state: State, controls: Controls | None, craft_chosen: asyncio.Event, past: Past) -> Starlette:
     plotly = util.find_spec("plotly")
     assert plotly
     assert plotly.origin
@@ -61,12 +63,12 @@ def _application(state: State, controls: Controls | None, craft_chosen: asyncio.
             craft = flying[0] if flying and not every[state.default].is_heard_of else state.default
         state.follow(craft)
         craft_chosen.set()
+        latest, run = state.crafts[craft], every[craft].run
+        tracks = Tracks(latest, past, int(gyro), run, _zoom_s(request))
         content = every[craft].summary() | {
             "crafts": [{"name": name, "flying": name in flying} for name in sorted(every)],
             "controls": controls is not None,
-            "series": Series(state.crafts[craft], int(gyro), every[craft].run).of_page(
-                request.query_params.get("page", "")
-            ),
+            "series": Series(latest, int(gyro), run, tracks).of_page(request.query_params.get("page", "")),
         }
         body = to_json(content, inf_nan_mode="null")
         return Response(body, media_type="application/json", headers={"Cache-Control": "no-store"})
@@ -83,6 +85,14 @@ def _application(state: State, controls: Controls | None, craft_chosen: asyncio.
     routes = [Route("/", page), Route("/plotly.js", charts), Route("/view", view), Route("/health", health)]
     routes += [Route("/command", command, methods=["POST"])]
     return Starlette(routes=[*routes, Mount("/static", StaticFiles(directory=_STATIC))])
+
+
+def _zoom_s(request: Request) -> tuple[float, float] | None:
+    try:
+        from_s, to_s = (float(request.query_params[name]) for name in ("from_s", "to_s"))
+    except (KeyError, ValueError):
+        return None
+    return max(from_s, 0), to_s
 
 
 class _Server(uvicorn.Server):
@@ -119,7 +129,9 @@ async def _follow_choices(connection: Connection, state: State, craft_chosen: as
         await craft_chosen.wait()
 
 
-async def serve_dashboard(address: BrokerAddress, craft: str, host: str, port: int, controls: Controls | None) -> None:
+async def serve_dashboard(
+    address: BrokerAddress, craft: str, host: str, port: int, controls: Controls | None, history_host: str
+) -> None:
     state, craft_chosen = State(craft, time.monotonic()), asyncio.Event()
     listener = claim(host, port)
     print(f"Dashboard on http://{host}:{listener.getsockname()[1]}", flush=True)
@@ -134,7 +146,8 @@ async def serve_dashboard(address: BrokerAddress, craft: str, host: str, port: i
         finally:
             state.connected = False
 
-    config = uvicorn.Config(_application(state, controls, craft_chosen), log_level="warning", lifespan="off", ws="none")
+    application = _application(state, controls, craft_chosen, Past(history_host))
+    config = uvicorn.Config(application, log_level="warning", lifespan="off", ws="none")
     with listener:
         await first_of(
             _Server(config).serve([listener]),

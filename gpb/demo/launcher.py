@@ -25,7 +25,7 @@ from spacecraft_sim.simulator import Simulator
 
 TEMPORARY_ARCHIVE_MB = 300  # a demo may be left running for days
 _REFRESH_S = 0.25
-_HEADING_LINES = 5  # the addresses above the live view, and the cursor's line below it
+_HEADING_LINES = 6  # the addresses above the live view, and the cursor's line below it
 _FAILURE_PATIENCE_S = 20.0  # after the run's end; time for the ground to try a failed fit three times more
 _PLAIN_REFRESH_S = 10.0  # when the output is not a terminal
 
@@ -41,6 +41,7 @@ class Plan:
     port: int
     websocket_port: int | None
     dashboard_port: int
+    http_port: int
     archive: Path | None
     max_archive_mb: float | None
     workers: int | None
@@ -58,17 +59,20 @@ async def run_demo(plan: Plan) -> None:
         websocket_port = usual_websocket_port(port) if plan.websocket_port is None else plan.websocket_port
         broker = stack.enter_context(embedded_broker(port, _port_for("WebSocket", websocket_port, console)))
         parts = stack.enter_context(Parts(broker.url, plan.simulator.craft))
-        page_port = free_port(plan.dashboard_port)
+        page_port, http_port = free_port(plan.dashboard_port), free_port(plan.http_port)
+        http_port = free_port() if http_port == page_port else http_port
         parts.start(
             "ground",
             archive=plan.archive or folder / "gpb.sqlite",
             max_archive_mb=plan.max_archive_mb or (None if plan.archive else TEMPORARY_ARCHIVE_MB),
+            http_port=http_port,
             workers=plan.workers,
             fit_orbits=plan.fit_orbits,
             survey_hours=plan.survey_hours,
         )
         parts.start("dashboard", port=page_port, controls=True)
         console.print(f"Dashboard  http://{LOOPBACK}:{page_port}")
+        console.print(f"History    http://{LOOPBACK}:{http_port}/api/v1/runs, and /metrics")
         console.print(f"Topics     gpb/{plan.simulator.craft}/# on {broker.url} and {broker.websocket_url}")
         console.print(f"Simulated data, seed {plan.simulator.seed}. Ctrl-C stops.\n")
         live = (

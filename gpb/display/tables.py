@@ -1,6 +1,7 @@
-"""Estimates as terminal tables."""
+"""Estimates and runs as terminal tables."""
 
 from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING
 
 from rich import box
 from rich.table import Table
@@ -8,6 +9,9 @@ from rich.text import Text
 
 from gpb.display.units import decay_nhz_per_s, earned, seconds, small_hz
 from protocol.messages import Estimate
+
+if TYPE_CHECKING:
+    from gpb.history.query import RunInfo
 
 _PAPER_HZ = 30e-9
 
@@ -65,6 +69,15 @@ def beside_truth(estimates: Iterable[Estimate], truth_hz: Callable[[Estimate], f
             _quality(e, brief=True),
         )
         previous_gyro = e.gyro
+    return table
+
+
+def runs_table(runs: Iterable["RunInfo"]) -> Table:
+    table = _table("craft", "run", "gyroscopes", "from hour", "to hour", "pruned")
+    for run in runs:
+        hours = ("" if time_s is None else f"{time_s / 3600:.2f}" for time_s in (run.first_s, run.last_s))
+        pruned = (f"G{one.gyro} " + (f"before hour {one.to_s / 3600:.2f}" if one.to_s else "all") for one in run.pruned)
+        table.add_row(run.craft, run.run, " ".join(map(str, run.gyros)), *hours, ", ".join(pruned) or "no")
     return table
 
 

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from gpb.runtime.outputs import FileKind, head_of
 from ground_station.archive.schema import APPLICATION_ID
+from ground_station.archive.series import SERIES
 from protocol.errors import GpbError
-from protocol.messages import Anomaly, Estimate, Event
 from protocol.packets import FRAME_BYTES, SNAPSHOT_BYTES, decode
 from spacecraft_sim.scenario import load_scenario
 
@@ -46,7 +46,7 @@ def _is_findings(path: Path) -> bool:
 def _is_table(path: Path) -> bool:
     """An earlier release wrote fewer columns. A table with a column of the user's own is no longer ours."""
     columns = set(head_of(path).splitlines()[0].decode(errors="replace").split(","))
-    return any({"craft", "run", "gyro"} < columns <= set(model.model_fields) for model in (Estimate, Event, Anomaly))
+    return any({"craft", "run", "gyro"} < columns <= set(series.columns) for series in SERIES.values())
 
 
 def _is_packets(path: Path) -> bool:

@@ -23,7 +23,8 @@ def spawn(command: Sequence[str], **options: Any) -> "subprocess.Popen[bytes]":
         prctl = ctypes.CDLL(None).prctl
         # The kernel then kills the child even if the parent is killed outright.
         options["preexec_fn"] = lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-    return subprocess.Popen(command, stdin=subprocess.DEVNULL, start_new_session=True, **options)
+    usual: dict[str, Any] = {"stdin": subprocess.DEVNULL, "start_new_session": True}
+    return subprocess.Popen(command, **usual | options)
 
 
 class Child:

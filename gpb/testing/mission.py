@@ -237,10 +237,11 @@ class Mission:
         def has_caught_up(status: GroundStatus) -> bool:
             if not status.online or status.spacecraft_time_s != self.time_s or status.unanalysed:
                 return False
-            if status.received >= made:
+            received, missing = status.received or 0, status.missing or 0
+            if received >= made:
                 return status.settled or not fits or not made
             has_noticed = any(alarm.alarm == "stale_data" for alarm in status.alarms) or status.data_age_s is None
-            return self._transmitter.in_outage and status.received + status.missing >= made and has_noticed
+            return self._transmitter.in_outage and received + missing >= made and has_noticed
 
         awaited = f"the ground to store and {'fit' if fits else 'analyse'} {made} packets"
         await self._wait(GroundStatus, has_caught_up, awaited, timeout_s, since)

@@ -142,6 +142,7 @@ class Connection:
             raise ArchiveError(
                 f"archive {self.path}: format {version} is unknown; this release reads 1 to {ARCHIVE_VERSION}"
             )
+        self.version: int = ARCHIVE_VERSION if writable else version
         if not writable:
             show_as_current(self._db, version)
             self._db.execute("PRAGMA query_only = ON")

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 from ground_station.archive.connection import Connection
 from ground_station.archive.record import SURVEY_KINDS, Chain, spoil_states_since, with_crc, write_entry
-from ground_station.archive.rows import Batch, Damage, M, PacketRow, RunKey, check_crc, read_message, read_packet
+from ground_station.archive.rows import Batch, Damage, M, PacketRow, RunKey, Stamp, check_crc, read_message, read_packet
 from protocol.errors import GpbError
 from protocol.instrument import MAX_SAMPLE, MIDDLE_SAMPLE, SAMPLE_RATE_HZ
 from protocol.link.index_set import IndexSet
@@ -96,6 +96,11 @@ class Archive(Connection):
         name = "the spacecraft's final status"
         return self._message(SpacecraftStatus, key, "endings", rows[0], name) if rows else None
 
+    def stamps(self, key: RunKey) -> dict[str, Stamp]:
+        query = f"SELECT CAST(name AS BLOB), content_crc, CAST(published_utc AS BLOB) FROM stamps WHERE {IN_RUN}"
+        rows = self._rows(query, *key)
+        return {name.decode(errors="replace"): Stamp(crc, utc.decode(errors="replace")) for name, crc, utc in rows}
+
     def pruned(self, key: RunKey, stream: Stream) -> IndexSet:
         """If this record is damaged, the packets are merely asked for again."""
         for (text,) in list(self._rows(f"SELECT CAST(ranges AS BLOB) FROM pruned WHERE {IN_STREAM}", *key, *stream)):
@@ -123,6 +128,13 @@ class Archive(Connection):
             " ORDER BY start_sample"
         )
         return list(self._rows(query, *key, *stream, samples.start, samples.stop))
+
+    def extent(self, key: RunKey, stream: Stream) -> tuple[int, int] | None:
+        """Return the start samples of the oldest and the newest packet, if any is held."""
+        # Asked apart, each is one step in the index.
+        ends = ", ".join(f"(SELECT {end}(start_sample) FROM packets WHERE {IN_STREAM})" for end in ("min", "max"))
+        ((oldest, newest),) = self._rows(f"SELECT {ends}", *key, *stream, *key, *stream)
+        return None if oldest is None else (oldest, newest)
 
     def first_start(self, key: RunKey, stream: Stream, indices: IndexSet) -> int | None:
         """Return the start sample of the lowest of these packets that is held and sound."""
@@ -187,9 +199,10 @@ class Archive(Connection):
         name = f"the history of gyroscope {gyro}"
         return self._message(History, key, "histories", rows[0], name, gyro=gyro) if rows else None
 
-    def events(self, key: RunKey) -> Iterator[Event]:
+    def events(self, key: RunKey, from_s: float = 0, to_s: float = math.inf) -> Iterator[Event]:
         """In order of mission time, and then of storing."""
-        return self._events(key, f"{IN_RUN} ORDER BY time_s, id")
+        where = f"{IN_RUN} AND coalesce(time_s, 0) >= ? AND coalesce(time_s, 0) < ? ORDER BY time_s, id"
+        return self._events(key, where, from_s, to_s)
 
     def anomalies(self, key: RunKey, gyro: int) -> Iterator[Anomaly]:
         """Each as it was last known, in order of time."""
@@ -207,11 +220,22 @@ class Archive(Connection):
             if spin := self._message(Spin, key, "spins", row, f"a spin of gyroscope {gyro}", gyro=gyro):
                 yield spin
 
-    def surveys(self, key: RunKey, gyro: int, model: type[M], *, newest_first: bool = False) -> Iterator[M]:
+    def surveys(
+        self,
+        key: RunKey,
+        gyro: int,
+        model: type[M],
+        from_s: float = -math.inf,
+        to_s: float = math.inf,
+        *,
+        newest_first: bool = False,
+    ) -> Iterator[M]:
         """Yield each survey's polhode, or its flux."""
-        order = "DESC" if newest_first else "ASC"
-        query = f"SELECT {_MESSAGE} FROM surveys WHERE {IN_RUN} AND gyro = ? AND kind = ? ORDER BY end_sample {order}"
-        for row in self._rows(query, *key, gyro, SURVEY_KINDS[model]):
+        query = (
+            f"SELECT {_MESSAGE} FROM surveys WHERE {IN_RUN} AND gyro = ? AND kind = ? AND time_s >= ? AND time_s < ?"
+            f" ORDER BY end_sample {'DESC' if newest_first else 'ASC'}"
+        )
+        for row in self._rows(query, *key, gyro, SURVEY_KINDS[model], from_s, to_s):
             if survey := self._message(model, key, "surveys", row, f"a survey of gyroscope {gyro}", gyro=gyro):
                 yield survey
 
@@ -309,6 +333,10 @@ def _insert(db: sqlite3.Connection, batch: Batch) -> None:
     db.executemany(
         f"INSERT INTO events VALUES (NULL, {_RUN_ID}, ?, ?, ?, ?, ?, ?)",
         [(e.craft, e.run, e.gyro, e.alarm, e.state, e.time_s, *with_crc(text)) for e, text in batch.events],
+    )
+    db.executemany(
+        f"REPLACE INTO stamps VALUES ({_RUN_ID}, ?, ?, ?)",
+        [(*key, name, *stamp) for (key, name), stamp in batch.stamps.items()],
     )
     for entry in batch.entries:
         write_entry(db, entry)

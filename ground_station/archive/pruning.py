@@ -54,7 +54,7 @@ def prune(archive: Archive, limits: Limits, stages: StageKinds, needed: Needed) 
             full = limits.max_bytes is not None and _used_bytes(db) > limits.max_bytes
             if not full and limits.max_age_hours is None:
                 break
-            if not (bite := min(_possible_bites(archive, db, limits, needed, full=full), default=None)):
+            if not (bite := min(_possible_bites(archive, limits, needed, full=full), default=None)):
                 break
             removals.append(_drop_packets(archive, db, bite))
             _drop_estimates(db, bite, stages)
@@ -62,17 +62,15 @@ def prune(archive: Archive, limits: Limits, stages: StageKinds, needed: Needed) 
     archive.pruning_log.note(removals)
 
 
-def _possible_bites(
-    archive: Archive, db: sqlite3.Connection, limits: Limits, needed: Needed, *, full: bool
-) -> Iterator[_Bite]:
+def _possible_bites(archive: Archive, limits: Limits, needed: Needed, *, full: bool) -> Iterator[_Bite]:
     runs = archive.runs()
     current = {key.craft: key for key in runs}.values()
     kept_samples = _KEPT_SAMPLES if full else max(_KEPT_SAMPLES, round((limits.max_age_hours or 0) * _HOUR_SAMPLES))
     for age, key in enumerate(runs):
         for stream in (stream for stream in streams_of(GYROS) if stream.is_packet):
-            oldest, newest = _extent(db, key, stream)
-            if oldest is None:
+            if not (extent := archive.extent(key, stream)):
                 continue
+            oldest, newest = extent
             cut = oldest + _BITE_HOURS * _HOUR_SAMPLES
             if full and key not in current:
                 yield _Bite(age, oldest, min(cut, newest + 1), key, stream, spares_last_day=False)
@@ -96,15 +94,6 @@ def _used_bytes(db: sqlite3.Connection) -> int:
         db.execute(f"PRAGMA {name}").fetchone()[0] for name in ("page_count", "freelist_count", "page_size")
     )
     return int((total - free) * size)
-
-
-def _extent(db: sqlite3.Connection, key: RunKey, stream: Stream) -> tuple[int | None, int]:
-    # Asked apart, each is one step in the index.
-    oldest, newest = (
-        db.execute(f"SELECT {end}(start_sample) FROM packets WHERE {IN_STREAM}", (*key, *stream)).fetchone()[0]
-        for end in ("min", "max")
-    )
-    return oldest, newest or 0
 
 
 def _drop_packets(archive: Archive, db: sqlite3.Connection, bite: _Bite) -> Removal:

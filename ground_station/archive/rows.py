@@ -24,6 +24,13 @@ class PacketRow(NamedTuple):
     payload: bytes
 
 
+class Stamp(NamedTuple):
+    """When a message first went out."""
+
+    content_crc: int
+    published_utc: str
+
+
 class Damage(NamedTuple):
     """A row that does not hold what was stored in it."""
 
@@ -53,6 +60,7 @@ class Batch:
     histories: list[tuple[History, bytes]] = field(default_factory=list)
     events: list[tuple[Event, bytes]] = field(default_factory=list)
     entries: list[Entry] = field(default_factory=list)
+    stamps: dict[tuple[RunKey, str], Stamp] = field(default_factory=dict)
     set_aside: list[tuple[str, str, bytes]] = field(default_factory=list)  # topic, reason, payload
 
     def __bool__(self) -> bool:

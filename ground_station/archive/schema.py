@@ -62,6 +62,8 @@ _STEPS = [
     ],
     [
         *(f"CREATE TABLE {definition}" for definition in (_ENDINGS, *_RECORD)),
+        """CREATE TABLE stamps (run_id INTEGER NOT NULL REFERENCES runs, name TEXT NOT NULL,
+    content_crc INTEGER NOT NULL, published_utc TEXT NOT NULL, PRIMARY KEY (run_id, name)) WITHOUT ROWID""",
         "CREATE INDEX revisions_by_time ON revisions (run_id, gyro, end_sample)",
         # Apart from `endings`, so that a damaged final status does not make the run one that had no spacecraft.
         "ALTER TABLE runs ADD COLUMN heard INTEGER NOT NULL DEFAULT 0",

@@ -7,7 +7,7 @@ from typing import Any
 
 from ground_station.ingest.store import Store
 from ground_station.ingest.trust import State, Trust
-from protocol.messages import Acknowledgement, SpacecraftStatus
+from protocol.messages import Acknowledgement, SpacecraftStatus, wall_clock_utc
 from protocol.streams import to_ranges
 from protocol.topics import Publication, Topics
 
@@ -54,6 +54,7 @@ class Acknowledger:
         self._serial = max(self._serial + 1, time.time_ns() // 1000)  # from the clock, so it rises across restarts
         acknowledgement = Acknowledgement(
             craft=self._topics.craft,
+            published_utc=wall_clock_utc(),
             run=spacecraft.run,
             boot=spacecraft.boot,
             station=self._station_id,

@@ -8,18 +8,27 @@ from typing import NamedTuple
 
 from ground_station.ingest.arrival import Arrival
 from protocol.link.index_set import IndexSet
-from protocol.messages import SpacecraftStatus
+from protocol.messages import Cause, SpacecraftStatus
 from protocol.streams import Stream, from_ranges
 
-NONE_ARRIVES = "the spacecraft is making packets, and none arrives"
-_TOO_OLD = "the newest packet is more than two mission hours old"
 _STALE_MISSION_S = 7200  # twice as long as the guide star is ever in view
 _LOST_IN_A_ROW = 32  # more than a link delays; one that loses half of its packets does this once in 4 × 10⁹
 
 
+class Staleness(NamedTuple):
+    cause: Cause
+    detail: str
+
+
+NONE_ARRIVES = Staleness("link", "the spacecraft is making packets, and none arrives")
+_TOO_OLD = "the newest packet is more than two mission hours old"
+
+
 class Turn(NamedTuple):
-    reason: str | None
-    newest_s: float | None
+    """The verdict changed to this one, at this time on the mission clock."""
+
+    staleness: Staleness | None
+    clock_s: float
 
 
 class Freshness:
@@ -27,11 +36,12 @@ class Freshness:
         self._stops = {stream: indices.stop for stream, indices in stored.items() if stream.is_packet}
         self._newest_s = newest_s
         self._first_clock_s: float | None = None
-        self._clock_s = 0.0
+        self._clock_s = self._listed_until_s = 0.0
+        self._outstanding = 0
         self._listed_before: tuple[str, int] | None = None  # the boot, and what was outstanding at the last arrival
         self._lost_in_a_row = 0
         self._can_tell = False  # a restarted station that lacks packets must first see whether they come
-        self.reason: str | None = None
+        self.staleness: Staleness | None = None
         self._turns: list[Turn] = []
 
     def reconnected(self) -> None:
@@ -43,18 +53,21 @@ class Freshness:
         outstanding = sum(len(made.get(s, IndexSet()) - IndexSet([(0, stop)])) for s, stop in self._stops.items())
         if not self._listed_before or self._listed_before[0] != status.boot:
             self._listed_before = status.boot, outstanding - self._lost_in_a_row
-        self._lost_in_a_row, self._clock_s = outstanding - self._listed_before[1], status.mission_time_s
+        self._lost_in_a_row, self._outstanding = outstanding - self._listed_before[1], outstanding
+        # A status gives the clock before that step's packets are made, so it lists all up to the one before.
+        self._listed_until_s, self._clock_s = self._clock_s or status.mission_time_s, status.mission_time_s
         if self._first_clock_s is None:
             self._first_clock_s = status.mission_time_s
         self._can_tell |= not outstanding
-        self._judge()
+        self._judge(min(self._listed_until_s, self._clock_s))
 
     def arrived(self, arrival: Arrival) -> None:
         if arrival.stream.is_packet:
             self._stops[arrival.stream] = max(self._stops[arrival.stream], arrival.item.index + 1)
             self._newest_s = max(self._newest_s or 0, arrival.time_s)
             self._listed_before, self._lost_in_a_row, self._can_tell = None, 0, True
-            self._judge()
+            is_live = arrival.time_s > self._listed_until_s
+            self._judge(arrival.time_s if is_live else self._clock_s)
 
     @property
     def has_turned(self) -> bool:
@@ -64,13 +77,16 @@ class Freshness:
         turns, self._turns = self._turns, []
         return turns
 
-    def _judge(self) -> None:
+    def _judge(self, clock_s: float) -> None:
         since_s = (self._first_clock_s or 0) if self._newest_s is None else self._newest_s
-        reason = None
+        before, staleness = self.staleness, None
         if self._lost_in_a_row >= _LOST_IN_A_ROW:
-            reason = NONE_ARRIVES
+            staleness = NONE_ARRIVES
         elif self._can_tell and self._clock_s - since_s > _STALE_MISSION_S:
-            reason = _TOO_OLD
-        if reason != self.reason:
-            self.reason = reason
-            self._turns.append(Turn(reason, self._newest_s))
+            # After a long outage the oldest packets come first, and the link is still the cause.
+            is_catching_up = before and before.cause == "link" and self._outstanding
+            staleness = Staleness("link" if is_catching_up else "no_data", _TOO_OLD)
+            clock_s = max(clock_s, since_s + _STALE_MISSION_S)
+        if staleness != before:
+            self.staleness = staleness
+            self._turns.append(Turn(staleness, clock_s))

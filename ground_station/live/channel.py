@@ -72,7 +72,9 @@ class Channel:
         packets = self.backlog.recall()
         self.look.add(packets, judge=False)
         findings.packets += {packet.kind: packet for packet in packets}.values()
-        findings.estimates += self.look.latest.values()
+        # As they were stored, since those that are made again can differ in their last bits.
+        stored = (self._archive.latest_estimate(self._key, self.gyro, stage) for stage in self.look.latest)
+        findings.estimates += filter(None, stored)
 
     def _recall_estimates(self, findings: Findings) -> None:
         """Read the last day's, for the history topic."""

@@ -9,13 +9,26 @@ from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Iterable
 from operator import attrgetter
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from protocol.instrument import utc
-from protocol.messages import ActiveAlarm, Alarm, Event
+from protocol.messages import ActiveAlarm, Alarm, Cause, Event
 
 _CLEAR_AFTER = 6  # good stretches in a row, so that a marginal fault does not chatter
 _TIME = attrgetter("time_s")
+_WHEN_CLEARED: dict[Alarm | Cause, str] = {
+    "link": "packets are arriving again",
+    "no_data": "the data are no longer out of date",
+    "analysis_lag": "the estimates have caught up with the packets",
+    "stage_failed": "the stage has run again",
+    "stale_data": "the data are no longer stale",  # for one that was archived with no cause
+    "clipping": "the converter no longer clips",
+    "calibration": "the 110 Hz tone is right again",
+    "phase_jump": "the phase between frames agrees with their frequencies again",
+    "lost_lock": "the fits have lock again",
+    "archive": "the archive can be written again",
+    "clash": "the other spacecraft is no longer heard",
+}
 
 
 class Verdict(NamedTuple):
@@ -29,37 +42,33 @@ class Verdict(NamedTuple):
 class Alarms:
     def __init__(self, craft: str, run: str | None, gyro: int | None) -> None:
         self.craft, self.run, self.gyro = craft, run, gyro
-        self._details: dict[Alarm, str] = {}
+        self._raised: dict[Alarm, ActiveAlarm] = {}
         self._good: dict[Alarm, int] = defaultdict(int)
         self._judged_until_s: dict[Alarm, float] = defaultdict(lambda: -math.inf)
         self._waiting: dict[Alarm, list[Verdict]] = defaultdict(list)  # in order of time
         self._events: list[Event] = []
+
+    def begin_run(self, run: str) -> None:
+        """Keep what is raised into another run, which has a clock of its own."""
+        self.run = run
+        self._judged_until_s.clear()
 
     def resume(self, last_events: Iterable[Event]) -> None:
         """Carry on from each alarm's last event, so that a restart neither repeats one nor forgets to clear it."""
         for event in last_events:
             self._judged_until_s[event.alarm] = event.time_s or 0.0
             if event.state == "raised":
-                self._details[event.alarm] = event.detail
+                self._raised[event.alarm] = self._active(event.alarm, event.detail, event.cause)
 
-    def set(self, alarm: Alarm, detail: str | None, time_s: float | None) -> None:
-        """Raise the alarm with this detail, or clear it with None."""
-        was_raised = alarm in self._details
+    def set(self, alarm: Alarm, detail: str | None, time_s: float | None, cause: Cause | None = None) -> None:
+        """Raise the alarm with this detail, or clear it with None. A new cause clears it and raises it again."""
+        before = self._raised.get(alarm)
+        if before and (detail is None or before.cause != cause):
+            self._add_event(self._raised.pop(alarm), "cleared", _WHEN_CLEARED[before.cause or alarm], time_s)
         if detail is not None:
-            self._details[alarm] = detail
-        if was_raised == (detail is not None):
-            return
-        event = Event(
-            craft=self.craft,
-            run=self.run,
-            gyro=self.gyro,
-            alarm=alarm,
-            state="cleared" if was_raised else "raised",
-            time_s=time_s,
-            time_utc=None if time_s is None else utc(time_s),
-            detail=detail or self._details.pop(alarm),
-        )
-        self._events.append(event)
+            is_new, self._raised[alarm] = alarm not in self._raised, self._active(alarm, detail, cause)
+            if is_new:
+                self._add_event(self._raised[alarm], "raised", detail, time_s)
 
     def note(self, verdicts: Iterable[Verdict]) -> None:
         """One that comes after its time has been judged changes nothing."""
@@ -85,14 +94,36 @@ class Alarms:
                 self.set(alarm, fault, at_s)
 
     def active(self) -> list[ActiveAlarm]:
-        details = dict(self._details)
+        raised = dict(self._raised)
         for alarm, waiting in self._waiting.items():
             if faults := [verdict.fault for verdict in waiting[-_CLEAR_AFTER:] if verdict.fault]:
-                details[alarm] = faults[-1]
+                raised[alarm] = self._active(alarm, faults[-1])
             elif self._good[alarm] + len(waiting) >= _CLEAR_AFTER:
-                details.pop(alarm, None)
-        return [ActiveAlarm(alarm=alarm, gyro=self.gyro, detail=detail) for alarm, detail in details.items()]
+                raised.pop(alarm, None)
+        return list(raised.values())
 
     def take_events(self) -> list[Event]:
         events, self._events = self._events, []
         return events
+
+    def _active(self, alarm: Alarm, detail: str, cause: Cause | None = None) -> ActiveAlarm:
+        return ActiveAlarm(alarm=alarm, gyro=self.gyro, detail=detail, cause=cause)
+
+    def _add_event(
+        self, about: ActiveAlarm, state: Literal["raised", "cleared"], detail: str, time_s: float | None
+    ) -> None:
+        # The clock is known from statuses and from packets, which must not put a clearing before its raising.
+        if about.cause and time_s is not None:
+            time_s = self._judged_until_s[about.alarm] = max(time_s, self._judged_until_s[about.alarm])
+        event = Event(
+            craft=self.craft,
+            run=self.run,
+            gyro=self.gyro,
+            alarm=about.alarm,
+            cause=about.cause,
+            state=state,
+            time_s=time_s,
+            time_utc=None if time_s is None else utc(time_s),
+            detail=detail,
+        )
+        self._events.append(event)

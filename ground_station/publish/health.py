@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from ground_station.archive.database import Archive
 from ground_station.archive.rows import RunKey
-from ground_station.ingest.freshness import NONE_ARRIVES
+from ground_station.ingest.freshness import NONE_ARRIVES, Staleness
 from ground_station.ingest.ledger import count_packets
 from ground_station.ingest.receiver import OTHER_BRANCH, Receiver
 from ground_station.ingest.trust import State
@@ -21,6 +21,7 @@ _STUCK_S = 30.0  # a turn of the analysis takes a tenth of a second, or a few se
 _BEHIND_MISSION_S = 7200  # as for the packets themselves
 _BEHIND_AT_FULL_SPEED_S = 2 * DAY_S  # such a spacecraft runs until it is a day ahead, and then waits
 _BEHIND_PATIENCE_S = 15.0  # a restart or a burst of resent packets is worked off sooner
+_NO_BROKER = Staleness("link", "the ground station has no connection to the broker")
 
 
 class Health:
@@ -30,35 +31,43 @@ class Health:
         self._own = Alarms(craft, None, None)
         self._each = {gyro: Alarms(craft, None, gyro) for gyro in gyros}
         self._behind_since_s = math.inf
+        self._has_lost_the_broker = False
         self.failures: list[StageFailure] = []
 
     def follow(self, archive: Archive, key: RunKey) -> None:
         """What is raised stays raised into a new run. After a restart, the archive says what that was."""
         for alarms in self._all:
-            if alarms.run is None:
+            is_first = alarms.run is None
+            alarms.begin_run(key.run)
+            if is_first:
                 last_events = archive.last_events(key, alarms.gyro)
                 alarms.resume(event for event in last_events if event.alarm in STATION_ALARMS)
-            alarms.run = key.run
 
     def set_archive_fault(self, fault: str | None) -> None:
-        self._own.set("archive", fault, self._store.newest_s)
+        self._own.set("archive", fault, self._clock_s)
 
     def check_rivals(self) -> None:
         detail = None
         if rival := self._trust.rivals.clashing:
             other = "a replay" if rival.replay else "a second spacecraft"
             detail = f"{other}, of run {rival.run}, has used the craft name {self._craft!r} and is refused"
-        self._own.set("clash", detail, self._store.newest_s)
+        self._own.set("clash", detail, self._clock_s)
 
     def check_data(self, progress: Progress, now_s: float) -> None:
         lag = self._lag(progress, now_s)
         # One step may hold the whole of a gap.
         for turn in self._receiver.freshness.take_turns():
-            self._own.set("stale_data", turn.reason or lag, turn.newest_s)
+            self._set_stale(turn.staleness or lag, turn.clock_s)
         staleness = self._staleness(now_s) or lag
         # Until it has stored something, a restarted station cannot tell that the data are flowing again.
-        if staleness or self._store.new_data_s is not None or self._completeness.is_complete:
-            self._own.set("stale_data", staleness, self._store.newest_s)
+        can_tell = self._store.new_data_s is not None or self._completeness.is_complete
+        if staleness or can_tell or self._has_lost_the_broker:
+            self._set_stale(staleness, self._clock_s)
+        self._has_lost_the_broker = False
+
+    def note_no_broker(self) -> None:
+        self._has_lost_the_broker = True
+        self._set_stale(_NO_BROKER, self._clock_s)
 
     def check_analysis(self, failures: Sequence[StageFailure], waited_s: float) -> None:
         """`waited_s` is how long the analysis has had its present turn."""
@@ -68,7 +77,7 @@ class Health:
             self.failures += [StageFailure(gyro=gyro, stage="analysis", cause=cause) for gyro in self._gyros]
         for gyro, alarms in self._each.items():
             causes = [f"{failure.stage} failed: {failure.cause}" for failure in self.failures if failure.gyro == gyro]
-            alarms.set("stale_data", "; ".join(causes) or None, self._store.newest_s)
+            alarms.set("stale_data", "; ".join(causes) or None, self._clock_s, "stage_failed")
 
     def active(self) -> list[ActiveAlarm]:
         return [alarm for alarms in self._all for alarm in alarms.active()]
@@ -80,27 +89,39 @@ class Health:
     def _all(self) -> list[Alarms]:
         return [self._own, *self._each.values()]
 
-    def _staleness(self, now_s: float) -> str | None:
+    @property
+    def _clock_s(self) -> float | None:
+        """The mission clock, as far as the station has heard."""
+        spacecraft, newest_s = self._trust.spacecraft, self._store.newest_s
+        return max(spacecraft.mission_time_s, newest_s or 0) if spacecraft else newest_s
+
+    def _set_stale(self, staleness: Staleness | None, clock_s: float | None) -> None:
+        cause, detail = staleness or (None, None)
+        self._own.set("stale_data", detail, clock_s, cause)
+
+    def _staleness(self, now_s: float) -> Staleness | None:
         """Say why the data are stale, if they are. Only a silence is judged by the wall clock."""
         spacecraft, completeness, new_data_s = self._trust.spacecraft, self._completeness, self._store.new_data_s
         if self._trust.state is State.REFUSED:
-            return OTHER_BRANCH
+            return Staleness("no_data", OTHER_BRANCH)
         # A test that holds the clock may also block the loop that the spacecraft runs on.
         is_finished = spacecraft is not None and spacecraft.finished and completeness.lacks_nothing
         if is_finished and spacecraft and not spacecraft.paused:
             return None
         if new_data_s is not None and now_s - new_data_s > SILENT_AFTER_S:
             if self._trust.state is not State.TALKING and not is_finished:
-                return "no new packets, and the spacecraft is silent"
+                return Staleness("link", "no new packets, and the spacecraft is silent")
             if count_packets(completeness.missing) and now_s - completeness.lacked_nothing_s > SILENT_AFTER_S:
-                return "no new packets can be stored" if self._store.cannot_write else NONE_ARRIVES
-        return self._receiver.freshness.reason
+                cannot_write = self._store.cannot_write
+                return Staleness("no_data", "no new packets can be stored") if cannot_write else NONE_ARRIVES
+        return self._receiver.freshness.staleness
 
-    def _lag(self, progress: Progress, now_s: float) -> str | None:
+    def _lag(self, progress: Progress, now_s: float) -> Staleness | None:
         at_full_speed = self._trust.spacecraft is not None and self._trust.spacecraft.speed is None
         allowed_s = _BEHIND_AT_FULL_SPEED_S if at_full_speed else _BEHIND_MISSION_S
         is_behind = (self._store.newest_s or 0) - progress.newest_s > allowed_s
         self._behind_since_s = min(self._behind_since_s, now_s) if is_behind else math.inf
         if now_s - self._behind_since_s > _BEHIND_PATIENCE_S:
-            return f"the estimates are more than {allowed_s / 3600:g} mission hours behind the packets"
+            detail = f"the estimates are more than {allowed_s / 3600:g} mission hours behind the packets"
+            return Staleness("analysis_lag", detail)
         return None

@@ -1,28 +1,29 @@
 """The log topic: a bounded record of one run's alarms and anomalies."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterable
+from operator import attrgetter
 
-from ground_station.archive.database import Archive
 from ground_station.archive.rows import RunKey
 from ground_station.publish.health import STATION_ALARMS
 from protocol.messages import Anomaly, Event, Log
 
 _MOST = 100  # of each; the archive has them all
+_what = attrgetter("gyro", "alarm", "state", "time_s")
 
 
 class LogKeeper:
-    def __init__(self, archive: Archive, key: RunKey, gyros: Sequence[int]) -> None:
+    def __init__(self, key: RunKey, events: Iterable[Event], anomalies: Iterable[Anomaly]) -> None:
         self._key = key
-        self._events = deque(archive.events(key), _MOST)
-        self._anomalies = {(one.gyro, one.id): one for gyro in gyros for one in archive.anomalies(key, gyro)}
+        self._events = deque(events, _MOST)
+        self._anomalies = {(one.gyro, one.id): one for one in anomalies}
         self.changed = True
 
     def add(self, entry: Event | Anomaly) -> None:
         self.changed = True
         if isinstance(entry, Anomaly):
             self._anomalies[entry.gyro, entry.id] = entry
-        elif entry not in self._events or entry.alarm in STATION_ALARMS:  # the others repeat after a restart
+        elif entry.alarm in STATION_ALARMS or _what(entry) not in map(_what, self._events):  # those can repeat
             self._events.append(entry)
 
     def message(self) -> Log:

@@ -58,6 +58,10 @@ class Record:
     def alarms(self) -> Sequence[ActiveAlarm]:
         return [alarm for news in self._news.values() for alarm in news.alarms.active()]
 
+    @property
+    def anomaly_counts(self) -> dict[int, int]:
+        return {gyro: news.anomaly_count for gyro, news in self._news.items()}
+
     def failures(self) -> list[StageFailure]:
         failures = {(one.gyro, stage): failure for one in self._recorders for stage, failure in one.failures.items()}
         self._log.note(failures)

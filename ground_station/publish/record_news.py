@@ -22,6 +22,11 @@ class RecordNews:
         self._sent_fits: dict[Stage, Estimate] = {}
         self._furthest_sample = 0
 
+    @property
+    def anomaly_count(self) -> int:
+        """Count all that have been announced, with the withdrawn, so that the count never falls."""
+        return len(self._announced)
+
     def standing(self, state: UpdateState) -> list[News]:
         """Return the newest results that the archive held at the start."""
         self._furthest_sample = state.end_sample

@@ -10,7 +10,7 @@ from ground_station.live.findings import Progress
 from ground_station.publish.health import Health
 from ground_station.publish.record import Record
 from protocol.link.index_set import IndexSet
-from protocol.messages import ActiveAlarm, GroundStatus
+from protocol.messages import ActiveAlarm, GroundStatus, LinkCounters, wall_clock_utc
 from protocol.streams import Stream
 
 
@@ -25,6 +25,7 @@ class Standing:
     health: Health
     progress: Progress
     record: Record | None = None  # None until there is a run, and in a station that makes no fits
+    http_port: int | None = None
 
     @property
     def unanalysed(self) -> dict[Stream, IndexSet]:
@@ -55,6 +56,7 @@ class Standing:
             lag_s = max(spacecraft.mission_time_s - (store.newest_s or 0), 0.0) if missing else 0.0
         return GroundStatus(
             craft=self.craft,
+            published_utc=wall_clock_utc(),
             online=online,
             station=self.receiver.station_id,
             gyros=list(self.gyros),
@@ -74,12 +76,12 @@ class Standing:
             failures=self.health.failures,
             damaged=self.writer.damaged_count,
             corrupt=self.writer.set_aside_count,
-            **store.counts,
-        )
+            http_port=self.http_port,
+        ).model_copy(update=store.counts)
 
     def last_will(self) -> GroundStatus:
         """It is written at connection and sent at an unknown time, so it holds only what cannot change."""
-        gone = ActiveAlarm(alarm="stale_data", gyro=None, detail="the ground station has gone; its counts are unknown")
+        gone = ActiveAlarm(alarm="stale_data", gyro=None, cause="station_gone", detail="the ground station has gone")
         return GroundStatus(
             craft=self.craft,
             online=False,
@@ -93,4 +95,4 @@ class Standing:
             data_age_s=None,
             settled=False,
             alarms=[gone],
-        )
+        ).model_copy(update=dict.fromkeys([*LinkCounters.model_fields, "unanalysed", "surveys_due"]))

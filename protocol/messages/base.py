@@ -1,5 +1,6 @@
 """What every message has in common, and the names that messages may hold."""
 
+from datetime import UTC, datetime
 from functools import reduce
 from operator import getitem
 from typing import Annotated, Literal, Self, TypeAlias, get_args
@@ -20,6 +21,7 @@ Kind: TypeAlias = Literal["frame", "snapshot", "ephemeris"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
 
 Alarm: TypeAlias = Literal["stale_data", "clipping", "calibration", "phase_jump", "lost_lock", "archive", "clash"]
+Cause: TypeAlias = Literal["link", "no_data", "analysis_lag", "stage_failed", "station_gone"]
 AnomalyKind: TypeAlias = Literal["frequency_step", "decay_step", "phase_step", "gain_step", "flux_change"]
 Quality: TypeAlias = Literal["ok", "provisional"]
 
@@ -33,7 +35,7 @@ Ranges = Annotated[list[tuple[Index, Index]], Field(description="Packet indices,
 
 
 _Place: TypeAlias = tuple[int | str, ...]
-_NAMES = ("stage", "alarm", "kind", "[key]")  # the last is pydantic's word for a dictionary's key
+_NAMES = ("stage", "alarm", "cause", "kind", "[key]")  # the last is pydantic's word for a dictionary's key
 
 
 class MessageError(GpbError):
@@ -71,13 +73,22 @@ class Message(Model):
         return cls.from_bytes(_without(unknown, payload))
 
 
-class Published(Model):
-    """What a live dashboard needs to place a message. Neither is kept in the archive."""
+class FromGround(Message):
+    """A message that a ground station publishes."""
 
     published_utc: str | None = None
-    """The wall clock when the ground station sent it, in ISO 8601. Null if it did not come from a topic."""
+    """The wall clock when it first went out, in ISO 8601. A repeat keeps it. Null in a last will and off the topics."""
+
+
+class Timed(FromGround):
+    """A message that holds for one instant, and may go out after a newer one."""
+
     late: bool = False
     """A newer one has already gone out on this topic."""
+
+
+def wall_clock_utc() -> str:
+    return datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
 def _with_unknown_names(error: ValidationError) -> set[_Place]:

@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple
 
 from pydantic import Field
 
-from protocol.messages.base import Branch, Count, Gyro, Kind, Message, Model, Ranges, Run, TimeS
+from protocol.messages.base import Branch, Count, FromGround, Gyro, Kind, Model, Ranges, Run, TimeS
 
 
 class Branching(NamedTuple):
@@ -20,7 +20,7 @@ class StreamRanges(Model):
     ranges: Ranges
 
 
-class Acknowledgement(Message):
+class Acknowledgement(FromGround):
     """What one station has committed to its archive. Whatever it does not list is a request to resend."""
 
     run: Run

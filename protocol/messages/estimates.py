@@ -4,12 +4,12 @@ from typing import Literal, TypeAlias
 
 from pydantic import Field
 
-from protocol.messages.base import AnomalyKind, Count, Gyro, Message, Model, Published, Quality, Run, Stage
+from protocol.messages.base import AnomalyKind, Count, FromGround, Gyro, Model, Quality, Run, Stage, Timed
 
 PolhodeSource: TypeAlias = Literal["ephemeris", "measured"]
 
 
-class Estimate(Published, Message):
+class Estimate(Timed):
     """One stage's frequency for one gyroscope."""
 
     run: Run
@@ -56,7 +56,7 @@ class Track(Model):
     ok: list[bool]
 
 
-class History(Message):
+class History(FromGround):
     """Enough of the past for a late subscriber to draw at once."""
 
     run: Run
@@ -72,7 +72,7 @@ class History(Message):
     snapshots_s: list[tuple[float, float]] = Field(default_factory=list)
 
 
-class TimingResiduals(Message):
+class TimingResiduals(FromGround):
     """The spin phase over the last coherent fit's day, less that of its present frequency and decay."""
 
     run: Run
@@ -82,7 +82,7 @@ class TimingResiduals(Message):
     """The mean over three minutes. A step shows as a jump, a kink or a bend."""
 
 
-class Spin(Message):
+class Spin(Timed):
     """f_z at the newest stretch, from the last coherent fit and every stretch since."""
 
     run: Run
@@ -95,7 +95,7 @@ class Spin(Message):
     reason: str | None = None
 
 
-class Anomaly(Message):
+class Anomaly(FromGround):
     """Something sudden that the coherent fit has found.
 
     It is sent again, with the same id, when it is known better, is withdrawn, or is found once more.

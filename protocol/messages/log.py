@@ -1,11 +1,11 @@
 """The recent past, for a subscriber that was not there."""
 
-from protocol.messages.base import Message, Run
+from protocol.messages.base import FromGround, Run
 from protocol.messages.estimates import Anomaly
 from protocol.messages.status import Event
 
 
-class Log(Message):
+class Log(FromGround):
     """One station's latest alarms and anomalies, oldest first."""
 
     run: Run

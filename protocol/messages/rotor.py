@@ -2,10 +2,10 @@
 
 from pydantic import Field
 
-from protocol.messages.base import Gyro, Message, Model, Quality, Run
+from protocol.messages.base import FromGround, Gyro, Model, Quality, Run
 
 
-class MeasuredPolhode(Message):
+class MeasuredPolhode(FromGround):
     """The polhode's frequency, shape and phase, from the stream alone. Each sigma is one standard deviation."""
 
     run: Run
@@ -37,7 +37,7 @@ class ScaleFactor(Model):
     sigma_volts_per_rad: list[float] = Field(default_factory=list)
 
 
-class FluxMap(Message):
+class FluxMap(FromGround):
     """The trapped flux over the band that the loop has seen. Its sign is unknown, and the scale factor shares it."""
 
     run: Run

@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from protocol.messages.base import Alarm, Branch, Count, Gyro, Message, Model, Run, TimeS
+from protocol.messages.base import Alarm, Branch, Cause, Count, FromGround, Gyro, Message, Model, Run, TimeS
 from protocol.messages.delivery import Branching, StreamRanges
 
 
@@ -13,7 +13,7 @@ class SpacecraftStatus(Message):
 
     online: bool
     last_will: bool = False
-    """The broker sent this for a service that died. Its clock and counts are those at connection: lower bounds."""
+    """The broker sent this for a service that died. Its clock is that at connection, and its counts are null."""
     run: Run
     boot: str = Field(max_length=64)
     """New for each start. Acknowledgements must echo it, which makes stale ones harmless."""
@@ -43,10 +43,10 @@ class SpacecraftStatus(Message):
     branched_s: TimeS | None = None
     """Packets that end before this are those of the run with no commands."""
     made: list[StreamRanges]
-    sent: Count
-    resent: Count
-    unacknowledged: Count
-    ground_stations: Count
+    sent: Count | None
+    resent: Count | None
+    unacknowledged: Count | None
+    ground_stations: Count | None
 
     @model_validator(mode="after")
     def _branch_has_its_time(self) -> Self:
@@ -63,20 +63,20 @@ class SpacecraftStatus(Message):
 
 
 class LinkCounters(Model):
-    """For this run. Frames and snapshots count as packets; ephemerides do not."""
+    """For this run. Frames and snapshots count as packets; ephemerides do not. Null in a last will."""
 
-    received: Count = 0
+    received: Count | None = 0
     """Distinct packets stored."""
-    duplicated: Count = 0
-    corrupt: Count = 0
+    duplicated: Count | None = 0
+    corrupt: Count | None = 0
     """Messages set aside, for any cause."""
-    missing: Count = 0
+    missing: Count | None = 0
     """Made, as far as the ground knows, and not stored yet."""
-    recovered: Count = 0
+    recovered: Count | None = 0
     """Stored after a later packet of the same stream."""
-    conflicts: Count = 0
+    conflicts: Count | None = 0
     """Set aside because they differ from what is stored under the same index."""
-    damaged: Count = 0
+    damaged: Count | None = 0
     """Rows of the archive that were found damaged and set aside."""
 
 
@@ -84,6 +84,8 @@ class ActiveAlarm(Model):
     alarm: Alarm
     gyro: Gyro | None
     detail: str
+    cause: Cause | None = None
+    """Which fault has raised stale_data. Null for the other alarms."""
 
 
 class StageFailure(Model):
@@ -93,7 +95,7 @@ class StageFailure(Model):
     cause: str
 
 
-class GroundStatus(LinkCounters, Message):
+class GroundStatus(LinkCounters, FromGround):
     """Sent once a second."""
 
     online: bool
@@ -111,20 +113,22 @@ class GroundStatus(LinkCounters, Message):
     """Mission seconds between the spacecraft's clock and the newest packet; 0 when nothing is missing."""
     data_age_s: float | None
     """Wall-clock seconds since a new packet was stored."""
-    unanalysed: Count = 0
+    unanalysed: Count | None = 0
     """Stored, and still waiting for the first three stages."""
     fitted_until_s: TimeS | None = None
     """Every fit that is due before this mission time is in the archive, for all its gyroscopes."""
-    surveys_due: Count = 0
+    surveys_due: Count | None = 0
     """Gyroscopes whose next survey is due, and not yet in the archive."""
     settled: bool
     """All that was made is known to be stored, nothing has failed, and the published fits use all of it."""
     alarms: list[ActiveAlarm]
     failures: list[StageFailure] = Field(default_factory=list)
     """Stages whose last run failed. Each also raises stale_data on its gyroscope."""
+    http_port: int | None = Field(None, ge=1, le=65535)
+    """Where the station serves its history and its metrics, if it does."""
 
 
-class Event(Message):
+class Event(FromGround):
     """An alarm raised or cleared."""
 
     run: Run | None
@@ -132,5 +136,8 @@ class Event(Message):
     alarm: Alarm
     state: Literal["raised", "cleared"]
     time_s: TimeS | None
+    """The mission clock when it was raised or cleared. An alarm about a stretch has that stretch's time."""
     time_utc: str | None
     detail: str
+    cause: Cause | None = None
+    """Which fault raised stale_data. Null for the other alarms."""

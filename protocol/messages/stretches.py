@@ -1,10 +1,10 @@
 """Packets, decoded into JSON for dashboards."""
 
 from protocol.instrument import Window
-from protocol.messages.base import Count, Gyro, Message, Published, Run, TimeS
+from protocol.messages.base import Count, Gyro, Run, Timed, TimeS
 
 
-class StretchMessage(Published, Message):
+class StretchMessage(Timed):
     run: Run
     gyro: Gyro
     index: Count

@@ -45,7 +45,7 @@ class Clash:
 
     def hear_spacecraft(self, other: SpacecraftStatus, now_s: float, *, has_ground: bool) -> None:
         who = ("spacecraft", other.started_utc or other.boot)
-        comes_first = other.ground_stations > 0 or (other.started_utc or "") < self._started_utc
+        comes_first = bool(other.ground_stations) or (other.started_utc or "") < self._started_utc
         if other.online and comes_first and not has_ground:
             self._note(who, now_s, is_certain=True)
         else:

@@ -204,8 +204,9 @@ class Transmitter:
         return Publication(self.topics.spacecraft_status, payload, retain=retain, qos=0 if online else 1)
 
     def last_will(self) -> Publication:
-        """Written now and sent at an unknown time, so it does not say that the run has ended."""
-        will = self._status(online=False, finished=False).model_copy(update={"last_will": True, "ground_stations": 0})
+        """Written now and sent at an unknown time, so it has no counts and does not say that the run has ended."""
+        unknown = dict.fromkeys(("sent", "resent", "unacknowledged", "ground_stations"))
+        will = self._status(online=False, finished=False).model_copy(update={"last_will": True, **unknown})
         return Publication(self.topics.spacecraft_status, will.to_bytes(), retain=True, qos=1)
 
     def _status(self, online: bool, finished: bool) -> SpacecraftStatus:

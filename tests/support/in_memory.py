@@ -91,7 +91,12 @@ def work_off(station, now_s, fits=True, surveys=False, most_jobs=math.inf):
 
 
 def status_of(station):
-    return GroundStatus.from_bytes(station.status(0).payload)
+    return off_the_topics(GroundStatus.from_bytes(station.status(0).payload))
+
+
+def off_the_topics(message):
+    """Take the wall clock from a message, so that it can be compared."""
+    return message.model_copy(update={"published_utc": None})
 
 
 def messages_in(publications, model):

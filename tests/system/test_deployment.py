@@ -15,10 +15,12 @@ import psutil
 import pytest
 import yaml
 
+from tests.support.http import get
 from tests.support.rig import Rig, accepts, gpb, quiet_port, strict_json
 from tests.support.tools import ROOT, eventually, program
 
 COMPOSE = yaml.safe_load((ROOT / "docker-compose.yml").read_text())
+SERVICES = {name: service for name, service in COMPOSE["services"].items() if "profiles" not in service}
 DOCKERFILE = (ROOT / "Dockerfile").read_text()
 # One worker runs them all, so that the slow install is made once.
 pytestmark = [pytest.mark.xdist_group("install"), pytest.mark.timeout(600)]
@@ -44,7 +46,7 @@ class Host:
     """This machine in place of the containers. Only addresses and paths change."""
 
     def __init__(self, folder):
-        self.folder, self.ports = folder, {port: str(quiet_port()) for port in ("1883", "1884", "9001", "8050")}
+        self.folder, self.ports = folder, {port: str(quiet_port()) for port in ("1883", "1884", "9001", "8050", "8051")}
         for made in (folder, folder / "mounted", folder / "mosquitto", folder / "mosquitto/config", folder / "data"):
             made.mkdir(exist_ok=True)
             made.chmod(0o755)
@@ -91,9 +93,13 @@ def test_the_compose_file_is_valid_and_safe():
     )
     services = COMPOSE["services"]
     published = [with_defaults(port) for service in services.values() for port in service.get("ports", [])]
-    assert published == ["127.0.0.1:1883:1883", "127.0.0.1:9001:9001", "127.0.0.1:8050:8050"]
+    assert published == [f"127.0.0.1:{port}:{port}" for port in (1883, 9001, 8051, 8050, 9090, 3000)]
+    assert list(SERVICES) == ["mosquitto", "spacecraft", "ground", "dashboard"]
+    monitoring = (ROOT / "deploy" / "monitoring" / "Dockerfile").read_text()
+    copied = [name for line in re.findall(r"^COPY --chown=\d+ (.*) /", monitoring, re.M) for name in line.split()]
+    assert {*copied, "Dockerfile"} == {path.name for path in (ROOT / "deploy" / "monitoring").iterdir()}
     assert {service["restart"] for service in services.values()} == {"unless-stopped"}
-    for name in [services["mosquitto"]["image"], *re.findall(r"^FROM (\S+)", DOCKERFILE, re.M)]:
+    for name in [services["mosquitto"]["image"], *re.findall(r"^FROM (\S+)", DOCKERFILE + monitoring, re.M)]:
         assert re.search(r":\d+\.\d+\.\d+", name)
     assert re.search(r"^USER [1-9]", DOCKERFILE, re.M)
     assert services["ground"]["environment"]["GPB_ARCHIVE"].startswith(services["ground"]["volumes"][0].split(":")[1])
@@ -128,9 +134,8 @@ def test_each_services_own_command_and_health_check(image, host, tmp_path):
     path = os.pathsep.join([str(image / "bin"), str(Path(program("mosquitto")).parent), "/usr/bin", "/bin"])
 
     def environment(name):
-        return {key: here(value) for key, value in COMPOSE["services"][name].get("environment", {}).items()} | {
-            "PATH": path
-        }
+        own = {key: here(value) for key, value in SERVICES[name].get("environment", {}).items()}
+        return own | {"PATH": path, "GPB_HISTORY_HOST": "127.0.0.1"}
 
     def health(name):
         kind, *command = COMPOSE["services"][name]["healthcheck"]["test"]
@@ -141,7 +146,7 @@ def test_each_services_own_command_and_health_check(image, host, tmp_path):
 
     with Rig(tmp_path) as rig:
         running = {}
-        for name, service in COMPOSE["services"].items():
+        for name, service in SERVICES.items():
             entrypoint = strict_json(re.search(r"^ENTRYPOINT (.*)", DOCKERFILE, re.M)[1]) if "build" in service else []
             running[name] = rig.run([*entrypoint, *map(here, service["command"])], env=environment(name), cwd=tmp_path)
         eventually(lambda: accepts(int(ports["1884"])), "Mosquitto")
@@ -162,6 +167,8 @@ def test_each_services_own_command_and_health_check(image, host, tmp_path):
         run(image / "bin" / "gpb", "command", "snapshot_burst", "minutes=5", env=environment("spacecraft"))
         assert [command["name"] for command in inside.until("command/history")["commands"]] == ["snapshot_burst"]
         assert Path(here("/data/gpb.sqlite")).is_file()
+        metrics = f"http://127.0.0.1:{ports['8051']}/metrics"
+        assert [get(metrics, Host=name)[0] for name in ("ground", "localhost", "other.example")] == [200, 200, 403]
         for file in ("", "plotly.js", "static/page.js", "static/plot.js", "static/page.css"):
             with urllib.request.urlopen(f"http://127.0.0.1:{ports['8050']}/{file}") as response:
                 assert len(response.read()) > 1000

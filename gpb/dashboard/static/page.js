@@ -2,7 +2,7 @@
 import { showControls } from "./controls.js";
 import { byId } from "./dom.js";
 import { drawOverview } from "./overview.js";
-import { backToLive } from "./plot.js";
+import { backToLive, zoomS } from "./plot.js";
 import { drawRotor } from "./rotor.js";
 import { drawSpin, drawSteps } from "./spin.js";
 import { showCard, showLink, showLog, showMission, showServerGone, showTimeline } from "./status.js";
@@ -34,7 +34,8 @@ function showPage() {
 
 async function fetchView({ gyro, page, craft }) {
   try {
-    const query = new URLSearchParams({ gyro: gyro ?? 1, page, craft: craft ?? "" });
+    const [from_s, to_s] = zoomS() ?? ["", ""];
+    const query = new URLSearchParams({ gyro: gyro ?? 1, page, craft: craft ?? "", from_s, to_s });
     const response = await fetch(`view?${query}`, { signal: AbortSignal.timeout(5000) });
     return response.ok ? await response.json() : null;
   } catch {

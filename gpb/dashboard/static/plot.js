@@ -14,6 +14,9 @@ for (const type of ["pointerup", "pointercancel", "blur"]) addEventListener(type
 
 export const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
 
+// The mission time that the user has zoomed into, if any.
+export const zoomS = () => held.get(TIME)?.map((hours) => hours * 3600);
+
 export function backToLive() {
   held.clear();
   byId("live").hidden = true;

@@ -1,19 +1,21 @@
 // The charts of f_z and its timing. They hold only `ok` values.
 import { say } from "./dom.js";
-import { against, colour, draw, timeLayout } from "./plot.js";
+import { against, colour, draw, timeLayout, zoomS } from "./plot.js";
 
 const DAY_S = 86400;
 const SIZES = { spin: 4, nelder_mead: 7, coherent: 7 };
 
-// Each track as its departure from `lineHz(time)`, in `unit`, from `firstS` on.
-function departures(spinDown, lineHz, perHz, unit, firstS, errorBars) {
+// Each track as its departure from `lineHz(time)`, in `unit`. It is cut to the time in view, which sets the y range.
+function departures(spinDown, lineHz, perHz, unit, liveFromS, errorBars) {
+  const [firstS, lastS] = zoomS() ?? [liveFromS, Infinity];
   const traces = [];
   for (const name of ["truth", ...Object.keys(SIZES)].filter((one) => spinDown?.[one])) {
     const { time_s, frequency_hz, sigma_hz } = spinDown[name];
-    const from = Math.max(time_s.findIndex((timeS) => timeS >= firstS) - (name === "truth" ? 1 : 0), 0);
-    const times = time_s.slice(from);
+    const margin = name === "truth" ? 1 : 0; // a line needs a point beyond each edge
+    const from = Math.max(time_s.filter((timeS) => timeS < firstS).length - margin, 0);
+    const times = time_s.slice(from, time_s.filter((timeS) => timeS <= lastS).length + margin);
     const values = times.map((timeS, k) => (frequency_hz[from + k] - lineHz(timeS)) * perHz);
-    const sigmas = sigma_hz?.slice(from).map((hz) => hz * perHz);
+    const sigmas = sigma_hz?.slice(from, from + times.length).map((hz) => hz * perHz);
     const words = (value, k) => `${value.toFixed(3)}${sigmas ? ` ± ${sigmas[k].toPrecision(2)}` : ""} ${unit}`;
     const color = colour(name);
     const error_y = { array: sigmas, visible: errorBars, color, thickness: 1, width: 0 };
@@ -38,7 +40,7 @@ export function drawSpin(series, time) {
   const referenceHz = spin_down?.start_hz.toFixed(6);
   say("spin-down-note", spin_down ? `f_z − ${referenceHz} Hz` : "");
   const whole = departures(spin_down, () => Number(referenceHz), 1e6, "µHz", 0, false);
-  const firstS = 3600 * Math.min(...whole.map((trace) => trace.x[0]));
+  const firstS = 3600 * Math.min(...whole.map((trace) => trace.x[0] ?? Infinity));
   const style = { mode: "markers", marker: { color: colour("coherent"), size: 4 } };
   const microcycles = timing?.cycles.map((cycles) => cycles * 1e6);
   const residuals = timing ? [against("coherent", timing.time_s, microcycles, (v) => `${v.toFixed(2)} µcycles`, style)] : [];

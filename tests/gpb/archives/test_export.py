@@ -6,8 +6,8 @@ import ccsdspy.utils
 import numpy as np
 import pytest
 
-from gpb.archives.export import _as_text
 from gpb.archives.replay import ArchivedSource
+from gpb.history.table import _as_text
 from ground_station.archive.database import Archive
 from ground_station.archive.rows import Batch
 from ground_station.station import Station

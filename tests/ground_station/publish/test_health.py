@@ -23,6 +23,7 @@ def test_a_fit_that_raises_is_an_alarm_and_is_tried_again(archive, monkeypatch):
     status = status_of(station)
     assert [(f.gyro, f.stage, f.cause) for f in status.failures] == [(1, "coherent", "ZeroDivisionError: a bug")]
     assert (status.settled, states(published)) == (False, [("stale_data", 1, "raised")])
+    assert status.alarms[0].cause == "stage_failed"
     assert not {"nelder_mead", "coherent"} & {e.stage for e in messages_in(published, Estimate)}
 
     assert messages_in(work_off(station, now_s + 1), Estimate) == []  # not in a tight loop
@@ -53,6 +54,7 @@ def test_estimates_that_stay_hours_behind_the_packets_are_stale(archive):
     now_s = deliver(transmitter_for(3, speed=5000), station)
     assert states(station.step(now_s + 20)) == [("stale_data", None, "raised")]
     assert "estimates are more than 2 mission hours behind" in status_of(station).alarms[0].detail
+    assert status_of(station).alarms[0].cause == "analysis_lag"
     assert states(work_off(station, now_s + 22, fits=False)) == [("stale_data", None, "cleared")]
 
 
@@ -63,6 +65,8 @@ def test_a_last_will_claims_nothing_that_may_have_changed(archive):
     (ground,) = messages_in([station.last_will()], GroundStatus)
     assert (ground.last_will, ground.online, ground.settled) == (True, False, False)
     assert (ground.run, ground.mission_time_s, ground.lag_s, ground.data_age_s) == (None, None, None, None)
-    assert [alarm.alarm for alarm in ground.alarms] == ["stale_data"]
+    assert [(alarm.alarm, alarm.cause) for alarm in ground.alarms] == [("stale_data", "station_gone")]
+    assert {ground.received, ground.missing, ground.corrupt, ground.unanalysed, ground.published_utc} == {None}
     (spacecraft,) = messages_in([transmitter.last_will()], SpacecraftStatus)
     assert (spacecraft.last_will, spacecraft.online, spacecraft.finished) == (True, False, False)
+    assert {spacecraft.sent, spacecraft.resent, spacecraft.unacknowledged, spacecraft.ground_stations} == {None}

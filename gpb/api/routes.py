@@ -1,0 +1,129 @@
+"""The routes. All are read-only, and each request opens the archive for itself."""
+
+import asyncio
+from collections.abc import AsyncIterator, Awaitable, Callable, Generator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from itertools import islice
+from pathlib import Path
+from typing import TypeVar
+
+from prometheus_client import CollectorRegistry
+from prometheus_client.exposition import choose_encoder
+from starlette.applications import Starlette
+from starlette.datastructures import URL
+from starlette.exceptions import HTTPException
+from starlette.requests import Request
+from starlette.responses import Response, StreamingResponse
+from starlette.routing import Route
+
+from gpb.api.metrics import StationCollector
+from gpb.api.openapi import WARNING_HEADER, openapi_json
+from gpb.history.answer import Answer, Pruned
+from gpb.history.query import PAGE_ROWS, Page, Query, Refusal, Runs
+from gpb.history.runs import describe_run
+from gpb.history.table import csv_pieces
+from gpb.runtime.host_names import is_loopback, name_in, own_names
+from ground_station.archive.database import Archive
+from ground_station.archive.errors import ArchiveError
+from protocol.errors import GpbError
+from protocol.messages import Model
+
+T = TypeVar("T")
+_Endpoint = Callable[[Request], Awaitable[Response]]
+
+_READERS = 4  # threads. They share one core, and more would only slow the metrics
+
+
+def application(path: Path, collector: StationCollector, host: str, host_names: Sequence[str]) -> Starlette:
+    """On loopback, or with `host_names`, it answers only to the local names and those."""
+    names = own_names([host, *host_names]) if is_loopback(host) or host_names else None
+    readers, registry = ThreadPoolExecutor(_READERS), CollectorRegistry()
+    registry.register(collector)
+
+    def in_a_thread(work: Callable[[], T]) -> Awaitable[T]:
+        return asyncio.wrap_future(readers.submit(work))
+
+    async def runs(_: Request) -> Response:
+        return _json(await in_a_thread(lambda: _runs(path)))
+
+    async def series(request: Request) -> Response:
+        name, query = request.path_params["name"], _query(request)
+        if query.format == "json":
+            return _json(await in_a_thread(lambda: _page(path, name, query, request.url)))
+        table = _table(path, name, query)
+        warning = await in_a_thread(lambda: next(table))
+
+        async def pieces() -> AsyncIterator[str]:
+            while piece := await in_a_thread(lambda: next(table, "")):
+                yield piece
+
+        return StreamingResponse(pieces(), media_type="text/csv", headers={WARNING_HEADER: warning} if warning else {})
+
+    async def description(_: Request) -> Response:
+        return Response(openapi_json(), media_type="application/json")
+
+    async def metrics(request: Request) -> Response:
+        if not collector.is_current:  # old values would show as good ones
+            raise HTTPException(503, "the ground station does not answer")
+        encode, content_type = choose_encoder(request.headers.get("accept", ""))
+        return Response(encode(registry), headers={"Content-Type": content_type})
+
+    def guarded(endpoint: _Endpoint) -> _Endpoint:
+        async def checked(request: Request) -> Response:
+            if names and (name := name_in(request.headers.get("host", ""))) not in names:
+                raise HTTPException(403, f"it does not answer to the name {name!r:.60}; add it with --http-host-name")
+            return await endpoint(request)
+
+        return checked
+
+    endpoints = {"/api/v1/runs": runs, "/api/v1/series/{name}": series, "/api/v1/openapi.json": description}
+    return Starlette(
+        routes=[Route(route, guarded(endpoint)) for route, endpoint in (endpoints | {"/metrics": metrics}).items()],
+        exception_handlers={GpbError: _refusal, HTTPException: _refusal},
+    )
+
+
+def _json(content: Model, status: int = 200) -> Response:
+    return Response(content.model_dump_json(), status, {"X-Content-Type-Options": "nosniff"}, "application/json")
+
+
+async def _refusal(_: Request, error: Exception) -> Response:
+    if isinstance(error, HTTPException):
+        hint = "; /api/v1/openapi.json lists the routes" if error.status_code == 404 else ""
+        return _json(Refusal(error=error.detail + hint), error.status_code)
+    status = 410 if isinstance(error, Pruned) else 503 if isinstance(error, ArchiveError) else 400
+    return _json(Refusal(error=str(error)), status)
+
+
+def _query(request: Request) -> Query:
+    given = request.query_params
+    if repeated := [name for name in given if len(given.getlist(name)) > 1]:
+        raise GpbError(f"{repeated[0]!r:.60} is given more than once")
+    return Query.of(given)
+
+
+def _runs(path: Path) -> Runs:
+    with Archive(path) as archive:
+        return Runs(runs=[describe_run(archive, key) for key in archive.runs()])
+
+
+def _page(path: Path, name: str, query: Query, url: URL) -> Page:
+    with Archive(path) as archive:
+        answer, following = Answer(archive, name, query), None
+        rows, time_s = list(islice(answer.rows(), PAGE_ROWS + 1)), answer.series.time_s
+        if len(rows) > PAGE_ROWS:
+            next_s = time_s(rows.pop())
+            skip = sum(time_s(row) == next_s for row in rows) + (query.skip if next_s == query.from_s else 0)
+            # The run is named, since another may begin before the next page is asked for.
+            following = str(url.include_query_params(**answer.key._asdict(), from_s=next_s, skip=skip))
+        craft, run = answer.key
+        return Page(craft=craft, run=run, rows=rows, next=following, pruned=answer.pruned, warnings=answer.warnings())
+
+
+def _table(path: Path, name: str, query: Query) -> Generator[str, None, None]:
+    """Yield the warning for the header, which may be empty, and then the pieces of the table."""
+    with Archive(path) as archive:
+        answer = Answer(archive, name, query)
+        rows = answer.rows()
+        yield "; ".join(answer.warnings()).encode("ascii", "replace").decode()
+        yield from csv_pieces(answer.series.columns, rows)

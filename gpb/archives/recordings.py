@@ -1,0 +1,90 @@
+"""An archive's packets, or those of a `.bin` export, as recordings that `gpb analyze` can run on."""
+
+import math
+import sys
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+from gpb.archives.export import Selection, gyros_held, recording_of
+from gpb.archives.runs import choose_run, warn_of_damage, warn_of_pruning
+from ground_station.archive.database import Archive
+from protocol.errors import GpbError
+from protocol.instrument import GYROS
+from protocol.packets import Frame, Packet, PacketError, Snapshot, decode
+from protocol.packets.layout import PRIMARY_BYTES
+from protocol.recording import MAX_UNPACKED_BYTES, Recording
+from protocol.topics import DEFAULT_CRAFT
+
+Loaders = dict[int | None, Callable[[], Recording]]  # by gyroscope, so that only one is in memory at a time
+
+
+class Choice(NamedTuple):
+    """Which of a file's packets the user means. What is not given is all gyroscopes, and the latest run."""
+
+    gyros: tuple[int, ...] = ()
+    craft: str | None = None
+    run: str | None = None
+    range_s: tuple[float, float] = (0.0, math.inf)
+
+
+def in_an_archive(path: Path, choice: Choice) -> Loaders:
+    with Archive(path) as archive:
+        selection = Selection(choose_run(archive, choice.craft, choice.run), choice.gyros or GYROS, *choice.range_s)
+        held = gyros_held(archive, selection)
+        if absent := sorted(set(choice.gyros or ([] if held else GYROS)) - set(held)):
+            raise selection.has_nothing(archive, "packets", absent)
+        warn_of_pruning(archive, selection.key, selection.gyros, selection.from_s)
+    return {gyro: partial(_load, path, selection, gyro) for gyro in held}
+
+
+def _load(path: Path, selection: Selection, gyro: int) -> Recording:
+    with Archive(path) as archive, archive.transaction(write=False):
+        described, frames, snapshots = recording_of(archive, selection, gyro)
+        recording = replace(described, frames=list(frames), snapshots=list(snapshots))
+        warn_of_damage(archive)
+    return recording
+
+
+def in_a_packet_file(path: Path, choice: Choice) -> Loaders:
+    if (size := path.stat().st_size) > MAX_UNPACKED_BYTES:
+        raise GpbError(f"{path}: it holds {size / 2**30:.1f} GiB, and the limit is 1 GiB; export a part of the run")
+    runs: dict[str, dict[int, list[Packet]]] = defaultdict(lambda: defaultdict(list))
+    for packet in _packets_in(path):
+        runs[packet.run][packet.gyro].append(packet)
+    if (run := choice.run or next(reversed(runs))) not in runs:
+        raise GpbError(f"{path} has no run {run}; it holds {', '.join(runs)}")
+    if absent := sorted(set(choice.gyros) - set(runs[run])):
+        raise GpbError(f"{path} has no packets of gyroscope {absent[0]} in run {run}")
+    others = f"; of its {len(runs)} runs this is {run}" if len(runs) > 1 else ""
+    print(f"note: raw packets come with no ephemeris, so nelder_mead measures the polhode{others}", file=sys.stderr)
+    craft = choice.craft or DEFAULT_CRAFT
+    return {gyro: partial(_recording, craft, runs[run][gyro]) for gyro in choice.gyros or sorted(runs[run])}
+
+
+def _packets_in(path: Path) -> Iterator[Packet]:
+    with path.open("rb") as file:
+        while header := file.read(PRIMARY_BYTES):
+            offset = file.tell() - len(header)
+            try:
+                yield decode(header + file.read(int.from_bytes(header[-2:]) + 1))  # it states its length less one
+            except PacketError as error:
+                raise GpbError(f"{path}: the packet at byte {offset} is damaged: {error}") from None
+
+
+def _recording(craft: str, packets: Iterable[Packet]) -> Recording:
+    """Exports that overlap can be joined, so a packet may come twice."""
+    once = sorted({(one.kind, one.index): one for one in packets}.values(), key=lambda one: one.start_sample)
+    frames = [one for one in once if isinstance(one, Frame)]
+    return Recording(
+        craft=craft,
+        run=once[0].run,
+        gyro=once[0].gyro,
+        window=frames[0].window if frames else "hann",
+        frames=frames,
+        snapshots=[one for one in once if isinstance(one, Snapshot)],
+        ephemerides=[],
+    )

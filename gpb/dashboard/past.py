@@ -1,0 +1,84 @@
+"""Rows from a ground station's history, for the charts. The page never waits for them, and does without if it must."""
+
+import asyncio
+import math
+import socket
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from http.client import HTTPConnection, HTTPException
+from typing import NamedTuple
+from urllib.parse import urlencode
+
+from pydantic import ValidationError
+
+from protocol.messages import Model, Quality
+
+_TIMEOUT_S = 60
+_MOST_BYTES = 8_000_000  # several times a full answer
+_MOST_KEPT = 64
+_MOST_UNDER_WAY = 4
+_LEAST_REST_S = 2.0
+_REST_PER_SECOND = 30  # for each second that an answer took, so that a long run costs the station little
+
+
+class Point(Model):
+    time_s: float
+    quality: Quality
+    frequency_hz: float = 0
+    frequency_sigma_hz: float = 0
+    volts_per_rad: float = 0
+    sigma_volts_per_rad: float = 0
+
+
+class _Page(Model):
+    rows: list[Point]
+
+
+class Question(NamedTuple):
+    port: int
+    series: str
+    parameters: tuple[tuple[str, object], ...]
+
+
+@dataclass
+class _Answer:
+    points: list[Point]
+    renew_s: float = 0.0  # infinite while it is being asked
+
+
+class Past:
+    def __init__(self, host: str) -> None:
+        self._host = host
+        self._answers: dict[Question, _Answer] = {}  # the one used last comes last
+        self._under_way: set[asyncio.Task[None]] = set()
+
+    def points(self, question: Question) -> list[Point]:
+        """Return the last answer, which is empty at first, and ask again if it is old."""
+        answer = self._answers[question] = self._answers.pop(question, _Answer([]))
+        if len(self._answers) > _MOST_KEPT:
+            del self._answers[next(iter(self._answers))]
+        if time.monotonic() >= answer.renew_s and len(self._under_way) < _MOST_UNDER_WAY:
+            answer.renew_s = math.inf
+            self._under_way.add(task := asyncio.create_task(self._renew(question, answer)))
+            task.add_done_callback(self._under_way.discard)
+        return answer.points
+
+    async def _renew(self, question: Question, answer: _Answer) -> None:
+        began_s = time.monotonic()
+        connection = HTTPConnection(self._host, question.port, timeout=_TIMEOUT_S)
+        try:
+            with suppress(OSError, HTTPException, ValidationError):
+                answer.points = await asyncio.to_thread(_ask, connection, question)
+        finally:
+            if connection.sock:  # closing alone would leave a cancelled thread waiting
+                with suppress(OSError):
+                    connection.sock.shutdown(socket.SHUT_RDWR)
+            connection.close()
+        ended_s = time.monotonic()
+        answer.renew_s = ended_s + max(_LEAST_REST_S, _REST_PER_SECOND * (ended_s - began_s))
+
+
+def _ask(connection: HTTPConnection, question: Question) -> list[Point]:
+    connection.request("GET", f"/api/v1/series/{question.series}?{urlencode(question.parameters)}")
+    return _Page.model_validate_json(connection.getresponse().read(_MOST_BYTES)).rows

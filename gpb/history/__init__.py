@@ -1,0 +1,6 @@
+"""Questions about the past. `read` is public; the HTTP routes and `gpb export --series` share its reader."""
+
+from gpb.history.answer import Pruned
+from gpb.history.arrays import IncompleteWarning, read
+
+__all__ = ["IncompleteWarning", "Pruned", "read"]

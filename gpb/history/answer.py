@@ -1,0 +1,75 @@
+"""One query against one archive: its rows, and what they lack."""
+
+import math
+from collections.abc import Iterator
+from itertools import chain, islice
+
+from gpb.history.extremes import with_extremes
+from gpb.history.query import PrunedSpan, Query, series_named
+from gpb.history.runs import describe_run, pruned_spans
+from ground_station.archive.database import Archive
+from ground_station.archive.pruned_ranges import pruned_ranges
+from ground_station.archive.rows import RunKey
+from ground_station.archive.series import Row
+from protocol.errors import GpbError
+
+_SINCE_FORMAT_3 = ("spin", "polhode", "scale_factor")
+
+
+class Pruned(GpbError):
+    """No row is left in a range that pruning has reached."""
+
+
+class Answer:
+    """Raises `GpbError` for a query that the archive cannot answer."""
+
+    def __init__(self, archive: Archive, name: str, query: Query) -> None:
+        self._archive, self._name, self._query, self.series = archive, name, query, series_named(name)
+        self.key = _latest_run(archive, query)
+        if name in _SINCE_FORMAT_3 and archive.version < 3:
+            raise GpbError(f"an archive of format {archive.version} has no {name}; run gpb ground or gpb analyze on it")
+        if query.quality and "quality" not in self.series.columns:
+            raise GpbError(f"{name} have no quality")
+        held = describe_run(archive, self.key).gyros
+        if query.gyro and held and query.gyro not in held:
+            raise GpbError(f"run {self.key.run} has no gyroscope {query.gyro}, only {', '.join(map(str, held))}")
+        self._gyros = [query.gyro] if query.gyro else held
+        spans = pruned_spans(pruned_ranges(archive, self.key), self.series.pruned_with)
+        own = (self._narrowed(span) for span in spans if span.gyro in self._gyros)
+        self.pruned = [span for span in own if span.to_s is None or span.to_s > query.from_s]
+
+    def rows(self) -> Iterator[Row]:
+        """Raise `Pruned` at once if there are none and pruning is the reason, and otherwise return them."""
+        query = self._query
+        rows = self.series.rows(self._archive, self.key, self._gyros, query.from_s, query.to_s or math.inf)
+        if not (first := list(islice(rows, 1))) and self.pruned:
+            raise Pruned(self._what_was_pruned())
+        rows = (row for row in chain(first, rows) if query.quality in (None, row.get("quality")))
+        if query.points:
+            rows = iter(with_extremes(self.series, rows, query.points, len(self._gyros)))
+        return islice(rows, query.skip, None)
+
+    def warnings(self) -> list[str]:
+        """Say what the rows that have been read lack."""
+        damage = [f"{one}; it is left out" for one in self._archive.take_damage()]
+        return [self._what_was_pruned(), *damage] if self.pruned else damage
+
+    def _narrowed(self, span: PrunedSpan) -> PrunedSpan:
+        """Spins are pruned up to one time, which can be hours before the next snapshot that is left."""
+        oldest = next(self._archive.spins(self.key, span.gyro), None) if self._name == "spin" else None
+        return PrunedSpan(gyro=span.gyro, to_s=min(span.to_s or math.inf, oldest.time_s)) if oldest else span
+
+    def _what_was_pruned(self) -> str:
+        times = (
+            f"gyroscope {span.gyro} " + (f"before {math.ceil(span.to_s)} s" if span.to_s else "throughout")
+            for span in self.pruned
+        )
+        return f"{self._name} of run {self.key.run} was pruned for {', '.join(times)}"
+
+
+def _latest_run(archive: Archive, query: Query) -> RunKey:
+    runs = archive.runs()
+    if not (matching := [key for key in runs if query.craft in (None, key.craft) and query.run in (None, key.run)]):
+        held = ", ".join(f"{key.craft} {key.run}" for key in runs) or "nothing"
+        raise GpbError(f"the archive has no such craft and run; it holds {held}")
+    return matching[-1]

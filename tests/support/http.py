@@ -1,0 +1,31 @@
+"""Asking a server on this machine."""
+
+import json
+from urllib.error import HTTPError
+from urllib.request import Request, urlopen
+
+from tests.support.rig import accepts, quiet_port
+from tests.support.tools import eventually
+
+
+def get(url, **headers):
+    """Return the status, the headers and the text."""
+    try:
+        response = urlopen(Request(url, headers=headers), timeout=60)
+    except HTTPError as refusal:
+        response = refusal
+    with response:
+        return response.status, response.headers, response.read().decode()
+
+
+def get_json(url):
+    status, _, text = get(url)
+    assert status == 200, text
+    return json.loads(text)
+
+
+def serving_ground(rig, *options):
+    """Start a ground station with its HTTP server, and return the process and the URL."""
+    ground = rig.ground("--http-port", port := quiet_port(), *options)
+    eventually(lambda: accepts(port), "the HTTP server")
+    return ground, f"http://127.0.0.1:{port}"
