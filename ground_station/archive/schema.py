@@ -13,6 +13,9 @@ _ANOMALIES = """anomalies (
     latest_s REAL NOT NULL, message TEXT NOT NULL, crc INTEGER, UNIQUE (run_id, gyro, id))"""
 _BRANCHES = "branches (run_id INTEGER PRIMARY KEY REFERENCES runs, branch TEXT NOT NULL, since_s REAL NOT NULL)"
 _ENDINGS = "endings (run_id INTEGER PRIMARY KEY REFERENCES runs, message TEXT NOT NULL, crc INTEGER)"
+_STAMPS = """stamps (
+    run_id INTEGER NOT NULL REFERENCES runs, name TEXT NOT NULL, content_crc INTEGER NOT NULL,
+    published_utc TEXT NOT NULL, PRIMARY KEY (run_id, name))"""
 _WHOSE = "run_id INTEGER NOT NULL REFERENCES runs, gyro INTEGER NOT NULL"
 _RECORD = (
     f"spins ({_WHOSE}, time_s REAL NOT NULL, message TEXT NOT NULL, crc INTEGER, UNIQUE (run_id, gyro, time_s))",
@@ -61,9 +64,7 @@ _STEPS = [
         WHERE p.run_id = pruned.run_id AND p.gyro = pruned.gyro AND p.kind = pruned.kind)""",
     ],
     [
-        *(f"CREATE TABLE {definition}" for definition in (_ENDINGS, *_RECORD)),
-        """CREATE TABLE stamps (run_id INTEGER NOT NULL REFERENCES runs, name TEXT NOT NULL,
-    content_crc INTEGER NOT NULL, published_utc TEXT NOT NULL, PRIMARY KEY (run_id, name)) WITHOUT ROWID""",
+        *(f"CREATE TABLE {definition}" for definition in (_ENDINGS, _STAMPS, *_RECORD)),
         "CREATE INDEX revisions_by_time ON revisions (run_id, gyro, end_sample)",
         # Apart from `endings`, so that a damaged final status does not make the run one that had no spacecraft.
         "ALTER TABLE runs ADD COLUMN heard INTEGER NOT NULL DEFAULT 0",
@@ -90,6 +91,6 @@ def show_as_current(db: sqlite3.Connection, version: int) -> None:
         for table in _CHECKED_TABLES:
             db.execute(f"CREATE TEMP VIEW {table} AS SELECT rowid AS rowid, *, NULL AS crc FROM main.{table}")
     if version < 3:
-        for definition in (_ENDINGS, *_RECORD):
+        for definition in (_ENDINGS, _STAMPS, *_RECORD):
             db.execute(f"CREATE TEMP TABLE {definition}")
         db.execute("CREATE TEMP VIEW runs AS SELECT *, 0 AS heard FROM main.runs")

@@ -72,7 +72,7 @@ def test_alerts_fire_and_clear_and_every_panel_has_data(embedded_rig):
 
     panels = {panel["title"]: panel for panel in json.loads((FOLDER / "grafana-dashboard.json").read_text())["panels"]}
     light, stale = panels["Spin"]["targets"][0]["expr"], 'ALERTS{alertname="GpbStaleData", cause="link"}'
-    spacecraft = rig.spacecraft(rig.scenario(), 3)
+    spacecraft = rig.spacecraft(rig.scenario(), 5.5)
     finish(spacecraft)
     tap.until("status/ground", lambda status: status["settled"])
     eventually(lambda: values(light) == [1], "a green light")

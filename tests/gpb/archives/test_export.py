@@ -64,7 +64,7 @@ def test_anomalies(whole, tmp_path):
 
     def exported(*options):
         gpb("export", path, "--anomalies", *options, "--out", out)
-        return [Anomaly.model_validate(row, strict=False) for row in rows(out)]
+        return [Anomaly.model_validate(row | {"published_utc": None}, strict=False) for row in rows(out)]
 
     assert exported() == []
     with Archive(path, writable=True) as archive:

@@ -14,7 +14,7 @@ from ground_station.station import Station
 from protocol.messages import Anomaly, Estimate, History, Log, Spin
 from spacecraft_sim.scenario import Faults
 from spacecraft_sim.simulator import Simulator
-from tests.support.in_memory import deliver, messages_in, status_of, transmitter_for, work_off
+from tests.support.in_memory import deliver, messages_in, off_the_topics, status_of, transmitter_for, work_off
 from tests.support.stepped import HOURS, STEPPED, an_anomaly, assert_is_the_step
 
 pytestmark = pytest.mark.xdist_group("results")
@@ -43,7 +43,7 @@ def test_the_step_is_published_under_one_id_and_archived(run):
     assert len({anomaly.id for anomaly in anomalies}) == 1
     assert_is_the_step(anomalies[-1])
     with Archive(path) as archive:
-        assert list(archive.anomalies(archive.runs()[0], 1)) == anomalies[-1:]
+        assert list(archive.anomalies(archive.runs()[0], 1)) == [off_the_topics(anomalies[-1])]
 
 
 def test_a_restart_finds_the_step_again_and_does_not_repeat_it(run, tmp_path):
@@ -66,8 +66,9 @@ def test_a_step_that_only_an_early_fit_found_is_withdrawn_and_leaves_the_record(
     assert messages_in(Station(archive, "gpb1").step(0), Log)[-1].anomalies == [found]
     now_s = deliver(transmitter_for(0.02), station, now_s + 10)
     published = work_off(station, now_s) + station.step(now_s + 2)
-    withdrawn = found.model_copy(update={"withdrawn": True})
-    assert messages_in(published, Anomaly) == messages_in(published, Log)[-1].anomalies == [withdrawn]
+    (withdrawn,) = messages_in(published, Anomaly)
+    assert off_the_topics(withdrawn) == off_the_topics(found).model_copy(update={"withdrawn": True})
+    assert messages_in(published, Log)[-1].anomalies == [withdrawn]
     assert list(archive.anomalies(archive.runs()[0], 1)) == []
 
 
