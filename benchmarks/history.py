@@ -19,6 +19,7 @@ from tests.support.rig import accepts, quiet_port
 from tests.support.tools import ROOT, eventually
 
 KEY = RunKey("filled", "0" * 16)
+_WARM_UP_S = 10  # for the spacecraft to start, and the station to build its models
 _INTERVAL_S = 20  # about the mean between stretches
 
 
@@ -46,8 +47,8 @@ def _served(days):
         yield f"http://127.0.0.1:{port}/api/v1/series/spin", server
 
 
-def delays_s(clients, watch_s=20):
-    """At 100× real time, the times from a frame to its estimate while this many clients stream ten days of spins."""
+def delays_s(clients, watch_s=30):
+    """At 50× real time, the times from a frame to its estimate while this many clients stream ten days of spins."""
     with fresh_rig() as rig:
         fill(rig.archive, 10)
         rig.ground("--http-port", port := quiet_port())
@@ -55,8 +56,9 @@ def delays_s(clients, watch_s=20):
         url = f"http://127.0.0.1:{port}/api/v1/series/spin?format=csv&craft={KEY.craft}"
         streaming = [rig.run([sys.executable, "-m", __name__, url], cwd=ROOT) for _ in range(clients)]
         time.sleep(3 * clients)  # for them to start
+        rig.spacecraft("default", 3, speed=50)
+        time.sleep(_WARM_UP_S)
         heard = listen_for_delays(rig)
-        rig.spacecraft("default", 1, speed=100)
         time.sleep(watch_s)
         assert all(client.poll() is None for client in streaming)
     return delays_in(heard)["interpolation"]

@@ -20,5 +20,5 @@ detail.plot(hours, (change_hz + decay_hz_per_s * (spin.time_s - spin.time_s.iloc
 detail.set(xlabel="mission time (h)", ylabel="less the steady decay (nHz)")
 for step in steps.itertuples():
     detail.axvspan(step.earliest_s / 3600, step.latest_s / 3600, color="tab:red", alpha=0.4)
-    print(f"A step of {step.size * 1e9:.1f} ± {step.size_sigma * 1e9:.1f} nHz near hour {step.latest_s / 3600:.1f}")
+    print(f"A step of {step.size * 1e9:.2f} ± {step.size_sigma * 1e9:.2f} nHz near hour {step.latest_s / 3600:.1f}")
 figure.savefig(out)

@@ -119,6 +119,8 @@ def _check_outputs(request: Request) -> None:
 
 
 def _analyze_recording(request: Request, whole: Recording) -> None:
+    if whole.gyro and whole.gyro not in (request.choice.gyros or [whole.gyro]):
+        raise GpbError(f"{request.path}: it is a recording of gyroscope {whole.gyro}")
     recording = _part_of(whole, request)
     analysis = Analysis(recording, request.cadence, request.near_hz, keeps_spins=bool(request.findings))
     tracks = Tracks()

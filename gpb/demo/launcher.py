@@ -16,7 +16,7 @@ from rich.live import Live
 from gpb.broker.embedded import embedded_broker, usual_websocket_port
 from gpb.demo.parts import Parts
 from gpb.demo.watcher import Watcher
-from gpb.runtime.processes import LOOPBACK, free_port
+from gpb.runtime.processes import LOOPBACK, free_port, reserved_port
 from protocol.errors import GpbError
 from protocol.link.address import BrokerAddress
 from protocol.link.connection import Connection, stay_connected
@@ -59,8 +59,7 @@ async def run_demo(plan: Plan) -> None:
         websocket_port = usual_websocket_port(port) if plan.websocket_port is None else plan.websocket_port
         broker = stack.enter_context(embedded_broker(port, _port_for("WebSocket", websocket_port, console)))
         parts = stack.enter_context(Parts(broker.url, plan.simulator.craft))
-        page_port, http_port = free_port(plan.dashboard_port), free_port(plan.http_port)
-        http_port = free_port() if http_port == page_port else http_port
+        page_port, http_port = (stack.enter_context(reserved_port(p)) for p in (plan.dashboard_port, plan.http_port))
         parts.start(
             "ground",
             archive=plan.archive or folder / "gpb.sqlite",

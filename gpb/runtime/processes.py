@@ -7,7 +7,8 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from protocol.errors import GpbError
@@ -91,3 +92,16 @@ def free_port(preferred: int = 0, host: str = LOOPBACK) -> int:
         server = claim(host, 0)
     with server:
         return int(server.getsockname()[1])
+
+
+@contextmanager
+def reserved_port(preferred: int) -> Iterator[int]:
+    """Yield a free port for a child that will listen on it later. Another reservation meanwhile gets another port."""
+    # The child could not bind a TCP port that we held, so the UDP port of that number stands for it.
+    with socket.socket(type=socket.SOCK_DGRAM) as token:
+        while True:
+            with suppress(OSError):
+                token.bind((LOOPBACK, port := free_port(preferred)))
+                break
+            preferred = 0
+        yield port

@@ -63,7 +63,8 @@ def test_alerts_fire_and_clear_and_every_panel_has_data(embedded_rig):
     (rig.folder / "prometheus.yml").write_text(settings)
     shutil.copy(FOLDER / "alerts.yml", rig.folder)
     port = quiet_port()
-    rig.run([program("prometheus"), f"--web.listen-address=127.0.0.1:{port}"], cwd=rig.folder, env={})
+    own_files = ["--config.file=prometheus.yml", "--storage.tsdb.path=metrics"]
+    rig.run([program("prometheus"), *own_files, f"--web.listen-address=127.0.0.1:{port}"], cwd=rig.folder)
     eventually(lambda: accepts(port) and get(f"http://127.0.0.1:{port}/-/ready")[0] == 200, "Prometheus")
 
     def values(expression):

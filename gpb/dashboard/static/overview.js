@@ -83,7 +83,7 @@ function curve(y, step, unit) {
 }
 
 export function drawOverview({ gyro, against_truth, ladder, swing, bins, snapshot }, time) {
-  const meaning = against_truth ? "dots are errors against the truth, lines the stated σ" : "stated uncertainty";
+  const meaning = against_truth ? "dots are true errors, lines and crosses the stated σ" : "stated uncertainty";
   say("ladder-note", `gyroscope ${gyro}: ${meaning}`);
   say("swing-note", swing ? `phase_difference − ${swing.centre_hz.toFixed(4)} Hz` : "");
   say("bins-note", bins ? `the frame of ${clock(bins.time_s)}` : "");

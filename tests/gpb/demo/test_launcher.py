@@ -7,6 +7,7 @@ from contextlib import suppress
 import psutil
 import pytest
 
+from gpb.runtime.processes import claim, reserved_port
 from tests.support.rig import GPB, Rig, finish, quiet_port
 from tests.support.tools import ROOT, eventually
 
@@ -88,3 +89,9 @@ def test_a_part_that_does_not_stop_cleanly_fails_the_demo(rig):
     demo.terminate()
     assert demo.wait(60) == 1
     assert "gpb: the ground stopped with status -9" in demo.log.read_text()
+
+
+def test_two_demos_that_start_together_choose_different_ports():
+    wanted = quiet_port()
+    with reserved_port(wanted) as first, reserved_port(wanted) as second, claim("127.0.0.1", first):
+        assert first == wanted != second
