@@ -56,6 +56,7 @@ class Request:
 
 def analyze_file(request: Request) -> None:
     path = request.path
+    _check_outputs(request)
     try:
         with path.open("rb") as file:
             head = file.read(1 << 16)
@@ -74,7 +75,6 @@ def analyze_file(request: Request) -> None:
         raise GpbError("--findings is for a recording, an archive or raw packets")
     if request.choice.range_s != Choice().range_s:
         raise GpbError("--from-hours and --to-hours are for a recording, an archive or raw packets")
-    _check_outputs(request)
     try:
         if head.startswith(b"\x93NUMPY") or path.suffix.lower() == ".npy":
             signal = read_npy(path, request.channel)
@@ -108,7 +108,7 @@ def _for_one_of(request: Request, gyro: int | None, gyros: list[int | None]) -> 
     if len(gyros) > 1:
         outs = (out and out.with_stem(f"{out.stem}-gyro{gyro}") for out in (request.report, request.findings))
         request = replace(request, report=next(outs), findings=next(outs))
-    _check_outputs(request)
+        _check_outputs(request)
     return request
 
 

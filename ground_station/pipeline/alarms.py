@@ -63,6 +63,11 @@ class Alarms:
     def set(self, alarm: Alarm, detail: str | None, time_s: float | None, cause: Cause | None = None) -> None:
         """Raise the alarm with this detail, or clear it with None. A new cause clears it and raises it again."""
         before = self._raised.get(alarm)
+        if time_s is not None and alarm == "stale_data":
+            # Its clock is known from both statuses and packets, which must not put a clearing before its raising.
+            time_s = max(time_s, self._judged_until_s[alarm]) if before else time_s
+            if not before or before.cause != cause:
+                self._judged_until_s[alarm] = time_s
         if before and (detail is None or before.cause != cause):
             self._add_event(self._raised.pop(alarm), "cleared", _WHEN_CLEARED[before.cause or alarm], time_s)
         if detail is not None:
@@ -112,9 +117,6 @@ class Alarms:
     def _add_event(
         self, about: ActiveAlarm, state: Literal["raised", "cleared"], detail: str, time_s: float | None
     ) -> None:
-        # The clock is known from statuses and from packets, which must not put a clearing before its raising.
-        if about.cause and time_s is not None:
-            time_s = self._judged_until_s[about.alarm] = max(time_s, self._judged_until_s[about.alarm])
         event = Event(
             craft=self.craft,
             run=self.run,
