@@ -127,7 +127,7 @@ def bare_day(sent):
     return seconds
 
 
-def frame_delays_s(fits, watch_s=35):
+def frame_delays_s(fits, watch_s=100):  # long enough for two orbits to end
     """At 100× real time with a full day in the window: from a frame's packet to its estimate, and to its spin."""
     with fresh_rig() as rig:
         ground = rig.ground() if fits else rig.run([sys.executable, "-m", __name__, rig.url, rig.archive], cwd=ROOT)
@@ -136,7 +136,7 @@ def frame_delays_s(fits, watch_s=35):
         rig.spacecraft("default", 48, speed=100)
         time.sleep(watch_s)
         assert ground.poll() is None
-    assert (len({payload for _, topic, payload in heard if topic.endswith("coherent")}) > 3) == fits
+    assert (len({payload for _, topic, payload in heard if topic.endswith("coherent")}) > 10) == fits
     return delays_in(heard)
 
 

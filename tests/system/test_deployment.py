@@ -99,8 +99,10 @@ def test_the_compose_file_is_valid_and_safe():
     copied = [name for line in re.findall(r"^COPY --chown=\d+ (.*) /", monitoring, re.M) for name in line.split()]
     assert {*copied, "Dockerfile"} == {path.name for path in (ROOT / "deploy" / "monitoring").iterdir()}
     assert {service["restart"] for service in services.values()} == {"unless-stopped"}
-    for name in [services["mosquitto"]["image"], *re.findall(r"^FROM (\S+)", DOCKERFILE + monitoring, re.M)]:
-        assert re.search(r":v?\d+\.\d+\.\d+", name)
+    for name in [services["mosquitto"]["image"], *re.findall(r"^FROM (\S+)", DOCKERFILE, re.M)]:
+        assert re.search(r":\d+\.\d+\.\d+", name)
+    for name in re.findall(r"^FROM (\S+)", monitoring, re.M):
+        assert re.search(r":v?\d+\.\d+\.\d+", name)  # Prometheus's tags begin with v
     assert re.search(r"^USER [1-9]", DOCKERFILE, re.M)
     assert services["ground"]["environment"]["GPB_ARCHIVE"].startswith(services["ground"]["volumes"][0].split(":")[1])
 
