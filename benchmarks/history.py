@@ -15,8 +15,8 @@ from ground_station.archive.record import Entry
 from ground_station.archive.rows import Batch, RunKey
 from ground_station.pipeline.messages import MessageFactory
 from protocol.instrument import DAY_S, GYROS, SAMPLE_RATE_HZ
-from tests.support.rig import accepts, quiet_port
-from tests.support.tools import ROOT, eventually
+from tests.support.http import serving_ground
+from tests.support.tools import ROOT
 
 KEY = RunKey("filled", "0" * 16)
 _WARM_UP_S = 10  # for the spacecraft to start, and the station to build its models
@@ -41,19 +41,17 @@ def _served(days):
     """Yield the URL of the spins, and the process that serves them."""
     with fresh_rig() as rig:
         fill(rig.archive, days)
-        ground = rig.ground("--http-port", port := quiet_port())
-        eventually(lambda: accepts(port), "the HTTP server")
+        ground, station = serving_ground(rig)
         (server,) = (one for one in psutil.Process(ground.pid).children() if "gpb.api.server" in one.cmdline())
-        yield f"http://127.0.0.1:{port}/api/v1/series/spin", server
+        yield f"{station}/api/v1/series/spin", server
 
 
 def delays_s(clients, watch_s=30):
     """At 50× real time, the times from a frame to its estimate while this many clients stream ten days of spins."""
     with fresh_rig() as rig:
         fill(rig.archive, 10)
-        rig.ground("--http-port", port := quiet_port())
-        eventually(lambda: accepts(port), "the HTTP server")
-        url = f"http://127.0.0.1:{port}/api/v1/series/spin?format=csv&craft={KEY.craft}"
+        _, station = serving_ground(rig)
+        url = f"{station}/api/v1/series/spin?format=csv&craft={KEY.craft}"
         streaming = [rig.run([sys.executable, "-m", __name__, url], cwd=ROOT) for _ in range(clients)]
         time.sleep(3 * clients)  # for them to start
         rig.spacecraft("default", 3, speed=50)

@@ -20,7 +20,7 @@ from gpb.api.metrics import StationCollector
 from gpb.api.openapi import WARNING_HEADER, openapi_json
 from gpb.history.answer import Answer, Pruned
 from gpb.history.query import PAGE_ROWS, Page, Query, Refusal, Runs
-from gpb.history.runs import describe_run
+from gpb.history.runs import describe_runs
 from gpb.history.table import csv_pieces
 from gpb.runtime.host_names import is_loopback, name_in, own_names
 from ground_station.archive.database import Archive
@@ -104,7 +104,7 @@ def _query(request: Request) -> Query:
 
 def _runs(path: Path) -> Runs:
     with Archive(path) as archive:
-        return Runs(runs=[describe_run(archive, key) for key in archive.runs()])
+        return Runs(runs=describe_runs(archive))
 
 
 def _page(path: Path, name: str, query: Query, url: URL) -> Page:

@@ -77,7 +77,12 @@ def recording_of(
 
 def recording_paths(out: Path, gyros: Sequence[int]) -> dict[int, Path]:
     """A recording holds one gyroscope, so several get a file each."""
-    return {gyro: out if len(gyros) == 1 else out.with_stem(f"{out.stem}-gyro{gyro}") for gyro in gyros}
+    return {gyro: out if len(gyros) == 1 else named_for(gyro, out) for gyro in gyros}
+
+
+def named_for(gyro: int | None, out: Path) -> Path:
+    """Name one gyroscope's file, where several would have the same."""
+    return out.with_stem(f"{out.stem}-gyro{gyro}")
 
 
 def write_recordings(archive: Archive, selection: Selection, out: Path) -> Iterator[tuple[Path, str]]:

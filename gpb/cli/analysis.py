@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 from rich.console import Console
 
+from gpb.archives.export import named_for
 from gpb.archives.recordings import Choice, Loaders, in_a_packet_file, in_an_archive
 from gpb.display.anomalies import anomaly_line
 from gpb.display.progress import progress_bar
@@ -106,8 +107,8 @@ def _recordings_in(request: Request, head: bytes) -> Loaders:
 def _for_one_of(request: Request, gyro: int | None, gyros: list[int | None]) -> Request:
     """Several gyroscopes get a report and findings each, named as `gpb export` names their recordings."""
     if len(gyros) > 1:
-        outs = (out and out.with_stem(f"{out.stem}-gyro{gyro}") for out in (request.report, request.findings))
-        request = replace(request, report=next(outs), findings=next(outs))
+        report, findings = (out and named_for(gyro, out) for out in (request.report, request.findings))
+        request = replace(request, report=report, findings=findings)
         _check_outputs(request)
     return request
 

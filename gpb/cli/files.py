@@ -179,11 +179,11 @@ def runs(archive: Annotated[Path, typer.Argument(help="An archive of `gpb ground
     from rich.console import Console
 
     from gpb.display.tables import runs_table
-    from gpb.history.runs import describe_run
+    from gpb.history.runs import describe_runs
     from ground_station.archive.database import Archive
 
     with Archive(archive) as opened, opened.transaction(write=False):
-        table = runs_table(describe_run(opened, key) for key in opened.runs())
+        table = runs_table(describe_runs(opened))
     Console(highlight=False, markup=False, width=200).print(table)
 
 

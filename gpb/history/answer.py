@@ -30,11 +30,12 @@ class Answer:
             raise GpbError(f"an archive of format {archive.version} has no {name}; run gpb ground or gpb analyze on it")
         if query.quality and "quality" not in self.series.columns:
             raise GpbError(f"{name} have no quality")
-        held = describe_run(archive, self.key).gyros
+        ranges = pruned_ranges(archive, self.key)
+        held = describe_run(archive, self.key, ranges).gyros
         if query.gyro and held and query.gyro not in held:
             raise GpbError(f"run {self.key.run} has no gyroscope {query.gyro}, only {', '.join(map(str, held))}")
         self._gyros = [query.gyro] if query.gyro else held
-        spans = pruned_spans(pruned_ranges(archive, self.key), self.series.pruned_with)
+        spans = pruned_spans(ranges, self.series.pruned_with)
         own = (self._narrowed(span) for span in spans if span.gyro in self._gyros)
         self.pruned = [span for span in own if span.to_s is None or span.to_s > query.from_s]
 

@@ -12,8 +12,12 @@ from protocol.messages import KINDS, Kind
 from protocol.streams import streams_of
 
 
-def describe_run(archive: Archive, key: RunKey) -> RunInfo:
-    pruned = pruned_spans(pruned_ranges(archive, key), KINDS)
+def describe_runs(archive: Archive) -> list[RunInfo]:
+    return [describe_run(archive, key, pruned_ranges(archive, key)) for key in archive.runs()]
+
+
+def describe_run(archive: Archive, key: RunKey, ranges: Sequence[PrunedRange]) -> RunInfo:
+    pruned = pruned_spans(ranges, KINDS)
     extents = {stream: archive.extent(key, stream) for stream in streams_of(GYROS) if stream.is_packet}
     times_s = [middle_time_s(sample) for extent in extents.values() for sample in extent or ()]
     gyros = {stream.gyro for stream, extent in extents.items() if extent} | {span.gyro for span in pruned}
