@@ -93,6 +93,8 @@ class Soak:
                 self.outcome.kills[plan.pop(0)[1]] += 1
         for process in (self.running["spacecraft"], *senders):
             finish(process)
+        if kills:  # a broker that was killed as the spacecraft left has lost the retained command history
+            finish(self.starters["spacecraft"]())
         self._read_the_end()
         return self.outcome
 
