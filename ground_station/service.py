@@ -11,7 +11,7 @@ from ground_station.live.thread import AnalysisThread
 from ground_station.scheduling.pool import FitPool, Worker, release_free_memory
 from ground_station.station import Station
 from protocol.link.address import BrokerAddress
-from protocol.link.connection import Connection, stay_connected
+from protocol.link.connection import Connection, Pacer, stay_connected
 from protocol.link.presence import SILENT_AFTER_S
 from protocol.link.received import Received
 from protocol.link.tasks import first_of, nap
@@ -33,13 +33,15 @@ class _Signals:
         self.connected = asyncio.Event()
 
 
-async def serve(stations: Sequence[Station], address: BrokerAddress, pool: FitPool | None) -> None:
+async def serve(
+    stations: Sequence[Station], address: BrokerAddress, pool: FitPool | None, pace: Pacer | None = None
+) -> None:
     """Run until cancelled. Each craft has its own connection, for its own last will."""
     workers = [*pool.for_updates, pool.for_surveys] if pool else []
     wakes = [asyncio.Event() for _ in workers]
     signals = {station: _Signals(wakes) for station in stations}
     with AnalysisThread() as thread:
-        jobs = [_link(station, address, own) for station, own in signals.items()]
+        jobs = [_link(station, address, own, pace) for station, own in signals.items()]
         jobs += [_analyse(station, thread, own) for station, own in signals.items()]
         jobs += [_notice_a_lost_broker(station, own) for station, own in signals.items()]
         if pool:
@@ -47,7 +49,7 @@ async def serve(stations: Sequence[Station], address: BrokerAddress, pool: FitPo
         await first_of(*jobs)
 
 
-async def _link(station: Station, address: BrokerAddress, signals: _Signals) -> None:
+async def _link(station: Station, address: BrokerAddress, signals: _Signals, pace: Pacer | None) -> None:
     arrived = asyncio.Event()
     results = [station.topics.under(f"gyro{gyro}/#") for gyro in station.gyros]
     found: dict[str, str | None] = {}  # the run of each result that the broker holds
@@ -98,6 +100,7 @@ async def _link(station: Station, address: BrokerAddress, signals: _Signals) -> 
         on_message=on_message,
         farewell=lambda: station.status(time.monotonic(), online=False),
         will=station.last_will,
+        pace=pace,
     )
 
 

@@ -32,7 +32,7 @@ from ground_station.publish.summary import Summary
 from ground_station.scheduling.recorder import Job
 from protocol.instrument import DAY_S, GYROS
 from protocol.link.received import Received
-from protocol.messages import Estimate, Event, Spin, wall_clock_utc
+from protocol.messages import Estimate, Event, SpacecraftStatus, Spin, wall_clock_utc
 from protocol.topics import Publication, Topics, check_name
 
 log = logging.getLogger(__name__)
@@ -88,6 +88,11 @@ class Station:
         return self._results.key.run if self._results else None
 
     @property
+    def spacecraft(self) -> SpacecraftStatus | None:
+        """The last status of the spacecraft that it follows."""
+        return self._trust.spacecraft
+
+    @property
     def busy(self) -> bool:
         return bool(self._receiver.inbox) or self._store.is_checking
 
@@ -132,12 +137,22 @@ class Station:
 
     def analysis_job(self, now_s: float) -> Callable[[], Findings] | None:
         """Return the quick look's next turn, if it has anything to do."""
-        last_fits = self._standing.record.last_fits if self._standing.record else {}
-        holdings = Holdings(self._store.stored, *self._completeness.still_to_come(now_s), last_fits, self._live_from_s)
-        if not self.analyst or (holdings == self._handed_out and not self._standing.progress.behind):
+        if not self.analyst or not self._is_a_turn_due(now_s):
             return None
-        self._handed_out, self._turn_began_s = holdings, now_s
-        return partial(self.analyst.work, holdings, now_s)
+        self._handed_out, self._turn_began_s = self._holdings(now_s), now_s
+        return partial(self.analyst.work, self._handed_out, now_s)
+
+    def is_idle(self, now_s: float, *, fits: bool) -> bool:
+        """Say whether all that has come is dealt with by the first three stages and, with `fits`, by the record."""
+        record, progress = self._standing.record, self._standing.progress
+        is_analysing = self._turn_began_s < math.inf or (self.analyst is not None and self._is_a_turn_due(now_s))
+        is_fitting = record is not None and (not record.is_up_to_date or progress.followed != record.last_fits)
+        return not (self.busy or self._outbox or is_analysing or (fits and is_fitting))
+
+    def report_at_once(self) -> None:
+        """Make the next step send the histories and the status."""
+        self._last_s.pop("history", None)
+        self._last_s.pop("status", None)
 
     def record_job(self, chain: Chain, now_s: float) -> Job | None:
         """Return an update or a survey that is due. Its outcome goes to its recorder's `accept`."""
@@ -180,14 +195,22 @@ class Station:
         spacecraft = self._trust.spacecraft
         if not spacecraft or spacecraft.speed is None or spacecraft.finished or spacecraft.paused:
             return None
-        return spacecraft.mission_time_s - _LIVE_S if self._trust.state is State.TALKING else None
+        return spacecraft.last_contact_s - _LIVE_S if self._trust.state is State.TALKING else None
+
+    def _holdings(self, now_s: float) -> Holdings:
+        last_fits = self._standing.record.last_fits if self._standing.record else {}
+        return Holdings(self._store.stored, *self._completeness.still_to_come(now_s), last_fits, self._live_from_s)
+
+    def _is_a_turn_due(self, now_s: float) -> bool:
+        return self._standing.progress.behind or self._holdings(now_s) != self._handed_out
 
     def _follow_run(self) -> None:
         ledger = self._store.ledger
         if ledger and ledger is not self._followed:
             if self._results:
                 self._outbox += self._results.withdrawn()
-            self._results = Results(self._archive, self._writer, ledger.key, self.gyros, self._name)
+            playback = self._receiver.playback
+            self._results = Results(self._archive, self._writer, ledger.key, self.gyros, self._name, playback)
             self._health.follow(self._archive, ledger.key)
             self._store.set_aside_damaged()
             self._last_s.clear()

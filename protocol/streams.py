@@ -27,6 +27,10 @@ def streams_of(gyros: Iterable[int]) -> list[Stream]:
     return [Stream(gyro, kind) for gyro in gyros for kind in STREAM_KINDS]
 
 
+def count_packets(sets: Mapping[Stream, IndexSet]) -> int:
+    return sum(len(indices) for stream, indices in sets.items() if stream.is_packet)
+
+
 def to_ranges(sets: Mapping[Stream, IndexSet]) -> list[StreamRanges]:
     """A long list keeps its oldest ranges, where resending starts, and its newest, which free the window."""
     lists = {stream: indices.ranges() for stream, indices in sets.items()}

@@ -169,6 +169,19 @@ class RandomEvents(Settings):
     start_hours: float = Field(0.0, ge=0, le=1e6)
 
 
+class Contact(Settings):
+    every_hours: float = Field(ge=0.01, le=1e5)
+    minutes: float = Field(ge=0.01)
+    first_hours: float = Field(0.0, ge=0, le=1e5)
+    rate_bits_per_s: float | None = Field(None, ge=1)
+
+    @model_validator(mode="after")
+    def _passes_do_not_overlap(self) -> Self:
+        if self.minutes >= 60 * self.every_hours:
+            raise ValueError(f"a pass of {self.minutes:g} minutes must end before the next, {self.every_hours:g} h on")
+        return self
+
+
 class Scenario(Settings):
     format: Literal[1] = 1
     gyro: Entries[Gyro] = Field(default=[Gyro.model_validate({"number": n}) for n in GYROS], min_length=1)
@@ -178,6 +191,7 @@ class Scenario(Settings):
     faults: Faults = Faults()
     event: Entries[ListedEvent] = []
     random_events: RandomEvents | None = None
+    contact: Contact | None = None
 
     @field_validator("gyro")
     @classmethod
@@ -207,6 +221,12 @@ class Scenario(Settings):
 
 def built_in_names() -> list[str]:
     return sorted(entry.name.removesuffix(".toml") for entry in _BUILT_IN.iterdir())
+
+
+def built_in_text(name: str) -> str:
+    if name not in built_in_names():
+        raise GpbError(f"no built-in scenario {name!r:.60}; there are {', '.join(built_in_names())}")
+    return (_BUILT_IN / f"{name}.toml").read_text(encoding="utf-8")
 
 
 def scenario_from(settings: dict[str, Any], source: str = "scenario") -> Scenario:

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 
 from protocol.link.address import BrokerAddress
-from protocol.link.connection import Connection, stay_connected
+from protocol.link.connection import Connection, Pacer, stay_connected
 from protocol.link.received import Received
 from protocol.link.tasks import nap
 from protocol.topics import Publication
@@ -26,6 +26,7 @@ async def transmit(
     *,
     until: Callable[[], bool],
     wake: asyncio.Event | None = None,
+    pace: Pacer | None = None,
 ) -> None:
     """Send until `until()` holds. Set `wake` after changing the transmitter from outside.
 
@@ -85,6 +86,7 @@ async def transmit(
         on_message=on_message,
         farewell=lambda: transmitter.status(online=False),
         will=transmitter.last_will,
+        pace=pace,
     )
 
 

@@ -41,6 +41,8 @@ class Spacecraft:
         self.transmitter = Transmitter(
             self.source, radio, speed=speed, start_sample=start_sample, end_sample=end_sample
         )
+        if contact := simulator.scenario.contact:
+            self.transmitter.use_passes(contact)
         self._journal = Journal(journal, simulator.craft, simulator.run, broker)
         self._commander = Commander(self.source, self.transmitter, self._journal)
         self._may_be_a_restart, self._remembers = journal is not None, not forget_commands

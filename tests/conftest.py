@@ -6,6 +6,7 @@ from threadpoolctl import threadpool_limits
 
 pytest.register_assert_rewrite("tests.support")
 
+from ground_station.archive.database import Archive  # noqa: E402
 from tests.support.rig import BROKERS, Rig  # noqa: E402
 from tests.support.tools import program  # noqa: E402
 
@@ -69,3 +70,9 @@ def page():
         yield tab
         browser.close()
     assert not problems
+
+
+@pytest.fixture
+def archive(tmp_path):
+    with Archive(tmp_path / "a?b #1.sqlite", writable=True) as opened:
+        yield opened

@@ -44,6 +44,7 @@ for command in (
     services.bridge,
     commanding.command,
     commanding.save_scenario,
+    files.scenario,
     files.simulate,
     files.analyze,
     files.export,

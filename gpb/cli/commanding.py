@@ -42,7 +42,8 @@ def command(
 
     def show(result: CommandResult) -> None:
         if result.state != "refused":
-            due = f", to run at {at:g} s" if at is not None and result.state == "accepted" else ""
+            waits = result.state == "accepted" and (at is not None or (result.at_s or 0) > result.time_s)
+            due = f", to run at {result.at_s:.10g} s" if waits else ""
             print(f"{name} {result.state} at {result.time_s:.3f} s{due}", flush=True)
 
     async def main() -> None:

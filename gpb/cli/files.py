@@ -204,6 +204,13 @@ def backup(
     print(f"{copy}: {copy.stat().st_size / 1e6:.1f} MB, copied from {archive}", file=sys.stderr)
 
 
+def scenario(name: Annotated[str, typer.Argument(help="Such as default, flight, eventful or passes.")]) -> None:
+    """Print a built-in scenario, to copy and edit."""
+    from spacecraft_sim.scenario import built_in_text
+
+    sys.stdout.buffer.write(built_in_text(name).encode())
+
+
 def spec(
     kind: Annotated[str, typer.Argument(help="asyncapi for the topics, xtce for the packets, or openapi for HTTP.")],
 ) -> None:

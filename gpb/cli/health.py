@@ -40,12 +40,16 @@ def _check_page(port: int, timeout_s: float) -> None:
 def _complaint(service: str, payload: bytes) -> str | None:
     if service == "spacecraft":
         spacecraft = SpacecraftStatus.from_bytes(payload)
-        return "it is offline" if not spacecraft.online else None if spacecraft.sent else "it has sent nothing"
+        if not spacecraft.online:
+            return "it is offline"
+        return None if spacecraft.sent or not spacecraft.in_contact else "it has sent nothing"
     ground = GroundStatus.from_bytes(payload)
     alarms = [alarm.detail for alarm in ground.alarms if alarm.alarm in ("stale_data", "archive", "clash")]
     if not ground.online:
         return "it is offline"
-    return "it has stored nothing new" if ground.data_age_s is None else next(iter(alarms), None)
+    if ground.data_age_s is None and ground.in_contact is not False:  # between passes, none is expected
+        return "it has stored nothing new"
+    return next(iter(alarms), None)
 
 
 async def _check_status(service: str, address: BrokerAddress, topics: Topics, timeout_s: float) -> None:

@@ -43,7 +43,10 @@ async def send_command(
     timeout_s: float = TIMEOUT_S,
     on_result: Callable[[CommandResult], None] = lambda _: None,
 ) -> CommandResult:
-    """Returns once it is executed, or accepted if it has `at_s`. Raises `GpbError` on a refusal or a silence."""
+    """Return once it is executed, or accepted if it has `at_s` or waits for a pass.
+
+    Raises `GpbError` on a refusal or a silence.
+    """
     exchange = _Exchange(command, on_result)
     try:
         async with asyncio.timeout(timeout_s):
@@ -80,7 +83,7 @@ class _Exchange:
         self._command, self._topics, self._on_result = command, Topics(command.craft), on_result
         self._results: dict[str, CommandResult] = {}  # by state
         self._run: str | None = None  # that of the first spacecraft seen, so that no retry can reach another run
-        self._news, self._has_connected = asyncio.Event(), False
+        self._news, self._has_connected, self._is_between_passes = asyncio.Event(), False, False
 
     async def session(self, connection: Connection) -> CommandResult:
         topics, loop, sent_s = self._topics, asyncio.get_running_loop(), None
@@ -95,15 +98,14 @@ class _Exchange:
 
     def hear(self, received: Received) -> None:
         message = Heard(received).message
-        if isinstance(message, SpacecraftStatus) and message.online and not self._run:
-            self._run = message.run
+        if isinstance(message, SpacecraftStatus) and message.online:
+            self._run, self._is_between_passes = self._run or message.run, not message.in_contact
         elif isinstance(message, CommandResult):
             self._note(message)
         elif isinstance(message, CommandHistory) and not received.retained:  # a retained one may be a dead run's
             for record in message.commands:
                 if record.id == self._command.id:
-                    fields = record.model_dump(include={"id", "state", "time_s", "reason", "digest"})
-                    self._note(CommandResult(craft=message.craft, run=message.run, **fields))
+                    self._note(record.result(message.craft, message.run))
         self._news.set()
 
     def why_silent(self, address: BrokerAddress) -> str:
@@ -129,5 +131,7 @@ class _Exchange:
         self._on_result(result)
 
     def _final(self) -> CommandResult | None:
-        states = ("refused", "executed") if self._command.at_s is None else ("refused", "executed", "accepted")
+        accepted = self._results.get("accepted")
+        waits_for_a_pass = accepted and self._is_between_passes and (accepted.at_s or 0) > accepted.time_s
+        states = ["refused", "executed", *["accepted"] * bool(self._command.at_s is not None or waits_for_a_pass)]
         return next((self._results[state] for state in states if state in self._results), None)

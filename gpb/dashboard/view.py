@@ -5,6 +5,7 @@ from typing import Any
 from gpb.dashboard import series
 from gpb.dashboard.latest import Latest
 from gpb.display.anomalies import anomaly_line
+from gpb.display.contact import contact_line, playback_fraction
 from gpb.display.units import decay_nhz_per_s, duration, earned, mission_clock, small_hz
 from protocol import messages as m
 from protocol.instrument import GYROS, MAX_SAMPLE, SAMPLE_RATE_HZ, utc
@@ -46,7 +47,8 @@ class View:
         """Why no data are flowing, if none are."""
         if self._broker_state != "up":
             return "no connection to the broker"
-        return None if any(status.received for status in self._live) else "no ground station has data"
+        is_well = any(status.received or status.in_contact is False for status in self._live)
+        return None if is_well else "no ground station has data"
 
     def summary(self) -> Json:
         counted = self._live or [status for status, _ in self._grounds if not status.last_will]
@@ -95,6 +97,9 @@ class View:
             "time_utc": utc(time_s),
             "guide_star": "GSI" if hidden else "GSV",
             "clock": mission_clock(time_s),
+            "in_contact": spacecraft.in_contact,
+            "contact": contact_line(spacecraft) if self._spacecraft_state in ("up", "paused", "finished") else None,
+            "playback": playback_fraction(spacecraft),
         }
 
     def _card(self, gyro: int) -> Json:
@@ -130,7 +135,8 @@ class View:
         if self._spacecraft_state in ("gone", "waiting"):
             return "the spacecraft is not heard"
         if age_s > STALE_MISSION_S:
-            return "it is more than two mission hours old"
+            is_planned = self._spacecraft and not self._spacecraft.in_contact
+            return "it is more than two mission hours old" + (", and waits for the next pass" if is_planned else "")
         return "the ground says that its data are stale" if self._has_alarm("stale_data", gyro) else None
 
     def _card_ground(self, gyro: int) -> str | None:

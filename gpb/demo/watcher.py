@@ -8,6 +8,7 @@ from rich.console import Group, RenderableType
 from rich.text import Text
 
 from gpb.display.anomalies import anomaly_line
+from gpb.display.contact import contact_line
 from gpb.display.tables import beside_truth
 from gpb.display.units import mission_clock
 from protocol.errors import GpbError
@@ -68,11 +69,12 @@ class Watcher:
         alarms = ", ".join(sorted({alarm.alarm for alarm in self.ground.alarms}))
         clock, link = mission_clock(self.spacecraft.mission_time_s), self.ground
         text = f"{clock}  {activity:11}  {link.received} stored, {link.missing} missing"
-        return f"{text}  ALARM {alarms}" if alarms else text
+        lines = [f"{text}  ALARM {alarms}" if alarms else text, contact_line(self.spacecraft)]
+        return "\n".join(filter(None, lines))
 
     def view(self, *, live: bool, lines: float = math.inf) -> RenderableType:
         """With few `lines` it leaves out stages, so that the addresses above it stay on the screen."""
-        rows_each = (lines - _OTHER_LINES - _LIVE_ANOMALIES) / len(self._simulator.gyros)
+        rows_each = (lines - _OTHER_LINES - self.headline().count("\n") - _LIVE_ANOMALIES) / len(self._simulator.gyros)
         stages = _BY_IMPORTANCE[: max(int(min(rows_each, len(STAGES))), 1)]
         estimates = [estimate for estimate in self.estimates() if estimate.stage in stages]
         anomalies = sorted(self._anomalies.values(), key=lambda anomaly: anomaly.latest_s)

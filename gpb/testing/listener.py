@@ -48,6 +48,11 @@ class Listener:
     def messages(self, model: type[M]) -> list[M]:
         return [h.message for h in self._heard if h.model is model and isinstance(h.message, model)]
 
+    def latest(self, model: type[M], where: Callable[[M], object], count: int | None = None) -> M | None:
+        """Return the last match to have come, out of the last `count` messages of any type."""
+        messages = (heard.message for heard in islice(reversed(self._heard), count) if heard.model is model)
+        return next((message for message in messages if isinstance(message, model) and where(message)), None)
+
     async def wait_for(
         self, model: type[M], where: Callable[[M], object], awaited: str, timeout_s: float, since: int = 0
     ) -> M:
@@ -57,21 +62,21 @@ class Listener:
         self._waiters.add(wake)
         try:
             while True:
-                for heard in islice(reversed(self._heard), self._count - looked_at):
-                    if heard.model is model and isinstance(heard.message, model) and where(heard.message):
-                        return heard.message
+                if message := self.latest(model, where, self._count - looked_at):
+                    return message
                 looked_at = self._count
                 if loop.time() >= deadline_s:
-                    raise TimeoutError(f"waited {timeout_s:g} s for {awaited}.\n{self._what_came(model)}")
+                    raise self.timeout(model, awaited, timeout_s)
                 await nap(wake, deadline_s - loop.time())
         finally:
             self._waiters.remove(wake)
 
-    def _what_came(self, model: type[Message]) -> str:
+    def timeout(self, model: type[Message], awaited: str, timeout_s: float) -> TimeoutError:
+        """Return an error that says what was awaited, and what came instead."""
         counts = Counter(heard.model.__name__ for heard in self._heard if heard.model)
         last = {heard.received.topic: heard.received.payload for heard in self._heard if heard.model is model}
         lines = [f"  {topic}: {payload.decode(errors='replace'):.450}" for topic, payload in sorted(last.items())]
         came = ", ".join(f"{count} {name}" for name, count in counts.most_common()) or "nothing"
         if lines:
             lines.insert(0, f"The last {model.__name__} on each topic:")
-        return "\n".join([f"What came: {came}.", *lines])
+        return TimeoutError("\n".join([f"waited {timeout_s:g} s for {awaited}.", f"What came: {came}.", *lines]))

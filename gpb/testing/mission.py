@@ -3,7 +3,7 @@
 import asyncio
 import secrets
 import tempfile
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Coroutine, Mapping, Sequence
 from contextlib import AsyncExitStack, suppress
 from pathlib import Path
 from typing import Any, Self, TypeVar
@@ -19,6 +19,7 @@ from gpb.testing.listener import Listener
 from gpb.testing.matching import check_model, matcher
 from gpb.testing.services import OwnBroker, OwnGround
 from gpb.testing.settings import scenario_for
+from gpb.testing.subscriber import Subscriber
 from protocol.errors import GpbError
 from protocol.instrument import DAY_S, MAX_SAMPLE, SAMPLE_RATE_HZ
 from protocol.link.address import BrokerAddress
@@ -26,7 +27,7 @@ from protocol.link.client import check_event_loop
 from protocol.link.connection import Connection, stay_connected
 from protocol.link.tasks import cancel, first_of
 from protocol.messages import STAGES, CommandResult, Estimate, GroundStatus, Message, SpacecraftStatus, Stage
-from protocol.streams import streams_of
+from protocol.streams import count_packets, streams_of
 from protocol.topics import DEFAULT_CRAFT, Publication, Topics
 from spacecraft_sim.service import transmit
 from spacecraft_sim.simulator import Simulator, samples_in
@@ -82,12 +83,13 @@ class Mission:
             address = self._address = self._join_a_broker(stack)
             self.host, self.port, self.broker_url = address.host, address.port, str(address)
             self.archive_path = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="gpb-test-")), "gpb.sqlite")
-            listen = stay_connected(address, name="test", session=self._listen, on_message=self._listener.hear)
-            fly = transmit(stack.enter_context(self._spacecraft), address, until=lambda: False, wake=self._wake)
-            self._services = asyncio.ensure_future(first_of(listen, fly))
+            subscriber = self._subscriber = Subscriber(Topics(self.craft), self._simulator.gyros, self._listener)
+            spacecraft = stack.enter_context(self._spacecraft)
+            fly = transmit(spacecraft, address, until=lambda: False, wake=self._wake, pace=subscriber.pace)
+            self._services = asyncio.ensure_future(first_of(subscriber.run(address), fly))
             stack.push_async_callback(cancel, self._services)
             if self._has_ground:
-                self._ground = OwnGround(address, self.craft, self.archive_path)
+                self._ground = OwnGround(address, self.craft, self.archive_path, subscriber)
                 stack.push_async_callback(self._ground.stop)
                 self._ground.start()
             awaited = f"the mission to start on {address}"
@@ -114,7 +116,7 @@ class Mission:
     ) -> None:
         """Move the clock on exactly. Returns when every packet is stored and, with `fits`, in the published fits.
 
-        If the clock stops inside an outage, it returns then, with the outage's packets still missing.
+        If the clock stops inside an outage or between passes, it returns then, with those packets still to come.
         """
         self._check_loop()
         transmitter = self._transmitter
@@ -134,14 +136,16 @@ class Mission:
 
         awaited = f"the mission to reach {transmitter.end_sample / SAMPLE_RATE_HZ:g} s"
         await self._wait(SpacecraftStatus, has_stopped, awaited, timeout_s)
-        await (self._ground_catches_up(fits, timeout_s) if self._ground else self._others_catch_up(timeout_s))
+        await self._catch_up(fits, timeout_s)
 
     async def command(self, name: str, /, at_s: float | None = None, **args: Any) -> CommandResult:
-        """Returns once it is executed, or accepted if it has `at_s`. Raises `GpbError` if it is refused."""
+        """Return once it is executed, or accepted if it has `at_s` or waits for a pass. A refusal raises `GpbError`."""
         self._check_loop()
         order = new_command(self.craft, name, args, at_s=at_s)
         result = await self._unless_broken(send_command(self._address, order))
-        return await self._wait(CommandResult, lambda r: (r.id, r.state) == (result.id, result.state), "the result")
+        result = await self._wait(CommandResult, lambda r: (r.id, r.state) == (result.id, result.state), "the result")
+        await self._hear_the_services_out()
+        return result
 
     async def restart_broker(self) -> None:
         """Kill it and start it again. Returns when the mission's own services are back on it."""
@@ -149,11 +153,8 @@ class Mission:
         if not self._broker:
             raise GpbError(f"the broker {self.broker_url} is not this mission's own, so it cannot restart it")
         self._broker.restart()
-        await self._connection_lost.wait()
-        since = self._listener.mark()
-        await self._wait(SpacecraftStatus, lambda s: s.online, "the spacecraft to come back", since=since)
-        if self._ground:
-            await self._wait(GroundStatus, lambda s: s.online, "the ground station to come back", since=since)
+        await self._subscriber.connection_lost.wait()
+        await self._hear_the_services_out()
 
     async def restart_ground(self, *, fits: bool = True, timeout_s: float = 120) -> None:
         """Kill it and start it again on its archive. Returns as `advance` does."""
@@ -163,16 +164,29 @@ class Mission:
         since = self._listener.mark()
         await ground.kill()
         await self._wait(GroundStatus, lambda s: s.last_will, "the ground station to go", since=since)
-        since = self._listener.mark()
         ground.start()
-        await self._ground_catches_up(fits, timeout_s, since)
+        await self._catch_up(fits, timeout_s)
 
-    async def wait_for(
-        self, model: type[M], where: Callable[[M], object] | None = None, *, timeout_s: float = 10, **fields: object
-    ) -> M:
-        """The newest message of this type so far that has these field values and satisfies `where`, or the next."""
+    def wait_for(
+        self,
+        model: type[M],
+        where: Callable[[M], object] | None = None,
+        *,
+        timeout_s: float = 10,
+        fresh: bool = False,
+        **fields: object,
+    ) -> Coroutine[Any, Any, M]:
+        """Await the newest message of this type so far that has these field values and satisfies `where`, or the next.
+
+        With `fresh`, only messages that come after this call can match, however much later it is awaited.
+        """
         self._check_loop()
-        return await self._wait(model, *matcher(model, where, fields, self._simulator.gyros), timeout_s)
+        matches, awaited = matcher(model, where, fields, self._simulator.gyros)
+        return self._wait(model, matches, awaited, timeout_s, self._listener.mark() if fresh else 0)
+
+    def latest(self, model: type[M], **fields: object) -> M | None:
+        """Return the last message of this type that has these field values, or None if none has come."""
+        return self._listener.latest(model, matcher(model, None, fields, self._simulator.gyros)[0])
 
     def messages(self, model: type[M]) -> list[M]:
         """Every message of this type so far, oldest first, from the last 100,000 of all types."""
@@ -220,43 +234,59 @@ class Mission:
         self.websocket_url = self._broker.running.websocket_url
         return BrokerAddress.parse(self._broker.running.url)
 
-    async def _listen(self, connection: Connection) -> None:
-        rests = ["status/+", "truth/+", "ephemeris/+", "event", "log", "uplink/ack", "command", "command/+"]
-        rests += [f"gyro{gyro}/#" for gyro in self._simulator.gyros]
-        self._connection_lost = asyncio.Event()
-        try:
-            await connection.subscribe([self.topic(rest) for rest in rests])
-            await asyncio.Future()
-        finally:
-            self._connection_lost.set()
-
-    async def _ground_catches_up(self, fits: bool, timeout_s: float, since: int = 0) -> None:
-        source, clock_sample = self._spacecraft.source, self._transmitter.clock_sample
-        made = sum(len(source.made(stream, clock_sample)) for stream in streams_of(source.gyros) if stream.is_packet)
-
-        def has_caught_up(status: GroundStatus) -> bool:
-            if not status.online or status.spacecraft_time_s != self.time_s or status.unanalysed:
-                return False
-            received, missing = status.received or 0, status.missing or 0
-            if received >= made:
-                return status.settled or not fits or not made
-            has_noticed = any(alarm.alarm == "stale_data" for alarm in status.alarms) or status.data_age_s is None
-            return self._transmitter.in_outage and received + missing >= made and has_noticed
-
-        awaited = f"the ground to store and {'fit' if fits else 'analyse'} {made} packets"
-        await self._wait(GroundStatus, has_caught_up, awaited, timeout_s, since)
-
-    async def _others_catch_up(self, timeout_s: float) -> None:
-        """A station that has only just connected gets until the next status to make itself known."""
-        transmitter = self._transmitter
-        if not transmitter.has_ground or not transmitter.has_delivered_its_packets:
-            await self._wait(
-                SpacecraftStatus,
-                lambda _: transmitter.has_delivered_its_packets or transmitter.in_outage,
-                "your ground station to acknowledge every packet",
-                timeout_s,
-                self._listener.mark(),
+    async def _catch_up(self, fits: bool, timeout_s: float) -> None:
+        """Wait until the link has carried all that it can, and the ground has said all that follows from it."""
+        transmitter, source = self._transmitter, self._spacecraft.source
+        has_passes = self._simulator.scenario.contact is not None
+        awaited = f"{'the' if self._ground else 'your'} ground station to acknowledge every packet"
+        if not self._ground and not transmitter.has_ground:  # one that has only just connected gets a moment
+            await self._wait(SpacecraftStatus, lambda _: True, awaited, timeout_s, self._listener.mark())
+        status = await self._next_status()
+        while not (self._ground or transmitter.is_at_rest or transmitter.in_outage):
+            status = await self._wait(
+                SpacecraftStatus, lambda _: transmitter.is_at_rest, awaited, timeout_s, self._listener.mark()
             )
+        made = count_packets({s: source.made(s, transmitter.clock_sample) for s in streams_of(source.gyros)})
+
+        def has_caught_up(ground: GroundStatus) -> object:
+            if (ground.received or 0) >= made:
+                return ground.settled or not fits or not made
+            if has_passes:
+                return transmitter.is_at_rest and transmitter.has_ground and ground.recorded == transmitter.recorded
+            has_noticed = any(alarm.alarm == "stale_data" for alarm in ground.alarms) or ground.data_age_s is None
+            return transmitter.in_outage and has_noticed
+
+        awaited = f"the ground to store and {'fit' if fits else 'analyse'} {made - transmitter.recorded} packets"
+        await self._ground_catches_up(status, has_caught_up, awaited, timeout_s, fits=fits)
+
+    async def _hear_the_services_out(self) -> None:
+        """Wait until all that both ends have said so far is in `messages`."""
+        await self._next_status()
+        status = await self._next_status()  # the truth follows the first
+        if self._transmitter.finished:  # or else an advance is under way, and does this at its end
+            await self._ground_catches_up(status, lambda _: True, "the ground station", _START_TIMEOUT_S, fits=False)
+
+    async def _next_status(self) -> SpacecraftStatus:
+        self._transmitter.report_at_once(truth=False)
+        self._wake.set()
+        return await self._wait(SpacecraftStatus, lambda s: s.online, "the spacecraft", since=self._listener.mark())
+
+    async def _ground_catches_up(
+        self,
+        status: SpacecraftStatus,
+        where: Callable[[GroundStatus], object],
+        awaited: str,
+        timeout_s: float,
+        *,
+        fits: bool,
+    ) -> None:
+        if self._ground:
+            try:
+                async with asyncio.timeout(timeout_s):
+                    await self._unless_broken(self._ground.catch_up(status, where, fits=fits))
+            except TimeoutError:
+                awaited = f"{awaited} at mission time {self.time_s:g} s"
+                raise self._listener.timeout(GroundStatus, awaited, timeout_s) from None
 
     async def _wait(
         self,
@@ -287,7 +317,7 @@ class Mission:
 
     async def _clear_retained(self, address: BrokerAddress) -> None:
         async def session(connection: Connection) -> None:
-            await connection.publish(Publication(topic, b"", retain=True, qos=1) for topic in self._listener.topics)
+            await connection.publish([Publication(topic, b"", retain=True, qos=1) for topic in self._listener.topics])
 
         with suppress(TimeoutError, GpbError):
             async with asyncio.timeout(3):

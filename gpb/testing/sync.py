@@ -69,9 +69,21 @@ class SyncMission:
         self._run(self._mission.restart_ground(fits=fits, timeout_s=timeout_s))
 
     def wait_for(
-        self, model: type[M], where: Callable[[M], object] | None = None, *, timeout_s: float = 10, **fields: object
+        self,
+        model: type[M],
+        where: Callable[[M], object] | None = None,
+        *,
+        timeout_s: float = 10,
+        fresh: bool = False,
+        **fields: object,
     ) -> M:
-        return self._run(self._mission.wait_for(model, where, timeout_s=timeout_s, **fields))
+        async def wait() -> M:
+            return await self._mission.wait_for(model, where, timeout_s=timeout_s, fresh=fresh, **fields)
+
+        return self._run(wait())
+
+    def latest(self, model: type[M], **fields: object) -> M | None:
+        return self._call(lambda: self._mission.latest(model, **fields))
 
     def messages(self, model: type[M]) -> list[M]:
         return self._call(lambda: self._mission.messages(model))

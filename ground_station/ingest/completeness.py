@@ -14,18 +14,39 @@ from protocol.streams import Stream
 class Completeness:
     def __init__(self, store: Store, trust: Trust) -> None:
         self._store, self._trust = store, trust
-        self._started_s, self.lacked_nothing_s = math.inf, -math.inf
+        self._started_s, self.expected_nothing_s = math.inf, -math.inf
         self.has_waited = False  # for as long as a live spacecraft may say nothing
 
     @property
+    def lacking(self) -> Mapping[Stream, IndexSet]:
+        """Made and not stored."""
+        return self._store.ledger.lacking(self._trust.spacecraft) if self._store.ledger else {}
+
+    @property
+    def recorded(self) -> Mapping[Stream, IndexSet]:
+        """Lacking because it waits in the spacecraft's recorder."""
+        ledger, spacecraft = self._store.ledger, self._trust.spacecraft
+        if not ledger or not spacecraft or not spacecraft.recorder:
+            return {}
+        made, downlinked = ledger.not_stored(spacecraft.made), ledger.not_stored(spacecraft.downlinked)
+        return {stream: indices - downlinked[stream] for stream, indices in made.items()}
+
+    @property
     def missing(self) -> Mapping[Stream, IndexSet]:
-        return self._store.ledger.missing(self._trust.spacecraft) if self._store.ledger else {}
+        """Lacking, although it should have come."""
+        recorded = self.recorded
+        return {stream: lacking - recorded.get(stream, IndexSet()) for stream, lacking in self.lacking.items()}
+
+    @property
+    def misses_nothing(self) -> bool:
+        """All that should have come is stored."""
+        is_committed = not (self._store.ledger and self._store.ledger.uncommitted)
+        return is_committed and self._trust.state is not State.REFUSED and not any(self.missing.values())
 
     @property
     def lacks_nothing(self) -> bool:
         """All that is known to have been made is stored."""
-        is_committed = not (self._store.ledger and self._store.ledger.uncommitted)
-        return is_committed and self._trust.state is not State.REFUSED and not any(self.missing.values())
+        return self.misses_nothing and not any(self.recorded.values())
 
     @property
     def has_everything(self) -> bool:
@@ -45,8 +66,8 @@ class Completeness:
     def tick(self, now_s: float) -> None:
         self._started_s = min(self._started_s, now_s)
         self.has_waited = now_s - self._started_s >= SILENT_AFTER_S
-        if self.lacks_nothing:
-            self.lacked_nothing_s = now_s
+        if self.misses_nothing or (self._trust.spacecraft and not self._trust.spacecraft.in_contact):
+            self.expected_nothing_s = now_s
 
     def still_to_come(self, now_s: float) -> tuple[Mapping[Stream, IndexSet], float]:
         """The packets that are known to be on their way, and the mission time after which there may be others."""
@@ -56,4 +77,5 @@ class Completeness:
             return {}, -math.inf if may_yet_speak else math.inf
         is_making_more = self._trust.state is State.TALKING and not spacecraft.finished
         listed_until_s = self._trust.listed_until_s - STRETCH_SAMPLES / SAMPLE_RATE_HZ
-        return ledger.awaited(spacecraft), listed_until_s if is_making_more else math.inf
+        until_s = min(listed_until_s if is_making_more else math.inf, spacecraft.recorded_since_s)
+        return ledger.not_stored(spacecraft.downlinked), until_s

@@ -7,12 +7,13 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from ground_station.ingest.arrival import Arrival
+from protocol.instrument import SAMPLE_RATE_HZ, STRETCH_SAMPLES
 from protocol.link.index_set import IndexSet
 from protocol.messages import Cause, SpacecraftStatus
 from protocol.streams import Stream, from_ranges
 
 _STALE_MISSION_S = 7200  # twice as long as the guide star is ever in view
-_LOST_IN_A_ROW = 32  # more than a link delays; one that loses half of its packets does this once in 4 × 10⁹
+LOST_IN_A_ROW = 32  # more than a link delays; one that loses half of its packets does this once in 4 × 10⁹
 
 
 class Staleness(NamedTuple):
@@ -21,6 +22,7 @@ class Staleness(NamedTuple):
 
 
 NONE_ARRIVES = Staleness("link", "the spacecraft is making packets, and none arrives")
+_EMPTY_PASS = Staleness("link", "the last pass brought no packets")
 _TOO_OLD = "the newest packet is more than two mission hours old"
 
 
@@ -37,6 +39,9 @@ class Freshness:
         self._newest_s = newest_s
         self._first_clock_s: float | None = None
         self._clock_s = self._listed_until_s = 0.0
+        self._due_until_s = 0.0  # what was made after this is not expected yet, since it waits for a pass
+        self._last_arrival_s = newest_s or 0.0  # on the mission clock
+        self._has_had_an_empty_pass = False
         self._outstanding = 0
         self._listed_before: tuple[str, int] | None = None  # the boot, and what was outstanding at the last arrival
         self._lost_in_a_row = 0
@@ -49,7 +54,7 @@ class Freshness:
         self._listed_before = None
 
     def hear(self, status: SpacecraftStatus) -> None:
-        made = from_ranges(status.made)
+        made = from_ranges(status.downlinked)
         outstanding = sum(len(made.get(s, IndexSet()) - IndexSet([(0, stop)])) for s, stop in self._stops.items())
         if not self._listed_before or self._listed_before[0] != status.boot:
             self._listed_before = status.boot, outstanding - self._lost_in_a_row
@@ -59,6 +64,8 @@ class Freshness:
         if self._first_clock_s is None:
             self._first_clock_s = status.mission_time_s
         self._can_tell |= not outstanding
+        self._due_until_s = min(status.last_contact_s, status.recorded_since_s)
+        self._has_had_an_empty_pass |= self._was_the_last_pass_empty(status)
         self._judge(min(self._listed_until_s, self._clock_s))
 
     def arrived(self, arrival: Arrival) -> None:
@@ -66,6 +73,7 @@ class Freshness:
             self._stops[arrival.stream] = max(self._stops[arrival.stream], arrival.item.index + 1)
             self._newest_s = max(self._newest_s or 0, arrival.time_s)
             self._listed_before, self._lost_in_a_row, self._can_tell = None, 0, True
+            self._last_arrival_s, self._has_had_an_empty_pass = max(self._clock_s, arrival.time_s), False
             is_live = arrival.time_s > self._listed_until_s
             self._judge(arrival.time_s if is_live else self._clock_s)
 
@@ -77,12 +85,23 @@ class Freshness:
         turns, self._turns = self._turns, []
         return turns
 
+    def _was_the_last_pass_empty(self, status: SpacecraftStatus) -> bool:
+        """Say whether it brought nothing, although there was something to bring."""
+        last_pass_s = status.recorder and status.recorder.plan.last_pass_s(status.mission_time_s)
+        if status.in_contact or not last_pass_s or self._last_arrival_s >= last_pass_s[0]:
+            return False
+        if (self._first_clock_s or 0) > last_pass_s[0]:  # the station was away, and may have been there at the time
+            return self._outstanding >= LOST_IN_A_ROW
+        return self._outstanding > 0 or status.recorded_since_s < last_pass_s[1] - STRETCH_SAMPLES / SAMPLE_RATE_HZ
+
     def _judge(self, clock_s: float) -> None:
         since_s = (self._first_clock_s or 0) if self._newest_s is None else self._newest_s
         before, staleness = self.staleness, None
-        if self._lost_in_a_row >= _LOST_IN_A_ROW:
+        if self._lost_in_a_row >= LOST_IN_A_ROW:
             staleness = NONE_ARRIVES
-        elif self._can_tell and self._clock_s - since_s > _STALE_MISSION_S:
+        elif self._has_had_an_empty_pass:
+            staleness = _EMPTY_PASS
+        elif self._can_tell and self._due_until_s - since_s > _STALE_MISSION_S:
             # After a long outage the oldest packets come first, and the link is still the cause.
             is_catching_up = before and before.cause == "link" and self._outstanding
             staleness = Staleness("link" if is_catching_up else "no_data", _TOO_OLD)

@@ -8,12 +8,8 @@ from ground_station.archive.rows import RunKey
 from ground_station.ingest.arrival import Arrival
 from protocol.instrument import SAMPLE_RATE_HZ, STRETCH_SAMPLES
 from protocol.link.index_set import IndexSet
-from protocol.messages import SpacecraftStatus
+from protocol.messages import SpacecraftStatus, StreamRanges
 from protocol.streams import Stream, from_ranges, streams_of
-
-
-def count_packets(sets: Mapping[Stream, IndexSet]) -> int:
-    return sum(len(indices) for stream, indices in sets.items() if stream.is_packet)
 
 
 class Ledger:
@@ -80,15 +76,14 @@ class Ledger:
         except (ArchiveError, TypeError):  # pages of two databases, mixed
             return False
 
-    def awaited(self, spacecraft: SpacecraftStatus) -> dict[Stream, IndexSet]:
-        """What the spacecraft says that it has made, and will therefore send until it is stored."""
-        made = from_ranges(spacecraft.made)
-        return {stream: made.get(stream, IndexSet()) - stored for stream, stored in self.stored.items()}
+    def not_stored(self, listed: list[StreamRanges]) -> dict[Stream, IndexSet]:
+        indices = from_ranges(listed)
+        return {stream: indices.get(stream, IndexSet()) - stored for stream, stored in self.stored.items()}
 
-    def missing(self, spacecraft: SpacecraftStatus | None) -> dict[Stream, IndexSet]:
-        """Made and not stored. With no word from the spacecraft, the holes in the numbering."""
+    def lacking(self, spacecraft: SpacecraftStatus | None) -> dict[Stream, IndexSet]:
+        """Return what was made and is not stored. With no word from the spacecraft, the holes in the numbering."""
         if spacecraft:
-            lacking = self.awaited(spacecraft)
+            lacking = self.not_stored(spacecraft.made)
         else:
             lacking = {stream: IndexSet([(0, stored.stop)]) - stored for stream, stored in self.stored.items()}
         return {stream: lacking[stream] | (self._set_aside[stream] - stored) for stream, stored in self.stored.items()}

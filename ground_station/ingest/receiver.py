@@ -12,9 +12,11 @@ from ground_station.ingest.completeness import Completeness
 from ground_station.ingest.freshness import Freshness
 from ground_station.ingest.gate import Gate
 from ground_station.ingest.inbox import Inbox
+from ground_station.ingest.playback import Playback
 from ground_station.ingest.store import Store
 from ground_station.ingest.trust import State, Trust
 from protocol.messages import SpacecraftStatus
+from protocol.streams import from_ranges
 from protocol.topics import Publication, Topics
 
 MESSAGES_PER_STEP = 512  # about what the spacecraft has in flight, so one commit takes a whole burst
@@ -31,6 +33,7 @@ class Receiver:
         self.trust = Trust(self.store)
         self.completeness = Completeness(self.store, self.trust)
         self.freshness = Freshness(self.store.stored, self.store.newest_s)
+        self.playback = Playback(self.trust)
         self._writer, self._gate, self._run = writer, Gate(self.store, self.trust), self.store.run
         self._acknowledger = Acknowledger(self.store, self.trust, topics, gyros, self.station_id)
 
@@ -79,9 +82,14 @@ class Receiver:
         believed, refused = self._gate.sort(arrivals, now_s)
         self._follow_run()
         self._set_aside(refused)
+        spacecraft = self.trust.spacecraft
+        downlinked = from_ranges(spacecraft.downlinked) if spacecraft and believed else {}
         for arrival in believed:
+            stream, index = arrival.stream, arrival.item.index
+            is_overtaken = index < self.store.stored[stream].stop and not (spacecraft and spacecraft.recorder)
             self.freshness.arrived(arrival)
-            self.store.admit(arrival)
+            self.playback.arrived(arrival)
+            self.store.admit(arrival, is_overdue=is_overtaken or index in downlinked.get(stream, ()))
         return bool(believed)
 
     def _set_aside(self, refused: list[tuple[Arrival, str]]) -> None:

@@ -8,10 +8,10 @@ from ground_station.archive.database import Archive
 from ground_station.archive.rows import Damage, PacketRow, RunKey
 from ground_station.archive.writer import Writer
 from ground_station.ingest.arrival import Arrival
-from ground_station.ingest.ledger import Ledger, count_packets
+from ground_station.ingest.ledger import Ledger
 from protocol.link.index_set import IndexSet
 from protocol.messages import Branching, SpacecraftStatus
-from protocol.streams import Stream
+from protocol.streams import Stream, count_packets
 
 log = logging.getLogger(__name__)
 
@@ -83,7 +83,7 @@ class Store:
         ledger.ending = ending and ending.model_copy(update={"online": False})
         self._writer.unsaved.endings[ledger.key] = ledger.ending
 
-    def admit(self, arrival: Arrival) -> None:
+    def admit(self, arrival: Arrival, *, is_overdue: bool) -> None:
         assert self.ledger
         stream, index = arrival.stream, arrival.item.index
         held = self._held(self.ledger, stream, index)
@@ -92,7 +92,7 @@ class Store:
         elif held or index in self.stored[stream]:  # a pruned packet is stored, and no longer held
             self._count("duplicated", stream)
         elif not self.cannot_write or len(self._writer.unsaved.packets) < MAX_UNSAVED:
-            if index < self.stored[stream].stop:
+            if is_overdue:
                 self._count("recovered", stream)
             self.ledger.uncommitted[stream, index] = arrival
             self._writer.unsaved.packets.append((self._craft, arrival.item, arrival.payload))

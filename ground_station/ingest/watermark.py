@@ -25,7 +25,7 @@ class Watermark:
         self.has_stopped = False  # no more packets are expected, so an orbit that has only begun is fitted too
 
     def tick(self, now_s: float) -> None:
-        missing, has_spacecraft = self._completeness.missing, self._trust.state is State.TALKING
+        missing, has_spacecraft = self._completeness.lacking, self._trust.state is State.TALKING
         if has_spacecraft and self._given_up:
             self._given_up, self._samples = {}, {}
         elif not has_spacecraft and now_s - self._lacking_since_s > PATIENCE_S:
@@ -40,11 +40,14 @@ class Watermark:
     def sample(self, gyro: int) -> int:
         """Every packet of this gyroscope that starts before this is stored, or has been given up."""
         assert self._store.ledger
-        sample = self._listed_until_sample
+        sample, spacecraft, recorded = self._listed_until_sample, self._trust.spacecraft, self._completeness.recorded
         for stream in streams_of([gyro]):
             if lacking := self._awaited.get(stream):
-                before = self._archive.start_before(self._store.ledger.key, stream, next(iter(lacking)))
-                sample = min(sample, 0 if before is None else before + 1)
+                before = self._archive.start_before(self._store.ledger.key, stream, first := next(iter(lacking)))
+                earliest = 0 if before is None else before + 1
+                if spacecraft and spacecraft.recorded_since_s < math.inf and first in recorded.get(stream, ()):
+                    earliest = max(earliest, round(spacecraft.recorded_since_s * SAMPLE_RATE_HZ))
+                sample = min(sample, earliest)
         # A packet in flight may begin a new burst, and so seems to be as early as the end of the last.
         self._samples[gyro] = max(self._samples.get(gyro, 0), sample)
         return self._samples[gyro]

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 
 from ground_station.archive.database import Archive
 from ground_station.archive.rows import RunKey
-from ground_station.ingest.freshness import NONE_ARRIVES, Staleness
-from ground_station.ingest.ledger import count_packets
+from ground_station.ingest.freshness import LOST_IN_A_ROW, NONE_ARRIVES, Staleness
 from ground_station.ingest.receiver import OTHER_BRANCH, Receiver
 from ground_station.ingest.trust import State
 from ground_station.live.findings import Progress
 from ground_station.pipeline.alarms import Alarms
-from protocol.instrument import DAY_S
+from protocol.instrument import DAY_S, SAMPLE_RATE_HZ, STRETCH_SAMPLES
 from protocol.link.presence import SILENT_AFTER_S
 from protocol.messages import ActiveAlarm, Event, StageFailure
+from protocol.streams import count_packets
 
 STATION_ALARMS = ("stale_data", "archive", "clash")
 
@@ -60,7 +60,7 @@ class Health:
             self._set_stale(turn.staleness or lag, turn.clock_s)
         staleness = self._staleness(now_s) or lag
         # Until it has stored something, a restarted station cannot tell that the data are flowing again.
-        can_tell = self._store.new_data_s is not None or self._completeness.is_complete
+        can_tell = self._store.new_data_s is not None or self._completeness.is_complete or self._has_the_last_pass
         if staleness or can_tell or self._has_lost_the_broker:
             self._set_stale(staleness, self._clock_s)
         self._has_lost_the_broker = False
@@ -95,6 +95,15 @@ class Health:
         spacecraft, newest_s = self._trust.spacecraft, self._store.newest_s
         return max(spacecraft.mission_time_s, newest_s or 0) if spacecraft else newest_s
 
+    @property
+    def _has_the_last_pass(self) -> bool:
+        """Between passes, all that was made by the end of the last is stored."""
+        spacecraft = self._trust.spacecraft
+        if not spacecraft or spacecraft.in_contact or self._trust.state is not State.TALKING:
+            return False
+        was_emptied = spacecraft.recorded_since_s >= spacecraft.last_contact_s - STRETCH_SAMPLES / SAMPLE_RATE_HZ
+        return was_emptied and self._completeness.misses_nothing
+
     def _set_stale(self, staleness: Staleness | None, clock_s: float | None) -> None:
         cause, detail = staleness or (None, None)
         self._own.set("stale_data", detail, clock_s, cause)
@@ -104,16 +113,19 @@ class Health:
         spacecraft, completeness, new_data_s = self._trust.spacecraft, self._completeness, self._store.new_data_s
         if self._trust.state is State.REFUSED:
             return Staleness("no_data", OTHER_BRANCH)
-        # A test that holds the clock may also block the loop that the spacecraft runs on.
-        is_finished = spacecraft is not None and spacecraft.finished and completeness.lacks_nothing
-        if is_finished and spacecraft and not spacecraft.paused:
+        if spacecraft and spacecraft.finished and not spacecraft.paused and completeness.lacks_nothing:
             return None
-        if new_data_s is not None and now_s - new_data_s > SILENT_AFTER_S:
-            if self._trust.state is not State.TALKING and not is_finished:
-                return Staleness("link", "no new packets, and the spacecraft is silent")
-            if count_packets(completeness.missing) and now_s - completeness.lacked_nothing_s > SILENT_AFTER_S:
-                cannot_write = self._store.cannot_write
-                return Staleness("no_data", "no new packets can be stored") if cannot_write else NONE_ARRIVES
+        # A test that holds the clock may also block the loop that the spacecraft runs on.
+        is_held = spacecraft is not None and spacecraft.finished and spacecraft.paused and completeness.misses_nothing
+        has_passes = spacecraft is not None and spacecraft.recorder is not None
+        # With passes, hours may go by before a restarted station stores anything.
+        is_quiet = has_passes and completeness.has_waited if new_data_s is None else now_s - new_data_s > SILENT_AFTER_S
+        if is_quiet and self._trust.state is not State.TALKING and not is_held:
+            return Staleness("link", "no new packets, and the spacecraft is silent")
+        # On a slow link, a lost packet may have to wait for its turn in the pass.
+        is_missing = count_packets(completeness.missing) >= (LOST_IN_A_ROW if has_passes else 1)
+        if is_quiet and is_missing and now_s - completeness.expected_nothing_s > SILENT_AFTER_S:
+            return Staleness("no_data", "no new packets can be stored") if self._store.cannot_write else NONE_ARRIVES
         return self._receiver.freshness.staleness
 
     def _lag(self, progress: Progress, now_s: float) -> Staleness | None:

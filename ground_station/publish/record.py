@@ -38,6 +38,11 @@ class Record:
         return self._has_begun and all(recorder.is_fitted for recorder in self._recorders)
 
     @property
+    def is_up_to_date(self) -> bool:
+        """Every fit that is due is in the archive, with any survey that it depends on."""
+        return self._has_begun and all(recorder.is_up_to_date for recorder in self._recorders)
+
+    @property
     def fitted_until_s(self) -> float:
         return min(recorder.fitted_until_sample for recorder in self._recorders) / SAMPLE_RATE_HZ
 

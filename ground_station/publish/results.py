@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from ground_station.archive.database import Archive
 from ground_station.archive.rows import RunKey
 from ground_station.archive.writer import Writer
+from ground_station.ingest.playback import Playback
 from ground_station.live.findings import Findings
 from ground_station.pipeline.stages import fit_stages
 from ground_station.publish.decoded import decoded_json
@@ -27,12 +28,15 @@ from protocol.messages import (
     wall_clock_utc,
 )
 from protocol.packets import Packet
+from protocol.streams import Stream
 from protocol.topics import Publication, Topics
 
 
 class Results:
-    def __init__(self, archive: Archive, writer: Writer, key: RunKey, gyros: Sequence[int], name: str = "") -> None:
-        self._writer, self.key, self._topics = writer, key, Topics(key.craft)
+    def __init__(
+        self, archive: Archive, writer: Writer, key: RunKey, gyros: Sequence[int], name: str, playback: Playback
+    ) -> None:
+        self._writer, self.key, self._topics, self._playback = writer, key, Topics(key.craft), playback
         self._histories = {gyro: HistoryKeeper(archive.history(key, gyro)) for gyro in gyros}
         self._stamps, self._log_topic = Stamps(archive, writer, key), self._topics.log(name)
         anomalies = [self._stamped_anomaly(anomaly) for gyro in gyros for anomaly in archive.anomalies(key, gyro)]
@@ -92,7 +96,9 @@ class Results:
 
     def _decoded(self, packet: Packet) -> Dated:
         topic, time_s = self._topics.decoded(packet.gyro, packet.kind), middle_time_s(packet.start_sample)
-        text = decoded_json(self.key.craft, packet, self._marks(topic, time_s, b"%d" % packet.index))
+        marks = self._marks(topic, time_s, b"%d" % packet.index)
+        marks["playback"] = self._playback.has_stretch(packet.run, Stream(packet.gyro, packet.kind), time_s)
+        text = decoded_json(self.key.craft, packet, marks)
         return Dated(Publication(topic, text), time_s)
 
     def _spin(self, spin: Spin) -> Dated:
@@ -105,7 +111,8 @@ class Results:
         self._history(estimate).add(estimate)
         # Fits are rare and always current. The rest are superseded in seconds, so QoS 0 serves them.
         time_s, qos = (math.inf, 1) if estimate.stage in self._fits else (estimate.time_s, 0)
-        return self._timed(self._topics.estimate(estimate.gyro, estimate.stage), estimate, text, time_s, qos=qos)
+        marked = estimate.model_copy(update={"playback": True}) if self._playback.has_estimate(estimate) else estimate
+        return self._timed(self._topics.estimate(estimate.gyro, estimate.stage), marked, text, time_s, qos=qos)
 
     def _timed(self, topic: str, message: Estimate | Spin, text: bytes, time_s: float, *, qos: int) -> Dated:
         marked = message.model_copy(update=self._marks(topic, time_s, text))

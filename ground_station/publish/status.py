@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ground_station.archive.writer import Writer
-from ground_station.ingest.ledger import count_packets
 from ground_station.ingest.receiver import Receiver
+from ground_station.ingest.trust import State
 from ground_station.live.findings import Progress
 from ground_station.publish.health import Health
 from ground_station.publish.record import Record
 from protocol.link.index_set import IndexSet
 from protocol.messages import ActiveAlarm, GroundStatus, LinkCounters, wall_clock_utc
-from protocol.streams import Stream
+from protocol.streams import Stream, count_packets
 
 
 @dataclass
@@ -64,6 +64,8 @@ class Standing:
             mission_time_s=store.newest_s,
             spacecraft_time_s=spacecraft.mission_time_s if spacecraft else None,
             guide_star=spacecraft.guide_star if spacecraft else None,
+            in_contact=spacecraft.in_contact if spacecraft and self.receiver.trust.state is State.TALKING else None,
+            recorded=count_packets(self.receiver.completeness.recorded),
             lag_s=lag_s,
             data_age_s=None if store.new_data_s is None else round(now_s - store.new_data_s, 3),
             unanalysed=count_packets(self.unanalysed),
@@ -95,4 +97,4 @@ class Standing:
             data_age_s=None,
             settled=False,
             alarms=[gone],
-        ).model_copy(update=dict.fromkeys([*LinkCounters.model_fields, "unanalysed", "surveys_due"]))
+        ).model_copy(update=dict.fromkeys([*LinkCounters.model_fields, "recorded", "unanalysed", "surveys_due"]))

@@ -57,6 +57,11 @@ class Recorder:
         return position.unfitted_sample is None and not (position.depends_on_surveys and plan.next_survey(position))
 
     @property
+    def is_up_to_date(self) -> bool:
+        awaits_a_survey = self.position.depends_on_surveys and self.due_sample("survey") < math.inf
+        return self.due_sample("update") == math.inf and not awaits_a_survey
+
+    @property
     def fitted_until_sample(self) -> int:
         position = self.position
         survey = plan.next_survey(position) if position.depends_on_surveys else None

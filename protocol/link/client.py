@@ -37,10 +37,13 @@ def check_event_loop() -> None:
 class Client(aiomqtt.Client):
     """For one connection only."""
 
+    reads_in_bulk = True
+
     async def __aenter__(self) -> Self:
         # aiomqtt replaces this future if the connection breaks while it is being made.
         self._disconnected.add_done_callback(mark_seen)
-        BulkReader(self._client)
+        if self.reads_in_bulk:
+            BulkReader(self._client)
         try:
             return await super().__aenter__()
         except BaseException:
@@ -60,7 +63,7 @@ class Client(aiomqtt.Client):
 
     def take_waiting(self) -> list[aiomqtt.Message]:
         """Those that have come already. `messages` takes three turns of the event loop over each."""
-        return [self._queue.get_nowait() for _ in range(self._queue.qsize())]
+        return [self._queue.get_nowait() for _ in range(self._queue.qsize() if self.reads_in_bulk else 0)]
 
     def queue(self, publications: Iterable[Publication]) -> None:
         """At QoS 0, as one write. paho's own way costs a system call and several objects for each message."""

@@ -6,7 +6,7 @@ import logging
 import secrets
 import socket
 import ssl
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from itertools import groupby
 from typing import TypeVar
 
@@ -27,6 +27,7 @@ _client_log = logging.getLogger(f"{__name__}.client")
 _client_log.setLevel(logging.CRITICAL)
 
 T = TypeVar("T")
+Pacer = Callable[[Sequence[Publication]], Awaitable[None]]  # given each batch sent, it may delay the next
 
 KEEPALIVE_S = 5  # a silent stall is noticed within twice this
 TIMEOUT_S = 10
@@ -39,10 +40,10 @@ _REFUSED_SUBSCRIPTION = 0x80  # MQTT 3.1.1, 3.9.3
 class Connection:
     """A live connection. Its methods raise when it breaks, and `stay_connected` starts afresh."""
 
-    def __init__(self, client: Client) -> None:
-        self._client = client
+    def __init__(self, client: Client, pace: Pacer | None = None) -> None:
+        self._client, self._pace = client, pace
 
-    async def publish(self, publications: Iterable[Publication]) -> None:
+    async def publish(self, publications: Sequence[Publication]) -> None:
         """Send in order, and return once the socket has taken all of it and the broker all that is QoS 1."""
         for qos, group in groupby(publications, key=lambda publication: publication.qos):
             *first, last = group
@@ -54,6 +55,8 @@ class Connection:
             if first:
                 self._client.queue(first)
             await self._client.publish(last.topic, last.payload, retain=last.retain)
+        if self._pace:
+            await self._pace(publications)
 
     async def subscribe(self, filters: Sequence[str], qos: int = 0, *, optional: Sequence[str] = ()) -> None:
         """Raises `GpbError` if the broker refuses one of `filters`. A refusal of an `optional` one is only logged."""
@@ -82,6 +85,8 @@ async def stay_connected(
     on_message: Callable[[Received], None],
     farewell: Callable[[], Publication] | None = None,
     will: Callable[[], Publication] | None = None,
+    pace: Pacer | None = None,
+    reads_in_bulk: bool = True,
 ) -> T:
     """Run `session` on a connection, again after every break, until it returns.
 
@@ -94,12 +99,13 @@ async def stay_connected(
     while True:
         # A used client can claim to be connected, so each attempt has a new one.
         client = _client(address, name, will() if will else None)
+        client.reads_in_bulk = reads_in_bulk
         try:
             async with client:
                 raise_if_cancelled()
                 log.info("connected to %s", address)
                 backoff_s, reported = 0.1, False
-                return await _serve(client, session, on_message, farewell)
+                return await _serve(client, session, on_message, farewell, pace)
         except aiomqtt.MqttError as error:
             raise_if_cancelled()
             _raise_if_refused(address, error)
@@ -133,14 +139,19 @@ async def _serve(
     session: Callable[[Connection], Awaitable[T]],
     on_message: Callable[[Received], None],
     farewell: Callable[[], Publication] | None,
+    pace: Pacer | None,
 ) -> T:
     async def receive() -> None:
         async for first in client.messages:
             for message in (first, *client.take_waiting()):
                 on_message(Received(message.topic.value, message.payload, bool(message.retain)))
 
-    connection = Connection(client)
-    receiver, worker = asyncio.ensure_future(receive()), asyncio.ensure_future(session(connection))
+    async def work() -> T:
+        connection = Connection(client, pace)
+        await connection.publish([])  # so that a pacer can hold back the first batch too
+        return await session(connection)
+
+    receiver, worker = asyncio.ensure_future(receive()), asyncio.ensure_future(work())
     try:
         await asyncio.wait([receiver, worker], return_when=asyncio.FIRST_COMPLETED)
         if receiver.done():
@@ -151,7 +162,7 @@ async def _serve(
         await cancel(receiver, worker)
         if farewell and connected:
             with contextlib.suppress(aiomqtt.MqttError, TimeoutError):
-                await asyncio.wait_for(connection.publish([farewell()]), _FAREWELL_TIMEOUT_S)
+                await asyncio.wait_for(Connection(client).publish([farewell()]), _FAREWELL_TIMEOUT_S)
 
 
 def _raise_if_refused(address: BrokerAddress, error: aiomqtt.MqttError) -> None:

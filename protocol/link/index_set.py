@@ -62,5 +62,8 @@ class IndexSet:
         edges = sorted({*self._edges, *other._edges})
         return IndexSet((a, b) for a, b in pairwise(edges) if a in self and a not in other)
 
+    def __and__(self, other: "IndexSet") -> "IndexSet":
+        return self - (self - other)
+
     def __or__(self, other: "IndexSet") -> "IndexSet":
         return IndexSet(self.ranges() + other.ranges())

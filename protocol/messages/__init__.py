@@ -26,6 +26,7 @@ from protocol.messages.base import (
     wall_clock_utc,
 )
 from protocol.messages.commands import Command, CommandHistory, CommandRecord, CommandResult
+from protocol.messages.contact import ContactPlan, RecorderStatus
 from protocol.messages.delivery import Acknowledgement, Branching, StreamRanges
 from protocol.messages.ephemeris import Ephemeris, Polhode
 from protocol.messages.estimates import Anomaly, Estimate, History, PolhodeSource, Spin, TimingResiduals, Track
@@ -51,6 +52,7 @@ __all__ = [
     "CommandHistory",
     "CommandRecord",
     "CommandResult",
+    "ContactPlan",
     "Count",
     "Ephemeris",
     "Estimate",
@@ -73,6 +75,7 @@ __all__ = [
     "PolhodeSource",
     "Quality",
     "Ranges",
+    "RecorderStatus",
     "Run",
     "ScaleFactor",
     "SnapshotMessage",

@@ -111,6 +111,7 @@ COMMANDS: dict[str, type[Args]] = {
     "resume": Resume,
     "set_speed": SetSpeed,
 }
+UPLINKED_COMMANDS = (SnapshotBurst, SetWindow, SafeMode)  # they need a pass; the others act on the emulator
 CLOCK_COMMANDS = (Pause, Resume, SetSpeed)  # the others change the scenario
 
 

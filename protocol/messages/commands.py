@@ -48,6 +48,8 @@ class CommandResult(Message):
     reason: str | None = None
     digest: Digest | None = None
     """Of what was asked for. It tells the answers to two commands with one id apart."""
+    at_s: TimeS | None = None
+    """When it runs or ran, which is later than was asked if it waits for a pass. Null if it was refused."""
 
 
 class CommandRecord(Model):
@@ -63,6 +65,9 @@ class CommandRecord(Model):
     reason: str | None = None
     digest: Digest | None = None
     """As in its results."""
+
+    def result(self, craft: str, run: str) -> CommandResult:
+        return CommandResult(craft=craft, run=run, **self.model_dump(exclude={"name", "args"}))
 
 
 class CommandHistory(Message):

@@ -45,6 +45,8 @@ class Estimate(Timed):
     reduced_chi2: float | None = None
     characteristic_time_years: float | None = None
     """Frequency over decay rate."""
+    playback: bool = False
+    """It is from a packet that was recorded, and sent in a later pass. False for the fits, and off the topics."""
 
 
 class Track(Model):

@@ -1,10 +1,12 @@
 """How each end is doing, and the alarms."""
 
+import math
 from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
 from protocol.messages.base import Alarm, Branch, Cause, Count, FromGround, Gyro, Message, Model, Run, TimeS
+from protocol.messages.contact import RecorderStatus
 from protocol.messages.delivery import Branching, StreamRanges
 
 
@@ -42,6 +44,12 @@ class SpacecraftStatus(Message):
     """Set once a command has changed the run. It says nothing of the commands, and keeps two such runs apart."""
     branched_s: TimeS | None = None
     """Packets that end before this are those of the run with no commands."""
+    in_contact: bool = True
+    """A pass is under way. Always true if the scenario has no passes."""
+    next_contact_s: TimeS | None = None
+    """The mission time at which the next pass begins. Null if there will be none."""
+    recorder: RecorderStatus | None = None
+    """Null if the scenario has no passes, and in a last will."""
     made: list[StreamRanges]
     sent: Count | None
     resent: Count | None
@@ -58,6 +66,23 @@ class SpacecraftStatus(Message):
     def branching(self) -> Branching | None:
         return None if self.branch is None or self.branched_s is None else Branching(self.branch, self.branched_s)
 
+    @property
+    def downlinked(self) -> list[StreamRanges]:
+        """What has been made and is not waiting in the recorder."""
+        return self.recorder.downlinked if self.recorder else self.made
+
+    @property
+    def last_contact_s(self) -> float:
+        """The clock now if a pass is under way, or else at the end of the last."""
+        if self.in_contact or not self.recorder:
+            return self.mission_time_s
+        return (self.recorder.plan.last_pass_s(self.mission_time_s) or (0.0, 0.0))[1]
+
+    @property
+    def recorded_since_s(self) -> float:
+        """All that starts before this has left the recorder. It is infinite if that is empty."""
+        return math.inf if not self.recorder or self.recorder.oldest_s is None else self.recorder.oldest_s
+
     def is_same_spacecraft(self, other: Self) -> bool:
         return self.boot == other.boot or (self.started_utc is not None and self.started_utc == other.started_utc)
 
@@ -71,9 +96,9 @@ class LinkCounters(Model):
     corrupt: Count | None = 0
     """Messages set aside, for any cause."""
     missing: Count | None = 0
-    """Made, as far as the ground knows, and not stored yet."""
+    """Made, as far as the ground knows, and neither stored yet nor waiting in the recorder for a pass."""
     recovered: Count | None = 0
-    """Stored after a later packet of the same stream."""
+    """Stored after they had been missing, or after a later packet of the same stream."""
     conflicts: Count | None = 0
     """Set aside because they differ from what is stored under the same index."""
     damaged: Count | None = 0
@@ -109,6 +134,10 @@ class GroundStatus(LinkCounters, FromGround):
     spacecraft_time_s: TimeS | None = None
     """The spacecraft's clock in the last status that the station took in."""
     guide_star: Literal["GSI", "GSV"] | None
+    in_contact: bool | None = None
+    """As in the spacecraft's status. Null while that is not heard."""
+    recorded: Count | None = 0
+    """Packets that wait in the spacecraft's recorder for a pass."""
     lag_s: float | None
     """Mission seconds between the spacecraft's clock and the newest packet; 0 when nothing is missing."""
     data_age_s: float | None

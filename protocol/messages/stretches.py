@@ -16,6 +16,8 @@ class StretchMessage(Timed):
     roll_rad: float
     roll_rate_hz: float
     clipped_samples: Count
+    playback: bool = False
+    """It was recorded, and sent in a later pass."""
 
 
 class FrameMessage(StretchMessage):

@@ -8,8 +8,8 @@ from collections import deque
 from protocol.errors import GpbError
 from protocol.instrument import SAMPLE_RATE_HZ
 from protocol.link.received import Received
-from protocol.messages import Branching, Command, CommandRecord, CommandResult
-from protocol.messages.command_args import COMMANDS, Pause, Resume, SetSpeed, checked_args
+from protocol.messages import Branching, Command, CommandRecord
+from protocol.messages.command_args import COMMANDS, UPLINKED_COMMANDS, Pause, Resume, SetSpeed, checked_args
 from protocol.messages.commands import command_digest
 from protocol.topics import Publication
 from spacecraft_sim.commands import reading
@@ -124,8 +124,13 @@ class Commander:
         at_s = earliest_s if command.at_s is None else command.at_s
         if at_s < earliest_s:
             raise GpbError(f"at_s is {at_s:.10g}, which has passed; the clock is at {earliest_s:.10g} s")
-        if not transmitter.may_go_on and at_s >= (end_s := transmitter.end_sample / SAMPLE_RATE_HZ):
+        end_s = math.inf if transmitter.may_go_on else transmitter.end_sample / SAMPLE_RATE_HZ
+        if at_s >= end_s:
             raise GpbError("the run has ended" if transmitter.finished else f"the run ends at {end_s:.10g} s")
+        if COMMANDS[command.name] in UPLINKED_COMMANDS and not transmitter.in_contact:
+            at_s = max(at_s, (transmitter.next_contact_sample or 0) / SAMPLE_RATE_HZ)
+            if at_s >= end_s:
+                raise GpbError(f"the run ends at {end_s:.10g} s, before a pass could take this to the spacecraft")
         return at_s
 
     def _announce_branch(self, record: CommandRecord) -> None:
@@ -160,8 +165,7 @@ class Commander:
         return [Publication(self._transmitter.topics.command_history, payload, retain=True, qos=1)]
 
     def _result(self, record: CommandRecord) -> Publication:
-        fields = record.model_dump(include={"id", "state", "time_s", "reason", "digest"})
-        result = CommandResult(craft=self._source.craft, run=self._source.run, **fields)
+        result = record.result(self._source.craft, self._source.run)
         return Publication(self._transmitter.topics.command_result, result.to_bytes(), qos=1)
 
 

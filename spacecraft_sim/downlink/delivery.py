@@ -1,6 +1,7 @@
 """What the ground stations still lack, learnt from their acknowledgements. Times are the spacecraft's uptime."""
 
 import logging
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import NamedTuple
@@ -52,6 +53,7 @@ class Delivery:
         self.offered = {stream: IndexSet() for stream in streams_of(gyros)}
         self._stations: dict[str, _Station] = {}  # those that are listening
         self._connected_s = 0.0
+        self.packets_sent = 0  # frames and snapshots, with every resend
         self._absent: dict[str, _Station] = {}  # those that fell silent, or have only ever refused us
         self._flying: dict[Stream, dict[int, float]] = {stream: {} for stream in self.offered}
 
@@ -62,6 +64,10 @@ class Delivery:
     @property
     def in_flight(self) -> int:
         return sum(map(len, self._flying.values()))
+
+    @property
+    def has_packets_in_flight(self) -> bool:
+        return any(flying for stream, flying in self._flying.items() if stream.is_packet)
 
     @property
     def is_awaited(self) -> bool:
@@ -78,10 +84,6 @@ class Delivery:
     @property
     def unserved_gyros(self) -> list[int]:
         return sorted({stream.gyro for stream in self.offered if not any(s.serves(stream) for s in self._heard)})
-
-    @property
-    def owes_packets(self) -> bool:
-        return any(self._owed(stream) for stream in self.offered if stream.is_packet)
 
     @property
     def newest_stored_end_sample(self) -> int:
@@ -115,11 +117,19 @@ class Delivery:
         self.offered = {stream: IndexSet() for stream in self.offered}
         self._flying = {stream: {} for stream in self.offered}
 
+    def count_stored_as_offered(self, made: Mapping[Stream, IndexSet]) -> None:
+        """Take what a station holds as sent, since an earlier start of the spacecraft must have sent it."""
+        for station in self._stations.values():
+            for stream, held in [*station.stored.items(), *station.unchecked.items()]:
+                if stream in self.offered:
+                    self.offered[stream] |= held & made[stream]
+
     def reconnected(self, now_s: float) -> None:
         """No station could be heard while we were away, so each gets its time to answer anew."""
         self._connected_s = now_s
 
     def sent(self, stream: Stream, index: int, now_s: float) -> None:
+        self.packets_sent += stream.is_packet
         if self._serving(stream):
             self._flying[stream][index] = now_s
 

@@ -18,6 +18,8 @@ def report_outcome(transmitter: Transmitter) -> None:
     """
     delivery = transmitter.delivery
     shortfalls = delivery.shortfalls()
+    if transmitter.recorded:
+        log.warning("stopped with %d packets in the recorder; to deliver them, run it again", transmitter.recorded)
     if shortfalls:
         causes = "; ".join(map(_describe, shortfalls[:_MOST_NAMED]))
         if len(shortfalls) > _MOST_NAMED:
@@ -32,7 +34,7 @@ def report_outcome(transmitter: Transmitter) -> None:
             "no ground station has stored anything of %s; to keep it, start `gpb ground` and use --wait-for-ground",
             whose,
         )
-    elif transmitter.finished:
+    elif transmitter.finished and not transmitter.recorded:
         log.info("the run has ended, and the ground has stored all of it")
 
 

@@ -1,5 +1,8 @@
 """The faults that a scenario asks of the downlink."""
 
+import math
+
+from protocol.instrument import MAX_SAMPLE, SAMPLE_RATE_HZ
 from protocol.messages import KINDS
 from protocol.streams import Stream
 from protocol.topics import Publication
@@ -19,6 +22,11 @@ class Radio:
 
     def is_out(self, time_s: float) -> bool:
         return any(outage.holds(time_s) for outage in self.faults.outages)
+
+    def next_outage_sample(self, sample: int) -> int:
+        """Return the first sample after this one at which an outage begins, or the last of all if none does."""
+        starts = (math.ceil(outage.bounds_s[0] * SAMPLE_RATE_HZ) for outage in self.faults.outages)
+        return min((start for start in starts if start > sample), default=MAX_SAMPLE)
 
     def carry(
         self, publication: Publication, stream: Stream, index: int, attempt: int, time_s: float

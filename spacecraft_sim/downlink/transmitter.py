@@ -7,17 +7,20 @@ from datetime import UTC, datetime
 
 from protocol.errors import GpbError
 from protocol.instrument import GSI_FRACTION, GYROS, MAX_SAMPLE, ORBIT_S, SAMPLE_RATE_HZ, STRETCH_SAMPLES, utc
+from protocol.link.index_set import IndexSet
 from protocol.link.received import Received
 from protocol.messages import Acknowledgement, Branching, MessageError, SpacecraftStatus
-from protocol.streams import Stream, from_ranges, streams_of, to_ranges
+from protocol.streams import Stream, count_packets, from_ranges, streams_of, to_ranges
 from protocol.topics import Publication, Topics
 from spacecraft_sim.downlink.clash import Clash, name_taken
 from spacecraft_sim.downlink.delivery import WINDOW, Delivery
 from spacecraft_sim.downlink.pace import Pace
 from spacecraft_sim.downlink.radio import Radio
+from spacecraft_sim.downlink.recorder import Recorder
 from spacecraft_sim.downlink.refusals import Refusals
 from spacecraft_sim.downlink.source import Source
 from spacecraft_sim.onboard.schedule import guide_star
+from spacecraft_sim.scenario import Contact
 
 log = logging.getLogger(__name__)
 
@@ -44,10 +47,13 @@ class Transmitter:
         self.halt_sample: int | None = None  # the clock goes no further until the owner moves this
         self.branching: Branching | None = None
         self.refusals = Refusals()
+        self.is_at_rest = False  # its last step could send no packet, and awaited none; an ephemeris does not count
         self._fatal: GpbError | None = None
         self._boot = secrets.token_hex(8)
         self._started_utc = datetime.now(UTC).isoformat(timespec="microseconds").replace("+00:00", "Z")
         self.delivery, self.clash = Delivery(source.gyros), Clash(self._started_utc)
+        self._made = dict(self.delivery.offered)  # with passes, this is more than has been offered
+        self._recorder: Recorder | None = None
         self._has_reconnected = False
         self._announced: tuple[float, int, object] | None = None  # wall time, clock and state of the last status
         self._truth_s = self._republished_s = -math.inf
@@ -73,8 +79,26 @@ class Transmitter:
         return self.radio.is_out(self.clock_sample / SAMPLE_RATE_HZ) and (self.may_go_on or not self.finished)
 
     @property
+    def in_contact(self) -> bool:
+        return not self._recorder or self._recorder.plan.holds(self.clock_sample) or self._has_ended
+
+    @property
+    def next_contact_sample(self) -> int | None:
+        """The start of the next pass. A run ends with one, whatever the plan says."""
+        if not self._recorder or self._has_ended:
+            return None
+        plan = self._recorder.plan
+        coming = plan.pass_at(plan.pass_at(self.clock_sample).stop if self.in_contact else self.clock_sample)
+        return min(coming.start, MAX_SAMPLE if self.may_go_on else self.end_sample)
+
+    @property
+    def recorded(self) -> int:
+        """The number of packets that wait for a pass."""
+        return count_packets(self._waiting)
+
+    @property
     def delivered(self) -> bool:
-        return self.finished and self.delivery.is_stored and not self.delivery.is_awaited
+        return self.finished and not self.recorded and self.delivery.is_stored and not self.delivery.is_awaited
 
     @property
     def is_awaited(self) -> bool:
@@ -85,14 +109,13 @@ class Transmitter:
         return self.delivery.station_count > 0
 
     @property
-    def has_delivered_its_packets(self) -> bool:
-        """To every station that is listening. One that ignores the ephemeris is not waited for."""
-        return not self.delivery.owes_packets
-
-    @property
     def made_until_sample(self) -> int:
         """No packet that ends after this has been made, by this process or an earlier one that we know of."""
         return max(self.clock_sample, min(self.delivery.newest_stored_end_sample, self.end_sample))
+
+    def use_passes(self, contact: Contact) -> None:
+        self._recorder = Recorder(contact, self.source)
+        self._recorder.leave_the_link_idle_until(self.clock_sample)
 
     def hear(self, message: Received, now_s: float) -> None:
         if acknowledgement := self.read(message, now_s):
@@ -132,8 +155,8 @@ class Transmitter:
         if self.is_replay:
             self._warn_if_held(acknowledgement)
 
-    def report_at_once(self) -> None:
-        self._announced, self._truth_s = None, -math.inf
+    def report_at_once(self, *, truth: bool = True) -> None:
+        self._announced, self._truth_s = None, -math.inf if truth else self._truth_s
 
     def start_again_at(self, sample: int) -> None:
         """As a new start, since what this one has sent so far may be of another branch."""
@@ -178,25 +201,17 @@ class Transmitter:
             self.pace.start_over()
             return self._announce(now_s, finished=self.finished) or None
         self.carry_on()
-        overdue = self.delivery.overdue(now_s)
-        out = self.in_outage
-        publications = [] if out else self._resend(overdue, now_s)
-
-        # At a set speed the live stream goes on beside a backlog. At full speed the backlog comes first.
-        ground_is_busy = bool(overdue) or self.delivery.is_ground_behind
-        held = not out and (self.delivery.in_flight >= WINDOW or (self.pace.speed is None and ground_is_busy))
-        before = self.clock_sample
-        if not held:
-            self.clock_sample = self._next_sample(now_s)
-        # The status goes first, since the ground sets aside what is far ahead of the announced time.
-        publications += self._announce(now_s, finished=self.finished and before == self.clock_sample)
-        if self.clock_sample > before:
-            publications += self._send_new(now_s)
+        overdue, before, count = self.delivery.overdue(now_s), self.clock_sample, self.delivery.packets_sent
+        if self._recorder:
+            publications = self._step_with_passes(self._recorder, overdue, now_s)
+        else:
+            publications = self._step_in_constant_contact(overdue, now_s)
         if self.finished or self.pace.paused:
             publications += self.radio.flush()
-        publications += self._retained(now_s, force=self.finished and before < self.clock_sample, held=held)
-        has_more = self.clock_sample > before and self.clock_sample in (before + _STEP_SAMPLES, self.halt_sample)
-        return publications if publications or has_more else None
+        has_moved, self.is_at_rest = self.clock_sample > before, self._has_been_at_rest_since(count)
+        publications += self._retained(now_s, force=self.finished and has_moved)
+        is_stopped_short = has_moved and self.pace.due_sample(now_s, self.clock_sample) > self.clock_sample
+        return publications if publications or is_stopped_short else None
 
     def status(self, *, online: bool = True, finished: bool | None = None) -> Publication:
         payload = self._status(online, self.finished if finished is None else finished).to_bytes()
@@ -205,12 +220,96 @@ class Transmitter:
 
     def last_will(self) -> Publication:
         """Written now and sent at an unknown time, so it has no counts and does not say that the run has ended."""
-        unknown = dict.fromkeys(("sent", "resent", "unacknowledged", "ground_stations"))
+        unknown = dict.fromkeys(("sent", "resent", "unacknowledged", "ground_stations", "recorder"))
         will = self._status(online=False, finished=False).model_copy(update={"last_will": True, **unknown})
         return Publication(self.topics.spacecraft_status, will.to_bytes(), retain=True, qos=1)
 
+    @property
+    def _has_ended(self) -> bool:
+        return self.finished and not self.may_go_on
+
+    @property
+    def _waiting(self) -> dict[Stream, IndexSet]:
+        return {stream: made - self.delivery.offered[stream] for stream, made in self._made.items()}
+
+    @property
+    def _resend_room(self) -> int:
+        """At a set speed, half of the window is kept for the live stream."""
+        return min((WINDOW if self.pace.speed is None else WINDOW // 2) - self.delivery.in_flight, _RESENDS_PER_STEP)
+
+    def _step_in_constant_contact(self, overdue: list[tuple[Stream, int]], now_s: float) -> list[Publication]:
+        out, publications, time_s = self.in_outage, [], self.clock_sample / SAMPLE_RATE_HZ
+        for stream, index in [] if out else self._in_order(overdue)[: max(self._resend_room, 0)]:
+            publications += self._send(stream, index, now_s, time_s, is_resend=True)
+        # At a set speed the live stream goes on beside a backlog. At full speed the backlog comes first.
+        ground_is_busy = bool(overdue) or self.delivery.is_ground_behind
+        held = not out and (self.delivery.in_flight >= WINDOW or (self.pace.speed is None and ground_is_busy))
+        publications += self._move_the_clock(now_s, self.clock_sample if held else MAX_SAMPLE)
+        new = [(stream, index) for stream, indices in self._waiting.items() for index in indices]
+        self.delivery.offered = dict(self._made)
+        for stream, index in self._in_order(new):
+            end_s = (self.source.start_sample(stream, index) + STRETCH_SAMPLES) / SAMPLE_RATE_HZ
+            if not stream.is_packet or not self.radio.is_out(end_s):
+                publications += self._send(stream, index, now_s, end_s, is_resend=False)
+        return publications
+
+    def _step_with_passes(
+        self, recorder: Recorder, overdue: list[tuple[Stream, int]], now_s: float
+    ) -> list[Publication]:
+        """The clock waits at the link's last instant until all that fits is down, so a pass is alike at any speed."""
+        self.delivery.count_stored_as_offered(self._made)
+        is_up, rest = self.in_contact and not self.in_outage, []
+        if is_up and self._link_ends(recorder, self.clock_sample) == self.clock_sample + 1:
+            count = self.delivery.packets_sent
+            rest = [*self._send_in_a_pass(recorder, overdue, now_s), *self.radio.flush()]
+            if not self._has_been_at_rest_since(count):
+                return [*rest, *self._announce(now_s, finished=False)]
+            overdue = []
+        held = (is_up and self.delivery.in_flight >= WINDOW) or (not self.pace.speed and self.delivery.is_ground_behind)
+        last_sample = self.clock_sample if held else self._link_ends(recorder, self.clock_sample + 1) - 1
+        publications = rest + self._move_the_clock(now_s, last_sample)
+        self.delivery.count_stored_as_offered(self._made)
+        return publications + (self._send_in_a_pass(recorder, overdue, now_s) if self.in_contact else [])
+
+    def _has_been_at_rest_since(self, packets_sent: int) -> bool:
+        return self.delivery.packets_sent == packets_sent and not self.delivery.has_packets_in_flight
+
+    def _link_ends(self, recorder: Recorder, sample: int) -> int:
+        """Return the first sample after this one at which a pass ends or an outage begins."""
+        return min(recorder.plan.pass_at(sample).stop, self.radio.next_outage_sample(sample))
+
+    def _send_in_a_pass(self, recorder: Recorder, overdue: list[tuple[Stream, int]], now_s: float) -> list[Publication]:
+        waiting, offered, sample = self._waiting, self.delivery.offered, self.clock_sample
+        if self.in_outage:  # the live packets are lost, as with no passes, and the playback waits
+            recorder.leave_the_link_idle_until(sample)
+            for stream, lost in recorder.live(waiting, sample).items():
+                offered[stream] |= lost
+            return []
+        for stream, index in overdue:
+            waiting[stream].add(index)
+        publications = []
+        for stream, index in recorder.choose(waiting, sample, self._resend_room, is_last=self._has_ended):
+            is_resend = index in offered[stream]
+            offered[stream] |= IndexSet.of([index])
+            publications += self._send(stream, index, now_s, sample / SAMPLE_RATE_HZ, is_resend=is_resend)
+        return publications
+
+    def _move_the_clock(self, now_s: float, last_sample: int) -> list[Publication]:
+        """Return the status, which must go before the new packets: the ground sets aside what is far ahead of it."""
+        before = self.clock_sample
+        if last_sample > before:
+            self.clock_sample = min(self._next_sample(now_s), last_sample)
+        status = self._announce(now_s, finished=self.finished and before == self.clock_sample)
+        if self.clock_sample > before:
+            self._note_what_is_made()
+        return status
+
+    def _note_what_is_made(self) -> None:
+        self._made = {stream: self.source.made(stream, self.clock_sample) for stream in self._made}
+
     def _status(self, online: bool, finished: bool) -> SpacecraftStatus:
-        time_s = self.clock_sample / SAMPLE_RATE_HZ
+        time_s, next_sample = self.clock_sample / SAMPLE_RATE_HZ, self.next_contact_sample
+        recorder = self._recorder and self._recorder.status(self._made, self.delivery.offered, self.clock_sample)
         return SpacecraftStatus(
             craft=self.source.craft,
             online=online,
@@ -231,7 +330,10 @@ class Transmitter:
             paused=self.pace.paused or (finished and self.may_go_on),
             branch=self.branching.branch if self.branching else None,
             branched_s=self.branching.since_s if self.branching else None,
-            made=to_ranges(self.delivery.offered),
+            in_contact=self.in_contact,
+            next_contact_s=None if next_sample is None else next_sample / SAMPLE_RATE_HZ,
+            recorder=recorder,
+            made=to_ranges(self._made),
             sent=self._sent,
             resent=self._resent,
             unacknowledged=self.delivery.unacknowledged(),
@@ -253,7 +355,11 @@ class Transmitter:
 
     def _skip_to(self, sample: int) -> None:
         self.clock_sample, self._announced = sample, None
-        self.delivery.offered = {stream: self.source.made(stream, sample) for stream in self.delivery.offered}
+        self._note_what_is_made()
+        if self._recorder:
+            self._recorder.leave_the_link_idle_until(sample)
+        else:
+            self.delivery.offered = dict(self._made)
         self.pace.start_over()
 
     def _next_sample(self, now_s: float) -> int:
@@ -262,35 +368,14 @@ class Transmitter:
         limits = [self.pace.due_sample(now_s, self.clock_sample), self.clock_sample + _STEP_SAMPLES, self.end_sample]
         return max(min(limits if self.halt_sample is None else [*limits, self.halt_sample]), self.clock_sample)
 
-    def _resend(self, overdue: list[tuple[Stream, int]], now_s: float) -> list[Publication]:
-        # At a set speed, half of the window is kept for the live stream.
-        room = (WINDOW if self.pace.speed is None else WINDOW // 2) - self.delivery.in_flight
-        publications = []
-        if room > 0:
-            for stream, index in self._in_order(overdue)[: min(room, _RESENDS_PER_STEP)]:
-                self._resent += 1
-                publications += self._send(stream, index, now_s, self._resent, self.clock_sample / SAMPLE_RATE_HZ)
-        return publications
-
-    def _send_new(self, now_s: float) -> list[Publication]:
-        offered = self.delivery.offered
-        made = {stream: self.source.made(stream, self.clock_sample) for stream in offered}
-        new = [(stream, index) for stream in offered for index in made[stream] - offered[stream]]
-        self.delivery.offered = made
-        publications = []
-        for stream, index in self._in_order(new):
-            end_s = (self.source.start_sample(stream, index) + STRETCH_SAMPLES) / SAMPLE_RATE_HZ
-            if not stream.is_packet or not self.radio.is_out(end_s):
-                self._sent += 1
-                publications += self._send(stream, index, now_s, 0, end_s)
-        return publications
-
     def _in_order(self, packets: list[tuple[Stream, int]]) -> list[tuple[Stream, int]]:
         return sorted(packets, key=lambda packet: self.source.start_sample(*packet))
 
-    def _send(self, stream: Stream, index: int, now_s: float, attempt: int, time_s: float) -> list[Publication]:
+    def _send(self, stream: Stream, index: int, now_s: float, time_s: float, *, is_resend: bool) -> list[Publication]:
+        self._sent, self._resent = self._sent + (not is_resend), self._resent + is_resend
         self.delivery.sent(stream, index, now_s)
-        return self.radio.carry(self._publication(stream, index, resend=attempt > 0), stream, index, attempt, time_s)
+        publication = self._publication(stream, index, resend=is_resend)
+        return self.radio.carry(publication, stream, index, self._resent if is_resend else 0, time_s)
 
     def _publication(self, stream: Stream, index: int, *, resend: bool) -> Publication:
         # QoS 0: the acknowledgements protect the data, and QoS 1 would not.
@@ -298,7 +383,7 @@ class Transmitter:
         return Publication(self.topics.downlink(*stream), self.source.payload(stream, index), retain)
 
     def _announce(self, now_s: float, *, finished: bool) -> list[Publication]:
-        state = (finished, self.branching)
+        state = (finished, self.branching, self.in_contact, self.next_contact_sample)
         if self._announced:
             at_s, sample, last_state = self._announced
             recent = now_s - at_s < _STATUS_INTERVAL_S and self.clock_sample - sample < _STEP_SAMPLES
@@ -307,15 +392,15 @@ class Transmitter:
         self._announced = (now_s, self.clock_sample, state)
         return [self.status(finished=finished)]
 
-    def _retained(self, now_s: float, *, force: bool, held: bool) -> list[Publication]:
+    def _retained(self, now_s: float, *, force: bool) -> list[Publication]:
         publications = []
-        # The truth is costly, and has nothing new to say while the clock waits for the ground.
-        is_unchanged = held and self._truth_sample == self.clock_sample
+        # The truth is costly, and has nothing new to say while the clock stands still.
+        is_unchanged = self._truth_sample == self.clock_sample
         if force or now_s - self._truth_s >= (_REPUBLISH_INTERVAL_S if is_unchanged else _TRUTH_INTERVAL_S):
             self._truth_s, self._truth_sample = now_s, self.clock_sample
             truths = self.source.truths(self.clock_sample / SAMPLE_RATE_HZ)
             publications += [Publication(self.topics.truth(t.gyro), t.to_bytes(), retain=True) for t in truths]
-        if now_s - self._republished_s >= _REPUBLISH_INTERVAL_S:
+        if now_s - self._republished_s >= _REPUBLISH_INTERVAL_S and self.in_contact:
             self._republished_s = now_s
             publications += [
                 self._publication(stream, offered.stop - 1, resend=True)

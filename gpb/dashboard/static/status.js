@@ -24,6 +24,10 @@ export function showMission({ mission, craft, crafts, run, scenario, services, c
   const isRunning = ["up", "paused"].includes(services.spacecraft);
   say("clock", mission?.clock ?? "waiting for the spacecraft");
   say("utc", mission ? `${mission.time_utc.slice(0, 19).replace("T", " ")} UTC${isRunning ? `, ${pace}` : ""}` : "");
+  say("contact", mission?.contact ?? "");
+  byId("contact").className = `chip ${mission?.in_contact ? "up" : "waiting"}`;
+  byId("contact-row").hidden = !mission?.contact;
+  Object.assign(byId("playback"), { hidden: (mission?.playback ?? null) === null, value: mission?.playback ?? 0 });
   say("guide-star", mission?.guide_star ?? "");
   say("guide-star-meaning", { GSI: "guide star hidden: frames are due", GSV: "guide star in view: no frames" }[mission?.guide_star] ?? "");
 }
@@ -82,6 +86,7 @@ export function showCard(card, isChosen) {
 export function showServerGone() {
   showServices({ broker: "unknown", spacecraft: "unknown", ground: "unknown" }, ["The dashboard's server is gone. Trying again."]);
   say("mode", "spin frequency");
+  byId("contact-row").hidden = true;
   for (const node of document.querySelectorAll(".card:not([data-state=none])")) {
     node.dataset.state = "stale";
     node.querySelector(".state").textContent = "stale";

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from gpb.cli import run
+from spacecraft_sim.scenario import built_in_names, load_scenario
 from tests.support.rig import gpb, quiet_port
 from tests.support.tools import ROOT
 
@@ -114,3 +115,11 @@ def test_save_scenario_replaces_a_scenario_or_what_it_is_forced_to(embedded_rig,
     for options in (["--force"], []):
         gpb("save-scenario", path, "--broker", rig.url, *options)
         assert path.read_text().startswith("# Fly it")
+
+
+def test_a_built_in_scenario_is_printed_so_that_its_copy_is_the_same_run(cli, tmp_path):
+    for name in built_in_names():
+        status, text = cli(f"scenario {name}")
+        (copy := tmp_path / "copy.toml").write_text(text)
+        assert (status, load_scenario(copy).run_id(0)) == (0, load_scenario(name).run_id(0))
+    assert_refused(cli, "scenario pases", "there are default, eventful")

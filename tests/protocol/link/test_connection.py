@@ -157,7 +157,7 @@ async def test_a_burst_arrives_whole_and_in_order_however_it_is_cut(rig):
 
     async def session(connection):
         await connection.subscribe([ALLOWED])
-        await connection.publish(Publication(ALLOWED, payload) for payload in payloads)
+        await connection.publish([Publication(ALLOWED, payload) for payload in payloads])
         await all_heard.wait()
 
     await asyncio.wait_for(run(rig, session, on_message), 30)

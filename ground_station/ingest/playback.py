@@ -1,0 +1,44 @@
+"""Which packets came from the spacecraft's recorder, and not live. A packet's bytes are the same either way."""
+
+from collections import defaultdict
+
+from ground_station.ingest.arrival import Arrival
+from ground_station.ingest.trust import Trust
+from protocol.instrument import FRAME_INTERVAL_S, SAMPLE_RATE_HZ, STRETCH_SAMPLES, middle_time_s
+from protocol.messages import FIT_STAGES, ContactPlan, Estimate
+from protocol.streams import Stream
+
+
+class Playback:
+    """A packet is live if it was made in a pass and came down in that pass."""
+
+    def __init__(self, trust: Trust) -> None:
+        self._trust = trust
+        self._held_over: dict[tuple[str, Stream], set[int]] = defaultdict(set)  # end samples, by run and stream
+
+    def arrived(self, arrival: Arrival) -> None:
+        """Remember a packet that was made in one pass and has come in a later one."""
+        if (plan := self._plan) and (spacecraft := self._trust.spacecraft):
+            end_sample = arrival.start_sample + STRETCH_SAMPLES
+            made_in = plan.pass_at(end_sample)
+            if end_sample in made_in and made_in.stop <= round(spacecraft.mission_time_s * SAMPLE_RATE_HZ):
+                self._held_over[arrival.item.run, arrival.stream].add(end_sample)
+
+    def has_stretch(self, run: str, stream: Stream, time_s: float) -> bool:
+        """Say whether the stretch whose middle is at this time was played back."""
+        end_sample = round((time_s - middle_time_s(0)) * SAMPLE_RATE_HZ) + STRETCH_SAMPLES
+        plan = self._plan
+        return plan is not None and (not plan.holds(end_sample) or end_sample in self._held_over[run, stream])
+
+    def has_estimate(self, estimate: Estimate) -> bool:
+        """Say whether it is from the first three stages, and any stretch in it was played back."""
+        if not self._plan or estimate.stage in FIT_STAGES:
+            return False
+        stream = Stream(estimate.gyro or 0, "snapshot" if estimate.stage == "snapshot_fit" else "frame")
+        offsets_s = (-FRAME_INTERVAL_S / 2, FRAME_INTERVAL_S / 2) if estimate.stage == "phase_difference" else (0,)
+        return any(self.has_stretch(estimate.run, stream, estimate.time_s + offset_s) for offset_s in offsets_s)
+
+    @property
+    def _plan(self) -> ContactPlan | None:
+        spacecraft = self._trust.spacecraft
+        return spacecraft.recorder.plan if spacecraft and spacecraft.recorder else None
