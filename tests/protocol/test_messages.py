@@ -22,7 +22,7 @@ def traffic(tmp_path_factory):
         )
         station, transmitter, published = Station(archive, "gpb1"), transmitter_for(0.1, scenario=scenario), []
         now_s = deliver(transmitter, station, published=published)
-        published += work_off(station, now_s) + station.step(now_s + 2) + transmitter.step(now_s + 5)
+        published += work_off(station, now_s) + station.step(now_s + 2) + transmitter.step(now_s + 11)
     return {p.topic.removeprefix("gpb/gpb1/"): json.loads(p.payload) for p in published if p.payload.startswith(b"{")}
 
 

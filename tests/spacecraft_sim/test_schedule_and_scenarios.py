@@ -56,7 +56,7 @@ def test_the_default_is_the_papers_gyroscopes_with_a_wrong_ephemeris():
 
 def test_each_scenario_and_seed_is_its_own_run():
     runs = [load_scenario(name).run_id(seed) for name in built_in_names() for seed in (0, 1)]
-    assert len(set(runs)) == len(runs) == 12
+    assert len(set(runs)) == len(runs) == 14
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
