@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from pathlib import Path
 
 import numpy as np
@@ -140,8 +141,12 @@ CASES = FOLDER.parent / "signals" / "cases.json"
 def test_files_in_the_layouts_of_real_instruments(case):
     result = gpb("analyze", CASES.parent / case["file"], "--json", "--all", *case["args"], check=False)
     if result.returncode and case.get("may_refuse"):
-        assert "steps vary" in result.stderr
+        assert re.search("steps vary|no tone|too near 0 Hz|several data chunks", result.stderr), result.stderr
+        assert not result.stdout
         return
     ok = [e for e in map(strict_json, result.stdout.splitlines()) if e["quality"] == "ok"]
+    if case["expect_hz"] is None:
+        assert not ok
+        return
     assert min(abs(e["frequency_hz"] - case["expect_hz"]) for e in ok) < case["tolerance_hz"]
     assert all(abs(e["frequency_hz"] - case["expect_hz"]) < 5 * e["frequency_sigma_hz"] for e in ok)

@@ -4,7 +4,7 @@ import hashlib
 import json
 import math
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -26,7 +26,7 @@ from gpb.runtime.files import replacing
 from gpb.runtime.outputs import check_output
 from gpb.signals.binary import read_npy, read_wav
 from gpb.signals.csv_reader import read_csv
-from gpb.signals.signal import Signal
+from gpb.signals.signal import Signal, as_iq
 from gpb.signals.tracker import Point, ToneTracker
 from ground_station.offline import Analysis
 from ground_station.pipeline.failures import Failure
@@ -53,6 +53,7 @@ class Request:
     choice: Choice = field(default_factory=Choice)
     cadence: Cadence = field(default_factory=Cadence)
     force: bool = False
+    iq: bool = False
 
 
 def analyze_file(request: Request) -> None:
@@ -76,14 +77,15 @@ def analyze_file(request: Request) -> None:
         raise GpbError("--findings is for a recording, an archive or raw packets")
     if request.choice.range_s != Choice().range_s:
         raise GpbError("--from-hours and --to-hours are for a recording, an archive or raw packets")
+    if request.iq and request.channel:
+        raise GpbError("--iq takes the first two channels, so it cannot go with --channel")
+    read: Callable[[str | None], Signal] = partial(read_csv, path, rate_is_given=request.rate_hz is not None)
+    if head.startswith(b"\x93NUMPY") or path.suffix.lower() == ".npy":
+        read = partial(read_npy, path)
+    elif head[:4] in (b"RIFF", b"RIFX", b"RF64", b"fLaC") or path.suffix.lower() == ".wav":
+        read = partial(read_wav, path)
     try:
-        if head.startswith(b"\x93NUMPY") or path.suffix.lower() == ".npy":
-            signal = read_npy(path, request.channel)
-        elif head[:4] in (b"RIFF", b"RIFX", b"RF64", b"fLaC") or path.suffix.lower() == ".wav":
-            signal = read_wav(path, request.channel)
-        else:
-            signal = read_csv(path, request.channel, rate_is_given=request.rate_hz is not None)
-        _analyze_signal(request, signal)
+        _analyze_signal(request, as_iq(read) if request.iq else read(request.channel))
     except GpbError as error:
         raise GpbError(f"{path}: {error}") from None
 
@@ -97,8 +99,9 @@ def _recordings_in(request: Request, head: bytes) -> Loaders:
         loaders = in_a_packet_file(path, request.choice)
     elif head.startswith(b"PK") or path.suffix.lower() == ".npz":
         loaders = {None: partial(load_recording, path)}
-    if loaders and (request.stretch_samples or request.channel or request.rate_hz not in (None, SAMPLE_RATE_HZ)):
-        raise GpbError("--rate, --stretch and --channel are for WAV, NPY and CSV; a recording states its own")
+    has_other_rate = request.rate_hz not in (None, SAMPLE_RATE_HZ)
+    if loaders and (request.stretch_samples or request.channel or request.iq or has_other_rate):
+        raise GpbError("--iq, --rate, --stretch and --channel are for WAV, NPY and CSV; a recording states its own")
     if loaders and request.near_hz and request.near_hz < 0:
         raise GpbError("--near must be positive for a recording")
     return loaders

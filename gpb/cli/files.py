@@ -84,6 +84,7 @@ def analyze(
     channel: Annotated[
         str | None, o.option("channel", "A signal's channel or column: a number from 1, or a name.")
     ] = None,
+    iq: Annotated[bool, o.option("iq", "Take a signal's first two channels as I and Q.")] = False,
     gyro: Annotated[
         list[int] | None,
         o.option("gyro", "Of an archive or raw packets; repeat for more. [default: all]", min=1, max=4),
@@ -107,7 +108,7 @@ def analyze(
     from ground_station.pipeline.orbits import Cadence
 
     choice, cadence = Choice(tuple(sorted(set(gyro or ()))), craft, run, range_s), Cadence(fit_orbits, survey_hours)
-    analyze_file(Request(file, near, every, json, report, rate, stretch, channel, findings, choice, cadence, force))
+    analyze_file(Request(file, near, every, json, report, rate, stretch, channel, findings, choice, cadence, force, iq))
 
 
 def export(

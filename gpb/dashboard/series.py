@@ -95,6 +95,7 @@ class Series:
             return None
         time_s, frequency_hz, _ = points.get("spin") or next(iter(points.values()))
         decay_hz_per_s = fit.decay_rate_hz_per_s if fit and not fit.reason else None
+        is_firm = decay_hz_per_s is not None or len(time_s) > _ANCHOR_POINTS
         if decay_hz_per_s is None:
             decay_hz_per_s = _usual_decay_hz_per_s(time_s, frequency_hz)
         # Anchored on the oldest values, so that a step moves the new ones and leaves the past where it was.
@@ -111,6 +112,7 @@ class Series:
             "truth": self._truth and self._truth.spin.model_dump(),
             "start_hz": float(start_hz),
             "decay_hz_per_s": decay_hz_per_s,
+            "is_firm": is_firm,
         }
 
     def timing(self) -> Json | None:
@@ -123,6 +125,7 @@ class Series:
         has_path = polhode.q2 is not None and polhode.gamma_min_rad is not None
         return {
             "time_s": polhode.time_s,
+            "reason": polhode.reason,
             "text": "; ".join(
                 filter(None, (polhode_line(polhode).removeprefix("polhode: "), polhode.ephemeris_disagreement))
             ),
@@ -133,8 +136,11 @@ class Series:
 
     def flux(self) -> Json | None:
         flux = self._latest.get(self._topics.flux(self._gyro), m.FluxMap, self._run)
-        if not flux or not flux.volts:
+        if not flux:
             return None
+        about = flux.model_dump(include={"time_s", "reason", "latitude_rad", "longitude_rad", "volts"})
+        if not flux.volts:
+            return about
         ours, true = flux.scale_factor, self._truth and self._truth.scale_factor
         if self._tracks.zoom_s and (points := self._tracks.points("scale_factor", quality="ok")):
             columns = {name: [getattr(point, name) for point in points] for name in m.ScaleFactor.model_fields}
@@ -144,7 +150,7 @@ class Series:
         if true and np.interp(true.time_s, ours.time_s, ours.volts_per_rad, 0, 0) @ true.volts_per_rad < 0:
             sign = -1.0
         time_s, slope, sigma = self._broken_at_gaps(ours.time_s, ours.volts_per_rad, ours.sigma_volts_per_rad)
-        return flux.model_dump(include={"latitude_rad", "longitude_rad", "volts"}) | {
+        return about | {
             "text": f"provisional: {flux.reason}"
             if flux.reason
             else f"to {scale_factor_sigma(flux):.2%} of its rms, with the ground's sign",

@@ -3,6 +3,7 @@
 from typing import Any
 
 from gpb.dashboard import series
+from gpb.dashboard.commands import event_kinds, history_entry
 from gpb.dashboard.latest import Latest
 from gpb.display.anomalies import anomaly_line
 from gpb.display.contact import contact_line, playback_fraction
@@ -13,6 +14,7 @@ from protocol.instrument import GYROS, MAX_SAMPLE, SAMPLE_RATE_HZ, utc
 Json = dict[str, Any]
 
 STALE_MISSION_S = 7200  # as for the ground's own alarm: twice as long as the guide star is ever in view
+_BETWEEN_PASSES = "newer data come with the next pass"
 _RARE_COUNTERS = ("conflicts", "damaged")
 
 
@@ -67,6 +69,7 @@ class View:
             "gyros": [self._card(number) for number in GYROS],
             "log": self._log(),
             "commands": self._commands(),
+            "event_kinds": event_kinds(),
         }
 
     def _services(self) -> dict[str, str]:
@@ -116,12 +119,13 @@ class View:
         staleness, fit = self._staleness(gyro, age_s), estimates[m.STAGES.index("coherent")]
         return {
             "gyro": gyro,
-            "state": "stale" if staleness else shown.quality,
+            "state": "waiting" if staleness == _BETWEEN_PASSES else "stale" if staleness else shown.quality,
             "source": "spin" if spin else stage,
             "frequency": earned(shown.frequency_hz, shown.frequency_sigma_hz),
             "sigma": small_hz(shown.frequency_sigma_hz),
             "error": small_hz(shown.frequency_hz - true_hz, signed=True) if true_hz else None,
             "age": duration(age_s),
+            "clock": mission_clock(max(shown.time_s, 0)),
             "decay": fit and not fit.reason and decay_nhz_per_s(fit.decay_rate_hz_per_s, fit.decay_rate_sigma_hz_per_s),
             "years": fit and fit.characteristic_time_years,
             "reason": "; ".join(filter(None, (staleness, shown.reason))),
@@ -134,10 +138,11 @@ class View:
             return "no ground station is heard for it"
         if self._spacecraft_state in ("gone", "waiting"):
             return "the spacecraft is not heard"
+        has_alarm = self._has_alarm("stale_data", gyro)
         if age_s > STALE_MISSION_S:
-            is_planned = self._spacecraft and not self._spacecraft.in_contact
-            return "it is more than two mission hours old" + (", and waits for the next pass" if is_planned else "")
-        return "the ground says that its data are stale" if self._has_alarm("stale_data", gyro) else None
+            is_planned = self._spacecraft and not self._spacecraft.in_contact and not has_alarm
+            return _BETWEEN_PASSES if is_planned else "it is more than two mission hours old"
+        return "the ground says that its data are stale" if has_alarm else None
 
     def _card_ground(self, gyro: int) -> str | None:
         states = {state for status, state in self._grounds if gyro in status.gyros}
@@ -164,15 +169,7 @@ class View:
 
     def _commands(self) -> list[Json]:
         history = self._latest.get(self._topics.command_history, m.CommandHistory, self.run)
-        return [
-            {
-                "clock": mission_clock(record.time_s if record.at_s is None else record.at_s),
-                "text": " ".join([record.name, *(f"{name}={value}" for name, value in record.args.items())]),
-                "state": record.state,
-                "reason": record.reason,
-            }
-            for record in (history.commands[::-1] if history else [])
-        ]
+        return list(map(history_entry, history.commands[::-1])) if history else []
 
 
 def _entry(kind: str, gyro: int | None, first_s: float | None, last_s: float | None, text: str, place: int) -> Json:

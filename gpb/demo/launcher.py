@@ -26,6 +26,7 @@ from spacecraft_sim.simulator import Simulator
 TEMPORARY_ARCHIVE_MB = 300  # a demo may be left running for days
 _REFRESH_S = 0.25
 _HEADING_LINES = 6  # the addresses above the live view, and the cursor's line below it
+_LAST_VIEW_COLUMNS = 96  # with fewer, the table would cut digits off
 _FAILURE_PATIENCE_S = 20.0  # after the run's end; time for the ground to try a failed fit three times more
 _PLAIN_REFRESH_S = 10.0  # when the output is not a terminal
 
@@ -95,7 +96,8 @@ async def run_demo(plan: Plan) -> None:
             if live:
                 live.stop()
             if estimates := watcher.estimates():
-                console.print(watcher.view(live=False), width=max(console.width, 84))
+                console.width = max(console.width, _LAST_VIEW_COLUMNS)
+                console.print(watcher.view(live=False))
                 for e in (e for e in estimates if e.reason):
                     console.print(f"G{e.gyro} {e.stage}: {e.reason}", markup=False)
 

@@ -80,7 +80,8 @@ class Watcher:
         anomalies = sorted(self._anomalies.values(), key=lambda anomaly: anomaly.latest_s)
         shown = anomalies[-_LIVE_ANOMALIES:] if live else anomalies
         found = [Text(f"G{one.gyro} {anomaly_line(one)}", "dim" if one.withdrawn else "magenta") for one in shown]
-        return Group(Text(self.headline(), "bold"), beside_truth(estimates, self._truth_hz, live=live), *found)
+        clock_s = self.spacecraft.mission_time_s if self.spacecraft else 0.0
+        return Group(Text(self.headline(), "bold"), beside_truth(estimates, self._truth_hz, clock_s, live=live), *found)
 
     def _follow(self, history: CommandHistory) -> None:
         """Commands change the truth."""

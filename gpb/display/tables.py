@@ -7,13 +7,15 @@ from rich import box
 from rich.table import Table
 from rich.text import Text
 
-from gpb.display.units import decay_nhz_per_s, earned, seconds, small_hz
+from gpb.display.units import decay_nhz_per_s, duration, earned, seconds, small_hz
 from protocol.messages import Estimate
 
 if TYPE_CHECKING:
     from gpb.history.query import RunInfo
 
 _PAPER_HZ = 30e-9
+_STALE_FRAME_S = 2 * 3600  # as for the ground's own alarm
+_STALE_S = 8 * 3600  # bursts of snapshots can be six hours apart, and a fit follows within an orbit
 
 
 def _table(*columns: str) -> Table:
@@ -24,7 +26,7 @@ def _table(*columns: str) -> Table:
             no_wrap=True,
             min_width=len(column),
             overflow="fold",
-            justify="right" if column in ("±", "error") else "left",
+            justify="right" if column in ("±", "error", "age") else "left",
         )
     return table
 
@@ -49,9 +51,22 @@ def estimates_table(estimates: Iterable[Estimate]) -> Table:
     return table
 
 
-def beside_truth(estimates: Iterable[Estimate], truth_hz: Callable[[Estimate], float], *, live: bool) -> Table:
-    """The live table trades the true value for a bar, one block for each decade gained on the 0.54 Hz bin."""
-    table = _table("", "stage", "estimate (Hz)", "±", "error", "decades won" if live else "truth (Hz)", "")
+def _quality_at_age(estimate: Estimate, age_s: float) -> Text:
+    is_from_frames = estimate.stage in ("interpolation", "phase_difference")
+    if age_s > (_STALE_FRAME_S if is_from_frames else _STALE_S):
+        return Text("stale", "red")
+    return _quality(estimate, brief=True)
+
+
+def beside_truth(
+    estimates: Iterable[Estimate], truth_hz: Callable[[Estimate], float], clock_s: float, *, live: bool
+) -> Table:
+    """Show each estimate's age in mission time, and its error at its own instant.
+
+    The live table trades the true value for a bar, one block for each decade gained on the 0.54 Hz bin.
+    """
+    table = _table("", "stage", "estimate (Hz)", "±", "error", "decades won" if live else "truth (Hz)", "age", "")
+    table.padding = (0, 0, 0, 0) if live else table.padding  # to fit 80 columns
     previous_gyro = None
     for e in estimates:
         true_hz = truth_hz(e)
@@ -66,7 +81,8 @@ def beside_truth(estimates: Iterable[Estimate], truth_hz: Callable[[Estimate], f
             Text("■" * decades, "green" if abs(error_hz) < _PAPER_HZ else "cyan")
             if live
             else earned(true_hz, e.frequency_sigma_hz),
-            _quality(e, brief=True),
+            duration(age_s := max(clock_s - e.time_s, 0)),
+            _quality_at_age(e, age_s),
         )
         previous_gyro = e.gyro
     return table

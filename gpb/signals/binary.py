@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,12 @@ _PLAIN_ENCODINGS = ("PCM_U8", "PCM_16", "PCM_24", "PCM_32", "FLOAT", "DOUBLE", "
 def read_wav(path: Path, channel: str | None) -> Signal:
     import soundfile  # loads a shared library, which no other format needs
 
+    data_chunks = list(islice(_data_chunks(path), 2))
+    if len(data_chunks) > 1:
+        raise GpbError(
+            "it has several data chunks, as a KiwiSDR writes between time stamps, and a WAV file may have only one;"
+            " join them into one first"
+        )
     try:
         info = soundfile.info(path)
     except soundfile.LibsndfileError as error:
@@ -29,7 +36,7 @@ def read_wav(path: Path, channel: str | None) -> Signal:
         notes.append("the file is shorter than its header says; using what is there")
     column = choose_channel(channel, [[]] * info.channels, notes)
     # A recorder that was cut off, or that wrote to a pipe, never went back to fill in the size.
-    unsized = _after_an_empty_data_chunk(path) if not info.frames and info.subtype in _PLAIN_ENCODINGS else None
+    unsized = data_chunks[0] if data_chunks and not info.frames and info.subtype in _PLAIN_ENCODINGS else None
     if unsized:
         notes.append("the header gives the data a size of 0; using all that follows it")
 
@@ -55,11 +62,16 @@ def read_wav(path: Path, channel: str | None) -> Signal:
         return Signal(float(info.samplerate), sound.frames, pieces, notes)
 
 
-def _after_an_empty_data_chunk(path: Path) -> int | None:
+def _data_chunks(path: Path) -> Iterator[int]:
+    """Yield the offset of each data chunk's samples, if it is a RIFF file."""
     with path.open("rb") as file:
-        head = file.read(PIECE_SAMPLES)
-    marker = b"data\0\0\0\0"
-    return head.index(marker) + len(marker) if head.startswith(b"RIFF") and marker in head else None
+        is_riff = file.read(12).startswith(b"RIFF")
+        # A chunk's name is text, so the walk ends where samples follow a chunk of the wrong size.
+        while is_riff and re.fullmatch(rb"[ -~]{4}.{4}", header := file.read(8), re.DOTALL):
+            if header.startswith(b"data"):
+                yield file.tell()
+            size = int.from_bytes(header[4:], "little")
+            file.seek(size + size % 2, io.SEEK_CUR)
 
 
 class _Rest(io.FileIO):

@@ -1,9 +1,11 @@
 """Working out how a CSV file is laid out, from its first lines."""
 
 import csv
+import json
 import math
 import re
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from itertools import pairwise
@@ -61,6 +63,26 @@ class Layout:
 
 def uncommented(line: str) -> str:
     return line.lstrip().lstrip("#%") if line.lstrip().startswith(("#", "%")) else line
+
+
+def json_settings(lines: list[str]) -> dict[str, object]:
+    """Return the entries, at any depth, of the first JSON object in these lines."""
+    text, settings = "".join(map(uncommented, lines)), {}
+
+    def keep(entries: dict[str, object]) -> dict[str, object]:
+        settings.update({name: value for name, value in entries.items() if name not in settings})
+        return entries
+
+    with suppress(ValueError, RecursionError):
+        json.JSONDecoder(object_hook=keep).raw_decode(text, text.index("{"))
+    return settings
+
+
+def _names_in_json(settings: dict[str, object], width: int) -> list[list[str]]:
+    """Return, as a header, the list of one text for each column. One that is called columns or names comes first."""
+    lists = {name: value for name, value in settings.items() if isinstance(value, list) and len(value) == width}
+    named = [name for name, value in lists.items() if all(isinstance(item, str) for item in value)]
+    return [lists[name] for name in sorted(named, key=lambda name: not re.search("(?i)col|name", name))[:1]]
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -136,6 +158,7 @@ def _with_delimiter(lines: list[str], delimiter: str, width: int) -> Layout:
         raise GpbError(f"line {numbered[first - 1][0]}: {' '.join(rows[first - 1])!r:.60} is not a row of numbers")
     first_line, marked = numbered[first][0], [cells[k] for cells in rows[first:] for k in numeric if k < len(cells)]
     header = _header(lines[: first_line - 1], delimiter, width, numeric)
+    header = header or _names_in_json(json_settings(lines[: first_line - 1]), max(numeric) + 1)
     labels = {k: [cells[k] for cells in header if cells[k]] for k in numeric}
     return Layout(delimiter, _decimal_mark(marked), first_line, max([width, *map(len, header)]), numeric, labels)
 
@@ -159,7 +182,11 @@ def _header(lines: list[str], delimiter: str, width: int, numeric: list[int]) ->
         cells = next((cells for cells in tried if len(cells) == width), _split(text, delimiter))
         return cells if max(numeric) < len(cells) else []
 
-    rows = [cells_of(line) for line in [line for line in lines if re.search(r"\w", line)][-2:]]
+    worded = [line for line in lines if re.search(r"\w", line)]
+    rows = [cells_of(line) for line in worded[-2:]]
+    # Above bare numbers, a comment that closes the header or holds JSON could pass for their names.
+    if rows and worded[-1] != uncommented(worded[-1]) and _names_in_json(json_settings(lines), max(numeric) + 1):
+        return []
     if not rows or not rows[-1] or any(_is_value(rows[-1][k]) for k in numeric):
         return []
     has_units = all(_UNIT.fullmatch(rows[-1][k]) for k in numeric if rows[-1][k])

@@ -5,7 +5,7 @@ import re
 from contextlib import suppress
 from typing import NamedTuple
 
-from gpb.signals.csv_layout import Layout, uncommented
+from gpb.signals.csv_layout import Layout, json_settings, uncommented
 
 _SECONDS = {
     r"ps|psec|picosec(ond)?s?": 1e-12,
@@ -42,6 +42,7 @@ def stated_rate(lines: list[str], layout: Layout) -> Stated | None:
     rows = [layout.split(uncommented(line)) for line in lines]
     if layout.delimiter == " ":
         rows = [[" ".join(cells)] for cells in rows]
+    rows += [[f"{name}: {value}"] for name, value in json_settings(lines[: layout.first_line - 1]).items()]
     for place, cells in enumerate(rows):
         for k, cell in enumerate(cells):
             if not (setting := _SETTING.search(cell)):

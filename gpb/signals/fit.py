@@ -20,6 +20,8 @@ class ToneFit:
     bins: float
     sigma_bins: float
     bend_bins: float  # how far the stretch's mean frequency is from that at its middle, if the tone wanders
+    sweep_bins: float  # how far the frequency moves from the stretch's start to its end, or 0 if noise could explain it
+    slope: float  # of the level, over the stretch
     cycles: Floats  # the tone's phase at each sample, up to a constant
     amplitude: complex
     overtone_share: float  # the most that any one overtone has of the say in `bins`
@@ -70,14 +72,17 @@ def fit_tone(samples: Samples, bins: float, harmonics: Sequence[int], *, taper: 
     levels = np.where(beside > _CROWDED * noise, _ABSORBED * beside, np.maximum(noise, beside))
     refilled = list(zip((n * phase[0]).tolist(), levels.tolist(), strict=True))[::-1]
     shares = np.abs(n * amplitudes) ** 2 + 1e-300
-    bend = 0.0
+    bend = sweep = 0.0
     if bends:  # a wandering tone crowds itself, so only the noise counts against its cubic
         noise_alone = list(zip((n * phase[0]).tolist(), noise.tolist(), strict=True))
         bend = 3 * math.sqrt(max(phase[2] ** 2 - 4 * left.sigma(joined(gains[2]), noise_alone) ** 2, 0))
+        sweep = 12 * phase[1] if abs(phase[1]) > 5 * left.sigma(joined(gains[1]), noise_alone) else 0.0
     return ToneFit(
         bins=float(phase[0]),
         sigma_bins=max(left.sigma(joined(gains[0]), refilled), 1e-15 * abs(bins)),
         bend_bins=bend,
+        sweep_bins=float(sweep),
+        slope=float(np.linalg.norm(coefficients[2 * len(n) + 1 :: 2])),
         cycles=phase @ shapes,
         amplitude=complex(amplitudes[0]),
         overtone_share=float(shares[1:].max(initial=0) / shares.sum()),

@@ -1,4 +1,4 @@
-"""Which tone to follow, and in stretches of what length, from the start of a signal."""
+"""In stretches of what length to follow a tone, judged on an excerpt that holds it."""
 
 import math
 from collections.abc import Iterator
@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gpb.signals.fit import fit_tone
+from gpb.signals.pieces import scaled
 from gpb.signals.signal import Samples
-from gpb.signals.spectrum import EDGE_BINS, Spectrum
+from gpb.signals.spectrum import EDGE_BINS, Spectrum, band
 from gpb.signals.stretch import FEW_CYCLES, fit_few_cycles
 from protocol.instrument import STRETCH_SAMPLES
 
-SEARCH_WIDTH = 0.05
 _CYCLES_PER_STRETCH = 128  # about what the paper's stretches hold
 _USUAL_LIMITS = (512, 1 << 18)
 _STRONG = 300  # a peak this far above the noise is seen in every stretch
@@ -21,6 +21,7 @@ _ALONE = 1e-4  # of the peak's power; what a fit leaves beside a tone that has n
 _CLEAR_RIVAL = 3e-3  # of the tallest nearby in amplitude; coarse samples make spurs that are smaller
 _APART_BINS, _MIRRORED = 5, 0.1
 _BEAT = 0.02  # of its size; the mains vary by less
+_NOT_BEGUN = 0.2  # of the tone's size: an earlier peak that is smaller than this is another line
 _TRIED = 4  # stretches of each length
 
 
@@ -32,6 +33,8 @@ class Plan:
     tone: float | None = None
     rivals: list[float] = field(default_factory=list)
     has_few_cycles: bool = False
+    is_strong: bool = True
+    first_sample: int = 0  # where the tone was seen; before that, it may not have begun
 
 
 class _Trial(NamedTuple):
@@ -40,13 +43,9 @@ class _Trial(NamedTuple):
     rivals: list[float]
     resolving_length: float
     is_strong: bool
+    first_sample: int
     crowding: float  # what lies beside the tone beyond the noise, over its power
     beats: bool = False  # its size changes from stretch to stretch
-
-
-def band(centre_bins: float) -> tuple[float, float]:
-    width = max(SEARCH_WIDTH * abs(centre_bins), 2)
-    return centre_bins - width, centre_bins + width
 
 
 def usual_length(tone: float | None) -> int:
@@ -62,24 +61,20 @@ def is_slow(samples: Samples) -> bool:
     return min(tallest, len(samples) - tallest) < FEW_CYCLES + 1
 
 
-def scaled(samples: Samples) -> Samples | None:
-    """None if there is nothing in them to measure."""
-    if not np.isfinite(samples).all() or (samples == samples[0]).all():
+def plan_for_few_cycles(whole: Samples, near: float | None) -> Plan | None:
+    """Return a plan of one stretch, if the whole signal is a few clean cycles."""
+    if (filled := scaled(np.where(np.isfinite(whole), whole, 0))) is None:
         return None
-    return np.asarray(samples / np.abs(samples).max())
-
-
-def make_plan(head: Samples, near: float | None, *, is_whole: bool) -> Plan | None:
-    """The shortest stretch, from the usual one up, in which the tone is strong and stands alone."""
-    if (filled := scaled(np.where(np.isfinite(head), head, 0))) is None:
-        return None
-    if is_whole and (abs(near) * len(head) < FEW_CYCLES + 1 if near else is_slow(filled)):
+    if abs(near) * len(whole) < FEW_CYCLES + 1 if near else is_slow(filled):
         fit = fit_few_cycles(filled)
-        if fit and abs(fit.bins) < FEW_CYCLES + 1 and (not near or abs(fit.bins / (near * len(head)) - 1) < 0.25):
-            return Plan(len(head), fit.bins / len(head), has_few_cycles=True)
-    if not (wanted := near or _strongest(filled)):
-        return None
-    trials = [trial for length in _lengths(wanted, len(head), is_whole) if (trial := _try(head, length, wanted, near))]
+        if fit and abs(fit.bins) < FEW_CYCLES + 1 and (not near or abs(fit.bins / (near * len(whole)) - 1) < 0.25):
+            return Plan(len(whole), fit.bins / len(whole), has_few_cycles=True)
+    return None
+
+
+def make_plan(head: Samples, wanted: float, *, is_whole: bool) -> Plan | None:
+    """Choose the shortest stretch, from the usual one up, in which the tone is strong and stands alone."""
+    trials = [trial for length in _lengths(wanted, len(head), is_whole) if (trial := _try(head, length, wanted))]
     if not trials:
         return None
     trials = [trial for trial in trials if not _breaks_up(trial, trials[0])]
@@ -92,7 +87,7 @@ def make_plan(head: Samples, near: float | None, *, is_whole: bool) -> Plan | No
     )
     if is_whole and abs(best.tone) * len(head) < FEW_CYCLES:
         return None  # it was not clean, and has too few bins below it to be told from drift
-    return Plan(best.length, best.tone, best.rivals)
+    return Plan(best.length, best.tone, best.rivals, is_strong=best.is_strong, first_sample=best.first_sample)
 
 
 def _breaks_up(trial: _Trial, shortest: _Trial) -> bool:
@@ -118,23 +113,6 @@ def _resolving_length(spectrum: Spectrum, peak: int, rivals: list[int]) -> float
     return max((_APART_BINS * spectrum.length / abs(one - peak) for one in lone), default=0)
 
 
-def _strongest(samples: Samples) -> float | None:
-    # Long enough to resolve a slow tone; then shorter, so that a sweeping one still makes a peak.
-    start = Spectrum(samples[:STRETCH_SAMPLES])
-    for spectrum in (Spectrum(samples), start):
-        for peak in spectrum.peaks()[:1]:
-            tone = peak / spectrum.length
-            # A sweep's peak is anywhere along its path, so see where it starts.
-            is_resolved = min(abs(tone), 0.5 - abs(tone)) * start.length > 16
-            early = (
-                start.peaks()
-                if is_resolved and start.around(tone * start.length, 2).max() < start.power.max() / 4
-                else []
-            )
-            return early[0] / start.length if early else tone
-    return None
-
-
 def _lengths(tone: float, available: int, is_whole: bool) -> Iterator[int]:
     """A file that holds fewer than two stretches is taken as one."""
     length = usual_length(tone)
@@ -146,19 +124,19 @@ def _lengths(tone: float, available: int, is_whole: bool) -> Iterator[int]:
         yield available
 
 
-def _try(head: Samples, length: int, wanted: float, near: float | None) -> _Trial | None:
-    """The first sound stretch gives the tone, and a few more show whether it stays strong and alone."""
+def _try(head: Samples, length: int, wanted: float) -> _Trial | None:
+    """The first stretch with the tone gives its frequency, and a few more show whether it stays strong and alone."""
     stretches = head[: len(head) // length * length].reshape(-1, length)
-    spread = stretches[np.unique(np.linspace(0, len(stretches) - 1, _TRIED).astype(int))]
+    spread = np.unique(np.linspace(0, len(stretches) - 1, _TRIED).astype(int)).tolist()
     trials, sizes = [], []
-    for unscaled in spread:
-        if (samples := scaled(unscaled)) is None:
+    for number in spread:
+        if (samples := scaled(unscaled := stretches[number])) is None:
             continue
         spectrum = Spectrum(samples)
         if not (peaks := spectrum.peaks(*band(wanted * length))):
             continue
         peaks = [peak for peak in peaks if spectrum.power[peak] > _CLEAR_RIVAL**2 * spectrum.power[peaks[0]]]
-        peak = min(peaks, key=lambda one: abs(spectrum.interpolated(one) - wanted * length)) if near else peaks[0]
+        peak = min(peaks, key=lambda one: abs(spectrum.interpolated(one) - wanted * length))
         fit = fit_tone(samples, spectrum.interpolated(peak), [1], taper=2)
         sizes.append(abs(fit.amplitude) * np.abs(unscaled).max())
         peaks.remove(peak)
@@ -168,9 +146,12 @@ def _try(head: Samples, length: int, wanted: float, near: float | None) -> _Tria
         )
         is_strong = spectrum.power[peak] > _STRONG * fit.left.noise(peak)
         crowding = fit.beside / spectrum.power[peak] if fit.beside > 5 * fit.left.noise(peak) else 0.0
-        trials.append(_Trial(length, spectrum.interpolated(peak) / length, rivals, least, is_strong, crowding))
+        tone = spectrum.interpolated(peak) / length
+        trials.append(_Trial(length, tone, rivals, least, is_strong, number * length, crowding))
     if not trials:
         return None
     is_strong = 2 * sum(trial.is_strong for trial in trials) > len(spread)
     crowding = float(np.quantile([trial.crowding for trial in trials], 0.6))
-    return trials[0]._replace(is_strong=is_strong, crowding=crowding, beats=min(sizes) < (1 - _BEAT) * max(sizes))
+    nearest_size = sizes[int(np.argmin([abs(trial.tone - wanted) for trial in trials]))]
+    first = next(trial for trial, size in zip(trials, sizes, strict=True) if size > _NOT_BEGUN * nearest_size)
+    return first._replace(is_strong=is_strong, crowding=crowding, beats=min(sizes) < (1 - _BEAT) * max(sizes))

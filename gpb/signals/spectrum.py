@@ -11,6 +11,7 @@ from gpb.signals.signal import Samples
 from ground_station.estimators.stretches.interpolation import hann_offset_bins
 from protocol.instrument import Floats, window_weights
 
+SEARCH_WIDTH = 0.05  # relative, as `--near` promises
 EDGE_BINS = 3  # closer to zero or to the Nyquist frequency, a tone runs into its own image
 LOBE_BINS = 3  # a fit takes the noise out of this many bins on each side of a tone
 LEAST_PEAK = 30  # over the mean noise power; noise alone does this about once in 10⁹ bins
@@ -18,6 +19,12 @@ _LEAST_AMPLITUDE = 3e-5  # of the tallest peak; the rounding of 16-bit samples m
 _WIDE_BINS, _NARROW_BINS = 48, 12  # on each side, for the noise; the narrow ring shows a resonance
 _MOST_PEAKS = 64
 _STUDENT_BINS = 14  # a level from n bins is raised by 1 + this/n, so that five sigmas stay rare
+
+
+def band(centre_bins: float) -> tuple[float, float]:
+    """Return the bins within which a tone counts as near this one."""
+    width = max(SEARCH_WIDTH * abs(centre_bins), 2)
+    return centre_bins - width, centre_bins + width
 
 
 @lru_cache(maxsize=4)

@@ -20,6 +20,7 @@ _STAGE_SIGMAS = 5
 _FAINT = 12  # a tone with this much power over the noise has twice the error that the slope at its peak implies
 # What a fit of few cycles may leave: before its harmonics, and then in quarter cycles. Drifting noise leaves more.
 _MOST_LEFT, _MOST_SLOWLY_LEFT = 0.8, 0.04
+_PURE = 0.05  # of its amplitude: the most that a sine on a steep slope may have beside it
 _TAPER_GAIN = 1.2  # a window is used once it shrinks the error bar by this much
 
 
@@ -32,6 +33,7 @@ class Measurement:
     fitted_bins: float
     fitted_sigma_bins: float
     bend_bins: float
+    sweep_bins: float
     doubt: str | None
 
 
@@ -81,7 +83,7 @@ def measure(samples: Samples, spectrum: Spectrum, peak: int) -> Measurement:
     amplitude = np.vdot(wave, spectrum.windowed)
     # Any one overtone could be a stray line that agreed by chance, within the fundamental's own error.
     fitted_sigma, doubt = faint * math.hypot(fit.sigma_bins, fit.overtone_share * alone.sigma_bins), None
-    if tapered.is_crowded and tapered.beside > 0.01 * spectrum.power[peak]:
+    if is_unsteady := tapered.is_crowded and tapered.beside > 0.01 * spectrum.power[peak]:
         doubt = "the tone is not steady"
     elif abs(fit.bins - bins) > min(_STAGE_SIGMAS * math.hypot(interpolated_sigma, fitted_sigma, fit.bend_bins), 0.5):
         doubt = "the stages disagree"
@@ -93,6 +95,7 @@ def measure(samples: Samples, spectrum: Spectrum, peak: int) -> Measurement:
         fitted_bins=fit.bins,
         fitted_sigma_bins=fitted_sigma,
         bend_bins=max(fit.bend_bins, tapered.bend_bins),
+        sweep_bins=0.0 if is_unsteady else tapered.sweep_bins,  # two lines that beat pass for a sweep
         doubt=doubt,
     )
 
@@ -147,7 +150,10 @@ def fit_few_cycles(samples: Samples) -> ToneFit | None:
         visible = [n for n in possible if power[n] > _VISIBLE * np.var(fit.residual)]
         fit = fit_tone(samples, fit.bins, [1, *visible], taper=0, bends=False)
     is_clean = _left_by(fit, max(round(len(samples) / abs(fit.bins) / 4), 1)) < _MOST_SLOWLY_LEFT
-    return fit if is_clean and abs(fit.bins) >= _LEAST_CYCLES else None
+    # A step is a sawtooth on a slope. So a shape that is no sine must itself come back down in each cycle.
+    rises = fit.slope / abs(fit.bins) > abs(fit.amplitude)
+    is_a_step = rises and np.std(fit.overtones) + _left_by(fit, 1) * abs(fit.amplitude) > _PURE * abs(fit.amplitude)
+    return fit if is_clean and not is_a_step and abs(fit.bins) >= _LEAST_CYCLES else None
 
 
 def _left_by(fit: ToneFit, averaged: int) -> float:

@@ -4,15 +4,16 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
-from gpb.signals.plan import Plan, band, is_slow, make_plan, scaled, usual_length
+from gpb.signals.pieces import averaged, excerpt, scaled, stretches_of
+from gpb.signals.plan import Plan, is_slow, make_plan, plan_for_few_cycles, usual_length
 from gpb.signals.signal import Samples, Signal
-from gpb.signals.spectrum import EDGE_BINS, LOBE_BINS, Spectrum
+from gpb.signals.spectrum import EDGE_BINS, LOBE_BINS, Spectrum, band
 from gpb.signals.stretch import FEW_CYCLES, Measurement, fit_few_cycles, is_clipped, measure
+from gpb.signals.strongest import NearZero, strongest_line
 from protocol.errors import GpbError
 from protocol.messages import Stage
 
@@ -20,7 +21,8 @@ STRETCH_LIMITS = (64, 1 << 20)
 _LEAST_SAMPLES = 16
 _HEAD_SAMPLES = 1 << 17  # for the plan; if that finds nothing, it looks at a longest stretch
 _RESOLVING_CYCLES = 2000  # for the plan to tell lines apart that are within 0.2% of each other
-_SAME_HEIGHT = 16  # in power: a peak this much lower or taller than the last is more likely another tone
+_STILL_CYCLES = 0.02  # an I/Q level that turns by less through the whole signal is the receiver's offset
+_LONGER = 6  # times as long as a look: a steady tone that a look shows is then strong
 _MOST_RIVALS = 5
 _VAGUE_BINS = 1  # a fit places a real tone far better than this
 _BEND_MEMORY, _HABIT = 8, 3  # a tone wanders if it bent in 3 of the last 8 stretches; noise alone seldom does that
@@ -42,7 +44,7 @@ class _Trouble:
 
 @dataclass
 class ToneTracker:
-    """With no `near_hz`, it follows the strongest tone at the start. The stretch defaults to about 128 cycles."""
+    """With no `near_hz`, it follows the strongest tone overall. The stretch defaults to about 128 cycles."""
 
     rate_hz: float
     near_hz: float | None = None
@@ -53,8 +55,8 @@ class ToneTracker:
     _stretches: int = field(default=0, init=False)
     _bends_bins: deque[float] = field(default_factory=lambda: deque([0.0] * _BEND_MEMORY, _BEND_MEMORY), init=False)
     _plan: Plan = field(default=Plan(0), init=False)
-    # The tone's bin, and the logarithm of its power.
-    _last: tuple[float, float] | None = field(default=None, init=False)
+    _near_zero: NearZero | None = field(default=None, init=False)
+    _last: tuple[Measurement, int] | None = field(default=None, init=False)  # and its stretch's number
 
     def __post_init__(self) -> None:
         if not 0 < self.rate_hz < math.inf:
@@ -73,6 +75,8 @@ class ToneTracker:
         if self.near_hz and self._plan.tone and self._plan.rivals:
             ours, *others = (f"{f * self.rate_hz / self.block:.6g}" for f in (self._plan.tone, *self._plan.rivals))
             notes.insert(0, f"following the tone at {ours} Hz; also near are {', '.join(others[:_MOST_RIVALS])} Hz")
+        if self._near_zero:
+            notes.insert(0, "a steady level at 0 Hz is stronger than this tone, and is taken for the receiver's offset")
         return notes
 
     def track(self, signal: Signal, progress: Callable[[float], None] = lambda _: None) -> Iterator[Point]:
@@ -88,7 +92,7 @@ class ToneTracker:
                 stage, time_s, bins * bin_hz, math.hypot(sigma_bins, bins * signal.rate_sigma) * bin_hz, reason
             )
 
-        for number, samples in enumerate(chain.from_iterable(_in_rows(_averaged(signal.pieces(), self.block), length))):
+        for number, samples in enumerate(stretches_of(averaged(signal.pieces(), self.block), length)):
             self._stretches, start_s, found = number + 1, number / bin_hz, None
             progress(min(self._stretches * length * self.block / signal.length, 1))
             if (sound := scaled(samples)) is None:
@@ -99,7 +103,7 @@ class ToneTracker:
                         f"a stretch of {length} samples holds too few clean cycles of that tone; lengthen it"
                     )
                 yield point("snapshot_fit", number + 0.5, fit.bins, fit.sigma_bins, self._used(samples, None, start_s))
-            elif now := self._measure(samples, sound, start_s):
+            elif now := self._measure(sound, number, start_s):
                 found = now, (reason := self._used(samples, now.doubt or self._rivalry(length), start_s))
                 if previous:
                     bins, sigma_bins, jumped = _pair(previous[0], now)
@@ -118,7 +122,7 @@ class ToneTracker:
         count = max(self.stretch_samples or 0, _HEAD_SAMPLES)
         if near and not self.stretch_samples:
             count = max(count, int(min(_RESOLVING_CYCLES / abs(near), STRETCH_LIMITS[1])))
-        head, is_whole = _head(signal.pieces(), count)
+        head, is_whole = excerpt(signal.pieces(), 0, count)
         if len(head) < _LEAST_SAMPLES:
             raise GpbError(f"{len(head)} samples are shorter than one stretch; at least {_LEAST_SAMPLES} are needed")
         if near and near < 0 and not np.iscomplexobj(head):
@@ -126,16 +130,44 @@ class ToneTracker:
         may_go_on = not is_whole and not self.stretch_samples
         if may_go_on and (sound := scaled(head)) is not None and (abs(near) * count < 16 if near else is_slow(sound)):
             block = math.ceil(signal.length / _HEAD_SAMPLES)
-            coarse, is_all = _head(_averaged(signal.pieces(), block), _HEAD_SAMPLES)
-            plan = make_plan(coarse, near and near * block, is_whole=is_all) if abs(near or 0) * block < 0.1 else None
-            if plan and plan.tone and abs(plan.tone) / block * count < 16:
-                self.block = block
-                return plan
-        plan = make_plan(head, near, is_whole=is_whole)
+            if abs(near or 0) * block < 0.1:
+                coarse, is_all = excerpt(averaged(signal.pieces(), block), 0, _HEAD_SAMPLES)
+                plan = self._plan_on(lambda: [coarse], near and near * block, coarse, is_all)
+                if plan and plan.tone and abs(plan.tone) / block * count < 16:
+                    self.block = block
+                    return plan
+        plan = self._plan_on(signal.pieces, near, head, is_whole)
         if not plan and may_go_on and count < STRETCH_LIMITS[1]:
-            head, is_whole = _head(signal.pieces(), STRETCH_LIMITS[1])
-            plan = make_plan(head, near, is_whole=is_whole)
+            plan = self._plan_on(signal.pieces, near, *excerpt(signal.pieces(), 0, STRETCH_LIMITS[1]))
+        if (carrier := self._near_zero) and carrier.cycles > _STILL_CYCLES:
+            raise GpbError(
+                f"the strongest line is a carrier near {carrier.tone * self.rate_hz:.2g} Hz, which turns only"
+                f" {carrier.cycles:.2g} times and is too near 0 Hz to measure; --near chooses another"
+            )
         return plan or Plan(min(usual_length(near), len(head)), near)
+
+    def _plan_on(
+        self, pieces: Callable[[], Iterable[Samples]], near: float | None, head: Samples, is_whole: bool
+    ) -> Plan | None:
+        """Plan on the signal's head, or with no `near`, on as many samples from where the strongest line begins."""
+        self._near_zero = None
+        if is_whole and (plan := plan_for_few_cycles(head, near)):
+            return plan
+        if near:
+            return make_plan(head, near, is_whole=is_whole)
+        line, self._near_zero = strongest_line(pieces(), count := len(head))
+        if not line:
+            return None
+        first, lasting = 0, line.stop_sample - line.first_sample
+        if 2 * lasting <= count or (line.first_sample and not is_whole):
+            first, is_whole = line.first_sample, False
+            head = excerpt(pieces(), first, min(lasting, count))[0]
+        plan = make_plan(head, line.tone, is_whole=is_whole)
+        # A steady tone only gains from a longer stretch, so one that loses is hidden by something sudden.
+        is_hidden = not plan or (not plan.is_strong and plan.length > _LONGER * line.look_length)
+        if is_hidden and _LONGER * line.look_length < count:
+            return Plan(line.look_length, line.tone, first_sample=line.first_sample)
+        return plan and replace(plan, first_sample=first + plan.first_sample)
 
     def _note(self, cause: str, start_s: float) -> None:
         self._troubles.setdefault(cause, _Trouble(start_s)).count += 1
@@ -154,29 +186,31 @@ class ToneTracker:
         is_close = length < self._plan.length and any(abs(rival - tone) * length < LOBE_BINS for rival in rivals)
         return "another tone is too close for a stretch of this length" if is_close else None
 
-    def _measure(self, samples: Samples, sound: Samples, start_s: float) -> Measurement | None:
-        """Of the peak nearest to where the tone last was, and never of one that is nearer to a rival."""
-        spectrum, length = Spectrum(sound), len(sound)
-        log_scale = 2 * math.log(np.abs(samples).max())
-        centres = [*([self._last[0]] if self._last else []), *([self._plan.tone * length] if self._plan.tone else [])]
-        peaks = (
-            [peak for centre in centres for peak in spectrum.peaks(*band(centre))] if centres else spectrum.peaks()[:1]
-        )
-
-        def distance(peak: int) -> tuple[bool, float]:
-            change = math.log(spectrum.power[peak]) + log_scale - self._last[1] if self._last else 0
-            return abs(change) > math.log(_SAME_HEIGHT), abs(peak - centres[0]) if centres else 0
-
-        rivals = [rival * length for rival in self._plan.rivals]
-        peaks = [peak for peak in peaks if all(abs(peak - rival) + 1 > distance(peak)[1] for rival in rivals)]
-        measurement = measure(sound, spectrum, peak := min(peaks, key=distance)) if peaks else None
-        if not measurement or _is_a_hump(measurement, sound):
+    def _measure(self, sound: Samples, number: int, start_s: float) -> Measurement | None:
+        """Measure the peak nearest to where the tone should be, unless it is a rival's or could not have got there."""
+        spectrum, length, plan = Spectrum(sound), len(sound), self._plan
+        last, since = (self._last[0], number - self._last[1]) if self._last else (None, 0)
+        centre = last.interpolated_bins + since * last.sweep_bins if last else (plan.tone or 0) * length
+        peaks = spectrum.peaks(*band(centre)) if last or plan.tone else spectrum.peaks()[:1]
+        peaks = [peak for peak in peaks if all(abs(peak - r * length) + 1 > abs(peak - centre) for r in plan.rivals)]
+        now = measure(sound, spectrum, min(peaks, key=lambda peak: abs(peak - centre))) if peaks else None
+        if not now or _is_a_hump(now, sound):
             self._note(f"no tone near {self.near_hz:g} Hz" if self.near_hz else "no tone", start_s)
             return None
-        self._last = measurement.interpolated_bins, math.log(spectrum.power[peak]) + log_scale
+        if last:
+            # A tone cannot jump. It moves between stretches about as fast as it does within them.
+            reach_bins = 1 + since * max(abs(last.sweep_bins), abs(now.sweep_bins)) + 3 * last.bend_bins
+        else:
+            reach_bins = 1 if number * length < plan.first_sample else math.inf
+        if abs(now.interpolated_bins - centre) > reach_bins:
+            self._note("only another line, and not the tone,", start_s)
+            return None
         # One stretch's bend may be lost in its noise, but a tone that has been wandering goes on doing so.
-        self._bends_bins.append(measurement.bend_bins)
-        return replace(measurement, bend_bins=max(measurement.bend_bins, sorted(self._bends_bins)[-_HABIT]))
+        self._bends_bins.append(now.bend_bins)
+        now = replace(now, bend_bins=max(now.bend_bins, sorted(self._bends_bins)[-_HABIT]))
+        if not now.doubt or not last or last.doubt:  # a blend of two lines must not lead from one to the other
+            self._last = now, number
+        return now
 
 
 def _is_a_hump(found: Measurement, sound: Samples) -> bool:
@@ -199,30 +233,3 @@ def _pair(first: Measurement, second: Measurement) -> tuple[float, float, str | 
     if abs(miss) > 0.25 or (abs(miss) > max(explained, 0.02) + abs(second.interpolated_bins - first.interpolated_bins)):
         return expected + miss, sigma, "the phase jumped, so the whole number of turns is in doubt"
     return expected + miss, sigma, None
-
-
-def _head(pieces: Iterable[Samples], count: int) -> tuple[Samples, bool]:
-    """The first `count` samples, and whether those are all."""
-    kept: list[Samples] = [np.zeros(0)]
-    for piece in pieces:
-        kept.append(piece)
-        if sum(map(len, kept)) > count:
-            return np.concatenate(kept)[:count], False
-    return np.concatenate(kept), True
-
-
-def _averaged(pieces: Iterable[Samples], block: int) -> Iterable[Samples]:
-    return pieces if block == 1 else (rows.mean(axis=1) for rows in _in_rows(pieces, block))
-
-
-def _in_rows(pieces: Iterable[Samples], length: int) -> Iterator[Samples]:
-    """The samples left over at the end are not used."""
-    rest, any_whole = np.zeros(0), False
-    for piece in pieces:
-        rest = np.concatenate([rest, piece])
-        whole = len(rest) // length * length
-        any_whole |= whole > 0
-        yield rest[:whole].reshape(-1, length)
-        rest = rest[whole:]
-    if not any_whole:
-        raise GpbError(f"{len(rest)} samples are shorter than one stretch of {length}")

@@ -44,19 +44,21 @@ class Freshness:
         self._has_had_an_empty_pass = False
         self._outstanding = 0
         self._listed_before: tuple[str, int] | None = None  # the boot, and what was outstanding at the last arrival
-        self._lost_in_a_row = 0
+        self._lost_in_a_row = self._statuses_heard = 0
         self._can_tell = False  # a restarted station that lacks packets must first see whether they come
         self.staleness: Staleness | None = None
         self._turns: list[Turn] = []
 
     def reconnected(self) -> None:
         """What was sent while we were away says nothing of the link now."""
-        self._listed_before = None
+        self._statuses_heard = 0
 
     def hear(self, status: SpacecraftStatus) -> None:
         made = from_ranges(status.downlinked)
         outstanding = sum(len(made.get(s, IndexSet()) - IndexSet([(0, stop)])) for s, stop in self._stops.items())
-        if not self._listed_before or self._listed_before[0] != status.boot:
+        # The first may be the broker's retained one. The second then lists packets from before we listened.
+        self._statuses_heard += 1
+        if self._statuses_heard <= 2 or not self._listed_before or self._listed_before[0] != status.boot:
             self._listed_before = status.boot, outstanding - self._lost_in_a_row
         self._lost_in_a_row, self._outstanding = outstanding - self._listed_before[1], outstanding
         # A status gives the clock before that step's packets are made, so it lists all up to the one before.

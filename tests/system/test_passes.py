@@ -135,6 +135,12 @@ def test_a_pass_that_brings_nothing_raises_the_alarm_until_the_next(archive, los
     assert in_the_lost_pass or lost_pass == 2
 
 
+def test_all_that_was_missing_in_an_outage_ends_as_recovered(archive):
+    scenario = scenario_from({"gyro": [{"number": 1}], "faults": {"outages": [{"start_hours": 0.1, "hours": 1}]}})
+    flight = Flight(archive, Spacecraft(Simulator(scenario, 0), speed=None, end_sample=samples_in(1.3))).until()
+    assert flight.statuses[-1].recovered == max(status.missing for status in flight.statuses) > 200
+
+
 def test_a_long_safe_mode_is_reported_once_a_pass_has_shown_it(archive):
     flight = Flight(archive, spacecraft_for(9.4, schedule={"gaps": [{"start_hours": 2.5, "hours": 5}]})).until()
     (raised, cause, raised_s), (cleared, _, _) = flight.alarms()

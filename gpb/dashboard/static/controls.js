@@ -1,44 +1,72 @@
 // The commands that the page can send, and their history.
 import { byId, element, fill, say } from "./dom.js";
+import { inTheUnit, readSize } from "./size.js";
 
-// For each kind of event: its unit here, that unit in the command's, and a size that the ground soon finds.
-const EVENTS = {
-  frequency_step: ["nHz", 1e-9, 50],
-  decay_step: ["pHz/s", 1e-12, 10],
-  clock_step: ["µs", 1e-6, 1],
-  gain_step: ["%", 0.01, 1],
-  flux_move: ["rad", 1, 0.2],
-};
+const REST_MS = 700; // a button ignores a second press for this long, and until its answer has come
 const form = byId("inject");
+const fieldset = byId("controls").querySelector("fieldset");
 let target = {};
+let kinds = {};
 
-async function send(name, args = {}) {
-  const body = JSON.stringify({ craft: target.craft, run: target.run, name, args });
-  const show = (className, text) => Object.assign(byId("answer"), { className, textContent: `${name}: ${text}` });
-  show("dim", "sent");
-  try {
-    const answer = await (await fetch("command", { method: "POST", headers: { "Content-Type": "application/json" }, body })).json();
-    show(answer.reason ? "warn" : "dim", answer.reason ?? answer.state);
-  } catch {
-    show("warn", "the dashboard's server did not answer. The history shows whether it ran.");
-  }
+function answer(className, textContent) {
+  Object.assign(byId("answer"), { className, textContent });
 }
 
-function inject(kind, size) {
-  return send("inject", { kind, size: Number((size * EVENTS[kind][1]).toPrecision(12)), gyro: target.gyro });
+async function send(button, words, name, args = {}) {
+  if (button.ariaDisabled === "true") return;
+  button.ariaDisabled = "true";
+  const rest = new Promise((resolve) => setTimeout(resolve, REST_MS));
+  const body = JSON.stringify({ craft: target.craft, run: target.run, name, args });
+  answer("dim", `${words}: sent`);
+  try {
+    const result = await (await fetch("command", { method: "POST", headers: { "Content-Type": "application/json" }, body })).json();
+    const state = result.state === "accepted" ? "accepted, and waits for the next pass" : result.state;
+    answer(result.reason ? "warn" : "dim", `${words}: ${result.reason ?? state}`);
+  } catch {
+    answer("warn", `${words}: the dashboard's server did not answer. The history shows whether it ran.`);
+  }
+  await rest;
+  button.ariaDisabled = "false";
+}
+
+const describe = (kind, size) => `a ${kind.replace("_", " ")} of ${inTheUnit(size, kinds[kind])} on gyroscope ${target.gyro}`;
+const inject = (button, kind, size) => send(button, describe(kind, size), "inject", { kind, size, gyro: target.gyro });
+
+function showPreview() {
+  const kind = form.elements.kind.value;
+  const { size, problem } = readSize(form.elements.size.value, kinds[kind]);
+  say("preview", problem ?? `This will inject ${describe(kind, size)}.`);
+  byId("preview").className = problem ? "warn" : "dim";
+  form.elements.size.ariaInvalid = Boolean(problem);
+  return { kind, size, problem };
 }
 
 function showKind() {
-  const [unit, , size] = EVENTS[form.elements.kind.value];
-  form.elements.size.value = size;
+  const { unit, usual } = kinds[form.elements.kind.value];
+  form.elements.size.value = usual;
   say("unit", unit);
+  showPreview();
 }
 
-export function showControls({ craft, run, mission, services, commands }, gyro) {
+export function disableControls(reason) {
+  fieldset.disabled = true;
+  say("controls-note", reason);
+}
+
+export function showControls({ craft, run, mission, services, commands, event_kinds }, gyro) {
   target = { craft, run, gyro, paused: mission?.paused };
-  const isListening = ["up", "paused"].includes(services.spacecraft) && !mission?.replay;
-  byId("controls").querySelector("fieldset").disabled = !isListening;
-  say("controls-note", isListening ? `events hit gyroscope ${gyro}` : mission?.replay ? "a replay takes no commands" : "none is flying");
+  kinds = event_kinds;
+  if (!form.elements.kind.length) {
+    form.elements.kind.append(...Object.keys(kinds).map((value) => element("option", { value }, value.replace("_", " "))));
+    showKind();
+  }
+  showPreview();
+  if (mission?.replay) disableControls("a replay takes no commands");
+  else if (!["up", "paused"].includes(services.spacecraft)) disableControls("none is flying");
+  else {
+    fieldset.disabled = false;
+    say("controls-note", `events hit gyroscope ${gyro}`);
+  }
   say("pause", mission?.paused ? "Resume" : "Pause");
   for (const button of document.querySelectorAll("[data-speed]")) {
     button.setAttribute("aria-pressed", button.dataset.speed === String(mission?.speed ?? "max"));
@@ -47,17 +75,26 @@ export function showControls({ craft, run, mission, services, commands }, gyro) 
     element("li", { className: state }, element("time", {}, clock), element("span", {}, `${text}: ${state}${reason ? `, ${reason}` : ""}`)));
 }
 
-form.elements.kind.append(...Object.keys(EVENTS).map((value) => element("option", { value }, value.replace("_", " "))));
+// The system's double click may be slower than the button's rest.
+fieldset.addEventListener("click", (event) => {
+  if (event.detail > 1 && event.target.closest("button")) {
+    event.preventDefault();
+    event.stopPropagation();
+  }
+}, true);
 form.elements.kind.addEventListener("change", showKind);
+form.elements.size.addEventListener("input", showPreview);
 form.addEventListener("submit", (event) => {
   event.preventDefault();
-  inject(form.elements.kind.value, form.elements.size.valueAsNumber);
+  const { kind, size, problem } = showPreview();
+  if (problem) answer("warn", `Not sent. ${problem}`);
+  else inject(form.querySelector("button"), kind, size);
 });
-byId("step").addEventListener("click", () => inject("frequency_step", 50));
-byId("burst").addEventListener("click", () => send("snapshot_burst", { minutes: 30 }));
-byId("outage").addEventListener("click", () => send("outage", { hours: 3 }));
-byId("pause").addEventListener("click", () => send(target.paused ? "resume" : "pause"));
-for (const button of document.querySelectorAll("[data-speed]")) {
-  button.addEventListener("click", () => send("set_speed", { speed: Number(button.dataset.speed) || "max" }));
+const onClick = (button, action) => button.addEventListener("click", () => action(button));
+onClick(byId("step"), (button) => inject(button, "frequency_step", 50e-9));
+onClick(byId("burst"), (button) => send(button, "snapshots for 30 min", "snapshot_burst", { minutes: 30 }));
+onClick(byId("outage"), (button) => send(button, "an outage of 3 h", "outage", { hours: 3 }));
+onClick(byId("pause"), (button) => send(button, button.textContent.toLowerCase(), target.paused ? "resume" : "pause"));
+for (const one of document.querySelectorAll("[data-speed]")) {
+  onClick(one, (button) => send(button, `speed ${button.textContent}`, "set_speed", { speed: Number(button.dataset.speed) || "max" }));
 }
-showKind();

@@ -26,7 +26,7 @@ export function clock(timeS) {
   return `day ${Math.floor(timeS / 86400)}, ${two((timeS / 3600) % 24)}:${two((timeS / 60) % 60)}:${two(timeS % 60)}`;
 }
 
-export function downloadCsv(name, rows) {
+export function downloadCsv(nameParts, rows) {
   const cell = (value) => {
     if (typeof value !== "string") return value ?? "";
     // A spreadsheet would run text that starts like a formula.
@@ -34,6 +34,6 @@ export function downloadCsv(name, rows) {
   };
   const text = rows.map((row) => `${row.map(cell).join(",")}\r\n`).join("");
   const href = URL.createObjectURL(new Blob(["\ufeff", text], { type: "text/csv" }));
-  element("a", { href, download: `${name}.csv` }).click();
+  element("a", { href, download: `${nameParts.filter(Boolean).join("-")}.csv` }).click();
   setTimeout(() => URL.revokeObjectURL(href), 60_000);
 }

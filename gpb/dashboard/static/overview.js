@@ -4,11 +4,13 @@ import { against, colour, draw, timeLayout } from "./plot.js";
 
 const STAGES = ["interpolation", "phase_difference", "snapshot_fit", "nelder_mead", "coherent"];
 const PAPER_LEVELS = [
-  [0.537, "FFT bin, 0.54 Hz"],
-  [1e-3, "paper: interpolation, 1 mHz"],
-  [5e-6, "paper: phase differencing, 5 µHz"],
-  [30e-9, "paper: Nelder–Mead, 30 nHz"],
+  [0.537, "FFT bin", "faint"],
+  [1e-3, "paper<br>1 mHz", "interpolation"],
+  [5e-6, "paper<br>5 µHz", "phase_difference"],
+  [30e-9, "paper<br>30 nHz", "nelder_mead"],
 ];
+const NO_FRAME = "No frame has come. They are taken while the guide star is hidden.";
+const NO_SNAPSHOT = "No snapshot has come. They are taken in bursts, a few hours apart.";
 const FLOOR_HZ = 2e-13;
 const SWING_S = 8 * 3600;
 const VOLTS = { type: "log", range: [-5.3, 0.8], tickvals: [1, 1e-2, 1e-4], ticktext: ["1 V", "10 mV", "100 µV"] };
@@ -34,10 +36,12 @@ function rungTraces(stage, rung) {
 
 function drawLadder(ladder, time) {
   const rungs = STAGES.filter((stage) => ladder?.[stage]?.time_s.length);
-  const line = { color: colour("faint"), width: 1, dash: "dash" };
-  const levels = PAPER_LEVELS.map(([y]) => ({ type: "line", xref: "paper", x0: 0, x1: 1, y0: y, y1: y, line }));
-  const label = { xref: "paper", x: 1, xanchor: "right", yanchor: "bottom", showarrow: false, font: { color: colour("text") } };
-  return draw("ladder", { x: "mission_time_h", y: "error_hz" }, rungs.flatMap((stage) => rungTraces(stage, ladder[stage])), {
+  const level = ([y, , shade]) =>
+    ({ type: "line", xref: "paper", x0: 0, x1: 1, y0: y, y1: y, line: { color: colour(shade), width: 1, dash: "dash" } });
+  const levels = PAPER_LEVELS.map(level);
+  const label = { xref: "paper", x: 1, xanchor: "left", align: "left", showarrow: false };
+  const about = { x: "mission_time_h", y: "error_hz", yUnit: "Hz", empty: "The ground has no estimate for this gyroscope." };
+  return draw("ladder", about, rungs.flatMap((stage) => rungTraces(stage, ladder[stage])), {
     ...timeLayout(time, Math.min(...rungs.map((stage) => ladder[stage].time_s[0])), levels),
     yaxis: {
       type: "log",
@@ -46,6 +50,7 @@ function drawLadder(ladder, time) {
       ticktext: ["1 Hz", "1 mHz", "1 µHz", "1 nHz", "1 pHz"],
     },
     showlegend: true,
+    margin: { r: 52 },
     annotations: PAPER_LEVELS.map(([y, text]) => ({ ...label, text, y: Math.log10(y) })),
   });
 }
@@ -55,7 +60,7 @@ function drawSwing(swing, time) {
   const microhertz = swing?.offset_hz.map((hz) => hz * 1e6);
   const traces = swing ? [against("phase_difference", swing.time_s, microhertz, (v) => `${v.toFixed(1)} µHz`, style)] : [];
   const layout = { ...timeLayout(time, time.nowS - SWING_S), yaxis: { ticksuffix: " µHz" } };
-  return draw("swing", { x: "mission_time_h", y: `frequency_less_${swing?.centre_hz}_hz_in_uhz` }, traces, layout);
+  return draw("swing", { x: "mission_time_h", y: `frequency_less_${swing?.centre_hz}_hz_in_uhz`, empty: "It needs two sound frames in a row." }, traces, layout);
 }
 
 function drawBins(bins) {
@@ -73,7 +78,7 @@ function drawBins(bins) {
   }] : [];
   const ticktext = ["DC", "f", "2f", "3f", "4f", "5f", "110 Hz"];
   const xaxis = { tickvals: ticktext.map((_, n) => (n ? 3.6 * n - 1 : 0)), ticktext, showgrid: false };
-  return draw("bins", { x: "place", y: "amplitude_v", extra: "frequency_hz" }, traces, { xaxis, yaxis: VOLTS });
+  return draw("bins", { x: "place", y: "amplitude_v", extra: "frequency_hz", yUnit: "V", empty: NO_FRAME }, traces, { xaxis, yaxis: VOLTS });
 }
 
 function curve(y, step, unit) {
@@ -83,7 +88,7 @@ function curve(y, step, unit) {
 }
 
 export function drawOverview({ gyro, against_truth, ladder, swing, bins, snapshot }, time) {
-  const meaning = against_truth ? "dots are true errors, lines and crosses the stated σ" : "stated uncertainty";
+  const meaning = against_truth ? "each stage's error" : "stated uncertainty";
   say("ladder-note", `gyroscope ${gyro}: ${meaning}`);
   say("swing-note", swing ? `phase_difference − ${swing.centre_hz.toFixed(4)} Hz` : "");
   say("bins-note", bins ? `the frame of ${clock(bins.time_s)}` : "");
@@ -94,7 +99,7 @@ export function drawOverview({ gyro, against_truth, ladder, swing, bins, snapsho
     drawLadder(ladder, time),
     drawSwing(swing, time),
     drawBins(bins),
-    draw("wave", { x: "time_ms", y: "signal_v" }, wave, { xaxis: { ticksuffix: " ms" }, yaxis: { ticksuffix: " V" } }),
-    draw("spectrum", { x: "frequency_hz", y: "amplitude_v" }, spectrum, { xaxis: { ticksuffix: " Hz" }, yaxis: VOLTS }),
+    draw("wave", { x: "time_ms", y: "signal_v", empty: NO_SNAPSHOT }, wave, { xaxis: { ticksuffix: " ms" }, yaxis: { ticksuffix: " V" } }),
+    draw("spectrum", { x: "frequency_hz", y: "amplitude_v", yUnit: "V", empty: NO_SNAPSHOT }, spectrum, { xaxis: { ticksuffix: " Hz" }, yaxis: VOLTS }),
   ]);
 }

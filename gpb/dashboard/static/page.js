@@ -1,8 +1,8 @@
 // What is chosen, which the address keeps through a reload, and the loop that shows it.
-import { showControls } from "./controls.js";
+import { disableControls, showControls } from "./controls.js";
 import { byId } from "./dom.js";
 import { drawOverview } from "./overview.js";
-import { backToLive, zoomS } from "./plot.js";
+import { backToLive, showSubject, zoomS } from "./plot.js";
 import { drawRotor } from "./rotor.js";
 import { drawSpin, drawSteps } from "./spin.js";
 import { showCard, showLink, showLog, showMission, showServerGone, showTimeline } from "./status.js";
@@ -19,9 +19,13 @@ function readAddress() {
   showPage();
 }
 
-function choose(change) {
+// What the user chooses goes into the browser's history, so that Back returns to the view before.
+function choose(change, how = "pushState") {
+  const before = chosen;
   chosen = { ...chosen, ...change };
-  history.replaceState(null, "", `#${chosen.gyro ?? ""}/${chosen.page}/${chosen.craft ?? ""}`);
+  if (Object.keys(change).some((part) => before[part] !== chosen[part])) {
+    history[how](null, "", `#${chosen.gyro ?? ""}/${chosen.page}/${chosen.craft ?? ""}`);
+  }
   showPage();
 }
 
@@ -47,18 +51,20 @@ async function show(view) {
   const { gyro } = view.series;
   const marks = view.log.filter((entry) => ["raised", "anomaly"].includes(entry.kind) && [null, gyro].includes(entry.gyro));
   const time = { nowS: view.clock_s ?? 0, marks };
+  const subject = { craft: view.craft, run: view.run, gyro };
+  showSubject(subject);
   showMission(view);
   showTimeline(view.series.received, time);
   showLink(view);
-  showLog(view.log);
+  showLog(view);
   showControls(view, gyro);
   for (const card of view.gyros) showCard(card, card.gyro === gyro);
   byId("tabs").querySelector("[data-page=controls]").hidden = !view.controls;
-  await PAGES[chosen.page](view.series, time);
+  await PAGES[chosen.page]({ ...view.series, ...subject }, time);
 
   const first = view.gyros.find((card) => card.frequency)?.gyro;
   if (chosen.gyro === null && first) chosen = { ...chosen, gyro: first };
-  if (chosen.page === "controls" && !view.controls) choose({ page: "overview" });
+  if (chosen.page === "controls" && !view.controls) choose({ page: "overview" }, "replaceState");
 }
 
 async function keepShowing() {
@@ -66,8 +72,10 @@ async function keepShowing() {
     const asked = chosen;
     const view = await fetchView(asked);
     const start = performance.now();
-    if (!view) showServerGone();
-    else if (asked === chosen) await show(view).catch(reportError);
+    if (!view) {
+      showServerGone();
+      disableControls("the dashboard's server is gone");
+    } else if (asked === chosen) await show(view).catch(reportError);
     if (view && asked !== chosen) continue;
     // A slow device rests for longer than it drew, so the page stays responsive.
     await new Promise((resolve) => {
@@ -82,10 +90,7 @@ byId("gyros").addEventListener("click", (event) => {
   if (card) choose({ gyro: Number(card.value) });
 });
 for (const tab of byId("tabs").children) tab.addEventListener("click", () => choose({ page: tab.dataset.page }));
-byId("craft").addEventListener("change", ({ target }) => {
-  backToLive();
-  choose({ craft: target.value, gyro: null });
-});
+byId("craft").addEventListener("change", ({ target }) => choose({ craft: target.value, gyro: null }));
 byId("live").addEventListener("click", () => {
   backToLive();
   wake();

@@ -5,9 +5,12 @@ const CONFIG = { displaylogo: false, modeBarButtons: [["zoom2d", "pan2d", "zoomI
 const TIME = "time"; // the charts against time share their zoom
 const charts = new Map();
 const held = new Map(); // the ranges that the user has chosen
-// On a touch screen a drag scrolls the page, until a chart's own button asks for more.
-let dragmode = matchMedia("(pointer: coarse)").matches ? false : "zoom";
+const isTouch = matchMedia("(pointer: coarse)").matches;
+// On a touch screen a drag scrolls the page. A chart's own button asks for one drag that does not.
+const USUAL_DRAG = isTouch ? false : "zoom";
+let dragmode = USUAL_DRAG;
 let pressed = false;
+let subject = {};
 
 addEventListener("pointerdown", (event) => (pressed = Boolean(event.target.closest(".plot"))), true);
 for (const type of ["pointerup", "pointercancel", "blur"]) addEventListener(type, () => (pressed = false), true);
@@ -22,19 +25,29 @@ export function backToLive() {
   byId("live").hidden = true;
 }
 
+// Another run drops every zoom. Another gyroscope keeps only the time, since its values are elsewhere.
+export function showSubject(next) {
+  if (next.craft !== subject.craft || next.run !== subject.run) held.clear();
+  if (next.gyro !== subject.gyro) for (const key of held.keys()) if (key !== TIME) held.delete(key);
+  byId("live").hidden = !held.size;
+  subject = next;
+}
+
+export const dropYZoom = (id) => held.delete(`${id} y`);
+
 function hold(id, change) {
   const layout = byId(id).layout;
-  dragmode = change.dragmode ?? dragmode;
-  if (change["xaxis.autorange"] || change["xaxis.range"]) return backToLive(); // a double click
+  dragmode = change.dragmode ?? (isTouch ? USUAL_DRAG : dragmode);
+  if (change["xaxis.autorange"] || change["xaxis.range"]) backToLive(); // a double click
   if ("xaxis.range[0]" in change) held.set(charts.get(id).xKey, [...layout.xaxis.range]);
   if ("yaxis.range[0]" in change) held.set(`${id} y`, [...layout.yaxis.range]);
   byId("live").hidden = !held.size;
+  setTimeout(() => draw(id, ...charts.get(id).asked)); // at once, and even if the server has gone
 }
 
-function csvRows(id) {
-  const { x, y } = charts.get(id);
+function pointsInView(id) {
   const { data, layout } = byId(id);
-  const within = (value, { range, type }) => {
+  const within = (value, { range = [-Infinity, Infinity], type }) => {
     const place = type === "log" ? Math.log10(value) : value;
     return value !== null && place >= range[0] && place <= range[1];
   };
@@ -46,25 +59,35 @@ function csvRows(id) {
       trace.y.forEach((value, k) => rows.push([trace.name, trace.x[k], value, trace.meta?.extra?.[k]]));
     }
   }
-  const inView = rows.filter((row) => within(row[1], layout.xaxis) && within(row[2], layout.yaxis));
-  return [["series", x, y, charts.get(id).extra ?? "sigma"], ...inView];
+  return rows.filter((row) => within(row[1], layout.xaxis) && within(row[2], layout.yaxis));
+}
+
+function saveCsv(id) {
+  const { x, y, extra, constants, subject: whose } = charts.get(id);
+  const same = { ...whose, ...constants };
+  const rows = pointsInView(id).map((row) => [...row, ...Object.values(same)]);
+  downloadCsv([id, whose.craft, whose.run, `gyro${whose.gyro}`], [["series", x, y, extra ?? "sigma", ...Object.keys(same)], ...rows]);
 }
 
 function adopt(id) {
   const node = byId(id);
   node.on("plotly_relayout", (change) => hold(id, change));
   const button = element("button", { type: "button", className: "csv", textContent: "CSV", title: "Save what is shown" });
-  button.addEventListener("click", () => downloadCsv(id, csvRows(id)));
+  button.addEventListener("click", () => saveCsv(id));
   node.parentElement.querySelector("h2").append(button);
+  node.append(element("p", { className: "empty" }));
 }
 
-// `columns` names x, y and the optional fourth column of the CSV.
-export async function draw(id, columns, traces, layout) {
+// `about` names the CSV's columns: `x`, `y`, an `extra` one and `constants`. Its `empty` says why there may be no traces.
+export async function draw(id, about, traces, layout) {
   const node = byId(id);
   const xKey = layout.xaxis?.ticksuffix === " h" ? TIME : `${id} x`;
   const range = (key) => (held.has(key) ? { range: [...held.get(key)], autorange: false } : {});
-  const axis = { gridcolor: colour("edge"), zeroline: false, automargin: true };
+  const axis = { gridcolor: colour("edge"), zeroline: false, automargin: true, visible: traces.length > 0 };
   const hidden = new Set((node.data ?? []).filter((trace) => trace.visible === "legendonly").map((trace) => trace.name));
+  // Chosen labels may all lie outside a zoom.
+  const anyLabels = held.has(`${id} y`) && layout.yaxis?.tickvals ? { tickmode: "auto", tickformat: "~s", ticksuffix: about.yUnit } : {};
+  const isNarrow = isTouch || innerWidth <= 700; // the toolbar then gets a strip of its own
   const whole = {
     width: node.clientWidth,
     height: node.clientHeight,
@@ -72,22 +95,25 @@ export async function draw(id, columns, traces, layout) {
     plot_bgcolor: "transparent",
     font: { color: colour("dim"), size: 11, family: "system-ui, sans-serif" },
     modebar: { bgcolor: colour("panel"), color: colour("dim"), activecolor: colour("blue") },
-    margin: { l: 52, r: 8, t: 8, b: 24 },
-    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", itemsizing: "constant" },
+    legend: { orientation: "h", x: 0, y: 0, yref: "container", yanchor: "bottom", itemsizing: "constant" },
     showlegend: false,
     hovermode: "closest",
     dragmode,
     ...layout,
+    margin: { l: 52, r: 8, t: isNarrow ? 28 : 8, b: 24, ...layout.margin },
     xaxis: { ...axis, ...layout.xaxis, ...range(xKey) },
-    yaxis: { ...axis, ...layout.yaxis, ...range(`${id} y`) },
+    yaxis: { ...axis, ...layout.yaxis, ...range(`${id} y`), ...anyLabels },
   };
   const before = charts.get(id);
-  const key = JSON.stringify([traces, whole]);
+  const key = JSON.stringify([about, subject, traces, whole]);
   if (pressed || before?.key === key) return; // drawing would end a drag
-  charts.set(id, { ...columns, key, xKey });
+  charts.set(id, { ...about, key, xKey, subject, asked: [about, traces, layout] });
   const visible = (trace) => ({ ...trace, visible: hidden.has(trace.name) ? "legendonly" : true });
   await Plotly.react(node, traces.map(visible), whole, CONFIG);
   if (!before) adopt(id);
+  const isZoomed = held.has(xKey) || held.has(`${id} y`);
+  const reason = !traces.length ? about.empty : isZoomed ? "Nothing is in this zoom." : "Nothing has come in this time.";
+  node.querySelector(".empty").textContent = pointsInView(id).length || hidden.size ? "" : reason;
 }
 
 // A trace against mission time. `words` gives a value as the hover shows it.

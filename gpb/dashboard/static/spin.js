@@ -1,9 +1,12 @@
 // The charts of f_z and its timing. They hold only `ok` values.
-import { say } from "./dom.js";
-import { against, colour, draw, timeLayout, zoomS } from "./plot.js";
+import { byId, say } from "./dom.js";
+import { against, colour, draw, dropYZoom, timeLayout, zoomS } from "./plot.js";
 
 const DAY_S = 86400;
 const SIZES = { spin: 4, nelder_mead: 7, coherent: 7 };
+const NO_FIT = "No fit is ok yet. That takes at least one polhode period of data, which is 1 to 4.5 mission hours.";
+let zeros = JSON.parse(sessionStorage.getItem("zeros")) ?? {};
+let zeroKey;
 
 // Each track as its departure from `lineHz(time)`, in `unit`. It is cut to the time in view, which sets the y range.
 function departures(spinDown, lineHz, perHz, unit, liveFromS, errorBars) {
@@ -25,19 +28,39 @@ function departures(spinDown, lineHz, perHz, unit, liveFromS, errorBars) {
   return traces;
 }
 
-export function drawSteps({ gyro, spin_down }, time) {
-  const { start_hz, decay_hz_per_s } = spin_down ?? {};
-  const slope = spin_down && `${(decay_hz_per_s * 1e9).toFixed(5)} nHz/s taken out, with bars of 1σ`;
-  say("steps-note", `gyroscope ${gyro}: ${slope ?? "no nanohertz result yet"}`);
+// The line that is taken out. It is kept, through a reload too, so that no past point ever reads differently.
+function zeroOf({ craft, run, gyro, spin_down }) {
+  zeroKey = `zero ${craft} ${run} ${gyro}`;
+  const { start_hz, decay_hz_per_s, is_firm } = spin_down ?? {};
+  if (is_firm && !zeros[zeroKey]) keepZeros({ ...zeros, [zeroKey]: { start_hz, decay_hz_per_s } });
+  return zeros[zeroKey] ?? { start_hz, decay_hz_per_s };
+}
+
+function keepZeros(all) {
+  zeros = all;
+  sessionStorage.setItem("zeros", JSON.stringify(zeros));
+}
+
+byId("new-zero").addEventListener("click", () => {
+  keepZeros({ ...zeros, [zeroKey]: undefined });
+  dropYZoom("steps");
+});
+
+export function drawSteps(series, time) {
+  const { gyro, spin_down } = series;
+  const zero = zeroOf(series);
+  const { start_hz, decay_hz_per_s } = zero;
+  const line = spin_down && `f_z less a line that falls by ${(decay_hz_per_s * 1e9).toFixed(5)} nHz/s, with bars of 1σ`;
+  say("steps-note", `gyroscope ${gyro}: ${line ?? "no nanohertz result yet"}`);
   const firstS = time.nowS - DAY_S;
   const traces = departures(spin_down, (timeS) => start_hz - decay_hz_per_s * timeS, 1e9, "nHz", firstS, true);
   const layout = { ...timeLayout(time, firstS), yaxis: { ticksuffix: " nHz" }, showlegend: true };
-  return draw("steps", { x: "mission_time_h", y: "departure_nhz" }, traces, layout);
+  return draw("steps", { x: "mission_time_h", y: "departure_nhz", constants: zero, empty: NO_FIT }, traces, layout);
 }
 
 export function drawSpin(series, time) {
   const { spin_down, timing } = series;
-  const referenceHz = spin_down?.start_hz.toFixed(6);
+  const referenceHz = zeroOf(series).start_hz?.toFixed(6);
   say("spin-down-note", spin_down ? `f_z − ${referenceHz} Hz` : "");
   const whole = departures(spin_down, () => Number(referenceHz), 1e6, "µHz", 0, false);
   const firstS = 3600 * Math.min(...whole.map((trace) => trace.x[0] ?? Infinity));
@@ -46,11 +69,11 @@ export function drawSpin(series, time) {
   const residuals = timing ? [against("coherent", timing.time_s, microcycles, (v) => `${v.toFixed(2)} µcycles`, style)] : [];
   return Promise.all([
     drawSteps(series, time),
-    draw("spin-down", { x: "mission_time_h", y: `frequency_less_${referenceHz}_hz_in_uhz` }, whole, {
+    draw("spin-down", { x: "mission_time_h", y: `frequency_less_${referenceHz}_hz_in_uhz`, empty: NO_FIT }, whole, {
       ...timeLayout(time, firstS),
       yaxis: { ticksuffix: " µHz" },
     }),
-    draw("timing", { x: "mission_time_h", y: "residual_microcycles" }, residuals, {
+    draw("timing", { x: "mission_time_h", y: "residual_microcycles", empty: NO_FIT }, residuals, {
       ...timeLayout(time, time.nowS - DAY_S),
       yaxis: { title: { text: "µcycles" } },
     }),

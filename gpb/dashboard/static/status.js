@@ -3,7 +3,11 @@ import { byId, downloadCsv, element, fill, say, whole } from "./dom.js";
 
 const ORBIT_SPAN_S = 12 * 3600;
 const NAMES = { broker: "broker", spacecraft: "spacecraft", ground: "ground station" };
-let entries = [];
+const GUIDE_STAR = {
+  GSI: "guide star invalid: the Earth hides it, so frames are taken",
+  GSV: "guide star valid: it is in view, so no frames are taken",
+};
+let logged = { log: [] };
 
 export function showMission({ mission, craft, crafts, run, scenario, services, commands }) {
   const commanded = commands.some(({ state }) => state !== "refused") ? " with commands" : "";
@@ -11,6 +15,7 @@ export function showMission({ mission, craft, crafts, run, scenario, services, c
   if (scenario) parts.push(`scenario ${scenario}${commanded}`);
   if (run) parts.push(`run ${run}`);
   say("identity", parts.join(" · "));
+  byId("identity").title = parts.join(" · ");
   const mode = mission?.replay ? "replay" : { up: "live", paused: "paused", finished: "run ended" }[services.spacecraft];
   say("mode", mode ? `spin frequency, ${mode}` : "spin frequency");
 
@@ -25,11 +30,11 @@ export function showMission({ mission, craft, crafts, run, scenario, services, c
   say("clock", mission?.clock ?? "waiting for the spacecraft");
   say("utc", mission ? `${mission.time_utc.slice(0, 19).replace("T", " ")} UTC${isRunning ? `, ${pace}` : ""}` : "");
   say("contact", mission?.contact ?? "");
-  byId("contact").className = `chip ${mission?.in_contact ? "up" : "waiting"}`;
-  byId("contact-row").hidden = !mission?.contact;
+  byId("contact").className = `chip ${mission?.contact && mission.in_contact ? "up" : "waiting"}`;
+  if (mission?.contact) byId("contact-row").hidden = false; // it then keeps its room, so that nothing below it moves
   Object.assign(byId("playback"), { hidden: (mission?.playback ?? null) === null, value: mission?.playback ?? 0 });
   say("guide-star", mission?.guide_star ?? "");
-  say("guide-star-meaning", { GSI: "guide star hidden: frames are due", GSV: "guide star in view: no frames" }[mission?.guide_star] ?? "");
+  say("guide-star-meaning", GUIDE_STAR[mission?.guide_star] ?? "");
 }
 
 export function showTimeline(received, { nowS, marks }) {
@@ -57,8 +62,8 @@ export function showServices(services, problems) {
 
 export function showLink({ link, data_age_s, services, alarms }) {
   const counts = Object.entries(link).map(([name, count]) => `${whole(count)} ${name}`);
-  if (data_age_s !== null) counts.push(`data age ${data_age_s.toFixed(1)} s`);
   say("link", counts.join(" · "));
+  say("data-age", data_age_s === null ? "" : `last packet ${data_age_s.toFixed(1)} s ago by the wall clock`);
   const where = (alarm) => (alarm.gyro ? ` on gyroscope ${alarm.gyro}` : "");
   showServices(services, alarms.map((alarm) => `${alarm.alarm.replace("_", " ")}${where(alarm)}: ${alarm.detail}`));
 }
@@ -72,13 +77,16 @@ export function showCard(card, isChosen) {
   const years = card.years ? ` · ${whole(card.years)} years` : "";
   const texts = {
     name: `Gyroscope ${card.gyro}`,
-    state: card.frequency && `${card.source} ${card.state} · ${card.age} old`,
+    state: card.frequency && `${card.source} ${card.state}`,
     frequency: card.frequency ? `${card.frequency.replace(/(?<=\.(\d{3})+)(?=\d)/g, "\u2009")} Hz` : "no data",
-    sigma: card.sigma && `± ${card.sigma}${card.error ? ` · off the truth by ${card.error}` : ""}`,
+    age: card.age && `${card.age} old in mission time`,
+    sigma: card.sigma && `± ${card.sigma} at ${card.clock}`,
+    error: card.error && `${card.error} off the truth at that instant`,
     decay: card.decay ? `decay ${card.decay} nHz/s${years}` : card.frequency && "decay not known",
     reason: card.reason,
   };
   for (const [name, text] of Object.entries(texts)) node.querySelector(`.${name}`).textContent = text ?? "";
+  node.querySelector(".reason").title = card.reason ?? "";
   node.dataset.state = card.state;
   node.setAttribute("aria-pressed", isChosen);
 }
@@ -86,15 +94,19 @@ export function showCard(card, isChosen) {
 export function showServerGone() {
   showServices({ broker: "unknown", spacecraft: "unknown", ground: "unknown" }, ["The dashboard's server is gone. Trying again."]);
   say("mode", "spin frequency");
-  byId("contact-row").hidden = true;
+  for (const id of ["data-age", "contact", "guide-star-meaning"]) say(id, "");
+  byId("contact").className = "chip";
+  byId("playback").hidden = true;
+  say("utc", "when last heard");
   for (const node of document.querySelectorAll(".card:not([data-state=none])")) {
     node.dataset.state = "stale";
     node.querySelector(".state").textContent = "stale";
+    node.querySelector(".age").textContent = "its age is not known";
   }
 }
 
-export function showLog(log) {
-  entries = log;
+export function showLog({ log, craft, run }) {
+  logged = { log, craft, run };
   const count = log.filter(({ kind }) => kind !== "withdrawn").length;
   say("log-count", count ? String(count) : "");
   fill("log", log, ({ kind, gyro, clock, text }) =>
@@ -103,5 +115,7 @@ export function showLog(log) {
 
 byId("log-csv").addEventListener("click", () => {
   const columns = ["kind", "gyro", "first_s", "last_s", "text"];
-  downloadCsv("log", [columns, ...entries.map((entry) => columns.map((name) => entry[name]))]);
+  const { log, craft, run } = logged;
+  const rows = log.map((entry) => [...columns.map((name) => entry[name]), craft, run]);
+  downloadCsv(["log", craft, run], [[...columns, "craft", "run"], ...rows]);
 });

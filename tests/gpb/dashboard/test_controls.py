@@ -62,14 +62,14 @@ def test_step_the_frequency_and_watch_the_ground_find_it(embedded_rig, page):
     page.wait_for_selector("#live")
     zoomed = x_range(page, "steps")
     page.click("#step")
-    page.wait_for_selector("#commands li:has-text('size=5e-08 gyro=1: executed')")
+    page.wait_for_selector("#commands li:has-text('frequency step of 50 nHz on gyroscope 1: executed')")
     found = page.wait_for_selector("#log li.anomaly span", timeout=200_000).inner_text()
     assert float(found.removeprefix("frequency step of ").split()[0]) == pytest.approx(50, abs=8)
     assert x_range(page, "steps") == zoomed
     with page.expect_download() as download:
         page.click("section:has(#steps) .csv")
     heading, *rows = csv.reader(download.value.path().read_text("utf-8-sig").splitlines())
-    assert heading == ["series", "mission_time_h", "departure_nhz", "sigma"]
+    assert heading[:7] == ["series", "mission_time_h", "departure_nhz", "sigma", "craft", "run", "gyro"]
     assert zoomed[0] <= min(float(row[1]) for row in rows) <= max(float(row[1]) for row in rows) <= zoomed[1]
     page.click("#live")
     eventually(lambda: x_range(page, "steps")[1] > zoomed[1] + 0.5, "the live range")

@@ -40,7 +40,7 @@ def test_opened_late_it_draws_history_on_a_laptop_and_a_phone(embedded_rig, page
     shown = page.inner_text("#gyro1 .frequency").replace("\u2009", "")
     assert shown == f"{earned(estimate['frequency_hz'], estimate['frequency_sigma_hz'])} Hz"
     assert page.inner_text("#clock") == "day 0, 07:00:00"
-    page.wait_for_selector("#gyro1[data-state=ok] .state:has-text('s old')")
+    page.wait_for_selector("#gyro1[data-state=ok] .age:has-text('s old in mission time')")
     assert "scenario scenario0.toml" in page.inner_text("#identity")
     assert page.is_hidden("#tabs [data-page=controls]")
     assert page.locator("#bins .point").count() == 19

@@ -5,6 +5,7 @@ from rich.console import Console
 
 from gpb.demo.watcher import Watcher
 from gpb.display.anomalies import anomaly_line
+from gpb.display.tables import beside_truth
 from protocol.link.received import Received
 from protocol.messages import STAGES, CommandHistory, Estimate
 from spacecraft_sim.scenario import load_scenario
@@ -42,6 +43,17 @@ def test_each_kind_has_its_unit(kind, size, sigma, words):
 def test_an_interval_over_midnight_names_both_days():
     line = anomaly_line(an_anomaly(earliest_s=86_390.5, latest_s=86_410.5))
     assert line.endswith("day 0, 23:59:50 to day 1, 00:00:11")
+
+
+def test_an_old_fit_shows_its_age_and_is_not_ok():
+    fit = Estimate(
+        craft="gpb1", run=SIMULATOR.run, gyro=1, stage="coherent", time_s=3600, time_utc=None, quality="ok",
+        frequency_hz=79.387461, frequency_sigma_hz=1e-11,
+    )  # fmt: skip
+    for clock_h, ending in ((1.5, ["30", "min", "ok"]), (40, ["39.0", "h", "stale"])):
+        with (console := Console(width=80)).capture() as capture:
+            console.print(beside_truth([fit], lambda _: 79.387461, 3600 * clock_h, live=True))
+        assert capture.get().split()[-3:] == ending
 
 
 def test_a_refined_anomaly_replaces_its_line():

@@ -173,6 +173,11 @@ def test_near_takes_its_line_when_the_usual_stretch_merges_it_with_a_stronger_on
     assert np.abs(track.frequency_hz - frequency).max() < 1e-5
 
 
+@pytest.mark.parametrize("seed", [21410, 21499])
+def test_two_lines_that_beat_do_not_lead_the_track_to_a_third(seed):
+    assert (signals.sigmas_off(signals.neighbours, seed) < 5).all()
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_a_tone_that_wanders_as_the_mains_do_is_not_taken_for_several(seed):
     random = np.random.default_rng(seed)

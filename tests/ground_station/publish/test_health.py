@@ -1,6 +1,6 @@
 from ground_station.station import Station
 from protocol.messages import Estimate, Event, GroundStatus, SpacecraftStatus
-from tests.support.in_memory import deliver, messages_in, status_of, transmitter_for, work_off
+from tests.support.in_memory import deliver, downlink, exchange, messages_in, status_of, transmitter_for, work_off
 from tests.support.stages import broken, with_run
 
 
@@ -70,3 +70,13 @@ def test_a_last_will_claims_nothing_that_may_have_changed(archive):
     (spacecraft,) = messages_in([transmitter.last_will()], SpacecraftStatus)
     assert (spacecraft.last_will, spacecraft.online, spacecraft.finished) == (True, False, False)
     assert {spacecraft.sent, spacecraft.resent, spacecraft.unacknowledged, spacecraft.ground_stations} == {None}
+
+
+def test_joining_a_fast_run_raises_no_alarm(archive):
+    transmitter, station, published = transmitter_for(1), Station(archive, "gpb1", [1]), []
+    steps = [transmitter.step(0.3 * number) for number in range(1, 5)]
+    retained = next(one for one in steps[0] if one.topic.endswith("status/spacecraft"))
+    downlink([retained, *steps[3]], station)
+    exchange(station, [transmitter], 1.3, 2, published)
+    assert status_of(station).received > 200
+    assert not messages_in(published, Event)

@@ -1,0 +1,130 @@
+"""Which line is the strongest over a whole signal. Frequencies are in cycles a sample.
+
+A line's strength is its mean amplitude, which counts as 0 wherever it does not stand clear of the noise. So a brief
+loud one loses to one that lasts, and a faint one that is always there loses to both.
+"""
+
+import cmath
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gpb.signals.pieces import scaled, stretches_of
+from gpb.signals.signal import Samples
+from gpb.signals.spectrum import EDGE_BINS, Spectrum, axes, band
+from protocol.instrument import STRETCH_SAMPLES
+
+_LEAST_LOOKS, _LEAST_LENGTH = 8, 64  # a short signal is cut into eight looks, unless they would be shorter than this
+_PEAKS_IN_A_LOOK, _MOST_LINES = 6, 64
+_RESOLVED_BINS = 10  # a short look leaves slower lines to the long one, since drift makes peaks there too
+_MOST_GROWTH = math.log(4)  # a peak that has moved, and grown or shrunk by more, is another line
+_WINDOW_BIAS = 2.2  # the Hann window doubles a brief line that lies at its middle
+
+
+class _Peak(NamedTuple):
+    tone: float
+    amplitude: float
+
+
+@dataclass(eq=False)
+class Line:
+    tone: float  # where it first appears
+    first_sample: int
+    look_length: int
+    last: _Peak
+    stop_sample: int = 0
+    amplitude_sum: float = 0.0  # over the looks
+
+    def misfit(self, peak: _Peak, first_sample: int) -> float:
+        """Say how unlike its next peak this one is. It is infinite if the line cannot have moved there."""
+        bins, moved_bins = peak.tone * self.look_length, abs(peak.tone - self.last.tone) * self.look_length
+        drift_bins = abs(self.last.tone - self.tone) * self.look_length / (self.stop_sample - self.first_sample)
+        gap, growth = first_sample - self.stop_sample, abs(math.log(peak.amplitude / self.last.amplitude))
+        reach_bins = 1 + 3 * drift_bins * gap if gap else band(bins)[1] - bins
+        is_possible = moved_bins <= (reach_bins if growth < _MOST_GROWTH else 1)
+        return growth + math.log1p(moved_bins) if is_possible else math.inf
+
+
+class NearZero(NamedTuple):
+    """What I/Q samples hold at or just beside 0 Hz, where no spectrum here can show a peak."""
+
+    tone: float
+    cycles: float  # through the whole signal
+
+
+class _Lines:
+    """The peaks of successive spectra of one length, joined up."""
+
+    def __init__(self, length: int, least_bins: int) -> None:
+        self.length, self._least_bins, self.looks, self._lines = length, least_bins, 0, list[Line]()
+
+    def look_at(self, samples: Samples) -> None:
+        first, self.looks = self.looks * self.length, self.looks + 1
+        if (sound := scaled(filled := np.where(np.isfinite(samples), samples, 0))) is None:
+            return
+        spectrum = Spectrum(sound)
+        unit = float(np.abs(filled).max()) / self.length / math.sqrt(3 / 8)
+        tallest = [peak for peak in spectrum.peaks() if abs(peak) >= self._least_bins][:_PEAKS_IN_A_LOOK]
+        peaks = [
+            _Peak(spectrum.interpolated(peak) / self.length, unit * math.sqrt(spectrum.around(peak, 1).sum()))
+            for peak in tallest
+        ]
+        for peak, line in self._joined(peaks, first).items():
+            line.last, line.stop_sample = peak, first + self.length
+            line.amplitude_sum += peak.amplitude
+        self._lines.sort(key=lambda line: (line.stop_sample > first, line.amplitude_sum), reverse=True)
+        del self._lines[_MOST_LINES:]
+
+    def strongest(self) -> tuple[Line | None, float]:
+        line = max(self._lines, key=lambda one: one.amplitude_sum, default=None)
+        return line, line.amplitude_sum / self.looks if line else 0.0
+
+    def _joined(self, peaks: list[_Peak], first: int) -> dict[_Peak, Line]:
+        """Give each peak the line that it fits best, or else a new one."""
+        pairs = [(line.misfit(peak, first), peak, line) for peak in peaks for line in self._lines]
+        joined: dict[_Peak, Line] = {}
+        for misfit, peak, line in sorted(pairs, key=lambda pair: pair[0]):
+            if misfit < math.inf and peak not in joined and line not in joined.values():
+                joined[peak] = line
+        new = {peak: Line(peak.tone, first, self.length, peak) for peak in peaks if peak not in joined}
+        self._lines += new.values()
+        return joined | new
+
+
+def strongest_line(pieces: Iterable[Samples], long_length: int) -> tuple[Line | None, NearZero | None]:
+    """Return the strongest line, and what lies near 0 Hz if that is stronger still.
+
+    Short looks show when a line is there, and follow a sweep. Long ones find a line that is faint or slow.
+    """
+    length = min(long_length // _LEAST_LOOKS, STRETCH_SAMPLES)
+    short = _Lines(length if length >= _LEAST_LENGTH else long_length, _RESOLVED_BINS)
+    long, held = _Lines(long_length // short.length * short.length, EDGE_BINS), []
+    level_sum, turn_cycles, last_level = 0.0, 0.0, 0j
+    for samples in stretches_of(pieces, short.length):
+        short.look_at(samples)
+        held.append(samples)
+        if len(held) * short.length == long.length:
+            long.look_at(np.concatenate(held))
+            held.clear()
+        if np.iscomplexobj(samples) and np.isfinite(samples).all():
+            level = complex(np.average(samples, weights=axes(short.length)[0]))
+            turn_cycles += cmath.phase(level / last_level) / math.tau if last_level else 0
+            level_sum, last_level = level_sum + abs(level), level
+    line, amplitude = _stronger(short, long)
+    is_the_line = line is not None and abs(line.tone) * short.length < EDGE_BINS
+    near_zero = NearZero(turn_cycles / max(short.looks - 1, 1) / short.length, abs(turn_cycles))
+    return line, near_zero if level_sum / short.looks > amplitude and not is_the_line else None
+
+
+def _stronger(short: _Lines, long: _Lines) -> tuple[Line | None, float]:
+    (quick, quick_amplitude), (fine, fine_amplitude) = short.strongest(), long.strongest()
+    if not quick or not fine:
+        return quick or fine, max(quick_amplitude, fine_amplitude)
+    is_unresolved = min(abs(fine.tone), 0.5 - abs(fine.tone)) * short.length < _RESOLVED_BINS
+    if fine_amplitude > (1 if is_unresolved else _WINDOW_BIAS) * quick_amplitude:
+        return fine, fine_amplitude
+    is_the_same = abs(fine.tone - quick.tone) * short.length < 1
+    return replace(quick, tone=fine.tone) if is_the_same else quick, quick_amplitude
