@@ -14,7 +14,7 @@ from ground_station.estimators.series import merge
 from ground_station.estimators.stretches import model as stretch_model
 from ground_station.estimators.stretches.harmonics import calibrate
 from ground_station.estimators.stretches.snapshot_fit import read_snapshots
-from ground_station.pipeline import SNAPSHOT_MEMORY
+from ground_station.pipeline.stages import SNAPSHOT_MEMORY
 from protocol.instrument import COUNTS_PER_VOLT, MIDDLE_SAMPLE, SAMPLE_RATE_HZ, STRETCH_SAMPLES
 from spacecraft_sim.scenario import load_scenario
 from spacecraft_sim.simulator import Simulator

@@ -38,7 +38,8 @@ def parse_toml(text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise GpbError(f"{error}; TOML needs a decimal point, and # before a title") from None
+        needs = "a decimal point, plain spaces, quotation marks and minus signs, and # before a title"
+        raise GpbError(f"{error}; TOML needs {needs}") from None
     except RecursionError:
         raise GpbError("its arrays or tables are nested too deeply") from None
 

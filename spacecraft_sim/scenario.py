@@ -15,10 +15,8 @@ from protocol.instrument import CALIBRATION_V, GYROS, Window
 from protocol.messages.command_args import EventKind as EventKind
 from protocol.messages.command_args import Probability, SomeChances, SuddenChange
 from spacecraft_sim.bounded_toml import parse_toml
-from spacecraft_sim.text import encoding_of
 
 MAX_SCENARIO_BYTES = 1 << 20
-_TYPOGRAPHY = str.maketrans("\u00a0−“”", ' -""')  # as word processors and web pages change them
 _BUILT_IN = resources.files("spacecraft_sim") / "scenarios"
 
 # Frequency and decay are the paper's. The polhode values are our choices, of the size that it describes.
@@ -238,22 +236,14 @@ def scenario_from(settings: dict[str, Any], source: str = "scenario") -> Scenari
 
 def load_scenario(name_or_path: str | Path = "default") -> Scenario:
     source = f"scenario {name_or_path}"
-    if name_or_path in built_in_names():
-        data = (_BUILT_IN / f"{name_or_path}.toml").read_bytes()
-    else:
-        try:
-            with open(name_or_path, "rb") as file:
-                data = file.read(MAX_SCENARIO_BYTES + 1)
-        except OSError as error:
-            raise GpbError(f"{source}: {error.strerror}; built in are {', '.join(built_in_names())}") from None
-    if len(data) > MAX_SCENARIO_BYTES:
-        raise GpbError(f"{source}: larger than the limit of 1 MiB")
     try:
-        text = data.decode(encoding_of(data))
+        text = built_in_text(str(name_or_path)) if name_or_path in built_in_names() else _read(Path(name_or_path))
+    except OSError as error:
+        raise GpbError(f"{source}: {error.strerror}; built in are {', '.join(built_in_names())}") from None
     except UnicodeDecodeError:
-        # No setting takes free text, so a legacy code page can only have touched the comments.
-        text = data.decode("latin-1")
-    text = text.replace("\r\n", "\n").replace("\r", "\n").translate(_TYPOGRAPHY)
+        raise GpbError(f"{source}: not UTF-8 text, which TOML must be; save it as UTF-8") from None
+    if len(text.encode()) > MAX_SCENARIO_BYTES:
+        raise GpbError(f"{source}: larger than the limit of 1 MiB")
     if not text.strip():
         raise GpbError(f"{source}: the file is empty")
     try:
@@ -261,3 +251,8 @@ def load_scenario(name_or_path: str | Path = "default") -> Scenario:
     except GpbError as error:
         raise GpbError(f"{source}: {error}") from None
     return scenario_from(settings, source)
+
+
+def _read(path: Path) -> str:
+    with path.open(encoding="utf-8-sig") as file:
+        return file.read(MAX_SCENARIO_BYTES + 1)

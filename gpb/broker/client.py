@@ -4,7 +4,7 @@ import secrets
 import socket
 
 from gpb.broker.subscriber import Connect
-from protocol.link.wire import Kind, Packet, number_field, text_field
+from gpb.broker.wire import Kind, Packet, number_field, text_field
 
 TIMEOUT_S = 10  # as long as the services wait, so a slower broker is of no use to them either
 _PROBE_TOPIC = "$gpb/health"  # a filter that begins with a wildcard does not match it (4.7.2-1)

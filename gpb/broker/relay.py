@@ -10,8 +10,8 @@ from websockets.frames import CloseCode
 
 from gpb.broker.aliases import Aliases
 from gpb.broker.subscriber import Connect, Refusal, ReturnCode, rewritten
+from gpb.broker.wire import Packet, ProtocolError, Splitter
 from protocol.link.tasks import first_of
-from protocol.link.wire import Packet, ProtocolError, Splitter
 
 CLOSE_TIMEOUT_S = 0.5  # a client that reads answers at once, and one that does not never will
 _CONNECT_TIMEOUT_S = 10  # MQTT 3.1.1, 3.1.4: a client that sends no CONNECT should be closed

@@ -7,7 +7,7 @@ NATS ignores a CONNECT's stated length, and would take whatever follows its fiel
 from dataclasses import dataclass
 from enum import IntEnum, IntFlag
 
-from protocol.link.wire import Fields, Kind, Packet, ProtocolError, number_field, text_field
+from gpb.broker.wire import Fields, Kind, Packet, ProtocolError, number_field, text_field
 
 _MQTT_3_1_1 = ("MQTT", 4)  # protocol name and level
 _MQTT_3_1 = ("MQIsdp", 3)  # for a subscriber, it differs in little but this

@@ -103,8 +103,9 @@ def analyze(
         _check_suffix(report, ".html", ".htm")
     if findings:
         _check_suffix(findings, ".json")
+    from gpb.analysis.file import analyze_file
+    from gpb.analysis.request import Request
     from gpb.archives.recordings import Choice
-    from gpb.cli.analysis import Request, analyze_file
     from ground_station.pipeline.orbits import Cadence
 
     choice, cadence = Choice(tuple(sorted(set(gyro or ()))), craft, run, range_s), Cadence(fit_orbits, survey_hours)

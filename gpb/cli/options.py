@@ -28,8 +28,8 @@ def option(name: str, text: str, **settings: Any) -> Any:
 
 
 def port_option(variable: str, text: str, *, lowest: int = 0) -> Any:
-    """--port means different ports to different commands. So each has its own variable, which wins over GPB_PORT."""
-    return typer.Option("--port", help=text, envvar=[variable, "GPB_PORT"], min=lowest, max=MAX_PORT)
+    """Make a --port option with a variable of its own, since it means another port to each command."""
+    return typer.Option("--port", help=text, envvar=variable, min=lowest, max=MAX_PORT)
 
 
 def positive(value: float | None) -> float | None:

@@ -138,9 +138,7 @@ async def serve_dashboard(
 
     async def session(connection: Connection) -> None:
         try:
-            # Of the first release's topics it needs all. A broker's rules may deny it the newer ones, or other craft.
-            needed = [one for one in filters_of(craft) if "/log/" not in one and "/command/" not in one]
-            await connection.subscribe(needed, optional=[EVERY_STATUS, *sorted(set(filters_of(craft)) - set(needed))])
+            await connection.subscribe(filters_of(craft), optional=[EVERY_STATUS])  # rules may deny it other craft
             state.connected = True
             await _follow_choices(connection, state, craft_chosen)
         finally:

@@ -107,28 +107,24 @@ class View:
 
     def _card(self, gyro: int) -> Json:
         spin = self._latest.get(self._topics.spin(gyro), m.Spin, self.run)
-        estimates = [self._latest.get(self._topics.estimate(gyro, stage), m.Estimate, self.run) for stage in m.STAGES]
-        # A ground station of the first release publishes no spin.
-        shown = spin or max(filter(None, estimates), key=lambda estimate: estimate.time_s, default=None)
-        if not shown or shown.frequency_sigma_hz <= 0:
+        if not spin or spin.frequency_sigma_hz <= 0:
             return {"gyro": gyro, "state": "none"}
-        stage = shown.stage if isinstance(shown, m.Estimate) else "coherent"
+        fit = self._latest.get(self._topics.estimate(gyro, "coherent"), m.Estimate, self.run)
         truth = self._latest.get(self._topics.truth(gyro), m.Truth, self.run)
-        true_hz = truth and series.true_hz(truth, stage, [shown.time_s])[0]
-        age_s = max((self.clock_s or 0) - shown.time_s, 0)
-        staleness, fit = self._staleness(gyro, age_s), estimates[m.STAGES.index("coherent")]
+        true_hz = truth and series.true_hz(truth, "coherent", [spin.time_s])[0]
+        age_s = max((self.clock_s or 0) - spin.time_s, 0)
+        staleness = self._staleness(gyro, age_s)
         return {
             "gyro": gyro,
-            "state": "waiting" if staleness == _BETWEEN_PASSES else "stale" if staleness else shown.quality,
-            "source": "spin" if spin else stage,
-            "frequency": earned(shown.frequency_hz, shown.frequency_sigma_hz),
-            "sigma": small_hz(shown.frequency_sigma_hz),
-            "error": small_hz(shown.frequency_hz - true_hz, signed=True) if true_hz else None,
+            "state": "waiting" if staleness == _BETWEEN_PASSES else "stale" if staleness else spin.quality,
+            "frequency": earned(spin.frequency_hz, spin.frequency_sigma_hz),
+            "sigma": small_hz(spin.frequency_sigma_hz),
+            "error": small_hz(spin.frequency_hz - true_hz, signed=True) if true_hz else None,
             "age": duration(age_s),
-            "clock": mission_clock(max(shown.time_s, 0)),
+            "clock": mission_clock(max(spin.time_s, 0)),
             "decay": fit and not fit.reason and decay_nhz_per_s(fit.decay_rate_hz_per_s, fit.decay_rate_sigma_hz_per_s),
             "years": fit and fit.characteristic_time_years,
-            "reason": "; ".join(filter(None, (staleness, shown.reason))),
+            "reason": "; ".join(filter(None, (staleness, spin.reason))),
         }
 
     def _staleness(self, gyro: int, age_s: float) -> str | None:

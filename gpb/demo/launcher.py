@@ -18,14 +18,14 @@ from gpb.demo.parts import Parts
 from gpb.demo.watcher import Watcher
 from gpb.runtime.processes import LOOPBACK, free_port, reserved_port
 from protocol.errors import GpbError
-from protocol.link.address import BrokerAddress
+from protocol.link.address import DEFAULT_URL, BrokerAddress
 from protocol.link.connection import Connection, stay_connected
 from protocol.link.tasks import first_of
 from spacecraft_sim.simulator import Simulator
 
 TEMPORARY_ARCHIVE_MB = 300  # a demo may be left running for days
 _REFRESH_S = 0.25
-_HEADING_LINES = 6  # the addresses above the live view, and the cursor's line below it
+_HEADING_LINES = 7  # the addresses above the live view, and the cursor's line below it
 _LAST_VIEW_COLUMNS = 96  # with fewer, the table would cut digits off
 _FAILURE_PATIENCE_S = 20.0  # after the run's end; time for the ground to try a failed fit three times more
 _PLAIN_REFRESH_S = 10.0  # when the output is not a terminal
@@ -74,6 +74,8 @@ async def run_demo(plan: Plan) -> None:
         console.print(f"Dashboard  http://{LOOPBACK}:{page_port}")
         console.print(f"History    http://{LOOPBACK}:{http_port}/api/v1/runs, and /metrics")
         console.print(f"Topics     gpb/{plan.simulator.craft}/# on {broker.url} and {broker.websocket_url}")
+        if broker.port != BrokerAddress.parse(DEFAULT_URL).port:
+            console.print(f"For other commands: export GPB_BROKER={broker.url}")
         console.print(f"Simulated data, seed {plan.simulator.seed}. Ctrl-C stops.\n")
         live = (
             stack.enter_context(Live(console=console, auto_refresh=False, transient=True, redirect_stdout=False))

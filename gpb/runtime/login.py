@@ -5,7 +5,6 @@ from pathlib import Path
 
 from protocol.errors import GpbError
 from protocol.link.address import BrokerAddress
-from spacecraft_sim.text import encoding_of
 
 
 def broker_address(
@@ -40,9 +39,8 @@ def _secret(what: str, path: Path | None, variable: str) -> str | None:
     if not path:
         return os.environ.get(variable)
     try:
-        data = path.read_bytes()
-        return data.decode(encoding_of(data)).rstrip("\r\n")
+        return path.read_text(encoding="utf-8-sig").rstrip("\n")
     except OSError as error:
         raise GpbError(f"{what} file {path}: {error.strerror}") from None
     except UnicodeDecodeError:
-        raise GpbError(f"{what} file {path}: not UTF-8 or UTF-16 text") from None
+        raise GpbError(f"{what} file {path}: not UTF-8 text; save it as UTF-8") from None

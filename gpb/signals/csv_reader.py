@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
+import chardet
 import numpy as np
 
 from gpb.signals.csv_layout import Layout, detect
@@ -14,11 +15,12 @@ from gpb.signals.signal import PIECE_SAMPLES, Signal, choose_channel
 from gpb.signals.spacing import Missing, Piece, Uneven, spacing_of
 from protocol.errors import GpbError
 from protocol.instrument import Floats
-from spacecraft_sim.text import encoding_of
 
 _SAMPLE_LINES = 2000
 _SIDE_LINES = 50  # settings that are printed beside the data end within this many rows
 _MAX_LINE = 1 << 16
+# A table of numbers has too few letters to tell code pages apart, and a wrong guess would turn µs into something else.
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 _INDEX_NAME = re.compile(r"(|#|n|i|k|no\.?|nr\.?|id|idx|index|row|samples?([ _](no|number|index))?|unnamed: 0)")
 _LEAST_LAP = 16  # rows before a counter wraps
 
@@ -70,7 +72,7 @@ def read_csv(path: Path, channel: str | None, *, rate_is_given: bool) -> Signal:
 
 def _lines(path: Path) -> Iterator[str]:
     with path.open("rb") as file:
-        encoding = encoding_of(file.read(4))
+        encoding = chardet.detect(file.read(_MAX_LINE), include_encodings=_ENCODINGS)["encoding"]
     # Numbers are ASCII in every code page, so an unknown one can only garble a title.
     with path.open(encoding=encoding, errors="replace") as text:
         while line := text.readline(_MAX_LINE):

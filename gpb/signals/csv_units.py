@@ -10,7 +10,7 @@ from gpb.signals.csv_layout import Layout, json_settings, uncommented
 _SECONDS = {
     r"ps|psec|picosec(ond)?s?": 1e-12,
     r"ns|nsec|nanos|nanosec(ond)?s?": 1e-9,
-    r"[uµμ\ufffd]s|[uµμ]secs?|micros|microsec(ond)?s?": 1e-6,
+    r"(u|[^ -~]{1,2})(s|secs?)|micros|microsec(ond)?s?": 1e-6,  # µ, in whichever code page
     r"ms|msecs?|millis|millisec(ond)?s?": 1e-3,
     r"min|mins|minutes?": 60.0,
     r"h|hrs?|hours?": 3600.0,

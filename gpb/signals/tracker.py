@@ -2,27 +2,23 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from gpb.signals.pieces import averaged, excerpt, scaled, stretches_of
-from gpb.signals.plan import Plan, is_slow, make_plan, plan_for_few_cycles, usual_length
+from gpb.signals.choice import STRETCH_LIMITS, choose_tone
+from gpb.signals.pieces import averaged, scaled, stretches_of
+from gpb.signals.plan import Plan
 from gpb.signals.signal import Samples, Signal
 from gpb.signals.spectrum import EDGE_BINS, LOBE_BINS, Spectrum, band
 from gpb.signals.stretch import FEW_CYCLES, Measurement, fit_few_cycles, is_clipped, measure
-from gpb.signals.strongest import NearZero, strongest_line
+from gpb.signals.strongest import NearZero
 from protocol.errors import GpbError
 from protocol.messages import Stage
 
-STRETCH_LIMITS = (64, 1 << 20)
-_LEAST_SAMPLES = 16
-_HEAD_SAMPLES = 1 << 17  # for the plan; if that finds nothing, it looks at a longest stretch
-_RESOLVING_CYCLES = 2000  # for the plan to tell lines apart that are within 0.2% of each other
 _STILL_CYCLES = 0.02  # an I/Q level that turns by less through the whole signal is the receiver's offset
-_LONGER = 6  # times as long as a look: a steady tone that a look shows is then strong
 _MOST_RIVALS = 5
 _VAGUE_BINS = 1  # a fit places a real tone far better than this
 _BEND_MEMORY, _HABIT = 8, 3  # a tone wanders if it bent in 3 of the last 8 stretches; noise alone seldom does that
@@ -119,55 +115,13 @@ class ToneTracker:
 
     def _planned(self, signal: Signal) -> Plan:
         near = self.near_hz and self.near_hz / self.rate_hz
-        count = max(self.stretch_samples or 0, _HEAD_SAMPLES)
-        if near and not self.stretch_samples:
-            count = max(count, int(min(_RESOLVING_CYCLES / abs(near), STRETCH_LIMITS[1])))
-        head, is_whole = excerpt(signal.pieces(), 0, count)
-        if len(head) < _LEAST_SAMPLES:
-            raise GpbError(f"{len(head)} samples are shorter than one stretch; at least {_LEAST_SAMPLES} are needed")
-        if near and near < 0 and not np.iscomplexobj(head):
-            raise GpbError("only I/Q samples have negative frequencies")
-        may_go_on = not is_whole and not self.stretch_samples
-        if may_go_on and (sound := scaled(head)) is not None and (abs(near) * count < 16 if near else is_slow(sound)):
-            block = math.ceil(signal.length / _HEAD_SAMPLES)
-            if abs(near or 0) * block < 0.1:
-                coarse, is_all = excerpt(averaged(signal.pieces(), block), 0, _HEAD_SAMPLES)
-                plan = self._plan_on(lambda: [coarse], near and near * block, coarse, is_all)
-                if plan and plan.tone and abs(plan.tone) / block * count < 16:
-                    self.block = block
-                    return plan
-        plan = self._plan_on(signal.pieces, near, head, is_whole)
-        if not plan and may_go_on and count < STRETCH_LIMITS[1]:
-            plan = self._plan_on(signal.pieces, near, *excerpt(signal.pieces(), 0, STRETCH_LIMITS[1]))
+        plan, self._near_zero, self.block = choose_tone(signal, near, self.stretch_samples)
         if (carrier := self._near_zero) and carrier.cycles > _STILL_CYCLES:
             raise GpbError(
-                f"the strongest line is a carrier near {carrier.tone * self.rate_hz:.2g} Hz, which turns only"
-                f" {carrier.cycles:.2g} times and is too near 0 Hz to measure; --near chooses another"
+                f"the strongest line is a carrier near {carrier.tone * self.rate_hz / self.block:.2g} Hz, which turns"
+                f" only {carrier.cycles:.2g} times and is too near 0 Hz to measure; --near chooses another"
             )
-        return plan or Plan(min(usual_length(near), len(head)), near)
-
-    def _plan_on(
-        self, pieces: Callable[[], Iterable[Samples]], near: float | None, head: Samples, is_whole: bool
-    ) -> Plan | None:
-        """Plan on the signal's head, or with no `near`, on as many samples from where the strongest line begins."""
-        self._near_zero = None
-        if is_whole and (plan := plan_for_few_cycles(head, near)):
-            return plan
-        if near:
-            return make_plan(head, near, is_whole=is_whole)
-        line, self._near_zero = strongest_line(pieces(), count := len(head))
-        if not line:
-            return None
-        first, lasting = 0, line.stop_sample - line.first_sample
-        if 2 * lasting <= count or (line.first_sample and not is_whole):
-            first, is_whole = line.first_sample, False
-            head = excerpt(pieces(), first, min(lasting, count))[0]
-        plan = make_plan(head, line.tone, is_whole=is_whole)
-        # A steady tone only gains from a longer stretch, so one that loses is hidden by something sudden.
-        is_hidden = not plan or (not plan.is_strong and plan.length > _LONGER * line.look_length)
-        if is_hidden and _LONGER * line.look_length < count:
-            return Plan(line.look_length, line.tone, first_sample=line.first_sample)
-        return plan and replace(plan, first_sample=first + plan.first_sample)
+        return plan
 
     def _note(self, cause: str, start_s: float) -> None:
         self._troubles.setdefault(cause, _Trouble(start_s)).count += 1

@@ -1,7 +1,7 @@
 """A mission's own subscriber, which sets the pace for its services.
 
-aiomqtt reads one message in each turn of the event loop, while a service sends hundreds in one. Left alone, a test's
-client falls behind until the broker drops it. So this subscriber reads every topic in aiomqtt's usual way, and each
+aiomqtt takes three turns of the event loop over a message, while a service sends hundreds in one. Left alone, a test's
+client falls behind until the broker drops it. So this subscriber reads every topic a little more slowly still, and each
 service waits until it has heard the last batch. Any other such client on the loop has then read that batch too.
 """
 
@@ -10,10 +10,12 @@ from collections.abc import Iterable, Sequence
 
 from gpb.testing.listener import Listener
 from protocol.link.address import BrokerAddress
-from protocol.link.connection import TIMEOUT_S, Connection, stay_connected
+from protocol.link.client import TIMEOUT_S
+from protocol.link.connection import Connection, stay_connected
 from protocol.link.received import Received
 from protocol.topics import Publication, Topics, model_for
 
+_TURNS_PER_MESSAGE = 4
 _TOPICS = ("status/+", "truth/+", "ephemeris/+", "event", "log", "uplink/ack", "command", "command/+")
 
 
@@ -26,7 +28,9 @@ class Subscriber:
         self._awaited: dict[asyncio.Future[bool], Publication] = {}
 
     async def run(self, address: BrokerAddress) -> None:
-        await stay_connected(address, name="test", session=self._session, on_message=self._hear, reads_in_bulk=False)
+        await stay_connected(
+            address, name="test", session=self._session, on_message=self._hear, turns_per_message=_TURNS_PER_MESSAGE
+        )
 
     async def pace(self, batch: Sequence[Publication]) -> None:
         """Wait until this subscriber is on the broker, and has heard the batch's last JSON message."""

@@ -17,8 +17,8 @@ from protocol.streams import Stream, streams_of
 _HOUR_SAMPLES = 3600 * SAMPLE_RATE_HZ
 _KEPT_SAMPLES = 27 * _HOUR_SAMPLES  # a sliding day, which is read in whole orbits
 _STATES_IN_USE = 2  # the newest, and the one that it may be made again from
-_BITE_HOURS = 6
-_MAX_BITES = 32  # for one call, so that a large old archive does not stall the service
+_CUT_HOURS = 6
+_MAX_CUTS = 32  # for one call, so that a large old archive does not stall the service
 
 
 # For each stage, the kind of packet that its estimates go with; None for a fit, which outlives its packets.
@@ -33,8 +33,8 @@ class Limits:
     max_age_hours: float | None = None  # of mission time, behind the newest packet of the same run
 
 
-class _Bite(NamedTuple):
-    """One stream's packets before `cut_sample`. The least bite is taken first."""
+class _Cut(NamedTuple):
+    """One stream's packets before `cut_sample`. The least cut is taken first."""
 
     rank: int
     oldest_sample: int
@@ -50,19 +50,19 @@ def prune(archive: Archive, limits: Limits, stages: StageKinds, needed: Needed) 
         return
     removals = []
     with archive.transaction() as db:
-        for _ in range(_MAX_BITES):
+        for _ in range(_MAX_CUTS):
             full = limits.max_bytes is not None and _used_bytes(db) > limits.max_bytes
             if not full and limits.max_age_hours is None:
                 break
-            if not (bite := min(_possible_bites(archive, limits, needed, full=full), default=None)):
+            if not (cut := min(_possible_cuts(archive, limits, needed, full=full), default=None)):
                 break
-            removals.append(_drop_packets(archive, db, bite))
-            _drop_estimates(db, bite, stages)
-            _drop_from_the_record(db, bite)
+            removals.append(_drop_packets(archive, db, cut))
+            _drop_estimates(db, cut, stages)
+            _drop_from_the_record(db, cut)
     archive.pruning_log.note(removals)
 
 
-def _possible_bites(archive: Archive, limits: Limits, needed: Needed, *, full: bool) -> Iterator[_Bite]:
+def _possible_cuts(archive: Archive, limits: Limits, needed: Needed, *, full: bool) -> Iterator[_Cut]:
     runs = archive.runs()
     current = {key.craft: key for key in runs}.values()
     kept_samples = _KEPT_SAMPLES if full else max(_KEPT_SAMPLES, round((limits.max_age_hours or 0) * _HOUR_SAMPLES))
@@ -71,17 +71,17 @@ def _possible_bites(archive: Archive, limits: Limits, needed: Needed, *, full: b
             if not (extent := archive.extent(key, stream)):
                 continue
             oldest, newest = extent
-            cut = oldest + _BITE_HOURS * _HOUR_SAMPLES
+            cut = oldest + _CUT_HOURS * _HOUR_SAMPLES
             if full and key not in current:
-                yield _Bite(age, oldest, min(cut, newest + 1), key, stream, spares_last_day=False)
+                yield _Cut(age, oldest, min(cut, newest + 1), key, stream, spares_last_day=False)
                 continue
             first_kept = newest - kept_samples
             if key in current:
                 whose = key, stream.gyro
                 day_end = needed[whose] if whose in needed else _fitted_sample(archive, *whose)
                 first_kept = min(first_kept, (archive.newest_sample(key, stream, day_end) or 0) - _KEPT_SAMPLES)
-            if oldest + _HOUR_SAMPLES < first_kept:  # an hour's slack makes the bites few and large
-                yield _Bite(len(runs) if key in current else age, oldest, min(cut, first_kept), key, stream)
+            if oldest + _HOUR_SAMPLES < first_kept:  # an hour's slack makes the cuts few and large
+                yield _Cut(len(runs) if key in current else age, oldest, min(cut, first_kept), key, stream)
 
 
 def _fitted_sample(archive: Archive, key: RunKey, gyro: int) -> int:
@@ -96,10 +96,10 @@ def _used_bytes(db: sqlite3.Connection) -> int:
     return int((total - free) * size)
 
 
-def _drop_packets(archive: Archive, db: sqlite3.Connection, bite: _Bite) -> Removal:
-    key, stream = bite.key, bite.stream
-    where, values = f"{IN_STREAM} AND start_sample < ?", (*key, *stream, bite.cut_sample)
-    if bite.spares_last_day:
+def _drop_packets(archive: Archive, db: sqlite3.Connection, cut: _Cut) -> Removal:
+    key, stream = cut.key, cut.stream
+    where, values = f"{IN_STREAM} AND start_sample < ?", (*key, *stream, cut.cut_sample)
+    if cut.spares_last_day:
         # The indices are remembered, or the spacecraft would be asked for them again.
         gone = archive.pruned(key, stream)
         for (index,) in db.execute(f"SELECT number FROM packets WHERE {where}", values):
@@ -113,14 +113,14 @@ def _drop_packets(archive: Archive, db: sqlite3.Connection, bite: _Bite) -> Remo
     )
     (last_sample,) = db.execute(f"SELECT max(start_sample) FROM packets WHERE {where}", values).fetchone()
     count = db.execute(f"DELETE FROM packets WHERE {where}", values).rowcount
-    return Removal(key, stream.gyro, middle_time_s(bite.oldest_sample), middle_time_s(last_sample), count)
+    return Removal(key, stream.gyro, middle_time_s(cut.oldest_sample), middle_time_s(last_sample), count)
 
 
-def _drop_estimates(db: sqlite3.Connection, bite: _Bite, stages: StageKinds) -> None:
-    first_s, cut_s, span_s = bite.oldest_sample / SAMPLE_RATE_HZ, middle_time_s(bite.cut_sample), _BITE_HOURS * 3600
+def _drop_estimates(db: sqlite3.Connection, cut: _Cut, stages: StageKinds) -> None:
+    first_s, cut_s, span_s = cut.oldest_sample / SAMPLE_RATE_HZ, middle_time_s(cut.cut_sample), _CUT_HOURS * 3600
     for stage, kind in stages.items():
-        whose = (*bite.key, bite.stream.gyro, stage)
-        if kind == bite.stream.kind:
+        whose = (*cut.key, cut.stream.gyro, stage)
+        if kind == cut.stream.kind:
             db.execute(f"DELETE FROM estimates WHERE {IN_STAGE} AND time_s < ?", (*whose, cut_s))
         elif kind is None:
             # The fits are the mission's result, so the last of every six hours stays.
@@ -129,11 +129,11 @@ def _drop_estimates(db: sqlite3.Connection, bite: _Bite, stages: StageKinds) -> 
             db.execute(f"DELETE FROM estimates WHERE {where} AND time_s NOT IN ({last})", bounds * 2)
 
 
-def _drop_from_the_record(db: sqlite3.Connection, bite: _Bite) -> None:
+def _drop_from_the_record(db: sqlite3.Connection, cut: _Cut) -> None:
     """Spins go with the packets. So do the means to redo that time, which could only lose its results."""
-    own, whose = f"{IN_RUN} AND gyro = ?", (*bite.key, bite.stream.gyro)
-    db.execute(f"DELETE FROM spins WHERE {own} AND time_s < ?", (*whose, middle_time_s(bite.cut_sample)))
-    earlier, values = f"{own} AND end_sample < ?", (*whose, bite.cut_sample)
+    own, whose = f"{IN_RUN} AND gyro = ?", (*cut.key, cut.stream.gyro)
+    db.execute(f"DELETE FROM spins WHERE {own} AND time_s < ?", (*whose, middle_time_s(cut.cut_sample)))
+    earlier, values = f"{own} AND end_sample < ?", (*whose, cut.cut_sample)
     db.execute(f"DELETE FROM revisions WHERE {earlier}", values)
     db.execute(
         f"DELETE FROM surveys WHERE {earlier} AND json_valid(message) AND json_extract(message, '$.reason') NOT NULL",

@@ -17,7 +17,7 @@ from ground_station.estimators.stretches.harmonics import Harmonics
 from ground_station.estimators.timing.walks import wander_mean_square
 from protocol.instrument import DAY_S, Bools, Complexes, Floats, Ints
 
-CHANGED = "the phase has just departed from its course"
+CHANGED = "the phase has just departed from its model"
 IMPRECISE = "the last fit is too imprecise, or too old"
 UNLIKE = "this stretch does not fit the last fit's waveform"
 _SHARED_BY = 30  # stretches see much the same error of the template, so each must count it this many times
@@ -25,8 +25,8 @@ _UNLIKE_CHI2 = 30.0  # of what a stretch leaves after its own phase and gain; no
 _START_CYCLES = 1e-5  # the fit knows the phase at its end to a few millionths of a turn
 _MEMORY_S = 3 * 3600  # about how long a wander, or an error in the template's drift, keeps its direction
 _LONGEST_REACH_S = 6 * 3600  # past the fit, for a damped template; its drift is then forecast too poorly
-_WILD_SIGMAS = 6.0
-_WILD_IN_A_ROW = 3  # fewer are bad stretches, and not a step
+_OUTLIER_SIGMAS = 6.0
+_OUTLIERS_IN_A_ROW = 3  # fewer are bad stretches, and not a step
 _AVERAGES = (4, 16, 64)  # stretches; running means of the innovations show a step too small for any one
 _DEPARTURE_SIGMAS = 5.5
 _AFTER_A_STEP = np.diag(np.square([1.0, 1e-2, 1e-9]))  # cycles, Hz and Hz/s: as good as unknown
@@ -66,7 +66,7 @@ class SpinFilter:
         self._torque_per_s += wander_mean_square(timing.walk, derivative=2) * _MEMORY_S / math.tau
         self._wander_hz2 = wander_mean_square(timing.walk, derivative=1)
         self._reach_s = min(timing.model.span_s / 2, _LONGEST_REACH_S) if timing.model.damping else math.inf
-        self._means, self._wild_count, self._has_stepped = [0.0] * len(_AVERAGES), 0, False
+        self._means, self._outlier_count, self._has_stepped = [0.0] * len(_AVERAGES), 0, False
 
     def follow(self, stretches: Stretches) -> Points:
         """For stretches in order of time, all after those before."""
@@ -93,7 +93,7 @@ class SpinFilter:
         self.time_s = time_s
         if not unlike and self._agrees(cycles, variance):
             self._update(cycles, variance)
-        reason = UNLIKE if unlike else CHANGED if self._wild_count else None
+        reason = UNLIKE if unlike else CHANGED if self._outlier_count else None
         age_s = time_s - self._timing.end_s
         # The filter takes the clock's smooth wander for spin, so that adds to its error.
         variance_hz2 = max(float(self._covariance[1, 1]), self._inherited_hz2(age_s)) + self._wander_hz2
@@ -123,15 +123,15 @@ class SpinFilter:
     def _agrees(self, cycles: float, variance: float) -> bool:
         """False for a wild stretch. After a departure the state is forgotten, and then any stretch agrees."""
         sigmas = self._innovation(cycles) / math.sqrt(self._covariance[0, 0] + variance)
-        if abs(sigmas) > _WILD_SIGMAS:
-            self._wild_count += 1
-            if self._wild_count < _WILD_IN_A_ROW:
+        if abs(sigmas) > _OUTLIER_SIGMAS:
+            self._outlier_count += 1
+            if self._outlier_count < _OUTLIERS_IN_A_ROW:
                 return False
         self._means = [mean + (sigmas - mean) / count for mean, count in zip(self._means, _AVERAGES, strict=True)]
         worst = max(abs(mean) * math.sqrt(2 * count - 1) for mean, count in zip(self._means, _AVERAGES, strict=True))
-        if self._wild_count >= _WILD_IN_A_ROW or worst > _DEPARTURE_SIGMAS:
+        if self._outlier_count >= _OUTLIERS_IN_A_ROW or worst > _DEPARTURE_SIGMAS:
             self._covariance, self._means, self._has_stepped = _AFTER_A_STEP.copy(), [0.0] * len(_AVERAGES), True
-        self._wild_count = 0
+        self._outlier_count = 0
         return True
 
     def _update(self, cycles: float, variance: float) -> None:

@@ -5,6 +5,5 @@
 """
 
 from ground_station.pipeline.on_demand import Pipeline
-from ground_station.pipeline.stages import FRAME_MEMORY, SNAPSHOT_MEMORY
 
-__all__ = ["FRAME_MEMORY", "SNAPSHOT_MEMORY", "Pipeline"]
+__all__ = ["Pipeline"]

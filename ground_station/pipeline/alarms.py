@@ -1,6 +1,6 @@
 """Alarms as states, and events as their changes.
 
-Stretches can arrive in any order, so their verdicts wait until everything before them is in, and are then judged in
+Stretches can arrive in any order, so their checks wait until everything before them is in, and are then judged in
 mission time. The events are therefore those of an undisturbed run. `active` does not wait: it follows the newest.
 """
 
@@ -31,7 +31,7 @@ _WHEN_CLEARED: dict[Alarm | Cause, str] = {
 }
 
 
-class Verdict(NamedTuple):
+class LimitCheck(NamedTuple):
     """What one stretch says about one alarm."""
 
     time_s: float
@@ -45,7 +45,7 @@ class Alarms:
         self._raised: dict[Alarm, ActiveAlarm] = {}
         self._good: dict[Alarm, int] = defaultdict(int)
         self._judged_until_s: dict[Alarm, float] = defaultdict(lambda: -math.inf)
-        self._waiting: dict[Alarm, list[Verdict]] = defaultdict(list)  # in order of time
+        self._waiting: dict[Alarm, list[LimitCheck]] = defaultdict(list)  # in order of time
         self._events: list[Event] = []
 
     def begin_run(self, run: str) -> None:
@@ -75,19 +75,19 @@ class Alarms:
             if is_new:
                 self._add_event(self._raised[alarm], "raised", detail, time_s)
 
-    def note(self, verdicts: Iterable[Verdict]) -> None:
+    def note(self, checks: Iterable[LimitCheck]) -> None:
         """One that comes after its time has been judged changes nothing."""
-        for verdict in verdicts:
-            if verdict.time_s > self._judged_until_s[verdict.alarm]:
-                waiting = self._waiting[verdict.alarm]
-                if not waiting or waiting[-1].time_s < verdict.time_s:
-                    waiting.append(verdict)
-                elif waiting[place := bisect_left(waiting, verdict.time_s, key=_TIME)].time_s != verdict.time_s:
-                    waiting.insert(place, verdict)
+        for check in checks:
+            if check.time_s > self._judged_until_s[check.alarm]:
+                waiting = self._waiting[check.alarm]
+                if not waiting or waiting[-1].time_s < check.time_s:
+                    waiting.append(check)
+                elif waiting[place := bisect_left(waiting, check.time_s, key=_TIME)].time_s != check.time_s:
+                    waiting.insert(place, check)
 
     def judge_until(self, time_s: float) -> None:
         """A bad stretch raises its alarm at once, and it takes several good ones to clear it."""
-        due: list[Verdict] = []
+        due: list[LimitCheck] = []
         for waiting in self._waiting.values():
             count = bisect_right(waiting, time_s, key=_TIME)
             due += waiting[:count]
@@ -101,7 +101,7 @@ class Alarms:
     def active(self) -> list[ActiveAlarm]:
         raised = dict(self._raised)
         for alarm, waiting in self._waiting.items():
-            if faults := [verdict.fault for verdict in waiting[-_CLEAR_AFTER:] if verdict.fault]:
+            if faults := [check.fault for check in waiting[-_CLEAR_AFTER:] if check.fault]:
                 raised[alarm] = self._active(alarm, faults[-1])
             elif self._good[alarm] + len(waiting) >= _CLEAR_AFTER:
                 raised.pop(alarm, None)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from ground_station.estimators.coherent.outcome import Timing
 from ground_station.estimators.stretches.harmonics import Harmonics
-from ground_station.pipeline import verdicts
+from ground_station.pipeline import limit_checks
 from ground_station.pipeline.alarms import Alarms
 from ground_station.pipeline.failures import Failure, noting_failure
 from ground_station.pipeline.live_spin import LiveSpin
@@ -44,7 +44,7 @@ class QuickLook:
         if calibrated:
             with noting_failure("spin", self.failures):
                 spins = self._spin.add(calibrated)
-        self.alarms.note(verdicts.on_pairs(estimates))
+        self.alarms.note(limit_checks.on_pairs(estimates))
         if judge:
             self.alarms.judge_until(math.inf)
         for estimate in estimates:
@@ -70,7 +70,7 @@ class QuickLook:
             return []
         for harmonics, new in blocks:
             calibrated.append(harmonics[new])
-            self.alarms.note(verdicts.on_stretches(calibrated[-1]))
+            self.alarms.note(limit_checks.on_stretches(calibrated[-1]))
             for stage in stages:
                 try:
                     estimates += self._factory.from_points(stage.name, stage.run(harmonics, new))

@@ -1,27 +1,39 @@
-"""aiomqtt's client, made to let go of its connection promptly and quietly however that ends."""
+"""One MQTT connection on the event loop, through paho's public interface for an external loop."""
 
 import asyncio
-import contextlib
 import socket
-from collections.abc import Iterable
-from types import TracebackType
-from typing import Any, Self, cast
+import ssl
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 
-import aiomqtt
 import paho.mqtt.client as mqtt
+from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
+from paho.mqtt.reasoncodes import ReasonCode
 
 from protocol.errors import GpbError
-from protocol.link.bulk_reader import BulkReader
-from protocol.link.tasks import mark_seen
-from protocol.link.wire import publish_packet
+from protocol.link.address import BrokerAddress
+from protocol.link.received import Received
+from protocol.link.tasks import mark_seen, nap
+from protocol.link.tls import distrust
 from protocol.topics import Publication
 
-_NO_COMMAND = 0
+KEEPALIVE_S = 5  # a silent stall is noticed within twice this
+TIMEOUT_S = 10  # for any answer from the broker; twice the keepalive
 _DISCONNECT_TIMEOUT_S = 0.5  # DISCONNECT is two bytes; if they cannot be written, the broker has stopped reading
+_PING_CHECK_S = 1.0  # as paho's own loop does
+# Each read waits for the interpreter while another thread computes. This outlasts a turn of the station's quick look,
+# so a burst is read at full speed after it, and a flood still cannot hold the event loop.
+_LONGEST_READ_S = 0.3
+_REFUSED_LOGINS = ("Bad user name or password", "Not authorized")  # paho's names for CONNACK's codes 4 and 5
+
+
+class LinkBroken(Exception):
+    """The connection has failed, and another try may work."""
 
 
 def check_event_loop() -> None:
-    """On a loop that cannot watch a socket, aiomqtt would only time out."""
+    """Raise `GpbError` on an event loop that cannot watch a socket, as Windows's default one cannot."""
     loop = asyncio.get_running_loop()
     with socket.socket() as probe:
         try:
@@ -34,66 +46,149 @@ def check_event_loop() -> None:
         loop.remove_reader(probe)
 
 
-class Client(aiomqtt.Client):
-    """For one connection only."""
+class Client:
+    """A client for one connection. After `open`, `read` must run beside every other method."""
 
-    reads_in_bulk = True
+    def __init__(self, address: BrokerAddress, identifier: str, will: Publication | None) -> None:
+        self._address, self._loop = address, asyncio.get_running_loop()
+        self._paho = paho = mqtt.Client(CallbackAPIVersion.VERSION2, identifier, reconnect_on_failure=False)
+        if address.username is not None:
+            paho.username_pw_set(address.username, address.password)
+        if context := address.tls_context():
+            paho.tls_set_context(context)
+        if will:
+            paho.will_set(will.topic, will.payload, qos=1, retain=True)
+        self._socket: socket.socket | None = None
+        self._readable, self._waiters = asyncio.Event(), set[asyncio.Event]()
+        self._messages: list[mqtt.MQTTMessage] = []
+        self._answers: dict[int | None, Sequence[ReasonCode]] = {}  # by packet identifier; CONNACK has none
+        paho.on_connect = lambda _client, _data, _flags, code, _more: self._answers.update({None: [code]})
+        paho.on_subscribe = paho.on_unsubscribe = lambda _c, _d, key, codes, _m: self._answers.update({key: codes})
+        paho.on_message = lambda _client, _data, message: self._messages.append(message)
 
-    async def __aenter__(self) -> Self:
-        # aiomqtt replaces this future if the connection breaks while it is being made.
-        self._disconnected.add_done_callback(mark_seen)
-        if self.reads_in_bulk:
-            BulkReader(self._client)
+    async def open(self) -> None:
+        """Open the socket and send CONNECT. A certificate that is not trusted raises `GpbError`."""
+        address, paho = self._address, self._paho
+        connecting = self._loop.run_in_executor(None, paho.connect, address.host, address.port, KEEPALIVE_S)
         try:
-            return await super().__aenter__()
-        except BaseException:
-            self._let_go()
+            await asyncio.shield(connecting)
+        except ssl.SSLCertVerificationError as error:
+            raise distrust(str(address), error) from None
+        except OSError as error:
+            raise LinkBroken(str(error)) from None
+        except asyncio.CancelledError:
+            connecting.add_done_callback(self._close_unwanted)
             raise
+        if not isinstance(link := paho.socket(), socket.socket):
+            raise LinkBroken("it was closed at once")
+        self._socket, paho.on_socket_close = link, lambda *_: self._let_go()
+        self._loop.add_reader(link, self._readable.set)
+        with suppress(OSError):  # the first read reports a connection that is already broken
+            link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
-    async def __aexit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
-    ) -> None:
+    async def read(self, on_message: Callable[[Received], None], turns_per_message: int) -> None:
+        """Hand on each message until the connection breaks. With `turns_per_message`, read only that slowly."""
+        while True:
+            await nap(self._readable, _PING_CHECK_S)
+            deadline_s = time.monotonic() + _LONGEST_READ_S
+            while self._read_a_packet(on_message) and time.monotonic() < deadline_s:
+                for _ in range(turns_per_message):
+                    await asyncio.sleep(0)
+            if isinstance(self._socket, ssl.SSLSocket) and self._socket.pending():  # the loop cannot see these bytes
+                self._loop.call_soon(self._readable.set)
+            self._check(self._paho.loop_misc())
+
+    async def log_in(self) -> None:
+        """Wait for the broker to accept the connection. A refused login raises `GpbError`."""
+        await self._until(lambda: None in self._answers)
+
+    async def publish(self, publication: Publication, *, wait: bool) -> None:
+        """Send a message. With `wait`, return once the socket has taken it, or at QoS 1 once the broker has."""
+        sent = self._paho.publish(publication.topic, publication.payload, publication.qos, publication.retain)
+        if wait or sent.rc:
+            self._check(sent.rc)
+            await self._until(sent.is_published)
+
+    async def subscribe(self, filters: Sequence[str], qos: int) -> list[bool]:
+        """Return whether each filter was granted. The answers come in the order asked (MQTT 3.1.1, 3.9.3-1)."""
+        return [not code.is_failure for code in await self._ask(*self._paho.subscribe([(f, qos) for f in filters]))]
+
+    async def unsubscribe(self, filters: Sequence[str]) -> None:
+        await self._ask(*self._paho.unsubscribe(list(filters)))
+
+    async def close(self) -> None:
+        """Send DISCONNECT if the broker still reads, and close the socket whatever happens."""
+        link = self._socket
         try:
-            # A failed goodbye must not replace the result, the error or the cancellation that led to it.
-            with contextlib.suppress(aiomqtt.MqttError, TimeoutError):
-                async with asyncio.timeout(_DISCONNECT_TIMEOUT_S):
-                    await super().__aexit__(kind, error, traceback)
+            with suppress(LinkBroken):
+                if link:
+                    self._check(self._paho.disconnect())
+                    await self._until(lambda: not self._socket, _DISCONNECT_TIMEOUT_S)
         finally:
             self._let_go()
+            if link:
+                link.close()
 
-    def take_waiting(self) -> list[aiomqtt.Message]:
-        """Those that have come already. `messages` takes three turns of the event loop over each."""
-        return [self._queue.get_nowait() for _ in range(self._queue.qsize() if self.reads_in_bulk else 0)]
+    def _read_a_packet(self, on_message: Callable[[Received], None]) -> bool:
+        """Read the next packet if it has come, and return whether it was a message."""
+        outcome = self._paho.loop_read()
+        (code,) = self._answers.get(None, [None])
+        if code is not None and code.getName() in _REFUSED_LOGINS:
+            address = self._address
+            who = f"the login of {address.username!r}" if address.username else "a login with no username"
+            raise GpbError(f"{address} refused {who}; check GPB_USERNAME and GPB_PASSWORD")
+        if code is not None and code.is_failure:
+            raise LinkBroken(f"the broker said: {code}")
+        messages, self._messages = self._messages, []
+        for message in messages:
+            on_message(Received(message.topic, bytes(message.payload), bool(message.retain)))
+        if outcome or not messages:
+            self._check(outcome)
+        return bool(messages)
 
-    def queue(self, publications: Iterable[Publication]) -> None:
-        """At QoS 0, as one write. paho's own way costs a system call and several objects for each message."""
-        batch = b"".join(publish_packet(p.topic, p.payload, retain=p.retain) for p in publications)
-        # With no command, paho only writes the bytes. A view spares it a copy after each partial write.
-        self._client._packet_queue(_NO_COMMAND, cast(bytes, memoryview(batch)), mid=0, qos=0)
+    async def _ask(self, outcome: MQTTErrorCode, number: int | None) -> Sequence[ReasonCode]:
+        self._check(outcome)
+        await self._until(lambda: number in self._answers)
+        return self._answers.pop(number)
 
-    def _on_socket_register_write(self, client: mqtt.Client, _userdata: object, link: Any) -> None:
-        """aiomqtt's own puts the socket on the loop a turn later, even if the connection has broken in between."""
+    async def _until(self, condition: Callable[[], object], timeout_s: float = TIMEOUT_S) -> None:
+        deadline_s, progress = self._loop.time() + timeout_s, asyncio.Event()
+        self._waiters.add(progress)
+        try:
+            while not condition():
+                if not self._socket or self._loop.time() >= deadline_s:
+                    raise LinkBroken("the broker did not answer in time" if self._socket else "the connection was lost")
+                await nap(progress, deadline_s - self._loop.time())
+        finally:
+            self._waiters.remove(progress)
 
-        descriptor = link.fileno()
+    def _check(self, outcome: MQTTErrorCode) -> None:
+        """Raise `LinkBroken` if a call to paho has failed, and otherwise see to what it has left to write."""
+        self._follow_progress()
+        if outcome != MQTTErrorCode.MQTT_ERR_SUCCESS:
+            raise LinkBroken(mqtt.error_string(outcome).rstrip("."))
 
-        def write() -> None:
-            try:
-                client.loop_write()
-            except Exception as error:
-                if not self._disconnected.done():
-                    self._disconnected.set_exception(error)
+    def _follow_progress(self) -> None:
+        if self._socket and self._paho.want_write():
+            self._loop.add_writer(self._socket, self._write)
+        elif self._socket:
+            self._loop.remove_writer(self._socket)
+        for waiter in self._waiters:
+            waiter.set()
 
-        def register() -> None:
-            if client.socket() is link:
-                self._loop.add_writer(descriptor, write)
+    def _write(self) -> None:
+        self._paho.loop_write()  # on a failure paho closes the socket, which `read` then reports
+        self._follow_progress()
 
-        self._loop.call_soon_threadsafe(register)
+    def _close_unwanted(self, connecting: "asyncio.Future[MQTTErrorCode]") -> None:
+        mark_seen(connecting)
+        if link := self._paho.socket():
+            link.close()
 
     def _let_go(self) -> None:
-        """aiomqtt leaves the socket open unless the goodbye succeeds, and leaves a late break's error unread."""
-        for outcome in (self._connected, self._disconnected):
-            outcome.add_done_callback(mark_seen)
-        paho = self._client
-        # A thread may still be connecting, and must not put its socket on the loop afterwards.
-        paho.on_socket_open = paho.on_socket_register_write = lambda *_: None
-        self._loop.call_soon(paho._sock_close)  # after the calls that aiomqtt has queued for that socket
+        """Take the socket off the loop, which must come before its closing."""
+        if self._socket:
+            self._loop.remove_reader(self._socket)
+            self._loop.remove_writer(self._socket)
+        self._socket = self._paho.on_socket_close = None
+        self._readable.set()

@@ -1,6 +1,6 @@
 """How long a spacecraft may say nothing. Both ends judge it alike."""
 
-from protocol.link.connection import KEEPALIVE_S
+from protocol.link.client import KEEPALIVE_S
 
 SILENT_AFTER_S = 5.0  # twenty statuses in a row
 # A broker sends the last will after 1.5 keepalives, but a restart of the broker loses it. A spacecraft that is alive

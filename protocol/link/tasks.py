@@ -1,7 +1,7 @@
 """Running a service's tasks together, and ending them for certain."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable
 from typing import Any
 
 
@@ -23,19 +23,6 @@ async def cancel(*tasks: "asyncio.Future[Any]") -> None:
         for task in pending:
             task.cancel()
         await asyncio.wait(pending, timeout=2)
-
-
-def cancellation_check() -> Callable[[], None]:
-    """A function that raises again any cancellation of this task from now on, in case `wait_for` swallowed it."""
-    task = asyncio.current_task()
-    assert task
-    earlier = task.cancelling()
-
-    def check() -> None:
-        if task.cancelling() > earlier:
-            raise asyncio.CancelledError from None
-
-    return check
 
 
 def mark_seen(outcome: "asyncio.Future[Any]") -> None:

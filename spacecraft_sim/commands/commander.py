@@ -13,9 +13,9 @@ from protocol.messages.command_args import COMMANDS, UPLINKED_COMMANDS, Pause, R
 from protocol.messages.commands import command_digest
 from protocol.topics import Publication
 from spacecraft_sim.commands import reading
-from spacecraft_sim.commands.book import Book, changes_the_scenario
 from spacecraft_sim.commands.effects import CHANGE_THE_PACKETS, amended, args_of
 from spacecraft_sim.commands.journal import Journal, Saved
+from spacecraft_sim.commands.registry import CommandRegistry, changes_the_scenario
 from spacecraft_sim.downlink.source import SimulatedSource
 from spacecraft_sim.downlink.transmitter import Transmitter
 from spacecraft_sim.scenario import Scenario
@@ -30,7 +30,7 @@ class Commander:
     def __init__(self, source: SimulatedSource, transmitter: Transmitter, journal: Journal) -> None:
         self._source, self._transmitter, self._journal = source, transmitter, journal
         self._uncommanded = source.simulator.scenario
-        self._book, self._unread = Book(), deque[Received]()
+        self._registry, self._unread = CommandRegistry(), deque[Received]()
         self.branch: str | None = None
         self.history_is_due = True
 
@@ -43,7 +43,7 @@ class Commander:
         results = self._execute_due()
         for _ in range(min(len(self._unread), _READ_PER_STEP) if may_read else 0):
             results += [*self._take(self._unread.popleft()), *self._execute_due()]
-        waiting = self._book.waiting
+        waiting = self._registry.waiting
         self._transmitter.halt_sample = _first_sample_at(waiting[0].at_s or 0) if waiting else None
         # The history goes first: it is a second copy of the journal, and nobody may hear `accepted` before it exists.
         return [*self._history(), *map(self._result, results)]
@@ -54,10 +54,10 @@ class Commander:
         scenario = amended(self._uncommanded, saved.records)
         clock_sample = max(transmitter.clock_sample, min(saved.clock_sample, transmitter.end_sample))
         self._journal.save(saved.branch, saved.records, clock_sample)
-        self.branch, self._book, self.history_is_due = saved.branch, Book(), True
+        self.branch, self._registry, self.history_is_due = saved.branch, CommandRegistry(), True
         for record in saved.records:
-            self._book.enter(self._with_digest(record))
-            self._book.take_due(saved.clock_sample / SAMPLE_RATE_HZ)
+            self._registry.enter(self._with_digest(record))
+            self._registry.take_due(saved.clock_sample / SAMPLE_RATE_HZ)
             self._announce_branch(record)
         self._fly(scenario)
         transmitter.start_again_at(clock_sample)
@@ -80,7 +80,7 @@ class Commander:
     def _take(self, message: Received) -> list[CommandRecord]:
         fields, self.history_is_due = reading.loose_fields(message.payload), True
         identity, digest = reading.id_in(fields), command_digest(fields, self._source.craft, self._source.run)
-        if earlier := self._book.find(identity):
+        if earlier := self._registry.find(identity):
             if earlier.digest == digest:
                 return []  # its sender finds the answer in the history
             # It is not entered, so that an id means one command in the history. Each try is refused afresh.
@@ -90,7 +90,7 @@ class Commander:
         except GpbError as error:
             record = reading.refusal(fields, digest, str(error), self._now_s)
         if identity:
-            self._book.enter(record)
+            self._registry.enter(record)
         return [record]
 
     def _accept(self, command: Command, digest: str) -> CommandRecord:
@@ -105,7 +105,7 @@ class Commander:
             time_s=self._now_s,
             digest=digest,
         )
-        self._book.require_room(record, self._now_s)
+        self._registry.require_room(record, self._now_s)
         scenario = amended(self._source.simulator.scenario, [record]) if changes_the_scenario(record) else None
         branch = self.branch or secrets.token_hex(8)
         self._journal.save(branch, [record], self._transmitter.clock_sample)
@@ -144,7 +144,7 @@ class Commander:
 
     def _execute_due(self) -> list[CommandRecord]:
         """The scenario has held the others since they were accepted."""
-        due, pace = self._book.take_due(self._now_s), self._transmitter.pace
+        due, pace = self._registry.take_due(self._now_s), self._transmitter.pace
         for record in due:
             match args_of(record):
                 case Pause():
@@ -161,7 +161,7 @@ class Commander:
         if not self.history_is_due:
             return []
         self.history_is_due = False
-        payload = self._book.history(self._source.simulator, self.branch)
+        payload = self._registry.history(self._source.simulator, self.branch)
         return [Publication(self._transmitter.topics.command_history, payload, retain=True, qos=1)]
 
     def _result(self, record: CommandRecord) -> Publication:

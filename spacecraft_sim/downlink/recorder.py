@@ -9,7 +9,7 @@ from protocol.link.index_set import IndexSet
 from protocol.messages import ContactPlan, RecorderStatus
 from protocol.packets.layout import STREAM_KINDS
 from protocol.streams import Stream, count_packets, to_ranges
-from spacecraft_sim.downlink.source import Source
+from spacecraft_sim.downlink.source import Source, in_order
 from spacecraft_sim.scenario import Contact
 
 Packets = Mapping[Stream, IndexSet]
@@ -44,7 +44,7 @@ class Recorder:
         live = self.live(waiting, sample)
         ephemerides = self._in_order({s: indices for s, indices in waiting.items() if not s.is_packet})
         live_first = self._in_order(live)
-        recorded = self._in_order({s: waiting[s] - live[s] for s in live}, max(most_recorded, 0))
+        recorded = self._in_order({s: waiting[s] - live[s] for s in live}, most_recorded)
         now_s = math.inf if is_last else sample / SAMPLE_RATE_HZ
         chosen = self._fitting(live_first, now_s)
         if len(chosen) == len(live_first):
@@ -84,4 +84,4 @@ class Recorder:
 
     def _in_order(self, packets: Packets, most: int | None = None) -> list[tuple[Stream, int]]:
         listed = [(stream, index) for stream, indices in packets.items() for index in islice(indices, most)]
-        return sorted(listed, key=lambda packet: self._source.start_sample(*packet))[:most]
+        return in_order(self._source, listed)[:most]

@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Iterable
 from typing import Protocol
 
 import numpy as np
@@ -42,6 +43,11 @@ class Source(Protocol):
     def bursts_s(self, time_s: float) -> list[tuple[float, float]]: ...
 
     def truths(self, time_s: float) -> list[Truth]: ...
+
+
+def in_order(source: Source, packets: Iterable[tuple[Stream, int]]) -> list[tuple[Stream, int]]:
+    """Sort these streams and indices by the times of their packets."""
+    return sorted(packets, key=lambda packet: source.start_sample(*packet))
 
 
 class SimulatedSource:

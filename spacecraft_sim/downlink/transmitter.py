@@ -6,11 +6,10 @@ import secrets
 from datetime import UTC, datetime
 
 from protocol.errors import GpbError
-from protocol.instrument import GSI_FRACTION, GYROS, MAX_SAMPLE, ORBIT_S, SAMPLE_RATE_HZ, STRETCH_SAMPLES, utc
-from protocol.link.index_set import IndexSet
+from protocol.instrument import GSI_FRACTION, GYROS, MAX_SAMPLE, ORBIT_S, SAMPLE_RATE_HZ, utc
 from protocol.link.received import Received
 from protocol.messages import Acknowledgement, Branching, MessageError, SpacecraftStatus
-from protocol.streams import Stream, count_packets, from_ranges, streams_of, to_ranges
+from protocol.streams import count_packets, from_ranges, streams_of, to_ranges
 from protocol.topics import Publication, Topics
 from spacecraft_sim.downlink.clash import Clash, name_taken
 from spacecraft_sim.downlink.delivery import WINDOW, Delivery
@@ -18,6 +17,7 @@ from spacecraft_sim.downlink.pace import Pace
 from spacecraft_sim.downlink.radio import Radio
 from spacecraft_sim.downlink.recorder import Recorder
 from spacecraft_sim.downlink.refusals import Refusals
+from spacecraft_sim.downlink.sender import Overdue, Sender
 from spacecraft_sim.downlink.source import Source
 from spacecraft_sim.onboard.schedule import guide_star
 from spacecraft_sim.scenario import Contact
@@ -52,13 +52,12 @@ class Transmitter:
         self._boot = secrets.token_hex(8)
         self._started_utc = datetime.now(UTC).isoformat(timespec="microseconds").replace("+00:00", "Z")
         self.delivery, self.clash = Delivery(source.gyros), Clash(self._started_utc)
-        self._made = dict(self.delivery.offered)  # with passes, this is more than has been offered
+        self._sender = Sender(source, radio, self.delivery)
         self._recorder: Recorder | None = None
         self._has_reconnected = False
         self._announced: tuple[float, int, object] | None = None  # wall time, clock and state of the last status
         self._truth_s = self._republished_s = -math.inf
         self._truth_sample: int | None = None
-        self._sent = self._resent = 0
         self._now_s = 0.0
         self._warned: set[str] = set()
 
@@ -94,7 +93,7 @@ class Transmitter:
     @property
     def recorded(self) -> int:
         """The number of packets that wait for a pass."""
-        return count_packets(self._waiting)
+        return count_packets(self._sender.waiting)
 
     @property
     def delivered(self) -> bool:
@@ -229,35 +228,23 @@ class Transmitter:
         return self.finished and not self.may_go_on
 
     @property
-    def _waiting(self) -> dict[Stream, IndexSet]:
-        return {stream: made - self.delivery.offered[stream] for stream, made in self._made.items()}
-
-    @property
     def _resend_room(self) -> int:
         """At a set speed, half of the window is kept for the live stream."""
-        return min((WINDOW if self.pace.speed is None else WINDOW // 2) - self.delivery.in_flight, _RESENDS_PER_STEP)
+        room = (WINDOW if self.pace.speed is None else WINDOW // 2) - self.delivery.in_flight
+        return max(min(room, _RESENDS_PER_STEP), 0)
 
-    def _step_in_constant_contact(self, overdue: list[tuple[Stream, int]], now_s: float) -> list[Publication]:
-        out, publications, time_s = self.in_outage, [], self.clock_sample / SAMPLE_RATE_HZ
-        for stream, index in [] if out else self._in_order(overdue)[: max(self._resend_room, 0)]:
-            publications += self._send(stream, index, now_s, time_s, is_resend=True)
+    def _step_in_constant_contact(self, overdue: Overdue, now_s: float) -> list[Publication]:
+        out = self.in_outage
+        publications = [] if out else self._sender.resend(overdue, self._resend_room, self.clock_sample, now_s)
         # At a set speed the live stream goes on beside a backlog. At full speed the backlog comes first.
         ground_is_busy = bool(overdue) or self.delivery.is_ground_behind
         held = not out and (self.delivery.in_flight >= WINDOW or (self.pace.speed is None and ground_is_busy))
         publications += self._move_the_clock(now_s, self.clock_sample if held else MAX_SAMPLE)
-        new = [(stream, index) for stream, indices in self._waiting.items() for index in indices]
-        self.delivery.offered = dict(self._made)
-        for stream, index in self._in_order(new):
-            end_s = (self.source.start_sample(stream, index) + STRETCH_SAMPLES) / SAMPLE_RATE_HZ
-            if not stream.is_packet or not self.radio.is_out(end_s):
-                publications += self._send(stream, index, now_s, end_s, is_resend=False)
-        return publications
+        return publications + self._sender.send_all_that_waits(now_s)
 
-    def _step_with_passes(
-        self, recorder: Recorder, overdue: list[tuple[Stream, int]], now_s: float
-    ) -> list[Publication]:
+    def _step_with_passes(self, recorder: Recorder, overdue: Overdue, now_s: float) -> list[Publication]:
         """The clock waits at the link's last instant until all that fits is down, so a pass is alike at any speed."""
-        self.delivery.count_stored_as_offered(self._made)
+        self.delivery.count_stored_as_offered(self._sender.made)
         is_up, rest = self.in_contact and not self.in_outage, []
         if is_up and self._link_ends(recorder, self.clock_sample) == self.clock_sample + 1:
             count = self.delivery.packets_sent
@@ -268,7 +255,7 @@ class Transmitter:
         held = (is_up and self.delivery.in_flight >= WINDOW) or (not self.pace.speed and self.delivery.is_ground_behind)
         last_sample = self.clock_sample if held else self._link_ends(recorder, self.clock_sample + 1) - 1
         publications = rest + self._move_the_clock(now_s, last_sample)
-        self.delivery.count_stored_as_offered(self._made)
+        self.delivery.count_stored_as_offered(self._sender.made)
         return publications + (self._send_in_a_pass(recorder, overdue, now_s) if self.in_contact else [])
 
     def _has_been_at_rest_since(self, packets_sent: int) -> bool:
@@ -278,21 +265,12 @@ class Transmitter:
         """Return the first sample after this one at which a pass ends or an outage begins."""
         return min(recorder.plan.pass_at(sample).stop, self.radio.next_outage_sample(sample))
 
-    def _send_in_a_pass(self, recorder: Recorder, overdue: list[tuple[Stream, int]], now_s: float) -> list[Publication]:
-        waiting, offered, sample = self._waiting, self.delivery.offered, self.clock_sample
-        if self.in_outage:  # the live packets are lost, as with no passes, and the playback waits
-            recorder.leave_the_link_idle_until(sample)
-            for stream, lost in recorder.live(waiting, sample).items():
-                offered[stream] |= lost
+    def _send_in_a_pass(self, recorder: Recorder, overdue: Overdue, now_s: float) -> list[Publication]:
+        sender, sample = self._sender, self.clock_sample
+        if self.in_outage:
+            sender.lose_the_live_packets(recorder, sample)
             return []
-        for stream, index in overdue:
-            waiting[stream].add(index)
-        publications = []
-        for stream, index in recorder.choose(waiting, sample, self._resend_room, is_last=self._has_ended):
-            is_resend = index in offered[stream]
-            offered[stream] |= IndexSet.of([index])
-            publications += self._send(stream, index, now_s, sample / SAMPLE_RATE_HZ, is_resend=is_resend)
-        return publications
+        return sender.send_in_a_pass(recorder, overdue, self._resend_room, sample, now_s, is_last=self._has_ended)
 
     def _move_the_clock(self, now_s: float, last_sample: int) -> list[Publication]:
         """Return the status, which must go before the new packets: the ground sets aside what is far ahead of it."""
@@ -301,15 +279,12 @@ class Transmitter:
             self.clock_sample = min(self._next_sample(now_s), last_sample)
         status = self._announce(now_s, finished=self.finished and before == self.clock_sample)
         if self.clock_sample > before:
-            self._note_what_is_made()
+            self._sender.make_until(self.clock_sample)
         return status
-
-    def _note_what_is_made(self) -> None:
-        self._made = {stream: self.source.made(stream, self.clock_sample) for stream in self._made}
 
     def _status(self, online: bool, finished: bool) -> SpacecraftStatus:
         time_s, next_sample = self.clock_sample / SAMPLE_RATE_HZ, self.next_contact_sample
-        recorder = self._recorder and self._recorder.status(self._made, self.delivery.offered, self.clock_sample)
+        recorder = self._recorder and self._recorder.status(self._sender.made, self.delivery.offered, self.clock_sample)
         return SpacecraftStatus(
             craft=self.source.craft,
             online=online,
@@ -333,9 +308,9 @@ class Transmitter:
             in_contact=self.in_contact,
             next_contact_s=None if next_sample is None else next_sample / SAMPLE_RATE_HZ,
             recorder=recorder,
-            made=to_ranges(self._made),
-            sent=self._sent,
-            resent=self._resent,
+            made=to_ranges(self._sender.made),
+            sent=self._sender.sent,
+            resent=self._sender.resent,
             unacknowledged=self.delivery.unacknowledged(),
             ground_stations=self.delivery.station_count,
         )
@@ -355,11 +330,11 @@ class Transmitter:
 
     def _skip_to(self, sample: int) -> None:
         self.clock_sample, self._announced = sample, None
-        self._note_what_is_made()
+        self._sender.make_until(self.clock_sample)
         if self._recorder:
             self._recorder.leave_the_link_idle_until(sample)
         else:
-            self.delivery.offered = dict(self._made)
+            self.delivery.offered = dict(self._sender.made)
         self.pace.start_over()
 
     def _next_sample(self, now_s: float) -> int:
@@ -367,20 +342,6 @@ class Transmitter:
             self.pace.start_over()
         limits = [self.pace.due_sample(now_s, self.clock_sample), self.clock_sample + _STEP_SAMPLES, self.end_sample]
         return max(min(limits if self.halt_sample is None else [*limits, self.halt_sample]), self.clock_sample)
-
-    def _in_order(self, packets: list[tuple[Stream, int]]) -> list[tuple[Stream, int]]:
-        return sorted(packets, key=lambda packet: self.source.start_sample(*packet))
-
-    def _send(self, stream: Stream, index: int, now_s: float, time_s: float, *, is_resend: bool) -> list[Publication]:
-        self._sent, self._resent = self._sent + (not is_resend), self._resent + is_resend
-        self.delivery.sent(stream, index, now_s)
-        publication = self._publication(stream, index, resend=is_resend)
-        return self.radio.carry(publication, stream, index, self._resent if is_resend else 0, time_s)
-
-    def _publication(self, stream: Stream, index: int, *, resend: bool) -> Publication:
-        # QoS 0: the acknowledgements protect the data, and QoS 1 would not.
-        retain = not stream.is_packet and (not resend or index == self.delivery.offered[stream].stop - 1)
-        return Publication(self.topics.downlink(*stream), self.source.payload(stream, index), retain)
 
     def _announce(self, now_s: float, *, finished: bool) -> list[Publication]:
         state = (finished, self.branching, self.in_contact, self.next_contact_sample)
@@ -402,9 +363,5 @@ class Transmitter:
             publications += [Publication(self.topics.truth(t.gyro), t.to_bytes(), retain=True) for t in truths]
         if now_s - self._republished_s >= _REPUBLISH_INTERVAL_S and self.in_contact:
             self._republished_s = now_s
-            publications += [
-                self._publication(stream, offered.stop - 1, resend=True)
-                for stream, offered in self.delivery.offered.items()
-                if not stream.is_packet and offered
-            ]
+            publications += self._sender.newest_ephemerides()
         return publications

@@ -18,8 +18,6 @@ from spacecraft_sim.scenario import Gyro
 
 # The integrands are smooth, and 96 Gauss nodes reach rounding error up to the scenario's limit on k².
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(96)
-# Each of these starts where the last ended, which gives the first release's packets to the bit. They take 2 s.
-_CHAINED_LAPS = 320
 _MOST_DAMPING_PER_LAP = 1.0
 
 
@@ -113,7 +111,7 @@ class Rotor:
 
     def _lap_start(self, lap: int) -> Floats:
         """Each lap always starts from the same state, so the result does not depend on what was asked before."""
-        if lap >= _CHAINED_LAPS and self._lap_map:
+        if lap > 0 and self._lap_map:
             return self._lap_map.state_at(lap * self._period_u)
         while len(self._lap_starts) <= lap:
             previous = self._lap(len(self._lap_starts) - 1)

@@ -14,7 +14,7 @@ from protocol.link.received import Received
 from protocol.messages import MAX_JSON_BYTES, CommandHistory, CommandResult
 from protocol.packets import decode, encode
 from protocol.streams import Stream
-from spacecraft_sim.commands.book import MAX_WAITING
+from spacecraft_sim.commands.registry import MAX_WAITING
 from spacecraft_sim.scenario import scenario_from
 from spacecraft_sim.simulator import Simulator, samples_in
 from spacecraft_sim.spacecraft import Spacecraft

@@ -64,8 +64,12 @@ def test_each_scenario_and_seed_is_its_own_run():
 def test_a_scenario_as_people_save_it(tmp_path, encoding, newline):
     path = tmp_path / "mine.toml"
     path.write_bytes("# 12° wide\n\n[[gyro]]\nnumber = 2\ngamma_min_deg = 12\n".replace("\n", newline).encode(encoding))
-    (gyro,) = load_scenario(path).gyro
-    assert (gyro.gamma_min_deg, gyro.frequency_hz) == (12, 61.8176516)
+    if encoding.startswith("utf-8"):
+        (gyro,) = load_scenario(path).gyro
+        assert (gyro.gamma_min_deg, gyro.frequency_hz) == (12, 61.8176516)
+    else:
+        with pytest.raises(GpbError, match="save it as UTF-8"):
+            load_scenario(path)
 
 
 @pytest.mark.parametrize(
@@ -78,6 +82,7 @@ def test_a_scenario_as_people_save_it(tmp_path, encoding, newline):
         ("[[gyro]]\nnumber = 5", r"gyro\[1\].number"),
         ("[[gyro]]\nnumber = 1\n[[gyro]]\nnumber = 1", "same number"),
         ("[[gyro]]\nnumber = 1\nq2 = 0.8\ngamma_min_deg = 50", "at most 0.9"),
+        ("[readout]\nwindow = “none”", "line 2.*quotation marks"),
         ("format = 2", "format"),
         ("", "empty"),
     ],

@@ -1,4 +1,4 @@
-"""docs/tutorial.md, as it is written but for the ports."""
+"""docs/tutorial.md, as it is written, with a demo that is not on the usual port."""
 
 import csv
 import os
@@ -19,7 +19,7 @@ def test_the_tutorial_finds_its_step(tmp_path):
     demo, follow, inject, export = (shlex.split(block) for block in re.findall(r"```sh\n(.*?)```", text, re.S))
     (script,) = re.findall(r"```python\n(.*?)```", text, re.S)
     with Rig(tmp_path) as rig:
-        (tmp_path / "follow.py").write_text(script.replace("1883", str(rig.port)))
+        (tmp_path / "follow.py").write_text(script)
         settings = {"GPB_MQTT_PORT": str(rig.port), "GPB_DASHBOARD_PORT": str(quiet_port()), "GPB_BROKER": rig.url}
         settings["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
 
@@ -37,6 +37,8 @@ def test_the_tutorial_finds_its_step(tmp_path):
         eventually(lambda: printed(r"Found a frequency_step of (\S+)"), "the step", 300)
         finish(run(export))
 
+    fits = re.findall(r".* Hz", follower.log.read_text())
+    assert len(set(fits)) == len(fits)
     (row,) = csv.DictReader((tmp_path / "anomalies.csv").read_text().splitlines())
     assert (row["gyro"], row["kind"]) == ("1", "frequency_step")
     assert float(row["earliest_s"]) <= float(command.log.read_text().split()[-2]) <= float(row["latest_s"])

@@ -77,7 +77,7 @@ export function showCard(card, isChosen) {
   const years = card.years ? ` · ${whole(card.years)} years` : "";
   const texts = {
     name: `Gyroscope ${card.gyro}`,
-    state: card.frequency && `${card.source} ${card.state}`,
+    state: card.frequency && `spin ${card.state}`,
     frequency: card.frequency ? `${card.frequency.replace(/(?<=\.(\d{3})+)(?=\d)/g, "\u2009")} Hz` : "no data",
     age: card.age && `${card.age} old in mission time`,
     sigma: card.sigma && `± ${card.sigma} at ${card.clock}`,

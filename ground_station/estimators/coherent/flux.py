@@ -20,7 +20,7 @@ from ground_station.estimators.coherent.solved import Solved
 from ground_station.estimators.coherent.template import Template
 from ground_station.estimators.coherent.tracking import find_breaks, measure
 from ground_station.estimators.numerics import TINY
-from ground_station.estimators.timing.course import Order, Step
+from ground_station.estimators.timing.model import Order, Step
 from protocol.instrument import Complexes, Floats, Ints
 
 TYPICAL_SIZE = 2.0**-8  # of the change that one fluxon makes among two hundred
@@ -144,8 +144,8 @@ def _without(fit: Linearised, number: int) -> Model:
     if mean_chi2(offsets.leftover_v.ravel()) >= _LEFT_BY_A_JUMP**2 * mean_chi2(change_v.ravel()):
         return model
     spin, gain = (
-        replace(course, steps=(*course.steps, Step(Order.JUMP, change.time_s, float(np.median(sizes)))))
-        for course, sizes in ((model.spin, offsets.cycles), (model.gain, offsets.log_gain))
+        replace(timing_model, steps=(*timing_model.steps, Step(Order.PHASE, change.time_s, float(np.median(sizes)))))
+        for timing_model, sizes in ((model.spin, offsets.cycles), (model.gain, offsets.log_gain))
     )
     return replace(model, spin=spin, gain=gain)
 

@@ -20,9 +20,9 @@ from ground_station.estimators.coherent.noise import Noise
 from ground_station.estimators.coherent.solved import Solved, with_useful_harmonics
 from ground_station.estimators.coherent.template import POLHODE_POWERS
 from ground_station.estimators.timing import walks
-from ground_station.estimators.timing.course import Course, Order, Step
 from ground_station.estimators.timing.evidence import Evidence, Levels, Normal
 from ground_station.estimators.timing.knots import FINE_STRETCHES, Hats
+from ground_station.estimators.timing.model import Order, Step, TimingModel
 from ground_station.estimators.timing.proposals import proposals, retimed
 from protocol.instrument import Bools, Floats
 
@@ -36,7 +36,7 @@ _SMALL_STEP_CYCLES = 5e-5
 
 
 @dataclass(frozen=True)
-class CourseFit:
+class TimingModelFit:
     """The phase or the gain, explained with one set of steps."""
 
     evidence: Evidence
@@ -44,11 +44,11 @@ class CourseFit:
     steps: tuple[Step, ...]
 
     @classmethod
-    def of(cls, evidence: Evidence, orders: Sequence[Order]) -> "CourseFit":
-        inside = [s for s in evidence.course.steps if evidence.knots_s[0] < s.time_s < evidence.knots_s[-1]]
+    def of(cls, evidence: Evidence, orders: Sequence[Order]) -> "TimingModelFit":
+        inside = [s for s in evidence.timing_model.steps if evidence.knots_s[0] < s.time_s < evidence.knots_s[-1]]
         return cls(evidence, orders, retimed(evidence, inside))
 
-    def neighbours(self) -> Iterator["CourseFit"]:
+    def neighbours(self) -> Iterator["TimingModelFit"]:
         return (replace(self, steps=steps) for steps in proposals(self.evidence, self.steps, self.orders))
 
     @cached_property
@@ -56,13 +56,13 @@ class CourseFit:
         return self.evidence.fit(self.steps)
 
     @cached_property
-    def course(self) -> Course:
-        return self.evidence.best_course(self.steps, self.levels)
+    def timing_model(self) -> TimingModel:
+        return self.evidence.best_model(self.steps, self.levels)
 
     @cached_property
     def change(self) -> Floats:
         """The step at the knots. It is taken part by part, since the whole phase is millions of cycles."""
-        old, new, knots_s = self.evidence.course, self.course, self.evidence.knots_s
+        old, new, knots_s = self.evidence.timing_model, self.timing_model, self.evidence.knots_s
         smooth = new.terms.columns(knots_s) @ (new.coefficients - old.coefficients)
         return smooth + new.steps_at(knots_s) - old.steps_at(knots_s) + new.walk - old.walk_at(knots_s)
 
@@ -93,15 +93,15 @@ class _Polhode(NamedTuple):
     covariance: Floats
     log_evidence: float
 
-    def change(self, spin: CourseFit) -> Floats:
+    def change(self, spin: TimingModelFit) -> Floats:
         return np.asarray(self.change_alone - self.coupling.T @ spin.change)
 
 
 @dataclass(frozen=True)
 class Linearised:
     solved: Solved  # before the step
-    spin: CourseFit
-    gain: CourseFit
+    spin: TimingModelFit
+    gain: TimingModelFit
     polhode: _Polhode
     information: Floats
 
@@ -129,11 +129,11 @@ class Linearised:
         polhode, spin_alone = _eliminate_polhode(equations, model)
         evidence = Evidence(spin_alone, knots_s, model.spin, walks.FOR_PHASE)
         evidence = max(map(evidence.with_orbit_sizes, ORBIT_CYCLES), key=lambda one: one.fit(model.spin.steps).score)
-        spin = CourseFit.of(evidence, tuple(Order))
+        spin = TimingModelFit.of(evidence, tuple(Order))
         information, gradient, _, of_gain, _ = equations
         change = np.r_[spin.change, np.zeros(len(knots_s)), polhode.change(spin)]
         left = Normal(information[of_gain, of_gain], gradient[of_gain] - information[of_gain] @ change)
-        gain = CourseFit.of(Evidence(left, knots_s, model.gain, walks.FOR_GAIN), [Order.JUMP])
+        gain = TimingModelFit.of(Evidence(left, knots_s, model.gain, walks.FOR_GAIN), [Order.GAIN])
         return cls(solved, spin, gain, polhode, information)
 
     @property
@@ -180,12 +180,13 @@ class Linearised:
     def model(self) -> Model:
         """The model after the step. A jump by a whole turn is a slip in the unwrapping, and changes nothing."""
         steps = [
-            replace(s, size=s.size - round(s.size)) if s.order == Order.JUMP else s for s in self.spin.course.steps
+            replace(s, size=s.size - round(s.size)) if s.order == Order.PHASE else s
+            for s in self.spin.timing_model.steps
         ]
         return replace(
             self.solved.model,
-            spin=replace(self.spin.course, steps=tuple(steps)),
-            gain=self.gain.course,
+            spin=replace(self.spin.timing_model, steps=tuple(steps)),
+            gain=self.gain.timing_model,
             polhode_cycles=self.solved.model.polhode_cycles + np.r_[0, self.polhode.change(self.spin)],
         )
 

@@ -15,8 +15,8 @@ from numpy.polynomial.polynomial import polyval
 
 from ground_station.estimators.acquisition import Lock
 from ground_station.estimators.plain import PlainFloats
-from ground_station.estimators.timing.course import Course, Order, Terms
 from ground_station.estimators.timing.knots import choose_knots
+from ground_station.estimators.timing.model import Order, Terms, TimingModel
 from ground_station.estimators.timing.walks import Walk
 from protocol.instrument import DAY_S, Floats
 
@@ -49,8 +49,8 @@ class FluxChange(NamedTuple):
 
 @dataclass(frozen=True)
 class Model:
-    spin: Course  # Φ
-    gain: Course  # ln g
+    spin: TimingModel  # Φ
+    gain: TimingModel  # ln g
     polhode_cycles: PlainFloats  # p as a cubic in x, which runs from −1 to 1 over the data
     priors: Priors
     flux_changes: tuple[FluxChange, ...] = ()
@@ -60,9 +60,9 @@ class Model:
     @classmethod
     def steady(cls, lock: Lock, span_s: float, priors: Priors) -> "Model":
         terms = Terms(2, span_s, ORBIT_CYCLES[0], large_walk=_LARGE_WALK)
-        spin = Course.steady(terms, [0, lock.frequency_hz, -lock.decay_rate_hz_per_s])
+        spin = TimingModel.steady(terms, [0, lock.frequency_hz, -lock.decay_rate_hz_per_s])
         # A walk has no slope at the end of the data, so a gain without its own slope would seem to step there.
-        gain = Course.steady(Terms(1, span_s, _ORBIT_LOG_GAIN))
+        gain = TimingModel.steady(Terms(1, span_s, _ORBIT_LOG_GAIN))
         return cls(spin, gain, np.array([0, lock.polhode_frequency_hz * span_s / 2, 0, 0]), priors).with_priors(priors)
 
     @property
@@ -81,7 +81,7 @@ class Model:
 
     @property
     def jumps_s(self) -> list[float]:
-        return [step.time_s for step in (*self.spin.steps, *self.gain.steps) if step.order == Order.JUMP]
+        return [step.time_s for step in (*self.spin.steps, *self.gain.steps) if step.order == Order.PHASE]
 
     @property
     def lock(self) -> Lock:
@@ -109,7 +109,7 @@ class Model:
         changes = (change._replace(time_s=change.time_s - elapsed_s) for change in self.flux_changes)
         return Model(
             self.spin.carried_on(elapsed_s, steady.spin),
-            self.gain.carried_on(elapsed_s, Course.steady(steady.gain.terms, self.gain.coefficients[:2].tolist())),
+            self.gain.carried_on(elapsed_s, TimingModel.steady(steady.gain.terms, self.gain.coefficients[:2].tolist())),
             np.r_[Polynomial(self.polhode_cycles)(then).coef, 0, 0][:4],
             self.priors,
             tuple(change for change in changes if change.time_s > -span_s),

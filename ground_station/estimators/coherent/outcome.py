@@ -16,7 +16,7 @@ from ground_station.estimators.coherent.noise import mean_chi2
 from ground_station.estimators.coherent.solved import Solved
 from ground_station.estimators.plain import PlainFloats
 from ground_station.estimators.results import MAX_SIGMA_HZ, Change, Fit
-from ground_station.estimators.timing.course import Order
+from ground_station.estimators.timing.model import Order
 from ground_station.estimators.timing.posterior import FoundStep, trend_and_steps, unseen_rate_sigmas
 from ground_station.estimators.timing.walks import Walk
 from protocol.instrument import DAY_S, SAMPLE_RATE_HZ, STRETCH_SAMPLES, Bools, Complexes, Floats
@@ -63,7 +63,7 @@ class Timing:
         since = [step for step in self.model.spin.steps if step.time_s > back_s]
         from_steps_hz = self.model.spin.steps_rate_at(np.array([back_s]))
         lock = self.lock.after(back_s)
-        decay_hz_per_s = lock.decay_rate_hz_per_s + sum(step.size for step in since if step.order == Order.BEND)
+        decay_hz_per_s = lock.decay_rate_hz_per_s + sum(step.size for step in since if step.order == Order.DECAY)
         variance_hz2 = np.array([1, back_s]) @ self.covariance @ [1, back_s] - self.walk.rate * back_s / DAY_S**3
         variance_hz2 += sum(c.size_sigma**2 for c in self.changes if c.kind == "frequency_step" and c.latest_s > time_s)
         frequency_hz = lock.frequency_hz + float(from_steps_hz[0])
@@ -195,9 +195,9 @@ def residuals_of(solved: Solved, end_s: float) -> Residuals:
 
 def _spin_change(found: FoundStep) -> Change:
     step, sigma, certainty = found.step, found.size_sigma, found.certainty
-    if step.order == Order.KINK:
+    if step.order == Order.FREQUENCY:
         return Change("frequency_step", *_interval_s(found), step.size, sigma, certainty)
-    if step.order == Order.BEND:
+    if step.order == Order.DECAY:
         return Change("decay_step", *_interval_s(found), -step.size, sigma, certainty)
     return Change("phase_step", *_interval_s(found), step.size - round(step.size), sigma, certainty)
 

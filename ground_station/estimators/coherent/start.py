@@ -16,7 +16,7 @@ from ground_station.estimators.coherent.priors import first_priors
 from ground_station.estimators.coherent.solved import Solved
 from ground_station.estimators.coherent.tracking import find_breaks, measure, unwrapped
 from ground_station.estimators.series import rough_frequency
-from ground_station.estimators.timing.course import Course
+from ground_station.estimators.timing.model import TimingModel
 from protocol.instrument import Bools, Floats
 
 # As parts of the span. A large step spoils any part that it falls in, so there are several, and the latest come first.
@@ -97,8 +97,12 @@ def tracked(
     return model, replace(noise, outliers=outliers)
 
 
-def _following(course: Course, knots_s: Floats, time_s: Floats, offsets: Floats, variances: Floats) -> Course:
+def _following(
+    timing_model: TimingModel, knots_s: Floats, time_s: Floats, offsets: Floats, variances: Floats
+) -> TimingModel:
     """Add the offsets to the walk, where they are clear of their errors."""
     steady = median_filter(offsets, _TRACKING_WINDOW, mode="nearest")
     clear = np.where(steady**2 > _NOISE_SIGMAS**2 * variances, steady, 0.0)
-    return replace(course, knots_s=knots_s, walk=course.walk_at(knots_s) + np.interp(knots_s, time_s, clear))
+    return replace(
+        timing_model, knots_s=knots_s, walk=timing_model.walk_at(knots_s) + np.interp(knots_s, time_s, clear)
+    )

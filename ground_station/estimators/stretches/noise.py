@@ -20,7 +20,7 @@ _STUDENT = 20
 _BURST_SIGMAS = 2.5  # steady noise passes this in about one stretch in fifty
 _BURST_GAIN = 2  # a burst lies at one instant, so a harmonic can take more of it than the residual does
 # The change from one stretch to the next, squared, is 1 ± 0.15 of what steady noise gives. A wild one is cut short.
-_WILDEST_CHANGE = 9
+_LARGEST_CHANGE = 9
 _STEADY_CHANGE = 1.5
 
 
@@ -89,5 +89,5 @@ def _bursts_v2(own_v2: Floats, freedom: Floats, pool: Pool) -> Floats:
     change = np.zeros_like(own_v2)
     change[1:] = (log_own[1:] - log_own[:-1]) ** 2 / (spread[1:] + spread[:-1]) * pool.sound[:-1, None]
     chance = _STEADY_CHANGE + _BURST_SIGMAS / np.sqrt(pool.count + 1)[:, None]
-    unsteady = np.minimum(np.maximum(pool.mean(np.minimum(change, _WILDEST_CHANGE)) - chance, 0), 1)
+    unsteady = np.minimum(np.maximum(pool.mean(np.minimum(change, _LARGEST_CHANGE)) - chance, 0), 1)
     return np.asarray(_BURST_GAIN * np.maximum(excess_v2, unsteady * own_v2))

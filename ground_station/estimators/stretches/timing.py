@@ -18,7 +18,7 @@ _PAIR_VARIANCE = 3  # of one squared miss: 2, and more because neighbouring pair
 # together, and for any one amplitude. A larger scatter is the polhode's doing.
 _MOST_ON_SLOPES, _MOST_ON_AMPLITUDES = 6, 2
 _LEAST_V = 1e-15  # keeps silence from dividing by zero
-_WILDEST_MISS = 20  # squared, over its variance; one wild pair must not pass for jitter
+_LARGEST_MISS = 20  # squared, over its variance; one wild pair must not pass for jitter
 
 
 def with_frame_timing_v2(
@@ -71,4 +71,4 @@ def _misses(
     # One over a variance from ν degrees of freedom is too large by ν/(ν − 2).
     unbiased = np.maximum(1 - 2 / (clean.freedom[1:] + clean.freedom[:-1]), 0)
     squares = miss_hz**2 * 4 / (own_hz2[1:] + own_hz2[:-1]) * unbiased
-    return np.minimum(squares, _WILDEST_MISS) * counts, counts.astype(float)
+    return np.minimum(squares, _LARGEST_MISS) * counts, counts.astype(float)

@@ -15,8 +15,8 @@ import numpy as np
 
 from ground_station.estimators.numerics import TINY, log_sum_exp
 from ground_station.estimators.timing import stacked
-from ground_station.estimators.timing.course import Course, Order, Step
 from ground_station.estimators.timing.knots import SPACING_S
+from ground_station.estimators.timing.model import Order, Step, TimingModel
 from ground_station.estimators.timing.walks import Walk, covariances
 from protocol.instrument import DAY_S, Floats, Ints
 
@@ -116,8 +116,8 @@ class Levels:
 
 
 class Evidence:
-    def __init__(self, normal: Normal, knots_s: Floats, course: Course, mixtures: Sequence[Walk]) -> None:
-        self.knots_s, self.course, self.mixtures = knots_s, course, mixtures
+    def __init__(self, normal: Normal, knots_s: Floats, timing_model: TimingModel, mixtures: Sequence[Walk]) -> None:
+        self.knots_s, self.timing_model, self.mixtures = knots_s, timing_model, mixtures
         information, axes = np.linalg.eigh(normal.information)
         measured = information > _LEAST_INFORMATION * information[-1]
         whiten = (axes[:, measured] * np.sqrt(information[measured])).T
@@ -133,20 +133,20 @@ class Evidence:
         self._walk_volume = -np.log(self._weights).sum(axis=2).ravel()
         self._fits: dict[tuple[tuple[Step, ...], tuple[int, ...]], Levels] = {}
         self.scans: dict[object, Any] = {}
-        self._data = vectors.mT @ (change + whiten @ course.unexplained_at(knots_s))
-        self._term_columns = course.terms.columns(knots_s)
+        self._data = vectors.mT @ (change + whiten @ timing_model.unexplained_at(knots_s))
+        self._term_columns = timing_model.terms.columns(knots_s)
 
     def with_orbit_sizes(self, orbit_sizes: tuple[float, ...]) -> "Evidence":
         """The same data under another prior."""
         other = copy(self)
         other._fits, other.scans = {}, {}
-        other.course = replace(self.course, terms=replace(self.course.terms, orbit_sizes=orbit_sizes))
+        other.timing_model = replace(self.timing_model, terms=replace(self.timing_model.terms, orbit_sizes=orbit_sizes))
         return other
 
     def data(self, steps: Sequence[Step]) -> Floats:
-        """By mixture. A step of the course that is not among `steps` goes back into the data."""
-        left = [step for step in self.course.steps if step not in steps]
-        new = [step for step in steps if step not in self.course.steps]
+        """By mixture. A step of the model that is not among `steps` goes back into the data."""
+        left = [step for step in self.timing_model.steps if step not in steps]
+        new = [step for step in steps if step not in self.timing_model.steps]
         # Known sizes stay subtracted, since a large step's χ² would swamp the digits that matter.
         difference = sum(s.size * s.shape(self.knots_s) for s in left) - sum(
             s.size * s.shape(self.knots_s) for s in new
@@ -155,7 +155,7 @@ class Evidence:
 
     def fit(self, steps: Sequence[Step], *, loosely: bool = False) -> Levels:
         """The times of the sharp steps are fitted too, and `loosely` those of all the kinks and bends."""
-        timed = [place for place, step in enumerate(steps) if step.order > Order.JUMP and (step.sharp or loosely)]
+        timed = [place for place, step in enumerate(steps) if step.order > Order.PHASE and (step.sharp or loosely)]
         key = tuple(steps), tuple(timed)
         # Not `lru_cache`: on a method it makes a cycle, which keeps these large arrays until the next collection.
         self._fits[key] = self._fits.pop(key) if key in self._fits else self._fit(steps, timed)
@@ -169,8 +169,8 @@ class Evidence:
         apart = self._apart_from_the_trend(columns)
         design, data = self.rotations @ (columns @ apart), self.data(steps)
         scales, weights = self._scales, self._weights
-        coefficients, factor, cost = _least_squares(design, data, weights, self.course.terms.prior_sizes)
-        over_large = np.sum(np.divide(self.mixtures, self.course.terms.large_walk), axis=1)
+        coefficients, factor, cost = _least_squares(design, data, weights, self.timing_model.terms.prior_sizes)
+        over_large = np.sum(np.divide(self.mixtures, self.timing_model.terms.large_walk), axis=1)
         return Levels(
             mixture=np.repeat(np.arange(len(self.mixtures)), len(_SCALES)),
             scale=scales.ravel(),
@@ -178,7 +178,7 @@ class Evidence:
             design=self.rotations @ columns,
             coefficients=coefficients @ apart.T,
             log_evidence=-(cost + self._walk_volume) / 2,
-            steps_volume=factor.volume(slice(len(self.course.coefficients), None)),
+            steps_volume=factor.volume(slice(len(self.timing_model.coefficients), None)),
             over_large=(scales * over_large[:, None]).ravel(),
             timed=timed,
             factor=factor,
@@ -190,7 +190,7 @@ class Evidence:
 
         A step near the end is all but that polynomial, and the equations would lose every digit.
         """
-        free, first_step = self.course.terms.free_count, len(self.course.coefficients)
+        free, first_step = self.timing_model.terms.free_count, len(self.timing_model.coefficients)
         sizes = np.abs(columns[:, :free]).max(axis=0)
         shared = np.linalg.lstsq(columns[:, :free] / sizes, columns[:, first_step:])[0] / sizes[:, None]
         apart = np.eye(columns.shape[1])
@@ -206,13 +206,13 @@ class Evidence:
         return Walk(*parts.tolist())
 
     def sized(self, steps: Sequence[Step], levels: Levels) -> tuple[Step, ...]:
-        changes = levels.coefficients[levels.best, len(self.course.coefficients) :].tolist()
+        changes = levels.coefficients[levels.best, len(self.timing_model.coefficients) :].tolist()
         return tuple(replace(step, size=step.size + change) for step, change in zip(steps, changes, strict=False))
 
     def moved(self, steps: Sequence[Step], levels: Levels) -> tuple[Step, ...]:
         """Sized, and each whose time was fitted moved there, by at most one knot."""
         moved = list(self.sized(steps, levels))
-        leads = levels.coefficients[levels.best, len(self.course.coefficients) + len(steps) :].tolist()
+        leads = levels.coefficients[levels.best, len(self.timing_model.coefficients) + len(steps) :].tolist()
         # A step needs a knot on each side, or it is part of the trend.
         first_s, last_s = self.knots_s[:2].mean(), self.knots_s[-2:].mean()
         for place, lead in zip(levels.timed, leads, strict=True):
@@ -223,7 +223,7 @@ class Evidence:
 
     def sigmas(self, steps: Sequence[Step], levels: Levels) -> tuple[Floats, Floats]:
         """Of each step's size, and of its time, which is 0 if that was not fitted."""
-        variances = levels.variances[:, len(self.course.coefficients) :]
+        variances = levels.variances[:, len(self.timing_model.coefficients) :]
         sigmas, time_sigmas_s = np.sqrt(levels.caution @ variances), np.zeros(len(steps))
         sizes = np.abs([step.size for step in self.sized(steps, levels)]) + TINY
         time_sigmas_s[levels.timed] = (
@@ -231,22 +231,22 @@ class Evidence:
         )
         return sigmas[: len(steps)], time_sigmas_s
 
-    def best_course(self, steps: Sequence[Step], levels: Levels) -> Course:
+    def best_model(self, steps: Sequence[Step], levels: Levels) -> TimingModel:
         """At the likeliest level. The walk is its covariance times the weighted residual."""
         if levels.timed:  # a step may not get to where its lead asks, so the rest is fitted again where it does get
             moved = self.moved(steps, levels)
             held = [replace(step, sharp=False) for step in moved]
-            course = self.best_course(held, self.fit(held))
-            sized = (replace(step, size=new.size) for step, new in zip(moved, course.steps, strict=True))
-            return replace(course, steps=tuple(sized))
-        level, terms = levels.best, self.course.terms
+            timing_model = self.best_model(held, self.fit(held))
+            sized = (replace(step, size=new.size) for step, new in zip(moved, timing_model.steps, strict=True))
+            return replace(timing_model, steps=tuple(sized))
+        level, terms = levels.best, self.timing_model.terms
         mixture, solved = levels.mixture[level], levels.coefficients[level]
         residual = self.data(steps)[mixture] - levels.design[mixture] @ solved
         covariance = np.tensordot(self.walk_of(levels, level), self._kernels, 1)
         walk = covariance @ (self.rotations[mixture].T @ (levels.weights[level] * residual))
-        coefficients = solved[: len(self.course.coefficients)].copy()
-        coefficients[: terms.free_count] += self.course.coefficients[: terms.free_count]
-        return Course(terms, coefficients, self.sized(steps, levels), self.knots_s, walk)
+        coefficients = solved[: len(self.timing_model.coefficients)].copy()
+        coefficients[: terms.free_count] += self.timing_model.coefficients[: terms.free_count]
+        return TimingModel(terms, coefficients, self.sized(steps, levels), self.knots_s, walk)
 
 
 def _least_squares(

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from ground_station.estimators.timing.course import Order, Step
 from ground_station.estimators.timing.evidence import Evidence, Levels
+from ground_station.estimators.timing.model import Order, Step
 from ground_station.estimators.timing.proposals import CERTAIN_SIGMAS, STEP_THRESHOLD
 from ground_station.estimators.timing.scan import Scan, scan
 from protocol.instrument import Floats
@@ -40,7 +40,7 @@ def trend_and_steps(
     evidence: Evidence, steps: Sequence[Step], orders: Sequence[Order]
 ) -> tuple[Trend, list[FoundStep]]:
     """The variance of the rate counts the level of the walk, the steps' times and orders, and a step not yet sure."""
-    count = evidence.course.terms.free_count
+    count = evidence.timing_model.terms.free_count
     levels = evidence.fit(steps)
     change = levels.probability @ levels.coefficients[:, :count]
     loose = evidence.fit(steps, loosely=True)
@@ -56,11 +56,11 @@ def trend_and_steps(
             if count > 1:
                 covariance[1, 1] = max(covariance[1, 1], _allowing_for_rivals(rivals, change[1]))
                 covariance += _if_it_is_the_walk(levels, evidence.fit(others), change)
-        if step.order == Order.JUMP:
+        if step.order == Order.PHASE:
             found[-1] = _out_to_the_knots(found[-1], evidence.knots_s)
     if count > 1:
         covariance[1, 1] += _from_an_unsure_step(scan(evidence, steps, orders), change[1])
-    return Trend(evidence.course.coefficients[:count] + change, covariance), found
+    return Trend(evidence.timing_model.coefficients[:count] + change, covariance), found
 
 
 def unseen_rate_sigmas(evidence: Evidence, steps: Sequence[Step], orders: Sequence[Order]) -> tuple[Floats, Floats]:

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
-from ground_station.estimators.timing.course import Order, Step
 from ground_station.estimators.timing.evidence import Evidence
 from ground_station.estimators.timing.knots import SPACING_S
+from ground_station.estimators.timing.model import Order, Step
 from ground_station.estimators.timing.scan import Scan, scan
 from protocol.instrument import Floats
 
@@ -70,9 +70,9 @@ def _with_the_best(evidence: Evidence, steps: tuple[Step, ...], candidates: Scan
 
 def _starts(candidates: Scan, knots_s: Floats) -> list[Step]:
     """The scan tries kinks only at the knots. A large one between two would pass for a bend, or for two steps."""
-    if Order.KINK not in candidates.order or candidates.log_bayes_factor.max() < STEP_THRESHOLD:
+    if Order.FREQUENCY not in candidates.order or candidates.log_bayes_factor.max() < STEP_THRESHOLD:
         return [candidates.best]
-    kink = candidates.best_of(Order.KINK)
+    kink = candidates.best_of(Order.FREQUENCY)
     beside_s = (kink.time_s - SPACING_S / 2, kink.time_s + SPACING_S / 2)
     return [candidates.best, *(replace(kink, time_s=at_s) for at_s in beside_s if knots_s[0] < at_s < knots_s[-1])]
 
@@ -82,7 +82,7 @@ def retimed(evidence: Evidence, steps: Sequence[Step]) -> tuple[Step, ...]:
     steps = sorted(steps, key=lambda step: step.time_s)
     levels = evidence.fit(steps)
     steps = evidence.sized(steps, levels)
-    if all(step.order == Order.JUMP for step in steps):
+    if all(step.order == Order.PHASE for step in steps):
         return steps
     for _ in range(_RETIMINGS):
         loose = evidence.fit(steps, loosely=True)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ground_station.estimators.numerics import log_sum_exp
-from ground_station.estimators.timing.course import Order, Step, step_shapes
 from ground_station.estimators.timing.evidence import Evidence, Levels
 from ground_station.estimators.timing.knots import SPACING_S
+from ground_station.estimators.timing.model import Order, Step, step_shapes
 from protocol.instrument import Floats, Ints
 
 _BEST_MIXTURES = 2  # tried beside the first two, which are the pure walks
@@ -73,7 +73,7 @@ def _candidates(knots_s: Floats, orders: Sequence[Order], also: Step | None) -> 
     """A jump is the same anywhere between two knots. The others are tried through the gaps as well."""
     between_s = (knots_s[:-1] + knots_s[1:]) / 2
     throughout_s = np.union1d(knots_s[1:-1], [*_inside_gaps(knots_s), between_s[-1]])
-    places = [(order, between_s if order == Order.JUMP else throughout_s) for order in orders]
+    places = [(order, between_s if order == Order.PHASE else throughout_s) for order in orders]
     if also:
         places.append((also.order, np.array([also.time_s])))
     return (

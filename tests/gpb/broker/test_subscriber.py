@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gpb.broker.subscriber import Connect, Refusal, rewritten
-from protocol.link.wire import MAX_BODY_BYTES, Packet, ProtocolError, Splitter
+from gpb.broker.wire import MAX_BODY_BYTES, Packet, ProtocolError, Splitter
 from tests.gpb.broker.by_hand import CLEAN, PASSWORD, PING, USERNAME, WILL, connect, field, packet, publish, subscribe
 
 FORGERY = publish(b"gpb/gpb1/event", b"forged")

@@ -71,14 +71,14 @@ def test_help_is_printed(command):
         ("health", "GPB_DASHBOARD_PORT", "GPB_MQTT_PORT"),
     ],
 )
-def test_a_ports_own_variable_wins_over_the_shared_one(monkeypatch, command, own, other):
+def test_each_port_has_its_own_variable(monkeypatch, command, own, other):
     def port(*arguments):
         parser = typer.main.get_command(app).commands[command]
         return parser.make_context(command, [*arguments, *["dashboard"] * (command == "health")]).params["port"]
 
-    monkeypatch.setenv("GPB_PORT", "1")
+    usual = port()
     monkeypatch.setenv(other, "2")
-    assert port() == 1
+    assert port() == usual
     monkeypatch.setenv(own, "3")
     assert (port(), port("--port", "4")) == (3, 4)
 

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 import soundfile
 
-from gpb.cli.analysis import Request, analyze_file
+from gpb.analysis.file import analyze_file
+from gpb.analysis.request import Request
 from protocol.errors import GpbError
 
 TIME_S = np.arange(3000) / 400

@@ -7,7 +7,8 @@ import pytest
 import soundfile
 
 import gpb
-from gpb.cli.analysis import Request, analyze_file
+from gpb.analysis.file import analyze_file
+from gpb.analysis.request import Request
 from tests.support.rig import strict_json
 
 RATE_HZ = 4000
@@ -137,3 +138,12 @@ def test_a_json_comment_gives_the_rate_and_the_names(tmp_path, capsys, head):
     rows = np.column_stack([np.arange(len(t)), sine(300, t) + noise(t, 0.01), sine(555, t) + noise(t, 0.01)])
     np.savetxt(path := tmp_path / "a.txt", rows, fmt="%.5g", delimiter="\t", header=head, comments="")
     assert analysed_hz(path, capsys, channel="A2") == pytest.approx(555, abs=0.01)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16-le", "utf-16-be", "cp1252", "mac_roman", "cp437"])
+def test_microseconds_are_microseconds_in_every_encoding(tmp_path, capsys, encoding):
+    t = times_s(0.5)
+    rows = np.column_stack([1e6 * t, sine(300, t) + noise(t, 0.01)])
+    options = {"delimiter": ";", "header": "Zeit (µs);Größe (V)", "comments": "", "encoding": encoding}
+    np.savetxt(path := tmp_path / "a.csv", rows, fmt="%.4f", **options)
+    assert analysed_hz(path, capsys) == pytest.approx(300, abs=0.01)

@@ -16,7 +16,7 @@ from ground_station.estimators.coherent.fit import coherent
 from ground_station.estimators.coherent.linearised import Linearised
 from ground_station.estimators.coherent.model import Model, Priors
 from ground_station.estimators.coherent.state import State
-from ground_station.estimators.timing.course import Order, Step
+from ground_station.estimators.timing.model import Order, Step
 from protocol.instrument import ORBIT_S, SAMPLE_RATE_HZ
 from spacecraft_sim.scenario import load_scenario
 from spacecraft_sim.simulator import Simulator
@@ -188,5 +188,5 @@ def test_a_first_step_that_could_be_a_walk_shows_in_the_sigma():
 )
 def test_only_like_steps_in_different_laps_are_taken_for_the_waveform(laps, size_hz, echoes):
     model = Model.steady(Lock(70.0, 0.0, 1 / 16_000), 86_400, Priors(0.3, 0.0, 0.0))
-    steps = Step(Order.KINK, -60_000, -2e-6), Step(Order.KINK, -60_000 + 16_000 * laps, size_hz)
+    steps = Step(Order.FREQUENCY, -60_000, -2e-6), Step(Order.FREQUENCY, -60_000 + 16_000 * laps, size_hz)
     assert has_echoing_steps(replace(model, spin=replace(model.spin, steps=steps))) == echoes

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ground_station.archive.database import Archive
-from ground_station.pipeline.alarms import Alarms, Verdict
+from ground_station.pipeline.alarms import Alarms, LimitCheck
 from ground_station.station import Station
 from protocol.messages import (
     Event,
@@ -67,10 +67,10 @@ def test_a_restart_neither_repeats_an_event_nor_forgets_one(tmp_path, undisturbe
 
 
 @given(st.lists(st.booleans(), min_size=1, max_size=40).flatmap(lambda bad: st.permutations(list(enumerate(bad)))))
-def test_what_is_active_follows_the_newest_verdicts_before_they_are_judged(arrivals):
+def test_what_is_active_follows_the_newest_checks_before_they_are_judged(arrivals):
     alarms = Alarms("gpb1", None, 1)
     for second, is_bad in arrivals:
-        alarms.note([Verdict(second, "clipping", "clipped" if is_bad else None)])
+        alarms.note([LimitCheck(second, "clipping", "clipped" if is_bad else None)])
     foreseen = alarms.active()
     assert alarms.take_events() == []
     alarms.judge_until(math.inf)

@@ -9,8 +9,9 @@ import pytest
 
 from protocol.errors import GpbError
 from protocol.link.address import BrokerAddress
-from protocol.link.client import Client
-from protocol.link.connection import KEEPALIVE_S, stay_connected
+from protocol.link.client import KEEPALIVE_S
+from protocol.link.connection import stay_connected
+from protocol.link.tasks import cancel
 from protocol.topics import Publication
 from tests.support.rig import Rig
 from tests.support.tools import eventually, lacking
@@ -97,10 +98,21 @@ async def test_a_batch_arrives_whole_and_in_order_whatever_its_sizes(rig):
 
 
 async def test_a_connection_that_breaks_just_before_a_write_logs_nothing(mosquitto, caplog):
-    async with Client("127.0.0.1", mosquitto.port) as client:
-        client.queue([FAREWELL])
-        client._client._sock_close()  # as paho does when it reads the end of the stream
-        await asyncio.sleep(0.05)
+    broken = asyncio.Event()
+
+    async def session(connection):
+        mosquitto.broker.kill()
+        mosquitto.broker.wait()
+        try:
+            while True:
+                await connection.publish([Publication(ALLOWED, bytes(100_000))] * 3)
+        finally:
+            broken.set()
+
+    link = run(mosquitto, session)
+    await asyncio.wait_for(broken.wait(), 20)
+    await cancel(link)
+    gc.collect()
     assert not [record for record in caplog.records if record.name == "asyncio"]
 
 

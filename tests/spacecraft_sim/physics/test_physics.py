@@ -7,7 +7,9 @@ from scipy.spatial.transform import Rotation
 
 from ground_station.estimators.polhode import RigidPolhode
 from protocol.instrument import COUNTS_PER_VOLT, DAY_S, SAMPLE_RATE_HZ, YEAR_S
+from spacecraft_sim.physics.equations import integrate
 from spacecraft_sim.physics.flux import HARMONICS, Fluxons, loop_flux
+from spacecraft_sim.physics.lap_map import LapMap
 from spacecraft_sim.physics.rotor import Rotor
 from spacecraft_sim.physics.waveform import low_pass
 from spacecraft_sim.scenario import Gyro, scenario_from
@@ -144,15 +146,13 @@ def test_the_converter_clips():
     assert after.clipped_samples == 0
 
 
-@pytest.mark.parametrize(("gamma_min_deg", "q2", "damping_days"), [(5, 0.3, 90), (55, 0.2, 20), (0.01, 0.8, 2)])
-def test_leaping_over_laps_agrees_with_integrating_each(monkeypatch, gamma_min_deg, q2, damping_days):
-    settings = Gyro(number=1, gamma_min_deg=gamma_min_deg, q2=q2, damping_days=damping_days)
-    time_s = np.array([20.3, 40.6]) / settings.polhode_frequency_hz
-    chained = Rotor(settings, 0.3, 0).attitude(time_s)
-    monkeypatch.setattr("spacecraft_sim.physics.rotor._CHAINED_LAPS", 2)
-    leaping = Rotor(settings, 0.3, 0)
-    np.testing.assert_allclose(leaping.attitude(time_s), chained, rtol=0, atol=1e-8)
-    assert len(leaping._lap_starts) == 1
+@pytest.mark.parametrize(("gamma_min_deg", "q2", "damping_per_u"), [(5, 0.3, 6e-5), (55, 0.2, 2e-4), (0.01, 0.8, 2e-3)])
+def test_leaping_over_laps_agrees_with_integrating_each(gamma_min_deg, q2, damping_per_u):
+    gamma_rad, ratio, until_u = np.radians(gamma_min_deg), 1 - q2, np.array([150.3, 300.6])
+    start = integrate(np.array([np.sin(gamma_rad), 0, np.cos(gamma_rad), 0, 0]), 2.0, ratio, 0.0)(np.array([2.0]))[:, 0]
+    leaping = LapMap(start, ratio, damping_per_u)
+    all_the_way = integrate(start, until_u[-1], ratio, damping_per_u)(until_u)
+    np.testing.assert_allclose(np.transpose([leaping.state_at(u) for u in until_u]), all_the_way, rtol=0, atol=1e-8)
 
 
 def test_the_scale_factor_is_the_mean_signal_for_a_small_tip_toward_the_momentum():

@@ -17,7 +17,7 @@ def test_pooled_noise_has_no_bias(freedom):
     assert np.median(noise_of(own_v2, freedom).variance_v2) == pytest.approx(1e-6, rel=0.015)
 
 
-def test_a_wild_stretch_is_flagged_keeps_its_own_noise_and_hardly_moves_the_rest():
+def test_an_outlying_stretch_is_flagged_keeps_its_own_noise_and_hardly_moves_the_rest():
     own_v2 = np.full(200, 1e-6)
     own_v2[[50, 60, 70]] = 5e-6, 7e-6, 1e-3
     noise = noise_of(own_v2, 4000)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ground_station.estimators.timing.course import Course, Terms
 from ground_station.estimators.timing.evidence import Evidence, Normal
 from ground_station.estimators.timing.knots import SPACING_S
+from ground_station.estimators.timing.model import Terms, TimingModel
 from ground_station.estimators.timing.walks import FOR_PHASE
 from protocol.instrument import DAY_S
 
@@ -29,8 +29,8 @@ def measured(seed, steps=(), clock=0.0, torque=0.0):
     return values + random.normal(0, NOISE, len(KNOTS_S))
 
 
-def evidence_of(values, course=None, mixtures=FOR_PHASE, kept=slice(None)):
-    course, knots_s = course or Course.steady(TERMS), KNOTS_S[kept]
+def evidence_of(values, timing_model=None, mixtures=FOR_PHASE, kept=slice(None)):
+    timing_model, knots_s = timing_model or TimingModel.steady(TERMS), KNOTS_S[kept]
     information = (np.eye(len(knots_s)) - 1 / len(knots_s)) / NOISE**2
-    left = values[kept] - course.at(knots_s)
-    return Evidence(Normal(information, information @ (left - left.mean())), knots_s, course, mixtures)
+    left = values[kept] - timing_model.at(knots_s)
+    return Evidence(Normal(information, information @ (left - left.mean())), knots_s, timing_model, mixtures)

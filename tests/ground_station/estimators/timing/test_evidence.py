@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 from scipy.linalg import null_space
 
-from ground_station.estimators.timing.course import Course, Order, Step
 from ground_station.estimators.timing.knots import SPACING_S, Hats, choose_knots
+from ground_station.estimators.timing.model import Order, Step, TimingModel
 from ground_station.estimators.timing.scan import scan
 from ground_station.estimators.timing.walks import Walk, covariances
 from protocol.instrument import DAY_S
 from tests.ground_station.estimators.timing.at_knots import KNOTS_S, NOISE, RATE, SLOPE, TERMS, evidence_of, measured
 
 MIXTURES = (Walk(value=1.0), Walk(rate=1.0), Walk(slow_wander=1.0, value=0.03))
-STEPS = (Step(Order.JUMP, -60_200.0), Step(Order.KINK, -20_100.0))
+STEPS = (Step(Order.PHASE, -60_200.0), Step(Order.FREQUENCY, -20_100.0))
 VALUES = measured(0, [(0, -60_200, 1e-4), (1, -20_100, 2e-8)], clock=2e-5)
 CONTRASTS = null_space(np.ones((1, len(KNOTS_S)))).T
 
@@ -47,12 +47,12 @@ def test_every_level_is_generalised_least_squares_and_its_marginal_likelihood():
     assert np.ptp(offsets) < 1e-3
 
 
-def test_the_best_course_does_not_depend_on_where_the_fit_starts():
-    def best_from(course, steps):
-        evidence = evidence_of(VALUES, course, MIXTURES)
-        return evidence.best_course(steps, evidence.fit(steps))
+def test_the_best_model_does_not_depend_on_where_the_fit_starts():
+    def best_from(timing_model, steps):
+        evidence = evidence_of(VALUES, timing_model, MIXTURES)
+        return evidence.best_model(steps, evidence.fit(steps))
 
-    first = best_from(Course.steady(TERMS, [0, 10 * RATE, -SLOPE]), STEPS)
+    first = best_from(TimingModel.steady(TERMS, [0, 10 * RATE, -SLOPE]), STEPS)
     again = best_from(first, first.steps)
     assert again.at(KNOTS_S) == pytest.approx(first.at(KNOTS_S), abs=NOISE / 1000)
     assert [step.size for step in again.steps] == pytest.approx([step.size for step in first.steps], rel=1e-5, abs=0)

@@ -121,8 +121,3 @@ def number_field(value: int) -> bytes:
 def text_field(text: str) -> bytes:
     data = text.encode()
     return number_field(len(data)) + data
-
-
-def publish_packet(topic: str, payload: bytes, *, retain: bool) -> bytes:
-    """At QoS 0, which has no packet identifier (3.3)."""
-    return bytes(Packet(Kind.PUBLISH, flags=int(retain), body=text_field(topic) + payload))

@@ -1,4 +1,4 @@
-"""The course of a quantity through the day. Times are seconds from the end of the data, so at most 0.
+"""The model of a quantity through the day. Times are seconds from the end of the data, so at most 0.
 
 Steps and walks are written as departures from the present, going back in time. The trend alone therefore gives the
 present value, rate and curvature, and their errors.
@@ -20,11 +20,11 @@ _LIKE_PART = 0.2
 
 
 class Order(IntEnum):
-    """Which derivative a step changes."""
+    """Which derivative a step changes, named as for the spin. A gain step changes the value itself."""
 
-    JUMP = 0
-    KINK = 1
-    BEND = 2
+    PHASE = GAIN = 0
+    FREQUENCY = 1
+    DECAY = 2
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class Terms:
 
 
 @dataclass(frozen=True)
-class Course:
+class TimingModel:
     terms: Terms
     coefficients: PlainFloats
     steps: tuple[Step, ...] = ()
@@ -93,13 +93,13 @@ class Course:
     walk: PlainFloats = field(default_factory=lambda: np.zeros(1))
 
     @classmethod
-    def steady(cls, terms: Terms, trend: Sequence[float] = ()) -> "Course":
+    def steady(cls, terms: Terms, trend: Sequence[float] = ()) -> "TimingModel":
         coefficients = np.zeros(len(terms.prior_sizes))
         coefficients[: len(trend)] = trend
         return cls(terms, coefficients)
 
-    def carried_on(self, elapsed_s: float, trend: "Course") -> "Course":
-        """Return this course on a `trend` that ends later. Its cubic term becomes part of the walk, as a start."""
+    def carried_on(self, elapsed_s: float, trend: "TimingModel") -> "TimingModel":
+        """Return this model on a `trend` that ends later. Its cubic term becomes part of the walk, as a start."""
         orbit, coefficients = slice(self.terms.free_count, -1), trend.coefficients.copy()
         turns = np.arange(1, len(self.terms.orbit_sizes) + 1) * elapsed_s / ORBIT_S
         coefficients[orbit] = (self.coefficients[orbit].view(complex) * np.exp(-2j * np.pi * turns)).view(float)
@@ -107,7 +107,7 @@ class Course:
         walk = self.walk_at(knots_s) + self.coefficients[-1] * self.terms.columns(knots_s)[:, -1]
         steps = (replace(step, time_s=step.time_s - elapsed_s) for step in self.steps)
         inside = tuple(step for step in steps if step.time_s > -trend.terms.span_s)
-        return Course(trend.terms, coefficients, inside, knots_s - elapsed_s, walk)
+        return TimingModel(trend.terms, coefficients, inside, knots_s - elapsed_s, walk)
 
     def at(self, time_s: Floats) -> Floats:
         return self.terms.columns(time_s) @ self.coefficients + self.steps_at(time_s) + self.walk_at(time_s)
@@ -142,5 +142,5 @@ class Course:
         return rate
 
     def steps_rate_at(self, time_s: Floats) -> Floats:
-        rates = (step.size * step.lead.shape(time_s) for step in self.steps if step.order > Order.JUMP)
+        rates = (step.size * step.lead.shape(time_s) for step in self.steps if step.order > Order.PHASE)
         return sum(rates, np.zeros(len(time_s)))

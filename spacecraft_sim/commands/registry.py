@@ -20,7 +20,7 @@ def changes_the_scenario(record: CommandRecord) -> bool:
     return COMMANDS[record.name] not in CLOCK_COMMANDS
 
 
-class Book:
+class CommandRegistry:
     def __init__(self) -> None:
         self.accepted: dict[str, CommandRecord] = {}
         self.waiting: list[CommandRecord] = []  # in the order in which they will run

@@ -1,0 +1,1 @@
+"""`gpb analyze`. Start at `file.py`."""
