@@ -1,4 +1,4 @@
-"""A recording's quick look and its record, by the same updates and surveys as a ground station makes."""
+"""Offline analysis of a recording: its quick look and its record, by the same updates and surveys as a station's."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -18,7 +18,7 @@ from protocol.recording import Recording
 
 
 class Analysis:
-    """Iterate over `estimates` to run it. The attributes then hold the rest of the record."""
+    """The analysis of one recording. Iterate over `estimates` to run it; the attributes then hold the other results."""
 
     def __init__(
         self,

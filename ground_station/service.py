@@ -1,4 +1,4 @@
-"""Ground stations on a broker."""
+"""The asyncio service that connects ground stations to a broker, and runs their quick looks and their fits."""
 
 import asyncio
 import json
@@ -17,16 +17,16 @@ from protocol.link.received import Received
 from protocol.link.tasks import first_of, nap
 from protocol.topics import Publication
 
-_POLL_S = 0.1
-_CONNECTION_POLL_S = 0.5
-_PAUSE_S = 0.001
-_LONGEST_BURST_S = 0.5
+_POLL_S = 0.1  # an idle station still steps this often, for its timers
+_CONNECTION_POLL_S = 0.5  # short beside SILENT_AFTER_S, so it adds little to the delay of the alarm
+_PAUSE_S = 0.001  # just enough to let the connection read and write
+_LONGEST_BURST_S = 0.5  # a longer wait saves commits, but delays the acknowledgement
 _IDLE_S = 10.0  # after which the surveys' worker ends, and gives its memory back
 _RETAINED_S = 0.3  # for the broker to send what it has retained
 
 
 class _Signals:
-    """How one station's loops wake one another, and the workers that all stations share."""
+    """The events by which one station's loops wake one another, and the workers that all stations share."""
 
     def __init__(self, workers: Sequence[asyncio.Event]) -> None:
         self.link, self.analysis, self.workers = asyncio.Event(), asyncio.Event(), workers
@@ -36,7 +36,7 @@ class _Signals:
 async def serve(
     stations: Sequence[Station], address: BrokerAddress, pool: FitPool | None, pace: Pacer | None = None
 ) -> None:
-    """Run until cancelled. Each craft has its own connection, for its own last will."""
+    """Serve the stations until cancelled. Each craft has its own connection, for its own last will."""
     workers = [*pool.for_updates, pool.for_surveys] if pool else []
     wakes = [asyncio.Event() for _ in workers]
     signals = {station: _Signals(wakes) for station in stations}
@@ -50,6 +50,7 @@ async def serve(
 
 
 async def _link(station: Station, address: BrokerAddress, signals: _Signals, pace: Pacer | None) -> None:
+    """Keep one station connected: pass it what arrives, step it, and publish what it returns."""
     arrived = asyncio.Event()
     results = [station.topics.under(f"gyro{gyro}/#") for gyro in station.gyros]
     found: dict[str, str | None] = {}  # the run of each result that the broker holds
@@ -115,7 +116,7 @@ async def _notice_a_lost_broker(station: Station, signals: _Signals) -> None:
 
 
 async def _let_burst_arrive(arrived: asyncio.Event, station: Station) -> None:
-    """A step has fixed costs, a disk sync among them, so it should take a burst whole."""
+    """Wait while messages keep arriving. A step has fixed costs, such as a disk sync, so it should take them all."""
     deadline_s = time.monotonic() + _LONGEST_BURST_S
     while arrived.is_set() and not station.has_full_step and time.monotonic() < deadline_s:
         arrived.clear()

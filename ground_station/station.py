@@ -38,7 +38,8 @@ from protocol.topics import Publication, Topics, check_name
 log = logging.getLogger(__name__)
 
 _USUAL_CADENCE = Cadence()
-_LIVE_S = 7200  # a packet that is further behind the spacecraft's clock is stale
+_LIVE_S = 7200  # two mission hours, the age at which data are stale; an older spin is not published live
+# Shorter intervals keep subscribers more current, and cost traffic. Republishing restores what a broker has lost.
 _INTERVALS_S = {"status": 1.0, "history": 1.0, "republish": 10.0}
 
 
@@ -53,7 +54,7 @@ class Station:
         cadence: Cadence | None = _USUAL_CADENCE,
         http_port: int | None = None,
     ) -> None:
-        """With no `cadence` it keeps no record, and only stores the packets and takes a quick look."""
+        """A station with no `cadence` keeps no record: it only stores the packets and takes a quick look."""
         self.topics, self.gyros = Topics(craft), sorted(set(gyros))
         if not name and len(self.gyros) < len(GYROS):
             name = "gyro" + "".join(map(str, self.gyros))
@@ -111,7 +112,7 @@ class Station:
         self._last_s.clear()
 
     def step(self, now_s: float) -> list[Publication]:
-        """Results that came since the last step are committed with the new packets, and then go out."""
+        """Commit the new packets and the results since the last step, and return what is to be published."""
         if record := self._standing.record:
             record.before_a_commit()
         try:
@@ -185,7 +186,7 @@ class Station:
 
     @property
     def _is_far_behind(self) -> bool:
-        """An analysis that has failed is not waited for."""
+        """Whether the analysis is over a mission day behind the packets. One that has failed is not waited for."""
         record = self._standing.record
         oldest_s = min(self._standing.progress.newest_s, record.oldest_job_s) if record else math.inf
         return (self._store.newest_s or 0) - oldest_s > DAY_S and not self._health.failures
@@ -255,7 +256,7 @@ class Station:
             self._store.commit(now_s)
 
     def _has_reached_an_end(self) -> bool:
-        """At the end of a run, and at each pause of a test's clock, somebody is waiting for the status."""
+        """Say whether the run has newly ended or paused, or got further since. Somebody then awaits the status."""
         ending, spacecraft = None, self._trust.spacecraft
         if spacecraft and self._completeness.is_complete:
             ending = (

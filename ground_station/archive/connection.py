@@ -20,7 +20,7 @@ _WRITER_SETTINGS = (
     "PRAGMA journal_mode = WAL",  # lets others read meanwhile
     "PRAGMA synchronous = FULL",  # syncs each commit, as acknowledgements promise
     "PRAGMA fullfsync = ON",  # on macOS a plain sync leaves the data in the drive's cache
-    "PRAGMA journal_size_limit = 16777216",
+    "PRAGMA journal_size_limit = 16777216",  # 16 MiB, so that the log shrinks again after a large transaction
 )
 
 
@@ -52,19 +52,19 @@ class Connection:
 
     def __exit__(self, *_: object) -> None:
         self.pruning_log.flush()
-        # The last connection to close folds the log into the file, if it may write. A stranger's file is spared that.
+        # The last connection to close folds the log into the file, if it may write. A replaced file is spared that.
         for connection in [self, *self._readers] if self._lost else [*self._readers, self]:
             connection._closing.close()
 
     def reader(self) -> Self:
-        """A connection for another thread, which sees only what is committed. It closes with this one."""
+        """Open a connection for another thread, which sees only what is committed. It closes with this one."""
         reader = type(self)(self.path)
         self._readers.append(reader)
         return reader
 
     @contextmanager
     def transaction(self, *, write: bool = True) -> Iterator[sqlite3.Connection]:
-        """Without `write`, a steady view of an archive that a service is writing to. Such views can nest."""
+        """Open a transaction. With `write` off it is a consistent view for reading, and such views can nest."""
         if not write and self._db.in_transaction:
             yield self._db
             return
@@ -80,7 +80,7 @@ class Connection:
         self.check_file(after_own_write=write)
 
     def check_file(self, *, after_own_write: bool = False) -> None:
-        """Raises `ArchiveLost` unless what has been committed is in the file at `path`."""
+        """Check that what has been committed is in the file at `path`, and raise `ArchiveLost` if not."""
         if self._lost:
             raise self._lost
         with self._explained():
@@ -96,7 +96,7 @@ class Connection:
             self._look_afresh(thoroughly=shrunk)
 
     def copy_to(self, target: sqlite3.Connection) -> None:
-        """Copies all that is committed. Raises `sqlite3.Error`, since the fault may be the target's."""
+        """Copy all that is committed. A failure stays a `sqlite3.Error`, since the fault may be the target's."""
         # In one step, which no writer waits for. A copy in several starts again at every commit, and may never end.
         self._db.backup(target, pages=-1)
         self.check_file()
@@ -105,7 +105,10 @@ class Connection:
         self._give_up("the file was overwritten", None)
 
     def _look_afresh(self, *, thoroughly: bool) -> None:
-        """Another program's checkpoint is harmless, and a copy onto the file is not. Cached pages would hide it."""
+        """Drop the cached pages after another program's write, and check the file if `thoroughly`.
+
+        That program's checkpoint is harmless, but a copy onto the file is not, and cached pages would hide it.
+        """
         try:
             self._db.execute("PRAGMA shrink_memory")
             sound = not thoroughly or self._db.execute("PRAGMA quick_check(1)").fetchone() == ("ok",)
@@ -115,7 +118,7 @@ class Connection:
             self.overwritten()
 
     def _rescue(self) -> Path | None:
-        """An open file can still be read after it has lost its name."""
+        """Copy the database to a new file, and return its path. An open file can be read even after its deletion."""
         names = (self.path.with_name(f"{self.path.stem}.rescued{n}{self.path.suffix}") for n in count(1))
         target = next(name for name in names if not name.exists())
         try:

@@ -35,7 +35,7 @@ from protocol.streams import Stream
 
 T = TypeVar("T")
 
-MAX_SET_ASIDE = 1000
+MAX_SET_ASIDE = 1000  # rows kept for diagnosis; a flood of bad messages must not fill the disk
 
 _RUN_ID = "(SELECT id FROM runs WHERE craft = ? AND run = ?)"
 IN_RUN = f"run_id = {_RUN_ID}"
@@ -47,6 +47,8 @@ _MESSAGE = "rowid, CAST(message AS BLOB), crc"
 
 
 class Archive(Connection):
+    """The archive's queries, and the one transaction that stores a batch."""
+
     def __init__(self, path: Path, *, writable: bool = False) -> None:
         super().__init__(path, writable=writable)
         self._damage: dict[tuple[str, int], Damage] = {}
@@ -75,13 +77,13 @@ class Archive(Connection):
         return damage
 
     def runs(self) -> list[RunKey]:
-        """The most recently opened comes last."""
+        """List the runs, with the most recently opened last."""
         rows = self._rows("SELECT CAST(craft AS BLOB), CAST(run AS BLOB) FROM runs ORDER BY opened")
         keys = (RunKey(craft.decode(errors="replace"), run.decode(errors="replace")) for craft, run in rows)
         return [key for key in keys if re.fullmatch("[0-9a-f]{16}", key.run)]
 
     def branching(self, key: RunKey) -> Branching | None:
-        """None for a run that no command has changed, or if the record is damaged."""
+        """Return the run's branch, or None if no command has changed the run or the row is damaged."""
         query = f"SELECT CAST(branch AS BLOB), CAST(since_s AS REAL) FROM branches WHERE {IN_RUN}"
         rows = [Branching(name.decode(errors="replace"), since_s) for name, since_s in self._rows(query, *key)]
         return next((row for row in rows if re.fullmatch("[0-9a-f]{16}", row.branch)), None)
@@ -102,7 +104,7 @@ class Archive(Connection):
         return {name.decode(errors="replace"): Stamp(crc, utc.decode(errors="replace")) for name, crc, utc in rows}
 
     def pruned(self, key: RunKey, stream: Stream) -> IndexSet:
-        """If this record is damaged, the packets are merely asked for again."""
+        """Return the indices of the pruned packets. If that row is damaged, they are merely asked for again."""
         for (text,) in list(self._rows(f"SELECT CAST(ranges AS BLOB) FROM pruned WHERE {IN_STREAM}", *key, *stream)):
             try:
                 return IndexSet((int(first), int(stop)) for first, stop in json.loads(text))
@@ -111,7 +113,7 @@ class Archive(Connection):
         return IndexSet()
 
     def indices(self, key: RunKey, stream: Stream) -> IndexSet:
-        """Every packet that need not be asked for: those held, and those pruned."""
+        """Return the indices of the packets that need not be asked for: those held, and those pruned."""
         # Consecutive numbers share the difference from their rank.
         ranges = self._rows(
             "SELECT min(number), max(number) + 1 FROM (SELECT number, number - row_number() OVER (ORDER BY number)"
@@ -143,12 +145,12 @@ class Archive(Connection):
         return next((row.item.start_sample for row in rows), None)
 
     def start_before(self, key: RunKey, stream: Stream, index: int) -> int | None:
-        """The start sample of the nearest packet held below this index."""
+        """Return the start sample of the nearest packet held below this index."""
         query = f"SELECT start_sample FROM packets WHERE {IN_STREAM} AND number < ? ORDER BY number DESC LIMIT 1"
         return next((int(start) for (start,) in list(self._rows(query, *key, *stream, index))), None)
 
     def start_after(self, key: RunKey, stream: Stream, sample: int) -> int | None:
-        """The start sample of the first packet held after this one. It is decoded, to pass over a damaged one."""
+        """Return the start sample of the first undamaged packet that starts after this sample."""
         rows = self.in_order(key, stream, range(sample + 1, MAX_SAMPLE + 1))
         return next((row.item.start_sample for row in rows), None)
 
@@ -157,12 +159,12 @@ class Archive(Connection):
         return next((row.item.start_sample for row in self._packets(key, stream, query, before_sample)), None)
 
     def packets(self, key: RunKey, stream: Stream, indices: IndexSet) -> list[PacketRow]:
-        """Those of them that are held, in order of index."""
+        """Return those of these packets that are held, in order of index."""
         query = f"SELECT {_PACKET} FROM packets WHERE {IN_STREAM} AND number >= ? AND number < ? ORDER BY number"
         return [row for bounds in indices.ranges() for row in self._packets(key, stream, query, *bounds)]
 
     def in_order(self, key: RunKey, stream: Stream, samples: range = range(MAX_SAMPLE + 1)) -> Iterator[PacketRow]:
-        """The packets that start within `samples`, in order of time."""
+        """Yield the packets that start within `samples`, in order of time."""
         query = (
             f"SELECT {_PACKET} FROM packets WHERE {IN_STREAM} AND start_sample >= ? AND start_sample < ?"
             " ORDER BY start_sample"
@@ -170,7 +172,7 @@ class Archive(Connection):
         return self._packets(key, stream, query, samples.start, samples.stop)
 
     def lacking_estimates(self, key: RunKey, stream: Stream, stage: Stage) -> IndexSet:
-        """The packets for whose middle instant this stage has no estimate."""
+        """Return the indices of the packets for whose middle instant this stage has no estimate."""
         query = (
             f"SELECT number FROM packets AS p WHERE {IN_STREAM} AND NOT EXISTS (SELECT 1 FROM estimates AS e"
             " WHERE e.run_id = p.run_id AND e.gyro = p.gyro AND stage = ? AND time_s = (start_sample + ?) / ?)"
@@ -179,14 +181,14 @@ class Archive(Connection):
         return IndexSet.of(index for (index,) in rows)
 
     def estimates(self, key: RunKey, gyro: int, from_s: float = 0, to_s: float = math.inf) -> Iterator[Estimate]:
-        """In order of time."""
+        """Yield every stage's estimates in order of time, from `from_s` to just before `to_s`."""
         where = f"{IN_RUN} AND gyro = ? AND time_s >= ? AND time_s < ? ORDER BY time_s, stage"
         return self._estimates(key, gyro, where, from_s, to_s)
 
     def stage_estimates(
         self, key: RunKey, gyro: int, stage: Stage, first_s: float, last_s: float
     ) -> Iterator[Estimate]:
-        """In order of time, with both ends included."""
+        """Yield one stage's estimates in order of time, with both ends included."""
         return self._estimates(
             key, gyro, f"{IN_STAGE} AND time_s BETWEEN ? AND ? ORDER BY time_s", stage, first_s, last_s
         )
@@ -200,12 +202,12 @@ class Archive(Connection):
         return self._message(History, key, "histories", rows[0], name, gyro=gyro) if rows else None
 
     def events(self, key: RunKey, from_s: float = 0, to_s: float = math.inf) -> Iterator[Event]:
-        """In order of mission time, and then of storing."""
+        """Yield the run's events in order of mission time, and then of storing."""
         where = f"{IN_RUN} AND coalesce(time_s, 0) >= ? AND coalesce(time_s, 0) < ? ORDER BY time_s, id"
         return self._events(key, where, from_s, to_s)
 
     def anomalies(self, key: RunKey, gyro: int) -> Iterator[Anomaly]:
-        """Each as it was last known, in order of time."""
+        """Yield the latest version of each anomaly, in order of time."""
         query = f"SELECT {_MESSAGE} FROM anomalies WHERE {IN_RUN} AND gyro = ? ORDER BY latest_s"
         for row in self._rows(query, *key, gyro):
             if anomaly := self._message(Anomaly, key, "anomalies", row, f"an anomaly of gyroscope {gyro}", gyro=gyro):
@@ -249,7 +251,7 @@ class Archive(Connection):
         return [end_sample for (end_sample,) in self._rows(query, *key, gyro, chain)]
 
     def state(self, key: RunKey, gyro: int, chain: Chain, end_sample: int, parse: Callable[[bytes], T]) -> T | None:
-        """Return None if there is no such state, or it cannot be used."""
+        """Return the saved state that ends at this sample, or None if there is none or it cannot be used."""
         query = f"SELECT {_MESSAGE} FROM states WHERE {IN_RUN} AND gyro = ? AND chain = ? AND end_sample = ?"
         for row_id, text, crc in list(self._rows(query, *key, gyro, chain, end_sample)):
             try:
@@ -265,7 +267,7 @@ class Archive(Connection):
         return bool(list(self._rows(f"SELECT 1 FROM revisions WHERE {IN_RUN} AND gyro = ? LIMIT 1", *key, gyro)))
 
     def last_events(self, key: RunKey, gyro: int | None) -> list[Event]:
-        """The last of each alarm on this gyroscope, or on the station as a whole."""
+        """Return the last event of each alarm on this gyroscope, or on the station as a whole for None."""
         last = f"SELECT max(id) FROM events WHERE {IN_RUN} AND gyro IS ? GROUP BY alarm"
         return list(self._events(key, f"id IN ({last})", gyro))
 
@@ -306,7 +308,7 @@ class Archive(Connection):
 
 
 def _remove_damaged(db: sqlite3.Connection, damaged: Iterable[Damage]) -> None:
-    """By content too, since the row may have been put right since it was read."""
+    """Delete the damaged rows. Each is matched by content too, since it may have been put right since it was read."""
     for damage in damaged:
         column = "payload" if damage.packet else "message"
         where = f"rowid = ? AND coalesce(CAST({column} AS BLOB), x'') = ?"

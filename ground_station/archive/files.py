@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 
 def side_files(path: Path) -> tuple[Path, Path]:
-    """The log and its index. SQLite follows a link before it names them."""
+    """Return the paths of the write-ahead log and its index. SQLite follows a symbolic link before it names them."""
     real = path.resolve()
     return real.with_name(real.name + "-wal"), real.with_name(real.name + "-shm")
 
 
 def reading_uri(path: Path, stack: ExitStack) -> str:
-    """A way to read that works in any folder and leaves nothing in it. SQLite's plain `mode=ro` does neither."""
+    """Return a URI for reading that works in any folder and leaves nothing in it. A plain `mode=ro` does neither."""
     log, index = side_files(path)
     if log.exists() and index.exists():  # a station is writing, or was killed
         return f"{path.absolute().as_uri()}?mode=ro"
@@ -43,7 +43,7 @@ def stamp_of(path: Path) -> Stamp | None:
 
 
 class FileWatch:
-    """Notices what SQLite does not: it goes on writing to a file that has been deleted, and says that all is well."""
+    """A watch on the archive's files. SQLite itself goes on writing to a deleted file, and reports no error."""
 
     def __init__(self, path: Path) -> None:
         self._path, self._sides = path, side_files(path)
@@ -59,7 +59,7 @@ class FileWatch:
         return None
 
     def change(self) -> tuple[bool, bool]:
-        """Whether the database file has been written since the last call, and whether it has shrunk."""
+        """Say whether the database file has been written since the last call, and whether it has shrunk."""
         known, now = self._stamps[self._path], stamp_of(self._path)
         if not known or not now or now.identity != known.identity:
             return False, False
@@ -71,7 +71,10 @@ class FileWatch:
         return bool(known and now and now.identity == known.identity)
 
     def put_log_aside(self, *, needed: bool) -> None:
-        """SQLite would play our log into whatever database it next finds under this name, and ruin it."""
+        """Rename our write-ahead log if it is `needed`, or else delete it.
+
+        SQLite would otherwise replay it into whatever database it next finds under this name, and ruin that.
+        """
         log, index = self._sides
         with suppress(OSError):
             if self.is_ours(index):

@@ -1,7 +1,7 @@
 """Which mission times of a run have been pruned.
 
 Pruning always takes a stream's oldest packets, so the range ends at the oldest that is held. A run may also begin
-late, so it takes a trace of the earlier packets to say that there were any.
+late, so a stream counts as pruned only if earlier packets have left a trace.
 """
 
 import math
@@ -25,7 +25,7 @@ class PrunedRange(NamedTuple):
 
 
 def pruned_ranges(archive: Archive, key: RunKey) -> list[PrunedRange]:
-    """Returns one range for each stream that has lost packets. A packet counts as being at its middle instant."""
+    """Return one range for each stream that has been pruned. A packet counts as being at its middle instant."""
     ranges = []
     with archive.transaction(write=False) as db:
         for stream in (Stream(gyro, kind) for gyro in GYROS for kind in _STAGE_OF):

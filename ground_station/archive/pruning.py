@@ -17,7 +17,7 @@ from protocol.streams import Stream, streams_of
 _HOUR_SAMPLES = 3600 * SAMPLE_RATE_HZ
 _KEPT_SAMPLES = 27 * _HOUR_SAMPLES  # a sliding day, which is read in whole orbits
 _STATES_IN_USE = 2  # the newest, and the one that it may be made again from
-_CUT_HOURS = 6
+_CUT_HOURS = 6  # the most that one cut removes: larger cuts are fewer, but overshoot a size limit further
 _MAX_CUTS = 32  # for one call, so that a large old archive does not stall the service
 
 
@@ -34,7 +34,7 @@ class Limits:
 
 
 class _Cut(NamedTuple):
-    """One stream's packets before `cut_sample`. The least cut is taken first."""
+    """One deletion: a stream's packets before `cut_sample`. The cut that sorts lowest is made first."""
 
     rank: int
     oldest_sample: int
@@ -85,7 +85,7 @@ def _possible_cuts(archive: Archive, limits: Limits, needed: Needed, *, full: bo
 
 
 def _fitted_sample(archive: Archive, key: RunKey, gyro: int) -> int:
-    """Another station keeps this record, so only its saved states say how far it has got."""
+    """Return the end of the oldest state still in use, for a record that another station keeps."""
     return min(archive.state_ends(key, gyro, "update")[-_STATES_IN_USE:], default=0)
 
 
@@ -130,7 +130,10 @@ def _drop_estimates(db: sqlite3.Connection, cut: _Cut, stages: StageKinds) -> No
 
 
 def _drop_from_the_record(db: sqlite3.Connection, cut: _Cut) -> None:
-    """Spins go with the packets. So do the means to redo that time, which could only lose its results."""
+    """Delete the spins, revisions, states and provisional surveys before the cut, except the last survey state.
+
+    The packets are gone, so redoing that time could only lose its results.
+    """
     own, whose = f"{IN_RUN} AND gyro = ?", (*cut.key, cut.stream.gyro)
     db.execute(f"DELETE FROM spins WHERE {own} AND time_s < ?", (*whose, middle_time_s(cut.cut_sample)))
     earlier, values = f"{own} AND end_sample < ?", (*whose, cut.cut_sample)

@@ -1,4 +1,4 @@
-"""Saying in the log what pruning has removed."""
+"""The log lines that say what pruning has removed."""
 
 import logging
 import math
@@ -24,12 +24,12 @@ class Removal(NamedTuple):
 
 
 def gyros_in_words(gyros: Sequence[int]) -> str:
-    """Name them as "gyroscope 1" or "gyroscopes 1, 2"."""
+    """Name the gyroscopes, as "gyroscope 1" or "gyroscopes 1, 2"."""
     return f"gyroscope{'s' * (len(gyros) > 1)} {', '.join(map(str, gyros))}"
 
 
 class PruningLog:
-    """Writes the first removal at once. Later ones are added up, into one line a minute for each run."""
+    """A log of removals. The first is written at once, and later ones are summed into a line a minute for each run."""
 
     def __init__(self, path: Path) -> None:
         self._path, self._written_s = path, -math.inf

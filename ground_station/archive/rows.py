@@ -25,7 +25,7 @@ class PacketRow(NamedTuple):
 
 
 class Stamp(NamedTuple):
-    """When a message first went out."""
+    """When a message was first published, with a CRC to recognise its content by."""
 
     content_crc: int
     published_utc: str
@@ -68,7 +68,7 @@ class Batch:
 
 
 def read_packet(key: RunKey, stream: Stream, index: int, start_sample: int, payload: bytes, crc: int | None) -> Item:
-    """Raises `GpbError` with what is wrong."""
+    """Decode a stored packet and check it against its row. Raise `GpbError` with what is wrong."""
     item = decode_item(stream.kind, payload)
     check_crc(payload, crc)
     if (item.run, item.gyro, item.kind, item.index, item.start_sample) != (key.run, *stream, index, start_sample):
@@ -77,7 +77,7 @@ def read_packet(key: RunKey, stream: Stream, index: int, start_sample: int, payl
 
 
 def read_message(model: type[M], text: bytes, crc: int | None, **expected: object) -> M:
-    """Raises `GpbError` with what is wrong."""
+    """Parse a stored message and check it against its row. Raise `GpbError` with what is wrong."""
     check_crc(text, crc)
     message = model.from_bytes(text)
     for name, value in expected.items():

@@ -58,7 +58,7 @@ _STEPS = [
         "CREATE INDEX events_by_run ON events (run_id, gyro, alarm)",
         # JSON has no checksum of its own, and a changed digit is still a number. Older rows keep a null.
         *(f"ALTER TABLE {table} ADD COLUMN crc INTEGER" for table in _CHECKED_TABLES),
-        # Format 1 remembered pruned packets even of a run whose last day had gone, which then never came back.
+        # Format 1 lists pruned packets even of a run whose last day has gone, so they would never be asked for again.
         """DELETE FROM pruned WHERE run_id NOT IN (SELECT id FROM (SELECT id, max(opened) FROM runs GROUP BY craft))
     OR NOT EXISTS (SELECT 1 FROM packets AS p
         WHERE p.run_id = pruned.run_id AND p.gyro = pruned.gyro AND p.kind = pruned.kind)""",
@@ -73,7 +73,7 @@ _STEPS = [
 
 
 def migrate(db: sqlite3.Connection) -> None:
-    """Inside a write transaction, so that a crash leaves the old format whole."""
+    """Upgrade to the current format. Call it in a write transaction, so that a crash leaves the old format whole."""
     (version,) = db.execute("PRAGMA user_version").fetchone()
     for number, step in enumerate(_STEPS[version:], version + 1):
         for statement in step:
@@ -82,7 +82,7 @@ def migrate(db: sqlite3.Connection) -> None:
 
 
 def show_as_current(db: sqlite3.Connection, version: int) -> None:
-    """Let a reader see an older format as today's, without touching the file. Temporary names are found first."""
+    """Let a reader see an older format as the current one. Temporary tables and views leave the file untouched."""
     if version < ARCHIVE_VERSION:
         db.execute("PRAGMA temp_store = MEMORY")
     if version < 2:

@@ -36,7 +36,7 @@ Row: TypeAlias = dict[str, Any]
 # From an archive, a run, a gyroscope and a range of mission time that leaves out its end.
 _Reader: TypeAlias = Callable[[Archive, RunKey, int, float, float], Iterator[Model]]
 
-_PIECE_ROWS = 1000
+_PIECE_ROWS = 1000  # larger pieces need fewer queries, but hold the file for longer
 _SURVEY_REACH_S = 2 * DAY_S  # more than a survey's points can lie from its own time
 
 
@@ -57,6 +57,8 @@ class ScaleFactorPoint(Model):
 
 @dataclass(frozen=True)
 class Series:
+    """One series: its row's model, how it is read, and which kinds of packet it is pruned with."""
+
     model: type[Model]
     read: _Reader
     value: str  # the column whose extremes matter
@@ -73,14 +75,14 @@ class Series:
     def rows(self, archive: Archive, key: RunKey, gyros: Sequence[int], from_s: float, to_s: float) -> Iterator[Row]:
         """Yield the rows of these gyroscopes in order of time."""
         sources = [self.read(archive, key, gyro, from_s, to_s) for gyro in gyros]
-        if self.model is Event:  # the station's own concern every gyroscope
+        if self.model is Event:  # the station's own events concern every gyroscope
             sources.insert(0, _events(archive, key, None, from_s, to_s))
         tables = [(message.model_dump(exclude={"version"}) for message in source) for source in sources]
         return heapq.merge(*tables, key=self.time_s)
 
 
 def _in_pieces(archive: Archive, read_from: Callable[[float], Iterator[T]], from_s: float) -> Iterator[T]:
-    """Each piece begins with the last row of the one before, which shows that nothing has gone in between."""
+    """Yield the rows, read in pieces. Pieces overlap by one row, which shows that nothing has gone in between."""
     piece = list(islice(read_from(from_s), _PIECE_ROWS))
     yield from piece
     while len(piece) == _PIECE_ROWS:
@@ -105,7 +107,7 @@ def _estimates(
 
 
 def _anomalies(archive: Archive, key: RunKey, gyro: int, from_s: float, to_s: float) -> Iterator[Anomaly]:
-    """One is in the range if any part of its interval is."""
+    """Return the anomalies whose intervals overlap the range."""
     return iter([one for one in archive.anomalies(key, gyro) if one.latest_s >= from_s and one.earliest_s < to_s])
 
 
@@ -118,7 +120,7 @@ def _polhodes(archive: Archive, key: RunKey, gyro: int, from_s: float, to_s: flo
 
 
 def _scale_factors(archive: Archive, key: RunKey, gyro: int, from_s: float, to_s: float) -> Iterator[ScaleFactorPoint]:
-    """Surveys overlap, so each gives only the instants that no better one covers."""
+    """Yield the scale factor in order of time. Surveys overlap, so each gives only what no better one covers."""
     spans = [
         (flux.quality == "ok", flux.time_s, round(times_s[0]), round(times_s[-1]) + 1)
         for flux in archive.surveys(key, gyro, FluxMap, from_s - _SURVEY_REACH_S, to_s + _SURVEY_REACH_S)

@@ -12,9 +12,9 @@ from protocol.packets.layout import MAX_PACKET_BYTES
 
 log = logging.getLogger(__name__)
 
-_RETRY_S = 1.0
+_RETRY_S = 1.0  # prompt once there is room, without rewriting a failing batch at every step
 _COMPLAINT_INTERVAL_S = 5.0  # a flood of bad messages must not become a flood of log lines
-_MAX_TOPIC = 200
+_MAX_TOPIC = 200  # characters kept of a bad message's topic, which can be of any length up to 64 KiB
 
 
 class Writer:
@@ -39,7 +39,7 @@ class Writer:
             log.warning("archive %s: %s; it is set aside", self._archive.path, damage)
 
     def save(self, now_s: float) -> None:
-        """A batch that cannot be stored is kept whole and tried again. Raises `ArchiveLost`."""
+        """Store the unsaved batch, or keep it whole to try again. Raise `ArchiveLost` if the file has gone."""
         if not self.unsaved or now_s < self._retry_at_s:
             return
         try:

@@ -1,1 +1,1 @@
-"""Check, store, acknowledge. No estimator runs here."""
+"""Ingest, which checks, stores and acknowledges packets. No estimator runs here."""

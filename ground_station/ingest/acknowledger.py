@@ -12,7 +12,7 @@ from protocol.streams import to_ranges
 from protocol.topics import Publication, Topics
 
 _INTERVAL_S = 0.5  # when nothing has come; the spacecraft stops waiting for a prompt station after 5 s
-# Whatever was sent before the echoed uptime and is not stored, is sent again. So this one asks for nothing.
+# The spacecraft resends what it sent before the echoed uptime and is not stored, so an uptime of zero asks for nothing.
 _NO_RESENDS_S = 0.0
 
 
@@ -23,6 +23,7 @@ class Acknowledger:
         self._sent_s, self._serial = -math.inf, 0
 
     def due(self, now_s: float, *, has_news: bool, behind: bool) -> list[Publication]:
+        """Return the acknowledgements that are due, to the followed spacecraft and to any rival."""
         publications = []
         if has_news or now_s - self._sent_s >= _INTERVAL_S:
             self._sent_s = now_s

@@ -25,7 +25,7 @@ class Arrival:
 
 
 def read_arrival(topics: Topics, stream: Stream | None, topic: str, payload: bytes, now_s: float) -> Arrival:
-    """Raises `GpbError` with the reason to set the message aside."""
+    """Decode and check one downlink message. Raise `GpbError` with the reason to set it aside."""
     if stream is None:
         raise GpbError("unknown topic")
     item = decode_item(stream.kind, payload)

@@ -1,4 +1,4 @@
-"""How much of the run a station has: the ledger, held against what the spacecraft says that it has made."""
+"""How much of the run a station has: the ledger, compared with what the spacecraft says that it has made."""
 
 import math
 from collections.abc import Mapping
@@ -15,16 +15,16 @@ class Completeness:
     def __init__(self, store: Store, trust: Trust) -> None:
         self._store, self._trust = store, trust
         self._started_s, self.expected_nothing_s = math.inf, -math.inf
-        self.has_waited = False  # for as long as a live spacecraft may say nothing
+        self.has_waited = False  # it has listened for as long as a live spacecraft may stay silent
 
     @property
     def lacking(self) -> Mapping[Stream, IndexSet]:
-        """Made and not stored."""
+        """The packets that were made and are not stored."""
         return self._store.ledger.lacking(self._trust.spacecraft) if self._store.ledger else {}
 
     @property
     def recorded(self) -> Mapping[Stream, IndexSet]:
-        """Lacking because it waits in the spacecraft's recorder."""
+        """The lacking packets that wait in the spacecraft's recorder."""
         ledger, spacecraft = self._store.ledger, self._trust.spacecraft
         if not ledger or not spacecraft or not spacecraft.recorder:
             return {}
@@ -33,7 +33,7 @@ class Completeness:
 
     @property
     def missing(self) -> Mapping[Stream, IndexSet]:
-        """Lacking, although it should have come."""
+        """The lacking packets that should have come by now."""
         recorded = self.recorded
         return {stream: lacking - recorded.get(stream, IndexSet()) for stream, lacking in self.lacking.items()}
 
@@ -70,7 +70,7 @@ class Completeness:
             self.expected_nothing_s = now_s
 
     def still_to_come(self, now_s: float) -> tuple[Mapping[Stream, IndexSet], float]:
-        """The packets that are known to be on their way, and the mission time after which there may be others."""
+        """Return the packets known to be on their way, and the mission time after which there may be others."""
         ledger, spacecraft = self._store.ledger, self._trust.spacecraft
         if not ledger or not spacecraft:
             may_yet_speak = now_s - self._started_s < SILENT_AFTER_S

@@ -1,6 +1,6 @@
 """Whether the data are stale, judged in mission time and in the order of the link.
 
-Each status follows the packets that it lists. So the verdicts are the same at any speed, and need no timer.
+Each status follows the packets that it lists. So the results are the same at any speed, and need no timer.
 """
 
 from collections.abc import Mapping
@@ -27,7 +27,7 @@ _TOO_OLD = "the newest packet is more than two mission hours old"
 
 
 class Turn(NamedTuple):
-    """The verdict changed to this one, at this time on the mission clock."""
+    """A change of staleness: the new value, and its time on the mission clock."""
 
     staleness: Staleness | None
     clock_s: float
@@ -50,7 +50,7 @@ class Freshness:
         self._turns: list[Turn] = []
 
     def reconnected(self) -> None:
-        """What was sent while we were away says nothing of the link now."""
+        """Start counting statuses again. What was sent while the station was away says nothing of the link now."""
         self._statuses_heard = 0
 
     def hear(self, status: SpacecraftStatus) -> None:
@@ -88,7 +88,7 @@ class Freshness:
         return turns
 
     def _was_the_last_pass_empty(self, status: SpacecraftStatus) -> bool:
-        """Say whether it brought nothing, although there was something to bring."""
+        """Say whether the last pass brought nothing, although there was something to bring."""
         last_pass_s = status.recorder and status.recorder.plan.last_pass_s(status.mission_time_s)
         if status.in_contact or not last_pass_s or self._last_arrival_s >= last_pass_s[0]:
             return False

@@ -14,7 +14,7 @@ _MAX_HELD = 1024  # twice what the spacecraft has in flight
 
 
 class Gate:
-    """The spacecraft's status names the run and the time. With no spacecraft, several packets that agree do."""
+    """A check of each packet's run and time, against the spacecraft's status or else several packets that agree."""
 
     def __init__(self, store: Store, trust: Trust) -> None:
         self._store, self._trust = store, trust
@@ -22,10 +22,10 @@ class Gate:
         self._held: list[Arrival] = []
 
     def sort(self, arrivals: list[Arrival], now_s: float) -> tuple[list[Arrival], list[tuple[Arrival, str]]]:
-        """Those believed, all of the run that is open afterwards, and those given up on, with the reason.
+        """Return the accepted arrivals, and the refused ones with their reasons. A doubtful one is held for a while.
 
-        They are judged in order of time, so that each can vouch for the next. The believed are returned in order of
-        arrival, since of two packets under one index the first must stay.
+        They are judged in order of time, so that each can vouch for the next. The accepted ones are all of the run that
+        is open afterwards. They keep their order of arrival, since of two packets under one index the first must stay.
         """
         waiting = self._held + arrivals
         if waiting and self._trust.state is not State.TALKING:
@@ -63,6 +63,7 @@ class Gate:
         return f"{ahead_s / 3600:.1f} h in the future" if ahead_s > margin_s else None
 
     def _follow_witnesses(self, waiting: list[Arrival]) -> None:
+        """Take the run and the time from several packets that agree, when no spacecraft is talking."""
         if not (packets := [arrival for arrival in waiting if arrival.stream.is_packet]):
             return
         if self._store.run is None:
@@ -78,7 +79,7 @@ class Gate:
 
 
 def _overtaking(waiting: list[Arrival], believed: set[int], held: set[int]) -> set[int]:
-    """The places of believed packets that came after a held one with their index. They wait for its verdict."""
+    """Return the places of accepted packets that came after a held one with their index. They are held with it."""
     if not held:
         return set()
     names = [(arrival.item.run, arrival.stream, arrival.item.index) for arrival in waiting]

@@ -12,7 +12,7 @@ from protocol.messages import MAX_JSON_BYTES, SpacecraftStatus
 from protocol.streams import streams_of
 from protocol.topics import Topics
 
-MAX_WAITING = 4096  # beyond this a packet is dropped, and the spacecraft sends it again
+MAX_WAITING = 4096  # bounds the memory; beyond this a packet is dropped, and the spacecraft sends it again
 
 
 class Inbox:
@@ -26,7 +26,7 @@ class Inbox:
 
     @property
     def filters(self) -> list[str]:
-        """Never the truth. All of the downlink, so that a packet on a mistyped topic is noticed."""
+        """The topic filters to subscribe to. They omit the truth, and use wildcards so a mistyped topic is noticed."""
         parts = ["#"] if len(self._gyros) == len(GYROS) else [f"gyro{gyro}/#" for gyro in self._gyros]
         retained = [topic for topic, stream in self._streams.items() if not stream.is_packet]
         return [self._topics.spacecraft_status, *retained, *(self._topics.under(f"downlink/{p}") for p in parts)]
@@ -46,7 +46,7 @@ class Inbox:
             self._waiting.append(message)
 
     def take(self, now_s: float) -> Arrival | SpacecraftStatus | None:
-        """The oldest message, or None if it was malformed and has been set aside."""
+        """Remove and decode the oldest message. Return None if it was malformed and has been set aside."""
         topic, payload, _ = self._waiting.popleft()
         try:
             if topic == self._topics.spacecraft_status:

@@ -34,7 +34,7 @@ class Ledger:
         return {stream: stored - self.unchecked[stream] for stream, stored in self.stored.items()}
 
     def check_again(self) -> None:
-        """Vouch for no packet on the disk until it has been read back."""
+        """Mark every packet on the disk as unchecked, so that none is acknowledged as stored until it is read back."""
         self.unchecked = {s: stored - self._archive.pruned(self.key, s) for s, stored in self.stored.items()}
 
     def take_unchecked(self, count: int) -> tuple[Stream, IndexSet]:
@@ -52,7 +52,7 @@ class Ledger:
         self.stored, self.uncommitted = stored, {}
 
     def is_continued_by(self, spacecraft: SpacecraftStatus) -> bool:
-        """Whether all that is stored is also what this spacecraft has made. One run name can have many branches."""
+        """Say whether all that is stored is also what this spacecraft has made. One run can have many branches."""
         if self.branching:
             return spacecraft.branch == self.branching.branch
         if not spacecraft.branching:
@@ -64,7 +64,7 @@ class Ledger:
         return last_sample / SAMPLE_RATE_HZ < spacecraft.branching.since_s
 
     def forget(self, stream: Stream, index: int) -> None:
-        """The next acknowledgement then asks for the packet again."""
+        """Count a packet as not stored, so that the next acknowledgement asks for it again."""
         if index in self.stored[stream]:
             self.stored = {**self.stored, stream: self.stored[stream] - IndexSet.of([index])}
             self.unchecked[stream] -= IndexSet.of([index])
@@ -81,7 +81,7 @@ class Ledger:
         return {stream: indices.get(stream, IndexSet()) - stored for stream, stored in self.stored.items()}
 
     def lacking(self, spacecraft: SpacecraftStatus | None) -> dict[Stream, IndexSet]:
-        """Return what was made and is not stored. With no word from the spacecraft, the holes in the numbering."""
+        """Return what was made and is not stored. If there is no status, that is the holes in the numbering."""
         if spacecraft:
             lacking = self.not_stored(spacecraft.made)
         else:

@@ -10,7 +10,7 @@ from protocol.streams import Stream
 
 
 class Playback:
-    """A packet is live if it was made in a pass and came down in that pass."""
+    """A test of which packets were played back. One is live only if it came down in the pass that it was made in."""
 
     def __init__(self, trust: Trust) -> None:
         self._trust = trust
@@ -31,7 +31,7 @@ class Playback:
         return plan is not None and (not plan.holds(end_sample) or end_sample in self._held_over[run, stream])
 
     def has_estimate(self, estimate: Estimate) -> bool:
-        """Say whether it is from the first three stages, and any stretch in it was played back."""
+        """Say whether the estimate is from the first three stages, and any stretch in it was played back."""
         if not self._plan or estimate.stage in FIT_STAGES:
             return False
         stream = Stream(estimate.gyro or 0, "snapshot" if estimate.stage == "snapshot_fit" else "frame")

@@ -25,7 +25,7 @@ OTHER_BRANCH = "the spacecraft has had other commands than the stored part of th
 
 class Receiver:
     def __init__(self, archive: Archive, writer: Writer, topics: Topics, gyros: Sequence[int], name: str) -> None:
-        # The same after a restart, so that the spacecraft does not wait for the station that was.
+        # The same after a restart, so that the spacecraft does not wait for a station that has gone.
         whereabouts = repr((socket.gethostname(), archive.path.absolute(), list(gyros), name))
         self.station_id = hashlib.sha256(whereabouts.encode()).hexdigest()[:12]
         self.inbox = Inbox(topics, gyros, writer)
@@ -38,9 +38,9 @@ class Receiver:
         self._acknowledger = Acknowledger(self.store, self.trust, topics, gyros, self.station_id)
 
     def step(self, now_s: float, *, behind: bool = False) -> list[Publication]:
-        """Return the acknowledgements that are due. They go on while the archive cannot be written.
+        """Take in and store what has come, and return the acknowledgements that are due.
 
-        Raises `ArchiveLost`, before anything more is acknowledged.
+        They go on while the archive cannot be written. If it has gone, `ArchiveLost` is raised before any is made.
         """
         self.store.check_file()
         self.trust.tick(now_s)
@@ -54,7 +54,7 @@ class Receiver:
         return self._acknowledger.due(now_s, has_news=has_news, behind=behind)
 
     def _take_in(self, now_s: float) -> bool:
-        """Take one step's messages, in their order. Returns whether the spacecraft should hear from us at once."""
+        """Take one step's messages in order, and say whether the spacecraft should be answered at once."""
         status_before, has_packets = self.trust.spacecraft, False
         arrivals: list[Arrival] = []
         for _ in range(min(len(self.inbox), MESSAGES_PER_STEP)):
@@ -62,7 +62,7 @@ class Receiver:
             if isinstance(message, Arrival):
                 arrivals.append(message)
             elif message:
-                # With no word from a spacecraft, the packets are judged by this status of their run.
+                # Earlier packets go first, unless no spacecraft is talking and this status can vouch for them.
                 if self.trust.state in (State.TALKING, State.REFUSED) or message.run != self.store.run:
                     has_packets, arrivals = self._admit(arrivals, now_s) or has_packets, []
                 self._hear(message, now_s)

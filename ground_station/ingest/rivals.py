@@ -31,7 +31,10 @@ class Rivals:
         return next((rival.status for rival in self._all if rival.clashes), None)
 
     def hear(self, status: SpacecraftStatus, now_s: float, *, is_name_held: bool) -> None:
-        """A farewell shows a rival too. A last will does not, since it may come long after its spacecraft's death."""
+        """Note a status from a spacecraft other than the holder.
+
+        A farewell shows a rival too. A last will does not, since it may come long after its spacecraft's death.
+        """
         if known := next((rival for rival in self._all if rival.status.is_same_spacecraft(status)), None):
             known.status, known.heard_s, known.is_answered = status, now_s, False
         elif is_name_held and not status.last_will:

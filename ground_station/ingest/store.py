@@ -15,7 +15,7 @@ from protocol.streams import Stream, count_packets
 
 log = logging.getLogger(__name__)
 
-MAX_UNSAVED = 4096  # while the archive cannot be written; the spacecraft sends the others again
+MAX_UNSAVED = 4096  # bounds the memory while the archive cannot be written; the spacecraft resends the rest
 _CHECKED_PER_STEP = 512  # as much work as taking in a burst, so the station is heard as usual meanwhile
 
 
@@ -51,7 +51,7 @@ class Store:
         return self._writer.failure is not None
 
     def open_run(self, run: str) -> Ledger:
-        """What an earlier run has left uncommitted is still written."""
+        """Follow this run, and return its ledger. What an earlier run has left uncommitted is still written."""
         if self.ledger and self.ledger.key.run == run:
             return self.ledger
         key, unsaved = RunKey(self._craft, run), self._writer.unsaved
@@ -98,7 +98,7 @@ class Store:
             self._writer.unsaved.packets.append((self._craft, arrival.item, arrival.payload))
 
     def commit(self, now_s: float) -> None:
-        """Write what is unsaved, and enter it in the ledger if that worked. Raises `ArchiveLost`."""
+        """Write what is unsaved, and enter it in the ledger if that worked. This can raise `ArchiveLost`."""
         self.set_aside_damaged()
         self._writer.save(now_s)
         self.check_file()
@@ -113,7 +113,7 @@ class Store:
             self.set_aside_damaged()
 
     def check_file(self) -> None:
-        """Raises `ArchiveLost` unless the file still holds what the ledger says."""
+        """Check that the file still holds what the ledger says, and raise `ArchiveLost` if not."""
         self._archive.check_file()
         if self._archive.foreign_writes != self._foreign_writes_checked:
             self._foreign_writes_checked = self._archive.foreign_writes
@@ -121,7 +121,7 @@ class Store:
                 self._archive.overwritten()
 
     def hear_of_damage(self, reports: Iterable[Damage]) -> None:
-        """Take what another reader found. A packet is read again first, since it may have been mended since."""
+        """Set aside the damage that another reader found. A packet is read again first, as it may have been mended."""
         for damage in reports:
             if not damage.packet:
                 self._writer.set_aside_damaged(damage)
@@ -143,7 +143,7 @@ class Store:
         return rows[0] if rows else None
 
     def _note_conflict(self, arrival: Arrival) -> None:
-        """The first stays. A retained message comes again every few seconds, and is one conflict."""
+        """Set aside a message that differs from the stored one. A retained one repeats, and is counted only once."""
         if self._last_conflict.get(arrival.stream) != arrival.payload:
             self._last_conflict[arrival.stream] = arrival.payload
             self.counts["conflicts"] += 1
@@ -156,5 +156,5 @@ class Store:
 
 
 def _same(held: Arrival | PacketRow, arrival: Arrival) -> bool:
-    """JSON can spell the same values in several ways. A packet cannot."""
+    """Say whether the two have the same content. JSON can spell the same values in several ways; a packet cannot."""
     return held.payload == arrival.payload if arrival.stream.is_packet else held.item == arrival.item

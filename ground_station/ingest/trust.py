@@ -78,6 +78,8 @@ TRANSITIONS: dict[State, dict[Signal, State]] = {
 
 
 class Trust:
+    """The state machine that follows the holder of one craft name."""
+
     def __init__(self, store: Store) -> None:
         self._store, self.rivals = store, Rivals()
         self.spacecraft = store.ledger.ending if store.ledger else None  # the holder's last status
@@ -127,7 +129,7 @@ class Trust:
             self._apply_the_last_word()
 
     def may_be_a_rivals(self, arrival: Arrival, now_s: float) -> bool:
-        """Say whether it could be a rival's, and unlike the holder's. A packet names its run, but not its branch."""
+        """Say whether a packet could be a rival's, and unlike the holder's. It names its run, but not its branch."""
         ledger = self._store.ledger
         ours = (self._store.run, ledger.branching.branch if ledger and ledger.branching else None)
         senders = self.rivals.sending(now_s)
@@ -149,7 +151,7 @@ class Trust:
         if status.online and self._follow(Signal.SAME_RUN if is_same_run else Signal.OTHER_RUN, status, now_s):
             self.rivals.note_a_new_holder(status)
             if ledger and is_same_run:
-                ledger.check_again()  # only now can a packet be mended that has rotted since the last check
+                ledger.check_again()  # a packet damaged since the last check can now be sent again
             return
         self.rivals.hear(status, now_s, is_name_held=self.state in (State.TALKING, State.SILENT))
         if not status.online:
@@ -171,7 +173,7 @@ class Trust:
             self._store.note_the_spacecraft()
 
     def _follow(self, signal: Signal, status: SpacecraftStatus, now_s: float) -> bool:
-        """Take a live status as the holder's, if the state allows it, and then hold it against the archive."""
+        """Take a live status as the holder's and check it against the archive. Return False if the state forbids it."""
         before, was_refused = self.spacecraft, self.state is State.REFUSED
         if not self._move(signal):
             return False

@@ -11,7 +11,7 @@ from protocol.instrument import SAMPLE_RATE_HZ, STRETCH_SAMPLES
 from protocol.link.index_set import IndexSet
 from protocol.streams import Stream, streams_of
 
-# For packets that no spacecraft is there to send. It is longer than the interval between frames in real time.
+# The wait for packets when no spacecraft is talking. It is longer than the interval between frames in real time.
 PATIENCE_S = 15.0
 
 
@@ -38,7 +38,7 @@ class Watermark:
         self.has_stopped = self._completeness.is_complete or (is_silent and not is_waiting)
 
     def sample(self, gyro: int) -> int:
-        """Every packet of this gyroscope that starts before this is stored, or has been given up."""
+        """Return the sample before which every packet of this gyroscope is stored, or has been given up."""
         assert self._store.ledger
         sample, spacecraft, recorded = self._listed_until_sample, self._trust.spacecraft, self._completeness.recorded
         for stream in streams_of([gyro]):
@@ -54,7 +54,7 @@ class Watermark:
 
     @property
     def _listed_until_sample(self) -> int:
-        """Packets that start after this may not be known of yet."""
+        """The sample after which packets may start that the station does not know of yet."""
         spacecraft, newest_s = self._trust.spacecraft, self._store.newest_s or 0.0
         if self.has_stopped:
             return round(max(spacecraft.mission_time_s if spacecraft else 0.0, newest_s) * SAMPLE_RATE_HZ)

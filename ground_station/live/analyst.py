@@ -28,7 +28,7 @@ class Analyst:
         self._log = FailureLog()
 
     def work(self, holdings: Holdings, now_s: float) -> Findings:
-        """One turn's work on what is stored and not yet analysed."""
+        """Analyse stored packets for one turn, and return the findings."""
         findings, deadline_s = Findings(self), time.monotonic() + _TURN_S
         for gyro in self._gyros:
             with self._guarded(gyro, now_s):
@@ -46,7 +46,7 @@ class Analyst:
 
     @contextmanager
     def _guarded(self, gyro: int, now_s: float) -> Iterator[None]:
-        """A fault outside the stages costs one gyroscope's channel, until it is built again."""
+        """Catch a fault outside the stages, and drop that gyroscope's channel until it is built again."""
         try:
             yield
         except Exception as error:
@@ -67,6 +67,7 @@ class Analyst:
             self._broken.pop(channel.gyro, None)
 
     def _sign(self, findings: Findings) -> Findings:
+        """Complete the findings with the channels' events and progress."""
         channels = [self._channels[gyro] for gyro in sorted(self._channels)]
         findings.events += [event for channel in channels for event in channel.look.alarms.take_events()]
         findings.progress = Progress(

@@ -18,7 +18,7 @@ from protocol.messages import Kind, Polhode
 from protocol.packets import Packet
 from protocol.streams import Stream
 
-# Of one stream. Enough to share the pipeline's fixed costs, and a few seconds' work if no packet has a tone.
+# Packets of one stream: enough to share the pipeline's fixed costs, and only a few seconds' work if none has a tone.
 _BATCH = 128
 _MOST_WAITING = 4 * _BATCH  # new packets of one stream; more are a backlog, and the newest go first
 _MOST_RECALLED = 4000  # about a day of frames
@@ -54,7 +54,7 @@ class Backlog:
         return packets
 
     def next_batch(self) -> Batch:
-        """The streams keep step in mission time."""
+        """Take the next packets to analyse, and those that they depend on. The streams keep step in mission time."""
         fresh = {s: waiting - IndexSet([(0, self.analysed[s].stop)]) for s, waiting in self.to_analyse.items()}
         if self._holdings.live_from_s is not None and any(len(new) > _MOST_WAITING for new in fresh.values()):
             fresh = {stream: new - IndexSet([(0, new.stop - _BATCH)]) for stream, new in fresh.items()}
@@ -76,7 +76,7 @@ class Backlog:
         return batch
 
     def forget(self, damage: Damage) -> None:
-        """The packet is analysed when it has come again."""
+        """Count a damaged packet as not analysed, so that it is analysed when it has come again."""
         if damage.packet and damage.packet[0] in self.analysed:
             stream, index = damage.packet
             self.analysed = {**self.analysed, stream: self.analysed[stream] - IndexSet.of([index])}
@@ -94,7 +94,7 @@ class Backlog:
         return self.to_analyse[stream] | self._holdings.awaited.get(stream, IndexSet())
 
     def _lacking_estimates(self, stream: Stream) -> IndexSet:
-        """A packet is done when its estimate is in the archive. So a kill between the two commits loses nothing."""
+        """Return the packets with no estimate in the archive, so that a kill before its commit loses no estimate."""
         return self._archive.lacking_estimates(self._key, stream, stretch_stages(stream.kind)[0].name)
 
     def _recalled(self, stream: Stream, first: int, stop: int) -> list[Packet]:

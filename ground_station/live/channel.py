@@ -58,13 +58,13 @@ class Channel:
             self.look.alarms.judge_until(self.backlog.whole_until_s())
 
     def _can_follow(self, last_fit: LastFit | None) -> bool:
-        """A fit that has overtaken the quick look waits for it, since the filter only runs forward."""
+        """Say whether this fit is new and the quick look has caught up with it. The spin filter only runs forward."""
         end_s = last_fit.timing.end_s if last_fit and last_fit.timing else -math.inf
         has_reached_it = middle_time_s(self.look.newest_sample) >= end_s or not self.has_backlog
         return last_fit is not self.followed and has_reached_it
 
     def _live(self, spins: list[Spin]) -> list[Spin]:
-        """The topic is for the present. A backlog's spins are in the record."""
+        """Keep the spins that are recent enough for the live topic. A backlog's spins are in the record."""
         return [spin for spin in spins if spin.time_s >= (self._holdings.live_from_s or 0)]
 
     def _recall_packets(self, findings: Findings) -> None:
@@ -77,7 +77,7 @@ class Channel:
         findings.estimates += filter(None, stored)
 
     def _recall_estimates(self, findings: Findings) -> None:
-        """Read the last day's, for the history topic."""
+        """Read the last day's estimates, for the history topic."""
         if self.look.newest_sample >= 0:
             from_s = self.look.newest_sample / SAMPLE_RATE_HZ - DAY_S
             findings.recalled += self._archive.estimates(self._key, self.gyro, from_s, math.inf)

@@ -9,11 +9,11 @@ from typing import Any, Self, TypeVar
 
 T = TypeVar("T")
 
-_PATIENCE_S = 2.0  # at the end, for the job in hand
+_PATIENCE_S = 2.0  # the wait at exit for the job in hand; a stuck one is then abandoned
 
 
 class AnalysisThread:
-    """Runs one job at a time, in order. Unlike an executor's thread, a stuck one cannot keep the program alive."""
+    """A thread that runs one job at a time. Unlike an executor's, a stuck one cannot keep the program alive."""
 
     def __init__(self) -> None:
         self._jobs: queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None] = queue.SimpleQueue()

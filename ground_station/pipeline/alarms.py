@@ -1,7 +1,7 @@
 """Alarms as states, and events as their changes.
 
-Stretches can arrive in any order, so their checks wait until everything before them is in, and are then judged in
-mission time. The events are therefore those of an undisturbed run. `active` does not wait: it follows the newest.
+Stretches can arrive in any order, so each limit check waits until everything before it is in, and they are applied in
+order of time. The events are therefore those of an undisturbed run. `active` does not wait: it follows the newest.
 """
 
 import math
@@ -32,7 +32,7 @@ _WHEN_CLEARED: dict[Alarm | Cause, str] = {
 
 
 class LimitCheck(NamedTuple):
-    """What one stretch says about one alarm."""
+    """The result of one alarm's limit check on one stretch. `fault` is None if it passed."""
 
     time_s: float
     alarm: Alarm
@@ -40,6 +40,8 @@ class LimitCheck(NamedTuple):
 
 
 class Alarms:
+    """The alarms of one gyroscope, or of the station as a whole."""
+
     def __init__(self, craft: str, run: str | None, gyro: int | None) -> None:
         self.craft, self.run, self.gyro = craft, run, gyro
         self._raised: dict[Alarm, ActiveAlarm] = {}
@@ -49,7 +51,7 @@ class Alarms:
         self._events: list[Event] = []
 
     def begin_run(self, run: str) -> None:
-        """Keep what is raised into another run, which has a clock of its own."""
+        """Move to another run, which has a clock of its own. Raised alarms stay raised."""
         self.run = run
         self._judged_until_s.clear()
 
@@ -76,7 +78,7 @@ class Alarms:
                 self._add_event(self._raised[alarm], "raised", detail, time_s)
 
     def note(self, checks: Iterable[LimitCheck]) -> None:
-        """One that comes after its time has been judged changes nothing."""
+        """Queue limit checks to be judged in order of time. One whose time has already been judged is dropped."""
         for check in checks:
             if check.time_s > self._judged_until_s[check.alarm]:
                 waiting = self._waiting[check.alarm]
@@ -86,7 +88,7 @@ class Alarms:
                     waiting.insert(place, check)
 
     def judge_until(self, time_s: float) -> None:
-        """A bad stretch raises its alarm at once, and it takes several good ones to clear it."""
+        """Apply the queued checks up to this time. One failure raises an alarm, and several good checks clear it."""
         due: list[LimitCheck] = []
         for waiting in self._waiting.values():
             count = bisect_right(waiting, time_s, key=_TIME)

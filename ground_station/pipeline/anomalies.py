@@ -1,4 +1,4 @@
-"""Each step is one anomaly, however many fits find it, and is withdrawn if later fits no longer do."""
+"""The anomaly registry. A step is one anomaly however many fits find it, and is withdrawn if later fits do not."""
 
 import math
 from collections import Counter
@@ -23,14 +23,15 @@ _FAMILIES: dict[AnomalyKind, str] = {
     "flux_change": "flux",
 }
 _SAME_TIME_S = 1800.0  # between intervals; early fits can misplace a weak step by some minutes
-_SURE_OF_THE_KIND = 0.9
+_SURE_OF_THE_KIND = 0.9  # a higher certainty gives fewer reports of the wrong kind, but later ones
 _LIKELIER_KIND = 0.6  # over a half, so that the kind of a known step does not come and go
 _LONGEST_WAIT_S = 3600.0  # after this, a step is reported as its likeliest kind
 _FADING_PART = 0.25  # a step in the oldest part of a sliding day was seen better by earlier fits
 _OPEN_TO_REVISION_S = 14 * 3600.0  # three laps of the slowest polhode
-_SEEN_WELL_S = 2 * 3600.0  # of data after a step
+_SEEN_WELL_S = 2 * 3600.0  # a step stays open to revision until fits have had this much data after it
 _LONGEST_REACH_S = 26 * 3600.0  # no fit goes back further
 # A known step is sent again if its sigma or its interval shrinks to this part, or its size moves by this many sigmas.
+# Both keep the noise between fits from sending it at every update.
 _BETTER = 0.7
 _MOVED_SIGMAS = 3.0
 
@@ -51,6 +52,8 @@ class RegistryState:
 
 
 class AnomalyRegistry:
+    """One gyroscope's anomalies, kept up to date with the steps that each coherent fit finds."""
+
     def __init__(self, factory: MessageFactory, state: RegistryState | None = None) -> None:
         self._factory, state = factory, state or RegistryState()
         self.by_id = {anomaly.id: anomaly for anomaly in state.in_reach}
@@ -85,7 +88,7 @@ class AnomalyRegistry:
         return self.enter(changes, from_s, timing.end_s)
 
     def enter(self, changes: Sequence[Change], from_s: float, end_s: float) -> list[Anomaly]:
-        """Take in the changes that one fit found. It is the judge only of those from `from_s` to its end."""
+        """Enter one fit's changes, and return the anomalies to send. The fit decides only from `from_s` to `end_s`."""
 
         def is_judged(one: Anomaly | Change) -> bool:
             return from_s <= (one.earliest_s + one.latest_s) / 2 <= end_s
@@ -106,7 +109,7 @@ class AnomalyRegistry:
         return news
 
     def _may_be_another(self, change: Change, known: Anomaly | None) -> bool:
-        """Two of a kind whose intervals overlap could be one step, which a subscriber would count twice."""
+        """Say whether another anomaly of this kind overlaps the change. They could be one step, counted twice."""
         others = (other for other in self.by_id.values() if other.kind == change.kind and other is not known)
         return any(_apart_s(other, change) == 0 and not other.withdrawn for other in others)
 
@@ -114,7 +117,7 @@ class AnomalyRegistry:
         return [known for known in self.by_id.values() if known.latest_s > end_s - _LONGEST_REACH_S]
 
     def _new_id(self, change: Change) -> str:
-        """Count the steps. With no time in it, an id stays the same when an orbit is fitted again with more data."""
+        """Return the next id of the change's family. It holds no time, so it survives a refit of the orbit."""
         family = _FAMILIES[change.kind]
         self._counts[family] += 1
         name = f"{family}-{self._factory.gyro or 0}-{self._counts[family]}"
@@ -122,7 +125,7 @@ class AnomalyRegistry:
 
 
 def _matches(changes: Sequence[Change], anomalies: Sequence[Anomaly]) -> list[Anomaly | None]:
-    """Which anomaly each change is. The nearest pairs go first, so a new step never takes its neighbour's id."""
+    """Return each change's anomaly, or None. The nearest pairs go first, so a new step never takes a neighbour's id."""
     pairs = [(_distance_s(known, change), place, known) for place, change in enumerate(changes) for known in anomalies]
     matches: list[Anomaly | None] = [None] * len(changes)
     for distance_s, place, known in sorted(pairs, key=lambda pair: pair[0]):
@@ -141,11 +144,12 @@ def _distance_s(known: Anomaly, change: Change) -> float:
 
 
 def _apart_s(known: Anomaly, change: Change) -> float:
-    """Zero if their intervals overlap."""
+    """Return the time between their intervals, which is zero if they overlap."""
     return max(known.earliest_s - change.latest_s, change.earliest_s - known.latest_s, 0.0)
 
 
 def _refines(change: Change, known: Anomaly) -> bool:
+    """Say whether the change differs enough from the known anomaly to be worth sending."""
     if change.kind != known.kind:
         return change.certainty > _LIKELIER_KIND
     narrower = change.latest_s - change.earliest_s < _BETTER * (known.latest_s - known.earliest_s)

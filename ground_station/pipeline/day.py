@@ -17,7 +17,7 @@ from protocol.messages import Polhode
 
 @dataclass(frozen=True)
 class Day:
-    """Each kind's day ends with its own newest stretch. Stages share the calibration, which is made on first use."""
+    """The readings and the polhode for a fit. Each kind's day ends with its own newest stretch."""
 
     frame_readings: Readings
     snapshot_readings: Readings
@@ -33,7 +33,7 @@ class Day:
         return calibrate(_with_a_tone(self.snapshot_readings))
 
     def polhode(self, fit: CoherentSolution | None) -> Polhode | Undecided | None:
-        """Return the ephemeris, or else the measured polhode, or else why there is none. None before any survey."""
+        """Return the ephemeris, or else the measured polhode, or else why there is none, once a survey has run."""
         if self.ephemeris or not self.survey:
             return self.ephemeris
         if not self.survey.warm_start:
@@ -47,12 +47,12 @@ class Day:
 
     @property
     def disagreement(self) -> str | None:
-        """Between the ephemeris and the measured polhode."""
+        """How the ephemeris disagrees with the measured polhode, if it does."""
         shape = self.survey.shape if self.survey and not self.survey.reason else None
         return shape.disagreement(self.ephemeris) if shape and self.ephemeris else None
 
     def ending_together(self) -> tuple[Harmonics, Harmonics]:
-        """Frames and snapshots within a day of the newest of either."""
+        """Return the frames and the snapshots within a day of the newest of either."""
         both = (self.frame_readings, self.snapshot_readings)
         since_sample = max(int(readings["start_sample"][-1]) for readings in both if len(readings)) - DAY_SAMPLES
         frames, snapshots = self.frames, self.snapshots
@@ -60,7 +60,7 @@ class Day:
 
 
 def ephemeris_for(snapshot_readings: Readings, ephemerides: Sequence[Polhode]) -> Polhode | None:
-    """Choose the newest that the snapshots have reached, or failing that the oldest."""
+    """Choose the newest ephemeris that the snapshots have reached, or failing that the oldest."""
     reached_s = int(snapshot_readings["start_sample"].max(initial=0)) / SAMPLE_RATE_HZ
     in_order = sorted(ephemerides, key=lambda ephemeris: ephemeris.time_s)
     chosen = next((one for one in reversed(in_order) if one.time_s <= reached_s), next(iter(in_order), None))
@@ -68,6 +68,6 @@ def ephemeris_for(snapshot_readings: Readings, ephemerides: Sequence[Polhode]) -
 
 
 def _with_a_tone(readings: Readings) -> Readings:
-    """No fit uses the others, and each would cost a model of its own: minutes, for a day of noise."""
+    """Keep the readings with a tone. No fit uses the others, and calibrating a day of noise would take minutes."""
     has_tone = readings["has_tone"] > 0
     return readings if has_tone.all() else readings[has_tone]

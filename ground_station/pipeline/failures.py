@@ -1,4 +1,4 @@
-"""A stage's run ends as done or as failed, and a failure touches no other stage."""
+"""Catching and logging a stage's failure, so that it touches no other stage."""
 
 import logging
 import traceback
@@ -30,13 +30,13 @@ def noting_failure(stage: str, failures: dict[str, Failure]) -> Iterator[None]:
 
 
 class FailureLog:
-    """Logs each failure once, however often its stage is tried again."""
+    """A log that writes each failure once, however often its stage is tried again."""
 
     def __init__(self) -> None:
         self._logged: set[tuple[int, str, str]] = set()
 
     def note(self, failures: Mapping[tuple[int, str], Failure]) -> None:
-        """Take all that hold now, by gyroscope and stage."""
+        """Log the new failures. `failures` is all that hold now, by gyroscope and stage."""
         traces = {(gyro, stage, failure.cause): failure.trace for (gyro, stage), failure in failures.items()}
         for gyro, stage, cause in traces.keys() - self._logged:
             log.error("%s failed on gyroscope %d: %s\n%s", stage, gyro, cause, traces[gyro, stage, cause])

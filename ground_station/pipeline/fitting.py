@@ -55,7 +55,7 @@ class Solutions:
 
 @dataclass(frozen=True)
 class FitJob:
-    """A pure function of the day and the last solutions. It can run in another process."""
+    """The long fits, as a pure function of the day and the last solutions. It can run in another process."""
 
     day: Day
     previous: Solutions

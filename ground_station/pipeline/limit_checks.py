@@ -1,4 +1,4 @@
-"""What each stretch says about the three signal alarms."""
+"""The limit checks behind the three signal alarms: clipping, calibration and phase jump."""
 
 from collections.abc import Iterable, Iterator
 

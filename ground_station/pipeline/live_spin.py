@@ -25,7 +25,7 @@ class LiveSpin:
         self._newest_s = -math.inf
 
     def add(self, batches: Sequence[Harmonics]) -> list[Spin]:
-        """One message for each stretch that is newer than all before it."""
+        """Return a spin for each stretch that is newer than all before it."""
         usable = [Stretches.of(batch[batch.usable]) for batch in batches]
         self._kept = _in_order([self._kept, *usable] if self._kept else usable)
         spins = [spin for spin in self._follow() if spin.time_s > self._newest_s]
@@ -39,7 +39,7 @@ class LiveSpin:
         return spins
 
     def refit(self, timing: Timing | None) -> list[Spin]:
-        """Start again from a new fit. Returns the spin at the newest stretch, if the fit changes it."""
+        """Start again from a new fit. Return the spin at the newest stretch, if the fit changes it."""
         self._filter = SpinFilter(timing) if timing else None
         spins = self._follow()
         if timing and not spins and timing.last_kept_s == timing.end_s:
@@ -53,6 +53,7 @@ class LiveSpin:
         return self._factory.spins(self._filter.follow(self._kept.only(new)))
 
     def _rough(self, harmonics: Harmonics) -> list[Spin]:
+        """Return provisional spins from the stretches' own frequencies, for those that the filter has not followed."""
         time_s, frequency_hz, sigma_hz, doubts = mean_over_harmonics(harmonics)
         reasons: list[str | None] = [doubt or _NO_LOCK for doubt in doubts]
         return self._factory.spins(Points(time_s, frequency_hz, np.hypot(sigma_hz, _SWING_HZ), reasons))

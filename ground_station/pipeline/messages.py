@@ -1,4 +1,4 @@
-"""From what a stage returns to messages."""
+"""The message factory, which turns what a stage returns into messages."""
 
 import math
 from collections.abc import Iterator
@@ -13,13 +13,13 @@ from protocol.instrument import YEAR_S, Floats, utc
 from protocol.messages import Anomaly, Estimate, FluxMap, MeasuredPolhode, ScaleFactor, Spin, Stage, TimingResiduals
 
 _CLEAR_DECAY_SIGMAS = 2  # a decay that may be zero has no characteristic time
-_FINEST_V = 1e-9
+_FINEST_V = 1e-9  # a floor under the least sigma, so that a zero still gives a number of decimals
 _CYCLE_DECIMALS = 8  # a fiftieth of the noise
 
 
 @dataclass(frozen=True)
 class MessageFactory:
-    """Makes the messages of one gyroscope in one run."""
+    """The factory for the messages of one gyroscope in one run."""
 
     craft: str
     run: str
@@ -94,7 +94,7 @@ class MessageFactory:
 
 
 def _rounded(values: Floats, sigmas: Floats) -> tuple[Any, Any]:
-    """As lists, to the second figure of the least sigma. That keeps the message a third of the size."""
+    """Return both as lists, rounded to the second figure of the least sigma. That cuts the message to a third."""
     decimals = 1 - math.floor(math.log10(max(float(sigmas.min()), _FINEST_V)))
     return np.round(values, decimals).tolist(), np.round(sigmas, decimals).tolist()
 

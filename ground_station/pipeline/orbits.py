@@ -19,7 +19,7 @@ _FRAMES_SAMPLES = round(GSI_FRACTION * ORBIT_SAMPLES)
 
 
 def orbit_of(start_sample: int) -> int:
-    """Number the first orbit whose frames end after this stretch starts."""
+    """Return the number of the first orbit whose frames end after this stretch starts."""
     return (start_sample - _FRAMES_SAMPLES) // ORBIT_SAMPLES + 1
 
 

@@ -17,7 +17,7 @@ from protocol.packets import Packet
 
 
 class QuickLook:
-    """A stage that raises does not stop the others. It is in `failures` until a later run of it is done."""
+    """One gyroscope's quick look. A stage that raises stops no other, and is in `failures` until it next succeeds."""
 
     def __init__(self, factory: MessageFactory, near_hz: float | None = None) -> None:
         self._factory, self._near_hz, self._spin = factory, near_hz, LiveSpin(factory)

@@ -41,7 +41,7 @@ class Reader:
     def read_what_it_can(
         self, packets: Sequence[Any], near_hz: float | None, on_error: Callable[[Exception], None]
     ) -> Readings:
-        """If `read` raises, the batch is halved until that costs only the packets that cause it."""
+        """Read the packets. If `read` raises, halve the batch until only the packets that cause it are lost."""
         try:
             return self.read(packets, near_hz)
         except Exception as error:
@@ -54,7 +54,7 @@ class Reader:
 
 @dataclass(frozen=True)
 class StretchStage:
-    """Runs on each packet of one kind as soon as it is stored."""
+    """A stage that runs on each packet of one kind as soon as it is stored."""
 
     name: Stage
     kind: Kind
@@ -68,7 +68,7 @@ class Solution(Protocol):
 
 @dataclass(frozen=True)
 class FitStage:
-    """Runs in each update, on the sliding day."""
+    """A stage that runs in each update, on the sliding day."""
 
     name: Stage
     # From the day, its own last solution, and those of the stages above it. None if it has nothing new to say.
@@ -112,13 +112,13 @@ def _nelder_mead(day: Day, previous: SimplexSolution | None, done: Mapping[Stage
 
 
 def _blind_spot(coherent: CoherentSolution | None, fit: Fit) -> str | None:
-    """The paper's fit takes its steps from the coherent one, so it is blind to those that can hide from that."""
+    """Return a reason if a step could hide from the coherent fit, since the paper's fit takes its steps from that."""
     is_blind = coherent and coherent.fit.reason == COULD_HIDE_A_STEP and coherent.fit.time_s - fit.time_s < ORBIT_S
     return COULD_HIDE_A_STEP if is_blind else None
 
 
 def _is_overtaken(fit: Fit, timing: Timing | None) -> bool:
-    """An `ok` result must not stand once later frames have moved the coherent fit away from it."""
+    """Say whether later frames have moved the coherent fit away from this `ok` result, which then must not stand."""
     return bool(timing and not fit.reason and timing.covers(fit.time_s) and contradiction(fit, timing))
 
 
@@ -152,5 +152,5 @@ def fit_stages() -> list[FitStage]:
 
 
 def stage_kinds() -> dict[Stage, Kind | None]:
-    """The kind of packet that each stage's estimates go with. A fit has none."""
+    """Return the kind of packet that each stage's estimates go with. A fit has none."""
     return {stage.name: stage.kind if isinstance(stage, StretchStage) else None for stage in STAGES}

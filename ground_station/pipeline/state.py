@@ -1,4 +1,4 @@
-"""All that one update of the record hands to the next, and all that one survey does."""
+"""The state that one update of the record hands to the next, and that one survey hands to the next."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

@@ -17,7 +17,7 @@ SURVEY = "polhode"  # its name among the failures
 
 
 def survey_due_sample(last: SurveyState, cadence: Cadence) -> int:
-    """The first update that ends here or later is surveyed.
+    """Return the sample from which a survey is due: the first update that ends there or later is surveyed.
 
     Until a survey is `ok` each update is tried. Searches that keep failing come ever more rarely, since each is costly.
     """
@@ -29,7 +29,7 @@ def survey_due_sample(last: SurveyState, cadence: Cadence) -> int:
 
 @dataclass(frozen=True)
 class SurveyJob:
-    """A pure function, as an update is. If the fits depend on its result, it amends the update's state."""
+    """One survey, as a pure function. If the fits depend on its result, it amends the update's state."""
 
     factory: MessageFactory
     state: UpdateState
@@ -38,7 +38,7 @@ class SurveyJob:
 
     @property
     def may_search(self) -> bool:
-        """Say whether it may take seconds. With no lock, or too few snapshots so far, it can only give that reason."""
+        """Whether the survey may search, which takes seconds. That needs lock and enough snapshots."""
         coherent, snapshots = self.state.solutions.coherent, IndexSet(self.state.taken.get("snapshot", ()))
         return bool(coherent and coherent.timing) and len(snapshots) >= LEAST_SNAPSHOTS
 
@@ -65,7 +65,7 @@ class SurveyJob:
         return replace(outcome, state=state, fits=fits, failures=failures, plots=solutions)
 
     def _used_by_the_fits(self, result: Survey, disagreement: str | None) -> Survey | None:
-        """A verdict against the ephemeris stands until a survey is good enough to lift it."""
+        """Return the survey that the fits depend on, if any. A disputed ephemeris stays so until a survey is `ok`."""
         if disagreement or not self.state.ephemeris:
             return result
         return self.state.survey if result.reason else None

@@ -38,7 +38,7 @@ class Timeline:
         return last_day(self.readings, self.newest_sample)
 
     def add(self, new: Readings) -> Iterator[tuple[Harmonics, Bools]]:
-        """Insert, and yield calibrated runs of rows with a mask of those whose estimates are new."""
+        """Insert the readings, and yield calibrated groups of rows with a mask of those whose estimates are new."""
         unseen = self._unseen(new)
         if not len(unseen):
             return
@@ -47,14 +47,14 @@ class Timeline:
             yield self._calibrated(run)
 
     def _unseen(self, new: Readings) -> Readings:
-        """In order of time, without repeats or rows that are here already. The first copy wins."""
+        """Return the rows that are not here already, in order of time. Of repeated rows the first is kept."""
         starts, first = np.unique(new["start_sample"], return_index=True)
         if len(starts) and starts[0] <= self.newest_sample:
             first = first[~np.isin(starts, self.readings["start_sample"])]
         return new[first]
 
     def _rows_to_estimate(self, inserted: Readings) -> Ints:
-        """The rows just inserted, and the newest if a late row has changed its calibration or its partner's.
+        """Return the rows just inserted, and the newest if a late row has changed its calibration or its partner's.
 
         The latest estimates then never depend on the order of arrival.
         """
@@ -65,13 +65,13 @@ class Timeline:
         return rows
 
     def _runs(self, rows: Ints) -> list[Ints]:
-        """Rows further apart than the context share nothing, so those between them need no calibration."""
+        """Split the rows at gaps longer than the context, so that the rows in those gaps need no calibration."""
         if len(rows) == 1:  # the live case, which is worth keeping quick
             return [rows]
         return np.split(rows, np.flatnonzero(np.diff(rows) > self.context) + 1)
 
     def _calibrated(self, run: Ints) -> tuple[Harmonics, Bools]:
-        """The rows that the run spans and a partner at each end, calibrated after their context."""
+        """Return the rows that `run` spans and a partner at each end, calibrated in context, and a mask of `run`."""
         first, end = max(run[0] - _PARTNER, 0), run[-1] + _PARTNER + 1
         begin = max(first - self.context, 0)
         harmonics = calibrate(self.readings[begin:end], self._memory)[first - begin :]
@@ -94,7 +94,7 @@ class Timeline:
         self._buffer[: len(rows)] = rows
 
     def _worth_keeping(self) -> Readings:
-        """The day, the newest row's context, and the context of a backlog that is being worked through."""
+        """Return the day, the newest row's context, and the context of a backlog that is being worked through."""
         keep = np.zeros(self._count, bool)
         keep[max(self._count - max(len(self.day()), self.context + _PARTNER + 1), 0) :] = True
         if self._backlog_sample is not None:

@@ -22,7 +22,7 @@ from ground_station.pipeline.state import SavedSolutions, SurveyState, UpdateSta
 from protocol.instrument import ORBIT_S, Bools, Ints
 from protocol.messages import Anomaly, Estimate, FluxMap, Kind, MeasuredPolhode, Polhode, Spin
 
-_CONTRADICTION_SIGMAS = 3.0
+_CONTRADICTION_SIGMAS = 3.0  # so that noise alone seldom makes a spin provisional
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ def with_fits(
 
 
 def _checked(spin: Spin, timing: Timing | None) -> Spin:
-    """Take the `ok` from a spin that missed a step, which the filter needs some minutes to see."""
+    """Mark a spin as provisional if it missed a step, which the filter needs some minutes to see."""
     if spin.reason or not timing or not timing.covers(spin.time_s):
         return spin
     steps = (change for change in timing.changes if change.kind in ("frequency_step", "decay_step"))

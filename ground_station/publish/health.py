@@ -35,7 +35,7 @@ class Health:
         self.failures: list[StageFailure] = []
 
     def follow(self, archive: Archive, key: RunKey) -> None:
-        """What is raised stays raised into a new run. After a restart, the archive says what that was."""
+        """Move the alarms to this run. Raised ones stay raised, and after a restart the archive says which they are."""
         for alarms in self._all:
             is_first = alarms.run is None
             alarms.begin_run(key.run)
@@ -70,7 +70,7 @@ class Health:
         self._set_stale(_NO_BROKER, self._clock_s)
 
     def check_analysis(self, failures: Sequence[StageFailure], waited_s: float) -> None:
-        """`waited_s` is how long the analysis has had its present turn."""
+        """Raise or clear each gyroscope's `stage_failed` alarm. `waited_s` is the age of the quick look's turn."""
         self.failures = list(failures)
         if waited_s > _STUCK_S:
             cause = f"it has not answered for {_STUCK_S:g} s"
@@ -97,7 +97,7 @@ class Health:
 
     @property
     def _has_the_last_pass(self) -> bool:
-        """Between passes, all that was made by the end of the last is stored."""
+        """Whether the spacecraft is between passes, and all that it made by the end of the last is stored."""
         spacecraft = self._trust.spacecraft
         if not spacecraft or spacecraft.in_contact or self._trust.state is not State.TALKING:
             return False

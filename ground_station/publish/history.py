@@ -7,8 +7,8 @@ from protocol.messages import Estimate, History, Spin, Stage, Track
 from protocol.thinning import Thinned
 
 _SWING_S = 8 * 3600  # longer than the slowest polhode period
-_SWING_INTERVAL_S = 60
-_SPIN_INTERVAL_S = 300
+_SWING_INTERVAL_S = 60  # one point each: it resolves the polhode, and keeps the message to 480 of them
+_SPIN_INTERVAL_S = 300  # one point each, which keeps a day to 288 of them
 _MINUTE_S = 60
 
 _Value = tuple[float, float, bool]

@@ -8,7 +8,7 @@ from ground_station.archive.rows import RunKey
 from ground_station.publish.health import STATION_ALARMS
 from protocol.messages import Anomaly, Event, Log
 
-_MOST = 100  # of each; the archive has them all
+_MOST = 100  # events, and as many anomalies, to keep the message small; the archive has them all
 _what = attrgetter("gyro", "alarm", "state", "time_s")
 
 
@@ -23,7 +23,7 @@ class LogKeeper:
         self.changed = True
         if isinstance(entry, Anomaly):
             self._anomalies[entry.gyro, entry.id] = entry
-        elif entry.alarm in STATION_ALARMS or _what(entry) not in map(_what, self._events):  # those can repeat
+        elif entry.alarm in STATION_ALARMS or _what(entry) not in map(_what, self._events):  # station alarms recur
             self._events.append(entry)
 
     def message(self) -> Log:

@@ -76,7 +76,7 @@ class Record:
         return [event for news in self._news.values() for event in news.alarms.take_events()]
 
     def next_job(self, chain: Chain, now_s: float) -> Job | None:
-        """Return the earliest that is due."""
+        """Return the earliest job of this chain that is due, on any gyroscope."""
         in_order = sorted(self._recorders, key=lambda recorder: recorder.due_sample(chain))
         return next((job for recorder in in_order if (job := recorder.next_job(chain, now_s))), None)
 

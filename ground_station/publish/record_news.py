@@ -24,14 +24,14 @@ class RecordNews:
 
     @property
     def anomaly_count(self) -> int:
-        """Count all that have been announced, with the withdrawn, so that the count never falls."""
+        """The number of anomalies announced. It includes the withdrawn, so that it never falls."""
         return len(self._announced)
 
     def standing(self, state: UpdateState) -> list[News]:
         """Return the newest results that the archive held at the start."""
         self._furthest_sample = state.end_sample
         key, gyro = self._key, self._gyro
-        # A closing survey's fit is in no state, and neither are those of an earlier release.
+        # A closing survey's fit is in no state, and neither are the fits from an archive of format 1 or 2.
         last = (self._archive.latest_estimate(key, gyro, stage) for stage in FIT_STAGES)
         newer = [fit for fit in last if fit and fit.time_s == state.fits.get(fit.stage, fit).time_s]
         return [*self._changed_fits(state, newer), *self._residuals(state), *self._archive.last_survey(key, gyro)]
@@ -51,13 +51,13 @@ class RecordNews:
         return [*self._changed_anomalies(), *self._changed_fits(state, entry.fits), *residuals, *entry.surveys]
 
     def _changed_fits(self, state: UpdateState, newer: Sequence[Estimate] = ()) -> list[Estimate]:
-        """A stage with nothing new to say may still go back to an earlier fit, if its last has been undone."""
+        """Return the fits that differ from those last sent. One may be an earlier fit, if a later has been undone."""
         fits = {**state.fits, **{fit.stage: fit for fit in newer}}
         before, self._sent_fits = self._sent_fits, fits
         return [fits[stage] for stage in FIT_STAGES if stage in fits and fits[stage] != before.get(stage)]
 
     def _changed_anomalies(self) -> list[Anomaly]:
-        """One that has gone from the archive was found by an update that has been undone."""
+        """Return the changed anomalies. One whose update was undone has left the archive, and is withdrawn."""
         held = {anomaly.id: anomaly for anomaly in self._archive.anomalies(self._key, self._gyro)}
         gone = {name: one.model_copy(update={"withdrawn": True}) for name, one in self._announced.items()}
         before, self._announced = self._announced, gone | held

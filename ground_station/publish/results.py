@@ -68,7 +68,7 @@ class Results:
         return anomalies + self.retained.offer([*fits, *others])
 
     def changed_histories(self) -> list[Publication]:
-        """With the log, which is one too."""
+        """Return the publications of the histories that have changed, and of the log if it has."""
         changed = [keeper.message(*self.key, gyro) for gyro, keeper in self._histories.items() if keeper.changed]
         messages = [self._undated(self._log_topic, self.log.message(), qos=1)] if self.log.changed else []
         for history in changed:
@@ -81,7 +81,7 @@ class Results:
         self._unsaved_histories.clear()
 
     def withdrawn(self) -> list[Publication]:
-        """For when another run begins, so that a late subscriber never sees two runs side by side."""
+        """Return publications that clear this run's retained topics, so a late subscriber never sees two runs."""
         return [publication._replace(payload=b"") for publication in self.retained.again()]
 
     def _history(self, message: Estimate | Spin) -> HistoryKeeper:
@@ -89,6 +89,7 @@ class Results:
         return self._histories[message.gyro]
 
     def _marks(self, topic: str, time_s: float, content: bytes) -> dict[str, object]:
+        """Return the message's `published_utc`, and `late` if its topic has already had a newer one."""
         if time_s < self._newest_s.get(topic, time_s):
             return {"published_utc": wall_clock_utc(), "late": True}
         self._newest_s[topic] = time_s

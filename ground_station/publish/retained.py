@@ -20,7 +20,7 @@ class Retained:
         return topic in self._newest
 
     def offer(self, messages: Sequence[Dated]) -> list[Publication]:
-        """All of them go out, and only the newest on each topic is retained. A late one never replaces a newer."""
+        """Return all the publications, with only the newest on each topic retained. A late one is never retained."""
         publications = [message.publication for message in messages]
         winners = {}
         for position, message in enumerate(messages):

@@ -1,4 +1,4 @@
-"""The wall clock on each result. A result that goes out again keeps its first, even after a restart."""
+"""The time of publication on each result. A result that goes out again keeps its first, even after a restart."""
 
 import zlib
 from typing import TypeVar
@@ -12,7 +12,7 @@ M = TypeVar("M", bound=FromGround)
 
 
 class Stamps:
-    """It remembers the newest message under each name, which is a topic or an anomaly. No other is repeated."""
+    """The stamp of the newest message under each name, which is a topic or an anomaly. No older one is sent again."""
 
     def __init__(self, archive: Archive, writer: Writer, key: RunKey) -> None:
         self._writer, self._key, self._newest = writer, key, archive.stamps(key)

@@ -16,7 +16,7 @@ from protocol.streams import Stream, count_packets
 
 @dataclass
 class Standing:
-    """Where each step stands."""
+    """Where ingest, the quick look and the record stand, from which the status is made."""
 
     craft: str
     gyros: Sequence[int]
@@ -82,7 +82,7 @@ class Standing:
         ).model_copy(update=store.counts)
 
     def last_will(self) -> GroundStatus:
-        """It is written at connection and sent at an unknown time, so it holds only what cannot change."""
+        """Return the last will. It is written at connection and sent at any time, so it holds only what is fixed."""
         gone = ActiveAlarm(alarm="stale_data", gyro=None, cause="station_gone", detail="the ground station has gone")
         return GroundStatus(
             craft=self.craft,

@@ -1,4 +1,4 @@
-"""From where one gyroscope's record stands, to its next update and its next survey. These are pure functions."""
+"""The pure functions that choose one gyroscope's next update and next survey from where its record stands."""
 
 from dataclasses import dataclass
 from itertools import groupby
@@ -9,7 +9,7 @@ from ground_station.pipeline.timeline import DAY_SAMPLES
 
 @dataclass(frozen=True)
 class Position:
-    """States are named by the ends of their updates. The state before the first is 0."""
+    """Where one gyroscope's record stands. A state is named by its update's end, and the one before the first is 0."""
 
     states: tuple[int, ...] = ()  # those that are saved, in order
     unfitted_sample: int | None = None  # the start of the earliest stored packet that the newest state has not taken
@@ -21,7 +21,7 @@ class Position:
 
     @property
     def sound_states(self) -> tuple[int, ...]:
-        """Those that have taken every packet before their end. A packet that comes late spoils the others."""
+        """The states that have taken every packet before their end. A packet that comes late spoils the others."""
         return tuple(end for end in self.states if self.unfitted_sample is None or end <= self.unfitted_sample)
 
     @property

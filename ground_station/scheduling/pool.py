@@ -29,12 +29,12 @@ from protocol.link.tasks import mark_seen
 log = logging.getLogger(__name__)
 
 _QUOTA = Path("/sys/fs/cgroup/cpu.max")  # a container's limit: its time, and the period that it has it in
-_POLL_S = 1.0
-STALL_LIMIT_S = 15.0  # with no processor time used, and none asked for
+_POLL_S = 1.0  # between checks on a process; short beside the limits below
+STALL_LIMIT_S = 15.0  # a worker that neither uses nor asks for processor time for this long has hung
 PROCESSOR_LIMIT_S = 900.0  # the hardest updates take about a minute
-_START_LIMIT_S = 120.0  # until a process has said who it is; that takes a second on an idle machine
+_START_LIMIT_S = 120.0  # for a new process to report its id, which takes a second on an idle machine
 _DIED = "the worker died"
-_UPDATE_NICENESS, _SURVEY_NICENESS = 10, 14
+_UPDATE_NICENESS, _SURVEY_NICENESS = 10, 14  # ingest comes first, then updates, then surveys
 _ENVIRONMENT = ONE_THREAD | {"PYTHONSAFEPATH": "1"}  # so that no file in the user's folder passes for a module
 
 
@@ -51,7 +51,7 @@ def usable_cores() -> int:
 
 
 class _Hung(Exception):
-    """The text says how."""
+    """A worker has hung. The text says how."""
 
 
 class Worker:
@@ -65,7 +65,7 @@ class Worker:
 
     @property
     def pid(self) -> int | None:
-        """The process says this itself, since the pool may renew it."""
+        """The process's id, as it reports it. The executor may replace the process, so the id can change."""
         while self._executor and not self._pids.empty():
             self._pid = self._pids.get()
         return self._pid
@@ -89,7 +89,7 @@ class Worker:
             return await self._attempted(work)
 
     async def _attempted(self, work: Work) -> Outcome:
-        """A process that hangs or dies is replaced. One death is forgiven, since it may have come while it was idle."""
+        """Run the job, and replace a process that hangs or dies. One death is forgiven, as it may predate the job."""
         for _ in range(2):
             try:
                 return await self._watched(work)
@@ -107,7 +107,7 @@ class Worker:
         self.stop()
 
     async def _watched(self, work: Work) -> Outcome:
-        """Progress is counted in processor time, which a busy machine only slows."""
+        """Run the job, and raise `_Hung` if it stalls or overruns. Both go by processor time, so load is no fault."""
         answer: asyncio.Future[Outcome] = asyncio.wrap_future(self.start().submit(_run, work))
         answer.add_done_callback(mark_seen)
         last_s, used_s, stalled_s = None, 0.0, 0.0
@@ -126,7 +126,7 @@ class Worker:
 
 
 class FitPool(ExitStack):
-    """Surveys have a worker of their own, at a lower priority, so that none delays an update."""
+    """The workers. Surveys have one of their own, at a lower priority, so that none delays an update."""
 
     def __init__(self, size: int) -> None:
         super().__init__()
@@ -154,7 +154,7 @@ def _begin(pids: Any, parent_pid: int, niceness: int) -> None:
 
 
 def _end_with(parent_pid: int) -> None:
-    """A parent that is killed outright cannot end its workers."""
+    """End this process once its parent has gone. A parent that is killed outright cannot end its workers."""
     while os.getppid() == parent_pid:
         time.sleep(_POLL_S)
     os._exit(0)
@@ -167,6 +167,6 @@ def _run(work: Work) -> Outcome:
 
 
 def release_free_memory() -> None:
-    """glibc keeps what is freed between arrays that live on, so a process would stay as large as its hardest job."""
+    """Return freed memory to the system. glibc would otherwise keep a process as large as its hardest job."""
     if platform.libc_ver()[0] == "glibc":
         ctypes.CDLL(None).malloc_trim(0)

@@ -32,7 +32,7 @@ class Job:
 
 
 class Recorder:
-    """It has at most one update and one survey out. It goes on from an entry only when that is on the disk."""
+    """One gyroscope's scheduler. It has at most one update and one survey out, and builds only on committed entries."""
 
     def __init__(self, archive: Archive, key: RunKey, gyro: int, cadence: Cadence) -> None:
         self.key, self.gyro, self._cadence = key, gyro, cadence
@@ -71,7 +71,7 @@ class Recorder:
         return max(min(limit for limit in limits if limit is not None), 0)
 
     def due_sample(self, chain: Chain) -> float:
-        """Return the mission time of this chain's next job, or infinity if none is due."""
+        """Return the mission time of this chain's next job, in samples, or infinity if none is due."""
         if chain == "survey":
             return order.state_sample if (order := plan.next_survey(self.position)) else math.inf
         return (
@@ -139,7 +139,7 @@ class Recorder:
 
     @property
     def _must_begin_again(self) -> bool:
-        """No state is sound. The record is first undone, so that the first state inherits only what cannot be."""
+        """Whether the record must be undone because no state is sound. The first state inherits what cannot be."""
         return not self.position.sound_states and self.saved.has_results_to_undo
 
     def _of_an_update(self, job: Job, outcome: Outcome) -> Entry:
@@ -170,6 +170,6 @@ class Recorder:
 
 
 def _is_spoilt_by(entry: Entry, job: Job) -> bool:
-    """The entry takes out or replaces the state that the job started from."""
+    """Say whether the entry takes out or replaces the state that the job started from."""
     assert entry.undo_after_sample is not None
     return job.base_sample > entry.undo_after_sample or job.base_sample == entry.end_sample

@@ -62,7 +62,7 @@ class SavedRecord:
         return min((start for start in starts if start is not None), default=None)
 
     def update(self, base_sample: int, end_sample: int) -> Update:
-        """Raise `Damaged` if the job cannot be made."""
+        """Make the update from the state at `base_sample` to `end_sample`. Raise `Damaged` if a row is damaged."""
         state = self._state(base_sample) if base_sample else self._first_state()
         window, taken = self._window(end_sample)
         stream = Stream(self._gyro, "ephemeris")
@@ -77,7 +77,7 @@ class SavedRecord:
         return Update(self.factory, state, end_sample, window, ephemerides, ranges)
 
     def survey(self, state_sample: int) -> SurveyJob:
-        """Raise `Damaged` if the job cannot be made."""
+        """Make the survey of the update that ends at `state_sample`. Raise `Damaged` if a row is damaged."""
         return SurveyJob(self.factory, self._state(state_sample), self.last_survey, self._window(state_sample)[0])
 
     def _newest(self, chain: Chain, state_type: type[S]) -> tuple[tuple[int, ...], S]:
@@ -96,7 +96,7 @@ class SavedRecord:
         return state
 
     def _first_state(self) -> UpdateState:
-        """Take over the results that are there with no state: those of an earlier release, or of a pruned time."""
+        """Take over the results that are there with no state: those of archive format 1 or 2, or of a pruned time."""
         fits = {
             s.name: fit for s in fit_stages() if (fit := self._archive.latest_estimate(self._key, self._gyro, s.name))
         }
@@ -132,5 +132,8 @@ class SavedRecord:
 
 
 def _joined(before: IndexSet, in_the_day: IndexSet) -> IndexSet:
-    """A packet that has been set aside since is no longer taken, so it counts as late if it comes back."""
+    """Return the indices taken before the day, and those in it.
+
+    A packet of the day that has been set aside since is left out, so it counts as late if it comes back.
+    """
     return before - IndexSet([(next(iter(in_the_day), before.stop), before.stop)]) | in_the_day
