@@ -1,1 +1,1 @@
-"""One module a stage, with the numerics that they share. Arrays in, results out."""
+"""The frequency estimators, one for each stage, and the numerics that they share. Arrays in, results out."""

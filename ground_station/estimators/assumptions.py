@@ -22,21 +22,21 @@ SPIN_BAND_HZ = (29.0, 201.0)  # 30 to 200 Hz, with room for the roll and the dec
 
 
 def low_pass_loss(frequency_hz: Floats) -> Floats:
-    """Input over output of a second-order Butterworth filter, √(1 + (f/f_c)⁴)."""
+    """Return input over output of a second-order Butterworth filter, √(1 + (f/f_c)⁴)."""
     return np.hypot(1, (frequency_hz / LOW_PASS_HZ) ** 2)
 
 
 def low_pass_response(frequency_hz: Floats) -> Complexes:
-    """Output over input of the same filter, with its phase."""
+    """Return output over input of the same filter, with its phase."""
     ratio = frequency_hz / LOW_PASS_HZ
     return np.asarray(1 / (1 - ratio**2 + 1j * np.sqrt(2) * ratio), complex)
 
 
 def odd_harmonics_over_noise(n: Ints, spin_hz: float) -> Floats:
-    """A fluxon passing the loop makes a rounded square wave, whose harmonics fall as ηⁿ/n before the filter."""
+    """Return the prior amplitudes. A passing fluxon makes a rounded square wave, whose harmonics fall as ηⁿ/n."""
     return SIGNAL_OVER_NOISE * RADIUS_RATIO**n / n / low_pass_loss(n.astype(float) * spin_hz)
 
 
 def even_harmonics_over_noise(n: Ints) -> Floats:
-    """Distortion turns each step into a narrow notch, so these are taken to fall more slowly than 1/n."""
+    """Return the prior amplitudes. Distortion makes narrow notches, so they are taken to fall more slowly than 1/n."""
     return np.asarray(EVEN_OVER_NOISE / np.sqrt(n))

@@ -39,7 +39,7 @@ class Plain:
 
     @classmethod
     def from_bytes(cls, text: bytes) -> Self:
-        """Raise `ValueError` if the text is not such a state."""
+        """Read a state that `to_bytes` wrote. Raise `ValueError` if the text is not one."""
         return cast(Self, cls._adapter().validate_json(text))
 
     @classmethod

@@ -9,7 +9,9 @@ from protocol.instrument import Floats
 
 
 class RigidPolhode:
-    """With α² = Q²/(1 − Q²), k² = α² tan²γ_min and τ = 4K(k²)p, the momentum in the body frame is
+    """The motion of a torque-free rigid rotor, in Jacobi elliptic functions.
+
+    With α² = Q²/(1 − Q²), k² = α² tan²γ_min and τ = 4K(k²)p, the momentum in the body frame is
 
     ℓ = (sin γ_min cn τ, sin γ_min √(1 + α²) sn τ, cos γ_min dn τ).
 
@@ -26,7 +28,7 @@ class RigidPolhode:
         self.rho = float(self.rhos[0])
 
     def angles(self, phase_cycles: Floats) -> tuple[Floats, Floats, Floats]:
-        """γ, φ_p (unwrapped) and G, the spin that the polhode adds (the integral of paper, eq. 2), in radians."""
+        """Return γ, φ_p (unwrapped) and the spin G that the polhode adds (paper, eq. 2, integrated), in radians."""
         halves = np.rint(2 * phase_cycles)
         sn, cn, dn, _ = np.array(ellipj(4 * ellipk(self._k2) * (phase_cycles - halves / 2), self._k2))
         across = math.sqrt(1 + self._alpha2) * sn
@@ -38,7 +40,7 @@ class RigidPolhode:
         )
 
     def _extra_spin(self, sn: Floats, cn: Floats) -> Floats:
-        """Π(−α²; am τ | k²)/(cos γ_min √(1 − Q²)) within a quarter period, by Carlson's forms."""
+        """Return G = Π(−α²; am τ | k²)/(cos γ_min √(1 − Q²)) within a quarter period, by Carlson's forms."""
         dn2 = 1 - self._k2 * sn**2
         third = sn * elliprf(cn**2, dn2, 1) - self._alpha2 / 3 * sn**3 * elliprj(
             cn**2, dn2, 1, 1 + self._alpha2 * sn**2

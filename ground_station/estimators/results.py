@@ -55,7 +55,7 @@ class Change(NamedTuple):
 
 
 def doubts(harmonics: Harmonics) -> list[str | None]:
-    """Why each stretch cannot be trusted, if it cannot."""
+    """Return why each stretch cannot be trusted, or None for one that can."""
     reasons: list[str | None] = [None] * len(harmonics)
     for row in np.flatnonzero(~harmonics.usable).tolist():
         if harmonics.clipped[row]:
@@ -68,6 +68,6 @@ def doubts(harmonics: Harmonics) -> list[str | None]:
 
 
 def mean_over_harmonics(harmonics: Harmonics) -> Points:
-    """Σ w_n f_n with w_n ∝ n²|H_n|². With no tone, only the bin is known."""
+    """Return each stretch's Σ w_n f_n, with w_n ∝ n²|H_n|². With no tone, only the FFT bin is known."""
     sigma_hz = np.where(harmonics.has_tone, np.sqrt(harmonics.mean_variance_hz2), BIN_HZ)
     return Points(harmonics.time_s, harmonics.mean_frequency_hz, sigma_hz, doubts(harmonics))

@@ -8,14 +8,14 @@ from scipy.ndimage import median_filter
 from ground_station.estimators.stretches.harmonics import Harmonics
 from protocol.instrument import SAMPLE_RATE_HZ, Bools, Complexes, Floats, Ints
 
-_STRAY_HZ = 5e-3  # no polhode moves the mean frequency this far
+_STRAY_HZ = 5e-3  # from the running median, for an outlier; no polhode moves the mean frequency this far
 _LARGEST_STEP_HZ = 5e-4  # a larger one turns the phase by two cycles while the guide star is in view
-_STRAY_SPREADS = 10  # median deviations more, for noisy data: about 7σ
+_STRAY_SPREADS = 10  # median absolute deviations added to both limits, for noisy data: about 7σ
 _NEIGHBOUR_S = 60  # takes in snapshots, which come about every 40 s
 _LEAST_NEIGHBOURS = 10  # pairs; fewer do not show what change is usual
-_USUAL_QUANTILE = 0.9  # the largest usual change, which a few wild stretches do not move
-_FREQUENCY_WINDOW = 15  # stretches; their median follows a step in frequency, and ignores a few wild ones
-_LONE_JUMP = 5  # times the largest usual change between neighbours
+_USUAL_QUANTILE = 0.9  # the largest usual change, which a few outliers do not move
+_FREQUENCY_WINDOW = 15  # stretches; their median follows a step in frequency, and ignores a few outliers
+_LONE_JUMP = 5  # times the largest usual change; a lower limit would catch smaller outliers, and more sound stretches
 
 _ROUGH_HARMONICS = 3  # 1, 3 and 5, which frames have too
 _LEAST_SWING_HZ = 20e-6  # the usual rms swing, for data too short to show it
@@ -39,7 +39,7 @@ class Series:
 
 
 def trusted(harmonics: Harmonics) -> Harmonics:
-    """Without the stretches that are in doubt, or that are out of step with the rest."""
+    """Drop the stretches that are in doubt, and the outliers in frequency or in the first harmonic."""
     harmonics = harmonics[harmonics.usable]
     if not len(harmonics):
         return harmonics
@@ -69,7 +69,7 @@ def last_segment(sources: list[Harmonics]) -> list[Harmonics]:
 
 
 def _lone(harmonics: Harmonics) -> Bools:
-    """Stretches whose first harmonic follows on from neither neighbour's."""
+    """Mark the stretches whose first harmonic follows on from neither neighbour's."""
     value_v, step_s = harmonics.amplitude_v[:, 0], np.diff(harmonics.start_sample) / SAMPLE_RATE_HZ
     if np.count_nonzero(close := step_s <= _NEIGHBOUR_S) < _LEAST_NEIGHBOURS:
         return np.zeros(len(harmonics), bool)
@@ -102,7 +102,7 @@ def merge(sources: list[Harmonics], end_s: float) -> list[Series]:
 
 
 def _in_rows_of_their_own(parts: list[Complexes]) -> Complexes:
-    """The parts end to end, each in its own row with zeros elsewhere. SciPy's `block_diag` is slower."""
+    """Lay the parts end to end, each in its own row with zeros elsewhere. SciPy's `block_diag` is slower."""
     rows, start = np.zeros((len(parts), sum(map(len, parts))), complex), 0
     for row, part in zip(rows, parts, strict=True):
         row[start : start + len(part)] = part
@@ -111,7 +111,7 @@ def _in_rows_of_their_own(parts: list[Complexes]) -> Complexes:
 
 
 def rough_frequency(series: list[Series]) -> tuple[float, float]:
-    """A rough frequency and its one-sigma error, with no model of the polhode.
+    """Return a rough frequency and its one-sigma error, with no model of the polhode.
 
     The harmonics swing about f_z and lean to one side of it by up to a third of f_p, so the error is set by
     the size of the swing and does not average down.

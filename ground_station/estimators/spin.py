@@ -25,10 +25,10 @@ _UNLIKE_CHI2 = 30.0  # of what a stretch leaves after its own phase and gain; no
 _START_CYCLES = 1e-5  # the fit knows the phase at its end to a few millionths of a turn
 _MEMORY_S = 3 * 3600  # about how long a wander, or an error in the template's drift, keeps its direction
 _LONGEST_REACH_S = 6 * 3600  # past the fit, for a damped template; its drift is then forecast too poorly
-_OUTLIER_SIGMAS = 6.0
+_OUTLIER_SIGMAS = 6.0  # of one innovation; Gaussian noise passes this twice in 10⁹
 _OUTLIERS_IN_A_ROW = 3  # fewer are bad stretches, and not a step
 _AVERAGES = (4, 16, 64)  # stretches; running means of the innovations show a step too small for any one
-_DEPARTURE_SIGMAS = 5.5
+_DEPARTURE_SIGMAS = 5.5  # of a running mean; a lower threshold would find smaller steps, and more false ones
 _AFTER_A_STEP = np.diag(np.square([1.0, 1e-2, 1e-9]))  # cycles, Hz and Hz/s: as good as unknown
 
 
@@ -69,7 +69,7 @@ class SpinFilter:
         self._means, self._outlier_count, self._has_stepped = [0.0] * len(_AVERAGES), 0, False
 
     def follow(self, stretches: Stretches) -> Points:
-        """For stretches in order of time, all after those before."""
+        """Return f_z at each of these stretches. They must be in order of time, and after those already followed."""
         since_s = stretches.time_s - self._timing.end_s
         model_v, model_variance_v2 = self._timing.forecast.at(since_s)
         weight = 1 / (stretches.variance_v2 * self._timing.noise_scale + _SHARED_BY * model_variance_v2)
@@ -102,12 +102,12 @@ class SpinFilter:
         return float(self._state[1]), variance_hz2, reason or (IMPRECISE if age_s > self._reach_s else None)
 
     def _inherited_hz2(self, age_s: float) -> float:
-        """The template came with the fit's errors in frequency and decay, which no later stretch can undo."""
+        """Return the fit's own variance in frequency at this age. It is in the template, so no stretch can undo it."""
         (frequency, both), (_, slope) = self._timing.covariance.tolist()
         return float(max(frequency, frequency + 2 * both * age_s + slope * age_s**2))
 
     def _predict(self, step_s: float) -> None:
-        """A random walk in the phase from the clock, and one in the frequency from torque."""
+        """Advance the state, with a random walk in the phase from the clock and one in the frequency from torque."""
         onward = np.array([[1, step_s, step_s**2 / 2], [0, 1, step_s], [0, 0, 1]])
         torque = self._torque_per_s * step_s
         added = [
@@ -121,7 +121,7 @@ class SpinFilter:
         return (cycles - float(self._state[0]) + 0.5) % 1 - 0.5
 
     def _agrees(self, cycles: float, variance: float) -> bool:
-        """False for a wild stretch. After a departure the state is forgotten, and then any stretch agrees."""
+        """Say whether to use a stretch, which is so unless it is an outlier. After a step, forget the state first."""
         sigmas = self._innovation(cycles) / math.sqrt(self._covariance[0, 0] + variance)
         if abs(sigmas) > _OUTLIER_SIGMAS:
             self._outlier_count += 1

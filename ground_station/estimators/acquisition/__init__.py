@@ -1,4 +1,4 @@
-"""Finding the right minimum from a cold start.
+"""Acquisition: the search for the right minimum from a cold start.
 
 The waveform repeats each polhode period, so data one period apart differ only by the spin that has passed:
 

@@ -9,7 +9,7 @@ import numpy as np
 from ground_station.estimators.acquisition.outcomes import Undecided
 from ground_station.estimators.series import Series
 
-_CLEAR_OF_NOISE = 1e4  # power over variance
+_CLEAR_OF_NOISE = 1e4  # power over variance; noise is then 1% of the amplitude, well under the limits below
 # The third singular value over the first is under this for one pair, and several times more for many. It goes by the
 # number of harmonics that are clear of the noise, which is odd for a square matrix.
 _RANK_TWO = {9: 0.2, 7: 0.1, 5: 0.04}
@@ -17,7 +17,10 @@ _NARROW_SIN_GAMMA = 0.1  # both fluxons would have to lie this near a pole, as i
 
 
 def require_more_than_one_pair(series: list[Series], sin_gamma: float) -> None:
-    """Across a snapshot's harmonics each fluxon is a geometric series, and adds 1 to their Hankel matrix's rank."""
+    """Raise `Undecided` if the snapshots look like those of a single pair of fluxons.
+
+    Across a snapshot's harmonics each fluxon is a geometric series, and adds 1 to their Hankel matrix's rank.
+    """
     clear = [np.mean(np.abs(one.value_v) ** 2) > _CLEAR_OF_NOISE * np.median(one.variance_v2) for one in series]
     count = next((count for count in _RANK_TWO if sum(clear[:count]) == count), 0)
     if not count or sin_gamma < _NARROW_SIN_GAMMA:

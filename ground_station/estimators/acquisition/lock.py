@@ -47,7 +47,7 @@ def find_twins(first: Series, period_s: float, rough_hz: float) -> Twins:
 
 
 def decay_from_neighbours(twins: Twins) -> float:
-    """From one grid point to the next the phase falls by 2π L · decay · step, which is far less than a turn."""
+    """Estimate the decay from the phase's fall between grid points, 2π L · decay · step, which is far under a turn."""
     steps = np.sum(twins.product_v2[:, 1:] * twins.product_v2[:, :-1].conj(), axis=1)
     # Least squares over the lags, each weighted by its power.
     leverage = np.abs(steps) * twins.lag_s
@@ -55,7 +55,7 @@ def decay_from_neighbours(twins: Twins) -> float:
 
 
 def offset_modulo_polhode(twins: Twins, decay_hz_per_s: float, period_s: float) -> float:
-    """The offset between 0 and f_p at which all the lags add up in phase."""
+    """Find the offset between 0 and f_p at which all the lags add up in phase."""
     undo_decay = np.exp(2j * np.pi * twins.lag_s[:, None] * twins.middle_s * decay_hz_per_s)
     sums_v2 = np.sum(twins.product_v2 * undo_decay, axis=1)
     longest_s = twins.lag_s[-1]
@@ -65,7 +65,7 @@ def offset_modulo_polhode(twins: Twins, decay_hz_per_s: float, period_s: float) 
 
 
 def refine(twins: Twins, offset_hz: float, decay_hz_per_s: float) -> tuple[float, float]:
-    """The offset and the decay together, by least squares on the phases, each weighted by its power."""
+    """Fit the offset and the decay together, by least squares on the phases, each weighted by its power."""
     lags, points = np.nonzero(twins.product_v2)
     lag_s, product_v2 = twins.lag_s[lags], twins.product_v2[lags, points]
     design = 2 * np.pi * np.stack([lag_s, -lag_s * twins.middle_s[lags, points]], axis=1)

@@ -18,14 +18,14 @@ from protocol.instrument import Complexes, Floats
 _USUAL_OFFSET = 0.3  # the mean frequency lies 0 to 0.7 f_p above f_z, for γ up to 60°
 # The sidebands' spread gives sin γ only to within these factors, since the pattern's sharpness is not known either.
 _SIN_GAMMA_FACTORS = np.geomspace(0.6, 2, 12)
-_MOST_SIN_GAMMA = 0.92
+_MOST_SIN_GAMMA = 0.92  # γ = 67°; a wider polhode's offset nears 1, and would explain the next multiple too
 # How far the flux pattern makes the offset stray from ⟨1 − cos γ⟩. Both were set on simulated rotors.
 _HARMONIC_SCATTER = 0.2  # over √n, for one harmonic; it is weighed against that harmonic's noise
 _ROTOR_SCATTER = 0.36  # times sin γ/√Σn, for their mean; it guards against harmonics that agree by chance
 _LEAST_VARIANCE = 0.01**2  # keeps the odds finite for a rotor with no polhode to speak of
 _MAX_NOISE = 1e6  # a harmonic with no neighbouring data gets next to no weight, and no overflow
 _SAFE_TURN_RAD = 0.4  # rms between neighbours; the far sidebands turn several times as much
-_SAFE_MULTIPLE_RAD = 2.0
+_SAFE_MULTIPLE_RAD = 2.0  # between neighbours, for an offset of 1; it leaves room under π, where the phase wraps
 _LEAST_MEAN_SQUARE_S2 = 0.05  # less than any window gives
 _DROWNED = 100  # noise of 1% of the power is taken to move the offset by 1
 _CLEAR_CHI2 = 12  # by which the nearest other multiple must lose, at the γ that suits it best
@@ -48,7 +48,7 @@ def choose_multiple(series: list[Series], lock: Lock) -> Lock:
 
 
 def mean_offset(series: list[Series], lock: Lock) -> MeanOffset:
-    """Each harmonic's power-weighted mean frequency, averaged with weight n. It tends to ⟨1 − cos γ⟩."""
+    """Average the harmonics' power-weighted mean frequencies, with weight n. The offset tends to ⟨1 − cos γ⟩."""
     offsets, weights = np.array([_offset_and_weight(one, lock) for one in series]).T
     value = float(np.average(offsets, weights=weights))
     scatter = math.sqrt(np.average((offsets - value) ** 2, weights=weights) / max(len(series) - 1, 1))
@@ -60,9 +60,10 @@ def _slow_v(harmonic: Series, lock: Lock) -> Complexes:
 
 
 def _offset_and_weight(harmonic: Series, lock: Lock) -> tuple[float, float]:
-    """From the phase turned between neighbours, in which noise and overlapping tones mostly cancel.
+    """Return one harmonic's offset and its weight in the mean.
 
-    If that phase is large it may have wrapped, and the frequency within each stretch is used instead.
+    The offset comes from the phase turned between neighbours, in which noise and overlapping tones mostly cancel. If
+    that phase is large it may have wrapped, and the frequency within each stretch is used instead.
     """
     n, step_s, slow_v = harmonic.n, np.diff(harmonic.time_s), _slow_v(harmonic, lock)
     turned_v2 = slow_v[1:] * slow_v[:-1].conj() * (step_s <= LONGEST_BRIDGE_S)
@@ -78,7 +79,7 @@ def _offset_and_weight(harmonic: Series, lock: Lock) -> tuple[float, float]:
 
 
 def _offset_within_stretches(harmonic: Series, lock: Lock) -> tuple[float, float]:
-    """And its error from noise. A slope is measured over the stretch's rms time."""
+    """Return the offset from the frequency within each stretch, and its error from noise."""
     power_v2 = np.abs(harmonic.value_v) ** 2
     above_hz = harmonic.frequency_hz - (lock.frequency_hz - lock.decay_rate_hz_per_s * harmonic.time_s)
     per_offset_v2 = lock.polhode_frequency_hz * power_v2.sum() + TINY
@@ -107,5 +108,5 @@ def require_clear_multiple(
 
 
 def phase_coverage(time_s: Floats, polhode_frequency_hz: float) -> float:
-    """The part of a polhode period that the data have seen."""
+    """Return the fraction of a polhode period that the data have seen."""
     return len(np.unique((time_s * polhode_frequency_hz % 1 * _COVERAGE_BINS).astype(int))) / _COVERAGE_BINS

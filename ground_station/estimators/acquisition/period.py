@@ -33,13 +33,13 @@ class _Likeness(NamedTuple):
 
 
 def find_period(series: list[Series]) -> float:
-    """The polhode period in seconds, from |H_1|, |H_3| and |H_5|, which do not depend on the spin phase."""
+    """Find the polhode period in seconds, from |H_1|, |H_3| and |H_5|, which do not depend on the spin phase."""
     likeness = _likeness(series[:_HARMONICS_USED])
     return _shortest_period_s(likeness, _first_repeat_s(likeness))
 
 
 def _first_repeat_s(likeness: _Likeness) -> float:
-    """The first deep dip in the mismatch, placed between grid steps by a parabola."""
+    """Find the lag of the first deep dip in the mismatch, interpolated between grid steps by a parabola."""
     seen, local = likeness.seen, likeness.local
     dips = 1 + np.flatnonzero((local[1:-1] <= local[:-2]) & (local[1:-1] < local[2:]) & seen[:-2] & seen[2:])
     dips = dips[(local[dips] < _REPEATS) & (dips * STEP_S >= SHORTEST_PERIOD_S)]
@@ -52,7 +52,7 @@ def _first_repeat_s(likeness: _Likeness) -> float:
 
 
 def _shortest_period_s(likeness: _Likeness, repeat_s: float) -> float:
-    """The first repeat may be several periods long, if the earlier ones fell into gaps."""
+    """Return the shortest period that the data support. The first repeat may span several, if gaps hid the rest."""
     for parts in range(int(repeat_s / SHORTEST_PERIOD_S), 1, -1):
         # The lags at which a period of repeat/parts would show, and the repeat itself would not.
         multiples = np.arange(1, LAGS_USED * parts)
@@ -78,7 +78,7 @@ def _likeness(series: list[Series]) -> _Likeness:
 
 
 def _compare_with_itself(harmonic: Series, grid_s: Floats) -> Floats:
-    """Three rows against lag: the points that overlap, ⟨(a − b)²⟩, and var a + var b, for sizes a and b a lag apart."""
+    """Return three rows against lag: the overlap's count, ⟨(a − b)²⟩ and var a + var b, for sizes a, b a lag apart."""
     mask = covered(harmonic.time_s, grid_s).astype(float)
     size_v = np.interp(grid_s, harmonic.time_s, np.abs(harmonic.value_v)) * mask
     size_v = (size_v - size_v.sum() / max(mask.sum(), 1)) * mask
@@ -96,6 +96,6 @@ def _compare_with_itself(harmonic: Series, grid_s: Floats) -> Floats:
 
 
 def _correlate(a: Floats, b: Floats) -> Floats:
-    """Σ_t a(t) b(t + lag), for every lag from 0."""
+    """Return Σ_t a(t) b(t + lag), for every lag from 0."""
     size = next_fast_len(2 * len(a), real=True)
     return irfft(rfft(a, size).conj() * rfft(b, size), size)[: len(a)]

@@ -1,4 +1,4 @@
-"""Data with gaps on an even grid, and the whole numbers of polhode periods after which they have a twin."""
+"""An even grid for data with gaps, and the whole numbers of polhode periods after which a phase is seen again."""
 
 import math
 
@@ -18,19 +18,19 @@ def grid_over(time_s: Floats) -> Floats:
 
 
 def covered(time_s: Floats, at_s: Floats) -> Bools:
-    """Which of `at_s` lie between two data that are close enough to join."""
+    """Mark those of `at_s` that lie between two data close enough to interpolate."""
     after = np.searchsorted(time_s, at_s).clip(1, len(time_s) - 1)
     bridged = time_s[after] - time_s[after - 1] <= LONGEST_BRIDGE_S
     return np.asarray(bridged & (at_s >= time_s[0]) & (at_s <= time_s[-1]))
 
 
 def resample(time_s: Floats, values: Complexes, at_s: Floats) -> Complexes:
-    """By linear interpolation, and zero in the gaps."""
+    """Interpolate the values linearly at `at_s`, with zero in the gaps."""
     return np.where(covered(time_s, at_s), np.interp(at_s, time_s, values), 0)
 
 
 def revisited_lags(time_s: Floats, period_s: float) -> list[int]:
-    """The whole numbers of periods after which enough of the data have a twin."""
+    """List the first few whole numbers of periods after which enough polhode phases are seen again."""
     grid_s = grid_over(time_s)
     grid_s = grid_s[covered(time_s, grid_s)]
     lags: list[int] = []
@@ -43,7 +43,7 @@ def revisited_lags(time_s: Floats, period_s: float) -> list[int]:
 
 
 def require_revisits(time_s: Floats, period_s: float) -> list[int]:
-    """Lags with a common factor g would fix f_z only modulo f_p/g."""
+    """Return the revisited lags. Raise if there are none, or if a common factor g fixes f_z only modulo f_p/g."""
     lags = revisited_lags(time_s, period_s) if len(time_s) > 1 else []
     if not lags:
         raise Undecided("no polhode phase has been seen twice yet")

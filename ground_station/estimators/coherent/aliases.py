@@ -18,12 +18,12 @@ from ground_station.estimators.stretches.waves import ODD, TONE_COUNT
 from protocol.instrument import Complexes, Floats, Ints
 
 ORDERS = np.concatenate([ODD, -ODD])  # a negative order is that harmonic's conjugate
-_WORTH_FITTING = 0.3  # a partner's leak, in variance, over the noise
+_WORTH_FITTING = 0.3  # a partner's leak, in variance, over the noise; a weaker one counts as noise, to save columns
 _MAX_PARTNERS = 6  # the next is more than a hundred harmonics up
 
 
 class Leaks(NamedTuple):
-    """Into one merged amplitude, with a row for each stretch and a column for each of `ORDERS`."""
+    """The leaks into one merged amplitude, with a row for each stretch and a column for each of `ORDERS`."""
 
     response: Complexes  # λ, with the roll that unrolling leaves in it
     expected_v: Floats  # each order's amplitude, by the priors
@@ -56,7 +56,7 @@ def leaks_into(harmonics: Harmonics, column: int) -> Leaks:
 
 
 def partners_of(column: int, leaks: Leaks) -> Ints:
-    """The columns of `leaks` that are worth a template of their own."""
+    """Return the columns of `leaks` that are worth a template of their own."""
     strength = np.mean(leaks.leak_v2 / leaks.noise_v2[:, None], axis=0)
     strength[column] = 0
     strongest = np.argsort(-strength)[:_MAX_PARTNERS]
@@ -64,7 +64,7 @@ def partners_of(column: int, leaks: Leaks) -> Ints:
 
 
 def _seen_hz(harmonics: Harmonics) -> float:
-    """The spin less the roll. Partners bias a stretch's own frequency, so the turn between neighbours corrects it."""
+    """Return the spin less the roll, corrected by the turn between neighbours, since partners bias each stretch's."""
     rough_hz, step_s = float(np.median(harmonics.mean_frequency_hz)), np.diff(harmonics.time_s)
     first_v = harmonics.merged_v[:, 0]
     turned = (first_v[1:] * first_v[:-1].conj() * np.exp(-2j * np.pi * rough_hz * step_s))[step_s <= LONGEST_BRIDGE_S]
@@ -74,7 +74,10 @@ def _seen_hz(harmonics: Harmonics) -> float:
 
 
 def _response(model: StretchModel, column: int, seen_hz: float) -> Complexes:
-    """To each order. One that is off the model's reference by ω has a slope of iω, and shrinks by ω²⟨τ²⟩/2."""
+    """Return the merged amplitude's response λ to each order.
+
+    One that is off the model's reference by ω has a slope of iω, and shrinks by ω²⟨τ²⟩/2.
+    """
     output = model.merged.response[2 * column] + 1j * model.merged.response[2 * column + 1]
     # A real-linear map of z is a·z + b·z*.
     direct, conjugate = (output[0::2] - 1j * output[1::2]) / 2, (output[0::2] + 1j * output[1::2]) / 2
@@ -85,6 +88,6 @@ def _response(model: StretchModel, column: int, seen_hz: float) -> Complexes:
 
 
 def _others(model: StretchModel, column: int) -> float:
-    """The variance that even harmonics and the calibration tone leak into one part, for a signal of unit level."""
+    """Return the variance that even harmonics and the calibration tone leak into one part, for a unit signal."""
     others = slice(2 * len(ODD), 2 * TONE_COUNT)
     return float(np.sum((model.merged.response[2 * column : 2 * column + 2, others] * model.sizes[others]) ** 2)) / 2

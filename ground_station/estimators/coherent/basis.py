@@ -73,7 +73,7 @@ def blocks_for(harmonic: Harmonic, model: Model, phases: Phases, weight: Floats)
 
 
 def is_worth_fitting(harmonic: Harmonic, model: Model, phases: Phases) -> bool:
-    """A harmonic with far more sidebands than values says little of the phase, and costs the most."""
+    """Say whether a harmonic has enough values for its sidebands. If not, it says little and costs the most."""
     blocks, _ = blocks_for(harmonic, model, phases, 1 / harmonic.variance_v2)
     return sum(len(block.sizes_v) for block in blocks) < _MOST_COLUMNS_PER_VALUE * len(harmonic.rows)
 

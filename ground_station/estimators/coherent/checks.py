@@ -24,7 +24,7 @@ _ECHO_LAPS = 0.02  # two real steps of one kind are alike, and this near one pha
 
 
 def require_revisits(data: Data, model: Model, *, is_established: bool) -> None:
-    """Any lap that repeats will do for a lock that is established, which no longer depends on their common factor."""
+    """Require that polhode phases have been seen twice. For an established lock, any lag will do."""
     period_s = 1 / model.lock.polhode_frequency_hz
     if not (is_established and acquisition.revisited_lags(data.time_s, period_s)):
         acquisition.require_revisits(data.time_s, period_s)
@@ -43,7 +43,7 @@ def require_lock(data: Data, solved: Solved, *, is_established: bool, period_is_
 
 
 def _require_a_rough_fit(solved: Solved) -> None:
-    """One harmonic may be spoilt by something beside it. A wrong lock spoils them all."""
+    """Raise `Misfit` unless some low harmonic fits. A nearby tone may spoil one, but a wrong lock spoils them all."""
     for harmonic, template in zip(solved.data.low.harmonics, solved.templates, strict=False):
         allowed_v2 = _MAX_EXCESS_NOISE * np.median(harmonic.variance_v2) + _MAX_RELATIVE_NOISE**2 * mean_chi2(
             template.model_v
@@ -54,9 +54,10 @@ def _require_a_rough_fit(solved: Solved) -> None:
 
 
 def parts_the_partners(solved: Solved) -> bool:
-    """Damping, a wide polhode and aliased partners can need more columns than a template may have.
+    """Say whether the templates have room to separate the aliased partners.
 
-    The frequency is then pulled by more than the residual shows. That begins once the prior has no room to widen.
+    Damping, a wide polhode and partners can need more columns than a template may have. The frequency is then pulled by
+    more than the residual shows. That begins once the prior has no room to widen.
     """
     pairs = zip(solved.data.harmonics, solved.templates, strict=True)
     shared = [template for harmonic, template in pairs if len(harmonic.tones) > 1]
@@ -65,7 +66,7 @@ def parts_the_partners(solved: Solved) -> bool:
 
 
 def has_echoing_steps(model: Model) -> bool:
-    """Like steps at one polhode phase in different laps are a feature of the waveform that the template lacks."""
+    """Say whether like steps fall at one polhode phase in different laps, a sign that the template lacks a feature."""
     period_s = 1 / model.lock.polhode_frequency_hz
     for one, other in combinations(model.spin.steps, 2):
         laps = (other.time_s - one.time_s) / period_s
@@ -75,7 +76,10 @@ def has_echoing_steps(model: Model) -> bool:
 
 
 def _require_a_polhode(solved: Solved) -> None:
-    """A polhode much slower than the data is only a drift, in which noise or the orbit can pass for a period."""
+    """Require that the waveform's shape clearly repeats.
+
+    A polhode much slower than the data is only a drift, in which noise or the orbit can pass for a period.
+    """
     low = solved.templates[:LOW]
     steady_v, weight = np.array([t.block_v(0) for t in low]).T, np.array([t.weight for t in low]).T
     mean_v = np.broadcast_to(np.average(steady_v, axis=0, weights=weight), steady_v.shape)
@@ -90,7 +94,7 @@ def _require_a_polhode(solved: Solved) -> None:
 
 
 def _without_spin(data: Data, solved: Solved) -> tuple[list[Series], Lock]:
-    """The data less the model's spin and gain, and the lock that is left: the polhode alone."""
+    """Return the data less the model's spin and gain, and the lock that is left: the polhode alone."""
     model, series = solved.model, []
     spin, gain = model.spin.fraction_at(data.time_s), np.exp(model.gain.at(data.time_s))
     for harmonic, one in zip(data.harmonics, data.series, strict=True):

@@ -145,7 +145,7 @@ def _starts(
 
 
 def _is_worth_carrying(state: State) -> bool:
-    """In a few laps strong damping can imitate a flux change, so it must be shown afresh on more data."""
+    """Say whether to start from the last fit. In a few laps, strong damping may be imitating a flux change."""
     return state.is_established or not (state.timing and priors.has_strong_damping(state.timing.model))
 
 

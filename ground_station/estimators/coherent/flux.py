@@ -26,17 +26,17 @@ from protocol.instrument import Complexes, Floats, Ints
 TYPICAL_SIZE = 2.0**-8  # of the change that one fluxon makes among two hundred
 _MAX_CHANGES = 3  # each adds about as many unknowns as the first template has
 _LEAST_STRETCHES = 3  # on each side of a change; fewer are outliers
-# The logarithm of the prior odds against a change, and more for each stretch on its shorter side. A real change shows
-# in all of those, and a few bad stretches or a slight misfit do not.
+# The detection threshold: the logarithm of the prior odds against a change, and more for each stretch on its shorter
+# side. A real change shows in all of those, and a few bad stretches or a slight misfit do not.
 _THRESHOLD, _THRESHOLD_PER_STRETCH = 40.0, 0.5
 _CERTAIN = 1e4  # false changes have raised the score by some hundreds at most, and a fluxon's move does by millions
-_LEFT_BY_A_JUMP = 0.1  # of a change; far more is left of one that a fluxon made
+_LEFT_BY_A_JUMP = 0.1  # of a change, once a phase and a gain step are taken out; a fluxon's move leaves far more
 _AS_GOOD = 12.0  # a gap whose score is this near the best may be the one
 _GAPS_ONWARD = 4  # about a lap of a slow polhode
 _SIZE_MARGIN = 1.5  # of the prior over the measured size; one that is too wide costs little
-_STEEPEST_FALLOFF = 4.0
+_STEEPEST_FALLOFF = 4.0  # each sideband is then under 2% of the one before, so a steeper one would save next to nothing
 _NEAR_RAD, _STEEPEST_FIRST_FALLOFF = 0.05, 1.0  # a new change is taken to be this near the polhode, as few are
-_NEAREST_RAD = 0.7 * (1 - RADIUS_RATIO)  # half a rung under that blur
+_NEAREST_RAD = 0.7 * (1 - RADIUS_RATIO)  # half a rung under 1 − η, the blur from the gap between the rotor and the loop
 _UNSEEN_PART = 0.15  # of the polhode, that is too little to hide another spectrum
 _PHASE_BINS = 24  # the first harmonic's change is nearly steady across one
 # Relative errors of a change's size: from the harmonics and the common turn that the fit cannot give to it, and from
@@ -135,7 +135,7 @@ def _with(model: Model, old: FluxChange | None, new: FluxChange | None) -> Model
 
 
 def _without(fit: Linearised, number: int) -> Model:
-    """Drop a change. If it only scales and turns the waveform, put a jump in the gain and the phase in its place."""
+    """Drop a change. If it only scales and turns the waveform, put a gain step and a phase step in its place."""
     change, low = fit.solved.model.flux_changes[number], fit.solved.templates[:LOW]
     model, since = _with(fit.solved.model, change, None), fit.data.time_s > change.time_s
     after_v = np.column_stack([template.model_v[since] for template in low])

@@ -34,7 +34,7 @@ class Forecast:
         return cls(solved.model, tuple(_shape(template) for template in solved.templates[:LOW]))
 
     def at(self, time_s: Floats) -> tuple[Complexes, Floats]:
-        """The low harmonics and their variances, with a row for each time. Times count from the end of the fit."""
+        """Return the low harmonics and their variances, with a row for each time from the end of the fit."""
         spin, polhode, x = self.model.spin.fraction_at(time_s), self.model.polhode(time_s), self.model.x(time_s)
         gain = np.exp(self.model.gain.at(time_s))
         values_v, variances_v2 = [], []

@@ -26,11 +26,11 @@ from ground_station.estimators.timing.model import Order, Step, TimingModel
 from ground_station.estimators.timing.proposals import proposals, retimed
 from protocol.instrument import Bools, Floats
 
-_POLHODE_REACH_CYCLES = 0.1  # a step trusts its linear model about this far; it also holds a polhode with no trace
+_POLHODE_REACH_CYCLES = 0.1  # Gauss–Newton is trusted about this far; it also holds a polhode that leaves no trace
 _FEW_LAPS = 5  # that have seen a phase; more hold the template still
 _RIGID_CYCLES = 1e-9  # stands in for a prior size of zero
-# What a step leaves undone is of second order. That is nothing after a step of five sigmas for each knot, or after one
-# that turns the 25th harmonic by a hundredth of a radian.
+# What a Gauss–Newton step leaves undone is of second order. That is nothing after one of five sigmas for each knot, or
+# one that turns the 25th harmonic by a hundredth of a radian.
 _SMALL_STEP_CHI2 = 25.0
 _SMALL_STEP_CYCLES = 5e-5
 
@@ -61,7 +61,7 @@ class TimingModelFit:
 
     @cached_property
     def change(self) -> Floats:
-        """The step at the knots. It is taken part by part, since the whole phase is millions of cycles."""
+        """The Gauss–Newton step at the knots, taken part by part since the whole phase is millions of cycles."""
         old, new, knots_s = self.evidence.timing_model, self.timing_model, self.evidence.knots_s
         smooth = new.terms.columns(knots_s) @ (new.coefficients - old.coefficients)
         return smooth + new.steps_at(knots_s) - old.steps_at(knots_s) + new.walk - old.walk_at(knots_s)
@@ -99,7 +99,7 @@ class _Polhode(NamedTuple):
 
 @dataclass(frozen=True)
 class Linearised:
-    solved: Solved  # before the step
+    solved: Solved  # before the Gauss–Newton step
     spin: TimingModelFit
     gain: TimingModelFit
     polhode: _Polhode
@@ -107,7 +107,7 @@ class Linearised:
 
     @classmethod
     def at(cls, data: Data, model: Model, noise: Noise) -> "Linearised":
-        # A jump or a flux change may fall inside one of the stretches beside it.
+        # A phase step, a gain step or a flux change may fall inside one of the stretches beside it.
         sudden_s = [*model.breaks_s, *model.jumps_s, *(change.time_s for change in model.flux_changes)]
         kept = ~noise.outliers & ~data.beside(sudden_s)
         return cls._of(
@@ -124,7 +124,7 @@ class Linearised:
 
     @classmethod
     def _of(cls, solved: Solved, knots_s: Floats) -> "Linearised":
-        """The phase and the gain are nearly independent, so they are solved for one after the other."""
+        """Linearise about these templates. The phase and the gain are nearly independent, so each is solved in turn."""
         equations, model = _equations(solved, knots_s), solved.model
         polhode, spin_alone = _eliminate_polhode(equations, model)
         evidence = Evidence(spin_alone, knots_s, model.spin, walks.FOR_PHASE)
@@ -158,7 +158,7 @@ class Linearised:
         yield from (replace(self, gain=other) for other in self.gain.neighbours())
 
     def with_finer_knots(self, instants_s: list[float]) -> Model:
-        """Add knots there, and at the same polhode phase in other laps if they are few enough to share a jump."""
+        """Add knots there, and at the same polhode phase in other laps if they are few enough to share a step."""
         period_s, time_s = 1 / self.model.lock.polhode_frequency_hz, self.data.time_s
         laps_s = (np.arange(time_s[0] + (at_s - time_s[0]) % period_s, 0, period_s) for at_s in instants_s)
         seen_s = (each_s[covered(time_s, each_s)].tolist() for each_s in laps_s)
@@ -178,7 +178,7 @@ class Linearised:
 
     @cached_property
     def model(self) -> Model:
-        """The model after the step. A jump by a whole turn is a slip in the unwrapping, and changes nothing."""
+        """The model after the Gauss–Newton step. A phase step's whole turns are unwrapping slips, and are dropped."""
         steps = [
             replace(s, size=s.size - round(s.size)) if s.order == Order.PHASE else s
             for s in self.spin.timing_model.steps
@@ -192,7 +192,7 @@ class Linearised:
 
     @cached_property
     def after(self) -> Solved:
-        """The templates after the step."""
+        """The templates after the Gauss–Newton step."""
         return self.solved.moved_to(self.model)
 
     @property
@@ -204,7 +204,7 @@ class Linearised:
 
 
 def _equations(solved: Solved, knots_s: Floats) -> _Equations:
-    """Harmonic n's column for the phase is 2πi·n times that for the gain."""
+    """Sum the normal equations over the harmonics. Harmonic n's column for the phase is 2πi·n times the gain's."""
     count = len(knots_s)
     size = 2 * count + len(POLHODE_POWERS)
     # The sums over the harmonics of n⁰, n¹ and n² times their equations.

@@ -43,7 +43,7 @@ class FluxChange(NamedTuple):
     at_a_break: bool = False  # the waveform was seen to break there, so it is not shifted
     margins_s: tuple[float, float] = (0.0, 0.0)  # how much earlier or later it may have been
     is_located: bool = False  # no other gap explains the data as well
-    is_shaped: bool = False  # it has been seen all round the polhode, and its priors are settled
+    is_shaped: bool = False  # it has been seen all round the polhode, and its priors have been chosen
     is_certain: bool = False  # it is not worth trying the fit without it
 
 
@@ -55,7 +55,7 @@ class Model:
     priors: Priors
     flux_changes: tuple[FluxChange, ...] = ()
     breaks_s: tuple[float, ...] = ()  # where new stretches do not follow on from one another, for whatever cause
-    suspects_s: tuple[float, ...] = ()  # where the search has met what may be a jump
+    suspects_s: tuple[float, ...] = ()  # where the search has met what may be a phase or gain step
 
     @classmethod
     def steady(cls, lock: Lock, span_s: float, priors: Priors) -> "Model":
@@ -76,7 +76,7 @@ class Model:
 
     @property
     def template_choices(self) -> object:
-        """What decides the templates' columns, for telling whether two models differ in them."""
+        """The choices that decide the templates' columns, for telling whether two models differ in them."""
         return self.priors, tuple(change[:3] for change in self.flux_changes)
 
     @property
@@ -116,7 +116,7 @@ class Model:
         )
 
     def with_priors(self, priors: Priors) -> "Model":
-        """Damping moves f_z by as much as f_p, so Φ may have the cubic term that p has."""
+        """Return the model with these priors. Damping moves f_z as much as f_p, so Φ may have p's cubic term."""
         changed = replace(self, priors=priors)
         terms = replace(self.spin.terms, cubic_size=float(changed.polhode_prior()[1][-1]))
         return replace(changed, spin=replace(self.spin, terms=terms))

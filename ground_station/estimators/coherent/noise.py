@@ -14,7 +14,7 @@ from protocol.instrument import FRAME_INTERVAL_S, Bools, Complexes, Floats, Ints
 
 # Neighbouring stretches whose mean residual shows a smooth misfit. They span less than the time between two knots.
 _GROUP = 16
-_EXCESS_SIGMAS = 4.0  # by which a χ² must exceed 1 to be believed
+_EXCESS_SIGMAS = 4.0  # by which a reduced χ² must exceed 1 to be significant, so that chance seldom raises a level
 _LEAST_COUNT = 8  # stretches of one source, to judge their noise by
 _SAME_STRAY = 3.0  # a walk's level is known no better than this factor
 _OUTLIER_WINDOW = 5  # stretches; their median follows a step, and ignores two outliers
@@ -73,7 +73,7 @@ def stated_scales(data: Data) -> Floats:
 def find_outliers(sources: Ints, residuals: Complexes) -> Bools:
     """Mark the stretches that stand out from their neighbours of the same source. There is a column for each harmonic.
 
-    A whole run that misfits is not marked, since it would misfit for ever once it was left out.
+    A long sequence that misfits is not marked, since it would misfit for ever once it was left out.
     """
     outliers = np.zeros(len(residuals), bool)
     for rows in (sources == source for source in np.unique(sources)):

@@ -58,7 +58,7 @@ class Timing:
         return self.end_s - self.model.span_s <= time_s <= self.end_s
 
     def lock_at(self, time_s: float) -> tuple[Lock, float]:
-        """At an earlier mission time, and the frequency's sigma there. A torque's walk since then counts as error."""
+        """Return the lock at an earlier mission time, and the frequency's sigma, which counts the walk since then."""
         back_s = time_s - self.end_s
         since = [step for step in self.model.spin.steps if step.time_s > back_s]
         from_steps_hz = self.model.spin.steps_rate_at(np.array([back_s]))
@@ -70,7 +70,10 @@ class Timing:
         return Lock(frequency_hz, decay_hz_per_s, lock.polhode_frequency_hz), math.sqrt(variance_hz2)
 
     def is_clear_of_jumps(self, time_s: Floats) -> Bools:
-        """A stretch beside a jump may lie on either side of it, and one after the last kept stretch may follow one."""
+        """Mark the times that are clear of phase and gain steps.
+
+        A stretch beside one may lie on either side of it, and one after the last kept stretch may follow one.
+        """
         clear = time_s <= self.last_kept_s
         for change in self.changes:
             if change.kind in ("phase_step", "gain_step"):
@@ -79,7 +82,7 @@ class Timing:
 
 
 class Residuals(NamedTuple):
-    """For plots, at each stretch."""
+    """The residuals and the fitted timing at each stretch, for plots."""
 
     time_s: Floats
     first_harmonic_v: Complexes
@@ -88,7 +91,7 @@ class Residuals(NamedTuple):
     gain: Floats  # over the present one, less 1
 
     def binned_timing(self) -> tuple[Floats, Floats]:
-        """The mean time and timing residual in each few minutes."""
+        """Return the mean time and timing residual in each bin of a few minutes."""
         _, bins, counts = np.unique(self.time_s // _BIN_S, return_inverse=True, return_counts=True)
         return np.bincount(bins, self.time_s) / counts, np.bincount(bins, self.timing_cycles) / counts
 
@@ -219,5 +222,5 @@ def _flux_changes(solved: Solved, model: Model) -> list[Change]:
 
 
 def _interval_s(found: FoundStep) -> tuple[float, float]:
-    """Stretches are dated at their middles, and a step may fall inside one."""
+    """Return a step's interval, half a stretch wider each way, since stretches are dated at their middles."""
     return found.earliest_s - _STRETCH_S / 2, found.latest_s + _STRETCH_S / 2

@@ -28,7 +28,10 @@ _NARROW_SIN_GAMMA = 1e-3  # so narrow that no power falls beyond the last sideba
 
 @lru_cache(maxsize=512)
 def sideband_power(n: int, sin_gamma: float) -> Floats:
-    """Rows for the sideband and its first three Taylor terms in ε; columns for k = 0, 1, ... Total power is 1."""
+    """Tabulate the expected power of sidebands k = 0, 1, ..., as fractions of the harmonic's.
+
+    The first row is for the sidebands themselves, and the next three are for their Taylor terms in ε.
+    """
     degree = n + 2 * _DEGREE_STEPS
     q = np.sqrt(degree**2 - n**2 + degree)
     power = RADIUS_RATIO ** (2 * degree) / (degree**2 * q) * np.gradient(_DEGREE_STEPS)

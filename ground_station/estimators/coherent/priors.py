@@ -1,4 +1,4 @@
-"""The moves of the template's priors. They are on ladders, so that their spectra can be cached."""
+"""The moves of the template's priors. Each prior keeps to the rungs of a geometric ladder, so spectra can be cached."""
 
 import math
 from collections.abc import Callable
@@ -10,14 +10,14 @@ Rung: TypeAlias = Callable[[Model], list[Model]]
 
 _TYPICAL_DAMPING_PER_DAY = 2.0**-7  # γ falls by e in 128 days
 _WEAK_DAMPING_PER_DAY = 2.0**-12  # tried on a rotor that seems rigid
-_DAMPING_RANGE_PER_DAY = (2.0**-16, 2.0)
-_MAY_BE_RIGID = 2.0**-9  # in half the span; more than this has been shown by earlier fits
-_DAMPING_RUNG = 2.0
+_DAMPING_RANGE_PER_DAY = (2.0**-16, 2.0)  # from γ falling by e in 180 years, as good as rigid, to half a day
+_MAY_BE_RIGID = 2.0**-9  # γ's relative change in half the span, under which a rigid rotor is tried too
+_DAMPING_RUNG = 2.0  # the ratio between rungs; a finer ladder would take more trials to climb
 _DAMPING_THRESHOLD = 6.0  # with the search's margin, damping must be 3000 times likelier than none
-_GAMMA_RUNG = 1.2
+_GAMMA_RUNG = 1.2  # finer than damping's, since the number of sidebands grows with sin γ
 _SIN_GAMMA_RANGE = (1e-5, 2.0)  # above 1 stands for a sharper pattern than the spectrum assumes
 _WIDEST_FIRST_SIN_GAMMA = 0.45  # wider templates are costly, and a misfit soon asks for them
-_LEAP_RUNGS = 2
+_LEAP_RUNGS = 2  # at once for a misfit, since each trial solves all the templates again
 
 
 def threshold(priors: Priors) -> float:

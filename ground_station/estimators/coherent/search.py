@@ -59,7 +59,7 @@ def _iterated(data: Data, fit: Linearised, *, is_patient: bool) -> Linearised:
     """Take the Gauss–Newton step, and measure the noise again. Only misfit that the step cannot mend may raise it."""
     solved = fit.solved
     if solved.excess_chi2 > solved.leftover.size and solved.noise_mismatch > _SAME_NOISE:
-        return Linearised.at(data, solved.model, solved.measured_noise)  # a step under so low a noise would be wild
+        return Linearised.at(data, solved.model, solved.measured_noise)  # a step under so low a noise would overshoot
     noise = fit.after.measured_noise
     if is_patient and not fit.step_is_small:
         noise = solved.noise.at_most(noise)
@@ -67,7 +67,7 @@ def _iterated(data: Data, fit: Linearised, *, is_patient: bool) -> Linearised:
 
 
 class _Moves:
-    """Each method yields the fits that one move leads to, if it raises the score. No template is tried twice."""
+    """The search's moves, as methods that yield the fits with a higher score. No template is tried twice."""
 
     def __init__(self, data: Data, rungs: Sequence[priors.Rung], priors_are_known: bool) -> None:
         self._data, self._rungs, self._priors_are_known = data, rungs, priors_are_known
@@ -76,13 +76,13 @@ class _Moves:
         self._has_set_the_stray = False
 
     def urgent(self, fit: Linearised) -> Iterator[Linearised]:
-        """Before convergence, a move must remove most of the misfit. Otherwise the noise takes it up."""
+        """Yield the moves allowed before convergence: those that halve the misfit. The noise takes up any other."""
         if excess_chi2 := fit.solved.excess_chi2:
             cures = self._cure(fit, self._tried_early)
             yield from (cure for cure in cures if cure.solved.excess_chi2 < excess_chi2 / 2)
 
     def every(self, fit: Linearised) -> Iterator[Linearised]:
-        """The templates come before the steps, since a waveform that misfits can pass for any step."""
+        """Yield the moves of every kind. Templates come before steps, since a misfit can pass for any step."""
         model = fit.solved.model
         yield from self._cure(fit, self._improvements)
         if not all(change.is_shaped for change in model.flux_changes):
@@ -117,7 +117,7 @@ class _Moves:
                 yield best
 
     def _freer(self, fit: Linearised) -> Iterator[Linearised]:
-        """A template that is too stiff need not misfit, since steps or a large walk can take up what it leaves."""
+        """Yield the wider templates that score better. Steps or a large walk can hide one that is too stiff."""
         return _better(fit, [*flux.widenings(fit), *priors.wider(fit.solved.model)], self._improvements)
 
     def _with_other_steps(self, fit: Linearised) -> Iterator[Linearised]:
@@ -126,14 +126,14 @@ class _Moves:
         while better := next((other for other in best.neighbours() if score(other) > score(best) + _MARGIN), None):
             if better.step_count > fit.step_count:
                 yield from self._freer(fit)
-            # Between knots that are far apart a jump is only a ramp, so it is first given finer ones.
+            # Between knots that are far apart a phase or gain step is only a ramp, so it first gets finer ones.
             if ramps_s := [at_s for at_s in better.model.jumps_s if not fit.has_fine_knots_at(at_s)]:
                 yield Linearised.at(self._data, best.with_finer_knots(ramps_s), fit.solved.noise)
             best = better
             if not best.step_is_small:
                 break
         if best is not fit:
-            # The stretches beside a jump are left out, which can undo a narrow win.
+            # The stretches beside a phase or gain step are left out, which can undo a narrow win.
             refitted = Linearised.at(self._data, best.model, fit.solved.noise)
             if score(best) - score(fit) > _CLEAR_WIN or score(refitted) > score(fit):
                 yield refitted
@@ -158,13 +158,13 @@ def _most_from_the_timing(fit: Linearised, rival: Model) -> float:
 
 
 def _promise(fit: Linearised, cure: Linearised) -> float:
-    """Favour a flux change over other priors in a close race, since its own prior is still only a guess."""
+    """Return a cure's rise in score. A close race favours a flux change, whose own prior is still only a guess."""
     has_other_priors = cure.solved.model.priors != fit.solved.model.priors
     return (score(cure) - score(fit)) * (_CLOSE_RACE if has_other_priors else 1)
 
 
 def _margin(fit: Linearised, rival: Linearised) -> float:
-    """Ask of a narrower prior that it also gains 1 for each column that it saves.
+    """Return the rise in score that a rival needs. With damping, a narrower prior needs 1 for each column it saves.
 
     The likeliest prior is too narrow for the sharpest part of the waveform, which then looks like a step.
     """

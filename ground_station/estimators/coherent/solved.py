@@ -54,7 +54,7 @@ class Solved:
 
     @cached_property
     def waveform_misfits(self) -> bool:
-        """The leftover is smoother than noise, so the fault is the templates' and not the timing's."""
+        """Whether the leftover is smoother than noise, so that the fault is the templates' and not the timing's."""
         return any(
             mean_chi2(group_sums(column)) > max(_SMOOTH_MISFIT * white_chi2(column), _LEAST_MISFIT)
             for column in self.leftover.T
@@ -67,7 +67,7 @@ class Solved:
 
     @property
     def excess_chi2(self) -> float:
-        """By how much the leftover exceeds the assumed noise, or 0 if it is within that. No timing can mend it."""
+        """The leftover's χ² beyond the assumed noise, or 0 if it is within that. No timing model can mend it."""
         return max(float(np.sum(np.abs(self.leftover) ** 2)) - self.leftover.size, 0.0)
 
     @property

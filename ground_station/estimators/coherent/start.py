@@ -23,8 +23,8 @@ from protocol.instrument import Bools, Floats
 _PARTS = ((0, 1), (1 / 2, 1), (0, 1 / 2), (1 / 4, 3 / 4), (2 / 3, 1), (1 / 3, 2 / 3), (0, 1 / 3), (5 / 6, 1))
 _ROUGH_NOISE = 3e-3  # of the signal, added to the noise, so that a rough template stays smooth
 _MAX_ROUGH_LEFTOVER = 0.15  # of the signal; a template at the right period leaves a few percent at most
-_WIDE_SIN_GAMMA = 0.7
-_NOISE_SIGMAS = 3
+_WIDE_SIN_GAMMA = 0.7  # for the rough template; the polhode's width is not yet known, and too narrow a prior misfits
+_NOISE_SIGMAS = 3  # a leftover or an offset within this is taken for noise
 _MOST_TRACKING_SIGMA_CYCLES = 0.02  # a stretch that the forecast knows less well is at a new polhode phase
 _TRACKING_WINDOW = 5  # stretches; their median is followed
 

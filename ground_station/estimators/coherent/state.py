@@ -25,7 +25,7 @@ class State(Plain):
     outliers_s: PlainFloats = field(default_factory=lambda: np.zeros(0))
     stray_cycles2: float = 0.0
     turn: float = 0.0  # says which prior is tried next, and when
-    is_established: bool = False  # the polhode period and its multiple are no longer in doubt
+    is_established: bool = False  # the polhode period and its multiple are beyond doubt
     version: Literal[1] = 1
 
     def noise(self, time_s: Floats) -> Noise:

@@ -15,7 +15,7 @@ from ground_station.estimators.timing.knots import Hats
 from protocol.instrument import Complexes, Floats
 
 _ROUNDING = 1e-13  # of the normal matrix's diagonal, which matters when the signal is 10⁷ times its error
-POLHODE_POWERS = np.arange(1, 4)
+POLHODE_POWERS = np.arange(1, 4)  # of x in p, which is a cubic; the template absorbs its constant
 
 
 class Template:
@@ -42,14 +42,14 @@ class Template:
 
     @property
     def cost(self) -> float:
-        """−ln(evidence), less a constant that depends only on the weights."""
+        """The template's −ln(evidence), less a constant that depends only on the weights."""
         misfit = self.weight @ np.abs(self.residual_v) ** 2 + np.vdot(self._scaled, self._scaled).real
         misfit -= np.count_nonzero(self.weight)  # so that leaving out a sound stretch changes nothing on average
         return float(misfit + 2 * np.sum(np.log(self._factor.diagonal().real)))
 
     @property
     def sideband_variance(self) -> float:
-        """Of k, over the power of the sidebands, at the polhode phases that were seen."""
+        """The variance of the sideband number k, weighted by power, at the polhode phases that were seen."""
         block, seen = self.blocks[0], self.weight > 0
         weighted_v = np.column_stack([self.sidebands_v[0], self.sidebands_v[0] * block.sidebands])
         value_v, by_sideband_v = (self._table[:, : len(block.sizes_v)] @ weighted_v)[seen].T
@@ -58,16 +58,16 @@ class Template:
         return max(float(np.vdot(by_sideband_v, by_sideband_v).real / power_v2 - mean**2), 0.0)
 
     def block_v(self, number: int) -> Complexes:
-        """One block's part of the model."""
+        """Return one block's part of the model."""
         sidebands_v = self.sidebands_v[number]
         return np.asarray(self.blocks[number].envelope * (self._table[:, : len(sidebands_v)] @ sidebands_v))
 
     def variance_v2(self, columns: Complexes) -> Floats:
-        """Of the template, where its unscaled columns have these values. One column of `columns` for each place."""
+        """Return the template's variance at some points. Each column of `columns` holds the unscaled basis at one."""
         return np.asarray(np.sum(np.abs(self._whiten(columns.conj() * self._sizes_v[:, None])) ** 2, axis=0))
 
     def projected(self, hats: Hats) -> tuple[Complexes, Complexes]:
-        """JᴴWJ and JᴴWr, for the derivatives J, with what the template can absorb taken out.
+        """Return JᴴWJ and JᴴWr, for the derivatives J, with what the template can absorb taken out.
 
         The columns of J are the model times each knot's hat, and then the derivatives by the coefficients of p.
         A real multiple of a hat's column is a change in gain, and an imaginary one a change in phase.
@@ -92,7 +92,10 @@ class Template:
         self.residual_v = value_v - self.model_v
 
     def _lost_by_averaging(self, value_v: Complexes, polhode_frequency_hz: float) -> Complexes:
-        """A stretch averages over its 1.86 s, which shrinks sideband k by (2πk f_p)²⟨τ²⟩/2, and a frame's less."""
+        """Return what each value loses by averaging over its stretch, beyond the mean loss.
+
+        Averaging shrinks sideband k by (2πk f_p)²⟨τ²⟩/2, which is less for a frame than for a snapshot.
+        """
         mean_square_s2 = self._series.mean_square_s2
         per_k2 = (2 * np.pi * polhode_frequency_hz) ** 2 * (mean_square_s2 - mean_square_s2.mean()) / 2
         expected_v2 = np.sum((self.blocks[0].sizes_v * self.blocks[0].sidebands ** 2) ** 2)
@@ -116,10 +119,10 @@ class Template:
         return np.asarray((columns * self._sizes_v).conj().T)
 
     def _normal_matrix(self) -> Complexes:
-        """Between two blocks it depends only on k − k′, so one sum for each difference gives the whole block."""
+        """Build the normal matrix. Between two blocks it depends only on k − k′, so each difference takes one sum."""
         pairs = list(combinations_with_replacement(range(len(self.blocks)), 2))
         products = np.array([self.weight * self.blocks[b].envelope.conj() * self.blocks[a].envelope for a, b in pairs])
-        # Taking the real and imaginary parts apart serves a product and its conjugate for the price of one.
+        # Taking the real and imaginary parts apart serves a product and its conjugate at the cost of one.
         real, imaginary = np.split(
             (np.vstack([products.real, products.imag]) @ self._table.view(float)).view(complex), 2
         )
@@ -145,7 +148,7 @@ class Template:
         return np.asarray(solve_triangular(self._factor, whitened, lower=True, trans="C", check_finite=False))
 
     def _evaluate(self, scaled: Complexes, powers_of_k: list[int]) -> Complexes:
-        """The model, with each sideband times each of these powers of k."""
+        """Evaluate the template with each sideband multiplied by each of these powers of k."""
         coefficients = np.zeros((len(powers_of_k), len(self.blocks), self._table.shape[1]), complex)
         for number, (block, part) in enumerate(zip(self.blocks, np.split(scaled, self._ends[:-1]), strict=True)):
             coefficients[:, number, : len(part)] = (

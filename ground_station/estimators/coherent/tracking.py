@@ -12,18 +12,18 @@ from ground_station.estimators.timing.knots import SPACING_S
 from protocol.instrument import FRAME_INTERVAL_S, Complexes, Floats, Ints
 
 _TRIAL_CYCLES = np.arange(-16, 16) / 32  # the best is within half a radian for the fifth harmonic
-_NEWTON_STEPS = 3
+_NEWTON_STEPS = 3  # from within half a radian; each step more than doubles the digits that are right
 _LEAST_GAIN = 1e-3  # keeps the logarithm finite for a stretch that is nothing like the template
-# A rough template tilts a run of stretches by up to this. Only a steeper slope is a real offset in frequency.
+# A rough template tilts the phase between two gaps by up to this. Only a steeper slope is a real offset in frequency.
 _LEAST_SLOPE_HZ = 2e-5
-# A jump between neighbours is a break above both: in χ², and over the jumps nearby, which a poor template makes large.
+# A change between neighbours is a break above both: in χ², and over those nearby, which a poor template makes large.
 _BREAK_CHI2, _BREAK_RATIO = 40.0, 20.0
-_NEARBY = 41  # stretches
-_MOST_BREAKS = 3
+_NEARBY = 41  # stretches; enough that a few breaks among them do not raise the level
+_MOST_BREAKS = 3  # each adds knots and leaves out two stretches, so only the largest are kept
 
 
 class Offsets(NamedTuple):
-    """From the model, for each stretch."""
+    """Each stretch's offsets in phase and gain from the model, and what they leave."""
 
     cycles: Floats  # between −½ and ½
     cycles_variance: Floats
@@ -33,7 +33,7 @@ class Offsets(NamedTuple):
 
 
 def measure(n: Ints, value_v: Complexes, model_v: Complexes, weight: Floats) -> Offsets:
-    """The phase enters harmonic n as n times itself, and the gain is the same for all. Rows are stretches."""
+    """Fit each stretch's phase and gain against the model. Rows are stretches, and harmonic n turns n times as far."""
     match, power = weight * value_v * model_v.conj(), weight * np.abs(model_v) ** 2 + TINY
     cycles = _TRIAL_CYCLES[np.argmax((match @ np.exp(-2j * np.pi * np.outer(n, _TRIAL_CYCLES))).real, axis=1)]
     for _ in range(_NEWTON_STEPS):
@@ -72,7 +72,7 @@ def find_breaks(time_s: Floats, residuals_v: Complexes, variance_v2: Floats) -> 
 
 
 def unwrapped(time_s: Floats, cycles: Floats) -> Floats:
-    """Stretch by stretch within each run, and across each gap at the mean of the slopes on its two sides."""
+    """Unwrap the phase from stretch to stretch, and across each gap at the mean of the slopes on its two sides."""
     breaks = np.flatnonzero(np.diff(time_s) > SPACING_S) + 1
     runs = [np.unwrap(run, period=1) for run in np.split(cycles, breaks)]
     times_s = np.split(time_s, breaks)
@@ -84,7 +84,7 @@ def unwrapped(time_s: Floats, cycles: Floats) -> Floats:
 
 
 def _slopes_hz(time_s: Floats, cycles: Floats) -> tuple[float, float]:
-    """Over each half of a run. A median, which a jump does not move."""
+    """Return the median slope in each half of these stretches, or 0 if it is small. A phase step does not move it."""
     if len(time_s) < 3:
         return 0.0, 0.0
     first, second = (float(np.median(half)) for half in np.array_split(np.diff(cycles) / (np.diff(time_s) + TINY), 2))

@@ -1,4 +1,4 @@
-"""How well each level of noise explains the data, given some steps.
+"""The evidence (marginal likelihood) for a set of steps at each level, which is one mixture of walks at one scale.
 
 The data at the knots are whitened to u, whose measurement errors are independent and of variance 1. A walk of
 covariance s·K adds s·LᵀKL to that. Along the eigenvectors of LᵀKL the sum is diagonal, 1 + sλ, for every scale s at
@@ -23,7 +23,7 @@ from protocol.instrument import DAY_S, Floats, Ints
 _LEAST_INFORMATION = 1e-10  # of the best-measured direction; those below it hold only rounding
 # Of sλ for the largest λ: from a walk that no data could show, to the end of double precision. The step is 18% in size.
 _SCALES = np.geomspace(0.1, 1e15, 111)
-_RARITY = 1.5  # the least power that keeps the mean variance finite where the data bound nothing
+_RARITY = 1.5  # the power by which the prior falls beyond a large walk; with less, the mean variance would diverge
 _RIDGE = 1e-11  # keeps two steps in the same gap from making the equations singular
 _NEGLIGIBLE_SIZE = 1e-12  # stands in for a prior size of zero
 _REMEMBERED_FITS = 16  # the search keeps coming back to its last few sets of steps
@@ -44,7 +44,7 @@ class _Factor(NamedTuple):
     unit: Floats
 
     def volume(self, unknowns: slice) -> Floats:
-        """Their part of the logarithm of the determinant, given the unknowns before them."""
+        """Return these unknowns' part of the logarithm of the determinant, given the unknowns before them."""
         return np.asarray(2 * np.log(self.lower.diagonal().T[unknowns] / self.unit[unknowns]).sum(axis=0))
 
 
@@ -69,7 +69,7 @@ class Levels:
         return float(log_sum_exp(self.log_evidence))
 
     def covariance(self, rows: Ints | slice = _EVERY_LEVEL) -> Floats:
-        """Of the coefficients. Most fits are asked only for their score, so this waits until it is needed."""
+        """Return the coefficients' covariance at these levels. It is not stored, since most fits need only a score."""
         root = self.root_of_covariance(rows)
         return root.mT @ root
 
@@ -78,7 +78,7 @@ class Levels:
         return np.asarray(np.sum(self.root_of_covariance(_EVERY_LEVEL) ** 2, axis=1))
 
     def root_of_covariance(self, rows: Ints | slice) -> Floats:
-        """R, such that the covariance is RᵀR."""
+        """Return R at these levels, such that the covariance is RᵀR."""
         root = stacked.inverted(self.factor.lower[..., rows]) * self.factor.unit[:, rows]
         return np.moveaxis(self.apart @ root, -1, 0)
 
@@ -92,24 +92,24 @@ class Levels:
 
     @cached_property
     def log_posterior(self) -> Floats:
-        """Weigh the evidence by a prior that is even in the logarithm of the scale.
+        """Each level's log evidence plus its log prior, which is uniform in the logarithm of the scale.
 
-        It falls off beyond a large walk, since a few hours of data rule out hardly any.
+        The prior falls off beyond a large walk, since a few hours of data rule out hardly any.
         """
         return np.asarray(self.log_evidence - _RARITY * np.log1p(self.over_large))
 
     @property
     def probability(self) -> Floats:
-        """Average over the steps' sizes, since at its best each takes up some of the walk and hides it."""
+        """Each level's probability, marginalised over the steps' sizes, whose best values hide some of the walk."""
         log_weights = self.log_posterior - self.steps_volume / 2
         weights = np.exp(log_weights - log_weights.max())
         return np.asarray(weights / weights.sum())
 
     @property
     def caution(self) -> Floats:
-        """The same under a prior that is even in the walk's size, for error bars.
+        """Each level's probability under a prior that is uniform in the walk's size, for error bars.
 
-        It leans to the largest walk that the data cannot rule out, where the other leans to none.
+        It leans to the largest walk that the data cannot rule out, where `probability` leans to none.
         """
         weights = self.probability * np.sqrt(np.resize(_SCALES, len(self.scale)))
         return np.asarray(weights / weights.sum())
@@ -137,14 +137,14 @@ class Evidence:
         self._term_columns = timing_model.terms.columns(knots_s)
 
     def with_orbit_sizes(self, orbit_sizes: tuple[float, ...]) -> "Evidence":
-        """The same data under another prior."""
+        """Return the evidence of the same data under another prior for the swing with the orbit."""
         other = copy(self)
         other._fits, other.scans = {}, {}
         other.timing_model = replace(self.timing_model, terms=replace(self.timing_model.terms, orbit_sizes=orbit_sizes))
         return other
 
     def data(self, steps: Sequence[Step]) -> Floats:
-        """By mixture. A step of the model that is not among `steps` goes back into the data."""
+        """Return the whitened data less `steps`, by mixture. A step of the model that is not among them is put back."""
         left = [step for step in self.timing_model.steps if step not in steps]
         new = [step for step in steps if step not in self.timing_model.steps]
         # Known sizes stay subtracted, since a large step's χ² would swamp the digits that matter.
@@ -154,7 +154,7 @@ class Evidence:
         return np.asarray(self._data + self.rotations @ (difference + np.zeros(len(self.knots_s))))
 
     def fit(self, steps: Sequence[Step], *, loosely: bool = False) -> Levels:
-        """The times of the sharp steps are fitted too, and `loosely` those of all the kinks and bends."""
+        """Fit at every level, with the times of the sharp steps, or if `loosely` of all frequency and decay steps."""
         timed = [place for place, step in enumerate(steps) if step.order > Order.PHASE and (step.sharp or loosely)]
         key = tuple(steps), tuple(timed)
         # Not `lru_cache`: on a method it makes a cycle, which keeps these large arrays until the next collection.
@@ -186,7 +186,7 @@ class Evidence:
         )
 
     def _apart_from_the_trend(self, columns: Floats) -> Floats:
-        """The change of variables that takes the free polynomial out of each step's column.
+        """Return the change of variables that takes the free polynomial out of each step's column.
 
         A step near the end is all but that polynomial, and the equations would lose every digit.
         """
@@ -201,7 +201,7 @@ class Evidence:
         return self.mixtures[int(levels.mixture[level])].times(float(levels.scale[level]))
 
     def mean_walk(self, levels: Levels) -> Walk:
-        """Each part as large as the data allow."""
+        """Return the walk averaged over the levels by `caution`, so that each part is as large as the data allow."""
         parts = (levels.caution * levels.scale) @ np.array(self.mixtures)[levels.mixture]
         return Walk(*parts.tolist())
 
@@ -210,7 +210,7 @@ class Evidence:
         return tuple(replace(step, size=step.size + change) for step, change in zip(steps, changes, strict=False))
 
     def moved(self, steps: Sequence[Step], levels: Levels) -> tuple[Step, ...]:
-        """Sized, and each whose time was fitted moved there, by at most one knot."""
+        """Return the steps with their fitted sizes and times. A time moves by at most the knots' spacing."""
         moved = list(self.sized(steps, levels))
         leads = levels.coefficients[levels.best, len(self.timing_model.coefficients) + len(steps) :].tolist()
         # A step needs a knot on each side, or it is part of the trend.
@@ -222,7 +222,7 @@ class Evidence:
         return tuple(moved)
 
     def sigmas(self, steps: Sequence[Step], levels: Levels) -> tuple[Floats, Floats]:
-        """Of each step's size, and of its time, which is 0 if that was not fitted."""
+        """Return the errors of the steps' sizes and of their times. The error of a time that was not fitted is 0."""
         variances = levels.variances[:, len(self.timing_model.coefficients) :]
         sigmas, time_sigmas_s = np.sqrt(levels.caution @ variances), np.zeros(len(steps))
         sizes = np.abs([step.size for step in self.sized(steps, levels)]) + TINY
@@ -232,7 +232,7 @@ class Evidence:
         return sigmas[: len(steps)], time_sigmas_s
 
     def best_model(self, steps: Sequence[Step], levels: Levels) -> TimingModel:
-        """At the likeliest level. The walk is its covariance times the weighted residual."""
+        """Return the timing model at the likeliest level. The walk is its covariance times the weighted residual."""
         if levels.timed:  # a step may not get to where its lead asks, so the rest is fitted again where it does get
             moved = self.moved(steps, levels)
             held = [replace(step, sharp=False) for step in moved]
@@ -252,7 +252,10 @@ class Evidence:
 def _least_squares(
     design: Floats, data: Floats, weights: Floats, prior_sizes: Floats
 ) -> tuple[Floats, _Factor, Floats]:
-    """The coefficients, and their part of −2 ln(evidence), at every level. The first columns have the priors."""
+    """Solve for the coefficients at every level, and return them, the factor and their part of −2 ln(evidence).
+
+    The first columns have Gaussian priors of `prior_sizes`.
+    """
     count, sizes = design.shape[2], np.maximum(prior_sizes, _NEGLIGIBLE_SIZE)
     terms, unknowns, (row, column) = np.arange(len(sizes)), np.arange(count), np.tril_indices(count)
     by_column = np.ascontiguousarray(design.mT)
@@ -274,6 +277,6 @@ def _least_squares(
     chi2 = np.vecdot(weights, np.square(residual, out=residual)).ravel()
     chi2 += np.sum((coefficients[:, terms] / sizes) ** 2, axis=1)
     factor = _Factor(lower, unit)
-    # Each step's prior is taken to scale with its error, so it has a fixed price and is not in this determinant.
+    # Each step's prior is taken to scale with its error, so a fixed threshold replaces its part of the determinant.
     terms_volume = factor.volume(slice(len(sizes))) + 2 * np.log(sizes[np.isfinite(sizes)]).sum()
     return coefficients, factor, chi2 + terms_volume

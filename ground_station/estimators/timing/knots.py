@@ -1,4 +1,4 @@
-"""The instants at which a walk is solved for. Between them it is taken as straight."""
+"""Knots: the instants at which a walk is solved for. Between them it is taken as straight."""
 
 import math
 from collections.abc import Iterable
@@ -11,17 +11,18 @@ from protocol.instrument import Floats, Ints
 
 # A clock that walks by 2 µs a day strays from a line this long by about one stretch's noise.
 SPACING_S = 400.0
-# In stretches from the first one after a jump. The search for a jump's time is then a bisection.
+# In stretches from the first one after a phase or gain step. Refining the step's epoch is then a bisection.
 _AROUND_A_JUMP = np.array([-14, -5, -2, -1, 0, 1, 4, 13])
-FINE_STRETCHES = 3  # between the knots around a suspected jump
-_AROUND_A_SUSPECT = np.arange(-36, 37, FINE_STRETCHES)
-_AROUND_A_BREAK = np.array([-1, 0])
+# Between the knots around a suspected step; fewer would date it better, with more knots to solve for.
+FINE_STRETCHES = 3
+_AROUND_A_SUSPECT = np.arange(-36, 37, FINE_STRETCHES)  # 36 frames are 360 s, or about one spacing on each side
+_AROUND_A_BREAK = np.array([-1, 0])  # the stretch on each side
 
 
 def choose_knots(
     time_s: Floats, breaks_s: Iterable[float] = (), jumps_s: Iterable[float] = (), suspects_s: Iterable[float] = ()
 ) -> Floats:
-    """Space knots evenly through each run of stretches, and add some around each break, jump and suspected jump."""
+    """Space knots evenly between the gaps, and add some around each break and each known or suspected step."""
     rows = [
         np.add.outer(np.searchsorted(time_s, list(instants_s)), around).ravel()
         for instants_s, around in (
@@ -37,7 +38,7 @@ def choose_knots(
 
 
 class Hats(NamedTuple):
-    """The straight lines between knots, at some instants in order of time."""
+    """The hat functions that interpolate linearly between knots, at some instants in order of time."""
 
     knot_count: int
     before: Ints  # the knot before each instant

@@ -16,7 +16,7 @@ from ground_station.estimators.timing.knots import SPACING_S
 from ground_station.estimators.timing.walks import UNBOUNDED, Walk
 from protocol.instrument import ORBIT_S, Floats
 
-_LIKE_PART = 0.2
+_LIKE_PART = 0.2  # sizes this close are alike; a wider match would also pair more steps that are unrelated
 
 
 class Order(IntEnum):
@@ -32,12 +32,12 @@ class Step:
     order: Order
     time_s: float
     size: float = 0.0  # after less before, in the derivative that changes
-    # The time of a sharp kink or bend is known to much less than the knots' spacing, and is fitted with its size.
+    # A sharp frequency or decay step has its time fitted with its size: it is known far within the knots' spacing.
     sharp: bool = False
 
     @property
     def lead(self) -> "Step":
-        """Moving a kink by δ adds a jump of −size·δ, and moving a bend adds such a kink. This is that step."""
+        """The step of the next lower order at this time. Moving this step by δ adds that one, with size −size·δ."""
         return Step(Order(self.order - 1), self.time_s)
 
     def is_like(self, other: "Step") -> bool:
@@ -49,7 +49,7 @@ class Step:
 
 
 def step_shapes(time_s: Floats, order: int, at_s: Floats) -> Floats:
-    """A column for a step of size 1 at each of `at_s`. It is zero from the step on."""
+    """Return a column for a step of size 1 at each of `at_s`. It is zero from the step on."""
     since_s = time_s[:, None] - at_s
     return np.where(since_s < 0, -(since_s**order) / math.factorial(order), 0.0)
 
@@ -113,7 +113,7 @@ class TimingModel:
         return self.terms.columns(time_s) @ self.coefficients + self.steps_at(time_s) + self.walk_at(time_s)
 
     def fraction_at(self, time_s: Floats) -> Floats:
-        """`at`, modulo 1. A day is millions of turns, whose rounding would be a thousandth of the phase's error.
+        """Return `at` modulo 1. A day is millions of turns, whose rounding would be a thousandth of the phase's error.
 
         So the rate and the times are each split into a short part and the rest. The short parts' product is exact.
         """
@@ -130,12 +130,12 @@ class TimingModel:
         return np.interp(time_s, self.knots_s, self.walk)
 
     def unexplained_at(self, time_s: Floats) -> Floats:
-        """All but the free polynomial and the steps: the timing residual, for the phase."""
+        """Return all but the free polynomial and the steps. For the phase, that is the timing residual."""
         bounded = slice(self.terms.free_count, None)
         return self.terms.columns(time_s)[:, bounded] @ self.coefficients[bounded] + self.walk_at(time_s)
 
     def rate_at(self, time_s: Floats) -> Floats:
-        """Of the free polynomial and the steps."""
+        """Return the rate of change of the free polynomial and the steps."""
         rate = self.steps_rate_at(time_s)
         for order in range(1, self.terms.free_count):
             rate += self.coefficients[order] * time_s ** (order - 1) / math.factorial(order - 1)

@@ -13,11 +13,11 @@ from ground_station.estimators.timing.proposals import CERTAIN_SIGMAS, STEP_THRE
 from ground_station.estimators.timing.scan import Scan, scan
 from protocol.instrument import Floats
 
-# A candidate that gains this much has even odds: about one step a day, of any size over several decades.
+# A candidate with this log Bayes factor has even odds: about one step a day, of any size over several decades.
 _EVEN_ODDS_GAIN = 10.5
 _LEAST_ODDS = 0.01  # below this, noise offers such candidates every day
 _TIME_SIGMAS = 6.0  # the formal error of a step's time leaves out a damped template's drift
-_UNLIKELY_SIGMAS = 4.0
+_UNLIKELY_SIGMAS = 4.0  # a rival less likely than this is ruled out; a higher limit widens the errors
 _UNLIKELY = math.exp(-(_UNLIKELY_SIGMAS**2) / 2)  # of the best candidate
 
 
@@ -39,7 +39,10 @@ class Trend(NamedTuple):
 def trend_and_steps(
     evidence: Evidence, steps: Sequence[Step], orders: Sequence[Order]
 ) -> tuple[Trend, list[FoundStep]]:
-    """The variance of the rate counts the level of the walk, the steps' times and orders, and a step not yet sure."""
+    """Return the trend at the end of the data and each step, with their errors.
+
+    The rate's variance counts the level of the walk, the steps' times and orders, and a step under the threshold.
+    """
     count = evidence.timing_model.terms.free_count
     levels = evidence.fit(steps)
     change = levels.probability @ levels.coefficients[:, :count]
@@ -70,13 +73,13 @@ def unseen_rate_sigmas(evidence: Evidence, steps: Sequence[Step], orders: Sequen
 
 
 def _interval_s(step: Step, time_sigma_s: float, knots_s: Floats) -> tuple[float, float]:
-    """Two steps in one gap can trade their times without limit. But one outside the data would not have shown."""
+    """Return a step's earliest and latest time, within the data: two in one gap can trade times without limit."""
     reach_s = _TIME_SIGMAS * time_sigma_s
     return max(step.time_s - reach_s, float(knots_s[0])), min(step.time_s + reach_s, float(knots_s[-1]))
 
 
 def _out_to_the_knots(found: FoundStep, knots_s: Floats) -> FoundStep:
-    """A jump is the same anywhere between two knots."""
+    """Widen the interval to the knots around it, since a phase or gain step is the same anywhere between two."""
     before, after = np.searchsorted(knots_s, [found.earliest_s, found.latest_s]).clip(1, len(knots_s) - 1)
     return found._replace(earliest_s=float(knots_s[before - 1]), latest_s=float(knots_s[after]))
 
@@ -88,8 +91,11 @@ def _second_moment(levels: Levels, about: Floats) -> Floats:
 
 
 def _if_it_is_the_walk(with_step: Levels, without: Levels, about: Floats) -> Floats:
-    """A step that only just paid its price may be a turn of the walk, and then hides how large that walk is."""
-    chance = expit(STEP_THRESHOLD + 2 - (with_step.score - without.score))  # even odds at the price
+    """Return the trend's second moment without a step, times the chance that the step is only a turn of the walk.
+
+    A step that is only just significant can hide how large the walk is.
+    """
+    chance = expit(STEP_THRESHOLD + 2 - (with_step.score - without.score))  # even odds at the detection threshold
     return np.asarray(chance * _second_moment(without, about))
 
 
@@ -115,7 +121,10 @@ def _from_an_unsure_step(candidates: Scan, rate_change: float) -> float:
 
 
 def _among_rivals(found: FoundStep, rivals: Scan) -> FoundStep:
-    """A weak step's time and size are not Gaussian, so they come from all the places where it could be."""
+    """Widen a weak step's errors over all the times that it could have, and say how likely its order is.
+
+    Its time and size are not Gaussian, so the formal errors understate them.
+    """
     probability, same = rivals.probability, rivals.order == found.step.order
     weights = probability * same
     if not weights.any():

@@ -10,19 +10,19 @@ from ground_station.estimators.timing.model import Order, Step
 from ground_station.estimators.timing.scan import Scan, scan
 from protocol.instrument import Floats
 
-# The logarithm of the prior odds against a step. With the search's margin, a new one must lower χ² by 32, which noise
-# does about once in 10⁵ days.
+# The detection threshold: the logarithm of the prior odds against a step. With the search's margin, a new one must
+# lower χ² by 32, which noise does about once in 10⁵ days.
 STEP_THRESHOLD = 14.0
 CERTAIN_SIGMAS = 1e4  # nothing else explains such a step, and its χ² is too large to compare by
-_MAX_STEPS = 12
-_MOST_HIDDEN = 3  # steps that are put in together
+_MAX_STEPS = 12  # in the phase, and again in the gain; it bounds the work, since each one is tried dropped and shifted
+_MOST_HIDDEN = 3  # steps that are put in together; each costs another scan
 _RETIMINGS = 8  # Gauss–Newton steps; each can move a step by one knot
-_LEAST_IMPROVEMENT = 0.5  # in the log evidence, for a retiming to go on
+_LEAST_IMPROVEMENT = 0.5  # in the log evidence, for epoch refinement to go on; it is 1 in χ²
 # A proposal is worked out only if it may win once the steps' times have been refined.
-_MAY_BE_NEEDLESS = 3 * STEP_THRESHOLD
-_PROMISING_PART = 0.7
+_MAY_BE_NEEDLESS = 3 * STEP_THRESHOLD  # dropping a step is tried if the log evidence falls by less than this
+_PROMISING_PART = 0.7  # of the log Bayes factor that one step needs to replace two
 _ONE_EVENT_S = 5 * 3600  # two steps further apart than a lap of the slowest polhode are not one
-_SHARP_S = SPACING_S / 10
+_SHARP_S = SPACING_S / 10  # a step's time is sharp if its error is under this, and has converged if its shift is
 
 
 def proposals(evidence: Evidence, steps: tuple[Step, ...], orders: Sequence[Order]) -> Iterator[tuple[Step, ...]]:
@@ -49,7 +49,10 @@ def proposals(evidence: Evidence, steps: tuple[Step, ...], orders: Sequence[Orde
 
 
 def _may_be_one(first: Step, second: Step) -> bool:
-    """A template can trade a step for its opposite in each other lap, so like steps may be one however far apart."""
+    """Say whether two steps may be one event, because they are close or alike.
+
+    A template can trade a step for its opposite in each other lap, so like steps may be one however far apart.
+    """
     return second.time_s - first.time_s < _ONE_EVENT_S or first.is_like(second)
 
 
@@ -69,7 +72,10 @@ def _with_the_best(evidence: Evidence, steps: tuple[Step, ...], candidates: Scan
 
 
 def _starts(candidates: Scan, knots_s: Floats) -> list[Step]:
-    """The scan tries kinks only at the knots. A large one between two would pass for a bend, or for two steps."""
+    """List the starts for epoch refinement: the best candidate, and the best frequency step shifted each way.
+
+    The scan tries frequency steps only at knots. A large one between two would pass for a decay step, or for two steps.
+    """
     if Order.FREQUENCY not in candidates.order or candidates.log_bayes_factor.max() < STEP_THRESHOLD:
         return [candidates.best]
     kink = candidates.best_of(Order.FREQUENCY)
@@ -78,7 +84,7 @@ def _starts(candidates: Scan, knots_s: Floats) -> list[Step]:
 
 
 def retimed(evidence: Evidence, steps: Sequence[Step]) -> tuple[Step, ...]:
-    """Fit the steps' sizes, and by Gauss–Newton the times of the kinks and bends, as far as the knots can tell them."""
+    """Fit the steps' sizes, and refine the epochs of the frequency and decay steps by Gauss–Newton."""
     steps = sorted(steps, key=lambda step: step.time_s)
     levels = evidence.fit(steps)
     steps = evidence.sized(steps, levels)

@@ -11,7 +11,8 @@ from ground_station.estimators.timing.knots import SPACING_S
 from ground_station.estimators.timing.model import Order, Step, step_shapes
 from protocol.instrument import Floats, Ints
 
-_BEST_MIXTURES = 2  # tried beside the first two, which are the pure walks
+# Tried beside the first two, which are the pure walks; each one more adds a pass over the candidates.
+_BEST_MIXTURES = 2
 # A step can only make a lower level the likeliest. These are places on the ladder of scales, from each mixture's best.
 _RUNGS = np.array([2, 1, 0, -1, -2, -3, -4, -6, -8, -10, -13, -16, -20, -25, -31, -40, -55, -110])
 _LEAST_NEW_PART = 1e-9  # a candidate that the other columns explain better than this is one of them
@@ -38,7 +39,7 @@ class Scan(NamedTuple):
 
     @property
     def probability(self) -> Floats:
-        """Given that one of them is there."""
+        """Each candidate's probability, given that one of them is real."""
         return np.asarray(np.exp(self.log_bayes_factor - log_sum_exp(self.log_bayes_factor)))
 
     def _step(self, entry: int) -> Step:
@@ -46,7 +47,7 @@ class Scan(NamedTuple):
 
 
 def scan(evidence: Evidence, steps: Sequence[Step], orders: Sequence[Order], also: Step | None = None) -> Scan:
-    """The search and the error bars ask for the same scans, so the evidence keeps them."""
+    """Evaluate one more step of each order at each time, and `also` last. The evidence caches the result."""
     key = tuple(steps), also
     if key not in evidence.scans:
         evidence.scans[key] = _scan(evidence, steps, orders, also)
@@ -70,7 +71,10 @@ def _scan(evidence: Evidence, steps: Sequence[Step], orders: Sequence[Order], al
 
 
 def _candidates(knots_s: Floats, orders: Sequence[Order], also: Step | None) -> tuple[Ints, Floats, Floats]:
-    """A jump is the same anywhere between two knots. The others are tried through the gaps as well."""
+    """Return the candidates' orders, times and columns.
+
+    A phase or gain step is the same anywhere between two knots. The others are tried through the gaps as well.
+    """
     between_s = (knots_s[:-1] + knots_s[1:]) / 2
     throughout_s = np.union1d(knots_s[1:-1], [*_inside_gaps(knots_s), between_s[-1]])
     places = [(order, between_s if order == Order.PHASE else throughout_s) for order in orders]
@@ -98,7 +102,7 @@ def _levels_worth_trying(levels: Levels) -> list[tuple[int, Ints]]:
 
 
 def _at_levels(levels: Levels, rows: Ints, candidates: Floats, data: Floats, design: Floats) -> tuple[Floats, ...]:
-    """Adding one column h to a solved least-squares problem: its size is hᵀWr over what the others leave of hᵀWh."""
+    """Fit each candidate as one more column h, at these levels. Its size is hᵀWr over what the rest leave of hᵀWh."""
     weights, solved, root = levels.weights[rows], levels.coefficients[rows], levels.root_of_covariance(rows)
     own = weights @ candidates**2
     shared = ((weights[:, None, :] * design.T).reshape(-1, len(data)) @ candidates).reshape(len(rows), -1, own.shape[1])

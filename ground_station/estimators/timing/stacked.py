@@ -9,7 +9,7 @@ from protocol.instrument import Floats
 
 
 def factored(matrices: Floats) -> Floats:
-    """L, from the lower triangles of the matrices LLᵀ, which are overwritten. The upper ones must be zero."""
+    """Overwrite the lower triangles of the matrices LLᵀ with L, and return them. The upper ones must be zero."""
     for k in range(len(matrices)):
         matrices[k:, k] -= np.einsum("ijm,jm->im", matrices[k:, :k], matrices[k, :k])
         matrices[k:, k] /= np.sqrt(matrices[k, k])
@@ -17,7 +17,7 @@ def factored(matrices: Floats) -> Floats:
 
 
 def solved(lower: Floats, vectors: Floats) -> Floats:
-    """x in LLᵀx = b, for one vector b to each matrix."""
+    """Solve LLᵀx = b for x, with one vector b to each matrix."""
     x = vectors.copy()
     for k in range(len(x)):
         x[k] = (x[k] - np.einsum("jm,jm->m", lower[k, :k], x[:k])) / lower[k, k]
@@ -27,7 +27,7 @@ def solved(lower: Floats, vectors: Floats) -> Floats:
 
 
 def inverted(lower: Floats) -> Floats:
-    """L⁻¹."""
+    """Return L⁻¹ for each matrix."""
     inverse = np.zeros_like(lower)
     for k in range(len(lower)):
         inverse[k, :k] = -np.einsum("jm,jim->im", lower[k, :k], inverse[:k, :k]) / lower[k, k]

@@ -25,7 +25,7 @@ class Walk(NamedTuple):
 
 
 def covariances(time_s: Floats) -> Floats:
-    """One matrix for each part of `Walk`. The two walks start at the end of the data, and go back."""
+    """Return a covariance matrix for each part of `Walk`. The two walks start at the end of the data, and go back."""
     ago = -time_s / DAY_S
     nearer, further = np.minimum.outer(ago, ago), np.maximum.outer(ago, ago)
     integrated = nearer**2 * (3 * further - nearer) / 6
@@ -33,32 +33,32 @@ def covariances(time_s: Floats) -> Floats:
 
 
 def _band(time_s: Floats, periods_s: tuple[float, float]) -> Floats:
-    """Equal power in each octave."""
+    """Return the covariance of a wander of variance 1, with equal power in each octave of this band."""
     waves = np.exp(2j * np.pi * time_s[:, None] / np.geomspace(*periods_s, _TONES_IN_A_BAND)).view(float)
     return np.asarray(waves @ waves.T / _TONES_IN_A_BAND)
 
 
 def spectrum_at(walk: Walk, period_s: float) -> float:
-    """The two-sided power density of the two walks, in variance times seconds."""
+    """Return the two-sided power density of the two walks, in variance times seconds."""
     radians_per_s = 2 * np.pi / period_s
     return walk.value / DAY_S / radians_per_s**2 + walk.rate / DAY_S**3 / radians_per_s**4
 
 
 def wander_mean_square(walk: Walk, derivative: int) -> float:
-    """Of this derivative of the smooth wander, with time in seconds."""
+    """Return the mean square of this derivative of the smooth wander, with time in seconds."""
     bands = ((walk.slow_wander, _SLOW_PERIODS_S), (walk.fast_wander, _FAST_PERIODS_S))
     rates = ((part, 2 * np.pi / np.geomspace(*band, _TONES_IN_A_BAND)) for part, band in bands)
     return sum(part * float(np.mean(radians_per_s ** (2 * derivative))) for part, radians_per_s in rates)
 
 
 def _crossing_at(time_s: float) -> Walk:
-    """Both walks, such that the value's is the larger over shorter times than this."""
+    """Return a mixture of the two walks in which the value's is the larger over times shorter than this."""
     return Walk(value=1.0, rate=3 * (DAY_S / time_s) ** 2)
 
 
 UNBOUNDED = Walk(1e30, 1e30, 1e30, 1e30)  # finite, since JSON has no infinity
 
-# The mixtures that are tried, each at every scale.
+# The mixtures that are tried, each at every scale. More of them would match the noise more closely, and cost time.
 PLAIN = Walk(value=1.0)
 FOR_GAIN = (PLAIN, Walk(rate=1.0), _crossing_at(1e4))
 FOR_PHASE = (
