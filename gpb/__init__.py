@@ -1,7 +1,7 @@
-"""What a person touches: command line, demo, embedded broker, dashboard and pytest plugin.
+"""The parts that a user touches: command line, demo, embedded broker, dashboard, HTTP API and pytest plugin.
 
-The names in `__all__`, with `gpb.history`, `gpb.messages` and `gpb.testing`, are the public Python API. They load on
-first use, because pytest imports this package at the start of every run.
+The public Python API is the names in `__all__`, with `gpb.history`, `gpb.messages`, `gpb.packets` and `gpb.testing`.
+Those names load on first use, because pytest imports this package whenever it starts.
 """
 
 from importlib import import_module

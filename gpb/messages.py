@@ -1,4 +1,4 @@
-"""The typed messages, under the name that is public."""
+"""The message classes and `parse`, re-exported from `protocol` as public API."""
 
 from protocol.messages import (
     Acknowledgement,

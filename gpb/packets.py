@@ -1,4 +1,4 @@
-"""The raw packets, under the name that is public. docs/protocol.md has their layout."""
+"""The raw packets, re-exported from `protocol` as public API. docs/protocol.md has their layout."""
 
 from protocol.packets import Frame, PacketError, Snapshot, decode
 

@@ -1,4 +1,4 @@
-"""The mission fixtures. Pytest loads this in every run, so the real work is imported only when one is used."""
+"""The mission fixtures. Pytest always loads this module, so the real work is imported only when a fixture is used."""
 
 import asyncio
 import sys
@@ -26,7 +26,7 @@ def pytest_configure(config: pytest.Config) -> None:
 # The older form of wrapper, since this module is loaded by whichever pytest is installed beside it.
 @pytest.hookimpl(hookwrapper=True)
 def pytest_runtest_setup(item: pytest.Item) -> Generator[None, None, None]:
-    """aiomqtt cannot run on Windows's default loop, so there a test of a mission is set up with the selector loop.
+    """On Windows, set up a test of a mission with the selector loop, since aiomqtt cannot run on the default one.
 
     Other tests keep the default, since on Windows the selector loop cannot run subprocesses.
     """
@@ -49,7 +49,7 @@ def _settings(request: pytest.FixtureRequest) -> dict[str, Any]:
 
 @pytest.fixture
 def gpb_mission_sync(request: pytest.FixtureRequest) -> Iterator["SyncMission"]:
-    """`gpb_mission` for a test that does not await."""
+    """Provide `gpb_mission` for a test that does not await."""
     from gpb.testing import SyncMission
 
     with SyncMission(**_settings(request)) as mission:
@@ -61,7 +61,7 @@ if find_spec("pytest_asyncio"):
 
     @pytest_asyncio.fixture
     async def gpb_mission(request: pytest.FixtureRequest) -> AsyncIterator["Mission"]:
-        """A broker, spacecraft and ground station of this test's own, with the clock stopped at 0."""
+        """Provide a broker, spacecraft and ground station of this test's own, with the clock stopped at its start."""
         from gpb.testing import Mission
 
         async with Mission(**_settings(request)) as mission:

@@ -55,7 +55,7 @@ def analyze_file(request: Request) -> None:
 
 
 def _recordings_in(request: Request, head: bytes) -> Loaders:
-    """Return nothing for a user's own signal."""
+    """Return a loader for each recording in the file, or none if the file is a user's own signal."""
     path, loaders = request.path, Loaders()
     if head.startswith(b"SQLite format 3\0"):
         loaders = in_an_archive(path, request.choice)
@@ -72,7 +72,7 @@ def _recordings_in(request: Request, head: bytes) -> Loaders:
 
 
 def _for_one_of(request: Request, gyro: int | None, gyros: list[int | None]) -> Request:
-    """Several gyroscopes get a report and findings each, named as `gpb export` names their recordings."""
+    """Return one gyroscope's request. With several, each gets its own output files, named as by `gpb export`."""
     if len(gyros) > 1:
         report, findings = (out and named_for(gyro, out) for out in (request.report, request.findings))
         request = replace(request, report=report, findings=findings)

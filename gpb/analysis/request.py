@@ -1,4 +1,4 @@
-"""What `gpb analyze` was asked for, and how that has its estimates printed."""
+"""The options of `gpb analyze`, and the printing of estimates that they control."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -31,7 +31,7 @@ class Request:
 
 
 def print_as_they_come(request: Request, estimates: Iterable[Estimate], tracks: Tracks) -> list[Estimate]:
-    """Returns the last of each stage."""
+    """Consume the estimates, printing each with --all and tracking it with --report. Return each stage's last."""
     latest: dict[Stage, Estimate] = {}
     for estimate in estimates:
         latest[estimate.stage] = estimate
@@ -43,6 +43,7 @@ def print_as_they_come(request: Request, estimates: Iterable[Estimate], tracks: 
 
 
 def print_last(request: Request, latest: list[Estimate]) -> None:
+    """Print each stage's last estimate, unless --all has printed them already."""
     if request.every:
         return
     if request.json:

@@ -15,7 +15,7 @@ from ground_station.station import Station
 
 log = logging.getLogger(__name__)
 
-_REPORT_INTERVAL_S = 0.5
+_REPORT_INTERVAL_S = 0.5  # well inside SILENT_AFTER_S, after which the server refuses to give metrics
 
 
 async def keep_serving(stations: Sequence[Station], archive: Path, host: str, port: int, names: Sequence[str]) -> None:

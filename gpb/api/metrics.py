@@ -45,6 +45,8 @@ _OF_A_GYRO: list[tuple[Alarm, Cause | None]] = [
 
 
 class StationCollector(Collector):
+    """A Prometheus collector that holds the latest summary for each spacecraft."""
+
     def __init__(self) -> None:
         self._summaries: dict[str, Summary] = {}
         self._heard_s: float | None = None

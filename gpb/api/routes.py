@@ -35,7 +35,7 @@ _READERS = 4  # threads. They share one core, and more would only slow the metri
 
 
 def application(path: Path, collector: StationCollector, host: str, host_names: Sequence[str]) -> Starlette:
-    """On loopback, or with `host_names`, it answers only to the local names and those."""
+    """Build the HTTP application. On loopback, or with `host_names`, it answers only to local names and those."""
     names = own_names([host, *host_names]) if is_loopback(host) or host_names else None
     readers, registry = ThreadPoolExecutor(_READERS), CollectorRegistry()
     registry.register(collector)

@@ -16,7 +16,7 @@ from gpb.api.routes import application
 from gpb.runtime.processes import claim
 from ground_station.publish.summary import Summary
 
-_NICENESS = 10  # that of the updates: below the packets
+_NICENESS = 10  # the same as the update workers', so that receiving packets comes first
 
 
 def _follow_the_station(collector: StationCollector) -> None:

@@ -10,7 +10,7 @@ from protocol.errors import GpbError
 
 
 def write_backup(archive: Archive, copy: Path) -> None:
-    """The copy is one file in the archive's own format. It takes its name only when it is whole and checked."""
+    """Copy the archive to one file of the same format, which takes its name only when it is whole and checked."""
     log = copy.with_name(f"{copy.name}-wal")
     if log.exists():  # SQLite would play it into the copy, and ruin that
         raise GpbError(

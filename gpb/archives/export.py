@@ -1,4 +1,4 @@
-"""`gpb export`: an archive's contents as files."""
+"""`gpb export`: an archive's contents as files. A writer that yields gives each path, and what it holds in words."""
 
 import heapq
 import math
@@ -27,7 +27,7 @@ from protocol.streams import Stream, streams_of
 
 @dataclass(frozen=True)
 class Selection:
-    """A packet counts as being at its middle instant, as its estimates are."""
+    """The run, gyroscopes and time range to export. A packet's time is its middle instant, as its estimates' is."""
 
     key: RunKey
     gyros: Sequence[int]
@@ -42,6 +42,7 @@ class Selection:
         return range(math.ceil(first), math.ceil(stop))
 
     def has_nothing(self, archive: Archive, what: str, gyros: Sequence[int]) -> GpbError:
+        """Return the error for a selection that holds no `what`, naming any pruning that explains it."""
         span = "" if (self.from_s, self.to_s) == (0, math.inf) else " in that time"
         whose = f"gyroscope {' or '.join(map(str, gyros))}"
         pruned = what_was_pruned(archive, self.key, gyros, self.from_s)
@@ -76,7 +77,7 @@ def recording_of(
 
 
 def recording_paths(out: Path, gyros: Sequence[int]) -> dict[int, Path]:
-    """A recording holds one gyroscope, so several get a file each."""
+    """Return each gyroscope's path. A recording holds one gyroscope, so several get a file each."""
     return {gyro: out if len(gyros) == 1 else named_for(gyro, out) for gyro in gyros}
 
 
@@ -86,14 +87,14 @@ def named_for(gyro: int | None, out: Path) -> Path:
 
 
 def write_recordings(archive: Archive, selection: Selection, out: Path) -> Iterator[tuple[Path, str]]:
-    """Each writer yields its files, with what they hold."""
+    """Write one recording for each gyroscope."""
     _require_packets_of_each(archive, selection)
     for gyro, path in recording_paths(out, selection.gyros).items():
         yield path, "{} frames and {} snapshots".format(*save_streams(*recording_of(archive, selection, gyro), path))
 
 
 def write_packets(archive: Archive, selection: Selection, out: Path) -> Iterator[tuple[Path, str]]:
-    """End to end as they were received, in order of time, which is how CCSDS tools expect a file."""
+    """Write the raw packets end to end in order of time, which is how CCSDS tools expect a file."""
     _require_packets_of_each(archive, selection)
     streams = [_rows(archive, selection, stream) for stream in streams_of(selection.gyros) if stream.is_packet]
     written = 0
@@ -118,7 +119,7 @@ def write_estimates(archive: Archive, selection: Selection, out: Path) -> Iterat
 
 
 def write_events(archive: Archive, selection: Selection, out: Path) -> Iterator[tuple[Path, str]]:
-    """No events at all is a result, and not an error."""
+    """Write the events as CSV. Having none is a result, and not an error."""
     yield out, f"{write_table(SERIES['events'], _series_rows('events', archive, selection), out)} events"
 
 
@@ -130,7 +131,10 @@ def write_anomalies(archive: Archive, selection: Selection, out: Path) -> Iterat
 
 
 def write_series(archive: Archive, selection: Selection, name: str, out: Path) -> str:
-    """Write what a station serves as CSV, and return what the user should know. No gyroscope stands for all."""
+    """Write a series as the CSV that a station serves, and return a line for the user, with any warnings.
+
+    A selection with no gyroscopes stands for all.
+    """
     if len(gyros := set(selection.gyros)) > 1:
         raise GpbError("--series takes one --gyro, or none for all")
     to_s = selection.to_s if selection.to_s < math.inf else None
@@ -161,7 +165,7 @@ def _rows(archive: Archive, selection: Selection, stream: Stream) -> Iterator[Pa
 
 
 def write_table(series: Series, rows: Iterable[Row], path: Path) -> int:
-    """Return the number of rows."""
+    """Write the rows as CSV, and return their number."""
     counter = count()
     with replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
         file.writelines(csv_pieces(series.columns, (row for row, _ in zip(rows, counter, strict=False))))

@@ -23,7 +23,7 @@ Loaders = dict[int | None, Callable[[], Recording]]  # by gyroscope, so that onl
 
 
 class Choice(NamedTuple):
-    """Which of a file's packets the user means. What is not given is all gyroscopes, and the latest run."""
+    """The packets of a file that the user has chosen. The default is all gyroscopes, and the latest run."""
 
     gyros: tuple[int, ...] = ()
     craft: str | None = None
@@ -32,6 +32,7 @@ class Choice(NamedTuple):
 
 
 def in_an_archive(path: Path, choice: Choice) -> Loaders:
+    """Return a loader for each chosen gyroscope that has packets in an archive."""
     with Archive(path) as archive:
         selection = Selection(choose_run(archive, choice.craft, choice.run), choice.gyros or GYROS, *choice.range_s)
         held = gyros_held(archive, selection)
@@ -50,6 +51,7 @@ def _load(path: Path, selection: Selection, gyro: int) -> Recording:
 
 
 def in_a_packet_file(path: Path, choice: Choice) -> Loaders:
+    """Return a loader for each chosen gyroscope in a file of raw packets."""
     if (size := path.stat().st_size) > MAX_UNPACKED_BYTES:
         raise GpbError(f"{path}: it holds {size / 2**30:.1f} GiB, and the limit is 1 GiB; export a part of the run")
     runs: dict[str, dict[int, list[Packet]]] = defaultdict(lambda: defaultdict(list))
@@ -76,7 +78,7 @@ def _packets_in(path: Path) -> Iterator[Packet]:
 
 
 def _recording(craft: str, packets: Iterable[Packet]) -> Recording:
-    """Exports that overlap can be joined, so a packet may come twice."""
+    """Make a recording of one gyroscope's packets, dropping the repeats that come of joining overlapping exports."""
     once = sorted({(one.kind, one.index): one for one in packets}.values(), key=lambda one: one.start_sample)
     frames = [one for one in once if isinstance(one, Frame)]
     return Recording(

@@ -1,4 +1,4 @@
-"""What export and replay share: which run the user means, and naming what is damaged or pruned."""
+"""Choosing the run that the user means, and warning of what is damaged or pruned in it."""
 
 import math
 import sys
@@ -14,7 +14,7 @@ from protocol.instrument import GYROS
 
 
 def choose_run(archive: Archive, craft: str | None, run: str | None) -> RunKey:
-    """The latest run that matches."""
+    """Return the latest run that matches. Raises `GpbError` if none does, or if those of several spacecraft do."""
     runs = archive.runs()
     matching = [key for key in runs if craft in (None, key.craft) and run in (None, key.run)]
     held = ", ".join(f"{key.craft} {key.run}" for key in runs) or "nothing"
@@ -31,7 +31,7 @@ def warn_of_damage(archive: Archive) -> None:
 
 
 def what_was_pruned(archive: Archive, key: RunKey, gyros: Sequence[int] = GYROS, from_s: float = 0) -> str | None:
-    """Words what pruning has taken from these gyroscopes, if any of it may lie at or after `from_s`."""
+    """Describe what pruning has taken from these gyroscopes, if any of it may lie at or after `from_s`."""
     gyros_by_loss: dict[str, list[int]] = defaultdict(list)
     for (gyro, kind), before_s in pruned_ranges(archive, key):
         if gyro in gyros and before_s > from_s:

@@ -20,7 +20,10 @@ class Aliases:
 
     @contextmanager
     def lend(self, connect: Connect) -> Iterator[Connect]:
-        """An id gets the same alias each time, which keeps its stored session, unless that alias is connected now."""
+        """Yield the CONNECT with an alias in place of its client id.
+
+        An id gets the same alias each time, which keeps its stored session, unless that alias is connected now.
+        """
         alias = hmac.new(self._key, connect.client_id.encode(), "sha256").hexdigest()
         if alias in self._in_use or not connect.client_id:
             # Nobody could come back to this one's session, so none is stored.

@@ -14,11 +14,11 @@ from protocol.topics import Topics
 log = logging.getLogger(__name__)
 
 MAX_BUFFER_BYTES = 8 << 20  # for each client: about seven mission hours of four gyroscopes
-MAX_CLIENTS = 16
+MAX_CLIENTS = 16  # bounds the buffers at 128 MiB in all
 
 
 class _Client(asyncio.Protocol):
-    """What it sends is ignored. One that is too slow misses whole packets, so its stream never loses step."""
+    """A TCP client, whose input is ignored. A slow one misses whole packets, so its stream never loses step."""
 
     def __init__(self, clients: set["_Client"]) -> None:
         self._clients, self._missed = clients, 0

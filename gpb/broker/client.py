@@ -1,4 +1,4 @@
-"""The watchdog's two errands as an MQTT client. Each raises `OSError` if it fails. Clauses are those of MQTT 3.1.1."""
+"""The watchdog's two tasks as an MQTT client. Each raises `OSError` if it fails. Clauses are those of MQTT 3.1.1."""
 
 import secrets
 import socket
@@ -9,7 +9,7 @@ from gpb.broker.wire import Kind, Packet, number_field, text_field
 TIMEOUT_S = 10  # as long as the services wait, so a slower broker is of no use to them either
 _PROBE_TOPIC = "$gpb/health"  # a filter that begins with a wildcard does not match it (4.7.2-1)
 _QOS_1_RETAINED = 0b0011  # 3.3.1
-_PACKET_ID = number_field(1)
+_PACKET_ID = number_field(1)  # any but zero would do (2.3.1-1)
 
 
 def probe(address: tuple[str, int]) -> None:

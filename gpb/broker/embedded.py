@@ -10,12 +10,14 @@ from gpb.broker.gateway import gateway
 from gpb.broker.watchdog import Watchdog
 from gpb.runtime.processes import LOOPBACK, claim, free_port, host_and_port
 
-MQTT_PORT = 1883
-WEBSOCKET_PORT = 9001
+MQTT_PORT = 1883  # MQTT's registered port
+WEBSOCKET_PORT = 9001  # customary for MQTT over WebSocket
 
 
 @dataclass(frozen=True)
 class Broker:
+    """A running embedded broker, and its addresses."""
+
     host: str
     port: int
     websocket_port: int

@@ -28,7 +28,7 @@ _quiet.setLevel(logging.CRITICAL)
 
 @contextmanager
 def gateway(listener: socket.socket, broker: tuple[str, int]) -> Iterator[None]:
-    """It has a thread and a loop of its own, so it answers even while the caller's loop is blocked."""
+    """Run the gateway in a thread with its own loop, so that it answers even while the caller's loop is blocked."""
     stop: Future[None] = Future()
 
     def run() -> None:
@@ -48,7 +48,7 @@ async def _serve_until(stop: Future[None], listener: socket.socket, broker: tupl
     clients: WeakSet[ServerConnection] = WeakSet()
 
     class Client(ServerConnection):
-        """The server's own list leaves out those that are in their opening or closing handshake."""
+        """A connection that joins `clients`. The server's own list leaves out those that are in a handshake."""
 
         def connection_made(self, transport: asyncio.BaseTransport) -> None:
             super().connection_made(transport)

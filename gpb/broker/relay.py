@@ -15,7 +15,7 @@ from protocol.link.tasks import first_of
 
 CLOSE_TIMEOUT_S = 0.5  # a client that reads answers at once, and one that does not never will
 _CONNECT_TIMEOUT_S = 10  # MQTT 3.1.1, 3.1.4: a client that sends no CONNECT should be closed
-_CHUNK_BYTES = 1 << 16
+_CHUNK_BYTES = 1 << 16  # asyncio's default limit for a stream reader
 
 
 async def relay(client: ServerConnection, broker: tuple[str, int], aliases: Aliases) -> None:

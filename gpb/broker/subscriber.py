@@ -1,8 +1,4 @@
-"""What a subscriber may say to the broker. Clauses are those of MQTT 3.1.1.
-
-Each packet is read into its fields and written anew, so the broker never sees a byte that was not understood here.
-NATS ignores a CONNECT's stated length, and would take whatever follows its fields for the next packet.
-"""
+"""The packets that a subscriber may send to the broker. Clauses are those of MQTT 3.1.1."""
 
 from dataclasses import dataclass
 from enum import IntEnum, IntFlag
@@ -11,13 +7,13 @@ from gpb.broker.wire import Fields, Kind, Packet, ProtocolError, number_field, t
 
 _MQTT_3_1_1 = ("MQTT", 4)  # protocol name and level
 _MQTT_3_1 = ("MQIsdp", 3)  # for a subscriber, it differs in little but this
-_MAX_QOS = 2
+_MAX_QOS = 2  # 4.3
 _SUBSCRIPTION_FLAGS = 0b0010  # 2.2.2
-_RESENT = 0b1000  # which MQTT 3.1 may add to them
+_RESENT = 0b1000  # the DUP flag, which MQTT 3.1 may add to those
 
 
 class ReturnCode(IntEnum):
-    """3.2.2.3"""
+    """The codes with which a CONNACK refuses a client (3.2.2.3)."""
 
     UNACCEPTABLE_PROTOCOL_VERSION = 1
     IDENTIFIER_REJECTED = 2
@@ -25,7 +21,7 @@ class ReturnCode(IntEnum):
 
 
 class _ConnectFlag(IntFlag):
-    """3.1.2.3"""
+    """The flags of a CONNECT (3.1.2.3)."""
 
     RESERVED = 0x01
     CLEAN_SESSION = 0x02
@@ -44,7 +40,7 @@ class Refusal(Exception):
 
 @dataclass(frozen=True)
 class Connect:
-    """It has no will, which is a publication, and no login, which the embedded broker does not check."""
+    """A CONNECT without its will, which is a publication, or its login, which the embedded broker does not check."""
 
     client_id: str
     clean_session: bool
@@ -81,7 +77,7 @@ def _check_version(name: str, level: int) -> None:
 
 
 def _skip_will_and_login(fields: Fields, flags: int) -> None:
-    """In the order of 3.1.3."""
+    """Read past the will and the login, in the order of 3.1.3."""
     if flags & _ConnectFlag.WILL:
         fields.text()  # its topic
         fields.binary()  # its message
@@ -92,7 +88,7 @@ def _skip_will_and_login(fields: Fields, flags: int) -> None:
 
 
 def rewritten(packet: Packet) -> Packet | None:
-    """What to relay for a packet after the CONNECT. A publication is dropped, and costs no connection."""
+    """Return what to relay for a packet after the CONNECT. A PUBLISH gives None: it is dropped without an error."""
     fields = Fields(packet.body)
     match packet.kind:
         case Kind.PUBLISH:
@@ -117,7 +113,7 @@ def _packet_id(fields: Fields) -> bytes:
 
 
 def _filters(fields: Fields, *, with_qos: bool) -> bytes:
-    """All the rest of the body, which holds at least one (3.8.3-3, 3.10.3-2)."""
+    """Read the topic filters that fill the rest of the body, at least one (3.8.3-3, 3.10.3-2), and encode them anew."""
     written = bytearray()
     while not (written and fields.exhausted):
         if not (topic_filter := fields.text()):

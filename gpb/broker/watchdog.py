@@ -18,15 +18,15 @@ from protocol.errors import GpbError
 
 log = logging.getLogger(__name__)
 
-CHECK_INTERVAL_S = 2.0
+CHECK_INTERVAL_S = 2.0  # trades how soon a failure or a backlog is seen against the load of the probes
 # Probes are counted and not timed, so a machine that was suspended or stalled as a whole fails at most one.
 FAILED_PROBES = 5
 RESTART_PATIENCE_S = 60.0  # for a full disk to be cleared
-_START_ATTEMPTS = 5
+_START_ATTEMPTS = 5  # enough that losing the race for a port every time is very unlikely
 
 
 class Watchdog:
-    """Use with `with`. It has a thread of its own, so it works even while the caller's loop is blocked."""
+    """A context manager that keeps a server running. Its own thread works even while the caller's loop is blocked."""
 
     server: Server
 
@@ -73,7 +73,7 @@ class Watchdog:
             self.outcome.set_result(None)
 
     def _next_failure(self) -> str | None:
-        """Wait until the server fails, and say why. The answer is None if it is stopped first."""
+        """Wait until the server fails, and say why. Return None if the watchdog is stopped first."""
         failed_probes = 0
         while not self._stopping.wait(CHECK_INTERVAL_S):
             if failure := self.server.failure():

@@ -10,7 +10,7 @@ _MORE = 0x80  # in a byte of the length, whose other seven bits are a digit
 
 
 class Kind(IntEnum):
-    """2.2.1"""
+    """The types of control packet that are used here (2.2.1)."""
 
     CONNECT = 1
     CONNACK = 2
@@ -44,7 +44,7 @@ class Packet:
 
 
 class Splitter:
-    """Finds the packets in a stream, however it is cut up: they need not line up with WebSocket frames (6.0)."""
+    """A reader of packets from a stream, however it is cut up: they need not line up with WebSocket frames (6.0)."""
 
     def __init__(self) -> None:
         self._buffer = bytearray()
@@ -76,7 +76,7 @@ class Splitter:
 
 
 class Fields:
-    """Reads a packet's body from the front (1.5)."""
+    """A reader of the fields in a packet's body, from the front (1.5)."""
 
     def __init__(self, body: bytes) -> None:
         self._body, self._read_bytes = body, 0

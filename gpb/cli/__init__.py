@@ -60,7 +60,7 @@ for command in (
 
 
 def run() -> None:
-    """Whatever the user can mend ends in one line and a non-zero status."""
+    """Run the command line. Any error that the user can mend ends in one line and a non-zero status."""
     try:
         status = app(sys.argv[1:] or ["--help"], prog_name="gpb", standalone_mode=False)
         sys.stdout.flush()

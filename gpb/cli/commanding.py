@@ -17,7 +17,7 @@ from protocol.messages import CommandResult
 from protocol.messages.command_args import COMMANDS
 from protocol.topics import DEFAULT_CRAFT, check_name
 
-_HELP_WIDTH = 70
+_HELP_WIDTH = 70  # with its indent, a line fits in 80 columns
 _Timeout = Annotated[float, o.option("timeout", "Seconds to wait for an answer.", callback=o.positive)]
 
 
@@ -84,7 +84,7 @@ def save_scenario(
 
 
 def list_of_commands() -> str:
-    """For the help. The first line keeps the parser from wrapping the rest."""
+    """List the spacecraft's commands for the help. The first line keeps the parser from wrapping the rest."""
     lines = ["\b", "Commands:"]
     for name, model in COMMANDS.items():
         terms = []

@@ -14,7 +14,7 @@ from protocol.topics import Topics
 
 
 async def check(service: str, address: BrokerAddress, craft: str, port: int, timeout_s: float) -> None:
-    """Raises `GpbError` with what is wrong."""
+    """Check that data are flowing through a service, and raise `GpbError` with what is wrong if not."""
     logging.disable(logging.WARNING)
     if service == "dashboard":
         _check_page(port, timeout_s)

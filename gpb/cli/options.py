@@ -24,6 +24,7 @@ USAGE_ERROR: type[typer.BadParameter] = next(
 
 
 def option(name: str, text: str, **settings: Any) -> Any:
+    """Make an option that can also come from its GPB_* variable."""
     return typer.Option(f"--{name}", help=text, envvar="GPB_" + name.upper().replace("-", "_"), **settings)
 
 
@@ -45,7 +46,7 @@ def _within_the_mission(hours: float) -> float:
 
 
 def parse_speed(text: str) -> float | None:
-    """None stands for max."""
+    """Parse --speed as a multiple of real time, or as None for "max"."""
     if text.strip().lower() == "max":
         return None
     try:
@@ -104,7 +105,7 @@ _LOGIN_OPTIONS = {
 
 
 def on_a_broker(command: Callable[..., None]) -> Callable[..., None]:
-    """Gives a command --broker and the login options, and passes it the `address` that they make."""
+    """Give a command --broker and the login options, and pass it the `address` that they make."""
 
     @functools.wraps(command)
     def with_address(broker: str, **given: Any) -> None:
@@ -124,7 +125,10 @@ def on_a_broker(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def with_required_checked(command: Callable[..., None]) -> Callable[..., None]:
-    """With click 8.3 or later, the oldest typers that we allow pass None for a required value that is left out."""
+    """Make a command refuse a required value that is left out.
+
+    With click 8.3 or later, the oldest versions of typer that we allow pass None for it.
+    """
 
     @functools.wraps(command)
     def checked(**given: Any) -> None:

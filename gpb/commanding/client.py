@@ -18,11 +18,11 @@ from protocol.messages.commands import MAX_COMMAND_BYTES, command_digest
 from protocol.topics import Publication, Topics
 
 TIMEOUT_S = 15.0  # longer than a restart of the broker or the spacecraft
-_REPEAT_S = 1.0
+_REPEAT_S = 1.0  # a repeat is harmless, so this only trades traffic against the delay after a loss
 
 
 def new_command(craft: str, name: str, args: dict[str, Any], **fields: Any) -> Command:
-    """Checks only that it can be sent. What it asks for is the spacecraft's to judge."""
+    """Build a command, checking only that it can be sent. The spacecraft judges what it asks for."""
     try:
         json.dumps(args, allow_nan=False)
         command = Command(**{"id": secrets.token_hex(8)} | fields, craft=craft, name=name, args=args)
@@ -43,7 +43,7 @@ async def send_command(
     timeout_s: float = TIMEOUT_S,
     on_result: Callable[[CommandResult], None] = lambda _: None,
 ) -> CommandResult:
-    """Return once it is executed, or accepted if it has `at_s` or waits for a pass.
+    """Send a command, and return its result once it is executed, or accepted if it has `at_s` or waits for a pass.
 
     Raises `GpbError` on a refusal or a silence.
     """
@@ -59,7 +59,7 @@ async def send_command(
 
 
 async def fetch_history(address: BrokerAddress, craft: str, timeout_s: float = TIMEOUT_S) -> CommandHistory:
-    """The broker keeps it after the spacecraft has gone."""
+    """Fetch a spacecraft's command history, which the broker keeps after the spacecraft has gone."""
     found: asyncio.Queue[CommandHistory] = asyncio.Queue()
 
     def hear(message: Received) -> None:
@@ -78,6 +78,8 @@ async def fetch_history(address: BrokerAddress, craft: str, timeout_s: float = T
 
 
 class _Exchange:
+    """One command's repeats and the results heard for it, kept across reconnections."""
+
     def __init__(self, command: Command, on_result: Callable[[CommandResult], None]) -> None:
         assert command.craft
         self._command, self._topics, self._on_result = command, Topics(command.craft), on_result

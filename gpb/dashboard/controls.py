@@ -15,7 +15,7 @@ from protocol.messages.commands import MAX_COMMAND_BYTES
 from protocol.topics import check_name
 
 _MOST_UNDER_WAY = 8  # each holds a connection to the broker
-_TIMEOUT_S = 8.0
+_TIMEOUT_S = 8.0  # shorter than the command line's, since a person at the page is waiting
 
 
 class _Order(BaseModel):
@@ -51,7 +51,10 @@ class Controls:
         return JSONResponse(result.model_dump())
 
     def _objection(self, request: Request) -> str | None:
-        """Another site can name our address, but not send our Origin. If it points its name at us, Host tells."""
+        """Say why a request may have come from another site, or return None if it is the page's own.
+
+        Another site can name our address, but not send our Origin. If it points its own name at us, Host shows that.
+        """
         host, origin = request.headers.get("host", ""), request.headers.get("origin")
         if (name := name_in(host)) not in self._names:
             return f"the controls do not answer to the name {name!r:.60}; add it with --host-name"

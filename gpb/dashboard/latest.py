@@ -9,8 +9,8 @@ from protocol.topics import Topics, model_for
 
 M = TypeVar("M", bound=m.Message)
 
-SILENT_AFTER_S = 5.0
-_MAX_TOPICS = 256
+SILENT_AFTER_S = 5.0  # twenty statuses in a row, as in protocol.link.presence
+_MAX_TOPICS = 256  # more than one spacecraft uses; bounds the memory that stray publishers can take
 _MOST_KEPT = 2000  # points of a true track: those of eight restarts
 
 
@@ -46,14 +46,14 @@ class Latest:
         return {topic: message for topic, message in found.items() if message}
 
     def state_of(self, topic: str, online: bool, now_s: float) -> str:
-        """Of a service. A retained status may be a dead one's, so it is not up until it speaks."""
+        """Say whether a service is "up", "waiting" or "gone". A retained status may be a dead one's, so is not "up"."""
         if online and now_s - self._live_s.get(topic, -math.inf) < SILENT_AFTER_S:
             return "up"
         return "waiting" if online and now_s - self._first_s[topic] < SILENT_AFTER_S else "gone"
 
 
 def _unless_a_will(heard: Heard, before: Heard) -> Heard:
-    """A last will says only that the service has gone, so the values heard before it stay."""
+    """Return the new status or, if it is a last will, the one before marked offline: a will carries no values."""
     if not getattr(heard.message, "last_will", False) or not before.message:
         return heard
     gone = before.message.model_copy(update={"online": False})
@@ -61,7 +61,7 @@ def _unless_a_will(heard: Heard, before: Heard) -> Heard:
 
 
 def _with_earlier_truth(heard: Heard, before: Heard) -> Heard:
-    """A restarted spacecraft's tracks begin at its restart, so the points before that are kept."""
+    """Join the earlier points of the true tracks to the new ones, which begin again when the spacecraft restarts."""
     new, old = heard.message, before.message
     if not isinstance(new, m.Truth) or not isinstance(old, m.Truth) or new.run != old.run:
         return heard

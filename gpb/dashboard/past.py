@@ -14,11 +14,11 @@ from pydantic import ValidationError
 
 from protocol.messages import Model, Quality
 
-_TIMEOUT_S = 60
+_TIMEOUT_S = 60  # generous, since the page does not wait for the answer
 _MOST_BYTES = 8_000_000  # several times a full answer
-_MOST_KEPT = 64
-_MOST_UNDER_WAY = 4
-_LEAST_REST_S = 2.0
+_MOST_KEPT = 64  # answers; each zoom and gyroscope asks new questions, so the memory needs a bound
+_MOST_UNDER_WAY = 4  # as many as the station has reader threads
+_LEAST_REST_S = 2.0  # before a question is asked again; trades fresh charts against load on the station
 _REST_PER_SECOND = 30  # for each second that an answer took, so that a long run costs the station little
 
 
@@ -48,6 +48,8 @@ class _Answer:
 
 
 class Past:
+    """A cache of a station's answers, each renewed in the background when it is wanted and old."""
+
     def __init__(self, host: str) -> None:
         self._host = host
         self._answers: dict[Question, _Answer] = {}  # the one used last comes last

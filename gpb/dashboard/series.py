@@ -17,10 +17,10 @@ from protocol.thinning import MAX_POINTS
 
 Json = dict[str, Any]
 
-_WAVE_SAMPLES = 160
-_ANCHOR_POINTS = 7
+_WAVE_SAMPLES = 160  # a few turns of the rotor, so that the waveform's shape can be seen
+_ANCHOR_POINTS = 7  # the oldest values, whose median anchors the spin-down line; enough to ignore a few outliers
 _GAP_S = 7200  # longer than the usual wait for the next frame
-_LAP_RAD = np.linspace(0, 2 * np.pi, 121)
+_LAP_RAD = np.linspace(0, 2 * np.pi, 121)  # one polhode cycle, in steps of 3°
 
 
 class Series:
@@ -30,6 +30,7 @@ class Series:
         self._truth = latest.get(self._topics.truth(gyro), m.Truth, run)
 
     def of_page(self, page: str) -> Json:
+        """Return the data of each chart on this page, under the name of the method that makes it."""
         pages: dict[str, list[Callable[[], object]]] = {
             "overview": [self.ladder, self.swing, self.bins, self.snapshot],
             "spin": [self.spin_down, self.timing],
@@ -49,12 +50,14 @@ class Series:
         return self._history.model_dump(include={"frames_s", "snapshots_s"}) if self._history else None
 
     def ladder(self) -> Json | None:
+        """Return each stage's errors and uncertainties over time."""
         if not self._history:
             return None
         stages = self._history.stages.items()
         return {stage: self._rung(stage, self._tracks.filled_in_a_zoom(stage, track)) for stage, track in stages}
 
     def swing(self) -> Json | None:
+        """Return the polhode's swing: the phase_difference estimates, as offsets from their median."""
         if not self._history or not any(self._history.swing.ok):
             return None
         centre_hz = round(float(np.median(_ok_points(self._history.swing)[1])), 4)
@@ -85,7 +88,7 @@ class Series:
         }
 
     def spin_down(self) -> Json | None:
-        """The `ok` values of f_z, and the steady slope that the page takes out to show nanohertz."""
+        """Return the `ok` values of f_z, and the steady slope that the page takes out to show nanohertz."""
         if not self._history:
             return None
         tracks = {stage: self._history.stages.get(stage) for stage in m.FIT_STAGES} | {"spin": self._history.spin}
@@ -160,7 +163,7 @@ class Series:
         }
 
     def _rung(self, stage: m.Stage, track: m.Track) -> Json:
-        """The error where the truth is known, and the stated uncertainty."""
+        """Return one stage's stated uncertainty, and its error where the truth is known."""
         true = true_hz(self._truth, stage, track.time_s) if self._truth else [None] * len(track.time_s)
         line_s, line_hz = self._broken_at_gaps(track.time_s, track.frequency_sigma_hz)
         return {
@@ -180,6 +183,7 @@ class Series:
         return [(first_s, last_s) for first_s, last_s in pairwise(seen_s) if last_s - first_s > least_s]
 
     def _broken_at_gaps(self, times_s: Sequence[float], *columns: Sequence[float]) -> list[list[float | None]]:
+        """Return the times and columns with a null at each gap in the data, and without the points deep inside one."""
         blank = (None,) * (1 + len(columns))
         rows: list[tuple[float | None, ...]] = []
         previous_s, middles_s = None, [(first_s + last_s) / 2 for first_s, last_s in self._gaps_s]
@@ -193,6 +197,7 @@ class Series:
 
 
 def true_hz(truth: m.Truth, stage: m.Stage, times_s: list[float]) -> list[float | None]:
+    """Return the true value of what `stage` measures at each time, or None where the truth message does not say."""
     if stage not in m.FIT_STAGES:
         track = truth.instantaneous.get(stage, m.TrueTrack(time_s=[], frequency_hz=[]))
         known = {round(t, 2): hz for t, hz in zip(track.time_s, track.frequency_hz, strict=False)}
@@ -217,11 +222,11 @@ def _ok_points(track: m.Track) -> list[Floats]:
 
 
 def _usual_decay_hz_per_s(time_s: Floats, frequency_hz: Floats) -> float:
-    """While the fit is provisional. A step spoils one difference, which the median ignores."""
+    """Estimate the decay while there is no `ok` fit. A step spoils one difference, which the median ignores."""
     return float(-np.median(np.diff(frequency_hz) / np.diff(time_s))) if len(time_s) > 1 else 0.0
 
 
 def _path_deg(q2: float, gamma_min_rad: float) -> Json:
-    """At constant energy, sin²γ (1 − Q² sin²φ_p) = sin²γ_min."""
+    """Return the polhode's path in degrees. At constant energy, sin²γ (1 − Q² sin²φ_p) = sin²γ_min."""
     gamma_deg = np.degrees(np.arcsin(np.sin(gamma_min_rad) / np.sqrt(1 - q2 * np.sin(_LAP_RAD) ** 2)))
     return {"x": (gamma_deg * np.cos(_LAP_RAD)).tolist(), "y": (gamma_deg * np.sin(_LAP_RAD)).tolist()}

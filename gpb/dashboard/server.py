@@ -96,6 +96,8 @@ def _zoom_s(request: Request) -> tuple[float, float] | None:
 
 
 class _Server(uvicorn.Server):
+    """A uvicorn server that leaves signals alone, and stops at once when it is cancelled."""
+
     @contextlib.contextmanager
     def capture_signals(self) -> Generator[None, None, None]:
         yield  # the command handles them
@@ -118,6 +120,7 @@ class _Server(uvicorn.Server):
 
 
 async def _follow_choices(connection: Connection, state: State, craft_chosen: asyncio.Event) -> None:
+    """Keep the subscriptions in step with the spacecraft that the page follows."""
     subscribed = {state.default}
     while True:
         craft_chosen.clear()

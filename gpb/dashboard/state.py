@@ -6,7 +6,7 @@ from protocol.link.received import Received
 from protocol.topics import Topics, is_name
 
 EVERY_STATUS = "gpb/+/status/+"
-_MAX_CRAFTS = 100
+_MAX_CRAFTS = 100  # bounds the memory that other publishers on a shared broker can take
 _MAX_FOLLOWED = 8  # at once; each costs as much as a subscriber to all its results
 _PATIENCE_S = 3.0  # for the first connection, before the page says that the broker is gone
 

@@ -8,7 +8,7 @@ _MOST_POINTS = 2000  # about four hours of one gyroscope's stretches, and more t
 
 
 class Tracks:
-    """`zoom_s` is the time that the user has zoomed into, if any."""
+    """One gyroscope's tracks for one request of the page. `zoom_s` is the time range zoomed into, if any."""
 
     def __init__(
         self, latest: Latest, past: Past, gyro: int, run: str | None, zoom_s: tuple[float, float] | None
@@ -37,5 +37,5 @@ class Tracks:
         )
 
     def filled_in_a_zoom(self, series: str, track: m.Track) -> m.Track:
-        """Unzoomed, the topic's own points are as many as the chart can show."""
+        """Fill in the track only in a zoom. Otherwise the topic's own points are as many as the chart can show."""
         return self.filled(series, track) if self.zoom_s else track

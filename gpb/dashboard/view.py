@@ -1,4 +1,4 @@
-"""What the page says of one spacecraft at one instant. Nothing is shown as good unless it is known to be."""
+"""The page's summary of one spacecraft at one instant. Nothing is shown as good unless it is known to be."""
 
 from typing import Any
 
@@ -46,7 +46,7 @@ class View:
         return self._spacecraft_state in ("up", "paused") or bool(self._live)
 
     def complaint(self) -> str | None:
-        """Why no data are flowing, if none are."""
+        """Say why no data are flowing, or return None if they are."""
         if self._broker_state != "up":
             return "no connection to the broker"
         is_well = any(status.received or status.in_contact is False for status in self._live)
@@ -83,7 +83,7 @@ class View:
         return {"broker": "up", "spacecraft": self._spacecraft_state, "ground": ground}
 
     def _clock_s(self) -> float | None:
-        """A page that opens after the spacecraft has died has only its will, and the times on other topics."""
+        """Return the latest mission time heard. Other topics stand in if the spacecraft has left only its last will."""
         spacecraft = self._spacecraft if self._spacecraft and self._spacecraft.run == self.run else None
         times_s = [spacecraft.mission_time_s] if spacecraft else []
         times_s += [s.mission_time_s for s, _ in self._grounds if s.run == self.run and s.mission_time_s is not None]
@@ -141,6 +141,7 @@ class View:
         return "the ground says that its data are stale" if has_alarm else None
 
     def _card_ground(self, gyro: int) -> str | None:
+        """Return the best state among the ground stations that serve this gyroscope, or None if none does."""
         states = {state for status, state in self._grounds if gyro in status.gyros}
         return next((state for state in ("up", "waiting", "gone") if state in states), None)
 
@@ -149,7 +150,7 @@ class View:
         return any(alarm.alarm == name and alarm.gyro in (None, gyro) for status in statuses for alarm in status.alarms)
 
     def _log(self) -> list[Json]:
-        """Newest first. Stations that serve the same gyroscope log the same things."""
+        """List the events and anomalies, newest first, and once each even if several stations log them."""
         entries = {}
         for log in self._latest.every(m.Log, self.run).values():
             for place, e in enumerate(log.events):
@@ -174,6 +175,6 @@ def _entry(kind: str, gyro: int | None, first_s: float | None, last_s: float | N
 
 
 def _counters(statuses: list[m.GroundStatus]) -> Json:
-    """Nothing if no station has told us. The rare counters show only once they count something."""
+    """Sum the stations' link counters, if there are any stations. A rare counter is left out while it is zero."""
     totals = {name: sum(getattr(status, name) for status in statuses) for name in m.LinkCounters.model_fields}
     return {name: total for name, total in totals.items() if statuses and (total or name not in _RARE_COUNTERS)}

@@ -24,7 +24,7 @@ from protocol.link.tasks import first_of
 from spacecraft_sim.simulator import Simulator
 
 TEMPORARY_ARCHIVE_MB = 300  # a demo may be left running for days
-_REFRESH_S = 0.25
+_REFRESH_S = 0.25  # as often as the spacecraft sends its status
 _HEADING_LINES = 7  # the addresses above the live view, and the cursor's line below it
 _LAST_VIEW_COLUMNS = 96  # with fewer, the table would cut digits off
 _FAILURE_PATIENCE_S = 20.0  # after the run's end; time for the ground to try a failed fit three times more
@@ -33,6 +33,8 @@ _PLAIN_REFRESH_S = 10.0  # when the output is not a terminal
 
 @dataclass(frozen=True)
 class Plan:
+    """The options of `gpb demo`."""
+
     simulator: Simulator
     scenario: str
     speed: str

@@ -18,7 +18,7 @@ _STOPPED_CLEANLY = (0, 1 if sys.platform == "win32" else -signal.SIGTERM)
 
 
 class Parts:
-    """Use with `with`, which stops them all, and raises `GpbError` if one of them did not end cleanly."""
+    """A context manager for the child processes. It stops them all, and raises `GpbError` if one ends uncleanly."""
 
     def __init__(self, broker_url: str, craft: str) -> None:
         self._shared = [f"--broker={broker_url}", f"--craft={craft}"]

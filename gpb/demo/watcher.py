@@ -1,4 +1,4 @@
-"""What the demo has heard on the topics, and how it shows it."""
+"""The demo's record of what it has heard on the topics, and its terminal view of that."""
 
 import contextlib
 import math
@@ -73,7 +73,7 @@ class Watcher:
         return "\n".join(filter(None, lines))
 
     def view(self, *, live: bool, lines: float = math.inf) -> RenderableType:
-        """With few `lines` it leaves out stages, so that the addresses above it stay on the screen."""
+        """Render the view. Stages are left out to fit `lines`, so that the addresses above it stay on the screen."""
         rows_each = (lines - _OTHER_LINES - self.headline().count("\n") - _LIVE_ANOMALIES) / len(self._simulator.gyros)
         stages = _BY_IMPORTANCE[: max(int(min(rows_each, len(STAGES))), 1)]
         estimates = [estimate for estimate in self.estimates() if estimate.stage in stages]
@@ -84,11 +84,12 @@ class Watcher:
         return Group(Text(self.headline(), "bold"), beside_truth(estimates, self._truth_hz, clock_s, live=live), *found)
 
     def _follow(self, history: CommandHistory) -> None:
-        """Commands change the truth."""
+        """Adopt the scenario in the command history, since commands change the truth."""
         if history.run == self._simulator.run and history.scenario not in (None, self._simulator.scenario.settings()):
             self._simulator = self._simulator.with_scenario(scenario_from(history.scenario or {}))
 
     def _ours(self, payload: bytes) -> Estimate | None:
+        """Parse an estimate, and return it only if it is of this run."""
         with contextlib.suppress(MessageError):
             if (estimate := Estimate.from_bytes(payload)).run == self._simulator.run:
                 return estimate

@@ -7,12 +7,12 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import Progress
 
-_PLAIN_INTERVAL_S = 5.0
+_PLAIN_INTERVAL_S = 5.0  # short work prints nothing, and long work does not flood a log
 
 
 @contextmanager
 def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
-    """Yields a function that takes the part done. A log file gets a line now and then in place of a bar."""
+    """Show a progress bar, and yield a function that takes the fraction done. A log file gets occasional lines."""
     console = Console(stderr=True)
     if console.is_terminal:
         with Progress(console=console, transient=True, redirect_stdout=False) as bar:

@@ -7,7 +7,7 @@ import numpy as np
 from gpb.display.units import earned
 from protocol.messages import FluxMap, MeasuredPolhode
 
-_DEGREES = math.degrees(1)
+_DEGREES = math.degrees(1)  # in a radian
 
 
 def polhode_line(polhode: MeasuredPolhode) -> str:
@@ -36,7 +36,7 @@ def flux_line(flux: FluxMap) -> str:
 
 
 def scale_factor_sigma(flux: FluxMap) -> float:
-    """Its rms, over the scale factor's."""
+    """Return the rms of the scale factor's sigma, as a fraction of the scale factor's own rms."""
     return float(
         np.linalg.norm(flux.scale_factor.sigma_volts_per_rad) / np.linalg.norm(flux.scale_factor.volts_per_rad)
     )

@@ -13,7 +13,7 @@ from protocol.messages import Estimate
 if TYPE_CHECKING:
     from gpb.history.query import RunInfo
 
-_PAPER_HZ = 30e-9
+_PAPER_HZ = 30e-9  # the accuracy that the paper reports
 _STALE_FRAME_S = 2 * 3600  # as for the ground's own alarm
 _STALE_S = 8 * 3600  # bursts of snapshots can be six hours apart, and a fit follows within an orbit
 
@@ -63,7 +63,7 @@ def beside_truth(
 ) -> Table:
     """Show each estimate's age in mission time, and its error at its own instant.
 
-    The live table trades the true value for a bar, one block for each decade gained on the 0.54 Hz bin.
+    The live table trades the true value for a bar, one block for each factor of ten better than the 0.54 Hz FFT bin.
     """
     table = _table("", "stage", "estimate (Hz)", "±", "error", "decades won" if live else "truth (Hz)", "age", "")
     table.padding = (0, 0, 0, 0) if live else table.padding  # to fit 80 columns
@@ -98,7 +98,7 @@ def runs_table(runs: Iterable["RunInfo"]) -> Table:
 
 
 def estimate_line(e: Estimate) -> str:
-    """For output too long to be a table."""
+    """Format an estimate as one line, for output that is too long to be a table."""
     value = f"{earned(e.frequency_hz, e.frequency_sigma_hz)} Hz ± {small_hz(e.frequency_sigma_hz)}"
     quality = f"provisional: {e.reason}" if e.reason else "ok"
     return f"{seconds(e.time_s, 3):>12} s  {e.stage:16}  {value:32}  {quality}"

@@ -6,7 +6,7 @@ _PREFIXES = ((1, ""), (1e-3, "m"), (1e-6, "µ"), (1e-9, "n"), (1e-12, "p"))
 
 
 def small_hz(value_hz: float, *, signed: bool = False) -> str:
-    """Two or three figures with an SI prefix."""
+    """Format a frequency to two or three figures, with an SI prefix."""
     unit, prefix = next((pair for pair in _PREFIXES if abs(value_hz) >= 0.9995 * pair[0]), _PREFIXES[-1])
     scaled = value_hz / unit
     sign, decimals = "+" if signed else "", 0 if abs(scaled) >= 9.95 else 1
@@ -14,7 +14,7 @@ def small_hz(value_hz: float, *, signed: bool = False) -> str:
 
 
 def earned(value: float, sigma: float) -> str:
-    """The value down to the first figure of its uncertainty, or the second if the first is a 1."""
+    """Format a value down to the first figure of its uncertainty, or to the second if the first is a 1."""
     decimals = math.ceil(-math.log10(sigma / 2)) if sigma > 0 else 12
     return f"{value:.{min(max(decimals, 0), 13)}f}"
 

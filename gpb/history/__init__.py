@@ -1,4 +1,4 @@
-"""Questions about the past. `read` is public; the HTTP routes and `gpb export --series` share its reader."""
+"""Queries on an archive's series. `read` is public; the HTTP routes and `gpb export --series` share its reader."""
 
 from gpb.history.answer import Pruned
 from gpb.history.arrays import IncompleteWarning, read

@@ -21,7 +21,7 @@ class Pruned(GpbError):
 
 
 class Answer:
-    """Raises `GpbError` for a query that the archive cannot answer."""
+    """The rows that a query selects. Making one raises `GpbError` if the archive cannot answer the query."""
 
     def __init__(self, archive: Archive, name: str, query: Query) -> None:
         self._archive, self._name, self._query, self.series = archive, name, query, series_named(name)
@@ -40,7 +40,7 @@ class Answer:
         self.pruned = [span for span in own if span.to_s is None or span.to_s > query.from_s]
 
     def rows(self) -> Iterator[Row]:
-        """Raise `Pruned` at once if there are none and pruning is the reason, and otherwise return them."""
+        """Return the rows. If there are none and pruning is the reason, raise `Pruned` at once."""
         query = self._query
         rows = self.series.rows(self._archive, self.key, self._gyros, query.from_s, query.to_s or math.inf)
         if not (first := list(islice(rows, 1))) and self.pruned:
@@ -56,7 +56,7 @@ class Answer:
         return [self._what_was_pruned(), *damage] if self.pruned else damage
 
     def _narrowed(self, span: PrunedSpan) -> PrunedSpan:
-        """Spins are pruned up to one time, which can be hours before the next snapshot that is left."""
+        """End a span of pruned spins at the oldest spin left, which can be hours before the oldest snapshot left."""
         oldest = next(self._archive.spins(self.key, span.gyro), None) if self._name == "spin" else None
         return PrunedSpan(gyro=span.gyro, to_s=min(span.to_s or math.inf, oldest.time_s)) if oldest else span
 

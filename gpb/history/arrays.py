@@ -20,7 +20,7 @@ from ground_station.archive.database import Archive
 from ground_station.archive.series import Row
 from protocol.errors import GpbError
 
-_TIMEOUT_S = 60
+_TIMEOUT_S = 60  # generous, since a station answers queries at a low priority
 _DTYPES = {"number": np.float64, "integer": np.int64, "boolean": np.bool_, "string": np.object_}
 
 

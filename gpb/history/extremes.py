@@ -30,7 +30,7 @@ class _Buckets:
 
 
 def with_extremes(series: Series, rows: Iterator[Row], points: int, gyro_count: int) -> list[Row]:
-    """Return all the rows if there are no more than `points`, and otherwise between half that and that many."""
+    """Thin the rows to at most `points`, keeping each gyroscope's lowest and highest in each group of rows."""
     if len(first := list(islice(rows, points + 1))) <= points:
         return first
     shares = gyro_count + ("alarm" in series.columns)  # the station's own events have no gyroscope

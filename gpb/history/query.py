@@ -9,7 +9,7 @@ from ground_station.archive.series import SERIES, Series
 from protocol.errors import GpbError, first_problem
 from protocol.messages import Gyro, Model, Quality, Run
 
-PAGE_ROWS = 10_000
+PAGE_ROWS = 10_000  # trades the number of requests against the memory and time that each takes
 
 
 class Query(Model):
@@ -41,7 +41,7 @@ class Query(Model):
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Self:
-        """A value that is None or empty counts as not given. Raises `GpbError`."""
+        """Build a query, or raise `GpbError`. A value that is None or empty counts as not given."""
         try:
             return cls.model_validate({name: value for name, value in given.items() if value not in (None, "")})
         except ValidationError as error:

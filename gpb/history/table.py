@@ -8,7 +8,7 @@ from itertools import chain, islice
 from ground_station.archive.series import Row
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")  # a spreadsheet would run text that begins with one of these
-_PIECE_LINES = 1000
+_PIECE_LINES = 1000  # trades the overhead of each piece against the memory that it takes
 
 
 def csv_pieces(columns: Sequence[str], rows: Iterable[Row]) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""Which figures a report has: the paper's for a recording, and a few for a user's own signal."""
+"""The figures of a report: the paper's for a recording, and a few for a user's own signal."""
 
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ from protocol.instrument import COUNTS_PER_VOLT, DAY_S, SAMPLE_RATE_HZ, YEAR_S, 
 from protocol.messages import FIT_STAGES, Anomaly, Estimate, Stage
 from protocol.recording import Recording
 
-_DETAIL_S = 8 * 3600
+_DETAIL_S = 8 * 3600  # short enough to show the polhode's swing; the caption says "eight hours"
 
 
 def write_recording_report(

@@ -14,7 +14,7 @@ from protocol.instrument import Floats
 
 @singledispatch
 def own_figures(solution: object) -> list[Figure]:
-    """None by default: every fit is in the table and in the spin-down figure."""
+    """Return the figures that are particular to this kind of fit. By default there are none."""
     return []
 
 

@@ -7,7 +7,7 @@ from gpb.report.traces import Figure, line
 from ground_station.estimators.polhode import RigidPolhode
 from protocol.messages import FluxMap, MeasuredPolhode
 
-_LAP = np.linspace(0, 1, 181)
+_LAP = np.linspace(0, 1, 181)  # one polhode cycle, in steps of 2°
 
 
 def rotor_figures(polhode: MeasuredPolhode, flux: FluxMap) -> list[Figure]:

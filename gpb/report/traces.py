@@ -1,4 +1,4 @@
-"""What a figure is made of, in plotly's terms."""
+"""A report's figure and its traces, in plotly's terms."""
 
 from collections.abc import Sequence
 from itertools import cycle

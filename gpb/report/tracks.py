@@ -22,7 +22,7 @@ class Tracks:
             self._values[estimate.stage].extend((estimate.time_s, estimate.frequency_hz, estimate.frequency_sigma_hz))
 
     def get(self, stage: Stage, since_s: float = 0) -> Floats:
-        """Rows of time, frequency and sigma."""
+        """Return three rows, of time, frequency and sigma, thinned to at most `_MAX_POINTS` columns."""
         points = np.array(self._values[stage]).reshape(-1, 3)
         points = points[points[:, 0] >= since_s]
         return points[:: len(points) // _MAX_POINTS + 1].T

@@ -44,7 +44,7 @@ def _is_findings(path: Path) -> bool:
 
 
 def _is_table(path: Path) -> bool:
-    """An earlier release wrote fewer columns. A table with a column of the user's own is no longer ours."""
+    """Say whether this is an exported table. It may lack columns, as an older release's does, but may add none."""
     columns = set(head_of(path).splitlines()[0].decode(errors="replace").split(","))
     return any({"craft", "run", "gyro"} < columns <= set(series.columns) for series in SERIES.values())
 
@@ -61,9 +61,9 @@ def _is_packets(path: Path) -> bool:
 
 
 def _is_backup(path: Path) -> bool:
-    """A station turns on the write-ahead log of any archive that it opens, and a backup has it off.
+    """Say whether this is an archive with its write-ahead log off, as it is in a backup that no station has opened.
 
-    So a backup with its two names swapped cannot replace the archive. The offsets are those of SQLite's file header.
+    So `gpb backup` with its arguments swapped cannot replace the archive. The offsets are those of SQLite's header.
     """
     head = head_of(path)
     is_archive = head.startswith(b"SQLite format 3\0") and int.from_bytes(head[68:72]) == APPLICATION_ID

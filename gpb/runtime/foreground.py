@@ -14,11 +14,11 @@ from collections.abc import Callable, Coroutine
 from typing import Any
 
 STOP_LIMIT_S = 8  # longer than any clean stop, and shorter than the 10 s after which Docker kills
-_LAST_WORDS_S = 0.5
+_LAST_WORDS_S = 0.5  # time to print the reason before a forced exit
 
 
 def run_service(name: str, main: Coroutine[Any, Any, None]) -> None:
-    """Run until it returns, or until Ctrl-C or SIGTERM, which stop it cleanly."""
+    """Run `main` until it returns, or until SIGINT, SIGTERM or SIGHUP stops it cleanly."""
     logging.basicConfig(level=logging.INFO, format=f"%(asctime)s {name} %(levelname)s %(message)s", datefmt="%H:%M:%S")
 
     # Each message makes a few short-lived objects; the default collector would rescan NumPy and SciPy for them.
@@ -56,7 +56,10 @@ def warning_in(line: str) -> str | None:
 
 
 def _countdown_to_exit() -> Callable[[], None]:
-    """For what no cancellation reaches, such as a write to a full pipe or a name lookup that hangs."""
+    """Return a function that forces the process to exit `STOP_LIMIT_S` after it is called.
+
+    This ends what no cancellation reaches, such as a write to a full pipe or a name lookup that hangs.
+    """
     started: queue.SimpleQueue[None] = queue.SimpleQueue()  # unlike an Event, safe to use from a signal handler
 
     def count_down() -> None:

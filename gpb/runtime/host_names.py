@@ -1,4 +1,4 @@
-"""The names that a server answers to. Another site can point its own name at this machine, and `Host` then tells."""
+"""The names that a server answers to. Checking `Host` against them defeats DNS rebinding by another site."""
 
 import ipaddress
 from collections.abc import Iterable

@@ -17,7 +17,10 @@ def broker_address(
     key_file: Path | None = None,
     key_passphrase_file: Path | None = None,
 ) -> BrokerAddress:
-    """What is not given comes from its GPB_* variable. A secret's file wins over the variable that holds it."""
+    """Return the broker's address with its login, taking what is not given from the GPB_* variables.
+
+    A secret's file wins over the variable that holds the secret itself.
+    """
     return BrokerAddress.parse(
         url,
         username=username or os.environ.get("GPB_USERNAME") or None,

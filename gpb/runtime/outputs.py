@@ -1,4 +1,4 @@
-"""Which existing files a command may replace. Every command that writes one asks here before it starts its work."""
+"""The check on which existing files a command may replace. A command that writes one makes it before it starts work."""
 
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -8,6 +8,8 @@ from protocol.errors import GpbError
 
 
 class FileKind(NamedTuple):
+    """A kind of file that a command writes, and the test that recognises it."""
+
     name: str  # with its article, as in "a recording"
     matches: Callable[[Path], bool]  # judges a file by its content
 
@@ -15,7 +17,7 @@ class FileKind(NamedTuple):
 def check_output(
     path: Path, kind: FileKind, *, inputs: Iterable[Path] = (), force: bool, force_name: str = "--force"
 ) -> None:
-    """Raises `GpbError` unless `path` is new, empty or already of this kind. A link is judged by what it leads to.
+    """Raise `GpbError` unless `path` is new, empty or already of this kind. A link is judged by what it leads to.
 
     `force` lets a file of another kind go too, but never one of the command's `inputs`. The error calls it
     `force_name`, which is what the user must write.
@@ -38,13 +40,13 @@ def check_output(
 
 
 def head_of(path: Path) -> bytes:
-    """Returns the start of a file: enough for its largest packet, or for a table's header."""
+    """Return the start of a file: enough for its largest packet, or for a table's header."""
     with path.open("rb") as file:
         return file.read(1 << 16)
 
 
 def _is_same_file(one: Path, other: Path) -> bool:
-    """Names count too, since an archive's log is there only while the archive is open."""
+    """Say whether two paths name one file, even an absent one: an archive's log exists only while it is open."""
     if one.exists() and other.exists():
         return one.samefile(other)
     return one.name == other.name and other.parent.is_dir() and one.parent.samefile(other.parent)

@@ -14,12 +14,12 @@ from typing import Any
 from protocol.errors import GpbError
 
 LOOPBACK = "127.0.0.1"
-_PR_SET_PDEATHSIG = 1
+_PR_SET_PDEATHSIG = 1  # from <linux/prctl.h>
 _DRAIN_S = 1  # a child's own children may hold its pipe open after it has ended
 
 
 def spawn(command: Sequence[str], **options: Any) -> "subprocess.Popen[bytes]":
-    """In its own session, so that Ctrl-C reaches only the parent, which then stops its children in order."""
+    """Start a child in its own session, so that Ctrl-C reaches only the parent, which stops its children in order."""
     if sys.platform == "linux":
         prctl = ctypes.CDLL(None).prctl
         # The kernel then kills the child even if the parent is killed outright.
@@ -42,6 +42,7 @@ class Child:
         self._reader.join(_DRAIN_S)
 
     def last_words(self) -> str:
+        """Return the last line of output of a process that has ended."""
         self.drain()
         return self._last_line
 
@@ -55,6 +56,7 @@ class Child:
 
 
 def stop(processes: Iterable["subprocess.Popen[bytes]"], patience_s: float = 5) -> None:
+    """Terminate the processes, and kill any that is still running after `patience_s`."""
     processes = list(processes)
     for process in processes:
         process.terminate()
@@ -77,7 +79,7 @@ def reachable(host: str) -> str:
 
 
 def claim(host: str, port: int) -> socket.socket:
-    """A listening socket."""
+    """Return a socket that listens on this port, or raise `GpbError`."""
     try:
         return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
     except OSError as error:
@@ -85,7 +87,7 @@ def claim(host: str, port: int) -> socket.socket:
 
 
 def free_port(preferred: int = 0, host: str = LOOPBACK) -> int:
-    """`preferred` if nothing holds it, and otherwise any port."""
+    """Return `preferred` if nothing holds it, and otherwise any free port."""
     try:
         server = claim(host, preferred)
     except GpbError:

@@ -13,7 +13,7 @@ from protocol.messages import Message
 
 M = TypeVar("M", bound=Message)
 
-MAX_KEPT = 100_000
+MAX_KEPT = 100_000  # bounds the memory of a long test; the docstring of `Mission.messages` states it
 _WILL = b'"last_will":true'
 _WALL_CLOCK = re.compile(rb'"published_utc":"[^"]*"')
 
@@ -30,7 +30,10 @@ class Listener:
         return list(self._latest)
 
     def mark(self) -> int:
-        """For `since`. From here on even an unchanged status is news, but not another copy of a last will."""
+        """Return the present place in the record, for the `since` of `wait_for`.
+
+        The next status on each topic is then recorded even if it is unchanged, unless it repeats a last will.
+        """
         statuses = [topic for topic, content in self._latest.items() if "/status/" in topic and _WILL not in content]
         self._latest |= dict.fromkeys(statuses, b"")
         return self._count
@@ -56,7 +59,7 @@ class Listener:
     async def wait_for(
         self, model: type[M], where: Callable[[M], object], awaited: str, timeout_s: float, since: int = 0
     ) -> M:
-        """The newest match so far, or else the next."""
+        """Return the newest match after the mark `since`, or else wait for the next. Raises `TimeoutError`."""
         loop, wake, looked_at = asyncio.get_running_loop(), asyncio.Event(), since
         deadline_s = loop.time() + timeout_s
         self._waiters.add(wake)

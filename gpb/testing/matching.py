@@ -1,4 +1,4 @@
-"""What `wait_for` looks for. A value that no message could have is an error now, and not a wait."""
+"""The matching of messages for `wait_for`. A value that no message could have is an error at once, and not a wait."""
 
 from collections.abc import Callable, Collection, Mapping
 from typing import Annotated, Any, TypeVar
@@ -21,7 +21,7 @@ def check_model(model: object) -> None:
 def matcher(
     model: type[M], where: Callable[[M], object] | None, fields: Mapping[str, object], gyros: Collection[int]
 ) -> tuple[Callable[[M], object], str]:
-    """The test, and its description."""
+    """Return a test for messages that have these field values and satisfy `where`, and a description of it."""
     check_model(model)
     for name, value in fields.items():
         _check_value(model, name, value)

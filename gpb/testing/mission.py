@@ -36,13 +36,13 @@ from spacecraft_sim.spacecraft import Spacecraft
 M = TypeVar("M", bound=Message)
 T = TypeVar("T")
 
-_START_TIMEOUT_S = 30
+_START_TIMEOUT_S = 30  # also for any other wait on the services that involves no fit; generous, for a busy machine
 _TIMEOUT_S_PER_DAY = 120  # every orbit is fitted, so the work grows with the advance
 _END_S = MAX_SAMPLE / SAMPLE_RATE_HZ
 
 
 class Mission:
-    """Use with `async with`. The spacecraft and the ground station run on the test's event loop."""
+    """A broker, spacecraft and ground station, for `async with`. The two services run on the test's event loop."""
 
     host: str
     port: int
@@ -108,7 +108,7 @@ class Mission:
         return self._transmitter.clock_sample / SAMPLE_RATE_HZ
 
     def topic(self, rest: str = "#") -> str:
-        """`rest` under this mission's `gpb/<craft>/`."""
+        """Return the topic `rest` under this mission's `gpb/<craft>/`."""
         return Topics(self.craft).under(rest)
 
     async def advance(
@@ -139,7 +139,10 @@ class Mission:
         await self._catch_up(fits, timeout_s)
 
     async def command(self, name: str, /, at_s: float | None = None, **args: Any) -> CommandResult:
-        """Return once it is executed, or accepted if it has `at_s` or waits for a pass. A refusal raises `GpbError`."""
+        """Send a command, and return once it is executed, or accepted if it has `at_s` or waits for a pass.
+
+        A refusal raises `GpbError`.
+        """
         self._check_loop()
         order = new_command(self.craft, name, args, at_s=at_s)
         result = await self._unless_broken(send_command(self._address, order))
@@ -148,7 +151,7 @@ class Mission:
         return result
 
     async def restart_broker(self) -> None:
-        """Kill it and start it again. Returns when the mission's own services are back on it."""
+        """Kill the broker and start it again. Returns when the mission's own services are back on it."""
         self._check_loop()
         if not self._broker:
             raise GpbError(f"the broker {self.broker_url} is not this mission's own, so it cannot restart it")
@@ -157,7 +160,7 @@ class Mission:
         await self._hear_the_services_out()
 
     async def restart_ground(self, *, fits: bool = True, timeout_s: float = 120) -> None:
-        """Kill it and start it again on its archive. Returns as `advance` does."""
+        """Kill the ground station and start it again on its archive. Returns as `advance` does."""
         self._check_loop()
         if not (ground := self._ground):
             raise GpbError("this mission has no ground station of its own, since ground=False")
@@ -189,18 +192,18 @@ class Mission:
         return self._listener.latest(model, matcher(model, None, fields, self._simulator.gyros)[0])
 
     def messages(self, model: type[M]) -> list[M]:
-        """Every message of this type so far, oldest first, from the last 100,000 of all types."""
+        """Return every message of this type so far, oldest first, from the last 100,000 of all types."""
         check_model(model)
         return self._listener.messages(model)
 
     def truth_hz(self, gyro: int, time_s: float | None = None, stage: Stage = "coherent") -> float:
-        """The true value of what `stage` measures, now or at `time_s`."""
+        """Return the true value of what `stage` measures, now or at `time_s`."""
         if stage not in STAGES:
             raise GpbError(f"no stage {stage!r}")
         return self._simulator.true_frequency_hz(gyro, stage, self.time_s if time_s is None else time_s)
 
     def error_hz(self, estimate: Estimate) -> float:
-        """The estimate less the truth, at its own instant."""
+        """Return the estimate less the truth at the estimate's own instant."""
         return estimate.frequency_hz - self.truth_hz(estimate.gyro or 0, estimate.time_s, estimate.stage)
 
     def save_scenario(self, path: str | Path, *, force: bool = False) -> None:
@@ -260,7 +263,7 @@ class Mission:
         await self._ground_catches_up(status, has_caught_up, awaited, timeout_s, fits=fits)
 
     async def _hear_the_services_out(self) -> None:
-        """Wait until all that both ends have said so far is in `messages`."""
+        """Wait until all that the spacecraft and the ground have published so far is in `messages`."""
         await self._next_status()
         status = await self._next_status()  # the truth follows the first
         if self._transmitter.finished:  # or else an advance is under way, and does this at its end
@@ -300,7 +303,7 @@ class Mission:
         return await self._unless_broken(self._listener.wait_for(model, where, awaited, timeout_s, since))
 
     async def _unless_broken(self, job: Awaitable[T]) -> T:
-        """A service that has failed says why, in place of a timeout."""
+        """Await a job, but raise the error of a service that fails meanwhile, in place of a timeout."""
         task = asyncio.ensure_future(job)
         services: list[asyncio.Future[Any]] = [self._services, *([self._ground.task] if self._ground else [])]
         try:

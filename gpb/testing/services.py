@@ -23,7 +23,7 @@ class OwnBroker:
         self.running: Broker = self._stack.enter_context(embedded_broker())
 
     def restart(self) -> None:
-        """On the same ports, with nothing retained."""
+        """Kill the broker and start another on the same ports, with nothing retained."""
         self.running.process.kill()
         self.stop()
         self.running = self._stack.enter_context(embedded_broker(self.running.port, self.running.websocket_port))
@@ -39,10 +39,11 @@ class _TestStation(Station):
     question: tuple[Callable[[GroundStatus], object], bool, "asyncio.Future[Publication]"] | None = None
 
     def status(self, now_s: float, *, online: bool = True) -> Publication:
-        """Send the last will in place of a farewell, as the broker would after a kill."""
+        """Return the status or, once killed, the last will, which the broker would send after a real kill."""
         return self.last_will() if self.killed else super().status(now_s, online=online)
 
     def step(self, now_s: float) -> list[Publication]:
+        """Step the station. Once it is idle and meets the condition in `question`, answer with its last publication."""
         publications = super().step(now_s)
         if self.question:
             condition, fits, answer = self.question
@@ -55,6 +56,8 @@ class _TestStation(Station):
 
 
 class OwnGround:
+    """The mission's own ground station, with its archive and one worker, run as a task on the test's loop."""
+
     task: "asyncio.Future[None]"
 
     def __init__(self, address: BrokerAddress, craft: str, archive_path: Path, subscriber: Subscriber) -> None:

@@ -1,4 +1,4 @@
-"""From a test's settings to its scenario."""
+"""The scenario that a test's settings describe."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path

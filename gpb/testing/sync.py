@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 
 class SyncMission:
-    """Use with `with`. It takes the settings of `Mission`, and has its members without `await`."""
+    """A `Mission` for use in a plain `with`. It takes the same settings, and has the same members without `await`."""
 
     host: str
     port: int
@@ -98,7 +98,7 @@ class SyncMission:
         self._mission.save_scenario(path, force=force)
 
     def _call(self, function: Callable[[], T]) -> T:
-        """In the mission's thread, since the simulator's caches and the record of messages have no locks."""
+        """Call a function in the mission's thread, since the simulator's caches and the listener have no locks."""
 
         async def call() -> T:
             return function()
