@@ -1,4 +1,4 @@
-"""WAV and NPY."""
+"""Readers for WAV and NPY files."""
 
 import io
 import math
@@ -90,7 +90,7 @@ class _Rest(io.FileIO):
 
 
 def read_npy(path: Path, channel: str | None) -> Signal:
-    """Of two axes, the longer is time."""
+    """Read one channel of an NPY file. Of two axes, the longer is time."""
     with path.open("rb") as file:
         try:
             shape, fortran_order, dtype = read_npy_header(file)

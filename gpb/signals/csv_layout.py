@@ -13,7 +13,7 @@ from itertools import pairwise
 from protocol.errors import GpbError
 
 _NO_TABLE = "no table of numbers; expected WAV, NPY, CSV or an .npz recording"
-_LONGEST_SETTINGS = 30  # rows
+_LONGEST_SETTINGS = 30  # rows; a row with a name in it begins the table only if this many from there are all data
 _DELIMITERS = (";", "\t", ",", "|", " ")
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
 # The typographic minus, the spaces that group digits, and full-width forms.
@@ -42,7 +42,7 @@ class Layout:
         return _split(line, self.delimiter)
 
     def number(self, cell: str) -> float:
-        """A missing value is NaN, and a time stamp is seconds. Raises ValueError."""
+        """Parse a cell, or raise ValueError. A missing value is NaN, and a time stamp is seconds."""
         if self.decimal == "." and "_" not in cell:
             try:
                 return float(cell)
@@ -86,7 +86,7 @@ def _names_in_json(settings: dict[str, object], width: int) -> list[list[str]]:
 
 
 def _split(line: str, delimiter: str) -> list[str]:
-    """No cells for a blank line, a row of empty cells or a comment."""
+    """Split a line into cells. A blank line, a row of empty cells or a comment gives none."""
     line = line.rstrip("\r\n\x1a")
     if not line.isascii():
         line = line.translate(_LOOKALIKES)
@@ -110,7 +110,7 @@ def _looks_like_data(cells: list[str]) -> bool:
 
 
 def detect(lines: list[str]) -> Layout:
-    """The delimiter that makes the last lines a table of numbers; then the header and the decimal mark."""
+    """Find the delimiter that makes the last lines a table of numbers, and then the header and the decimal mark."""
     tail = [line for line in lines if line.strip()][-200:]
     if not tail:
         raise GpbError("the file is empty")
@@ -145,7 +145,7 @@ def _with_delimiter(lines: list[str], delimiter: str, width: int) -> Layout:
         return fits and _looks_like_data(own) and not numbered_header
 
     def begins_the_table(place: int) -> bool:
-        """A title may be a number too, and a row of settings may have a name and then a value for each channel."""
+        """Say whether the data begin here. A title or a row of settings may hold numbers too, so later rows count."""
         has_a_name = any(cell and not later[-1][k] for k, cell in enumerate(rows[place][:width]))
         return all(map(is_data, rows[place : place + (_LONGEST_SETTINGS if has_a_name else 3)]))
 
@@ -164,12 +164,12 @@ def _with_delimiter(lines: list[str], delimiter: str, width: int) -> Layout:
 
 
 def _is_a_damaged_row(upper: list[str], lower: list[str]) -> bool:
-    """As opposed to a last setting, which has another above it."""
+    """Say whether `lower` is a damaged row under a header, and not a last setting, which has another above it."""
     return len(lower) > 1 and any(map(_is_value, lower)) and all(upper) and not any(map(_is_value, upper))
 
 
 def _header(lines: list[str], delimiter: str, width: int, numeric: list[int]) -> list[list[str]]:
-    """The row above the table, even in a comment, and the one above that too if the nearer holds only units."""
+    """Return the row above the table, even in a comment, and the one above that too if the nearer holds only units."""
 
     def cells_of(line: str) -> list[str]:
         # A comment may have a delimiter of its own. Between spaces, a unit in brackets stays with its name.
@@ -196,7 +196,7 @@ def _header(lines: list[str], delimiter: str, width: int, numeric: list[int]) ->
 
 
 def _decimal_mark(cells: list[str]) -> str:
-    """1,234 and 1.234 could each be either, so the other cells decide."""
+    """Choose the decimal mark. 1,234 and 1.234 could each be either, so the other cells decide."""
     texts = [cell for cell in cells if _is_value(cell) and not _STAMP.fullmatch(cell)]
     commas = sum("," in text and not _GROUPED["."].fullmatch(text) for text in texts)
     points = sum("." in text and not _GROUPED[","].fullmatch(text) for text in texts)
@@ -210,7 +210,7 @@ def _decimal_mark(cells: list[str]) -> str:
 
 
 def _is_one_column(lines: list[str], layout: Layout) -> bool:
-    """Whether lines such as 0,125 are one number with a decimal comma, and not two whole numbers."""
+    """Say whether lines such as 0,125 are one number with a decimal comma, and not two whole numbers."""
     rows = [cells for line in lines[layout.first_line - 1 :] if (cells := layout.split(line))]
     if all(layout.labels.values()) or any('"' in line for line in lines[layout.first_line - 1 :]):
         return False

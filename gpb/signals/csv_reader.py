@@ -1,4 +1,4 @@
-"""CSV as spreadsheets, loggers and oscilloscopes save it."""
+"""A reader for CSV as spreadsheets, loggers and oscilloscopes save it."""
 
 import math
 import re
@@ -16,13 +16,13 @@ from gpb.signals.spacing import Missing, Piece, Uneven, spacing_of
 from protocol.errors import GpbError
 from protocol.instrument import Floats
 
-_SAMPLE_LINES = 2000
+_SAMPLE_LINES = 2000  # that the layout is judged on; more would get past a longer header, and take longer
 _SIDE_LINES = 50  # settings that are printed beside the data end within this many rows
-_MAX_LINE = 1 << 16
+_MAX_LINE = 1 << 16  # characters; it bounds the memory that a file with no line breaks can take
 # A table of numbers has too few letters to tell code pages apart, and a wrong guess would turn µs into something else.
 _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 _INDEX_NAME = re.compile(r"(|#|n|i|k|no\.?|nr\.?|id|idx|index|row|samples?([ _](no|number|index))?|unnamed: 0)")
-_LEAST_LAP = 16  # rows before a counter wraps
+_LEAST_LAP = 16  # rows before a counter wraps; a shorter ramp is taken for a signal
 
 
 def read_csv(path: Path, channel: str | None, *, rate_is_given: bool) -> Signal:
@@ -82,7 +82,7 @@ def _lines(path: Path) -> Iterator[str]:
 
 
 def _numbers(layout: Layout, cells: list[str]) -> Floats:
-    """Those that are finite."""
+    """Parse the cells, and return those that are finite numbers."""
     values = []
     for cell in cells:
         try:
@@ -93,26 +93,26 @@ def _numbers(layout: Layout, cells: list[str]) -> Floats:
 
 
 def _is_rising(name: str, values: Floats) -> bool:
-    """Time or a row number: it is named so, or it only ever rises."""
+    """Say whether a column is time or a row number: it is named as time, or it only ever rises."""
     rising = len(values) > 2 and (np.diff(values) >= 0).all() and values[-1] > values[0]
     return bool(rising or re.match(r"(?i:time|timestamp|zeit)([\W_A-Z]|$)", name))
 
 
 def _wraps(values: Floats) -> bool:
-    """A counter of rows that starts again."""
+    """Say whether a column is a counter of rows that starts again."""
     steps = np.diff(values)
     return len(steps) > _LEAST_LAP and np.mean(steps == 1) >= 1 - 1.5 / _LEAST_LAP and not (values % 1).any()
 
 
 def _is_time(name: str, values: Floats) -> bool:
-    """An unnamed column of whole numbers counts rows, unless they are dates."""
+    """Say whether a rising column is time. Whole numbers count rows, unless they are dates or are named as time."""
     if names_time(name) or (len(values) and unix_unit(values[0])):
         return True
     return not _INDEX_NAME.fullmatch(name.casefold() or "?") and bool((values % 1).any())
 
 
 def _unit(name: str, values: Floats, rate: float, stated: Stated | None) -> tuple[float, str | None]:
-    """The time column's unit in seconds, and its name if it is a guess."""
+    """Return the time column's unit in seconds, and its name if it is a guess."""
     if seconds := unit_s(name):
         return seconds, None
     for seconds in (1.0, 1e-3, 1e-6, 1e-9) if stated else ():

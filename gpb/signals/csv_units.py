@@ -38,7 +38,7 @@ class Stated(NamedTuple):
 
 
 def stated_rate(lines: list[str], layout: Layout) -> Stated | None:
-    """From a setting whose value follows its name, in the same cell or the next, or lies under it."""
+    """Find the rate in a setting whose value follows its name, in the same cell or the next, or lies under it."""
     rows = [layout.split(uncommented(line)) for line in lines]
     if layout.delimiter == " ":
         rows = [[" ".join(cells)] for cells in rows]
@@ -70,7 +70,7 @@ def _rate_hz(setting: re.Match[str], text: str, layout: Layout) -> float | None:
 
 
 def _words(name: str) -> list[str]:
-    """timeMs, time_ms, TIMEMS and Time (ms) all give time and ms."""
+    """Split a name into words, so that timeMs, time_ms, TIMEMS and Time (ms) all give time and ms."""
     spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name).lower()
     return re.findall(r"[^\W_]+|\ufffds", re.sub(r"\b(time(?:stamp)?)(?=[mun]s\b)", r"\1 ", spaced))
 
@@ -84,6 +84,6 @@ def unit_s(name: str) -> float | None:
 
 
 def unix_unit(value: float) -> tuple[float, str] | None:
-    """If it is a recent date counted from 1970, its unit in seconds and by name."""
+    """Return the value's unit, in seconds and by name, if it is a recent date counted from 1970."""
     units = ((1.0, "seconds"), (1e-3, "milliseconds"), (1e-6, "microseconds"), (1e-9, "nanoseconds"))
     return next((unit for unit in units if _UNIX_TIME_S[0] <= value * unit[0] <= _UNIX_TIME_S[1]), None)

@@ -10,7 +10,7 @@ from gpb.signals.signal import Samples
 from gpb.signals.spectrum import LOBE_BINS, Spectrum, axes
 from protocol.instrument import Complexes, Floats
 
-_MOST_STEPS = 10
+_MOST_STEPS = 10  # the start is within a part of a bin, so this only bounds the time that a poor fit takes
 _CROWDED = 2.5  # the mean power beside the tone, over the noise; a fit leaves about half of that of pure noise
 _ABSORBED = 12  # a fit hides most of whatever lies right beside its tone, so what it leaves counts this many times
 
@@ -24,7 +24,7 @@ class ToneFit:
     slope: float  # of the level, over the stretch
     cycles: Floats  # the tone's phase at each sample, up to a constant
     amplitude: complex
-    overtone_share: float  # the most that any one overtone has of the say in `bins`
+    overtone_share: float  # the largest share of the weight in `bins` that any one overtone has
     overtones: Samples
     residual: Samples
     left: Spectrum  # the residual's
@@ -34,7 +34,7 @@ class ToneFit:
 
 
 def fit_tone(samples: Samples, bins: float, harmonics: Sequence[int], *, taper: int, bends: bool = True) -> ToneFit:
-    """Gauss–Newton for the phase: f·x, and if it `bends` a quadratic and a cubic. The weights are Hann^`taper`."""
+    """Fit the phase by Gauss–Newton: f·x, and if it `bends` a quadratic and a cubic. The weights are Hann^`taper`."""
     (hann, x), n, is_real = axes(len(samples)), np.array(harmonics), not np.iscomplexobj(samples)
     weights = hann**taper
     # The cubic is made orthogonal to x under the weights, so that fitting it costs the frequency nothing.
@@ -42,7 +42,7 @@ def fit_tone(samples: Samples, bins: float, harmonics: Sequence[int], *, taper: 
     phase = np.array([bins, 0, 0])[: len(shapes)]
 
     def parts(values: Complexes) -> Floats:
-        """I/Q is fitted as its real parts followed by its imaginary ones."""
+        """Return the real parts, followed for I/Q by the imaginary ones."""
         return values.real if is_real else np.concatenate([values.real, values.imag])
 
     def joined(values: Floats) -> Samples:

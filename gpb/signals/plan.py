@@ -1,4 +1,4 @@
-"""In stretches of what length to follow a tone, judged on an excerpt that holds it."""
+"""Choosing the length of the stretches in which to follow a tone, from an excerpt that holds it."""
 
 import math
 from collections.abc import Iterator
@@ -15,19 +15,20 @@ from gpb.signals.stretch import FEW_CYCLES, fit_few_cycles
 from protocol.instrument import STRETCH_SAMPLES
 
 _CYCLES_PER_STRETCH = 128  # about what the paper's stretches hold
-_USUAL_LIMITS = (512, 1 << 18)
+_USUAL_LIMITS = (512, 1 << 18)  # samples; fewer leave few bins to judge the noise by, and more make each fit slow
 _STRONG = 300  # a peak this far above the noise is seen in every stretch
 _ALONE = 1e-4  # of the peak's power; what a fit leaves beside a tone that has no close neighbour
 _CLEAR_RIVAL = 3e-3  # of the tallest nearby in amplitude; coarse samples make spurs that are smaller
+# A rival this many bins away is clear of the tone's lobe. One mirrored with this part of its power is a sideband.
 _APART_BINS, _MIRRORED = 5, 0.1
-_BEAT = 0.02  # of its size; the mains vary by less
+_BEAT = 0.02  # a tone whose size varies by more than this part is two that beat; the mains vary by less
 _NOT_BEGUN = 0.2  # of the tone's size: an earlier peak that is smaller than this is another line
-_TRIED = 4  # stretches of each length
+_TRIED = 4  # stretches of each length; more would judge it more surely, and take longer
 
 
 @dataclass(frozen=True)
 class Plan:
-    """Frequencies are in cycles a sample."""
+    """The tone to follow and the length of its stretches. Frequencies are in cycles a sample."""
 
     length: int
     tone: float | None = None
@@ -56,7 +57,7 @@ def usual_length(tone: float | None) -> int:
 
 
 def is_slow(samples: Samples) -> bool:
-    """Whether the tallest thing in the spectrum has only a few cycles."""
+    """Say whether the tallest thing in the spectrum has only a few cycles."""
     tallest = int(np.argmax(Spectrum(samples).power))
     return min(tallest, len(samples) - tallest) < FEW_CYCLES + 1
 
@@ -91,13 +92,13 @@ def make_plan(head: Samples, wanted: float, *, is_whole: bool) -> Plan | None:
 
 
 def _breaks_up(trial: _Trial, shortest: _Trial) -> bool:
-    """A long stretch breaks a wandering tone into peaks that are weak against one another. Two lines would beat."""
+    """Say whether this stretch only breaks one wandering tone into weak peaks. Two real lines would beat."""
     is_one_tone = shortest.is_strong and not shortest.beats
     return is_one_tone and not trial.is_strong and abs(trial.tone - shortest.tone) * shortest.length < 1
 
 
 def _nearest_line(trials: list[_Trial], wanted: float) -> _Trial:
-    """A longer stretch may show a nearer line. It counts if it is a bin nearer, or if the shortest had merged two."""
+    """Choose the trial nearest `wanted`. A longer one must be a bin nearer, unless the shortest merged two lines."""
     shortest = trials[0]
 
     def distance(trial: _Trial) -> float:
@@ -108,13 +109,13 @@ def _nearest_line(trials: list[_Trial], wanted: float) -> _Trial:
 
 
 def _resolving_length(spectrum: Spectrum, peak: int, rivals: list[int]) -> float:
-    """To keep these out of the tone's bins. One with a mirror image is the tone's own modulation, to be followed."""
+    """Return the length that keeps these rivals out of the tone's bins. Mirrored ones are its own modulation."""
     lone = [one for one in rivals if spectrum.around(2 * peak - one, 1).max() < _MIRRORED * spectrum.power[one]]
     return max((_APART_BINS * spectrum.length / abs(one - peak) for one in lone), default=0)
 
 
 def _lengths(tone: float, available: int, is_whole: bool) -> Iterator[int]:
-    """A file that holds fewer than two stretches is taken as one."""
+    """Yield the stretch lengths to try. A file that holds fewer than two stretches is taken as one."""
     length = usual_length(tone)
     while length * (2 if is_whole else 1) <= available:
         if (0.5 - abs(tone)) * length > 3 * EDGE_BINS:
@@ -125,7 +126,7 @@ def _lengths(tone: float, available: int, is_whole: bool) -> Iterator[int]:
 
 
 def _try(head: Samples, length: int, wanted: float) -> _Trial | None:
-    """The first stretch with the tone gives its frequency, and a few more show whether it stays strong and alone."""
+    """Try one length: the first stretch with the tone gives its frequency, and a few say if it is strong and alone."""
     stretches = head[: len(head) // length * length].reshape(-1, length)
     spread = np.unique(np.linspace(0, len(stretches) - 1, _TRIED).astype(int)).tolist()
     trials, sizes = [], []

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from protocol.errors import GpbError
 
-PIECE_SAMPLES = 1 << 16
+PIECE_SAMPLES = 1 << 16  # read at a time; it trades memory against the overhead of each piece
 
 Samples: TypeAlias = NDArray[Any]  # real, or complex for I/Q
 
@@ -41,7 +41,7 @@ def as_iq(read: Callable[[str], Signal]) -> Signal:
 
 
 def choose_channel(wanted: str | None, labels: Sequence[Sequence[str]], notes: list[str], usual: int = 0) -> int:
-    """By number from 1, or by any of a channel's labels, with or without its unit."""
+    """Return the index of the channel named by its number from 1, or by any label, with or without its unit."""
     names = [" ".join(own) for own in labels]
     listing = ", ".join(f"{number} {name!r}" if name else str(number) for number, name in enumerate(names[:20], 1))
     if wanted is None:

@@ -15,6 +15,7 @@ _SHIFT_ROWS = 0.6  # a missing row shifts all later stamps by 1
 _PART_BURST = 1 / 8  # of the roughness; a window that ends inside a burst can shift by this much
 _EXACT_ROWS = 0.3  # stamps that keep this close to their line leave no doubt about a gap
 _MOST_MISSING = 0.005  # of the rows; more odd steps than this are the stamps' habit
+# How far a rate may move to reach a round value, and the detection threshold for a gap or for truly uneven steps.
 _SNAP_SIGMAS, _REAL_SIGMAS = 4, 5
 
 
@@ -23,7 +24,7 @@ class Uneven(GpbError):
 
 
 class Missing(Uneven):
-    """A row is missing among rows that are."""
+    """A row is missing among rows that are otherwise evenly spaced."""
 
 
 class Spacing(NamedTuple):
@@ -39,7 +40,7 @@ class Piece(NamedTuple):
 
 
 def spacing_of(pieces: Iterable[Piece]) -> Spacing:
-    """By least squares, after checking each piece."""
+    """Fit the rows' rate by least squares. Raise `Uneven` if any piece is not evenly spaced."""
     count, sums, before, burst = 0, np.zeros(3), Piece([], np.zeros(0), np.zeros(0)), 1.0
     for piece in pieces:
         if not (known := np.isfinite(piece.times)).all():
@@ -66,7 +67,7 @@ def spacing_of(pieces: Iterable[Piece]) -> Spacing:
 
 
 def _simplest(rate: float, tolerance: float) -> float:
-    """Rounded times blur the rate. The simplest rate or step that they allow is taken to be the one meant."""
+    """Return the rate within `tolerance` that has the fewest digits, itself or as a step. Rounded times blur it."""
     candidates = (
         candidate
         for digits in range(1, 16)
@@ -95,7 +96,7 @@ def _checked_step(piece: Piece) -> float:
 
 
 def _gap(off_rows: Floats, steps_rows: Floats, window: int) -> int | None:
-    """Where the stamps shift for good. A late stamp moves only their mean, and coarser rounding only their least."""
+    """Find where the stamps shift for good. A late stamp moves only their mean, and coarser rounding their least."""
     windows = sliding_window_view(np.pad(off_rows, window, mode="edge"), window)
     before, after = slice(1, len(off_rows)), slice(window + 1, window + len(off_rows))
     by_mean, by_least = (level[after] - level[before] for level in (windows.mean(axis=1), windows.min(axis=1)))
@@ -111,7 +112,7 @@ def _gap(off_rows: Floats, steps_rows: Floats, window: int) -> int | None:
 
 
 def _stamps_are_real(piece: Piece, steps: Floats, step: float) -> bool:
-    """A simulator's uneven steps and a logger's jitter look alike, but only the first show in the samples."""
+    """Say whether the samples were taken at their uneven stamps, as a simulator's are and a jittery logger's not."""
     before, middle, after = piece.values[:-2], piece.values[1:-1], piece.values[2:]
     spans = steps[:-1] + steps[1:]
     known = (spans > 0) & np.isfinite(before + middle + after)

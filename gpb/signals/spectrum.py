@@ -17,7 +17,7 @@ LOBE_BINS = 3  # a fit takes the noise out of this many bins on each side of a t
 LEAST_PEAK = 30  # over the mean noise power; noise alone does this about once in 10⁹ bins
 _LEAST_AMPLITUDE = 3e-5  # of the tallest peak; the rounding of 16-bit samples makes tones a tenth of this
 _WIDE_BINS, _NARROW_BINS = 48, 12  # on each side, for the noise; the narrow ring shows a resonance
-_MOST_PEAKS = 64
+_MOST_PEAKS = 64  # bounds the time spent in testing peaks against the noise
 _STUDENT_BINS = 14  # a level from n bins is raised by 1 + this/n, so that five sigmas stay rare
 
 
@@ -29,12 +29,12 @@ def band(centre_bins: float) -> tuple[float, float]:
 
 @lru_cache(maxsize=4)
 def axes(length: int) -> tuple[Floats, Floats]:
-    """The Hann window, and time from −½ to ½."""
+    """Return the Hann window, and time from −½ to ½."""
     return window_weights("hann", length), np.arange(length) / length - 0.5
 
 
 class Spectrum:
-    """Under the Hann window, with a straight line taken out."""
+    """The spectrum of some samples under the Hann window, with a straight line taken out."""
 
     def __init__(self, samples: Samples) -> None:
         hann, x = axes(len(samples))
@@ -52,14 +52,14 @@ class Spectrum:
         return peak + float(hann_offset_bins(below, centre, above)[0])
 
     def noise(self, centre: float) -> float:
-        """The mean power of a bin near `centre`. From medians, so that other tones do not count."""
+        """Return the mean noise power of a bin near `centre`, from medians so that other tones do not count."""
         to_an_edge = min(abs(centre), self.length / 2 - abs(centre))
         wide = self._ring(centre, round(min(_WIDE_BINS, max(to_an_edge, _NARROW_BINS))))
         narrow = self._ring(centre, _NARROW_BINS)
         return narrow if narrow > 3 * wide else wide
 
     def peaks(self, low: float = -math.inf, high: float = math.inf) -> list[int]:
-        """Those in this band that stand clear of the noise, tallest first."""
+        """Return the peaks in this band that stand clear of the noise, tallest first."""
         most = self.length // 2 - EDGE_BINS
         bins = np.arange(math.ceil(max(low, 0 if self.is_real else -most)), math.floor(min(high, most)) + 1)
         power = self.power[bins]
@@ -69,9 +69,10 @@ class Spectrum:
         return [peak for peak in bins[np.argsort(-self.power[bins])][:_MOST_PEAKS].tolist() if self._stands_out(peak)]
 
     def sigma(self, gains: Samples, refilled: Sequence[tuple[float, float]]) -> float:
-        """Of Re Σ conj(gain) × noise, if this is the noise's spectrum. So every other line counts by what it leaks.
+        """Return the sigma of Re Σ conj(`gains`) × noise, if this is the noise's spectrum.
 
-        A fit has taken noise out about some tones. `refilled` has the bin of each and the power to put there.
+        Every other line then counts by what it leaks. A fit has taken noise out about some tones, so `refilled` has the
+        bin of each and the power to put there.
         """
         power = self.power.copy()
         for centre, level in refilled:
@@ -93,7 +94,7 @@ class Spectrum:
         return float(np.median(ring)) / math.log(2) * (1 + _STUDENT_BINS / len(ring))
 
     def _stands_out(self, peak: int) -> bool:
-        """On both sides, so that the slope of red noise or the skirt of another tone does not pass."""
+        """Say whether a peak is clear of the noise on both sides, so that red noise or a tone's skirt does not pass."""
         reach = min(_WIDE_BINS, abs(peak), self.length // 2 - abs(peak))
         near = self.around(peak, reach)
         sides = max(float(np.median(side)) for side in (near[: reach - 1], near[reach + 2 :]))

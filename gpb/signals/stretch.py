@@ -11,17 +11,18 @@ from gpb.signals.spectrum import EDGE_BINS, Spectrum, axes
 from protocol.instrument import Floats
 
 FEW_CYCLES = 4  # below this, a tone's bins run into those of its image and its harmonics
-_LEAST_CYCLES = 1.7
-_MAX_HARMONIC, _MOST_VALUES = 51, 1 << 22  # the second bounds the fit's matrix, and so its memory
-_VISIBLE = 12  # a harmonic's power over the noise
-_AGREEMENT_SIGMAS = 3
+_LEAST_CYCLES = 1.7  # with fewer, a tone can hardly be told from a drift
+# The paper's number of harmonics, and a bound on the fit's matrix and so on its memory.
+_MAX_HARMONIC, _MOST_VALUES = 51, 1 << 22
+_VISIBLE = 12  # the detection threshold on a harmonic's power over the noise
+_AGREEMENT_SIGMAS = 3  # for a harmonic's own frequency; more would admit stray lines, and fewer drop true harmonics
 _MOST_DOUBT_BINS = 0.15  # at a harmonic; with more, almost any line there would agree
-_STAGE_SIGMAS = 5
+_STAGE_SIGMAS = 5  # between the fit and the interpolation, so that chance almost never puts a stretch in doubt
 _FAINT = 12  # a tone with this much power over the noise has twice the error that the slope at its peak implies
 # What a fit of few cycles may leave: before its harmonics, and then in quarter cycles. Drifting noise leaves more.
 _MOST_LEFT, _MOST_SLOWLY_LEFT = 0.8, 0.04
 _PURE = 0.05  # of its amplitude: the most that a sine on a steep slope may have beside it
-_TAPER_GAIN = 1.2  # a window is used once it shrinks the error bar by this much
+_TAPER_GAIN = 1.2  # the fit with no window is used only if its error bar is smaller by this factor
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class Measurement:
 
 
 def is_clipped(samples: Floats) -> bool:
-    """More samples sit at an extreme than a sine could put there, given the gap to the next value."""
+    """Say whether more samples sit at an extreme than a sine could put there, given the gap to the next value."""
     half_range = (samples.max() - samples.min()) / 2
     for side in (samples, -samples):
         top = side == side.max()
@@ -105,7 +106,7 @@ def _possible_harmonics(length: int, bins: float) -> range:
 
 
 def _agreeing_harmonics(alone: ToneFit) -> list[int]:
-    """Each must be visible, and its own frequency must be the fundamental's multiple."""
+    """Return 1, and each harmonic that is visible and whose own frequency is the fundamental's multiple."""
     (hann, x), left, harmonics = axes(alone.left.length), alone.left, [1]
     bins_per_slope = hann.sum() / (hann @ x**2) / math.tau
     for n in _possible_harmonics(left.length, max(alone.bins, 1)):
@@ -123,7 +124,7 @@ def _agreeing_harmonics(alone: ToneFit) -> list[int]:
 
 
 def fit_few_cycles(samples: Samples) -> ToneFit | None:
-    """Of a tone that is too slow to have a peak of its own. None unless it is clean."""
+    """Fit a tone that is too slow to have a peak of its own. Return None unless it is clean."""
     x, is_real = axes(len(samples))[1], not np.iscomplexobj(samples)
     some = slice(None, None, max(len(samples) // 1000, 1))
 
@@ -157,6 +158,6 @@ def fit_few_cycles(samples: Samples) -> ToneFit | None:
 
 
 def _left_by(fit: ToneFit, averaged: int) -> float:
-    """The rms of the residual's means over this many samples, over the tone's amplitude."""
+    """Return the rms of the residual's means over this many samples, over the tone's amplitude."""
     means = fit.residual[: len(fit.residual) // averaged * averaged].reshape(-1, averaged).mean(axis=1)
     return float(np.std(means)) / (abs(fit.amplitude) + 1e-300)

@@ -1,7 +1,7 @@
 """Which line is the strongest over a whole signal. Frequencies are in cycles a sample.
 
 A line's strength is its mean amplitude, which counts as 0 wherever it does not stand clear of the noise. So a brief
-loud one loses to one that lasts, and a faint one that is always there loses to both.
+loud one loses to one that lasts, and a faint one that is always there loses to both. A look is one spectrum.
 """
 
 import cmath
@@ -18,7 +18,7 @@ from gpb.signals.spectrum import EDGE_BINS, Spectrum, axes, band
 from protocol.instrument import STRETCH_SAMPLES
 
 _LEAST_LOOKS, _LEAST_LENGTH = 8, 64  # a short signal is cut into eight looks, unless they would be shorter than this
-_PEAKS_IN_A_LOOK, _MOST_LINES = 6, 64
+_PEAKS_IN_A_LOOK, _MOST_LINES = 6, 64  # these bound the time and the memory that joining peaks into lines takes
 _RESOLVED_BINS = 10  # a short look leaves slower lines to the long one, since drift makes peaks there too
 _MOST_GROWTH = math.log(4)  # a peak that has moved, and grown or shrunk by more, is another line
 _WINDOW_BIAS = 2.2  # the Hann window doubles a brief line that lies at its middle

@@ -19,9 +19,9 @@ from protocol.errors import GpbError
 from protocol.messages import Stage
 
 _STILL_CYCLES = 0.02  # an I/Q level that turns by less through the whole signal is the receiver's offset
-_MOST_RIVALS = 5
-_VAGUE_BINS = 1  # a fit places a real tone far better than this
-_BEND_MEMORY, _HABIT = 8, 3  # a tone wanders if it bent in 3 of the last 8 stretches; noise alone seldom does that
+_MOST_RIVALS = 5  # that a note lists, to keep it short
+_VAGUE_BINS = 1  # a fit measures a real tone far better than this
+_BEND_MEMORY, _HABIT = 8, 3  # a tone wanders if 3 of the last 8 stretches show curvature; noise seldom does that
 
 
 class Point(NamedTuple):
@@ -40,7 +40,7 @@ class _Trouble:
 
 @dataclass
 class ToneTracker:
-    """With no `near_hz`, it follows the strongest tone overall. The stretch defaults to about 128 cycles."""
+    """A tracker of the tone near `near_hz`, or else the strongest. The stretch defaults to about 128 cycles."""
 
     rate_hz: float
     near_hz: float | None = None
@@ -63,7 +63,7 @@ class ToneTracker:
             raise GpbError("a stretch must be {} to {} samples, not {}".format(*STRETCH_LIMITS, self.stretch_samples))
 
     def notes(self) -> list[str]:
-        """Other tones that might have been meant, and what was wrong with how many stretches."""
+        """Return notes on other tones that might have been meant, and on what was wrong with how many stretches."""
         notes = [
             f"{cause} in {trouble.count} of {self._stretches} stretches, first at {trouble.first_s:.6g} s"
             for cause, trouble in self._troubles.items()
@@ -76,7 +76,7 @@ class ToneTracker:
         return notes
 
     def track(self, signal: Signal, progress: Callable[[float], None] = lambda _: None) -> Iterator[Point]:
-        """A stretch with NaNs, silence or no tone gives no point. If none gives one, that is a `GpbError`."""
+        """Yield the estimates of each stretch that has the tone and no NaNs. Raise `GpbError` if there is none."""
         plan = self._plan = self._planned(signal)
         length = self.stretch_samples = self.stretch_samples or plan.length
         bin_hz = self.rate_hz / self.block / length
@@ -127,7 +127,7 @@ class ToneTracker:
         self._troubles.setdefault(cause, _Trouble(start_s)).count += 1
 
     def _used(self, samples: Samples, doubt: str | None, start_s: float) -> str | None:
-        """Why this stretch's estimates are provisional, if they are."""
+        """Record that this stretch was used, and return why its estimates are provisional, if they are."""
         parts = [part / np.abs(samples).max() for part in (samples.real, samples.imag) if np.ptp(part)]
         if reason := "the signal is clipped" if any(map(is_clipped, parts)) else doubt:
             self._note(reason, start_s)
@@ -168,21 +168,21 @@ class ToneTracker:
 
 
 def _is_a_hump(found: Measurement, sound: Samples) -> bool:
-    """Drifting noise makes peaks too. They are vague, or so slow that only a clean fit can tell them from a tone."""
+    """Say whether a peak is only drifting noise: it is vague, or it is very slow and has no clean fit."""
     if abs(found.interpolated_bins) < FEW_CYCLES and not fit_few_cycles(sound):
         return True
     return not found.doubt and math.hypot(found.fitted_sigma_bins, found.bend_bins) > _VAGUE_BINS
 
 
 def _pair(first: Measurement, second: Measurement) -> tuple[float, float, str | None]:
-    """Stretches are one length apart, so cycles between them are bins."""
+    """Return two stretches' frequency by phase difference, its sigma and any doubt. Cycles between them are bins."""
     expected = (first.interpolated_bins + second.interpolated_bins) / 2
     miss = (second.phase_cycles - first.phase_cycles - expected + 0.5) % 1 - 0.5
     bend = max(first.bend_bins, second.bend_bins)
     sigma = math.hypot(first.phase_sigma_cycles, second.phase_sigma_cycles, 2.3 * bend)
     explained = 4 * math.hypot(first.interpolated_sigma_bins, second.interpolated_sigma_bins, sigma)
     if abs(miss) > explained:
-        # The frequency bent between the stretches, or the phase jumped.
+        # The frequency curved between the stretches, or the phase stepped.
         sigma = math.hypot(sigma, miss)
     if abs(miss) > 0.25 or (abs(miss) > max(explained, 0.02) + abs(second.interpolated_bins - first.interpolated_bins)):
         return expected + miss, sigma, "the phase jumped, so the whole number of turns is in doubt"

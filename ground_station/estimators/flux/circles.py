@@ -10,7 +10,7 @@ from ground_station.estimators.coherent.outcome import Timing
 from ground_station.estimators.stretches.harmonics import Harmonics
 from protocol.instrument import Bools, Complexes, Floats, Ints
 
-_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
+_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2  # its multiples, modulo 1, spread evenly however many there are
 _NEARBY = 6  # snapshots about as good in phase, among which the choice spreads over the day
 
 
@@ -33,7 +33,7 @@ class Phases:
 
 @dataclass(frozen=True)
 class Circles:
-    """A row for each snapshot and a column for each odd harmonic, before the filter and at the present gain."""
+    """The harmonics before the filter and at the present gain: a row for each snapshot, a column for each odd n."""
 
     phases: Phases
     value_v: Complexes
@@ -57,7 +57,7 @@ class Circles:
 
     @property
     def largest_gap_cycles(self) -> float:
-        """In polhode phase."""
+        """The widest gap between the snapshots in polhode phase."""
         seen = np.sort(self.phases.polhode_cycles % 1)
         return float(np.diff(seen, append=seen[0] + 1).max())
 
@@ -72,7 +72,7 @@ class Circles:
         return replace(self, value_v=self.value_v[:, columns].copy(), variance_v2=self.variance_v2[:, columns].copy())
 
     def spread(self, count: int) -> Ints:
-        """Rows that are about even in polhode phase, with neighbours in phase from different times of the day."""
+        """Choose rows that are about even in polhode phase, with neighbours in phase from different times of day."""
         cycles, free = self.phases.polhode_cycles, np.ones(len(self), bool)
         for k in range(min(count, len(self))):
             apart_cycles = np.where(free, np.abs((cycles - k / count + 0.5) % 1 - 0.5), np.inf)

@@ -1,8 +1,8 @@
 """How well the circles agree where they cross: their marginal likelihood, with Z integrated out, and its derivatives.
 
 With covariance K and α = K⁻¹y, a parameter that changes K by K′ has the score (αᵀK′α − tr K⁻¹K′)/2. Two sizes have the
-average information (K′α)ᵀK⁻¹(K″α)/2 (Gilmour, Thompson and Cullis, Biometrics 51, 1995). For the path that would be
-far too sure of a narrow polhode, so it has Gauss–Newton's, from how it moves the harmonics of the likeliest Z.
+average information (K′α)ᵀK⁻¹(K″α)/2 (Gilmour, Thompson and Cullis, Biometrics 51, 1995). That would be far too sure
+of a narrow polhode, so the path has the Gauss–Newton information, from how it moves the likeliest Z's harmonics.
 """
 
 import copy
@@ -25,7 +25,7 @@ class _Effect(NamedTuple):
 
 
 class Likelihood:
-    """Raises `Impossible` or `LinAlgError` for parameters that are far from any fit."""
+    """The marginal likelihood at one point. Parameters far from any fit raise `Impossible` or `LinAlgError`."""
 
     def __init__(self, circles: Circles, parameters: Parameters, kernel: Kernel | None = None) -> None:
         self.circles, self.parameters, sizes = circles, parameters, parameters.sizes
@@ -79,7 +79,7 @@ class Likelihood:
         return np.asarray(np.repeat(self.circles.variance_v2, 2, axis=1)[:, :, None] * np.eye(self._y.shape[1]))
 
     def _fitted_noise(self) -> list[Floats]:
-        """Each is a block for each circle."""
+        """Return the covariances of the noise floor, phase noise and gain noise, with a block for each circle."""
         sizes, y = self.parameters.sizes, self._y
         turned = y @ _generators(self.circles.n)[2].T
         return [
@@ -133,12 +133,12 @@ class Likelihood:
 
 
 def _diagonal_blocks(matrix: Floats, count: int) -> Floats:
-    """A view that can be written to."""
+    """Return the matrix's `count` diagonal blocks, as a view that can be written to."""
     return np.asarray(np.einsum("inim->inm", matrix.reshape(count, -1, count, len(matrix) // count)))
 
 
 def _generators(n: Ints) -> tuple[Floats, Floats, Floats]:
-    """What a radian about each of a circle's own axes adds to its harmonics: from its slopes, or for z from itself."""
+    """Return what a radian about each of a circle's axes adds to its harmonics, from its slopes or (for z) itself."""
     below, above = np.eye(len(n), len(n) + 1), np.eye(len(n), len(n) + 1, k=1)
     times_i = np.array([[0.0, -1], [1, 0]])
     about_x, about_y = np.kron(below - above, times_i) / 2, np.kron(below + above, np.eye(2)) / -2

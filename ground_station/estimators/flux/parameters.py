@@ -11,7 +11,7 @@ from ground_station.estimators.polhode import RigidPolhode
 from protocol.instrument import Floats
 
 _MOST_SIN_GAMMA = 0.995  # γ_max of 84°; at 90° the rotor tumbles
-_DIFFERENCE = 1e-5  # for central differences in any of the path's terms
+_DIFFERENCE = 1e-5  # the step of the central differences in the path's terms; it trades truncation against rounding
 
 
 class Impossible(Exception):
@@ -19,7 +19,10 @@ class Impossible(Exception):
 
 
 class Path(NamedTuple):
-    """The terms stay smooth as Q² goes to 0, where the polhode phase loses its meaning. x is as in `Phases`."""
+    """The terms that turn the two phases into attitudes. x is as in `Phases`.
+
+    They stay smooth as Q² goes to 0, where the polhode phase loses its meaning.
+    """
 
     log_size: float  # ln √(sin γ_min sin γ_max) at the end
     # ln(sin γ_max / sin γ_min), times the cosine and sine of twice the polhode phase at the end.
@@ -43,7 +46,7 @@ class Path(NamedTuple):
 
     @property
     def phase_cycles(self) -> float:
-        """At the end, modulo ½."""
+        """The polhode phase at the end, modulo ½."""
         return math.atan2(self.stretch_sin, self.stretch_cos) / (4 * math.pi) % 0.5
 
     def gamma_min_rad(self, x: Floats) -> Floats:
@@ -53,7 +56,7 @@ class Path(NamedTuple):
         return np.arcsin(np.exp(log_size - self.stretch / 2))
 
     def attitudes(self, phases: Phases) -> Rotation:
-        """From the loop's frame to the body's. The body's is turned back by `phase_cycles`, to keep it smooth."""
+        """Return the rotations from the loop's frame to the body's, turned back by `phase_cycles` to stay smooth."""
         slope, bend = phases.x - 1, phases.x**2 - 1
         lap_rad = math.tau * phases.polhode_cycles + self.polhode_slope_rad * slope + self.polhode_bend_rad * bend
         shape, cycles = RigidPolhode(self.q2, self.gamma_min_rad(phases.x)), lap_rad / math.tau + self.phase_cycles
@@ -65,14 +68,14 @@ class Path(NamedTuple):
         return Rotation.from_euler("ZYZ", angles)
 
     def turns_rad(self, phases: Phases) -> Floats:
-        """How each term turns each circle about its own axes, indexed by term, circle and axis."""
+        """Return how each term turns each circle about its own axes, indexed by term, circle and axis."""
         steps = _DIFFERENCE * np.eye(len(self))
         pairs = [[Path(*(self + sign * step)).attitudes(phases) for sign in (-1, 1)] for step in steps]
         return np.array([(before.inv() * after).as_rotvec() for before, after in pairs]) / (2 * _DIFFERENCE)
 
 
 class Sizes(NamedTuple):
-    """Logarithms, all of them."""
+    """The hyperparameters of the flux and of the extra noise, each as its natural logarithm."""
 
     flux_v2: float  # Z's variance
     smoothness: float  # −ln η, for the radius ratio η

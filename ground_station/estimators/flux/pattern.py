@@ -35,25 +35,25 @@ class Probe(NamedTuple):
 
     @classmethod
     def mean_slope(cls) -> "Probe":
-        """The scale factor."""
+        """Return the probe for the scale factor, which is the mean slope toward the circle's pole."""
         slopes = cls.slopes(0)
         return cls(slopes.orders, slopes.weights / 2)
 
     @classmethod
     def pole(cls) -> "Probe":
-        """Z at the circle's pole."""
+        """Return the probe for Z at the circle's pole."""
         return cls(np.zeros(1, int), np.full((len(DEGREES), 1), 0.5))
 
 
 def spectrum(radius_ratio: float) -> Floats:
-    """Each degree's share of Z's variance: F_l²/(2l + 1), where F_l = ηˡ [P_{l−1}(0) − P_{l+1}(0)] is one fluxon's."""
+    """Return each degree's share of Z's variance: F_l²/(2l + 1), with a fluxon's F_l = ηˡ [P_{l−1}(0) − P_{l+1}(0)]."""
     legendre_at_zero = np.concatenate([[1], np.cumprod(-DEGREES / (DEGREES + 1))])
     power = (radius_ratio**DEGREES * np.diff(legendre_at_zero)) ** 2 / (2 * DEGREES + 1)
     return np.asarray(power / power.sum())
 
 
 def variance(probe: Probe, power: Floats) -> float:
-    """Of a probe of order 0, anywhere."""
+    """Return the prior variance of a probe of order 0, which is the same everywhere."""
     return float(4 * power @ probe.weights[:, 0] ** 2)
 
 
@@ -66,7 +66,7 @@ class Kernel:
         self._series = [series[first::2].reshape(len(FREQUENCIES) // 2, -1) for first in (0, 1)]  # even and odd k
 
     def between(self, probed: Rotation, read: Rotation) -> Floats:
-        """Indexed by probed circle, by its order and part, and by the harmonics of all the read circles."""
+        """Return the covariance, by probed circle, by its order and part, and by the harmonics of all read circles."""
         ours, theirs = probed.as_quat(), read.as_quat()
         covariance = np.empty((len(ours), len(self._orders), 2, len(theirs), len(self._n)), complex)
         step = max(_PAIRS_AT_ONCE // len(theirs), 1)
@@ -90,7 +90,7 @@ class Kernel:
 
 
 class PoleKernel:
-    """The same for a probe of order 0. That has one function of the angle for each harmonic, so they fit in a table."""
+    """The kernel for a probe of order 0. It has one function of the angle for each harmonic, so it is tabulated."""
 
     def __init__(self, probe: Probe, harmonics: Probe, power: Floats) -> None:
         self._n, angle_rad = harmonics.orders, np.linspace(0, np.pi, _TABLE_ANGLES)
@@ -113,9 +113,9 @@ def _series(probe: Probe, harmonics: Probe, power: Floats) -> Floats:
 
 
 def _crossings(ours: Floats, theirs: Floats) -> tuple[Floats, Floats, Floats]:
-    """For each pair of circles, the angle between them and the azimuth of their crossing on each.
+    """Return the angle between each pair of circles, and the azimuth of their crossing on each.
 
-    From quaternions, which stay exact when two circles coincide.
+    It works from quaternions, which stay exact when two circles coincide.
     """
     (x, y, z, w), (x2, y2, z2, w2) = ours.T[:, :, None], theirs.T
     about_the_pole = (w - 1j * z) * (w2 + 1j * z2) + (x + 1j * y) * (x2 - 1j * y2)

@@ -16,11 +16,11 @@ _STEP_S = 60  # about fifty points in the quickest of the paper's polhode period
 _INFLATION = 1.25  # for the errors of the attitudes, which the posterior takes as exact; set on 27 simulated rotors
 _LONGITUDES, _LATITUDES = 120, 15  # 3° is about the width of a fluxon's step
 _LONGITUDES_PER_SIGMA = 3  # the map's sigma changes by only some percent from one longitude to the next
-_SIGMAS_AT_ONCE = 240  # for memory
+_SIGMAS_AT_ONCE = 240  # bounds the memory that their covariances take
 
 
 class Pattern(NamedTuple):
-    """The fields are those of a flux message. The map has a row for each latitude."""
+    """The map and the scale factor, with the fields of a flux message. The map has a row for each latitude."""
 
     latitude_rad: Floats
     longitude_rad: Floats
@@ -32,22 +32,24 @@ class Pattern(NamedTuple):
 
     @property
     def relative_sigma(self) -> float:
-        """Of the scale factor."""
+        """The scale factor's rms sigma over its rms value."""
         return float(np.linalg.norm(self.sigma_volts_per_rad) / np.linalg.norm(self.volts_per_rad))
 
 
 def predict(
     fitted: Likelihood, timing: Timing, span_s: tuple[float, float], relative_sigma: float, phase_sigma_cycles: float
 ) -> Pattern:
-    """`relative_sigma` is that of the polhode's size. The scale factor is a slope across the band, and shares it."""
+    """Predict the map of the flux, and the scale factor over `span_s`, with their sigmas.
+
+    `relative_sigma` is that of the polhode's size. The scale factor is a slope across the band, and shares it.
+    """
     path = fitted.parameters.path
     time_s = _STEP_S * np.arange(span_s[0] // _STEP_S, span_s[1] // _STEP_S + 2)
     phases, gain = Phases.at(time_s, timing), np.exp(timing.model.gain.at(time_s - timing.end_s))
     slope, slope_sigma = _posterior(fitted, Probe.mean_slope(), path.attitudes(phases))
     slope_sigma = np.hypot(_INFLATION * slope_sigma, relative_sigma * math.sqrt(np.mean(slope**2)))
-    sign = math.copysign(
-        1, slope.mean()
-    )  # it cannot be known, so it is chosen to stay the same from one fit to the next
+    # The sign cannot be known, so it is chosen to stay the same from one fit to the next.
+    sign = math.copysign(1, slope.mean())
 
     gamma_max_rad = math.asin(math.sin(path.gamma_min_rad(phases.x).max()) * math.exp(path.stretch))
     latitude_rad = np.linspace(-gamma_max_rad, gamma_max_rad, _LATITUDES)

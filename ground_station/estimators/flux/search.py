@@ -22,23 +22,25 @@ class Level(NamedTuple):
     most_steps: int
 
 
+# The cost grows as the cube of circles times harmonics, so the early steps take few of each.
 COARSE, MEDIUM, FINE = Level(24, 7, 25), Level(44, 15, 10), Level(80, 25, 3)
 FOR_THE_MAP = Level(110, 25, 0)  # its matrix takes 65 MB
 
-_GRID_GAMMA_DEG = (1.5, 4, 8, 14, 22, 32, 45)
+_GRID_GAMMA_DEG = (1.5, 4, 8, 14, 22, 32, 45)  # a finer grid would start nearer, and take longer
 _GRID_AZIMUTHS = 12  # in half a turn; the other half only changes Z's sign
 _GRID_FLOOR = 0.05  # of the signal, times sin γ; about the misfit half a cell from the truth
 _GRID_STRETCHES = ((0.0, 1), (0.35, 6), (0.8, 10))  # and in how many directions: Q² of 0, 0.5 and 0.8
-_STARTS_PER_GRID = 2
-_CONVERGED = 0.5  # in the log-likelihood that another step is expected to gain; ½ is one sigma
-_MOST_HALVINGS = 5
+_STARTS_PER_GRID = 2  # the best point may lead to a false maximum, and each further start costs a search
+_CONVERGED = 0.5  # the rise in log-likelihood that another step is expected to give; ½ is one sigma
+_MOST_HALVINGS = 5  # a step that still lowers the posterior at a sixteenth of its length ends the search
+# The trust region: longer steps converge sooner, but rely further on the quadratic model.
 _LONGEST_STEP = Parameters(Path(0.4, 0.2, 0.2, 0.3, *[0.05] * 5), Sizes(1, 0.5, 3, 3, 3)).vector
 # When the last step of a warm survey is enough.
 _MOST_LINEAR_RISE = 5000  # in the log-likelihood; a step of 100 sigmas still ends within a fraction of one
 _MOST_MISFIT = 1.25  # the ratio either way between the variance that is left and the one that the sizes expect
 # In the warm step itself.
 _LARGE_SIZE_SIGMA = 1e-3  # of `log_size`; below it the determinant moves the polhode by under a formal sigma
-_WIDEST_CIRCLE_SPACING_RAD = 0.02  # along the polhode; with wider gaps the scale factor gains from more circles
+_WIDEST_CIRCLE_SPACING_RAD = 0.02  # along the polhode; with wider gaps, more circles improve the scale factor
 
 
 class Prior(NamedTuple):
@@ -47,7 +49,7 @@ class Prior(NamedTuple):
 
     @classmethod
     def of(cls, circles: Circles, damping: float, polhode_rad: float, spin_rad: float) -> "Prior":
-        """The widths are those of the path's small terms. All else is only kept finite."""
+        """Build the prior, given the widths of the path's small terms. The other terms are only kept finite."""
         flux_v2, smoothness = 2 * math.log(circles.rms_v), math.log(-math.log(RADIUS_RATIO))
         sizes = Sizes(flux_v2, smoothness, math.log(circles.variance_v2[:, 0].mean()) - 2, -24, -24)
         path_widths = Path(10, 10, 10, 100, damping, polhode_rad, polhode_rad, spin_rad, spin_rad)
@@ -64,7 +66,7 @@ class Optimum(NamedTuple):
 
 
 def starts(circles: Circles, prior: Prior) -> Iterator[Parameters]:
-    """The best points of a grid over round polhodes, and then of grids over ever more oval ones."""
+    """Yield the best points of a grid over round polhodes, and then of grids over ever more oval ones."""
     circles, usual = chosen(circles, COARSE), Parameters.from_vector(prior.centre).sizes
     harmonics = Probe.harmonics(circles.n)
     kernel = Kernel(harmonics, harmonics, math.exp(usual.flux_v2) * spectrum(usual.radius_ratio))
@@ -129,7 +131,7 @@ def _path_step(circles: Circles, start: Parameters, prior: Prior) -> tuple[Likel
 
 
 def _bounded_step(score: Floats, information: Floats) -> Floats:
-    """Each term that would go too far is stiffened until it does not, which leaves the others their whole steps."""
+    """Return the scoring step, stiffening each term that would go too far. The others keep their whole steps."""
     while (excess := np.abs(step := (covariance := _inverse(information)) @ score) / _LONGEST_STEP).max() > 1:
         worst = int(excess.argmax())
         information = information.copy()

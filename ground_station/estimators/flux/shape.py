@@ -12,7 +12,7 @@ from protocol.messages import Polhode
 
 _ANY_PHASE_CYCLES = 0.5 / math.sqrt(12)  # the sigma of a phase that could be anywhere in its half cycle
 _CLEAR_STRETCH_SIGMAS = 4  # a polhode that is less clearly oval has no phase
-_DISAGREEMENT_SIGMAS = 5
+_DISAGREEMENT_SIGMAS = 5  # so that chance almost never discredits a good ephemeris
 # An ephemeris states no error for its shape. These are allowed it: they are about what a day of flight should give.
 _ALLOWED_Q2, _ALLOWED_GAMMA_DEG, _ALLOWED_PHASE_DEG = 0.01, 0.3, 1.0
 _ALLOWED_MICROHERTZ = 0.001  # for carrying its frequency forward in a straight line
@@ -20,7 +20,7 @@ _ALLOWED_MICROHERTZ = 0.001  # for carrying its frequency forward in a straight 
 
 @dataclass(frozen=True, kw_only=True)
 class Shape:
-    """The fields are those of a polhode message."""
+    """The measured polhode, with the fields of a polhode message."""
 
     time_s: float
     frequency_hz: float
@@ -36,7 +36,7 @@ class Shape:
 
     @classmethod
     def of(cls, path: Path, covariance: Floats, timing: Timing, frequency_sigma_hz: float) -> "Shape":
-        """At the end of the coherent fit. `covariance` is that of the path's size and its two stretches."""
+        """Build the shape at the coherent fit's end. `covariance` is that of the path's size and its two stretches."""
         angle_rad = 2 * math.tau * path.phase_cycles
         size, along, across = np.array(
             [[1, 0, 0], [0, math.cos(angle_rad), math.sin(angle_rad)], [0, -math.sin(angle_rad), math.cos(angle_rad)]]
@@ -66,7 +66,7 @@ class Shape:
         return Polhode(**{name: getattr(self, name) for name in Polhode.model_fields})
 
     def disagreement(self, stated: Polhode) -> str | None:
-        """What is wrong with this ephemeris, if anything."""
+        """Say how this ephemeris disagrees with the measured polhode, or return None if it agrees."""
         age_s = self.time_s - stated.time_s
         frequency_hz = stated.frequency_hz + stated.frequency_rate_hz_per_s * age_s
         gamma_deg = math.degrees(stated.gamma_min_rad + stated.gamma_min_rate_rad_per_s * age_s)

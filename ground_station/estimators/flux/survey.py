@@ -23,17 +23,18 @@ from ground_station.estimators.plain import UNSAVED, PlainFloats
 from ground_station.estimators.series import trusted
 from ground_station.estimators.stretches.harmonics import Harmonics
 
-LEAST_SNAPSHOTS = 60
-_LARGEST_GAP_CYCLES = 0.6  # of the polhode phase
+LEAST_SNAPSHOTS = 60  # a lower limit would start surveys sooner, with fewer crossings of circles to go on
+_LARGEST_GAP_CYCLES = 0.6  # of the polhode phase; with more unseen, its shape would be mostly extrapolated
 # A right fit leaves no more than this many times the stated noise, or this part of the polhode's modulation.
 _MOST_FLOOR_OVER_NOISE, _MOST_FLOOR_OVER_MODULATION = 2, 1e-3
 _MOST_PHASE_RAD, _MOST_GAIN = 3e-3, 3e-3  # that single snapshots may be off by
 # For an `ok` result. Three sigmas of Q² and γ_min are then within what is allowed an ephemeris.
 _MOST_Q2_SIGMA, _MOST_GAMMA_SIGMA_RAD, _MOST_RELATIVE_GAMMA_SIGMA = 0.003, math.radians(0.1), 0.02
-_MOST_SCALE_FACTOR_SIGMA = 0.05
-_NARROW_RAD = math.radians(2)
+_MOST_SCALE_FACTOR_SIGMA = 0.05  # relative to its rms; beyond this the flux is provisional, but not the polhode
+_NARROW_RAD = math.radians(2)  # only chooses the reason: below this γ_min, an imprecise shape is put down to narrowness
 # The formal errors take each snapshot's noise as its own, and a damped rotor as rigid at each instant.
 _INFLATION = 1.7  # set on 27 simulated rotors; the benchmark checks it on others
+# The priors on the path's small terms are wide enough not to bias them, and their floors keep them above zero.
 _PRIOR_SIGMAS, _LEAST_PRIOR_RAD, _LEAST_DAMPING = 5, 1e-4, 1e-3
 
 
@@ -47,7 +48,7 @@ class WarmStart:
     span_s: float
 
     def carried_on(self, timing: Timing) -> Parameters:
-        """Refer them to a later fit, which counts its phases from its own end and is extrapolated back if need be."""
+        """Refer the parameters to a later fit, which counts phases from its own end and may be extrapolated back."""
         path, then = self.parameters.path, Phases.at(np.array([self.end_s]), timing)
         spin_cycles, polhode_cycles = float(then.spin_cycles[0]), float(then.polhode_cycles[0])
         stretch = cmath.rect(path.stretch, 2 * math.tau * (path.phase_cycles - polhode_cycles))
@@ -98,7 +99,7 @@ def survey(snapshots: Harmonics, fit: CoherentSolution, previous: Survey | None 
 
 
 def _circles(snapshots: Harmonics, fit: CoherentSolution) -> tuple[Circles, Timing, tuple[float, float]]:
-    """Of the span that has the most snapshots and no change in the flux, and that span."""
+    """Return the circles of the span of constant flux that has the most snapshots, the timing, and that span."""
     if not (timing := fit.timing):
         raise Undecided(f"the coherent fit has no lock: {fit.fit.reason}")
     snapshots = trusted(snapshots)
@@ -117,7 +118,7 @@ def _circles(snapshots: Harmonics, fit: CoherentSolution) -> tuple[Circles, Timi
 
 
 def _prior(circles: Circles, timing: Timing, polhode_sigma_hz: float) -> Prior:
-    """The coherent fit's errors bound how far its phases may need correcting."""
+    """Build the prior from the coherent fit's errors, which bound how far its phases may need correcting."""
     rad_per_hz = _PRIOR_SIGMAS * math.pi * timing.model.span_s
     return Prior.of(
         circles,
@@ -128,7 +129,7 @@ def _prior(circles: Circles, timing: Timing, polhode_sigma_hz: float) -> Prior:
 
 
 def _optimum(circles: Circles, prior: Prior, timing: Timing, warm_start: WarmStart | None) -> Optimum:
-    # A warm start that is more than two steps away is dropped, since a climb from it may end on a false summit.
+    # A warm start that is more than two steps away is dropped, since it may lead to a false maximum.
     with suppress(Impossible, np.linalg.LinAlgError):
         warm = search.refine(circles, warm_start.carried_on(timing), prior) if warm_start else None
         if warm and _fits(circles, warm.parameters):

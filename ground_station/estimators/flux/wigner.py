@@ -14,12 +14,12 @@ from protocol.instrument import Floats, Ints
 DEGREES = np.arange(1, 302, 2)
 FREQUENCIES = np.arange(DEGREES[-1] + 1)  # k
 BOTH_SIGNS = np.where(FREQUENCIES > 0, 2.0, 1.0)  # −k repeats +k
-HIGHEST_ORDER = 26
+HIGHEST_ORDER = 26  # the slope of harmonic 25, the highest that a snapshot measures, needs order 26
 
 
 @cache
 def eigenvectors() -> Floats:
-    """V, indexed by k, degree and order. The recurrence runs inward from k = l, the direction in which it is stable."""
+    """Return V, indexed by k, degree and order. The recurrence runs inward from k = l, since that way is stable."""
     degree, order = DEGREES[:, None], np.arange(HIGHEST_ORDER + 1)
     vectors = np.zeros((len(FREQUENCIES) + 1, len(DEGREES), len(order)))
 
@@ -36,7 +36,7 @@ def eigenvectors() -> Floats:
 
 
 def at_the_equator(orders: Ints) -> Floats:
-    """By degree and order: d^l_{m0}(π/2) for odd m. For even m that is zero, and this is its slope toward the pole."""
+    """Return d^l_{m0}(π/2) by degree and order. For even m that is zero, so return its slope toward the pole."""
     vectors = eigenvectors()
     sines = BOTH_SIGNS * np.array([0, 1, 0, -1])[FREQUENCIES % 4]  # of kπ/2
     factors = sines[:, None] * np.where(orders % 2, 1, FREQUENCIES[:, None])

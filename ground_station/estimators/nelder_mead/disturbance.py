@@ -11,7 +11,7 @@ from ground_station.estimators.series import Series, merge
 from ground_station.estimators.stretches.harmonics import Harmonics
 from protocol.instrument import Floats
 
-_CONTRADICTION_SIGMAS = 3.0
+_CONTRADICTION_SIGMAS = 3.0  # the fits share data, so chance seldom puts them this far apart
 
 
 def batch_of(snapshots: Harmonics, timing: Timing) -> tuple[Harmonics, Change | None]:
@@ -55,7 +55,7 @@ def with_wander(fit: Fit, timing: Timing, snapshot_times_s: Floats) -> Fit:
 
 
 def contradiction(fit: Fit, timing: Timing) -> str | None:
-    """The fit's sigma already holds the timing model's."""
+    """Say how far the fit is from the coherent one, if that is significant. Its sigma already includes that fit's."""
     apart_hz = abs(fit.frequency_hz - timing.lock_at(fit.time_s)[0].frequency_hz)
     if apart_hz > _CONTRADICTION_SIGMAS * fit.frequency_sigma_hz:
         return f"it is {apart_hz * 1e9:.3g} nHz from the coherent fit"

@@ -53,11 +53,11 @@ def nelder_mead(
     misfit: str | None = None,
     previous: Fit | None = None,
 ) -> SimplexSolution | None:
-    """Return None when there is no usable snapshot. As in the paper, the frames only help to find the start.
+    """Fit f_z and its decay by the paper's method, or return None when there is no usable snapshot.
 
-    The search region and the steps come from the `timing` of the coherent fit. If that has none for this batch, one is
-    made with the ephemeris's polhode period, unless it ended in a `misfit`. The simplex starts from the `previous`
-    result. In place of an `ephemeris` there may be the reason why there is none.
+    As in the paper, the frames only help to find the start. The search region and the steps come from the `timing` of
+    the coherent fit. If that has none for this batch, one is made with the ephemeris's polhode period, unless it ended
+    in a `misfit`. The simplex starts from the `previous` result. `ephemeris` may be the reason why there is none.
     """
     snapshots, frames = trusted(snapshots), trusted(frames)
     if not len(snapshots):
@@ -105,7 +105,7 @@ def _timing_with(period_s: float, frames: Harmonics, snapshots: Harmonics) -> Ti
 
 
 def factor(series: list[Series], lock: Lock, shape: RigidPolhode, phase_cycles: Floats) -> Complexes:
-    """J2's factors about `lock`, indexed by l_max and harmonic."""
+    """Return J2's triangular factors about `lock`, indexed by l_max and harmonic."""
     time_s = series[0].time_s
     gamma_rad, polhode_angle_rad, extra_spin_rad = shape.angles(phase_cycles)
     # φ_s = θ + G (paper, eq. 20), and the mean of G − φ_p is already part of f_z.
@@ -155,7 +155,7 @@ def _rates_of(previous: Fit | None, time_s: float, centre: Lock) -> Floats:
 
 
 def _require_small_residual(minima: list[Minimum], first: Series) -> float:
-    """The first harmonic's rms residual in volts, over all l_max."""
+    """Return the first harmonic's rms residual in volts, over all l_max. Raise `Undecided` if it is too large."""
     residual_v = math.sqrt(np.mean([minimum.residual_v2[0] / len(first.time_s) for minimum in minima]))
     if residual_v > _MAX_RESIDUAL * np.sqrt(np.mean(np.abs(first.value_v) ** 2)):
         raise Undecided("the snapshots do not fit the ephemeris")
@@ -168,7 +168,10 @@ def _moved(start: Lock, rates: Floats, motion: Motion) -> Lock:
 
 
 def _report(rough: Fit, lock: Lock, sigmas: Floats, motion: Motion, residual_v: float) -> Fit:
-    """C1 and C2 (paper, eq. 15) are f_z and its decay without what the polhode adds. C2 is positive when slowing."""
+    """Fill in the fit's values and sigmas.
+
+    C1 and C2 (paper, eq. 15) are f_z and its decay without what the polhode adds. C2 is positive when slowing.
+    """
     sigma_hz, sigma_hz_per_s = sigmas.tolist()
     added_hz = motion.added_hz(0)
     return replace(

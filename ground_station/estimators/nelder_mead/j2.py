@@ -24,7 +24,7 @@ _COEFFICIENT_POWER = -1.5  # random fluxons give coefficients that fall about as
 
 @cache
 def _rotation_axes(degree: int) -> Complexes:
-    """The eigenvectors of J_y, whose eigenvalues are −l to l; d^l(γ) = e^{−iγJ_y}."""
+    """Return the eigenvectors of J_y, whose eigenvalues are −l to l; d^l(γ) = e^{−iγJ_y}."""
     m = np.arange(-degree, degree)
     raising = np.diag(np.sqrt(degree * (degree + 1) - m * (m + 1)), -1)
     return np.asarray(np.linalg.eigh((raising - raising.T) / 2j)[1])
@@ -40,13 +40,13 @@ class Observability:
         self._turns = np.exp(-1j * np.outer(polhode_angle_rad, m))
 
     def columns(self, n: int, degree: int) -> Complexes:
-        """Scaled by l^−1.5, about the size of a coefficient, so that the rank cut drops what matters least."""
+        """Return one degree's columns, scaled to a coefficient's size so that the rank cut drops what matters least."""
         axes, used = _rotation_axes(degree), slice(self._highest - degree, self._highest + degree + 1)
         wigner = (self._tilts[:, used] @ (axes[degree + n] * axes.conj()).T).real
         return np.asarray(wigner * self._turns[:, used] * degree**_COEFFICIENT_POWER)
 
     def bases(self, n: int) -> Iterator[tuple[int, Complexes]]:
-        """For each l_max in turn, the orthonormal columns that it adds to those before."""
+        """Yield each l_max in turn, with the orthonormal columns that it adds to those before."""
         basis = np.empty((len(self._tilts), 0), complex)
         cut = _RANK_CUT * np.sqrt(len(basis)) * n**_COEFFICIENT_POWER
         for degree in range(n, self._highest + 1, 2):
@@ -68,7 +68,7 @@ class Observability:
 
 
 def compress(values: Complexes, x: Floats, observability: Observability, n: int, degrees: range) -> Complexes:
-    """For each l_max in `degrees`, R such that the residual is ‖R e^{−inδ(nodes)}‖² for a phase change δ(x)."""
+    """Return R for each l_max in `degrees`, such that the residual is ‖R e^{−inδ(nodes)}‖² for a phase change δ(x)."""
     left = values[:, None] * (chebyshev.chebvander(x, len(_NODES) - 1) @ _FROM_NODES)
     after = {}
     for degree, new in observability.bases(n):
@@ -78,14 +78,14 @@ def compress(values: Complexes, x: Floats, observability: Observability, n: int,
 
 
 class J2:
-    """Points are (a, b), for a change of a·x + b·(x² − ⅓) radians in the spin phase as x runs from −1 to 1."""
+    """The cost at points (a, b), which add a·x + b·(x² − ⅓) radians to the spin phase as x runs from −1 to 1."""
 
     def __init__(self, factors: Complexes, n: Ints) -> None:
         self._factors = factors
         self._phases = -1j * n[:, None, None] * np.stack([_NODES, _NODES**2 - 1 / 3], axis=1)
 
     def residuals(self, points_rad: Floats) -> Complexes:
-        """Indexed by harmonic, component and point."""
+        """Return the compressed residuals, indexed by harmonic, component and point."""
         if len(points_rad) == 1:
             return np.asarray(self._factors @ np.exp(self._phases @ points_rad.T))
         # The points of a grid share their coordinates, so few exponentials are needed.
@@ -98,5 +98,5 @@ class J2:
         return np.asarray(np.vecdot(residuals, residuals).real)
 
     def derivatives(self, point_rad: Floats) -> Complexes:
-        """Of the residuals, indexed by harmonic, component and axis."""
+        """Return the residuals' derivatives, indexed by harmonic, component and axis."""
         return np.asarray(self._factors @ (self._phases * np.exp(self._phases @ point_rad)[:, :, None]))

@@ -25,7 +25,7 @@ _ERROR_DRIFT = 0.25
 
 
 class Region:
-    """Where the simplex searches, for a batch that runs `half_span_s` either side of its middle."""
+    """The region that the simplex searches, for a batch that runs `half_span_s` either side of its middle."""
 
     def __init__(self, half_span_s: float) -> None:
         self.half_span_s = half_span_s
@@ -39,7 +39,7 @@ class Region:
         return np.asarray(point_rad * (np.abs(point_rad).max() < _AT_THE_EDGE * REGION_RAD))
 
     def search(self, cost: J2, start_rad: Floats) -> tuple[Floats, Floats]:
-        """The minimum, and the points that were tried from the start on."""
+        """Return the minimum, and the points that were tried from the start on."""
         unit_rad = self._tolerance_rad
         path = [start_rad / unit_rad]
         found_rad = unit_rad * simplex.search(lambda p: cost(p * unit_rad), path[0], REGION_RAD / unit_rad, path)
@@ -49,7 +49,7 @@ class Region:
 
 
 class Minimum(NamedTuple):
-    """For one l_max."""
+    """J2's minimum for one l_max."""
 
     point_rad: Floats
     covariance_rad2: Floats  # if each harmonic's whole residual were one independent error
@@ -57,7 +57,7 @@ class Minimum(NamedTuple):
 
 
 def weighted_minimum(factors: Complexes, n: Ints, noise_v2: Floats, region: Region, start_rad: Floats) -> Minimum:
-    """The model is the limit, and it fits some harmonics far better, so each is weighted by its own residual.
+    """Minimise J2 with each harmonic weighted by its own residual, since the model fits some far better than others.
 
     `noise_v2` is the sum of squares that noise alone gives each harmonic. No residual is believed to be less.
     """
@@ -70,7 +70,7 @@ def weighted_minimum(factors: Complexes, n: Ints, noise_v2: Floats, region: Regi
 
 
 def mean_rates(minima: list[Minimum], region: Region) -> Floats:
-    """The change in the rates that the minima ask for, averaged over l_max as in the paper."""
+    """Return the change in the rates at the minima, averaged over l_max as in the paper."""
     return np.asarray(_rates(minima, region).mean(axis=0))
 
 

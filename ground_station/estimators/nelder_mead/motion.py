@@ -13,7 +13,7 @@ _QUARTER_CYCLES = np.linspace(0, 0.25, 33)  # the other three quarters mirror it
 
 
 class Motion:
-    """Its shape is that of the middle of the batch, and its phase follows the stated drift."""
+    """The polhode over a batch, with the shape that it has at the middle and a phase that follows the stated drift."""
 
     def __init__(self, ephemeris: Polhode, end_s: float, span_s: float) -> None:
         self.ephemeris, self._age_s = ephemeris, end_s - ephemeris.time_s
@@ -41,5 +41,5 @@ class Motion:
         return ephemeris.phase_cycles + (ephemeris.frequency_hz + ephemeris.frequency_rate_hz_per_s * age_s / 2) * age_s
 
     def added_hz(self, time_s: float) -> float:
-        """f_z − C1 = (ρ − 1) f_p: the mean of the paper's eq. 2, less f_p. Its eq. 1 prints the other sign."""
+        """Return f_z − C1 = (ρ − 1) f_p: the mean of the paper's eq. 2, less f_p. Its eq. 1 prints the other sign."""
         return (self.shape_at(time_s).rho - 1) * self.frequency_hz(time_s)

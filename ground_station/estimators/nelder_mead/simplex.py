@@ -18,7 +18,7 @@ _MAX_RESTARTS = 20  # ends the search on a cost so flat that rounding keeps offe
 
 
 def search(cost: Callable[[Floats], Floats], start: Floats, limit: Floats, path: list[Floats] | None = None) -> Floats:
-    """The minimum of `cost`, which takes points as rows, within ±`limit`. `path` collects the vertices tried.
+    """Find the minimum of `cost`, which takes points as rows, within ±`limit`. `path` collects the vertices tried.
 
     Each round runs the simplex over the whole region from the best point so far. It then tries one more
     expansion and a 20×20 grid at the tolerances, and restarts if either finds something lower. A round that
@@ -43,7 +43,7 @@ def search(cost: Callable[[Floats], Floats], start: Floats, limit: Floats, path:
 def _simplex(
     cost: Callable[[Floats], Floats], start: Floats, size: Floats, limit: Floats, path: list[Floats] | None
 ) -> Floats:
-    """The final vertices, best first."""
+    """Run one simplex to convergence, and return its final vertices, best first."""
     inward = np.where(start > 0, -size, size)
 
     def evaluate(point: Floats) -> float:

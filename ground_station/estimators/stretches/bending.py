@@ -1,29 +1,29 @@
-"""How far the first harmonic's path bends between frames, which a difference of two phases cannot see."""
+"""The error that the first harmonic's curvature between frames adds to a difference of two phases."""
 
 import numpy as np
 
 from protocol.instrument import FRAME_INTERVAL_S, FRAME_INTERVAL_SAMPLES, SAMPLE_RATE_HZ, Bools, Complexes, Floats, Ints
 
-_ROWS = 4  # a third difference
+_ROWS = 4  # frames in a third difference
 _SLACK_SAMPLES = FRAME_INTERVAL_SAMPLES // 100  # the differences take the frames as evenly spaced
 _THIRD_DIFFERENCE_GAIN = 20  # 1 + 9 + 9 + 1, on the noise's variance
-_RECENT = 8  # differences; one alone passes through zero now and then
-_NOISE_SHARE = 4  # times the noise's mean square is taken off, so that a straight path keeps the error bar that it has
-# The differences lag the pair by a frame, and the path can bend more sharply than frames 10 s apart show.
+_RECENT = 8  # third differences that are averaged, since one alone passes through zero now and then
+_NOISE_SHARE = 4  # times the noise's mean square is taken off, so that noise alone seldom passes for curvature
+# A safety factor on the error: the differences lag the pair by a frame, and frames 10 s apart can miss a sharp curve.
 _MARGIN = 5
 # A frequency that walks at random makes a pair miss by this part of the third difference's variance.
 _WALK_MISS = 1 / 12
 _WALK_WINDOW = 96  # differences; with the rows that each needs, that stays inside the timeline's context
-_WALK_SIGMAS = 2  # times 1/√count, the scatter of the mean lean; neighbouring differences share their noise
+_WALK_SIGMAS = 2  # the detection threshold on the mean lean, in units of 1/√count; neighbours share their noise
 
 
 def bending_variance_hz2(
     start_sample: Ints, amplitude_v: Complexes, variance_v2: Floats, frequency_hz: Floats, sound: Bools
 ) -> Floats:
-    """The squared error of the pair that ends with each row, or NaN without the two frames before that pair.
+    """Return the variance that curvature adds to the pair that ends with each row.
 
-    With Δ a difference between frames and the spin turned out, a chord misses the slope at its middle by Δ³A/24, and
-    the value there by Δ²A/8.
+    It is NaN without the two frames before that pair. With Δ a difference between frames and the spin's rotation taken
+    out, a chord misses the slope at its middle by Δ³A/24, and the value there by Δ²A/8.
     """
     variance_hz2 = np.full(len(start_sample), np.nan)
     steps = start_sample[1:] - start_sample[:-1]
@@ -47,10 +47,10 @@ def bending_variance_hz2(
 
 
 def _walk_v2(third_v: Complexes, amplitude_v: Complexes, variance_v2: Floats, known: Bools) -> Floats:
-    """What a walk adds to the third difference's variance. It moves only the phase, while noise moves the size too.
+    """Return what a random walk in frequency adds to the third difference's variance.
 
-    Each difference's lean toward the phase runs from −1 to 1, so no spike counts for much. If the variances are in the
-    ratio R, the mean lean is (√R − 1)/(√R + 1).
+    A walk moves only the phase, while noise moves the size too. A difference's lean runs from −1 (all in size) to 1
+    (all in phase), so no spike counts for much. For variances in the ratio R, the mean lean is (√R − 1)/(√R + 1).
     """
 
     def recent_sum(values: Floats) -> Floats:
@@ -65,7 +65,7 @@ def _walk_v2(third_v: Complexes, amplitude_v: Complexes, variance_v2: Floats, kn
 
 
 def _differences_v(steps_s: Floats, amplitude_v: Complexes, frequency_hz: Floats) -> tuple[Complexes, ...]:
-    """The first three backward differences from the fourth row on, turning at the frequency of each row's pair."""
+    """Return the first three backward differences from the fourth row on, demodulated at each pair's frequency."""
     pair_hz = (frequency_hz[3:] + frequency_hz[2:-1]) / 2
     # Only the part of a turn counts, and a small angle has a quicker sine.
     turns = pair_hz * np.array([steps_s[2:], steps_s[1:-1], steps_s[:-2]])

@@ -31,11 +31,11 @@ _NYQUIST = STRETCH_SAMPLES // 2
 _HANN = (window_weights("hann") * 4 / STRETCH_SAMPLES).astype(np.float32)  # so that a peak's height is in volts
 _LOWEST = round(10 / BIN_HZ)  # keeps the search clear of the offset's skirt
 _BAND = (SPIN_BAND_HZ[0] / BIN_HZ, SPIN_BAND_HZ[1] / BIN_HZ)
-_GAIN_MARGIN = 1.5  # on the sizes of the lines and the calibration tone
+_GAIN_MARGIN = 1.5  # a safety factor on the sizes of the lines and the calibration tone, before they are subtracted
 
 _FLOOR_BINS = np.arange(-32, 33)  # lines and tones take up less than half of these, so their median is the noise
-_LEAST_PEAK = 6  # over that median; noise reaches 4, and a signal that is worth a fit has 7
-_NOISE_PEAK = 4
+_LEAST_PEAK = 6  # the detection threshold, over that median; a signal that is worth a fit has 7
+_NOISE_PEAK = 4  # the height that noise alone reaches, over that median
 _LEAST_V = 1e-12  # keeps silence from dividing by zero
 _START_SIGMA_HZ = 0.4  # of the two-point interpolation, for a peak as tall as the median
 
@@ -44,14 +44,15 @@ _DIVISORS = np.arange(1, 14, 2)  # which harmonic the tallest peak may be
 _TOOTH_WEIGHTS = 1 - (SNAPSHOT_MEASURED / 40) ** 2
 _EARLIER = np.tri(len(SNAPSHOT_MEASURED), k=-1, dtype=bool)
 _LOBE = 2  # half the width of Hann's main lobe
-# A first harmonic under a sixth of the third, with the fifth and the seventh, is too rare to fear.
+# A peak this far above the noise's peaks and the lines is no third harmonic of a hidden fundamental: the first, fifth
+# and seventh are very rarely all under a sixth of the third.
 _SURE_PEAK = 6
 _STRAY_SHARE = 0.02  # of the tallest peak; Hann's side lobes and the even harmonics stay under it
 _TOOTH_BINS = np.arange(-_LOBE - 1, _LOBE + 2)
 
 
 def _hann_envelope(centres: Floats) -> _Singles:
-    """The most that unit tones at these places put in each bin."""
+    """Return the most that unit tones at these places put in each bin."""
     distance = np.abs(np.arange(_NYQUIST + 1) - centres[:, None]).min(axis=0)
     return np.asarray(1 / np.maximum(np.pi * distance * (distance**2 - 1), 1), np.float32)
 
@@ -65,7 +66,7 @@ _BETWEEN_LINES = _LINE_ENVELOPE < _STRAY_SHARE
 
 
 class Comb(NamedTuple):
-    """One row for each snapshot."""
+    """The fundamental that each snapshot's peaks imply, with a row for each snapshot."""
 
     fundamental_hz: Floats
     sigma_hz: Floats
@@ -76,7 +77,7 @@ class Comb(NamedTuple):
 
 
 def find_comb(volts: Floats, near_hz: float | None) -> Comb:
-    """The tallest peak that is not the instrument's own, divided by the harmonic that it is."""
+    """Find each fundamental: the tallest peak that is not the instrument's own, over its harmonic number."""
     spectrum_v = np.abs(rfft(np.multiply(volts, _HANN, dtype=np.float32), overwrite_x=True))
     rows = np.arange(len(volts))
     line_v = _GAIN_MARGIN * _median(spectrum_v[:, _LINE_BINS])
@@ -99,7 +100,7 @@ def find_comb(volts: Floats, near_hz: float | None) -> Comb:
 
 
 def has_stray_peak(comb: Comb, fundamental_hz: Floats) -> Bools:
-    """Whether a tall peak is left that is no harmonic of this frequency, which shows that it is the wrong one."""
+    """Say whether a tall peak is left that is no harmonic of this frequency, which shows that it is the wrong one."""
     rows = np.arange(len(fundamental_hz))
     left_v = comb.spectrum_v * _BETWEEN_LINES
     teeth = _folded(fundamental_hz[:, None] / BIN_HZ * ODD)
@@ -115,39 +116,42 @@ def has_stray_peak(comb: Comb, fundamental_hz: Floats) -> Bools:
 
 
 def _median(values: _Singles) -> _Singles:
-    """Of each row, which has an odd length."""
+    """Return the median of each row, which must have an odd length."""
     middle = values.shape[1] // 2
     return np.partition(values, middle, axis=1)[:, middle]
 
 
 def _floor_v(spectrum_v: _Singles, centre: Ints) -> _Singles:
-    """The noise about each row's `centre`, which 1/f noise raises at the low end."""
+    """Return the noise floor about each row's `centre`. It is local, since 1/f noise raises the low end."""
     reach = _FLOOR_BINS[-1]
     inside = np.minimum(np.maximum(centre, reach), _NYQUIST - reach)
     return _median(spectrum_v[np.arange(len(centre))[:, None], inside[:, None] + _FLOOR_BINS])
 
 
 def _without_fixed_tones_v(spectrum_v: _Singles, line_v: _Singles) -> _Singles:
-    """What is left for certain. A spin on the calibration tone still shows if it is taller than that can be."""
+    """Subtract the most that the lines and the calibration tone can put in each bin.
+
+    A spin on the calibration tone still shows if it is taller than that tone can be.
+    """
     calibration_v = _GAIN_MARGIN * np.minimum(spectrum_v[:, round(_CALIBRATION)], MOST_CALIBRATION_V)
     sizes_v = np.column_stack([line_v, calibration_v])
     return np.asarray(spectrum_v - sizes_v @ _FIXED_ENVELOPES)
 
 
 def _interpolated(spectrum_v: _Singles, peak: Ints) -> Floats:
-    """Two-point interpolation under Hann: with α the taller neighbour over the peak, (2α − 1)/(α + 1) bins."""
+    """Interpolate each peak under Hann: with α the taller neighbour over the peak, it moves (2α − 1)/(α + 1) bins."""
     below, centre, above = spectrum_v[np.arange(len(peak)), peak + np.array([[-1], [0], [1]])].astype(float)
     taller = np.maximum(below, above)
     return np.asarray(peak + np.sign(above - below) * (2 * taller - centre) / (taller + centre + TINY))
 
 
 def _folded(places: Floats) -> Ints:
-    """The bins in which tones appear once they are sampled."""
+    """Return the bins to which tones at these places alias."""
     return np.asarray(np.abs((np.rint(places).astype(np.int64) + _NYQUIST) % STRETCH_SAMPLES - _NYQUIST))
 
 
 def _scores_v2(searched_v: _Singles, candidates: Floats, noise_v: _Singles) -> Floats:
-    """The power above the noise on each candidate's harmonics, with each peak counted once."""
+    """Return the power above the noise on each candidate's harmonics, with each peak counted once."""
     teeth = _folded(candidates[:, :, None] * SNAPSHOT_MEASURED)
     # The noise was measured at the peak, and may rise as 1/f below it.
     rise = np.sqrt(np.maximum(candidates[:, :1, None] / (teeth + 1), 1))

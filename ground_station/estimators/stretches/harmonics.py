@@ -19,14 +19,15 @@ from ground_station.estimators.stretches.tones import Tones, is_overlapped, is_w
 from ground_station.estimators.stretches.waves import nearest_lines
 from protocol.instrument import LINE_PERIOD_SAMPLES, MIDDLE_SAMPLE, SAMPLE_RATE_HZ, Bools, Complexes, Floats, Ints
 
-_ANY_FRAME_KEY = (71_300, 1, 133, 265, 398, 531, 664, 205)  # its first number is a snapshot's key
-_MOST_DEFEATED = 0.1  # stretches, for each that is sound
+# Any valid model key: the cell of 71.3 Hz, Hann, and the six centre bins. The cell alone is a snapshot's key.
+_ANY_FRAME_KEY = (71_300, 1, 133, 265, 398, 531, 664, 205)
+_MOST_DEFEATED = 0.1  # stretches lost to overlap for each sound one; with more, the sound ones are doubted too
 _MAX_SHRINK = 0.1  # a tone inside its cell shrinks by under 1%; more means that the offset is noise
 
 
 @dataclass(frozen=True)
 class Harmonics:
-    """A row for each stretch and a column for each odd harmonic. Variances are of one real part."""
+    """The measured harmonics: a row for each stretch, a column for each odd n. Variances are of one real part."""
 
     start_sample: Ints
     amplitude_v: Complexes  # H_n e^{i n φ_s} at the middle of the stretch
@@ -77,7 +78,7 @@ class Harmonics:
 
 
 def calibrate(readings: Readings, memory: int | None = None) -> Harmonics:
-    """Harmonics for readings of one kind, in order of time.
+    """Turn readings of one kind, in order of time, into harmonics with error bars.
 
     Each row learns the lines and the noise from the `memory` rows that end with it, or from all rows.
     """
@@ -149,14 +150,14 @@ def calibrate(readings: Readings, memory: int | None = None) -> Harmonics:
 
 
 def _mostly_overlapped(readings: Readings, power: Floats, models: RowModels, pool: Pool) -> Bools:
-    """Where overlap defeats many stretches, it also bends those that pass."""
+    """Say whether overlapping tones spoil many stretches in each pool. They then also bias those that pass."""
     own_noise_v2 = noise_variance_v2(readings["residual_v2"], models.freedom)
     defeated = (readings["has_tone"] == 0) & is_overlapped(power, own_noise_v2, models)
     return np.asarray(pool.sum(defeated.astype(float)) > _MOST_DEFEATED * pool.count)
 
 
 def _no_harmonics(readings: Readings) -> Harmonics:
-    """With the columns of this kind of reading."""
+    """Return harmonics with no rows, and with the columns of this kind of reading."""
     blank = np.zeros(1, readings.dtype)
     blank["model"] = _ANY_FRAME_KEY[: blank["model"].shape[1]]
     return calibrate(blank)[:0]
@@ -165,7 +166,7 @@ def _no_harmonics(readings: Readings) -> Harmonics:
 def _noise_v2(
     readings: Readings, clean: WithoutLines, power: Floats, white: Noise, models: RowModels, pool: Pool
 ) -> Floats:
-    """The noise that each output meets, as a sample's variance. A snapshot measures its own timing noise."""
+    """Return the noise at each output, as a sample's variance. A snapshot measures its own timing noise."""
     noise_v2 = noise_at_outputs_v2(clean, white, models, pool)
     if power.shape[1] == len(FRAME_MEASURED):
         return with_frame_timing_v2(noise_v2, readings, clean, power, white.variance_v2, models, pool)
@@ -174,7 +175,7 @@ def _noise_v2(
 
 
 def _leak_variance_v2(power: Floats, models: RowModels, pool: Pool) -> Floats:
-    """The part of each output's variance that comes from overlapping tones, and so follows the signal."""
+    """Return the part of each output's variance that comes from overlapping tones, and so follows the signal."""
     # The noise variance at which the priors would expect harmonics as strong as these.
     level_v2 = (power / models.expected_power).sum(axis=1) / power.shape[1]
     level_v2 = np.where(pool.sound, np.exp(pool.mean(np.log(level_v2))), level_v2)
@@ -182,7 +183,7 @@ def _leak_variance_v2(power: Floats, models: RowModels, pool: Pool) -> Floats:
 
 
 def _unshrunk_v(tones: Tones, mean_square_s2: Floats) -> Complexes:
-    """A tone ω off the reference turns during the stretch, so its fitted amplitude is ⟨cos ωτ⟩ ≈ 1 − ω²⟨τ²⟩/2 of it."""
+    """Correct the amplitudes for an offset ω from the reference, which scales them by ⟨cos ωτ⟩ ≈ 1 − ω²⟨τ²⟩/2."""
     rate_rad_per_s = 2 * np.pi * np.outer(tones.mean_offset_hz, tones.n)
     shrink = rate_rad_per_s**2 * mean_square_s2[:, None] / 2
     return np.asarray(tones.amplitude_v * (1 + np.minimum(shrink, _MAX_SHRINK)))

@@ -18,19 +18,19 @@ _PEAKEDNESS = np.array([-0.5, 1, -0.5])  # leakage from far tones is nearly the 
 _LEAST_PEAK_POWER = 300  # of the odd harmonics over the even ones' noise; noise alone passes it once in 5,000
 # The bins were chosen about the harmonics. A tone that puts the fifth two bins from their middle is some other one.
 _REACH_CELLS = 2 * BIN_HZ / FRAME_HARMONICS / CELL_HZ
-_START_SIGMA_HZ = 0.3  # for a first harmonic as strong as that noise
+_START_SIGMA_HZ = 0.3  # the amplitude ratios' error, for a first harmonic as strong as the even ones' noise
 
 
 def hann_offset_bins(below: Floats, centre: Floats, above: Floats) -> Floats:
-    """2(|F₊| − |F₋|)/(|F₋| + 2|F₀| + |F₊|), exact for a lone tone under a periodic Hann window."""
+    """Return the offset 2(|F₊| − |F₋|)/(|F₋| + 2|F₀| + |F₊|), exact for a lone tone under a periodic Hann window."""
     return 2 * (above - below) / (below + 2 * centre + above + TINY)
 
 
 def unwindowed_offset_bins(below: Floats, centre: Floats, above: Floats) -> Floats:
-    """±½[R/(R + 1) + r/(1 − r)], with R the larger neighbour over |F₀| and r the smaller (paper, eq. 6).
+    """Return the offset ±½[R/(R + 1) + r/(1 − r)] of a tone from its bin, when there is no window.
 
-    This is the paper's eq. 9 for a tone below the bin and its eq. 12 for one above. Eq. 12 is printed with
-    r/(r − 1), which errs by up to half a bin.
+    R is the larger neighbour over |F₀| and r the smaller (paper, eq. 6). This is the paper's eq. 9 for a tone below
+    the bin and its eq. 12 for one above. Eq. 12 is printed with r/(r − 1), which errs by up to half a bin.
     """
     near, far = np.maximum(above, below), np.minimum(above, below)
     # r is at most 1/3 for a real tone; the floor only keeps noise from dividing by zero.
@@ -69,7 +69,7 @@ def read_frames(frames: Sequence[Frame]) -> Readings:
 
 
 def _survey(triples: Complexes) -> tuple[Bools, Floats]:
-    """Whether the odd harmonics stand out, and the error of their amplitude ratios, before any model is built."""
+    """Say whether the odd harmonics stand out, and return the error of the frequency from their amplitude ratios."""
     power = np.abs(triples[:, :FRAME_HARMONICS] @ _PEAKEDNESS) ** 2 + TINY
     odd, noise = power[:, ::2], (power[:, 1] + power[:, 3]) / 2
     return odd.sum(axis=1) > _LEAST_PEAK_POWER * noise, _START_SIGMA_HZ * np.sqrt(noise) / np.sqrt(

@@ -21,8 +21,8 @@ from protocol.instrument import LINE_PERIOD_SAMPLES, Complexes, Floats, Ints
 
 _PERIOD = np.arange(LINE_PERIOD_SAMPLES)
 _TURNS = np.exp(2j * np.pi * (np.outer(_PERIOD, _PERIOD) % LINE_PERIOD_SAMPLES) / LINE_PERIOD_SAMPLES)
-_MOST_VARIANCE_V2 = MOST_LINE_V**2 / 2  # of one part
-_LEVEL_SIGMAS = 2  # the reach of the lines' measured level, down to the prior and up to the worst case
+_MOST_VARIANCE_V2 = MOST_LINE_V**2 / 2  # of the real or the imaginary part of the largest line
+_LEVEL_SIGMAS = 2  # the lines' measured level is lowered by this for the prior, and raised for the worst case
 _LEAST_WEIGHT = 1e-30  # an empty pool has none, but its running sums leave some rounding behind
 
 
@@ -39,7 +39,7 @@ class WithoutLines(NamedTuple):
 
 
 class _Weights(NamedTuple):
-    """Inverse variances, in 1/V²."""
+    """The stretches' weights: inverse variances, in 1/V²."""
 
     own: Floats  # of the stretch itself; 0 if it is not sound
     pooled: Floats  # Σw, with a column for each model, since two models may show a line very differently
@@ -47,9 +47,9 @@ class _Weights(NamedTuple):
 
 
 def line_phasors(start_sample: Ints, lines: Ints) -> Complexes:
-    """How far each line has turned from sample 0 to each stretch. Integers keep it exact for any length of run.
+    """Return each line's phasor at the start of each stretch, with phase zero at sample 0.
 
-    `lines` are below the sample rate.
+    `lines` are below the sample rate. Integer arithmetic keeps the phase exact for any length of run.
     """
     phase = (start_sample % LINE_PERIOD_SAMPLES)[:, None]
     if not phase.any():  # frames come every hundredth period
@@ -58,7 +58,7 @@ def line_phasors(start_sample: Ints, lines: Ints) -> Complexes:
 
 
 def remove_lines(readings: Readings, models: RowModels, pool: Pool, line_over_noise: float) -> WithoutLines:
-    """`line_over_noise` is the size that a line is expected to have until the data say more."""
+    """Estimate the lines and subtract them. `line_over_noise` is their expected size until the data say more."""
     weights = _weights(readings, models, pool)
     evidence = np.ascontiguousarray(readings["line_evidence"])
     pooled_evidence = _pool_evidence(evidence, line_phasors(readings["start_sample"], models.lines), weights, pool)
@@ -87,7 +87,7 @@ def _without_lines(
     weights: _Weights,
     line_over_noise: float,
 ) -> WithoutLines:
-    """For the rows of one model, given their own evidence and their pools' along its line axes."""
+    """Subtract the lines from one model's rows, given their own and their pools' evidence along its line axes."""
     information = model.line_information
     shown, floor = (weights.pooled @ part for part in model.lines_as_seen(views))
     prior_v2, worst_v2 = _line_levels_v2(pooled, shown, floor, line_over_noise**2 / weights.usual)
@@ -122,7 +122,7 @@ def _without_lines(
 
 
 def _line_levels_v2(pooled: Floats, shown: Floats, floor: Floats, usual_v2: Floats) -> tuple[Floats, Floats]:
-    """The variance of a line's part: what to expect, and the most that the evidence allows.
+    """Return the variance of one real part of a line: what to expect, and the most that the evidence allows.
 
     Along an axis with precision u, the evidence squared over its noise has the mean 1 + u × that variance.
     """
@@ -148,6 +148,6 @@ def _weights(readings: Readings, models: RowModels, pool: Pool) -> _Weights:
 
 
 def _pool_evidence(evidence: Complexes, turn: Complexes, weights: _Weights, pool: Pool) -> Floats:
-    """Σ w · evidence. The lines are locked to the sample clock, so it adds up once it is turned to sample 0."""
+    """Return Σ w · evidence. The lines are locked to the sample clock, so it adds up once referred to sample 0."""
     at_sample_zero = pool.sum((weights.own[:, None] * evidence * turn.conj()).view(float))
     return np.asarray(np.ascontiguousarray(at_sample_zero).view(complex) * turn).view(float)

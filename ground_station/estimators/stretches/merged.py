@@ -16,7 +16,7 @@ _OVERLAP_HZ = 3 * BIN_HZ  # a frame's three bins see little of a tone that is fu
 
 
 class Merged(NamedTuple):
-    """Rows or entries for the real and imaginary parts of each amplitude, in the units of `StretchModel`."""
+    """The estimator of the merged amplitudes, by real and imaginary part, in the units of `StretchModel`."""
 
     from_projection: Floats  # from the data's projection on the design
     response: Floats  # to each true unknown
@@ -24,7 +24,7 @@ class Merged(NamedTuple):
 
 
 def overlapping(reference_hz: float) -> Bools:
-    """Which unknowns belong to an upper harmonic that aliases onto a low one."""
+    """Say which unknowns belong to an upper harmonic that aliases onto a low one."""
     seen_hz = aliased_hz(ODD.astype(float) * reference_hz)
     near = np.abs(seen_hz[:, None] - seen_hz[:MERGED_COUNT]).min(axis=1) < _OVERLAP_HZ
     near[:MERGED_COUNT] = False
@@ -32,7 +32,7 @@ def overlapping(reference_hz: float) -> Bools:
 
 
 def merged_from(design: Floats, covariance: Floats) -> Merged:
-    """`covariance` is that of a model without the `overlapping` unknowns."""
+    """Build the merged amplitudes' estimator from the `covariance` of a model with no `overlapping` unknowns."""
     from_projection = covariance[: 2 * MERGED_COUNT].copy()
     from_data = from_projection @ design.T
     return Merged(from_projection, from_data @ design, per_pair(np.sum(from_data**2, axis=1)))

@@ -18,10 +18,10 @@ _MOST_OVER_WHITE = 2  # a shape's geometric mean is under its plain mean, but fo
 # was chosen from the same data needs more.
 _STUDENT = 20
 _BURST_SIGMAS = 2.5  # steady noise passes this in about one stretch in fifty
-_BURST_GAIN = 2  # a burst lies at one instant, so a harmonic can take more of it than the residual does
-# The change from one stretch to the next, squared, is 1 ± 0.15 of what steady noise gives. A wild one is cut short.
-_LARGEST_CHANGE = 9
-_STEADY_CHANGE = 1.5
+_BURST_GAIN = 2  # a safety factor: a burst lies at one instant, so a harmonic can take more of it than the residual
+# The squared change in level from one stretch to the next, over what steady noise gives, has a mean of 1 ± 0.15.
+_LARGEST_CHANGE = 9  # an outlier is clipped to this, which is three sigmas
+_STEADY_CHANGE = 1.5  # a mean above this shows that bursts are the rule
 
 
 class Noise(NamedTuple):
@@ -30,16 +30,16 @@ class Noise(NamedTuple):
 
 
 def pooled_noise(residual_v2: Floats, freedom: Floats, pool: Pool) -> Noise:
-    """The pool's noise, since one frame has too little freedom to know its own. A doubtful stretch keeps its own."""
+    """Return the pool's noise, since one frame has too few degrees of freedom. A doubtful stretch keeps its own."""
     own_v2 = noise_variance_v2(residual_v2, freedom)
-    # A geometric mean, which one wild stretch hardly moves.
+    # A geometric mean, which one outlier hardly moves.
     pooled_v2 = np.exp(pool.mean(np.log(own_v2) - _log_bias(freedom)))
     misfit = pool.sound & (own_v2 > _MISFIT_RATIO * pooled_v2)
     return Noise(np.where(pool.sound & ~misfit, pooled_v2, own_v2), misfit)
 
 
 def noise_at_outputs_v2(clean: WithoutLines, white: Noise, models: RowModels, pool: Pool) -> Floats:
-    """The variance of a sample of white noise that is as strong as the noise near each output."""
+    """Return the variance of a sample of white noise that is as strong as the noise near each output."""
     squares = clean.probes**2
     sums = models.each(lambda model, rows: squares[rows] @ model.spectra.from_squares)
     norms = models.each(lambda model, rows: clean.probe_freedom[rows] @ model.spectra.from_freedom)
@@ -56,12 +56,12 @@ def noise_at_outputs_v2(clean: WithoutLines, white: Noise, models: RowModels, po
 
 
 def _log_bias(freedom: Floats) -> Floats:
-    """⟨ln(χ²/ν)⟩ = ψ(ν/2) − ln(ν/2)."""
+    """Return the bias of a log variance with ν degrees of freedom: ⟨ln(χ²/ν)⟩ = ψ(ν/2) − ln(ν/2)."""
     return np.asarray(digamma(freedom / 2) - np.log(freedom / 2))
 
 
 def _shapes_v2(squares_v2: Floats, log_shapes: Floats, freedom: Floats, white: Noise, pool: Pool) -> Floats:
-    """Each shape's level times its probability. A stretch has its own level in the likelihood, so no wild one rules."""
+    """Return each shape's level times its probability. Each stretch has its own level, so no outlier dominates."""
     log_levels = np.log(noise_variance_v2(squares_v2, freedom[:, None])) - _log_bias(np.maximum(freedom, 1))[:, None]
     weight = freedom * pool.sound
     pooled_freedom = np.maximum(pool.sum(weight), _LEAST_FREEDOM)[:, None]
@@ -80,7 +80,7 @@ def _shapes_v2(squares_v2: Floats, log_shapes: Floats, freedom: Floats, white: N
 
 
 def _bursts_v2(own_v2: Floats, freedom: Floats, pool: Pool) -> Floats:
-    """What a stretch has of each burst beyond its pool's usual. Where bursts are the rule, all that it has counts."""
+    """Return each stretch's bursts beyond its pool's usual level. Where bursts are the rule, all of each counts."""
     spread = 2 / freedom
     log_own = np.log(own_v2) + spread / 2
     usual_v2 = np.exp(pool.mean(log_own))

@@ -11,20 +11,20 @@ PHASE_JUMP = "the phase jumped between two frames"
 _FADED_V = 0.3  # in the usual noise, the error passes 2 µHz here
 _STRAIGHT_RAD = 1.0  # the straight-line rate 2 tan(Δφ/2) is 9% over the angle here, and diverges at π
 _TURN_SIGMAS = 5  # of the frequency that counts the turns must fit in half a turn
-_BEND_SIGMAS = 3  # noise passes it in three pairs of a thousand
-# A pair has jumped if it differs from its two frames' own frequencies by more than the sum of these.
+_BEND_SIGMAS = 3  # the detection threshold for curvature; noise passes it in three pairs of a thousand
+# A pair has a phase step if it differs from its two frames' own frequencies by more than the sum of these.
 _JUMP_SIGMAS = 6  # noise never reaches it
 _JUMP_FLOOR_HZ = 100e-6  # room for the polhode's swing between the frames
 
 
 def pair_starts(frames: Harmonics) -> Ints:
-    """The rows whose next row is the frame after them."""
+    """Return the rows whose next row is the frame after them."""
     gaps = np.diff(frames.start_sample)
     return np.flatnonzero(np.abs(gaps - FRAME_INTERVAL_SAMPLES) < FRAME_INTERVAL_SAMPLES // 2)
 
 
 def phase_difference(frames: Harmonics, first: Ints) -> Points:
-    """f = (Δφ/2π + K)/Δt for the pairs (first, first + 1) (paper, eq. 13).
+    """Estimate f = (Δφ/2π + K)/Δt for the pairs (first, first + 1) (paper, eq. 13).
 
     Interpolation supplies K, the whole turns (paper, eq. 14): Δφ is measured from the turn that it expects.
     """
@@ -53,9 +53,9 @@ def phase_difference(frames: Harmonics, first: Ints) -> Points:
 
 
 def _turned_rad(before_v: Complexes, after_v: Complexes) -> Floats:
-    """Near a fade H_1 moves along a straight line, not an arc, so this is the rate at the line's middle.
+    """Return the phase advance between two amplitudes, as the rate at the middle of the chord that joins them.
 
-    Elsewhere that is the same as the angle between the two.
+    Near a fade H_1 moves along that chord, not an arc. Elsewhere the result is the angle between the two.
     """
     product_v2 = after_v * before_v.conj()
     angle_rad, middle_rad = np.angle(product_v2), 4 * product_v2.imag / power_v2(after_v + before_v)
@@ -74,9 +74,10 @@ def _turn_variance_rad2(frames: Harmonics, pair: Ints) -> Floats:
 
 
 def _bending_hz2(frames: Harmonics, pair: Ints, disagreement_hz: Floats) -> Floats:
-    """The mean rate over the pair misses the rate at its middle by half of what it misses the ends' mean by.
+    """Return the variance that the phase's curvature adds to each pair's frequency.
 
-    That is noisy, so it counts only beyond its noise where the frames before the pair show the bend more finely.
+    The pair's mean rate misses the rate at its middle by half of what it misses the ends' mean by. That is noisy, so
+    where earlier frames show the curvature more finely, it counts only beyond its noise.
     """
     noise_hz2 = frames.frequency_variance_hz2[pair, 0].sum(axis=0) / 4
     earlier_hz2 = frames.bending_variance_hz2[pair[1]]
@@ -92,7 +93,7 @@ def _allowed_disagreement_hz(frames: Harmonics, pair: Ints) -> Floats:
 
 
 def _faded(frames: Harmonics, pair: Ints) -> Bools:
-    """The first harmonic is small, and smaller than another. A signal that is weak all through has not faded."""
+    """Say whether the first harmonic is small, and smaller than another. A signal weak throughout has not faded."""
     size_v = np.abs(frames.amplitude_v[pair])
     return np.asarray((size_v.argmax(axis=2) > 0).any(axis=0) & (size_v[:, :, 0].min(axis=0) < _FADED_V))
 

@@ -12,25 +12,25 @@ from protocol.instrument import Bools, Floats, Ints
 
 
 class Pool:
-    """Each row's pool is the `memory` rows that end with it, or all rows. Only `sound` rows are learnt from."""
+    """The rows that each row learns from: the `sound` ones among the `memory` that end with it, or among all."""
 
     def __init__(self, sound: Bools, memory: int | None) -> None:
         self.sound, self._memory = sound, memory
         self.count = self.sum(sound.astype(float))
 
     def sum(self, values: Floats) -> Floats:
-        """Over every row of each pool, sound or not."""
+        """Sum over every row of each pool, sound or not."""
         if self._memory is None:
             return np.broadcast_to(values.sum(axis=0), values.shape)
         if values.ndim > 1 and values.shape[1] % 2 == 0 and values.flags.c_contiguous:
-            sums: Floats = values.view(complex).cumsum(axis=0).view(float)  # two columns for the price of one
+            sums: Floats = values.view(complex).cumsum(axis=0).view(float)  # sums two columns in one pass
         else:
             sums = values.cumsum(axis=0)
         sums[self._memory :] -= sums[: -self._memory].copy()
         return sums
 
     def mean(self, values: Floats) -> Floats:
-        """Over the sound rows of each pool; 0 if it has none."""
+        """Average over the sound rows of each pool. A pool with none gives 0."""
         return (self.sum((values.T * self.sound).T).T / np.maximum(self.count, 1)).T
 
 
@@ -53,18 +53,18 @@ class RowModels:
         self.burst_freedom_share: Floats = self._by_row("burst_freedom_share")
 
     def by_group(self, values: Floats) -> Floats:
-        """Each row's value in its group's column, and zeros elsewhere."""
+        """Put each row's value in its group's column, and zeros elsewhere."""
         return np.asarray(values[:, None] * (self._group[:, None] == np.arange(len(self.groups))))
 
     def in_order(self, parts: Sequence[NDArray[Any]]) -> NDArray[Any]:
-        """From the rows of each group in turn to the order of the readings.
+        """Join the rows of each group, and put them in the order of the readings.
 
         The arrays are long and narrow, and NumPy is several times quicker on those if each column is contiguous.
         """
         return np.asfortranarray(parts[0] if self._place is None else np.concatenate(parts).take(self._place, axis=0))
 
     def each(self, function: Callable[[StretchModel, Ints | slice], Floats]) -> Floats:
-        """What `function` makes of each model and its rows, in the order of the readings."""
+        """Apply `function` to each model and its rows, and return the results in the order of the readings."""
         return self.in_order([function(model, rows) for model, rows in self.groups])
 
     def _by_row(self, name: str) -> NDArray[Any]:

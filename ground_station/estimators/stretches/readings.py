@@ -29,7 +29,7 @@ Readings: TypeAlias = NDArray[np.void]
 _Number = TypeVar("_Number", np.float64, np.complex128)
 
 MIN_SIGNAL_TO_NOISE = 20  # below this the phase is too poor to count whole turns
-_WORTH_A_STEP = 8  # noise does not reach it, and a tone that the start has half missed does
+_WORTH_A_STEP = 8  # in signal to noise; noise does not reach it, and a tone that the start has half missed does
 _MAX_STEPS = 5  # the start is within a small part of a bin, and each step about squares the error
 # A step leaves its cell if it passes both of these. More than half a cell keeps a tone on the edge from hopping,
 # and a step that is mostly noise would only build models that are never used again.
@@ -93,11 +93,11 @@ def blank_readings(packets: Sequence[Stretch], row_type: np.dtype[np.void]) -> R
 
 
 def by_model(keys: Ints) -> Iterator[tuple[Any, Ints | slice]]:
-    """Each model that these keys name, with its rows."""
+    """Yield each model that these keys name, with its rows."""
     if len(keys) and (keys == keys[0]).all():
         yield _model(*keys[0].tolist()), slice(None)
         return
-    # Rows come in runs that share a model, so only the first of each run need be looked up.
+    # Neighbouring rows mostly share a model, so it is looked up only where the key changes.
     is_first = np.ones(len(keys), bool)
     is_first[1:] = (keys[1:] != keys[:-1]).any(axis=1)
     numbers: dict[tuple[int, ...], int] = {}
@@ -114,7 +114,7 @@ def _model(cell: int, *frame_key: int) -> StretchModel:
 
 
 def cells_near(frequency_hz: Floats, sigma_hz: Floats) -> Ints:
-    """A weak tone keeps to every second cell, or fourth, or eighth, so that its scatter needs only a few models."""
+    """Round frequencies to cells. A weak tone keeps to every 2ᵏth cell, so that its scatter needs few models."""
     wanted = np.minimum(np.maximum(sigma_hz * (_SPACING_SIGMAS / CELL_HZ), 1), _COARSEST_CELLS)
     spacing = np.exp2(np.ceil(np.log2(wanted)))
     return np.asarray(np.maximum(np.rint(frequency_hz / CELL_HZ / spacing), 1) * spacing, np.int64)
@@ -123,7 +123,7 @@ def cells_near(frequency_hz: Floats, sigma_hz: Floats) -> Ints:
 def fit_frequency(
     readings: Readings, solve: Callable[[Any, Ints], Solution], is_allowed: Callable[[Ints, Ints], Bools]
 ) -> None:
-    """Gauss–Newton from each reading's cell: solve, and move to another cell while the step leaves this one.
+    """Fit each reading in place by Gauss–Newton: solve, and move to another cell while the step leaves this one.
 
     `is_allowed` says of some rows and a cell for each whether a tone there could be the rotor's.
     """
@@ -157,7 +157,7 @@ def noise_variance_v2(residual_v2: Floats, freedom: Floats | float) -> Floats:
 
 
 def clear_shares(harmonic_power_v2: Floats, variance_v2: Floats, slope_variance: Floats) -> Floats:
-    """How much of its weight each harmonic keeps: less where another tone overlaps it, and none in the noise.
+    """Return the share of its weight that each harmonic keeps: less under another tone, and none in the noise.
 
     If all are in the noise, the clearest stays.
     """
@@ -168,7 +168,7 @@ def clear_shares(harmonic_power_v2: Floats, variance_v2: Floats, slope_variance:
 
 
 def _step(model: StretchModel, solution: Solution) -> tuple[Floats, Floats, Floats]:
-    """The mean of Im(B_n/A_n)/2πn with weights n²|A_n|², its error, and how far the harmonics stand over the noise."""
+    """Return the frequency step, which is Im(B_n/A_n)/2πn weighted by n²|A_n|², its error, and the signal to noise."""
     amplitude_v, slope_v_per_s, _ = split_outputs(solution.outputs)
     n, power, unit_variance = model.measured, power_v2(amplitude_v), split_outputs(model.variance)
     noise_v2 = noise_variance_v2(solution.residual_v2, model.freedom)

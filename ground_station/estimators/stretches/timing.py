@@ -1,4 +1,4 @@
-"""Noise in time and not in voltage. Jitter is largest where the signal is steep, so it tells most on the phase.
+"""Timing jitter in frames. It is largest where the signal is steep, so it tells most on the phase.
 
 A frame's bins cannot show that, but two frames can: the phase between them gives the frequency ten times more finely
 than their slopes do, and so shows the slopes' true scatter.
@@ -18,7 +18,7 @@ _PAIR_VARIANCE = 3  # of one squared miss: 2, and more because neighbouring pair
 # together, and for any one amplitude. A larger scatter is the polhode's doing.
 _MOST_ON_SLOPES, _MOST_ON_AMPLITUDES = 6, 2
 _LEAST_V = 1e-15  # keeps silence from dividing by zero
-_LARGEST_MISS = 20  # squared, over its variance; one wild pair must not pass for jitter
+_LARGEST_MISS = 20  # squared, over its variance; one outlier must not pass for jitter
 
 
 def with_frame_timing_v2(
@@ -30,7 +30,7 @@ def with_frame_timing_v2(
     models: RowModels,
     pool: Pool,
 ) -> Floats:
-    """The noise at each output, raised if the pool's frequencies scatter more than it explains."""
+    """Return the noise at each output, raised if the pool's frequencies scatter more than it explains."""
     weights = FRAME_MEASURED**2 * power_v2
     weights /= weights.sum(axis=1, keepdims=True)
     misses = np.zeros((len(readings), 2))
@@ -49,7 +49,7 @@ def with_frame_timing_v2(
 def _misses(
     readings: Readings, clean: WithoutLines, power_v2: Floats, weights: Floats, models: RowModels, pool: Pool
 ) -> tuple[Floats, Floats]:
-    """How far the slopes miss the phase, squared and over its variance in the frames' own noise, and which count."""
+    """Return the squared misfit between each pair's slopes and its phase, over its variance, and which pairs count."""
     amplitude_v, slope_v_per_s, _ = split_outputs(clean.outputs)
     steps = np.diff(readings["start_sample"])
     counts = (steps < 1.5 * FRAME_INTERVAL_SAMPLES) & pool.sound[1:] & pool.sound[:-1]

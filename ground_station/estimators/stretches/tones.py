@@ -17,16 +17,15 @@ from ground_station.estimators.stretches.readings import (
 from ground_station.estimators.stretches.waves import nearest_lines
 from protocol.instrument import LINE_SPACING_HZ, Bools, Complexes, Floats, Ints
 
-# A straight line through e^{rτ} gives r(1 + 0.06 r²), with τ in seconds. The polhode's own bends add to that.
+# A straight line through e^{rτ} gives r(1 + 0.06 r²), with τ in seconds. The polhode's own curvature adds to that.
 _CUBIC_S2 = 0.15
 _WIDEST_SWING_HZ = 1e-3  # rms, for a polhode of 2 mHz
-_HIDDEN_SHARE = 0.1
+_HIDDEN_SHARE = 0.1  # of the kept harmonics' weight; if more could be hidden, the widest swing is assumed
 _SWING_MARGIN = 2  # a harmonic that is left out may swing more than those that show the swing
-_LEAST_SIGNAL_TO_NOISE = (
-    MIN_SIGNAL_TO_NOISE / 2
-)  # the reading has passed in white noise; this is for what else there is
-_ABOVE_ANY_LINE_V = 1.5 * MOST_LINE_V
-_LINE_SIGMAS = 5
+# The reading has passed the full threshold in white noise. This looser one catches coloured noise and lines.
+_LEAST_SIGNAL_TO_NOISE = MIN_SIGNAL_TO_NOISE / 2
+_ABOVE_ANY_LINE_V = 1.5 * MOST_LINE_V  # a margin over the largest line that is assumed
+_LINE_SIGMAS = 5  # a harmonic this far from a line in frequency is not that line
 
 
 class Tones(NamedTuple):
@@ -47,7 +46,7 @@ def measure_tones(
     from_lines_v2: Outputs[np.float64],
     models: RowModels,
 ) -> Tones:
-    """A_n + B_n τ turns at Im(B_n/A_n) radians a second, which is 2πn times the offset."""
+    """Measure each harmonic's frequency offset, Im(B_n/A_n)/2πn, and their weighted mean, with variances."""
     amplitude_v, slope_v_per_s, _ = split_outputs(outputs)
     unit_slope_variance = split_outputs(models.variance).slope
     n = 2 * np.arange(amplitude_v.shape[1]) + 1
@@ -83,19 +82,19 @@ def measure_tones(
 
 
 def is_weak(power_v2: Floats, variance_v2: Floats) -> Bools:
-    """Against the noise near each harmonic, and with the lines out."""
+    """Say whether the harmonics, with the lines out, are too weak against the noise near each."""
     return np.asarray(np.sum(power_v2 / variance_v2, axis=1) < _LEAST_SIGNAL_TO_NOISE**2)
 
 
 def is_overlapped(power_v2: Floats, noise_v2: Floats, models: RowModels) -> Bools:
-    """The largest harmonic stands above the noise of a single sample, and its error is mostly other tones."""
+    """Say whether the largest harmonic stands above one sample's noise, and its error is mostly other tones."""
     rows, largest = np.arange(len(power_v2)), power_v2.argmax(axis=1)
     is_leak = models.leak_variance[rows, largest] > models.variance[rows, largest] / 2
     return np.asarray(is_leak & (power_v2[rows, largest] > noise_v2))
 
 
 def may_be_lines(tones: Tones, reference_hz: Floats, noise_v2: Floats, line_variance_v2: Floats) -> Bools:
-    """No harmonic is larger than a line can be, and most of the weight is on those that a line could explain."""
+    """Say whether the tones could be 10 Hz lines: none is too large, and a line could explain most of the weight."""
     is_large = (tones.power_v2 > np.maximum(_ABOVE_ANY_LINE_V**2, CLEAR_POWER * noise_v2)).any(axis=1)
     if is_large.all():
         return np.asarray(~is_large)

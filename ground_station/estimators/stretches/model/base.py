@@ -23,6 +23,7 @@ from ground_station.estimators.stretches.waves import CALIBRATION_TONE, EVEN, OD
 from protocol.instrument import CALIBRATION_HZ, FRAME_HARMONICS, Bools, Complexes, Floats, Ints
 
 CELL_HZ = 1e-3  # half of this turns the 25th harmonic by 0.07 rad, which the linear term still follows
+# The harmonics whose amplitudes and slopes are reported. The others are fitted only to remove their leakage.
 FRAME_MEASURED = np.arange(1, FRAME_HARMONICS + 1, 2)
 SNAPSHOT_MEASURED = np.arange(1, 26, 2)
 
@@ -32,7 +33,7 @@ _MEASURED_SLOPE_PER_S = 1.0  # |B_n/A_n|; a tone inside the cell needs a tenth o
 
 
 def _prior_sizes(reference_hz: float, measured: Ints) -> Floats:
-    """The expected size of each unknown over the noise. It only matters where two tones overlap."""
+    """Return the expected size of each unknown over the noise. It only matters where two tones overlap."""
     odd, wanted = assumptions.odd_harmonics_over_noise(ODD, reference_hz), np.isin(ODD, measured)
     amplitudes = odd * np.where(wanted, _MEASURED_MARGIN, 1)
     # The other harmonics turn only because the spin is up to half a cell from the reference.
@@ -42,20 +43,20 @@ def _prior_sizes(reference_hz: float, measured: Ints) -> Floats:
 
 
 def _posterior_covariance(design: Floats, sizes: Floats) -> Floats:
-    """(DᵀD + S⁻²)⁻¹, solved in units of the prior sizes S, which differ by many decades."""
+    """Return (DᵀD + S⁻²)⁻¹. It is solved in units of the prior sizes S, which differ by many decades."""
     scaled, identity = design * sizes, np.eye(len(sizes))
     inverse = cho_solve(cho_factor(scaled.T @ scaled + identity), identity)
     return np.asarray(inverse * np.outer(sizes, sizes))
 
 
 def _output_places(measured: Ints) -> Ints:
-    """Where the parts of `Solution.outputs` lie among the unknowns."""
+    """Return the indices of the parts of `Solution.outputs` among the unknowns."""
     pairs = np.concatenate([measured // 2, TONE_COUNT + measured // 2, [CALIBRATION_TONE]])
     return np.asarray((2 * pairs[:, None] + [0, 1]).ravel())
 
 
 class Solution(NamedTuple):
-    """One row for each stretch."""
+    """The linear model's solution, with a row for each stretch."""
 
     outputs: Complexes  # the measured A_n, then their B_n, then A_cal
     residual_v2: Floats  # sum of squares
@@ -66,7 +67,7 @@ class Solution(NamedTuple):
 
 
 class StretchModel(ABC):
-    """What the calibration needs to know of a model."""
+    """A stretch's factored linear model, with what `calibrate` needs to know of it."""
 
     lines: Ints  # in multiples of 10 Hz
     freedom: float  # of the residual
@@ -107,21 +108,23 @@ class StretchModel(ABC):
 
     @abstractmethod
     def along_line_axes(self, evidence: Floats) -> Floats:
-        """From a column for each part of each line to one for each axis."""
+        """Project evidence, with a column for each part of each line, on the line axes."""
 
     @abstractmethod
     def lines_as_seen(self, views: Floats) -> tuple[Floats, Floats]:
-        """A row for each model's `line_view`: how strongly that model shows each of this one's line axes, and what
-        all other lines, of unit variance, add to the evidence as noise would."""
+        """Return how strongly each model shows this one's line axes, and the noise that other lines add to them.
+
+        Both have a row for each `line_view` in `views`. The other lines are taken to have unit variance.
+        """
 
     @abstractmethod
     def evidence_of(self, lines_v: Floats) -> Floats:
-        """What these lines put in the evidence. Both are along the line axes."""
+        """Return what these lines put in the evidence. Both are along the line axes."""
 
     @abstractmethod
     def probes_without_lines(self, probes: Floats, evidence_left: Floats, lines_v: Floats) -> Floats:
-        """`evidence_left` and `lines_v` are along the line axes."""
+        """Return the probes with the lines subtracted. `evidence_left` and `lines_v` are along the line axes."""
 
     @abstractmethod
     def probe_freedom_left(self, spent: Floats) -> Floats:
-        """Given the share of each line axis's noise that went into learning the line."""
+        """Return the probes' degrees of freedom, once the share `spent` of each line axis has gone to fit the line."""

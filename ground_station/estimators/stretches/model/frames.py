@@ -37,7 +37,7 @@ PROBE_COUNT = len(_PROBE_ORDERS)
 
 
 class Whitening(NamedTuple):
-    """Two ways to the same numbers, in which white noise is independent and has a sample's variance."""
+    """Maps from samples and from bins to the same numbers, in which white noise is uncorrelated and keeps its size."""
 
     from_samples: Floats  # orthonormal columns
     from_bins: Floats
@@ -45,7 +45,7 @@ class Whitening(NamedTuple):
 
 @lru_cache(maxsize=8)  # neighbouring cells share their bins
 def whiten_bins(window: Window, centres: tuple[int, ...]) -> Whitening:
-    """A window correlates neighbouring bins, and a bin may be sent twice. The transform's SVD mends both."""
+    """Whiten a frame's bins by an SVD, since a window correlates neighbouring bins and a bin may be sent twice."""
     bins = [0, *(centre + step for centre in centres for step in (-1, 0, 1))]
     transform = np.exp(-2j * np.pi * np.outer(np.arange(STRETCH_SAMPLES), bins) / STRETCH_SAMPLES)
     basis, gains, mixing = np.linalg.svd(transform.view(float) * window_weights(window)[:, None], False)
@@ -54,13 +54,13 @@ def whiten_bins(window: Window, centres: tuple[int, ...]) -> Whitening:
 
 
 def _free_directions(hat: Floats) -> Floats:
-    """The directions of the data that no tone takes a share of. `hat` turns data into their fit."""
+    """Return the directions of the data that the tones take least of. `hat` turns data into their fit."""
     shares, directions = np.linalg.eigh(hat)
     return np.asarray(directions[:, (shares < _FREE_SHARE) | (np.arange(len(shares)) < _LEAST_FREEDOM)])
 
 
 def _mean_square_s2(reference_hz: float, from_samples: Floats, to_first_amplitude: Floats) -> float:
-    """The τ² that the fit averages over is the A_1 that it finds in the signal τ² cos 2πfτ."""
+    """Return the mean τ² of the fit, which is the A_1 that it finds in the signal τ² cos 2πfτ."""
     curved = np.cos(2 * np.pi * reference_hz * TAU_S) * TAU_S**2
     return float(curved @ from_samples @ to_first_amplitude)
 
@@ -83,7 +83,7 @@ class FrameModel(StretchModel):
         self._model_lines(from_samples)
 
     def _model_probes(self, from_samples: Floats) -> None:
-        """The residual's directions, turned as near to the probes' own waves as they can be while orthonormal."""
+        """Set up the probes: the residual's orthonormal directions, turned as near as can be to the probes' waves."""
         probes_hz = np.where(_PROBE_HARMONICS > 0, _PROBE_HARMONICS * self.reference_hz, CALIBRATION_HZ)
         waves = np.exp(-2j * np.pi * np.outer(TAU_S, probes_hz)) * TAU_S[:, None] ** _PROBE_ORDERS
         left, _, right = np.linalg.svd(self._to_residual.T @ (from_samples.T @ waves.view(float)), False)
@@ -92,7 +92,7 @@ class FrameModel(StretchModel):
         self.spectra = Spectra(probes_hz, self.outputs_hz)
 
     def _model_lines(self, from_samples: Floats) -> None:
-        """How the line nearest to each harmonic shows in the residual and leaks into the outputs, and the rest."""
+        """Work out how each harmonic's nearest line shows in the residual, and how all lines leak into the outputs."""
         harmonics_hz = np.arange(1, FRAME_HARMONICS + 1, dtype=np.float64) * self.reference_hz
         self.lines = nearest_lines(harmonics_hz).clip(ALL_LINES[0], ALL_LINES[-1])
         every = onto_all_lines(from_samples.T).view(complex)

@@ -28,21 +28,21 @@ _COLUMN_S = (np.arange(_SIDE) - (_SIDE - 1) / 2) / SAMPLE_RATE_HZ
 _ROW_S = _COLUMN_S * _SIDE
 _ROW_POWERS = np.stack([np.ones(_SIDE), _ROW_S])
 _ROW_MEAN = np.full((_SIDE, 1), 1 / _SIDE, np.float32)
-_LONE_LINE_INFORMATION = STRETCH_SAMPLES / 2
+_LONE_LINE_INFORMATION = STRETCH_SAMPLES / 2  # Σ cos² over a stretch, for a line that no tone hides
 # The waveform without its even harmonics, which are too small to tell where the noise lies.
 _DRAWN = np.array([*range(len(ODD)), CALIBRATION_TONE, CALIBRATION_TONE + 1])
-_TIMING_CHANCE = 1.15  # steady noise makes the ratio 1 ± 0.06
+_TIMING_CHANCE = 1.15  # steady noise makes the ratio of the weighted to the plain mean square 1 ± 0.06
 
 
 @cache
 def _bare_line_gram() -> Floats:
-    """Each part of each line, projected on every other."""
+    """Return the lines' Gram matrix: each part of each line, projected on every other."""
     waves = np.exp(-2j * np.pi * np.outer(np.arange(STRETCH_SAMPLES), ALL_LINES) / LINE_PERIOD_SAMPLES)
     return onto_all_lines(waves.view(float).T)
 
 
 def _halves(columns: Complexes, rows: Complexes) -> list[tuple[Floats, Floats]]:
-    """Tables for the even and the odd part of a row about its middle, which halve the work.
+    """Build tables for the even and the odd part of a row about its middle, which halve the work.
 
     Each part meets only the real or only the imaginary part of a column. Its second table sums down the rows, plainly
     and times the row's time.
@@ -59,7 +59,7 @@ def _halves(columns: Complexes, rows: Complexes) -> list[tuple[Floats, Floats]]:
 
 
 class SnapshotModel(StretchModel):
-    """Lines are 18 bins apart, so each is an axis of its own, and its evidence is a probe."""
+    """A snapshot's model. Lines are 18 bins apart, so each is an axis of its own, and its evidence is a probe."""
 
     lines = ALL_LINES
     far_line_leak = np.zeros(2 * len(SNAPSHOT_MEASURED) + 1)
@@ -121,7 +121,7 @@ class SnapshotModel(StretchModel):
         return self.probe_freedom * (1 - spent)
 
     def _onto_design(self, volts: Floats) -> Floats:
-        """`volts @ design_matrix(f)`. τ is a row's time plus a column's, so a slope's sum has two terms."""
+        """Return `volts @ design_matrix(f)`. τ is a row's time plus a column's, so a slope's sum has two terms."""
         rows = volts.reshape(-1, _SIDE)
         left, right = rows[:, :_HALF], rows[:, : _HALF - 1 : -1]
         sums = sum(
@@ -134,7 +134,7 @@ class SnapshotModel(StretchModel):
         return projection.view(float)
 
     def _timing_excess_v2(self, volts: Floats, unknowns: Complexes) -> Floats:
-        """The residual's mean square as the frequency weighs it, by (τ·dv/dτ)², less its plain mean square.
+        """Return the excess of the residual's mean square, weighted by (τ·dv/dτ)², over its plain mean square.
 
         Jitter is largest on just the samples that tell the frequency, and a spike may fall on one of them.
         """

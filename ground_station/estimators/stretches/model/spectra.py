@@ -12,13 +12,13 @@ from protocol.instrument import BIN_HZ, Floats
 _CORNERS_HZ = np.array([0, 8, 20, 45, 90, 180, 400, 1000, 5000, 40, 100, 250, 800])
 _POWERS = np.array([1] * 9 + [2] * 4)
 SHAPE_COUNT = len(_CORNERS_HZ)
-_WHITE_ODDS = 10  # against each other shape
+_WHITE_ODDS = 10  # prior odds against each other shape, so that colour is assumed only if the data show it
 LOG_PRIOR = np.log(np.where(_CORNERS_HZ == 0, _WHITE_ODDS, 1))
 # A burst is in one stretch alone: a spike, which is white, or a step.
 _BURST_POWERS = np.array([0, 2])
 # A snapshot's lowest probes would outweigh the rest, and tell the size of a step with hardly any freedom.
 _BURST_LOWEST_HZ = 60.0
-_USUAL_CORNER_HZ = 400.0
+_USUAL_CORNER_HZ = 400.0  # an assumed 1/f corner; a higher one gives fewer false bursts, and misses more real ones
 
 
 def _shapes(frequency_hz: Floats) -> Floats:
