@@ -59,10 +59,11 @@ def test_it_looks_like_a_new_archive_and_only_a_writer_changes_the_file(path, tm
     assert (path.read_bytes() != before) == writable
 
 
-def test_an_upgrade_that_fails_leaves_the_old_format_whole(path, monkeypatch):
+def test_an_upgrade_that_fails_leaves_the_old_format_whole(path):
+    with closing(sqlite3.connect(path)) as db, db:  # a user's own index, under a name that the last step needs
+        db.execute("CREATE INDEX revisions_by_time ON estimates (time_s)")
     before = contents(path)
-    monkeypatch.setattr(schema, "_STEPS", [*schema._STEPS[:-1], [*schema._STEPS[-1], "SELECT nonsense"]])
-    with pytest.raises(ArchiveError, match="nonsense"):
+    with pytest.raises(ArchiveError, match="revisions_by_time already exists"):
         Archive(path, writable=True)
     assert contents(path) == before
 

@@ -7,7 +7,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ground_station.archive.database import Archive
 from ground_station.station import Station
 from protocol.errors import GpbError
 from protocol.link.received import Received
@@ -75,9 +74,8 @@ class Flight:
 
 
 @pytest.fixture
-def station(tmp_path):
-    with Archive(tmp_path / "ground.sqlite", writable=True) as archive:
-        yield Station(archive, "gpb1")
+def station(archive):
+    return Station(archive, "gpb1")
 
 
 @settings(max_examples=12)
@@ -192,7 +190,7 @@ def commanded(journal, station, **options):
 
 
 @pytest.mark.parametrize("told_by", ["the journal alone", "the broker alone", "the ground and the journal"])
-def test_a_restart_carries_on_with_the_same_commands(tmp_path, station, told_by):
+def test_a_restart_carries_on_with_the_same_commands(tmp_path, archive, station, told_by):
     first = commanded(tmp_path / "journal", station, broker="a")
     second = {
         "the journal alone": lambda: Flight(tmp_path / "journal", station, broker="a"),
@@ -205,7 +203,6 @@ def test_a_restart_carries_on_with_the_same_commands(tmp_path, station, told_by)
     assert [result.id for result in messages_in(second.published, CommandResult)] == ["later"]
     for other in (ORDERS[4] | {"id": "now"}, ORDERS[2] | {"id": "later"}):
         assert "used for a different command" in second.send(other)[0].reason
-    archive = station._archive
     stored = [
         row.payload for kind in ("frame", "snapshot") for row in archive.in_order(archive.runs()[0], Stream(1, kind))
     ]
@@ -237,14 +234,14 @@ def test_one_stray_acknowledgement_neither_ends_the_run_nor_shuts_the_station_ou
 
 
 @pytest.mark.parametrize("changes", [[{"branch": "ab" * 8}], [{"online": False}, {"run": "cd" * 8}]], ids=str)
-def test_a_damaged_status_leaves_no_mark_in_the_archive(station, changes):
+def test_a_damaged_status_leaves_no_mark_in_the_archive(archive, station, changes):
     flight = Flight(None, station).until(300)
     topic, payload = flight.craft.transmitter.status()[:2]
     for change in changes:
         station.receive(Received(topic, json.dumps(json.loads(payload) | change).encode(), False))
     flight.until(600)
-    (key,) = station._archive.runs()
-    assert station._archive.branching(key) is None
+    (key,) = archive.runs()
+    assert archive.branching(key) is None
 
 
 def test_a_command_that_cannot_be_kept_is_refused(tmp_path):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from gpb.archives.replay import ArchivedSource
-from gpb.history.table import _as_text
+from gpb.history.table import csv_pieces
 from ground_station.archive.database import Archive
 from ground_station.archive.rows import Batch
 from ground_station.station import Station
@@ -135,4 +135,5 @@ def test_a_damaged_packet_is_named_and_left_out(whole, tmp_path, capsys):
 
 
 def test_text_never_becomes_a_formula():
-    assert [_as_text(value) for value in ("-x", "=1+1", "@a", "a=b", -1.5)] == ["'-x", "'=1+1", "'@a", "a=b", -1.5]
+    table = "".join(csv_pieces(["value"], ({"value": value} for value in ("-x", "=1+1", "@a", "a=b", -1.5))))
+    assert table.split() == ["value", "'-x", "'=1+1", "'@a", "a=b", "-1.5"]

@@ -11,7 +11,7 @@ from gpb.testing import Mission, SyncMission
 from protocol.errors import GpbError
 from protocol.link.tasks import cancel
 from protocol.packets import encode
-from spacecraft_sim.scenario import load_scenario
+from spacecraft_sim.scenario import load_scenario, scenario_from
 from spacecraft_sim.simulator import Simulator, samples_in
 
 GAP = {"gyro": [{"number": 1}], "schedule": {"gaps": [{"start_hours": 1.0, "hours": 6.0}]}}
@@ -84,7 +84,7 @@ async def test_the_example_station_gets_every_packet(gpb_mission):
     await gpb_mission.advance(hours=1)
     await cancel(station)
     faults = {"loss": 0.3, "corruption": 0.1, "reordering": 0.1}
-    made = Mission(gyros=[1, 2], faults=faults)._simulator.recording(2, 1)
+    made = Simulator(scenario_from({"gyro": [{"number": 1}, {"number": 2}], "faults": faults}), 0).recording(2, 1)
     for kind, packets in (("frame", made.frames), ("snapshot", made.snapshots)):
         assert [encode(stored[2, kind][index]) for index in sorted(stored[2, kind])] == list(map(encode, packets))
 
@@ -164,13 +164,15 @@ def test_waiting_for_the_impossible_is_an_error(shared, model, fields, cause):
         shared.wait_for(model, timeout_s=60, **fields)
 
 
-async def test_a_mission_on_another_loop_fails_at_once(shared):
+@pytest.mark.gpb(gyros=[1], ground=False)
+async def test_a_mission_on_another_loop_fails_at_once(gpb_mission):
     with pytest.raises(GpbError, match="another event loop"):
-        await shared._mission.advance(1)
+        await asyncio.to_thread(asyncio.run, gpb_mission.advance(1))
     with pytest.raises(GpbError, match="not running"):
         await Mission().advance(1)
 
 
-def test_the_twins_have_the_same_members(shared):
-    public = {name for name in dir(shared._mission) if not name.startswith("_")}
-    assert public == {name for name in dir(shared) if not name.startswith("_")}
+@pytest.mark.gpb(gyros=[1], ground=False)
+async def test_the_twins_have_the_same_members(gpb_mission, shared):
+    asynchronous, plain = ({name for name in dir(one) if not name.startswith("_")} for one in (gpb_mission, shared))
+    assert asynchronous == plain

@@ -56,7 +56,8 @@ def suffer(folder, mishap):
     with Archive(folder / "a.sqlite", writable=True) as archive:
         station = Station(archive, "gpb1")
         work_off(station, now_s := deliver(transmitter_for(1), station))
-        archive._db.execute("PRAGMA wal_checkpoint(TRUNCATE)")  # as happens by itself every few megabytes
+        with closing(sqlite3.connect(archive.path)) as db:
+            db.execute("PRAGMA wal_checkpoint(TRUNCATE)")  # as happens by itself every few megabytes
         station.step(now_s)
         assert status_of(station).settled
         mishap(archive.path)
