@@ -8,7 +8,7 @@ class GpbError(Exception):
 
 
 def first_problem(error: ValidationError) -> str:
-    """One line for pydantic's many: where the first fault is, and what it is."""
+    """Return one line that says where the first of pydantic's errors is, and what it is."""
     problem = error.errors()[0]
     place = "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in problem["loc"]).lstrip(".")
     cause = problem["msg"].removeprefix("Value error, ")

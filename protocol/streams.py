@@ -7,7 +7,7 @@ from protocol.link.index_set import IndexSet
 from protocol.messages import Kind, StreamRanges
 from protocol.packets.layout import STREAM_KINDS
 
-MAX_RANGES = 200  # for each stream in one message
+MAX_RANGES = 200  # for each stream, so that a message that lists every stream stays within MAX_JSON_BYTES
 
 
 class Stream(NamedTuple):
@@ -32,7 +32,10 @@ def count_packets(sets: Mapping[Stream, IndexSet]) -> int:
 
 
 def to_ranges(sets: Mapping[Stream, IndexSet]) -> list[StreamRanges]:
-    """A long list keeps its oldest ranges, where resending starts, and its newest, which free the window."""
+    """Return the sets as a message lists them.
+
+    A long list keeps its oldest ranges, where resending starts, and its newest, which let the sender go on.
+    """
     lists = {stream: indices.ranges() for stream, indices in sets.items()}
     half = MAX_RANGES // 2
     return [

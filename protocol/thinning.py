@@ -2,8 +2,8 @@
 
 from typing import Generic, TypeVar
 
-MAX_POINTS = 240
-FINEST_INTERVAL_S = 60
+MAX_POINTS = 240  # trades a chart's detail against the size of its message
+FINEST_INTERVAL_S = 60  # holds for a run's first four hours
 
 T = TypeVar("T")
 
@@ -16,6 +16,7 @@ class Thinned(Generic[T]):
         self._points: dict[int, tuple[float, T]] = {}
 
     def wants(self, time_s: float) -> bool:
+        """Say whether a point at this time would be the first of its interval."""
         kept = self._points.get(int(time_s // self._interval_s))
         return kept is None or time_s <= kept[0]
 

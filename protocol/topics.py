@@ -21,7 +21,7 @@ class Publication(NamedTuple):
 
 
 def is_name(name: str) -> bool:
-    """Names become topic levels, where brokers give meaning to most punctuation."""
+    """Say whether a name is safe as a topic level, where brokers give meaning to most punctuation."""
     return bool(re.fullmatch(r"[A-Za-z0-9_-]{1,32}", name))
 
 
@@ -144,14 +144,15 @@ _LEVELS = {"gyro": r"gyro\d", "stage": r"\w+", "station": r"ground(-[\w-]+)?", "
 
 @lru_cache(maxsize=1024)
 def model_for(topic: str) -> type[Message] | None:
-    """The JSON message on this topic; None for the binary downlink and for topics that are not ours."""
+    """Return the class of this topic's JSON message, or None for the binary downlink and for unknown topics."""
     rest = topic.split("/", 2)[-1]
     return next((r.model for r in ROUTES.values() if re.fullmatch(r.address.format(**_LEVELS), rest)), None)
 
 
 def parse(topic: str, payload: bytes) -> Message | None:
-    """The typed message, or None where there is none: see `model_for`, a cleared retained value, and a stage or
-    alarm that this release does not know. Raises `MessageError` for a bad payload.
+    """Return the typed message in a payload, or raise `MessageError` if the payload is bad.
+
+    Return None for a topic with no JSON message, a cleared retained value, or a stage or alarm that is unknown here.
     """
     model = model_for(topic)
     try:

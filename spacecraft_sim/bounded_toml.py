@@ -29,7 +29,7 @@ _EXCESSES = {
 
 
 def parse_toml(text: str) -> dict[str, Any]:
-    """Raises `GpbError` if the text is not TOML, or has a key or a value that no scenario could need."""
+    """Parse the text. Raise `GpbError` if it is not TOML, or has a key or a value that no scenario could need."""
     outline = _COMMENT_OR_STRING.sub(_blanked, text)
     for pattern, excess in _EXCESSES.items():
         if found := re.search(pattern, outline):
@@ -45,5 +45,5 @@ def parse_toml(text: str) -> dict[str, Any]:
 
 
 def _blanked(found: re.Match[str]) -> str:
-    """Drops a comment, and turns a string into a plain word of its length, since it may be part of a key."""
+    """Drop a comment, or turn a string into a plain word of its length, since it may be part of a key."""
     return "" if found[0].startswith("#") else "\n".join("s" * len(line) for line in found[0].split("\n"))

@@ -1,4 +1,4 @@
-"""Listening before talking, so that a second spacecraft never writes over the topics of a live one."""
+"""The check that the craft name is free, so that a second spacecraft never writes over a live one's topics."""
 
 import asyncio
 import contextlib

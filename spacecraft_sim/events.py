@@ -10,7 +10,7 @@ from typing import NamedTuple
 from spacecraft_sim.randomness import generator
 from spacecraft_sim.scenario import EventKind, RandomEvents, Scenario
 
-# Plain to the fits within hours, and too small to lose the phase or to raise an alarm.
+# Our choices: plain to the fits within hours, and too small to lose the phase or to raise an alarm.
 _RANDOM_SIZES: dict[EventKind, tuple[float, float]] = {
     "frequency_step": (30e-9, 100e-9),
     "decay_step": (0.7e-11, 1.3e-11),
@@ -38,11 +38,11 @@ class Timeline:
         self._next_random = next(self._random, None)
 
     def __getitem__(self, index: int) -> Event:
-        """For an index that `count` has passed."""
+        """Return the event at this index, which must be below a result of `count`."""
         return self._events[index]
 
     def count(self, time_s: float) -> int:
-        """How many have happened by this instant, one exactly at it included."""
+        """Count the events up to and including this instant."""
         while self._next_random and self._next_random.time_s <= time_s:
             insort(self._events, self._next_random, key=_TIME_S)
             self._next_random = next(self._random)
@@ -53,7 +53,7 @@ class Timeline:
 
 
 def _random_events(settings: RandomEvents, seed: int, gyro: int) -> Iterator[Event]:
-    """In rounds that hold each kind once. There is one clock, so all gyroscopes share the draws for its steps."""
+    """Yield events for ever, in rounds that hold each kind once. All gyroscopes share the one clock's steps."""
     shared, own = generator(seed, "events"), generator(seed, "events", gyro)
     own_kinds = [kind for kind in _RANDOM_SIZES if kind != "clock_step"]
     totals = dict.fromkeys(_RANDOM_SIZES, 0.0)

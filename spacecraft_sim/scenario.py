@@ -16,7 +16,7 @@ from protocol.messages.command_args import EventKind as EventKind
 from protocol.messages.command_args import Probability, SomeChances, SuddenChange
 from spacecraft_sim.bounded_toml import parse_toml
 
-MAX_SCENARIO_BYTES = 1 << 20
+MAX_SCENARIO_BYTES = 1 << 20  # room for thousands of events, and a bound on the cost of parsing
 _BUILT_IN = resources.files("spacecraft_sim") / "scenarios"
 
 # Frequency and decay are the paper's. The polhode values are our choices, of the size that it describes.
@@ -143,7 +143,7 @@ class Faults(Settings):
     changes: Entries[FaultChange] = []
 
     def chances_at(self, time_s: float) -> tuple[float, ...]:
-        """Of loss, duplication, reordering and corruption."""
+        """Return the chances of loss, duplication, reordering and corruption at this mission time."""
         chances = {name: getattr(self, name) for name in SomeChances.model_fields}
         for change in _made_by(self.changes, time_s):
             chances |= change.model_dump(exclude={"at_hours"}, exclude_none=True)
@@ -154,7 +154,7 @@ Change = TypeVar("Change", WindowChange, FaultChange)
 
 
 def _made_by(changes: list[Change], time_s: float) -> list[Change]:
-    """In order of time. Of two at one instant, the one listed later is the later."""
+    """Return the changes up to this time, in order. Two at one instant keep the order in which they are listed."""
     return sorted((change for change in changes if 3600 * change.at_hours <= time_s), key=attrgetter("at_hours"))
 
 
@@ -208,11 +208,11 @@ class Scenario(Settings):
         return self
 
     def settings(self) -> dict[str, Any]:
-        """Those that are not at their defaults, as a file would hold them."""
+        """Return the settings that are not at their defaults, as a file would hold them."""
         return self.model_dump(exclude_defaults=True)
 
     def run_id(self, seed: int) -> str:
-        """Defaults are left out, so that a setting added later does not rename old runs."""
+        """Return a hash of the seed and settings. It omits defaults, so a setting added later renames no old run."""
         text = json.dumps([seed, self.settings()], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:16]
 

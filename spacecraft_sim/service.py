@@ -1,4 +1,4 @@
-"""A transmitter on a broker."""
+"""The service that runs a spacecraft, or a bare transmitter, on an MQTT broker."""
 
 import asyncio
 import logging
@@ -50,6 +50,7 @@ async def transmit(
             lingering.add(message.topic)
 
     def clearances() -> list[Publication]:
+        """Return the empty messages that clear the retained values of another run."""
         topics = sorted(lingering.intersection(transmitter.foreign_topics()))
         lingering.clear()
         return [Publication(topic, b"", retain=True) for topic in topics]
@@ -93,7 +94,7 @@ async def transmit(
 async def transmit_run(craft: Spacecraft | Transmitter, address: BrokerAddress, *, wait_for_ground: bool) -> None:
     """Send a whole run. A ground station that is listening is always served to the end, `wait_for_ground` or not.
 
-    Raises `GpbError` if a station that was heard from is left without packets.
+    Raise `GpbError` if a station that was heard from is left without packets.
     """
     transmitter = _transmitter_of(craft)
 

@@ -52,7 +52,7 @@ class Simulator:
         self._rotors: dict[int, Rotor] = {}
 
     def with_scenario(self, scenario: Scenario) -> "Simulator":
-        """The same run with the same rotors, as commands have changed it."""
+        """Return a simulator of the same run and rotors, with a scenario that commands have changed."""
         changed = Simulator(scenario, self.seed, self.craft)
         changed.run, changed._rotors = self.run, self._rotors
         return changed
@@ -66,7 +66,7 @@ class Simulator:
         return self._readouts[gyro]
 
     def count(self, kind: Kind, sample: int) -> int:
-        """How many of this kind each gyroscope has made when the clock reads `sample`."""
+        """Count the items of this kind that each gyroscope has made when the clock reads `sample`."""
         return self._streams[kind].schedule.count(sample)
 
     def start_sample(self, kind: Kind, index: int) -> int:
@@ -110,22 +110,22 @@ class Simulator:
         )
 
     def true_frequency_hz(self, gyro: int, stage: Stage, time_s: float) -> float:
-        """The frequency that `stage` measures, free of noise."""
+        """Return the frequency that `stage` measures, free of noise."""
         return true_frequency_hz(self.readout(gyro).waveform, stage, time_s)
 
     def true_scale_factor(self, gyro: int, time_s: Floats) -> Floats:
-        """The trapped flux's scale factor in V/rad, with the readout's gain at each time."""
+        """Return the trapped flux's scale factor in V/rad, with the readout's gain at each time."""
         readout = self.readout(gyro)
         return np.multiply(scale_factor(readout.waveform, time_s), [readout.gain(at_s) for at_s in time_s.tolist()])
 
     def events(self, gyro: int, until_s: float) -> list[Event]:
-        """Those that hit this gyroscope, in order, up to and including `until_s`."""
+        """Return the events that hit this gyroscope, in order, up to and including `until_s`."""
         if self.scenario.random_events and until_s == math.inf:
             raise GpbError("the scenario's random events never end, so until_s must be finite")
         return self.readout(gyro).waveform.history.timeline.until(until_s)
 
     def waveform_change(self, gyro: int, event: Event) -> float:
-        """The size of a flux move as the ground reports it: the rms change of the filtered waveform over its rms."""
+        """Return a flux move's size as the ground reports it: the filtered waveform's rms change over its rms."""
         events = self.events(gyro, event.time_s)
         if event.kind != "flux_move" or event not in events:
             raise GpbError(f"{event} is not a flux move of gyroscope {gyro}")

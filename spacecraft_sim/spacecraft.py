@@ -19,11 +19,14 @@ from spacecraft_sim.simulator import Simulator
 
 # Until a ground station has said how far the run has got, "now" may be in its past. One that is up answers sooner.
 _WAIT_FOR_GROUND_S = 3.0
-_HISTORY_INTERVAL_S = 10.0
+_HISTORY_INTERVAL_S = 10.0  # restores the retained command history if the broker has lost it
 
 
 class Spacecraft:
-    """Use with `with`. `broker` names where it runs, so that only a restart there takes up an interrupted run."""
+    """A transmitter with a command handler and its journal, to be used as a context manager.
+
+    `broker` names where it runs, so that only a restart there takes up an interrupted run.
+    """
 
     def __init__(
         self,
@@ -75,7 +78,10 @@ class Spacecraft:
             self._fatal = error
 
     def step(self, now_s: float) -> list[Publication] | None:
-        """None when there is nothing to do yet. Raises `GpbError` if this run cannot go on without mixing two."""
+        """Handle commands, move the clock on, and return what to publish, or None if there is nothing to do yet.
+
+        Raise `GpbError` if going on would mix two histories of commands, or two spacecraft of one name.
+        """
         if self._fatal:
             raise self._fatal
         if self.transmitter.clash.is_suspected(now_s):  # commands may be meant for the other spacecraft
@@ -91,14 +97,14 @@ class Spacecraft:
         return [*answers, *(sent or [])] if answers else sent
 
     def _note_clock(self) -> None:
-        """Before the packets go out. If the disk is full they still go, since the ground keeps the time too."""
+        """Journal the clock before the packets go out. On a full disk they still go: the ground keeps the time too."""
         if self.transmitter.clock_sample != self._noted_sample:
             self._noted_sample = self.transmitter.clock_sample
             with suppress(GpbError):
                 self._journal.note_clock(self._noted_sample)
 
     def _hear_history(self, message: Received) -> None:
-        """The broker's copy of what an earlier process was told. The journal's is used unless it has less."""
+        """Take up an earlier process's commands from the retained history, or from the journal if it has them all."""
         if not message.retained or not self._remembers or self._first_step_s < math.inf:
             return
         try:
@@ -119,6 +125,10 @@ class Spacecraft:
             raise self._conflict("the broker lists more commands")
 
     def _is_on_our_branch(self, acknowledgement: Acknowledgement, now_s: float) -> bool:
+        """Say whether a station accepts our history of commands.
+
+        If not, take up the station's from the journal where that is possible, or raise `GpbError` once it is firm.
+        """
         theirs, ours = acknowledgement.branch, self.transmitter.branching
         is_firm = self.transmitter.refusals.is_firm(acknowledgement, now_s)
         if not acknowledgement.other_branch:

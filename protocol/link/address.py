@@ -76,7 +76,10 @@ class BrokerAddress:
         return context
 
     def check_certificate_accepted(self) -> None:
-        """TLS 1.3 refuses a client after the handshake, which the MQTT client sees only as a timeout."""
+        """Raise `GpbError` if the broker answers a trial connection with a TLS alert.
+
+        TLS 1.3 refuses a client after the handshake, which the MQTT client cannot tell from a broken connection.
+        """
         context = self.tls_context()
         assert context
         try:

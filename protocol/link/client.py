@@ -22,7 +22,7 @@ KEEPALIVE_S = 5  # a silent stall is noticed within twice this
 TIMEOUT_S = 10  # for any answer from the broker; twice the keepalive
 _DISCONNECT_TIMEOUT_S = 0.5  # DISCONNECT is two bytes; if they cannot be written, the broker has stopped reading
 _PING_CHECK_S = 1.0  # as paho's own loop does
-# Each read waits for the interpreter while another thread computes. This outlasts a turn of the station's quick look,
+# Each read waits for the GIL while another thread computes. This outlasts a turn of the station's quick look,
 # so a burst is read at full speed after it, and a flood still cannot hold the event loop.
 _LONGEST_READ_S = 0.3
 _REFUSED_LOGINS = ("Bad user name or password", "Not authorized")  # paho's names for CONNACK's codes 4 and 5
@@ -87,7 +87,10 @@ class Client:
             link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     async def read(self, on_message: Callable[[Received], None], turns_per_message: int) -> None:
-        """Hand on each message until the connection breaks. With `turns_per_message`, read only that slowly."""
+        """Pass each message to `on_message` until the connection breaks.
+
+        After each, the event loop gets `turns_per_message` turns, so that other tasks can keep up with a burst.
+        """
         while True:
             await nap(self._readable, _PING_CHECK_S)
             deadline_s = time.monotonic() + _LONGEST_READ_S
@@ -110,7 +113,7 @@ class Client:
             await self._until(sent.is_published)
 
     async def subscribe(self, filters: Sequence[str], qos: int) -> list[bool]:
-        """Return whether each filter was granted. The answers come in the order asked (MQTT 3.1.1, 3.9.3-1)."""
+        """Subscribe, and return whether each filter was granted. Answers keep their order (MQTT 3.1.1, 3.9.3-1)."""
         return [not code.is_failure for code in await self._ask(*self._paho.subscribe([(f, qos) for f in filters]))]
 
     async def unsubscribe(self, filters: Sequence[str]) -> None:
@@ -147,11 +150,13 @@ class Client:
         return bool(messages)
 
     async def _ask(self, outcome: MQTTErrorCode, number: int | None) -> Sequence[ReasonCode]:
+        """Wait for the broker's answer to the request with this packet identifier, and return its codes."""
         self._check(outcome)
         await self._until(lambda: number in self._answers)
         return self._answers.pop(number)
 
     async def _until(self, condition: Callable[[], object], timeout_s: float = TIMEOUT_S) -> None:
+        """Wait until `condition` holds. Raise `LinkBroken` if the socket closes or the time runs out first."""
         deadline_s, progress = self._loop.time() + timeout_s, asyncio.Event()
         self._waiters.add(progress)
         try:
@@ -163,12 +168,13 @@ class Client:
             self._waiters.remove(progress)
 
     def _check(self, outcome: MQTTErrorCode) -> None:
-        """Raise `LinkBroken` if a call to paho has failed, and otherwise see to what it has left to write."""
+        """Schedule what paho has left to write, and raise `LinkBroken` if the call to it has failed."""
         self._follow_progress()
         if outcome != MQTTErrorCode.MQTT_ERR_SUCCESS:
             raise LinkBroken(mqtt.error_string(outcome).rstrip("."))
 
     def _follow_progress(self) -> None:
+        """Watch the socket for room while paho has bytes to write, and wake every task in `_until`."""
         if self._socket and self._paho.want_write():
             self._loop.add_writer(self._socket, self._write)
         elif self._socket:
@@ -181,12 +187,13 @@ class Client:
         self._follow_progress()
 
     def _close_unwanted(self, connecting: "asyncio.Future[MQTTErrorCode]") -> None:
+        """Close the socket of a connection attempt that ended after `open` was cancelled."""
         mark_seen(connecting)
         if link := self._paho.socket():
             link.close()
 
     def _let_go(self) -> None:
-        """Take the socket off the loop, which must come before its closing."""
+        """Take the socket off the event loop. This must be done before the socket is closed."""
         if self._socket:
             self._loop.remove_reader(self._socket)
             self._loop.remove_writer(self._socket)

@@ -1,4 +1,4 @@
-"""One MQTT connection that comes back by itself."""
+"""An MQTT connection that reconnects by itself."""
 
 import asyncio
 import contextlib
@@ -20,7 +20,7 @@ T = TypeVar("T")
 Pacer = Callable[[Sequence[Publication]], Awaitable[None]]  # given each batch sent, it may delay the next
 
 _FIRST_BACKOFF_S, _MOST_BACKOFF_S = 0.1, 2.0  # a broker that restarts is back within a few seconds
-_FAREWELL_TIMEOUT_S = 1  # after that, the last will has to speak for us
+_FAREWELL_TIMEOUT_S = 1  # so that a stalled broker cannot hold up an exit
 
 
 class Connection:

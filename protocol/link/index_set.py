@@ -29,6 +29,7 @@ class IndexSet:
         return list(zip(self._edges[::2], self._edges[1::2], strict=True))
 
     def lowest(self, count: int) -> "IndexSet":
+        """Return the set of the `count` lowest indices."""
         result = IndexSet()
         for first, stop in self.ranges():
             if count <= 0:

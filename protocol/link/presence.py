@@ -1,4 +1,4 @@
-"""How long a spacecraft may say nothing. Both ends judge it alike."""
+"""How long a spacecraft may send nothing before it counts as silent, and as gone. Both ends use these limits."""
 
 from protocol.link.client import KEEPALIVE_S
 

@@ -15,7 +15,7 @@ class Received(NamedTuple):
 
 
 class Heard:
-    """A message that is parsed only if somebody looks at it. At full speed most are never looked at."""
+    """A message that is parsed only when it is first read, since at full speed most never are."""
 
     def __init__(self, received: Received) -> None:
         self.received, self.model = received, model_for(received.topic)

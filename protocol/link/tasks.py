@@ -6,7 +6,7 @@ from typing import Any
 
 
 async def first_of(*jobs: Awaitable[None]) -> None:
-    """Run them together until one ends or fails, and cancel the rest."""
+    """Run the jobs together until one ends or fails, and cancel the rest."""
     tasks = [asyncio.ensure_future(job) for job in jobs]
     try:
         done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
@@ -16,7 +16,7 @@ async def first_of(*jobs: Awaitable[None]) -> None:
 
 
 async def cancel(*tasks: "asyncio.Future[Any]") -> None:
-    """Cancel until it takes: before Python 3.12, `wait_for` can swallow a cancellation."""
+    """Cancel the tasks until they have ended. Before Python 3.12, `wait_for` can swallow a cancellation."""
     for task in tasks:
         task.add_done_callback(mark_seen)  # first, since this wait may itself be cancelled
     while pending := [task for task in tasks if not task.done()]:
@@ -26,7 +26,7 @@ async def cancel(*tasks: "asyncio.Future[Any]") -> None:
 
 
 def mark_seen(outcome: "asyncio.Future[Any]") -> None:
-    """Or asyncio would log that its exception was never retrieved."""
+    """Retrieve a future's exception, so that asyncio does not log that it was never retrieved."""
     if not outcome.cancelled():
         outcome.exception()
 

@@ -11,6 +11,7 @@ _NOT_A_PAIR = ("KEY_VALUES_MISMATCH", "KEY_TYPE_MISMATCH", "NO_CERTIFICATE_ASSIG
 
 
 def trusting(ca_file: Path | None) -> ssl.SSLContext:
+    """Return a TLS context that trusts the authorities in `ca_file`, or else the system's."""
     try:
         return ssl.create_default_context(cafile=ca_file)
     except OSError as error:
@@ -18,11 +19,11 @@ def trusting(ca_file: Path | None) -> ssl.SSLContext:
 
 
 def load_identity(context: ssl.SSLContext, cert_file: Path, key_file: Path | None, passphrase: str | None) -> None:
-    """With no `key_file`, the key is in `cert_file`."""
+    """Load the client's certificate and key into `context`. With no `key_file`, the key is in `cert_file`."""
     key, encrypted = key_file or cert_file, False
 
     def give_passphrase() -> bytes:
-        """Called only for an encrypted key. Without it, OpenSSL would prompt on the terminal."""
+        """Return the passphrase of an encrypted key. Without this callback, OpenSSL would prompt on the terminal."""
         nonlocal encrypted
         encrypted = True
         if not passphrase:
@@ -41,6 +42,7 @@ def load_identity(context: ssl.SSLContext, cert_file: Path, key_file: Path | Non
 
 
 def distrust(broker: str, error: ssl.SSLCertVerificationError) -> GpbError:
+    """Return the error that tells the user why the broker's certificate was not trusted."""
     if error.verify_code in _STRICT_CODES:
         return GpbError(
             f"the certificate of {broker} or its CA fails the strict X.509 checks of Python 3.13 and later "

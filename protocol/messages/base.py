@@ -11,7 +11,7 @@ from pydantic_core import from_json, to_json
 from protocol.errors import GpbError, first_problem
 from protocol.instrument import MAX_SAMPLE, SAMPLE_RATE_HZ
 
-MAX_JSON_BYTES = 256 * 1024
+MAX_JSON_BYTES = 256 * 1024  # bounds the cost of parsing one message; a quarter of what our brokers allow
 
 Stage: TypeAlias = Literal["interpolation", "phase_difference", "snapshot_fit", "nelder_mead", "coherent"]
 STAGES: tuple[Stage, ...] = get_args(Stage)
@@ -59,7 +59,7 @@ class Message(Model):
 
     @classmethod
     def from_bytes(cls, payload: bytes) -> Self:
-        """Fields, and entries under names, that this release does not know are left out."""
+        """Parse a payload, leaving out the fields and the named entries that this release does not know."""
         if len(payload) > MAX_JSON_BYTES:
             raise MessageError(f"too large: {len(payload)} bytes, and the limit is {MAX_JSON_BYTES}")
         try:
@@ -92,7 +92,7 @@ def wall_clock_utc() -> str:
 
 
 def _with_unknown_names(error: ValidationError) -> set[_Place]:
-    """The entries that name a stage, alarm or stream kind that we do not know. The empty place is the whole message."""
+    """Return the places of the entries that name an unknown stage, alarm, cause or kind. `()` is the whole message."""
     return {
         problem["loc"][:-1]
         for problem in error.errors()

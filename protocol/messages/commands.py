@@ -9,8 +9,8 @@ from pydantic import ConfigDict, Field
 
 from protocol.messages.base import Branch, Count, Message, Model, Run, TimeS
 
-MAX_COMMAND_BYTES = 1024
-MAX_ID_LENGTH = 64
+MAX_COMMAND_BYTES = 1024  # several times what any command needs, and cheap to parse
+MAX_ID_LENGTH = 64  # room for a UUID or a SHA-256 in hexadecimal
 
 CommandState = Literal["accepted", "executed", "refused"]
 Digest = Annotated[str, Field(pattern="^[0-9a-f]{16}$")]
@@ -85,13 +85,13 @@ class CommandHistory(Message):
 
 
 def command_digest(fields: Mapping[str, Any], craft: str, run: str) -> str:
-    """Names what a command's JSON asks of this run, whatever its id, its spelling and the defaults that it states."""
+    """Return a hash of what a command asks of this run, whatever its id, its spelling and the defaults it states."""
     asked = {"version": 1, "craft": craft, "run": run, "args": {}} | _canonical(fields) | {"id": None}
     return hashlib.sha256(json.dumps(asked, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def _canonical(value: Any) -> Any:
-    """A null counts as left out, and 1.0 as 1."""
+    """Return a JSON value in one spelling: a null field is left out, and 1.0 becomes 1."""
     if isinstance(value, Mapping):
         return {name: _canonical(item) for name, item in value.items() if item is not None}
     return int(value) if isinstance(value, float) and value.is_integer() else value

@@ -68,19 +68,19 @@ class SpacecraftStatus(Message):
 
     @property
     def downlinked(self) -> list[StreamRanges]:
-        """What has been made and is not waiting in the recorder."""
+        """The packets that have been made and are not waiting in the recorder."""
         return self.recorder.downlinked if self.recorder else self.made
 
     @property
     def last_contact_s(self) -> float:
-        """The clock now if a pass is under way, or else at the end of the last."""
+        """The mission time now if a pass is under way, or else at the end of the last pass."""
         if self.in_contact or not self.recorder:
             return self.mission_time_s
         return (self.recorder.plan.last_pass_s(self.mission_time_s) or (0.0, 0.0))[1]
 
     @property
     def recorded_since_s(self) -> float:
-        """All that starts before this has left the recorder. It is infinite if that is empty."""
+        """The mission time before which every packet has left the recorder. It is infinite if that is empty."""
         return math.inf if not self.recorder or self.recorder.oldest_s is None else self.recorder.oldest_s
 
     def is_same_spacecraft(self, other: Self) -> bool:

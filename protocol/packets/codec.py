@@ -1,4 +1,4 @@
-"""Packets to bytes and back, by the tables in `layout`. Clause numbers are those of CCSDS 133.0-B-2."""
+"""Encoding and decoding packets, by the tables in `layout`. Clause numbers are those of CCSDS 133.0-B-2."""
 
 import math
 import struct
@@ -32,7 +32,7 @@ _PRIMARY_BITS = [(field.name, field.bits) for field in PRIMARY_HEADER]
 # Version 1 is coded as 0 (4.1.3.2). Telemetry (4.1.3.3.2), with a secondary header, unsegmented (4.1.3.4.2).
 _ALWAYS = {"version": 0, "type": 0, "sec_hdr_flg": 1, "seq_flgs": 0b11}
 _BY_APID = {kind.apid + gyro: (kind, gyro) for kind in PACKET_KINDS if kind.apid for gyro in GYROS}
-_MAX_CLOCK_WANDER_S = 1.0
+_MAX_CLOCK_WANDER_S = 1.0  # a limit check only: a scenario allows at most 1 µs
 
 
 def encode(packet: Packet) -> bytes:
@@ -52,7 +52,7 @@ def encode(packet: Packet) -> bytes:
 
 
 def decode(data: bytes) -> Packet:
-    """The packet in `data`, or a `PacketError` that says what is wrong with it."""
+    """Return the packet in `data`, or raise a `PacketError` that says what is wrong with it."""
     primary = _check_framing(data)
     fields = dict(zip(_SECONDARY_NAMES, _SECONDARY.unpack_from(data, PRIMARY_BYTES), strict=True))
     if (version := fields.pop("format_version")) != PACKET_VERSION:
@@ -71,7 +71,7 @@ def encode_item(item: Item) -> bytes:
 
 
 def decode_item(kind: Kind, payload: bytes) -> Item:
-    """What came on a stream of this kind. Raises `GpbError`."""
+    """Return the packet or the ephemeris that came on a stream of this kind, or raise `GpbError`."""
     model = STREAM_KINDS[kind].model
     return model.from_bytes(payload) if issubclass(model, Message) else decode(payload)
 
@@ -91,7 +91,7 @@ def _unpack_primary(data: bytes) -> dict[str, int]:
 
 
 def _check_framing(data: bytes) -> dict[str, int]:
-    """The primary header of a packet that is whole and undamaged."""
+    """Check a packet's length, CRC and fixed bits, and return its primary header."""
     if len(data) < HEADER_BYTES + CRC_BYTES:
         raise PacketError(f"truncated: {len(data)} bytes")
     if len(data) > MAX_PACKET_BYTES:

@@ -17,7 +17,7 @@ from protocol.packets.stretches import Frame, Packet, Snapshot
 Item: TypeAlias = Packet | Ephemeris
 
 PACKET_VERSION = 1
-FRAME_APID = 0x100  # plus the gyroscope's number
+FRAME_APID = 0x100  # our choice, as is the next; a packet's APID is this plus its gyroscope's number
 SNAPSHOT_APID = 0x110
 SEQUENCE_MODULUS = 1 << 14  # 4.1.3.4.3
 
@@ -34,7 +34,7 @@ class Field(NamedTuple):
 
 
 class Array(NamedTuple):
-    """A run of numbers in a packet's body."""
+    """A sequence of numbers in a packet's body."""
 
     name: str  # the packet's attribute
     dtype: np.dtype[Any]
@@ -74,7 +74,7 @@ CRC_BYTES = CRC.bits // 8
 
 @dataclass(frozen=True)
 class StreamKind:
-    """Every kind is numbered, stored, acknowledged and resent alike.
+    """One kind of downlink item. Every kind is numbered, stored, acknowledged and resent alike.
 
     Packets are the data: they are counted, cross the radio with its faults, and can be pruned. The other kinds
     are small JSON messages that hold until the next, so the newest is retained and all of them are kept.
@@ -92,7 +92,7 @@ class StreamKind:
 
     @property
     def duration_samples(self) -> int:
-        """One exists when the clock is this far past its start."""
+        """The samples that an item spans. It exists once the clock is this far past its start."""
         return STRETCH_SAMPLES if self.is_packet else 1
 
     @cached_property

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from protocol.errors import GpbError
 from protocol.instrument import FULL_SCALE_V, STRETCH_SAMPLES, Window
 
-MAX_BIN_VALUE = FULL_SCALE_V * STRETCH_SAMPLES
-MAX_ROLL_RATE_HZ = 1.0  # the flight's roll was 13 mHz
+MAX_BIN_VALUE = FULL_SCALE_V * STRETCH_SAMPLES  # the FFT of a stretch that stays at full scale
+MAX_ROLL_RATE_HZ = 1.0  # a limit check only: the flight's roll was 13 mHz
 _HANN_FLAG = 1
 
 
@@ -51,7 +51,7 @@ class Stretch:
 
     @classmethod
     def from_wire(cls, flags: int, **fields: Any) -> Self:
-        """Raises `PacketError` for values that the instrument cannot have made."""
+        """Build a packet from its decoded fields. Raise `PacketError` for values that the instrument cannot make."""
         return cls(**fields)
 
 
@@ -82,7 +82,7 @@ Packet: TypeAlias = Frame | Snapshot
 
 
 def check_frame(bins: list[int], values: NDArray[np.complex64]) -> None:
-    """Refuse what no FFT of the converter's output could have given."""
+    """Raise `PacketError` for bins or values that no FFT of the converter's output could have given."""
     if not all(abs(part) <= MAX_BIN_VALUE for part in values.view(np.float32).tolist()):
         raise PacketError("a frame value is NaN, infinite or beyond the converter's range")
     centres = bins[2::3]

@@ -22,7 +22,7 @@ from protocol.topics import DEFAULT_CRAFT
 
 RECORDING_VERSION = 1
 _MIXED_WINDOWS_VERSION = 2  # a reader of format 1 would take every frame to have the first one's window
-DEFAULT_EPHEMERIS_SIGMA_HZ = 1e-8
+DEFAULT_EPHEMERIS_SIGMA_HZ = 1e-8  # the paper's accuracy for the polhode frequency
 
 # Optional columns of both kinds, with the largest size that each may have.
 _EXTRAS = {
@@ -48,7 +48,7 @@ class Recording:
 
 
 def check_size(frames: int, snapshots: int) -> None:
-    """Refuse, before the work is done, to make a recording that could not be opened."""
+    """Raise `GpbError` if a recording of this many packets would be too large to open."""
     size = frames * (10 * FRAME_BINS + 48) + snapshots * (2 * STRETCH_SAMPLES + 48)
     if size > 0.99 * MAX_UNPACKED_BYTES:
         raise GpbError(f"the recording would hold {size / 2**30:.1f} GiB, and the limit is 1 GiB")
@@ -61,7 +61,7 @@ def save_recording(recording: Recording, path: Path) -> None:
 def save_streams(
     recording: Recording, frames: Iterable[Frame], snapshots: Iterable[Snapshot], path: Path
 ) -> tuple[int, int]:
-    """`recording` with these packets in place of its own. They are read a batch at a time. Returns their counts."""
+    """Save `recording` with these packets in place of its own, a batch at a time, and return their counts."""
     windows: list[Window] = []
     snapshot_count = 0
     with writing_npz(path) as npz:
@@ -81,7 +81,7 @@ def save_streams(
 
 
 def _batches(packets: Iterable[_Packet]) -> Iterator[list[_Packet]]:
-    """The last is short or empty, so that there is always one."""
+    """Yield the packets in batches. The last is short or empty, so that there is always one."""
     rest = iter(packets)
     while len(batch := list(islice(rest, _BATCH))) == _BATCH:
         yield batch
@@ -89,6 +89,7 @@ def _batches(packets: Iterable[_Packet]) -> Iterator[list[_Packet]]:
 
 
 def _description(recording: Recording) -> dict[str, Any]:
+    """Return the keys of a recording other than its packets' columns."""
     arrays: dict[str, Any] = {
         "format_version": RECORDING_VERSION,
         "craft": recording.craft,
@@ -122,7 +123,7 @@ def _header_columns(kind: str, packets: Sequence[Stretch]) -> Arrays:
 
 
 def _get(arrays: Arrays, name: str, kinds: str, shape: tuple[int, ...] | None = ()) -> NDArray[Any]:
-    """An array of one of NumPy's type `kinds`. A shape of None takes a column of any length."""
+    """Return the named array, checked to be of one of NumPy's type `kinds`. A shape of None allows any column."""
     if name not in arrays:
         raise GpbError(f"not a recording: {name} is missing")
     array = arrays[name]

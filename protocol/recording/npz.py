@@ -23,7 +23,7 @@ Arrays = dict[str, NDArray[Any]]
 
 
 class NpzWriter:
-    """Long columns grow on disk, so memory does not grow with them."""
+    """A writer of an .npz file whose long columns grow on disk, so that memory does not grow with them."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -62,7 +62,7 @@ def writing_npz(path: Path) -> Iterator[NpzWriter]:
 
 
 def read_npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
-    """Shape, Fortran order and type. Raises ValueError."""
+    """Return an .npy file's shape, Fortran order and type, or raise ValueError."""
     old = np.lib.format.read_magic(file) == (1, 0)
     try:
         return (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(file)
@@ -71,7 +71,7 @@ def read_npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[An
 
 
 def read_arrays(path: Path) -> Arrays:
-    """Sizes are checked from the headers, so that a small file cannot claim a huge array."""
+    """Read every array of an .npz file. Sizes are checked first, so that a small file cannot claim a huge array."""
     arrays = {}
     try:
         with zipfile.ZipFile(path) as archive:

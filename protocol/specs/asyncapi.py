@@ -28,7 +28,7 @@ _PARAMETERS = {
 
 
 class _Draft7(GenerateJsonSchema):
-    """AsyncAPI's schemas extend draft 7, which spells tuples differently."""
+    """A generator of JSON Schema draft 7, which AsyncAPI's schemas extend and which spells tuples differently."""
 
     def tuple_schema(self, schema: core_schema.TupleSchema) -> JsonSchemaValue:
         result = super().tuple_schema(schema)
@@ -66,7 +66,7 @@ def _channel(name: str, route: Route) -> dict[str, Any]:
 
 
 def _each_command(schemas: dict[str, Any]) -> None:
-    """Tie each name to its arguments. A command comes from a user, who may leave out what has a default."""
+    """Tie each command's name to its arguments in the schemas, and let its sender leave out what has a default."""
     models: list[type[BaseModel]] = [Command, *COMMANDS.values()]
     for model in models:
         schemas[model.__name__]["required"] = [name for name, f in model.model_fields.items() if f.is_required()]

@@ -33,7 +33,7 @@ def xtce_xml() -> str:
 
 
 def _body(kind: StreamKind) -> list[Field]:
-    """One parameter for each number, since not every tool reads XTCE arrays."""
+    """Return one field for each number in a packet's body, since not every tool reads XTCE arrays."""
     return [
         part._replace(name=part.name.format(position))
         for array in kind.body

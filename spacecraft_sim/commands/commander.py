@@ -1,4 +1,7 @@
-"""Commands in, answers out, and their effects on the transmitter. docs/commanding.md gives the rules."""
+"""The command handler: it answers commands and applies them. docs/commanding.md gives the rules.
+
+A branch is one history of commands within a run. It gets a random name when its first command is accepted.
+"""
 
 import logging
 import math
@@ -39,7 +42,10 @@ class Commander:
             self._unread.append(message)
 
     def step(self, *, may_read: bool) -> list[Publication]:
-        """Call it before each step of the transmitter, which then stops exactly at the next command."""
+        """Execute the commands that are due, read new ones if `may_read`, and return the answers.
+
+        Call it before each step of the transmitter, whose clock then stops exactly at the next command.
+        """
         results = self._execute_due()
         for _ in range(min(len(self._unread), _READ_PER_STEP) if may_read else 0):
             results += [*self._take(self._unread.popleft()), *self._execute_due()]
@@ -64,7 +70,10 @@ class Commander:
         log.info("carrying on with this run's %d commands; --forget-commands would start afresh", len(saved.records))
 
     def _with_digest(self, record: CommandRecord) -> CommandRecord:
-        """Release 0.1.0 kept none. A command that was due when it was accepted is taken to have had no `at_s`."""
+        """Return the record with a digest, which is worked out if it was saved without one.
+
+        A command that was due when it was accepted is taken to have had no `at_s`.
+        """
         asked = {
             "name": record.name,
             "args": record.args,
@@ -78,6 +87,7 @@ class Commander:
         return self._transmitter.clock_sample / SAMPLE_RATE_HZ
 
     def _take(self, message: Received) -> list[CommandRecord]:
+        """Accept or refuse one message, and return the record to answer with. A repeated command gets none."""
         fields, self.history_is_due = reading.loose_fields(message.payload), True
         identity, digest = reading.id_in(fields), command_digest(fields, self._source.craft, self._source.run)
         if earlier := self._registry.find(identity):
@@ -94,7 +104,7 @@ class Commander:
         return [record]
 
     def _accept(self, command: Command, digest: str) -> CommandRecord:
-        """Raises `GpbError`, and has then changed nothing."""
+        """Check a command, journal it and add it to the scenario. On a `GpbError` nothing has changed."""
         given = checked_args(command.name, command.args).model_dump(exclude_none=True)
         record = CommandRecord(
             id=command.id,
@@ -117,6 +127,7 @@ class Commander:
         return record
 
     def _when(self, command: Command) -> float:
+        """Return the mission time at which a command will run, or raise `GpbError` if it cannot run in time."""
         transmitter = self._transmitter
         # After a restart a ground station may hold packets from beyond the clock, and those must not change either.
         changes_packets = COMMANDS[command.name] in CHANGE_THE_PACKETS
@@ -134,16 +145,21 @@ class Commander:
         return at_s
 
     def _announce_branch(self, record: CommandRecord) -> None:
+        """Put the branch in the spacecraft's status, if this is the first command that changes the packets."""
         if self.branch and not self._transmitter.branching and COMMANDS[record.name] in CHANGE_THE_PACKETS:
             since_s = max(record.time_s, self._transmitter.made_until_sample / SAMPLE_RATE_HZ)
             self._transmitter.branching = Branching(self.branch, min(since_s, record.at_s or 0))
 
     def _fly(self, scenario: Scenario) -> None:
+        """Switch the source and the radio to this scenario."""
         self._source.change(scenario)
         self._transmitter.radio.faults = scenario.faults
 
     def _execute_due(self) -> list[CommandRecord]:
-        """The scenario has held the others since they were accepted."""
+        """Mark the due commands as executed, and return them.
+
+        Only clock commands act here. The others have been in the scenario since they were accepted.
+        """
         due, pace = self._registry.take_due(self._now_s), self._transmitter.pace
         for record in due:
             match args_of(record):
@@ -170,6 +186,6 @@ class Commander:
 
 
 def _first_sample_at(time_s: float) -> int:
-    """The first whose time is not earlier, whichever way the product rounds."""
+    """Return the first sample whose time is not before `time_s`, whichever way the product rounds."""
     sample = math.floor(time_s * SAMPLE_RATE_HZ)
     return sample if sample / SAMPLE_RATE_HZ >= time_s else sample + 1

@@ -15,7 +15,7 @@ def args_of(record: CommandRecord) -> args.Args:
 
 
 def amended(scenario: Scenario, records: Iterable[CommandRecord]) -> Scenario:
-    """Raises `GpbError` if the result is no valid scenario."""
+    """Return the scenario with these commands added, or raise `GpbError` if the result is not valid."""
     settings = scenario.model_dump()
     for record in records:
         assert record.at_s is not None

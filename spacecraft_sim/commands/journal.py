@@ -38,14 +38,14 @@ class Journal:
         self._branch: str | None = None
 
     def interrupted(self) -> Saved | None:
-        """The branch of a spacecraft that was killed while it had this run on this broker."""
+        """Return the branch of a spacecraft that was killed while it had this run on this broker, if any."""
         return self._load("running_on = ?", self._broker)
 
     def named(self, branch: str) -> Saved | None:
         return self._load("branch = ?", branch)
 
     def save(self, branch: str, records: Sequence[CommandRecord], clock_sample: int) -> None:
-        """When this returns, they are on the disk."""
+        """Write the commands and the clock to disk before returning, and mark this branch as the running one."""
         with self._transaction(synced=True) as db:
             whose = (self._craft, self._run)
             db.execute(
@@ -58,7 +58,10 @@ class Journal:
         self._branch = branch
 
     def note_clock(self, clock_sample: int) -> None:
-        """This outlives a kill. After a power cut it may be old, and the ground's newest packet then stands in."""
+        """Write the clock without waiting for the disk, which is enough to outlive a kill.
+
+        After a power cut it may be old, and the ground's newest packet then stands in.
+        """
         if self._branch:
             with self._transaction(synced=False) as db:
                 db.execute("UPDATE branches SET clock_sample = ? WHERE branch = ?", (clock_sample, self._branch))

@@ -1,4 +1,4 @@
-"""From a message on the command topic to a command, or to what can be said of one that is malformed."""
+"""Parsing a message on the command topic, and wording the refusal of one that is malformed."""
 
 from contextlib import suppress
 from itertools import islice
@@ -16,7 +16,7 @@ _LONGEST_TEXT, _LONGEST_REASON = 40, 300
 
 
 def read_command(message: Received, craft: str, run: str) -> Command:
-    """Raises `GpbError` unless it is well formed, fresh, and meant for this run."""
+    """Return the command in a message. Raise `GpbError` unless it is well formed, not retained, and for this run."""
     if len(message.payload) > MAX_COMMAND_BYTES:
         raise GpbError(f"too large: {len(message.payload)} bytes, and the limit is {MAX_COMMAND_BYTES}")
     command = Command.from_bytes(message.payload)
@@ -30,7 +30,7 @@ def read_command(message: Received, craft: str, run: str) -> Command:
 
 
 def loose_fields(payload: bytes) -> dict[str, Any]:
-    """Whatever the payload holds, so that its sender can be answered."""
+    """Return a payload's JSON fields unchecked, so that even a malformed command can be answered."""
     with suppress(ValueError):
         if isinstance(fields := from_json(payload), dict):
             return fields
@@ -57,7 +57,7 @@ def refusal(fields: dict[str, Any], digest: str, reason: str, time_s: float) -> 
 
 
 def id_is_taken(earlier: CommandRecord) -> str:
-    """Words the reason for refusing another command that has this one's id."""
+    """Return the reason for refusing another command that has this one's id."""
     terms = " ".join([earlier.name, *(f"{name}={value}" for name, value in earlier.args.items())])
     when = "" if earlier.at_s is None else f" for {earlier.at_s:.10g} s"
     return f"its id was used for a different command, so give it a new one. That was {terms}{when}, {earlier.state}"

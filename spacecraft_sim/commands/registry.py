@@ -9,9 +9,9 @@ from protocol.messages import MAX_JSON_BYTES, CommandHistory, CommandRecord
 from protocol.messages.command_args import CLOCK_COMMANDS, COMMANDS
 from spacecraft_sim.simulator import Simulator
 
-MAX_WAITING = 100
+MAX_WAITING = 100  # bounds the queue, which is sorted again for each new command
 MAX_CHANGES = 1000  # each makes the scenario longer, which every packet and the history message pay for
-MAX_ACCEPTED = 100_000  # every id is remembered
+MAX_ACCEPTED = 100_000  # bounds the memory, since every id is remembered
 # The history's list. Refusals have a share of their own, so that a flood of them cannot push the others out.
 _LISTED_ACCEPTED, _LISTED_REFUSED = 200, 50
 
@@ -33,7 +33,10 @@ class CommandRegistry:
         return self.accepted.get(identity) or next(refused, None)
 
     def require_room(self, record: CommandRecord, now_s: float) -> None:
-        """One that runs at once is never kept out by the queue, or a full queue could not be resumed."""
+        """Raise `GpbError` if this command would pass a limit.
+
+        A full queue never keeps out a command that runs at once, or a paused clock could not be resumed.
+        """
         if len(self.waiting) >= MAX_WAITING and (record.at_s or 0) > now_s:
             raise GpbError(f"{MAX_WAITING} commands are waiting, which is the limit")
         if changes_the_scenario(record) and self._change_count >= MAX_CHANGES:
@@ -51,7 +54,7 @@ class CommandRegistry:
         self.waiting = sorted([*self.waiting, record], key=lambda one: one.at_s or 0)
 
     def take_due(self, now_s: float) -> list[CommandRecord]:
-        """Marks them as executed."""
+        """Take the commands that are due off the queue, and return them marked as executed."""
         due = []
         while self.waiting and (self.waiting[0].at_s or 0) <= now_s:
             record = self.waiting.pop(0)
@@ -60,6 +63,7 @@ class CommandRegistry:
         return due
 
     def history(self, simulator: Simulator, branch: str | None) -> bytes:
+        """Return the history message's payload. It leaves out the scenario if that would make it too large."""
         listed = [*((place, self.accepted[key]) for place, key in self._latest_accepted), *self._latest_refused]
 
         def with_scenario(settings: dict[str, Any] | None) -> bytes:

@@ -1,1 +1,1 @@
-"""Getting every packet to the ground: the transmitter, what it still owes, and the radio's faults."""
+"""Getting every packet to the ground: the transmitter, the acknowledgements, the recorder and the radio's faults."""

@@ -8,7 +8,7 @@ from protocol.link.presence import SILENT_AFTER_S
 from protocol.messages import Acknowledgement, SpacecraftStatus
 
 _PATIENCE_S = 1.0  # a clash ends the spacecraft, so one stray message must not be enough
-_MOST_CLAIMS = 64
+_MOST_CLAIMS = 64  # bounds the memory that messages under ever new names can take
 
 
 def name_taken(craft: str, *, is_replay: bool) -> GpbError:
@@ -23,7 +23,7 @@ class _Claim:
 
 
 class Clash:
-    """The ground stations decide who has the name. With none, the spacecraft that started first does."""
+    """The evidence that another spacecraft has this name. Stations decide who keeps it, or else the first to start."""
 
     def __init__(self, started_utc: str) -> None:
         self._started_utc = started_utc

@@ -15,10 +15,10 @@ log = logging.getLogger(__name__)
 
 WINDOW = 400  # unacknowledged packets; with one step's worth on top, well under Mosquitto's queue of 1000
 _REORDER_S = 0.2  # how far a status may overtake a packet
-STATION_TIMEOUT_S = 5.0
+STATION_TIMEOUT_S = 5.0  # the least silence after which a station stops holding the spacecraft back
 # A busy station that is taken for gone is flooded, which makes it slower still. So a slow one is given longer.
 _GAPS_OF_PATIENCE = 4
-_LONGEST_PATIENCE_S = 30.0
+_LONGEST_PATIENCE_S = 30.0  # bounds how long a dead station can hold the spacecraft back
 _GAP_FADING = 0.9  # with each acknowledgement, so that one slow spell is soon forgotten
 _MOST_REMEMBERED = 64  # silent stations; more would add nothing to the error at the end
 
@@ -49,6 +49,8 @@ class _Station:
 
 
 class Delivery:
+    """The packets offered to the link, those in flight, and those that each station has acknowledged."""
+
     def __init__(self, gyros: list[int]) -> None:
         self.offered = {stream: IndexSet() for stream in streams_of(gyros)}
         self._stations: dict[str, _Station] = {}  # those that are listening
@@ -71,12 +73,12 @@ class Delivery:
 
     @property
     def is_awaited(self) -> bool:
-        """Some station that is listening lacks a packet."""
+        """Whether some station that is listening lacks a packet."""
         return any(self._owed(stream) for stream in self.offered)
 
     @property
     def is_stored(self) -> bool:
-        """Each stream is whole at some station, whether or not that one is still listening."""
+        """Whether each stream is whole at some station, even one that is not listening now."""
         return all(
             any(s.serves(stream) and not self._lacked(s, stream) for s in self._heard) for stream in self.offered
         )
@@ -125,7 +127,7 @@ class Delivery:
                     self.offered[stream] |= held & made[stream]
 
     def reconnected(self, now_s: float) -> None:
-        """No station could be heard while we were away, so each gets its time to answer anew."""
+        """Restart every station's timeout, since none could be heard while the connection was down."""
         self._connected_s = now_s
 
     def sent(self, stream: Stream, index: int, now_s: float) -> None:
@@ -134,7 +136,10 @@ class Delivery:
             self._flying[stream][index] = now_s
 
     def overdue(self, now_s: float) -> list[tuple[Stream, int]]:
-        """Up to a window of each stream's oldest packets that a station lacks and that are not on their way."""
+        """Return up to `WINDOW` of each stream's oldest packets that a station lacks and that are not in flight.
+
+        It first sets aside the stations that have fallen silent, and takes lost and stored packets out of flight.
+        """
         for name in [name for name, s in self._stations.items() if not s.is_listening(now_s, self._connected_s)]:
             self._note_absence(self._stations.pop(name))
         overdue = []
@@ -152,7 +157,7 @@ class Delivery:
         return overdue
 
     def unacknowledged(self) -> int:
-        """With no station for a stream, all of it."""
+        """Count the offered packets that a listening station lacks. A stream with no such station counts whole."""
         return sum(len(self._owed(s) if self._serving(s) else offered) for s, offered in self.offered.items())
 
     def shortfalls(self) -> list[Shortfall]:
@@ -167,7 +172,7 @@ class Delivery:
         return shortfalls
 
     def stored_until_s(self) -> float:
-        """The time that every station has reached."""
+        """Return the mission time that every listening station has reached."""
         return min(self._newest_times_s(), default=0.0)
 
     @property
@@ -186,7 +191,10 @@ class Delivery:
         return "fell silent" if last.station in self._absent else None
 
     def _is_news(self, heard: Acknowledgement, now_s: float) -> bool:
-        """One that echoes a later status is new whatever its serial, so a wild serial cannot shut a station out."""
+        """Say whether an acknowledgement is newer than its station's last.
+
+        One that echoes a later status is newer whatever its serial, so an outlier serial cannot shut a station out.
+        """
         if not (station := self._stations.get(heard.station)):
             return True
         known = station.acknowledgement
@@ -202,6 +210,7 @@ class Delivery:
         return self.offered[stream] - station.stored.get(stream, IndexSet())
 
     def _owed(self, stream: Stream, *, with_unchecked: bool = True) -> IndexSet:
+        """Return the offered packets of this stream that some listening station lacks."""
         owed = IndexSet()
         for station in self._serving(stream):
             lacked = self._lacked(station, stream)

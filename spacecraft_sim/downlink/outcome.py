@@ -12,9 +12,9 @@ _MOST_NAMED = 3  # stations, so that the error stays a line
 
 
 def report_outcome(transmitter: Transmitter) -> None:
-    """Log how the run has ended. Raises `GpbError` if a station that was heard from is left without packets.
+    """Log how the run has ended. Raise `GpbError` if a station that was heard from is left without packets.
 
-    A signal in mid-run always finds some packets on their way to a sound station. That is only a warning.
+    A stop in mid-run, as by Ctrl-C, finds some packets on their way to a sound station. That is only a warning.
     """
     delivery = transmitter.delivery
     shortfalls = delivery.shortfalls()

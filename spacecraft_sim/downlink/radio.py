@@ -13,7 +13,7 @@ _LONGEST_DELAY = 24  # packets that may overtake a delayed one
 
 
 class Radio:
-    """A packet's fate on its first sending depends only on the seed, so it is the same at any speed."""
+    """A faulty link. A packet's fate on its first sending depends only on the seed, so it is the same at any speed."""
 
     def __init__(self, faults: Faults, seed: int) -> None:
         self.faults, self._seed = faults, seed
@@ -31,7 +31,7 @@ class Radio:
     def carry(
         self, publication: Publication, stream: Stream, index: int, attempt: int, time_s: float
     ) -> list[Publication]:
-        """What comes out now: nothing, the packet, a copy or a damaged one, and any delayed packet that is due."""
+        """Pass a packet through the faults, and return what comes out now, with any delayed packet that is due."""
         if not stream.is_packet:
             return [publication]
         if not any(chances := self.faults.chances_at(time_s)):
@@ -54,5 +54,6 @@ class Radio:
         return ready
 
     def flush(self) -> list[Publication]:
+        """Release every delayed packet."""
         ready, self._delayed = [waiting for _, waiting in self._delayed], []
         return ready

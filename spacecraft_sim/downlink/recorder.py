@@ -25,7 +25,7 @@ class Recorder:
         self._played_back = 0
 
     def leave_the_link_idle_until(self, sample: int) -> None:
-        """Give up the link's unused time, as in an outage or before a restart."""
+        """Give up the link's unused time before this sample, as in an outage or after a restart."""
         self._busy_until_s = max(self._busy_until_s, sample / SAMPLE_RATE_HZ)
 
     def live(self, waiting: Packets, sample: int) -> dict[Stream, IndexSet]:
@@ -72,7 +72,7 @@ class Recorder:
         return last / SAMPLE_RATE_HZ - needed_s
 
     def _fitting(self, packets: list[tuple[Stream, int]], until_s: float) -> list[tuple[Stream, int]]:
-        """Return the first of these that the link can have carried by this time, and book that time."""
+        """Return as many of the first packets as the link can have carried by this time, and reserve their time."""
         for count, (stream, _) in enumerate(packets):
             if (done_s := self._busy_until_s + self._link_time_s(stream)) > until_s:
                 return packets[:count]

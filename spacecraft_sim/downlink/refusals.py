@@ -1,24 +1,24 @@
-"""Whether a ground station means it when it says that it holds another history of commands."""
+"""The refusals of ground stations that hold this run with another history of commands."""
 
 from protocol.messages import Acknowledgement
 from spacecraft_sim.downlink.delivery import STATION_TIMEOUT_S
 
 _PATIENCE_S = 1.0  # a station answers at least twice in this time, and has then heard several statuses
-_MOST_STATIONS = 64
+_MOST_STATIONS = 64  # bounds the memory that messages under ever new names can take
 
 
 class Refusals:
-    """A refusal ends the spacecraft, so one stray message must not be enough."""
+    """The time since which each station has refused. A refusal ends the spacecraft, so one message is not enough."""
 
     def __init__(self) -> None:
         self._since_s: dict[str, float] = {}
 
     def is_pending(self, now_s: float) -> bool:
-        """A run that ends meanwhile must stay to hear the outcome."""
+        """Say whether a station has lately begun to refuse. A run that ends meanwhile must stay for the outcome."""
         return any(now_s - since_s < STATION_TIMEOUT_S for since_s in self._since_s.values())
 
     def is_firm(self, acknowledgement: Acknowledgement, now_s: float) -> bool:
-        """Call it with every acknowledgement."""
+        """Note an acknowledgement, and say whether its station has kept up a refusal. Call it with every one."""
         if not acknowledgement.other_branch:
             self._since_s.pop(acknowledgement.station, None)
             return False

@@ -1,4 +1,4 @@
-"""Which packets go down now: the new, the lost, and in a pass the recorded. `now_s` is the spacecraft's uptime."""
+"""The choice of which packets go down now: new, lost or recorded ones. `now_s` is the spacecraft's uptime."""
 
 from protocol.instrument import SAMPLE_RATE_HZ, STRETCH_SAMPLES
 from protocol.link.index_set import IndexSet
@@ -20,7 +20,7 @@ class Sender:
 
     @property
     def waiting(self) -> dict[Stream, IndexSet]:
-        """What has been made and not yet offered to the link."""
+        """The packets that have been made and not yet offered to the link."""
         return {stream: made - self._delivery.offered[stream] for stream, made in self.made.items()}
 
     def make_until(self, sample: int) -> None:
@@ -45,6 +45,7 @@ class Sender:
     def send_in_a_pass(
         self, recorder: Recorder, overdue: Overdue, most: int, sample: int, now_s: float, *, is_last: bool
     ) -> list[Publication]:
+        """Send the waiting and overdue packets that the recorder chooses, with at most `most` from before this pass."""
         waiting, offered, publications = self.waiting, self._delivery.offered, []
         for stream, index in overdue:
             waiting[stream].add(index)

@@ -25,7 +25,7 @@ from spacecraft_sim.physics.truth import true_decay_rate_hz_per_s
 from spacecraft_sim.scenario import Scenario
 from spacecraft_sim.simulator import Simulator
 
-_SCALE_FACTOR_STEP_S = 300
+_SCALE_FACTOR_STEP_S = 300  # 288 points a day: trades the curve's detail against the cost of the truth message
 
 
 class Source(Protocol):
@@ -34,7 +34,7 @@ class Source(Protocol):
     gyros: list[int]
 
     def made(self, stream: Stream, sample: int) -> IndexSet:
-        """The packets that exist when the clock reads `sample`."""
+        """Return the indices of the packets that exist when the clock reads `sample`."""
 
     def start_sample(self, stream: Stream, index: int) -> int: ...
 
@@ -51,6 +51,8 @@ def in_order(source: Source, packets: Iterable[tuple[Stream, int]]) -> list[tupl
 
 
 class SimulatedSource:
+    """A source that makes its packets with the simulator, and keeps the true values that go with them."""
+
     def __init__(self, simulator: Simulator, start_sample: int = 0) -> None:
         self.simulator, self._start_s = simulator, start_sample / SAMPLE_RATE_HZ
         # A late start makes no earlier packets, but does send the ephemeris that holds then.
@@ -88,7 +90,7 @@ class SimulatedSource:
         return [self._truth(gyro, time_s) for gyro in self.gyros]
 
     def _note_truth(self, stream: Stream, index: int, start_sample: int) -> None:
-        """At the instants of this packet's estimates, while the waveform there is still cached."""
+        """Note the true frequencies at the instants of this packet's estimates, while that waveform is cached."""
         gyro, time_s = stream.gyro, middle_time_s(start_sample)
         self._note(gyro, "coherent", time_s)
         if stream.kind == "snapshot":
@@ -104,7 +106,7 @@ class SimulatedSource:
             track.add(time_s, self.simulator.true_frequency_hz(gyro, stage, time_s))
 
     def _spin_points(self, gyro: int, time_s: float) -> list[tuple[float, float]]:
-        """f_z before now: the thinned track, and both sides of each step, so that no straight line cuts a corner."""
+        """Return f_z before `time_s`: the thinned track, and both sides of each step, so that no line cuts a corner."""
         corners_hz = self._corners_hz[gyro]  # kept, since going back in time costs a damped rotor an integration
         points = dict(self._tracks[gyro, "coherent"].points())
         for event in self.simulator.events(gyro, time_s):
@@ -116,7 +118,7 @@ class SimulatedSource:
         return sorted(point for point in (points | corners_hz).items() if point[0] < time_s)
 
     def _scale_factor(self, gyro: int, time_s: float) -> TrueScaleFactor:
-        """Each point is kept, since going back in time costs a damped rotor an integration."""
+        """Return the last day's true scale factor. Points are kept, since going back in time costs an integration."""
         known, first_s = self._scale_factors[gyro], max(time_s - DAY_S, self._start_s)
         steps = range(math.ceil(first_s / _SCALE_FACTOR_STEP_S), math.ceil(time_s / _SCALE_FACTOR_STEP_S))
         times_s = [*(float(step * _SCALE_FACTOR_STEP_S) for step in steps), time_s]

@@ -25,15 +25,18 @@ from spacecraft_sim.scenario import Contact
 log = logging.getLogger(__name__)
 
 _STEP_SAMPLES = 300 * SAMPLE_RATE_HZ  # at most 150 packets, and half of what the ground allows past a status
-_RESENDS_PER_STEP = 128
-_STATUS_INTERVAL_S = 0.25
-_POLL_S = 0.02
-_TRUTH_INTERVAL_S = 1.0
-_REPUBLISH_INTERVAL_S = 10.0
+_RESENDS_PER_STEP = 128  # keeps a step short, so that statuses and acknowledgements flow during a backlog
+_STATUS_INTERVAL_S = 0.25  # a loss shows only once a later status is echoed, so this sets how soon it is resent
+_POLL_S = 0.02  # trades a packet's delay against the cost of idle steps
+_TRUTH_INTERVAL_S = 1.0  # often enough for a display; the truth is costly to compute
+_REPUBLISH_INTERVAL_S = 10.0  # restores retained values that the broker has lost
 
 
 class Transmitter:
-    """`speed` is in multiples of real time, or None for as fast as the ground keeps up. `now_s` is uptime."""
+    """A state machine that moves the mission clock and says what to publish at each step.
+
+    `speed` is in multiples of real time, or None for as fast as the ground keeps up. `now_s` is the uptime.
+    """
 
     def __init__(
         self, source: Source, radio: Radio, *, speed: float | None, start_sample: int = 0, end_sample: int | None = None
@@ -67,14 +70,14 @@ class Transmitter:
 
     @property
     def idle_s(self) -> float:
-        """How long to wait after a step with nothing to do. At full speed only an acknowledgement brings work."""
+        """The wait after a step with nothing to do. At full speed only an acknowledgement brings work."""
         if self.pace.speed is None or self.finished:
             return _STATUS_INTERVAL_S
         return max(self.pace.tick_s / 2, _POLL_S)
 
     @property
     def in_outage(self) -> bool:
-        """An outage ends with the run, or its packets could never be delivered."""
+        """Whether the link is in an outage. One ends with the run, or its packets could never be delivered."""
         return self.radio.is_out(self.clock_sample / SAMPLE_RATE_HZ) and (self.may_go_on or not self.finished)
 
     @property
@@ -109,7 +112,7 @@ class Transmitter:
 
     @property
     def made_until_sample(self) -> int:
-        """No packet that ends after this has been made, by this process or an earlier one that we know of."""
+        """The sample by which every packet made so far ends, counting a station's from an earlier process."""
         return max(self.clock_sample, min(self.delivery.newest_stored_end_sample, self.end_sample))
 
     def use_passes(self, contact: Contact) -> None:
@@ -124,7 +127,7 @@ class Transmitter:
                 self.acknowledge(acknowledgement, now_s)
 
     def read(self, message: Received, now_s: float) -> Acknowledgement | None:
-        """Return a fresh answer to this start, unless it only says that another spacecraft has the name."""
+        """Return the acknowledgement in a message, if it is live, echoes this boot and names no other spacecraft."""
         try:
             acknowledgement = Acknowledgement.from_bytes(message.payload)
         except MessageError as error:
@@ -139,7 +142,7 @@ class Transmitter:
         return None if acknowledgement.other_spacecraft else acknowledgement
 
     def hear_status(self, message: Received, now_s: float) -> bool:
-        """Take in what comes on our own status topic. Returns whether another spacecraft has just left it."""
+        """Take in a message on our own status topic, and say whether another spacecraft has just gone offline."""
         try:
             status = SpacecraftStatus.from_bytes(message.payload)
         except MessageError:
@@ -155,30 +158,34 @@ class Transmitter:
             self._warn_if_held(acknowledgement)
 
     def report_at_once(self, *, truth: bool = True) -> None:
+        """Make the next step send a status, and with `truth` the truth too."""
         self._announced, self._truth_s = None, -math.inf if truth else self._truth_s
 
     def start_again_at(self, sample: int) -> None:
-        """As a new start, since what this one has sent so far may be of another branch."""
+        """Restart at this sample under a new boot id, since what has been sent so far may be of another branch."""
         self._boot = secrets.token_hex(8)
         self.delivery.start_again()
         self.radio.flush()
         self._skip_to(sample)
 
     def carry_on(self) -> None:
-        """After a restart, skip to where the ground has got. Anything that it lacks before that is resent."""
+        """Skip to where the ground has got, as after a restart. Anything that it lacks before that is resent."""
         stored = min(round(self.delivery.stored_until_s() * SAMPLE_RATE_HZ), self.end_sample - 1)
         if stored > self.clock_sample and not self.is_replay:
             log.info("the ground has this run up to %.2f h; carrying on from there", stored / SAMPLE_RATE_HZ / 3600)
             self._skip_to(stored)
 
     def greeting(self) -> list[Publication]:
-        """For a new connection: the broker may have lost what was retained, or hold another run's."""
+        """Return the status for a new connection, and make the other retained values due.
+
+        The broker may have lost what was retained, or hold another run's.
+        """
         self._truth_s = self._republished_s = -math.inf
         self._has_reconnected = True
         return [self.status()]
 
     def foreign_topics(self) -> list[str]:
-        """Retained topics that this run never writes, where another run's values would linger."""
+        """Return the retained topics that this run never writes, where another run's values would linger."""
         topics = [self.topics.truth(gyro) for gyro in GYROS if gyro not in self.source.gyros]
         retained = [stream for stream in streams_of(GYROS) if not stream.is_packet]
         silent = [
@@ -187,7 +194,7 @@ class Transmitter:
         return topics + [self.topics.downlink(*stream) for stream in silent]
 
     def step(self, now_s: float) -> list[Publication] | None:
-        """The next few things to send; None when there is nothing to do yet."""
+        """Move the clock on, and return what to publish, or None if there is nothing to do yet."""
         if self._fatal:
             raise self._fatal
         self._now_s = now_s
@@ -218,7 +225,7 @@ class Transmitter:
         return Publication(self.topics.spacecraft_status, payload, retain=retain, qos=0 if online else 1)
 
     def last_will(self) -> Publication:
-        """Written now and sent at an unknown time, so it has no counts and does not say that the run has ended."""
+        """Return the last will. It is sent at an unknown time, so it has no counts and never says `finished`."""
         unknown = dict.fromkeys(("sent", "resent", "unacknowledged", "ground_stations", "recorder"))
         will = self._status(online=False, finished=False).model_copy(update={"last_will": True, **unknown})
         return Publication(self.topics.spacecraft_status, will.to_bytes(), retain=True, qos=1)
@@ -229,7 +236,7 @@ class Transmitter:
 
     @property
     def _resend_room(self) -> int:
-        """At a set speed, half of the window is kept for the live stream."""
+        """The packets that this step may resend or play back. At a set speed, live ones keep half of the window."""
         room = (WINDOW if self.pace.speed is None else WINDOW // 2) - self.delivery.in_flight
         return max(min(room, _RESENDS_PER_STEP), 0)
 
@@ -243,7 +250,10 @@ class Transmitter:
         return publications + self._sender.send_all_that_waits(now_s)
 
     def _step_with_passes(self, recorder: Recorder, overdue: Overdue, now_s: float) -> list[Publication]:
-        """The clock waits at the link's last instant until all that fits is down, so a pass is alike at any speed."""
+        """Move the clock on, and send what a pass has room for.
+
+        The clock waits at the link's last instant until all that fits is down, so that a fast clock cuts no pass short.
+        """
         self.delivery.count_stored_as_offered(self._sender.made)
         is_up, rest = self.in_contact and not self.in_outage, []
         if is_up and self._link_ends(recorder, self.clock_sample) == self.clock_sample + 1:
@@ -259,6 +269,7 @@ class Transmitter:
         return publications + (self._send_in_a_pass(recorder, overdue, now_s) if self.in_contact else [])
 
     def _has_been_at_rest_since(self, packets_sent: int) -> bool:
+        """Say whether no packet has been sent since the count was `packets_sent`, and none is in flight."""
         return self.delivery.packets_sent == packets_sent and not self.delivery.has_packets_in_flight
 
     def _link_ends(self, recorder: Recorder, sample: int) -> int:
@@ -273,7 +284,10 @@ class Transmitter:
         return sender.send_in_a_pass(recorder, overdue, self._resend_room, sample, now_s, is_last=self._has_ended)
 
     def _move_the_clock(self, now_s: float, last_sample: int) -> list[Publication]:
-        """Return the status, which must go before the new packets: the ground sets aside what is far ahead of it."""
+        """Move the clock on, at most to `last_sample`, and return a status if one is due.
+
+        The status must go before the new packets, since the ground sets aside what is far ahead of it.
+        """
         before = self.clock_sample
         if last_sample > before:
             self.clock_sample = min(self._next_sample(now_s), last_sample)
@@ -316,7 +330,7 @@ class Transmitter:
         )
 
     def _warn_if_held(self, acknowledgement: Acknowledgement) -> None:
-        """A station takes a packet that it has as a duplicate, which would make a replay look dead."""
+        """Warn once if a station already holds this replay's packets. It publishes no estimates for them."""
         held = [*from_ranges(acknowledgement.stored).items(), *from_ranges(acknowledgement.unchecked).items()]
         offered = self.delivery.offered
         ahead = any(stream.is_packet and stream in offered and indices - offered[stream] for stream, indices in held)
@@ -344,6 +358,7 @@ class Transmitter:
         return max(min(limits if self.halt_sample is None else [*limits, self.halt_sample]), self.clock_sample)
 
     def _announce(self, now_s: float, *, finished: bool) -> list[Publication]:
+        """Return a status if the state has changed, or if the last is old by either clock."""
         state = (finished, self.branching, self.in_contact, self.next_contact_sample)
         if self._announced:
             at_s, sample, last_state = self._announced
@@ -354,6 +369,7 @@ class Transmitter:
         return [self.status(finished=finished)]
 
     def _retained(self, now_s: float, *, force: bool) -> list[Publication]:
+        """Return the truth and the newest ephemerides, if they are due."""
         publications = []
         # The truth is costly, and has nothing new to say while the clock stands still.
         is_unchanged = self._truth_sample == self.clock_sample

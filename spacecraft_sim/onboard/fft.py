@@ -1,4 +1,4 @@
-"""The onboard FFT: from a stretch's counts to the 19 bins of a frame."""
+"""The onboard FFT, which turns a stretch's counts into the 19 bins of a frame."""
 
 from functools import cache, lru_cache
 
@@ -9,7 +9,7 @@ from protocol.instrument import BIN_HZ, CALIBRATION_HZ, COUNTS_PER_VOLT, FRAME_H
 
 
 def onboard_fft(counts: Floats, spin_hz: float, window: Window) -> tuple[NDArray[np.uint16], NDArray[np.complex64]]:
-    """The bin numbers about the harmonics of `spin_hz` and the calibration tone, and their values in volts."""
+    """Return the bin numbers about the harmonics of `spin_hz` and the calibration tone, and their values in volts."""
     bins = _frame_bins(tuple([round(n * spin_hz / BIN_HZ) for n in range(1, FRAME_HARMONICS + 1)]))
     return bins, np.fft.rfft(counts * _volts_per_count(window)).take(bins).astype(np.complex64)
 

@@ -19,10 +19,11 @@ from protocol.instrument import (
 from spacecraft_sim.randomness import generator
 from spacecraft_sim.scenario import ScheduleSettings
 
+# The paper's snapshots come about every 40 s, for about an hour.
 BURST_S = 3600
 SNAPSHOT_INTERVAL_S = 40
 _LAST_DAY = MAX_SAMPLE // (DAY_S * SAMPLE_RATE_HZ)
-_GAP_HOURS = (2, 48)
+_GAP_HOURS = (2, 48)  # our choice, after the paper's gaps of a few hours to a few days
 _CROWDED_SAMPLES = 30 * SAMPLE_RATE_HZ  # an extra snapshot this near a usual one is not taken
 
 StretchKind = Literal["frame", "snapshot"]
@@ -43,7 +44,7 @@ class Schedule:
         self._gaps_s: list[tuple[float, float]] = []
 
     def count(self, sample: int) -> int:
-        """How many stretches are complete at this sample."""
+        """Count the stretches that are complete at this sample."""
         latest_start = sample - STRETCH_SAMPLES
         if latest_start < 0:
             return 0
@@ -59,7 +60,7 @@ class Schedule:
         return int(self._day(day)[index - self._before_day[day]])
 
     def bursts_s(self, time_s: float) -> list[tuple[float, float]]:
-        """Runs of stretches that began in the day before `time_s`."""
+        """Return the times of the first and last stretch of each burst that began in the day before `time_s`."""
         today = int(time_s // DAY_S)
         starts_s = np.concatenate([self._day(day) for day in range(max(today - 1, 0), today + 1)]) / SAMPLE_RATE_HZ
         runs = np.split(starts_s, np.flatnonzero(np.diff(starts_s) > 2 * SNAPSHOT_INTERVAL_S) + 1)
@@ -79,7 +80,7 @@ class Schedule:
         return times_s[(times_s % ORBIT_S < GSI_FRACTION * ORBIT_S) & self._settings.frames] * SAMPLE_RATE_HZ
 
     def _snapshots(self, day: int) -> Ints:
-        """One burst at a random place in each equal part of the day, so any 24 hours hold all but one."""
+        """Return a day's snapshot starts: a burst at a random place in each equal part of the day, and any extra."""
         parts, random = self._settings.bursts_per_day, generator(self._seed, "bursts", day)
         part_slots, burst_slots = DAY_S // FRAME_INTERVAL_S // parts, BURST_S // FRAME_INTERVAL_S
         delays = random.integers(part_slots - burst_slots + 1, size=parts)
@@ -91,7 +92,7 @@ class Schedule:
         return np.union1d(usual, self._extra_snapshots(day, usual)) if self._settings.extra_bursts else usual
 
     def _extra_snapshots(self, day: int, usual: Ints) -> Ints:
-        """Every burst takes its starts from the same candidates, so a new one moves no earlier snapshot."""
+        """Return the extra bursts' starts. All draw on the same candidates, so a new one moves no earlier snapshot."""
         slots = np.arange(0, DAY_S // FRAME_INTERVAL_S, SNAPSHOT_INTERVAL_S // FRAME_INTERVAL_S)
         starts = _between_frames(day, slots, generator(self._seed, "extra_bursts", day))
         wanted = np.zeros(len(starts), bool)
@@ -101,6 +102,7 @@ class Schedule:
         return np.asarray(starts[wanted & is_alone])
 
     def _gaps_until(self, time_s: float) -> list[tuple[float, float]]:
+        """Return the random and listed gaps that touch the day before `time_s`."""
         mean_days = self._settings.mean_days_between_gaps
         while mean_days and (not self._gaps_s or self._gaps_s[-1][1] < time_s):
             # The first day is always whole.
@@ -113,7 +115,7 @@ class Schedule:
 
 
 def _between_frames(day: int, slots: Ints, random: np.random.Generator) -> Ints:
-    """A snapshot falls between two frames and shares no sample with either."""
+    """Return a random start in each of these 10 s slots, such that a snapshot shares no sample with a frame."""
     within = random.integers(STRETCH_SAMPLES, FRAME_INTERVAL_S * SAMPLE_RATE_HZ - STRETCH_SAMPLES, len(slots))
     return np.asarray((day * DAY_S + slots * FRAME_INTERVAL_S) * SAMPLE_RATE_HZ + within)
 

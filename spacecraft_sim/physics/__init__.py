@@ -1,1 +1,1 @@
-"""From the rotor to the converter's counts: rotor → flux → waveform → readout."""
+"""The physics that makes the converter's counts: rotor → flux → waveform → readout."""

@@ -16,9 +16,9 @@ class Clock:
         self._swing_s = OrbitSwing(settings.clock_orbit_s, generator(seed, "clock_orbit"))
 
     def unstated_s(self, time_s: float) -> float:
-        """The error beyond the wander, which is all that packets state."""
+        """Return the clock's walk and orbital swing. Packets state only the size of its wander."""
         return self._walk_s.at(time_s) + self._swing_s.at(time_s)
 
     def unstated_rate(self, time_s: float, span_s: float) -> float:
-        """The mean over a span about this instant, since a random walk has no derivative."""
+        """Return the mean rate of `unstated_s` over a span about this instant, since a walk has no derivative."""
         return (self.unstated_s(time_s + span_s / 2) - self.unstated_s(time_s - span_s / 2)) / span_s

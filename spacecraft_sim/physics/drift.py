@@ -6,7 +6,7 @@ import numpy as np
 
 from protocol.instrument import ORBIT_S
 
-_TONES = 8
+_TONES = 8  # our choice: more would look more like noise, and cost a sine each at every reading
 
 
 class Drift:

@@ -11,7 +11,7 @@ from protocol.instrument import Floats
 
 
 def integrate(start: Floats, span_u: float, ratio: float, kappa: float) -> Callable[[Floats], Floats]:
-    """The state at any u up to `span_u`. `ratio` is 1 − Q², and `kappa` the strength of the damping."""
+    """Return the state as a function of u, up to `span_u`. `ratio` is 1 − Q², and `kappa` the damping's strength."""
     # The angles restart at zero, or their size would loosen the relative tolerance.
     angles = np.array([0, 0, 0, *start[3:]])
     solution = _solve(start - angles, span_u, ratio, kappa, dense_output=True).sol
@@ -19,7 +19,7 @@ def integrate(start: Floats, span_u: float, ratio: float, kappa: float) -> Calla
 
 
 def until_angle(start: Floats, angle_rad: float, ratio: float, kappa: float) -> tuple[float, Floats]:
-    """The u that passes until φ_p has reached `angle_rad`, and the state then."""
+    """Integrate until φ_p reaches `angle_rad`, and return the u that has passed and the state then."""
 
     def short_by(_u: float, state: Floats) -> float:
         return angle_rad - float(state[3])

@@ -14,13 +14,13 @@ from protocol.instrument import Complexes, Floats
 # Past the 99th, a harmonic is below the noise of a snapshot after the low-pass filter.
 HARMONICS = np.arange(1, 100, 2)
 _DOUBLE_ROWS = 3  # higher harmonics are small enough for single precision to hold them to 0.1 µV
-_TABLE_STEPS = 4096
-_QUARTER_TURN_NODES = 128
+_TABLE_STEPS = 4096  # trades the error of linear interpolation against the table's size
+_QUARTER_TURN_NODES = 128  # 512 in a turn, so that only harmonics past the 400th alias into the table
 _SLOPE_STEPS, _SLOPE_NODES = 256, 512  # F′ is a peak as narrow as 1 − η
 
 
 def loop_flux(cosine: Floats, radius_ratio: float) -> Floats:
-    """F(s) = Σ_{l odd} η^l [P_{l−1}(0) − P_{l+1}(0)] P_l(s): one fluxon's flux through the loop."""
+    """Return one fluxon's flux through the loop, F(s) = Σ_{l odd} η^l [P_{l−1}(0) − P_{l+1}(0)] P_l(s)."""
     pairs = math.ceil(math.log(1e-11) / math.log(radius_ratio) / 2)
     k = np.arange(1, pairs + 1)
     at_zero = np.concatenate([[1], np.cumprod(-(2 * k - 1) / (2 * k))])  # P_0(0), P_2(0), ...
@@ -31,10 +31,10 @@ def loop_flux(cosine: Floats, radius_ratio: float) -> Floats:
 
 @lru_cache(maxsize=4)
 def _cosine_table(radius_ratio: float) -> list[NDArray[Any]]:
-    """g_n(r), the cosine coefficients of F(r cos u), and their steps. Even in √r, as F is steep near 0."""
+    """Tabulate g_n(r), the cosine coefficients of F(r cos u), and their steps. The grid is uniform in √r."""
     knots = np.linspace(0, 1, 1500) ** 2
     flux = CubicSpline(knots, loop_flux(knots, radius_ratio))
-    radius = np.linspace(0, 1, _TABLE_STEPS + 1) ** 2
+    radius = np.linspace(0, 1, _TABLE_STEPS + 1) ** 2  # dense near 0, where F is steep
     u = (np.arange(_QUARTER_TURN_NODES) + 0.5) * np.pi / 2 / _QUARTER_TURN_NODES
     table = flux(np.outer(radius, np.cos(u))) @ np.cos(np.outer(u, HARMONICS)) * 2 / _QUARTER_TURN_NODES
     rows = np.stack([table[:-1].T, np.diff(table, axis=0).T], axis=1)
@@ -43,7 +43,7 @@ def _cosine_table(radius_ratio: float) -> list[NDArray[Any]]:
 
 @lru_cache(maxsize=4)
 def _slope_spline(radius_ratio: float) -> CubicSpline:
-    """⟨F′(r cos u)⟩_u against r."""
+    """Return ⟨F′(r cos u)⟩_u as a spline in r."""
     knots = np.linspace(0, 1, 1500) ** 2
     slope = CubicSpline(knots, loop_flux(knots, radius_ratio)).derivative()
     radius = np.linspace(0, 1, _SLOPE_STEPS + 1) ** 2
@@ -52,6 +52,8 @@ def _slope_spline(radius_ratio: float) -> CubicSpline:
 
 
 class Fluxons:
+    """Pairs of point fluxons of opposite sign, at random places on the rotor."""
+
     def __init__(self, pairs: int, radius_ratio: float, random: np.random.Generator) -> None:
         directions = random.standard_normal((3, 2 * pairs))
         self.directions = directions / np.linalg.norm(directions, axis=0)
@@ -59,7 +61,7 @@ class Fluxons:
         self._radius_ratio, self._table = radius_ratio, _cosine_table(radius_ratio)
 
     def moved(self, angle_rad: float, random: np.random.Generator) -> Self:
-        """A copy in which one fluxon has gone this far along a great circle, in a random direction."""
+        """Return a copy in which one fluxon has gone this far along a great circle, in a random direction."""
         chosen = random.integers(len(self.signs))
         start = self.directions[:, chosen]
         heading = np.cross(start, random.standard_normal(3))
@@ -70,7 +72,7 @@ class Fluxons:
         return after
 
     def mean_slope(self, gamma_rad: Floats, polhode_angle_rad: Floats) -> Floats:
-        """The scale factor: Σ_k s_k c_k ⟨F′(√(1 − c_k²) cos u)⟩_u with c_k = ℓ·r_k, at each attitude."""
+        """Return the scale factor at each attitude: Σ_k s_k c_k ⟨F′(√(1 − c_k²) cos u)⟩_u, with c_k = ℓ·r_k."""
         across = np.sin(gamma_rad) * np.exp(1j * polhode_angle_rad)
         cosine = np.stack([across.real, across.imag, np.cos(gamma_rad)], axis=1) @ self.directions
         return np.asarray(
@@ -78,7 +80,7 @@ class Fluxons:
         )
 
     def harmonics(self, gamma_rad: Floats, polhode_angle_rad: Floats) -> Complexes:
-        """H_n = Σ_k s_k g_n(|w_k|) e^{i n arg w_k}, with a row for each attitude.
+        """Return H_n = Σ_k s_k g_n(|w_k|) e^{i n arg w_k}, with a row for each attitude.
 
         w_k = x + iy is fluxon k after Ry(−γ) Rz(−φ_p).
         """

@@ -26,7 +26,7 @@ class _Arrivals:
         self._block = lru_cache(maxsize=4)(self._make_block)
 
     def in_stretch(self, start_sample: int) -> list[tuple[int, float]]:
-        """The place in the stretch and the mark of each."""
+        """Return the place in the stretch and the mark of each arrival in it."""
         found, end = [], start_sample + STRETCH_SAMPLES
         for number in range(start_sample // self._block_samples, (end - 1) // self._block_samples + 1):
             samples, marks = self._block(number)
@@ -35,7 +35,7 @@ class _Arrivals:
         return found
 
     def mark_before(self, sample: int) -> float:
-        """That of the latest arrival, or zero if there has been none."""
+        """Return the mark of the latest arrival before this sample, or zero if there has been none."""
         for number in range(sample // self._block_samples, -1, -1):
             samples, marks = self._block(number)
             if earlier := bisect_left(samples, sample):
@@ -55,7 +55,7 @@ class Glitches:
         self._jumps = _Arrivals(settings.flux_jumps_per_hour, partial(generator, seed, "flux_jumps", gyro))
 
     def volts(self, start_sample: int) -> Floats | float:
-        """What they add to a stretch. Most stretches hold none, and then it is one number."""
+        """Return what spikes and jumps add to a stretch. Most stretches hold none, and then it is one number."""
         level_v = _FLUX_LEVEL_V * self._jumps.mark_before(start_sample)
         jumps, spikes = self._jumps.in_stretch(start_sample), self._spikes.in_stretch(start_sample)
         if not jumps and not spikes:

@@ -37,7 +37,7 @@ class History:
         self._epochs = [Epoch()]
 
     def frequency_hz(self, time_s: float) -> float:
-        """The rotor's own f_z."""
+        """Return the rotor's true f_z, with the torque and the events, and without the clock's error."""
         return self._frequency_hz(self.epoch_at(time_s), time_s)
 
     def epoch_at(self, time_s: float) -> Epoch:
@@ -49,7 +49,7 @@ class History:
         return self._epochs[events]
 
     def epochs_in_stretch(self, start_sample: int) -> tuple[Epoch, list[tuple[int, Epoch]]]:
-        """The epoch at the start, and each later one with the place in the stretch of its first sample."""
+        """Return the epoch at a stretch's start, and each later one with the place of its first sample."""
         first = self.timeline.count(start_sample / SAMPLE_RATE_HZ)
         last = self.timeline.count((start_sample + STRETCH_SAMPLES - 1) / SAMPLE_RATE_HZ)
         if first == last:

@@ -16,7 +16,7 @@ from protocol.instrument import Floats
 from spacecraft_sim.physics.equations import integrate, until_angle
 
 _DIGITS = 13  # of the interpolation; the integration itself keeps about twelve
-_KEPT_EVERY = 64  # half turns
+_KEPT_EVERY = 64  # half turns between saved crossings: trades memory against the steps that a look-up repeats
 _LEAST_ENERGY = 1e-200  # far below any effect, and its square root's square is still a number
 
 
@@ -42,7 +42,7 @@ class LapMap:
         self._series = chebyshev.chebfit(nodes, values, self._degrees[-1])
 
     def state_at(self, u: float) -> Floats:
-        """For a u at least one lap after the start."""
+        """Return the rotor's state at `u`, which must be at least one lap after the start."""
         crossing = self._kept[bisect_right(self._kept, u, key=attrgetter("u")) - 1]
         while (following := self._after(crossing)).u < u:
             crossing = following
@@ -54,7 +54,7 @@ class LapMap:
         return integrate(start, rest_u, self._ratio, self._kappa)(np.array([rest_u]))[:, 0]
 
     def _half_turn(self, energy: float) -> list[float]:
-        """The u that it takes, the part of the energy that it leaves, and the spin that it adds."""
+        """Integrate half a turn, and return the u it takes, the part of the energy it leaves and the spin it adds."""
         start = np.array([math.sqrt(energy), 0, math.sqrt(1 - energy), 0, 0])
         u, (l1, _, _, _, extra_spin_rad) = until_angle(start, math.pi, self._ratio, self._kappa)
         return [u, l1**2 / energy, extra_spin_rad]

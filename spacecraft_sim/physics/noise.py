@@ -31,7 +31,7 @@ class Noise:
         self._slow_pink_v = Drift(slow_rms_v, _SLOW_PERIODS_S, generator(seed, "pink", gyro))
 
     def volts(self, start_sample: int, rate_v_per_s: NDArray[np.float32]) -> NDArray[np.float32]:
-        """For a signal that changes at this rate."""
+        """Return one stretch's noise. The signal's rate of change sets how much the jitter adds."""
         settings, bits = self._settings, self._random.bit_generator
         assert isinstance(bits, np.random.PCG64)
         bits.state = self._origin
@@ -51,7 +51,7 @@ class Noise:
 
 
 def _normal_draws(random: np.random.Generator) -> NDArray[np.float32]:
-    """By Box–Muller, which vectorises, at half the cost of NumPy's own. The tails end at 5.8σ."""
+    """Return a stretch of normal draws by Box–Muller, at half the cost of NumPy's own. The tails end at 5.8σ."""
     draws = random.random((2, STRETCH_SAMPLES // 2), np.float32)
     radius, angle = np.sqrt(-2 * np.log(1 - draws[0])), draws[1] * (2 * math.pi)
     np.cos(angle, out=draws[0])

@@ -1,4 +1,4 @@
-"""From the analogue signal to counts."""
+"""The readout, which turns the analogue signal into counts and adds its own tones, noise and gain errors."""
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from spacecraft_sim.physics.waveform import Waveform
 from spacecraft_sim.randomness import generator
 from spacecraft_sim.scenario import Gyro, Scenario
 
-_LOWEST, _HIGHEST = -32768, 32767
+_LOWEST, _HIGHEST = -32768, 32767  # the paper's converter has 16 bits
 _SATURATION_GAIN = 20  # drives a signal of ordinary size far past the converter's range
 
 
@@ -49,7 +49,7 @@ class Readout:
         )
 
     def digitise(self, start_sample: int) -> tuple[Floats, int]:
-        """The counts of one stretch, as floats, and how many of them clipped."""
+        """Return the counts of one stretch, as floats, and how many of them clipped."""
         first, later = self.waveform.history.epochs_in_stretch(start_sample)
         counts = self._unrounded_counts(start_sample, first)
         # Each epoch is smooth across the whole stretch, so splicing them keeps an event sharp to the sample.
@@ -73,7 +73,7 @@ class Readout:
         return volts
 
     def gain(self, time_s: float) -> float:
-        """With its steps, and without a saturation."""
+        """Return the readout's gain with its drift, swing and steps, and without any saturation."""
         return self._smooth_gain(time_s) * self.waveform.history.epoch_at(time_s).gain
 
     def _smooth_gain(self, time_s: float) -> float:

@@ -1,6 +1,6 @@
 """An asymmetric rotor, by integrating its equations of motion. docs/science.md states them.
 
-The independent variable is u = d1·θ, in which only the ratio d2/d1 = 1 − Q² matters.
+The independent variable is u = d1·θ, in which only the ratio d2/d1 = 1 − Q² matters. A lap is one polhode period.
 """
 
 import math
@@ -18,7 +18,7 @@ from spacecraft_sim.scenario import Gyro
 
 # The integrands are smooth, and 96 Gauss nodes reach rounding error up to the scenario's limit on k².
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(96)
-_MOST_DAMPING_PER_LAP = 1.0
+_MOST_DAMPING_PER_LAP = 1.0  # κ × the period in u; stronger damping may stop φ_p turning, which the lap map needs
 
 
 class Attitude(NamedTuple):
@@ -59,7 +59,7 @@ class Rotor:
         self._lap = lru_cache(maxsize=4)(self._solve_lap)
 
     def turns(self, sample: int) -> float:
-        """The fractional part of (φ_s0 + θ)/2π, in exact arithmetic: a year is too many turns for a float."""
+        """Return the spin phase (φ_s0 + θ)/2π less whole turns, in exact arithmetic: a year has too many for floats."""
         time_s = Fraction(sample, SAMPLE_RATE_HZ)
         whole = Fraction(self.c1_hz) * time_s - Fraction(self.c2_hz_per_s) * time_s**2 / 2
         return float(whole % 1) + self._spin_phase_cycles
@@ -79,12 +79,12 @@ class Rotor:
         return RigidEquivalent(spin_hz + (rho - 1) * polhode_hz, polhode_hz, phase_cycles, math.asin(math.sqrt(energy)))
 
     def _period(self, energy: float) -> tuple[float, float]:
-        """The rigid polhode period in u, and ρ."""
+        """Return the polhode period in u of a rigid rotor with this energy, and ρ, the turns that G gains in it."""
         quarter_u, quarter_extra_spin = self._quadrature(energy, math.pi / 2)
         return 4 * quarter_u, quarter_extra_spin / (math.pi / 2)
 
     def _quadrature(self, energy: float, angle_rad: float) -> tuple[float, float]:
-        """u and G as φ_p goes from 0 to `angle_rad` at constant energy e = ℓ1² + (1 − Q²)ℓ2².
+        """Return the u and G that pass as φ_p goes from 0 to `angle_rad` at constant energy e = ℓ1² + (1 − Q²)ℓ2².
 
         With w = cos²φ_p + (1 − Q²)sin²φ_p: ℓ3² = 1 − e/w, dφ_p/du = ℓ3·w and dG/du = w.
         """
@@ -110,7 +110,7 @@ class Rotor:
         return integrate(self._lap_start(lap), self._period_u, self._ratio, self._kappa)
 
     def _lap_start(self, lap: int) -> Floats:
-        """Each lap always starts from the same state, so the result does not depend on what was asked before."""
+        """Return the state at the start of a lap. It does not depend on which laps were asked for before."""
         if lap > 0 and self._lap_map:
             return self._lap_map.state_at(lap * self._period_u)
         while len(self._lap_starts) <= lap:
@@ -120,6 +120,6 @@ class Rotor:
 
     @cached_property
     def _lap_map(self) -> LapMap | None:
-        """None for damping so strong that φ_p may stop turning. Such a polhode is slow, and has few laps."""
+        """The lap map, or None for damping so strong that φ_p may stop turning. Such a polhode has few laps."""
         is_gentle = self._kappa * self._period_u < _MOST_DAMPING_PER_LAP
         return LapMap(self._lap_starts[0], self._ratio, self._kappa) if is_gentle else None

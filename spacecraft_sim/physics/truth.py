@@ -16,7 +16,10 @@ _LAP_POINTS = 512  # about two for each degree of the flux pattern that matters
 
 
 def true_frequency_hz(waveform: Waveform, stage: Stage, time_s: float) -> float:
-    """f_z for the fits. Otherwise the harmonics' instantaneous frequencies, averaged with weights n²|H_n|²."""
+    """Return the frequency that a stage measures, free of noise.
+
+    That is f_z for the fits, and otherwise the harmonics' instantaneous frequencies averaged with weights n²|H_n|².
+    """
     if stage in FIT_STAGES:
         return waveform.history.frequency_hz(time_s)
     local = waveform.near(time_s * SAMPLE_RATE_HZ, FRAME_INTERVAL_S if stage == "phase_difference" else STRETCH_S)
@@ -27,12 +30,12 @@ def true_frequency_hz(waveform: Waveform, stage: Stage, time_s: float) -> float:
 
 
 def true_decay_rate_hz_per_s(waveform: Waveform, time_s: float) -> float:
-    """With the steps so far. The torque's walk has no rate."""
+    """Return the rate at which f_z falls, with the decay steps so far. The torque's walk has no rate."""
     return waveform.history.epoch_at(time_s).decay_hz_per_s - rates_per_s(waveform.rotor, time_s)[0]
 
 
 def waveform_change(waveform: Waveform, index: int) -> float:
-    """What an event does to the filtered waveform: the rms change over the rms, in the next polhode period."""
+    """Return the rms change that event `index` makes to the filtered waveform, over its rms, in the next lap."""
     before, after = waveform.history.epoch_after(index), waveform.history.epoch_after(index + 1)
     period_s = 1 / waveform.rotor.rigid_equivalent(after.start_s).polhode_frequency_hz
     lap = waveform.rotor.attitude(after.start_s + period_s * np.arange(_LAP_POINTS) / _LAP_POINTS)
@@ -45,7 +48,7 @@ def waveform_change(waveform: Waveform, index: int) -> float:
 
 
 def scale_factor(waveform: Waveform, time_s: Floats) -> Floats:
-    """In V/rad, before the readout's gain."""
+    """Return the trapped flux's scale factor at each time, in V/rad, before the readout's gain."""
     gamma_rad, polhode_angle_rad, _ = waveform.rotor.attitude(time_s)
     moves = [waveform.history.epoch_at(at_s).flux_moves_rad for at_s in time_s.tolist()]
     slope = np.empty(len(time_s))
@@ -56,7 +59,7 @@ def scale_factor(waveform: Waveform, time_s: Floats) -> Floats:
 
 
 def rates_per_s(rotor: Rotor, time_s: float) -> tuple[float, float, float]:
-    """The rates of f_z, f_p and γ_min over the next polhode period, which averages out the damping's ripple."""
+    """Return the rates of f_z, f_p and γ_min over the next polhode period, which averages out the damping's ripple."""
     now = rotor.rigid_equivalent(time_s)
     period_s = 1 / now.polhode_frequency_hz
     later = rotor.rigid_equivalent(time_s + period_s)

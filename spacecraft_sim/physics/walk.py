@@ -9,14 +9,14 @@ import numpy as np
 from protocol.instrument import DAY_S, Floats
 
 # The walk takes one step a second, so a count of steps is also a time in seconds.
-_BLOCK_S = 4096
+_BLOCK_S = 4096  # a reading draws every step of its own block, and two numbers for each earlier block
 # How much each step adds to the integral at its block's end, less the mean of that over the block.
 _LEVER_S = (_BLOCK_S - 1) / 2 - np.arange(_BLOCK_S)
 _LEVER_NORM_S = float(np.linalg.norm(_LEVER_S))
 
 
 class Walk:
-    """Starts at zero, takes an independent normal step every second, and runs straight in between.
+    """A walk that starts at zero, takes an independent normal step every second, and runs straight in between.
 
     Later times depend on a block's steps only through their sum and their moment. Those two are drawn first, from
     stream 0, and the steps of a block that is read are drawn to match, from a stream of its own.
@@ -30,7 +30,7 @@ class Walk:
         return self.with_integral(time_s)[0]
 
     def with_integral(self, time_s: float) -> tuple[float, float]:
-        """The value, and its exact integral over time from zero."""
+        """Return the value, and its exact integral over time from zero."""
         if not self._step_rms or time_s <= 0:
             return 0.0, 0.0
         second = int(time_s)
@@ -41,7 +41,7 @@ class Walk:
         return value, integrals.item(knot) + (before + value) / 2 * past_s
 
     def _make_block(self, number: int) -> tuple[Floats, Floats]:
-        """The value and the integral at each second of a block, both ends included."""
+        """Return the value and the integral at each second of a block, both ends included."""
         draws = self._step_rms * self._stream(0).standard_normal((number + 1, 2))
         sums, moments = draws[:, 0] * math.sqrt(_BLOCK_S), draws[:, 1] * _LEVER_NORM_S
         starts = _running_sum(sums[:-1])

@@ -18,7 +18,7 @@ from spacecraft_sim.randomness import generator
 from spacecraft_sim.scenario import Gyro, Readout
 
 # The harmonics change slowly, so each segment evaluates the fluxons at a few instants and interpolates.
-_SEGMENT_SAMPLES = 780 * SAMPLE_RATE_HZ
+_SEGMENT_SAMPLES = 780 * SAMPLE_RATE_HZ  # our choice: a longer one needs more nodes, a shorter one more set-ups
 _HALF_SEGMENT_S = _SEGMENT_SAMPLES / SAMPLE_RATE_HZ / 2
 _CREST_LIMIT = 3.5  # keeps a rotor with a weak first harmonic inside the converter's range
 # Sample 64a + b is row a and column b, which makes the sum over harmonics a matrix product.
@@ -27,7 +27,7 @@ _COLUMN_S = (np.arange(_SIDE) - (_SIDE - 1) / 2) / SAMPLE_RATE_HZ
 _ROW_S = _COLUMN_S * _SIDE
 _ROW_TAYLOR = np.stack([np.ones(_SIDE), _ROW_S, _ROW_S**2 / 2, _ROW_S**3 / 6], axis=1)
 _ROW_SLOPE_AND_VALUE = np.stack([_ROW_TAYLOR @ np.eye(4, k=1), _ROW_TAYLOR]).astype(np.float32)
-_LOW = 24  # harmonics up to the 47th
+_LOW = 24  # the harmonics up to the 47th, which are enough for the small corrections in `stretch`
 STRETCH_S = STRETCH_SAMPLES / SAMPLE_RATE_HZ
 # To first order in δ, a factor of e^{2πi n δ τ} adds δ × this × a_{k−1} to a_k.
 _TAYLOR_PER_HZ = 2j * math.pi * np.outer([1, 2, 3], HARMONICS)
@@ -54,7 +54,7 @@ class _Segment(NamedTuple):
 
 
 def low_pass(frequency_hz: Floats) -> Complexes:
-    """A second-order Butterworth filter at 780 Hz."""
+    """Return the response of a second-order Butterworth filter at 780 Hz. The paper gives only the frequency."""
     ratio = frequency_hz / LOW_PASS_HZ
     return np.asarray(1 / (1 - ratio**2 + 1j * math.sqrt(2) * ratio), complex)
 
@@ -91,18 +91,18 @@ class Waveform:
         return self.roll_rate_hz * sample / SAMPLE_RATE_HZ % 1
 
     def seen_hz(self, sample: int) -> float:
-        """The spin as the rolling loop sees it, without the polhode."""
+        """Return the spin frequency as the rolling pick-up loop sees it, without the polhode."""
         time_s = sample / SAMPLE_RATE_HZ
         added_hz = self.history.epoch_at(time_s).added_hz(time_s) + self.history.torque_hz.at(time_s)
         return self.rotor.c1_hz - self.rotor.c2_hz_per_s * sample / SAMPLE_RATE_HZ - self.roll_rate_hz + added_hz
 
     def near(self, sample: float, span_s: float = STRETCH_S) -> Local:
-        """The filtered signal about a sample, without roll, and with the clock's walk straight over `span_s`."""
+        """Return the filtered signal about a sample, without roll, and with the clock's walk straight over `span_s`."""
         segment = self._segment(int(sample // _SEGMENT_SAMPLES), self.history.epoch_at(sample / SAMPLE_RATE_HZ))
         return self._local(segment, sample, span_s)
 
     def stretch(self, start_sample: int, epoch: Epoch | None = None) -> tuple[Floats, NDArray[np.float32]]:
-        """The signal in volts, and its rate in volts a second, all in one epoch: by default that of the start."""
+        """Return a stretch's signal in V and its rate in V/s, all in one epoch: by default that of its start."""
         middle = start_sample + MIDDLE_SAMPLE
         epoch = epoch or self.history.epoch_at(start_sample / SAMPLE_RATE_HZ)
         segment = self._segment(int(middle // _SEGMENT_SAMPLES), epoch)
@@ -140,7 +140,7 @@ class Waveform:
         return fluxons
 
     def _make_segment(self, number: int, epoch: Epoch) -> _Segment:
-        """As if `epoch` held throughout, so that no event falls among the interpolation's nodes."""
+        """Build a segment as if `epoch` held throughout, so that no event falls among the interpolation's nodes."""
         centre = number * _SEGMENT_SAMPLES + _SEGMENT_SAMPLES // 2
         centre_s, offset_s = centre / SAMPLE_RATE_HZ, self._nodes * _HALF_SEGMENT_S
         torque_hz = self.history.torque_hz.at(centre_s)
@@ -172,7 +172,7 @@ class Waveform:
 
 
 def _odd_powers(phase_rad: Floats) -> Complexes:
-    """e^{i n phase} for each harmonic, by products, which cost a tenth of exponentials."""
+    """Return e^{i n phase} for each harmonic n, by products, which cost a tenth of exponentials."""
     unit = np.exp(1j * phase_rad)
     factors = np.repeat((unit * unit)[:, None], len(HARMONICS), axis=1)
     factors[:, 0] = unit
@@ -180,5 +180,5 @@ def _odd_powers(phase_rad: Floats) -> Complexes:
 
 
 def _real_part_taker(columns: Complexes) -> Floats:
-    """M such that rows.view(float) @ M = Re(rows @ columns.T)."""
+    """Return the matrix M such that rows.view(float) @ M = Re(rows @ columns.T)."""
     return np.ascontiguousarray(columns.conj().view(float).T)
