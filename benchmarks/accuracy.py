@@ -15,7 +15,7 @@ from benchmarks.batch import analyse, pipeline_for
 from benchmarks.bounds import Bounds
 from benchmarks.disturbed import rms
 from benchmarks.table import print_table
-from gpb.display.units import small_hz
+from gpb.display.units import format_hz
 from protocol.instrument import YEAR_S
 from protocol.messages import FIT_STAGES, STAGES
 from spacecraft_sim.scenario import ScheduleSettings, load_scenario
@@ -74,9 +74,9 @@ def summary(outcomes, stage):
     error, sigma, bound, worst = np.array(rows).T
     return [
         f"{len(rows) / asked:.1%}",
-        small_hz(np.median([rms(np.array(o.last[stage])[:, 0]) for o in outcomes if o.last[stage]])),
-        small_hz(rms(error)),
-        small_hz(worst.max()),
+        format_hz(np.median([rms(np.array(o.last[stage])[:, 0]) for o in outcomes if o.last[stage]])),
+        format_hz(rms(error)),
+        format_hz(worst.max()),
         f"{rms(error) / rms(bound):.2f}",
         f"{np.mean(np.abs(error) <= 2 * sigma):.1%}",
         f"{rms(sigma) / rms(error):.2f}",
@@ -89,7 +89,7 @@ def during_run(outcomes, stage):
         return "none ok"
     wrong = np.count_nonzero(np.abs(error) > WRONG_MINIMUM_HZ)
     covered = np.mean(np.abs(error) <= 2 * sigma)
-    return f"{len(error)} ok, {wrong} wrong, worst {small_hz(np.abs(error).max())}, {covered:.0%} within 2σ"
+    return f"{len(error)} ok, {wrong} wrong, worst {format_hz(np.abs(error).max())}, {covered:.0%} within 2σ"
 
 
 COLUMNS = ["ok", "median rotor", "rms error", "worst", "rms ÷ bound", "within 2σ", "rms σ ÷ rms error"]
@@ -151,7 +151,9 @@ def spindown(seeds):
     time_s, frequency_hz = np.array([(e.time_s, e.frequency_hz) for e in fits if e.quality == "ok"]).T
     errors_hz = frequency_hz - [simulator.true_frequency_hz(4, "coherent", t) for t in time_s]
     decay = -np.polyfit(time_s, frequency_hz - frequency_hz[0], 1)[0]
-    print(f"\nGyroscope 4, 120 flight days: {len(time_s)} of {len(fits)} daily fits ok, rms {small_hz(rms(errors_hz))}")
+    print(
+        f"\nGyroscope 4, 120 flight days: {len(time_s)} of {len(fits)} daily fits ok, rms {format_hz(rms(errors_hz))}"
+    )
     print(f"decay {decay * 1e9:.5f} nHz/s, characteristic time {frequency_hz[0] / decay / YEAR_S:,.0f} years")
 
 

@@ -8,7 +8,7 @@ from benchmarks import disturbances, ranges, rotors
 from benchmarks.batch import pipeline_for
 from benchmarks.days import run_days
 from benchmarks.table import print_table
-from gpb.display.units import small_hz
+from gpb.display.units import format_hz
 from protocol.instrument import SAMPLE_RATE_HZ
 from spacecraft_sim.scenario import load_scenario
 from spacecraft_sim.simulator import Simulator
@@ -30,7 +30,7 @@ def _fit_columns(days, stage):
     return [
         f"{len(ok) / len(days):.0%}",
         f"{sum(abs(fit.error_hz) <= _GOAL_HZ for fit in ok) / len(days):.0%}",
-        small_hz(rms([fit.error_hz for fit in ok])),
+        format_hz(rms([fit.error_hz for fit in ok])),
         f"{np.mean([fit.sigmas <= 2 for fit in ok]):.0%}",
         f"{max(fit.sigmas for fit in ok):.1f}σ",
     ]
@@ -73,7 +73,7 @@ def limits(seeds):
         errors_hz = [day.fits["coherent"].error_hz for day in days if day.fits["coherent"].ok]
         limit_hz = disturbances.LIMITS_HZ[name][1]
         ratio = f"{rms(errors_hz) / limit_hz:.1f}"
-        rows.append([name, f"{len(errors_hz)} of {len(days)}", small_hz(rms(errors_hz)), small_hz(limit_hz), ratio])
+        rows.append([name, f"{len(errors_hz)} of {len(days)}", format_hz(rms(errors_hz)), format_hz(limit_hz), ratio])
     print_table("Against the least possible error", ["disturbance", "ok", "rms error", "limit", "ratio"], rows)
 
 
@@ -95,7 +95,7 @@ def quiet(seeds):
 def aliased(seeds):
     days = _run_each({"aliased": rotors.aliased}, seeds, 12)
     _print_fits("Rotors near 2200 Hz over an even number", days)
-    print(f"worst: {small_hz(max(abs(day.fits['coherent'].error_hz) for day in days['aliased']))}")
+    print(f"worst: {format_hz(max(abs(day.fits['coherent'].error_hz) for day in days['aliased']))}")
 
 
 def eventful(seeds):
@@ -135,7 +135,7 @@ def spin(seeds):
         shares = [f"{share:.1%}" for share in (ok[late].mean(), np.mean(sigmas[chosen] <= 2))]
         unseen_s = since_s[(ok > 0) & (sigmas > 5) & (since_s <= _UNSEEN_S)].max(initial=0)
         worst = [f"{sigmas[chosen].max():.1f}σ", f"{unseen_s / 60:.0f} min"]
-        rows.append([name, len(runs), small_hz(rms(error_hz[chosen])), *shares, *worst])
+        rows.append([name, len(runs), format_hz(rms(error_hz[chosen])), *shares, *worst])
     columns = ["scenario", "runs", "rms error", "ok", "within 2σ", "worst", "longest that a step went unseen"]
     print_table("`spin` after six hours, but for the hour after a step in frequency", columns, rows)
 

@@ -142,9 +142,9 @@ def fuzz(rig, count, seed):
         held = len(archive.indices(RunKey("gpb1", simulator.run), Stream(1, "frame")))
     # A mutant acknowledgement under another name is a station that then falls silent, which the spacecraft reports.
     if spacecraft.wait(200):
-        last_words = spacecraft.log.read_text().splitlines()[-1]
-        assert "fell silent" in last_words, last_words
-        assert rig.tap().until("status/ground")["station"] not in last_words, last_words
+        last_line = spacecraft.log.read_text().splitlines()[-1]
+        assert "fell silent" in last_line, last_line
+        assert rig.tap().until("status/ground")["station"] not in last_line, last_line
     assert_undisturbed(rig, scenario, hours)
     for process in (ground, spacecraft, dashboard):
         assert "Traceback" not in process.log.read_text(), process.log.read_text()

@@ -16,7 +16,7 @@ from benchmarks.days import Result, judged
 from benchmarks.disturbed import rms
 from benchmarks.release import RELEASE, ROOT, release_source
 from benchmarks.table import print_table
-from gpb.display.units import small_hz
+from gpb.display.units import format_hz
 from protocol.instrument import GYROS, SAMPLE_RATE_HZ
 from protocol.messages import FIT_STAGES
 from spacecraft_sim.scenario import load_scenario
@@ -67,7 +67,7 @@ def _fit_columns(missions, stage):
     return [
         len(fits),
         f"{np.mean([result.ok for result, _ in fits]):.1%}",
-        small_hz(rms([result.error_hz for result in judged_fits])),
+        format_hz(rms([result.error_hz for result in judged_fits])),
         f"{np.mean([result.sigmas <= 2 for result, _ in fits if result.ok]):.1%}",
         f"{max(result.sigmas for result in judged_fits):.1f}σ",
     ]

@@ -16,7 +16,7 @@ from benchmarks import storage as stores
 from benchmarks.kernels import j2_seconds, snapshot_contest, stretch_seconds
 from benchmarks.release import ROOT, release_source
 from benchmarks.table import print_table
-from gpb.display.units import small_hz
+from gpb.display.units import format_hz
 
 COLUMNS = ["work", "ours", "compared with", "theirs", "ours ÷ theirs", "aim"]
 
@@ -53,7 +53,7 @@ def kernels():
         most, whose, our_hz = (0.01, "all harmonics", ours_hz) if fits_all else (1, "the first harmonic", first_hz)
         yield row("`snapshot_fit`, time", ours_s, f"`{name}`", seconds, most)
         yield row("the same, one call for each snapshot", singly_s, "", seconds, most)
-        yield row(f"the same, rms error from {whose}", our_hz, "", error_hz, 1, small_hz)
+        yield row(f"the same, rms error from {whose}", our_hz, "", error_hz, 1, format_hz)
     yield row("`snapshot_fit`, first call at a new frequency", cold_s, "later calls", singly_s, None)
     fast_s, projected_s = j2_seconds()
     yield row("One evaluation of J2", fast_s, "a projection, also factored once", projected_s, 1)

@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks import rotors
 from benchmarks.batch import pipeline_for
 from benchmarks.table import print_table
-from gpb.display.units import small_hz
+from gpb.display.units import format_hz
 from ground_station.estimators.flux.survey import survey
 from ground_station.pipeline.messages import MessageFactory
 from ground_station.pipeline.orbits import Window
@@ -170,7 +170,7 @@ def _print_errors(title, runs, quantities):
         ok = [run for run in runs if getattr(run, judge).quality == "ok"]
         error, sigma = (np.concatenate([np.ravel(run.errors[quantity][part]) for run in ok]) for part in (0, 1))
         sizes = [run.scale_factor_error for run in ok] if quantity == "scale factor" else np.abs(error)
-        shown = {"f_p": small_hz, "nelder_mead": small_hz, "scale factor": "{:.2%}".format}.get(
+        shown = {"f_p": format_hz, "nelder_mead": format_hz, "scale factor": "{:.2%}".format}.get(
             quantity, "{:.1g}".format
         )
         shares = [f"{share:.0%}" for share in (len(ok) / len(runs), np.mean(np.abs(error) <= 2 * sigma))]

@@ -27,10 +27,11 @@ from ground_station.pipeline.stages import stage_kinds
 from ground_station.publish.health import Health
 from ground_station.publish.record import Record
 from ground_station.publish.results import Results
-from ground_station.publish.status import Standing
+from ground_station.publish.status import StatusBuilder
 from ground_station.publish.summary import Summary
 from ground_station.scheduling.recorder import Job
 from protocol.instrument import DAY_S, GYROS
+from protocol.link.presence import STALE_AFTER_MISSION_S
 from protocol.link.received import Received
 from protocol.messages import Estimate, Event, SpacecraftStatus, Spin, wall_clock_utc
 from protocol.topics import Publication, Topics, check_name
@@ -38,7 +39,6 @@ from protocol.topics import Publication, Topics, check_name
 log = logging.getLogger(__name__)
 
 _USUAL_CADENCE = Cadence()
-_LIVE_S = 7200  # two mission hours, the age at which data are stale; an older spin is not published live
 # Shorter intervals keep subscribers more current, and cost traffic. Republishing restores what a broker has lost.
 _INTERVALS_S = {"status": 1.0, "history": 1.0, "republish": 10.0}
 
@@ -70,8 +70,8 @@ class Station:
         self._damaged = 0
         self._results: Results | None = None
         self._health = Health(craft, self.gyros, self._receiver)
-        self._standing = Standing(craft, self.gyros, self._receiver, self._writer, self._health, Progress())
-        self._standing.http_port = http_port
+        self._status_builder = StatusBuilder(craft, self.gyros, self._receiver, self._writer, self._health, Progress())
+        self._status_builder.http_port = http_port
         self._handed_out: Holdings | None = None
         self._turn_began_s = math.inf
         self.fatal: ArchiveLost | None = None  # once set, the service sends the last step's publications and stops
@@ -113,7 +113,7 @@ class Station:
 
     def step(self, now_s: float) -> list[Publication]:
         """Commit the new packets and the results since the last step, and return what is to be published."""
-        if record := self._standing.record:
+        if record := self._status_builder.record:
             record.before_a_commit()
         try:
             acknowledgement = self._receiver.step(now_s, behind=self._is_far_behind)
@@ -122,7 +122,7 @@ class Station:
             self._health.set_archive_fault(str(error))
             return [*map(self._announce, self._health.take_events()), self.status(now_s)]
         self._follow_run()
-        if (record := self._standing.record) and not self._writer.failure:
+        if (record := self._status_builder.record) and not self._writer.failure:
             self._outbox += record.after_a_commit(now_s)
             self._outbox += map(self._announce, record.take_events())
         self._housekeeping(now_s)
@@ -145,7 +145,7 @@ class Station:
 
     def is_idle(self, now_s: float, *, fits: bool) -> bool:
         """Say whether all that has come is dealt with by the first three stages and, with `fits`, by the record."""
-        record, progress = self._standing.record, self._standing.progress
+        record, progress = self._status_builder.record, self._status_builder.progress
         is_analysing = self._turn_began_s < math.inf or (self.analyst is not None and self._is_a_turn_due(now_s))
         is_fitting = record is not None and (not record.is_up_to_date or progress.followed != record.last_fits)
         return not (self.busy or self._outbox or is_analysing or (fits and is_fitting))
@@ -157,7 +157,7 @@ class Station:
 
     def record_job(self, chain: Chain, now_s: float) -> Job | None:
         """Return an update or a survey that is due. Its outcome goes to its recorder's `accept`."""
-        record = self._standing.record
+        record = self._status_builder.record
         return record.next_job(chain, now_s) if record and not self._writer.failure else None
 
     def accept(self, findings: Findings) -> None:
@@ -166,29 +166,29 @@ class Station:
             self._store.hear_of_damage(findings.damage)
             self._outbox += self._results.take(findings)
             self._outbox += map(self._announce, findings.events)
-            self._standing.progress = findings.progress
+            self._status_builder.progress = findings.progress
 
     def status(self, now_s: float, *, online: bool = True) -> Publication:
-        payload = self._standing.status(now_s, online=online).to_bytes()
+        payload = self._status_builder.status(now_s, online=online).to_bytes()
         return Publication(self._status_topic, payload, retain=True, qos=0 if online else 1)
 
     def summary(self, now_s: float) -> Summary:
-        newest, record = self._results.newest.values() if self._results else (), self._standing.record
+        newest, record = self._results.newest.values() if self._results else (), self._status_builder.record
         return Summary(
-            status=self._standing.status(now_s, online=True),
+            status=self._status_builder.status(now_s, online=True),
             spins=[message for message in newest if isinstance(message, Spin)],
             estimates=[message for message in newest if isinstance(message, Estimate)],
             anomaly_counts=record.anomaly_counts if record else dict.fromkeys(self.gyros, 0),
         )
 
     def last_will(self) -> Publication:
-        return Publication(self._status_topic, self._standing.last_will().to_bytes(), retain=True, qos=1)
+        return Publication(self._status_topic, self._status_builder.last_will().to_bytes(), retain=True, qos=1)
 
     @property
     def _is_far_behind(self) -> bool:
         """Whether the analysis is over a mission day behind the packets. One that has failed is not waited for."""
-        record = self._standing.record
-        oldest_s = min(self._standing.progress.newest_s, record.oldest_job_s) if record else math.inf
+        record = self._status_builder.record
+        oldest_s = min(self._status_builder.progress.newest_s, record.oldest_job_s) if record else math.inf
         return (self._store.newest_s or 0) - oldest_s > DAY_S and not self._health.failures
 
     @property
@@ -196,14 +196,14 @@ class Station:
         spacecraft = self._trust.spacecraft
         if not spacecraft or spacecraft.speed is None or spacecraft.finished or spacecraft.paused:
             return None
-        return spacecraft.last_contact_s - _LIVE_S if self._trust.state is State.TALKING else None
+        return spacecraft.last_contact_s - STALE_AFTER_MISSION_S if self._trust.state is State.TALKING else None
 
     def _holdings(self, now_s: float) -> Holdings:
-        last_fits = self._standing.record.last_fits if self._standing.record else {}
+        last_fits = self._status_builder.record.last_fits if self._status_builder.record else {}
         return Holdings(self._store.stored, *self._completeness.still_to_come(now_s), last_fits, self._live_from_s)
 
     def _is_a_turn_due(self, now_s: float) -> bool:
-        return self._standing.progress.behind or self._holdings(now_s) != self._handed_out
+        return self._status_builder.progress.behind or self._holdings(now_s) != self._handed_out
 
     def _follow_run(self) -> None:
         ledger = self._store.ledger
@@ -220,17 +220,17 @@ class Station:
         if ledger and (ledger is not self._followed or (damaged != self._damaged and not self._writer.unsaved.damaged)):
             self._followed, self._damaged = ledger, damaged
             self.analyst = Analyst(self._reader, ledger.key, self.gyros)
-            self._standing.progress = Progress()
+            self._status_builder.progress = Progress()
             if self._cadence and self._results:
                 watermark = Watermark(self._archive, self._store, self._trust, self._completeness)
                 parts = self._archive, self._writer, ledger, self._results, watermark, self._cadence
-                self._standing.record = Record(*parts)
+                self._status_builder.record = Record(*parts)
 
     def _housekeeping(self, now_s: float) -> None:
         self._health.set_archive_fault(self._writer.failure)
         self._health.check_rivals()
-        record = self._standing.record
-        failures = [*self._standing.progress.failures, *(record.failures() if record else ())]
+        record = self._status_builder.record
+        failures = [*self._status_builder.progress.failures, *(record.failures() if record else ())]
         self._health.check_analysis(failures, now_s - self._turn_began_s)
         at_an_end, report = self._has_reached_an_end(), self._is_time("status", now_s)
         if self._results:
@@ -241,8 +241,8 @@ class Station:
                 self._results.save_histories()
             if republish:
                 self._outbox += self._results.retained.again()
-        if report or at_an_end or self._receiver.freshness.has_turned:
-            self._health.check_data(self._standing.progress, now_s)
+        if report or at_an_end or self._receiver.freshness.has_changed:
+            self._health.check_data(self._status_builder.progress, now_s)
         if report and record:
             self._writer.prune(self._limits, stage_kinds(), record.needed)
         events = self._health.take_events()
@@ -262,11 +262,11 @@ class Station:
             ending = (
                 spacecraft.mission_time_s,
                 self._store.new_data_s,
-                self._standing.is_analysed,
-                self._standing.settled,
+                self._status_builder.is_analysed,
+                self._status_builder.settled,
             )
         elif spacecraft and spacecraft.paused:
-            ending = (spacecraft.mission_time_s, None, self._standing.is_analysed, False)
+            ending = (spacecraft.mission_time_s, None, self._status_builder.is_analysed, False)
         is_news, self._said_ending = ending not in (None, self._said_ending), ending
         return is_news
 

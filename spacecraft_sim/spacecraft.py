@@ -54,7 +54,7 @@ class Spacecraft:
 
     def __enter__(self) -> Self:
         if saved := self._remembers and self._journal.interrupted():
-            self._commander.take_up(saved)
+            self._commander.restore(saved)
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -116,11 +116,11 @@ class Spacecraft:
         saved, records = self._journal.named(history.branch), [r for r in history.commands if r.state != "refused"]
         if saved and len(saved.records) >= history.accepted_count:
             if not self._commander.branch:
-                self._commander.take_up(saved)
+                self._commander.restore(saved)
         elif len(records) == history.accepted_count > 0 and all(record.at_s is not None for record in records):
             clock_sample = math.ceil(max(record.time_s for record in records) * SAMPLE_RATE_HZ)
             accepted = [record.model_copy(update={"state": "accepted"}) for record in records]
-            self._commander.take_up(Saved(history.branch, accepted, clock_sample))
+            self._commander.restore(Saved(history.branch, accepted, clock_sample))
         elif saved:
             raise self._conflict("the broker lists more commands")
 
@@ -134,7 +134,7 @@ class Spacecraft:
         if not acknowledgement.other_branch:
             return True
         if not ours and theirs and self._remembers and (saved := self._journal.named(theirs)):
-            self._commander.take_up(saved)
+            self._commander.restore(saved)
         elif is_firm and (not ours or ours.branch != theirs):
             raise self._conflict("a ground station holds packets from another history of commands")
         return False  # it may have been written before the station heard of our branch

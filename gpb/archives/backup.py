@@ -21,8 +21,8 @@ def write_backup(archive: Archive, copy: Path) -> None:
             with closing(sqlite3.connect(partial)) as target:
                 archive.copy_to(target)
                 target.execute("PRAGMA journal_mode = DELETE")
-                (verdict,) = target.execute("PRAGMA quick_check(1)").fetchone()
+                (outcome,) = target.execute("PRAGMA quick_check(1)").fetchone()
         except sqlite3.Error as error:
             raise GpbError(f"cannot copy {archive.path} to {copy}: {error}") from None
-        if verdict != "ok":
-            raise GpbError(f"archive {archive.path} is damaged, so no copy was made: {verdict}")
+        if outcome != "ok":
+            raise GpbError(f"archive {archive.path} is damaged, so no copy was made: {outcome}")

@@ -45,7 +45,7 @@ class Server:
         if self.process.poll() is None:
             return self._store_failure
         ending = f"it ended with status {self.process.returncode}"
-        return f"{ending}: {_message(self._child.last_words())}" if self.process.returncode > 0 else ending
+        return f"{ending}: {_message(self._child.last_line())}" if self.process.returncode > 0 else ending
 
     def wait_until_ready(self) -> None:
         """Wait until the server answers an MQTT probe. Raises `OSError` if it does not."""

@@ -24,7 +24,7 @@ def _check_suffix(path: Path, *suffixes: str) -> None:
 def _not_zero(value: float | None) -> float | None:
     """Refuse a frequency that is zero or not finite. A negative one is allowed, since I/Q samples have them."""
     if value is not None and not 0 < abs(value) < math.inf:
-        raise typer.BadParameter(f"{value:g} is not a positive number")
+        raise typer.BadParameter(f"{value:g} is not a positive number, or a negative one for I/Q")
     return value
 
 

@@ -67,7 +67,7 @@ Scenario = Annotated[
     str,
     option(
         "scenario",
-        "default, eventful, flight, no_ephemeris, no_window, rough_link, or a TOML file.",
+        "default, eventful, flight, no_ephemeris, no_window, passes, rough_link, or a TOML file.",
         metavar="NAME|FILE",
     ),
 ]

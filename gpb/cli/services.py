@@ -120,11 +120,13 @@ def ground(
     ] = None,
 ) -> None:
     """Run the ground station."""
+    from loky import cpu_count  # it allows for affinity and for a container's quota
+
     from gpb.api.companion import keep_serving
     from ground_station.archive.database import Archive
     from ground_station.archive.pruning import Limits
     from ground_station.pipeline.orbits import Cadence
-    from ground_station.scheduling.pool import FitPool, usable_cores
+    from ground_station.scheduling.pool import FitPool
     from ground_station.service import serve
     from ground_station.station import Station
     from protocol.instrument import GYROS
@@ -133,7 +135,7 @@ def ground(
 
     crafts = [check_name(one, "craft name") for one in dict.fromkeys(craft or [DEFAULT_CRAFT])]
     limits = Limits(None if max_archive_mb is None else round(max_archive_mb * 1e6), max_age_hours)
-    pool_size = min(workers or usable_cores(), len(crafts) * len(gyro or GYROS))  # a gyroscope has one fit at a time
+    pool_size = min(workers or cpu_count(), len(crafts) * len(gyro or GYROS))  # a gyroscope has one fit at a time
 
     if http_port is not None:
         with claim(http_host, http_port) as listener:  # so that a port that is taken is refused at once

@@ -33,7 +33,7 @@ class Controls:
         self._names = own_names(host_names)
 
     async def answer(self, request: Request) -> Response:
-        if objection := self._objection(request):
+        if objection := self._reason_to_refuse(request):
             return refusal(objection, 403)
         if self._under_way >= _MOST_UNDER_WAY:
             return refusal("too many commands are under way", 429)
@@ -50,7 +50,7 @@ class Controls:
             self._under_way -= 1
         return JSONResponse(result.model_dump())
 
-    def _objection(self, request: Request) -> str | None:
+    def _reason_to_refuse(self, request: Request) -> str | None:
         """Say why a request may have come from another site, or return None if it is the page's own.
 
         Another site can name our address, but not send our Origin. If it points its own name at us, Host shows that.

@@ -4,12 +4,12 @@ import math
 from typing import TypeVar
 
 from protocol import messages as m
+from protocol.link.presence import SILENT_AFTER_S
 from protocol.link.received import Heard, Received
 from protocol.topics import Topics, model_for
 
 M = TypeVar("M", bound=m.Message)
 
-SILENT_AFTER_S = 5.0  # twenty statuses in a row, as in protocol.link.presence
 _MAX_TOPICS = 256  # more than one spacecraft uses; bounds the memory that stray publishers can take
 _MOST_KEPT = 2000  # points of a true track: those of eight restarts
 

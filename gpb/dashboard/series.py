@@ -67,11 +67,11 @@ class Series:
     def bins(self) -> Json | None:
         if not (frame := self._latest.get(self._topics.decoded(self._gyro, "frame"), m.FrameMessage, self._run)):
             return None
-        gain = STRETCH_SAMPLES / (4 if frame.window == "hann" else 2)
+        fft_scale = STRETCH_SAMPLES / (4 if frame.window == "hann" else 2)
         return {
             "time_s": frame.time_s,
             "frequency_hz": [number * frame.sample_rate_hz / STRETCH_SAMPLES for number in frame.bins],
-            "volts": (np.hypot(frame.real, frame.imag) / gain).tolist(),
+            "volts": (np.hypot(frame.real, frame.imag) / fft_scale).tolist(),
         }
 
     def snapshot(self) -> Json | None:

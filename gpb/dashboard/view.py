@@ -7,13 +7,13 @@ from gpb.dashboard.commands import event_kinds, history_entry
 from gpb.dashboard.latest import Latest
 from gpb.display.anomalies import anomaly_line
 from gpb.display.contact import contact_line, playback_fraction
-from gpb.display.units import decay_nhz_per_s, duration, earned, mission_clock, small_hz
+from gpb.display.units import decay_nhz_per_s, duration, format_hz, mission_clock, to_precision
 from protocol import messages as m
 from protocol.instrument import GYROS, MAX_SAMPLE, SAMPLE_RATE_HZ, utc
+from protocol.link.presence import STALE_AFTER_MISSION_S
 
 Json = dict[str, Any]
 
-STALE_MISSION_S = 7200  # as for the ground's own alarm: twice as long as the guide star is ever in view
 _BETWEEN_PASSES = "newer data come with the next pass"
 _RARE_COUNTERS = ("conflicts", "damaged")
 
@@ -77,7 +77,7 @@ class View:
             return {"broker": self._broker_state, "spacecraft": "unknown", "ground": "unknown"}
         states = {state for _, state in self._grounds}
         ground = "up" if self._live else "gone" if states == {"gone"} else "waiting"
-        unserved = [gyro for gyro in GYROS if self._card_ground(gyro) == "gone"]
+        unserved = [gyro for gyro in GYROS if self._ground_state(gyro) == "gone"]
         if self._live and (unserved or any(status.failures for status in self._live) or self._has_alarm("archive")):
             ground = "impaired"
         return {"broker": "up", "spacecraft": self._spacecraft_state, "ground": ground}
@@ -117,9 +117,9 @@ class View:
         return {
             "gyro": gyro,
             "state": "waiting" if staleness == _BETWEEN_PASSES else "stale" if staleness else spin.quality,
-            "frequency": earned(spin.frequency_hz, spin.frequency_sigma_hz),
-            "sigma": small_hz(spin.frequency_sigma_hz),
-            "error": small_hz(spin.frequency_hz - true_hz, signed=True) if true_hz else None,
+            "frequency": to_precision(spin.frequency_hz, spin.frequency_sigma_hz),
+            "sigma": format_hz(spin.frequency_sigma_hz),
+            "error": format_hz(spin.frequency_hz - true_hz, signed=True) if true_hz else None,
             "age": duration(age_s),
             "clock": mission_clock(max(spin.time_s, 0)),
             "decay": fit and not fit.reason and decay_nhz_per_s(fit.decay_rate_hz_per_s, fit.decay_rate_sigma_hz_per_s),
@@ -130,17 +130,17 @@ class View:
     def _staleness(self, gyro: int, age_s: float) -> str | None:
         if self._broker_state != "up":
             return "there is no connection to the broker"
-        if self._card_ground(gyro) != "up":
+        if self._ground_state(gyro) != "up":
             return "no ground station is heard for it"
         if self._spacecraft_state in ("gone", "waiting"):
             return "the spacecraft is not heard"
         has_alarm = self._has_alarm("stale_data", gyro)
-        if age_s > STALE_MISSION_S:
+        if age_s > STALE_AFTER_MISSION_S:
             is_planned = self._spacecraft and not self._spacecraft.in_contact and not has_alarm
             return _BETWEEN_PASSES if is_planned else "it is more than two mission hours old"
         return "the ground says that its data are stale" if has_alarm else None
 
-    def _card_ground(self, gyro: int) -> str | None:
+    def _ground_state(self, gyro: int) -> str | None:
         """Return the best state among the ground stations that serve this gyroscope, or None if none does."""
         states = {state for status, state in self._grounds if gyro in status.gyros}
         return next((state for state in ("up", "waiting", "gone") if state in states), None)

@@ -60,8 +60,8 @@ class Parts:
 
     def _failure(self, command: str) -> GpbError:
         child = self._children[command]
-        last_words = child.last_words().removeprefix("gpb: ")
-        return GpbError(f"the {command} stopped with status {child.process.returncode}: {last_words}")
+        last_line = child.last_line().removeprefix("gpb: ")
+        return GpbError(f"the {command} stopped with status {child.process.returncode}: {last_line}")
 
 
 def _pass_on_warning(command: str, line: str) -> None:

@@ -1,6 +1,6 @@
 """Anomalies in words."""
 
-from gpb.display.units import earned, mission_clock
+from gpb.display.units import mission_clock, to_precision
 from protocol.messages import Anomaly, AnomalyKind
 
 _UNITS: dict[AnomalyKind, tuple[float, str]] = {
@@ -18,13 +18,15 @@ def anomaly_line(anomaly: Anomaly) -> str:
 
 
 def anomaly_sentence(anomaly: Anomaly) -> str:
-    verdict = "Withdrawn, since later fits no longer find it" if anomaly.withdrawn else "Found"
-    return f"{verdict}: a {_step_in_words(anomaly)}."
+    outcome = "Withdrawn, since later fits no longer find it" if anomaly.withdrawn else "Found"
+    return f"{outcome}: a {_step_in_words(anomaly)}."
 
 
 def _step_in_words(anomaly: Anomaly) -> str:
     scale, unit = _UNITS[anomaly.kind]
-    size, sigma = (earned(value * scale, anomaly.size_sigma * scale) for value in (anomaly.size, anomaly.size_sigma))
+    size, sigma = (
+        to_precision(value * scale, anomaly.size_sigma * scale) for value in (anomaly.size, anomaly.size_sigma)
+    )
     first, last = mission_clock(max(anomaly.earliest_s, 0)), mission_clock(anomaly.latest_s + 1)
     if first.partition(",")[0] == last.partition(",")[0]:
         last = last.partition(", ")[2]

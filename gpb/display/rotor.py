@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gpb.display.units import earned
+from gpb.display.units import to_precision
 from protocol.messages import FluxMap, MeasuredPolhode
 
 _DEGREES = math.degrees(1)  # in a radian
@@ -12,7 +12,7 @@ _DEGREES = math.degrees(1)  # in a radian
 
 def polhode_line(polhode: MeasuredPolhode) -> str:
     terms = [
-        f"{name} {earned(value * scale, sigma * scale)} ± {earned(sigma * scale, sigma * scale)}{unit}"
+        f"{name} {to_precision(value * scale, sigma * scale)} ± {to_precision(sigma * scale, sigma * scale)}{unit}"
         for name, value, sigma, scale, unit in (
             ("f_p", polhode.frequency_hz, polhode.frequency_sigma_hz, 1e6, " µHz"),
             ("Q²", polhode.q2, polhode.q2_sigma, 1, ""),

@@ -7,14 +7,14 @@ from rich import box
 from rich.table import Table
 from rich.text import Text
 
-from gpb.display.units import decay_nhz_per_s, duration, earned, seconds, small_hz
+from gpb.display.units import decay_nhz_per_s, duration, format_hz, seconds, to_precision
+from protocol.link.presence import STALE_AFTER_MISSION_S
 from protocol.messages import Estimate
 
 if TYPE_CHECKING:
     from gpb.history.query import RunInfo
 
 _PAPER_HZ = 30e-9  # the accuracy that the paper reports
-_STALE_FRAME_S = 2 * 3600  # as for the ground's own alarm
 _STALE_S = 8 * 3600  # bursts of snapshots can be six hours apart, and a fit follows within an orbit
 
 
@@ -43,8 +43,8 @@ def estimates_table(estimates: Iterable[Estimate]) -> Table:
         table.add_row(
             e.stage,
             seconds(e.time_s),
-            earned(e.frequency_hz, e.frequency_sigma_hz),
-            small_hz(e.frequency_sigma_hz),
+            to_precision(e.frequency_hz, e.frequency_sigma_hz),
+            format_hz(e.frequency_sigma_hz),
             decay_nhz_per_s(e.decay_rate_hz_per_s, e.decay_rate_sigma_hz_per_s),
             _quality(e),
         )
@@ -53,7 +53,7 @@ def estimates_table(estimates: Iterable[Estimate]) -> Table:
 
 def _quality_at_age(estimate: Estimate, age_s: float) -> Text:
     is_from_frames = estimate.stage in ("interpolation", "phase_difference")
-    if age_s > (_STALE_FRAME_S if is_from_frames else _STALE_S):
+    if age_s > (STALE_AFTER_MISSION_S if is_from_frames else _STALE_S):
         return Text("stale", "red")
     return _quality(estimate, brief=True)
 
@@ -75,12 +75,12 @@ def beside_truth(
         table.add_row(
             "" if e.gyro == previous_gyro else f"G{e.gyro}",
             e.stage,
-            earned(e.frequency_hz, e.frequency_sigma_hz),
-            small_hz(e.frequency_sigma_hz),
-            small_hz(error_hz, signed=True),
+            to_precision(e.frequency_hz, e.frequency_sigma_hz),
+            format_hz(e.frequency_sigma_hz),
+            format_hz(error_hz, signed=True),
             Text("■" * decades, "green" if abs(error_hz) < _PAPER_HZ else "cyan")
             if live
-            else earned(true_hz, e.frequency_sigma_hz),
+            else to_precision(true_hz, e.frequency_sigma_hz),
             duration(age_s := max(clock_s - e.time_s, 0)),
             _quality_at_age(e, age_s),
         )
@@ -99,6 +99,6 @@ def runs_table(runs: Iterable["RunInfo"]) -> Table:
 
 def estimate_line(e: Estimate) -> str:
     """Format an estimate as one line, for output that is too long to be a table."""
-    value = f"{earned(e.frequency_hz, e.frequency_sigma_hz)} Hz ± {small_hz(e.frequency_sigma_hz)}"
+    value = f"{to_precision(e.frequency_hz, e.frequency_sigma_hz)} Hz ± {format_hz(e.frequency_sigma_hz)}"
     quality = f"provisional: {e.reason}" if e.reason else "ok"
     return f"{seconds(e.time_s, 3):>12} s  {e.stage:16}  {value:32}  {quality}"

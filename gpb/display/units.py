@@ -5,7 +5,7 @@ import math
 _PREFIXES = ((1, ""), (1e-3, "m"), (1e-6, "µ"), (1e-9, "n"), (1e-12, "p"))
 
 
-def small_hz(value_hz: float, *, signed: bool = False) -> str:
+def format_hz(value_hz: float, *, signed: bool = False) -> str:
     """Format a frequency to two or three figures, with an SI prefix."""
     unit, prefix = next((pair for pair in _PREFIXES if abs(value_hz) >= 0.9995 * pair[0]), _PREFIXES[-1])
     scaled = value_hz / unit
@@ -13,7 +13,7 @@ def small_hz(value_hz: float, *, signed: bool = False) -> str:
     return f"{scaled:{sign}.{decimals}f} {prefix}Hz"
 
 
-def earned(value: float, sigma: float) -> str:
+def to_precision(value: float, sigma: float) -> str:
     """Format a value down to the first figure of its uncertainty, or to the second if the first is a 1."""
     decimals = math.ceil(-math.log10(sigma / 2)) if sigma > 0 else 12
     return f"{value:.{min(max(decimals, 0), 13)}f}"
@@ -22,7 +22,7 @@ def earned(value: float, sigma: float) -> str:
 def decay_nhz_per_s(rate_hz_per_s: float | None, sigma_hz_per_s: float | None) -> str:
     if rate_hz_per_s is None or sigma_hz_per_s is None:
         return ""
-    return earned(rate_hz_per_s * 1e9, sigma_hz_per_s * 1e9)
+    return to_precision(rate_hz_per_s * 1e9, sigma_hz_per_s * 1e9)
 
 
 def mission_clock(time_s: float) -> str:

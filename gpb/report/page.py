@@ -4,7 +4,7 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
-from gpb.display.units import decay_nhz_per_s, earned, seconds, small_hz
+from gpb.display.units import decay_nhz_per_s, format_hz, seconds, to_precision
 from gpb.report.traces import Figure
 from gpb.runtime.files import replacing
 from protocol.messages import Estimate
@@ -28,8 +28,8 @@ def write_page(path: Path, name: str, notes: list[str], latest: list[Estimate], 
         (
             e.stage,
             seconds(e.time_s),
-            earned(e.frequency_hz, e.frequency_sigma_hz),
-            small_hz(e.frequency_sigma_hz),
+            to_precision(e.frequency_hz, e.frequency_sigma_hz),
+            format_hz(e.frequency_sigma_hz),
             decay_nhz_per_s(e.decay_rate_hz_per_s, e.decay_rate_sigma_hz_per_s),
             f"provisional: {e.reason}" if e.reason else "ok",
         )

@@ -41,7 +41,7 @@ class Child:
         """Wait for the rest of the output of a process that has ended."""
         self._reader.join(_DRAIN_S)
 
-    def last_words(self) -> str:
+    def last_line(self) -> str:
         """Return the last line of output of a process that has ended."""
         self.drain()
         return self._last_line

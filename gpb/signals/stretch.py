@@ -22,7 +22,7 @@ _FAINT = 12  # a tone with this much power over the noise has twice the error th
 # What a fit of few cycles may leave: before its harmonics, and then in quarter cycles. Drifting noise leaves more.
 _MOST_LEFT, _MOST_SLOWLY_LEFT = 0.8, 0.04
 _PURE = 0.05  # of its amplitude: the most that a sine on a steep slope may have beside it
-_TAPER_GAIN = 1.2  # the fit with no window is used only if its error bar is smaller by this factor
+_UNWINDOWED_ADVANTAGE = 1.2  # the fit with no window is used only if its error bar is smaller by this factor
 
 
 @dataclass(frozen=True)
@@ -58,9 +58,8 @@ def measure(samples: Samples, spectrum: Spectrum, peak: int) -> Measurement:
     tapered = alone if harmonics == [1] else fit_tone(samples, alone.bins, harmonics, taper=2)
     # No window is the more precise in white noise, but it lets other tones and rumble leak in.
     plain = fit_tone(samples, tapered.bins, harmonics, taper=0)
-    is_leaky = (
-        plain.sigma_bins > tapered.sigma_bins / _TAPER_GAIN or abs(plain.bins - tapered.bins) > 3 * tapered.sigma_bins
-    )
+    is_no_better = plain.sigma_bins > tapered.sigma_bins / _UNWINDOWED_ADVANTAGE
+    is_leaky = is_no_better or abs(plain.bins - tapered.bins) > 3 * tapered.sigma_bins
     fit = tapered if is_leaky else plain
 
     hann, x = axes(len(samples))

@@ -148,7 +148,7 @@ class ToneTracker:
         peaks = spectrum.peaks(*band(centre)) if last or plan.tone else spectrum.peaks()[:1]
         peaks = [peak for peak in peaks if all(abs(peak - r * length) + 1 > abs(peak - centre) for r in plan.rivals)]
         now = measure(sound, spectrum, min(peaks, key=lambda peak: abs(peak - centre))) if peaks else None
-        if not now or _is_a_hump(now, sound):
+        if not now or _is_a_noise_peak(now, sound):
             self._note(f"no tone near {self.near_hz:g} Hz" if self.near_hz else "no tone", start_s)
             return None
         if last:
@@ -167,7 +167,7 @@ class ToneTracker:
         return now
 
 
-def _is_a_hump(found: Measurement, sound: Samples) -> bool:
+def _is_a_noise_peak(found: Measurement, sound: Samples) -> bool:
     """Say whether a peak is only drifting noise: it is vague, or it is very slow and has no clean fit."""
     if abs(found.interpolated_bins) < FEW_CYCLES and not fit_few_cycles(sound):
         return True

@@ -70,7 +70,7 @@ class Mission:
         self._spacecraft = Spacecraft(simulator, speed=None, start_sample=start, end_sample=start)
         self._spacecraft.source.scenario_name = None if isinstance(scenario, Mapping) else Path(scenario).name
         self._transmitter = self._spacecraft.transmitter
-        self._transmitter.may_go_on = True
+        self._transmitter.is_open_ended = True
         self._listener, self._wake, self._stack = Listener(), asyncio.Event(), AsyncExitStack()
         self._loop: asyncio.AbstractEventLoop | None = None
         self._broker: OwnBroker | None = None
@@ -145,9 +145,9 @@ class Mission:
         """
         self._check_loop()
         order = new_command(self.craft, name, args, at_s=at_s)
-        result = await self._unless_broken(send_command(self._address, order))
+        result = await self._await_or_fail(send_command(self._address, order))
         result = await self._wait(CommandResult, lambda r: (r.id, r.state) == (result.id, result.state), "the result")
-        await self._hear_the_services_out()
+        await self._drain_messages()
         return result
 
     async def restart_broker(self) -> None:
@@ -157,7 +157,7 @@ class Mission:
             raise GpbError(f"the broker {self.broker_url} is not this mission's own, so it cannot restart it")
         self._broker.restart()
         await self._subscriber.connection_lost.wait()
-        await self._hear_the_services_out()
+        await self._drain_messages()
 
     async def restart_ground(self, *, fits: bool = True, timeout_s: float = 120) -> None:
         """Kill the ground station and start it again on its archive. Returns as `advance` does."""
@@ -262,7 +262,7 @@ class Mission:
         awaited = f"the ground to store and {'fit' if fits else 'analyse'} {made - transmitter.recorded} packets"
         await self._ground_catches_up(status, has_caught_up, awaited, timeout_s, fits=fits)
 
-    async def _hear_the_services_out(self) -> None:
+    async def _drain_messages(self) -> None:
         """Wait until all that the spacecraft and the ground have published so far is in `messages`."""
         await self._next_status()
         status = await self._next_status()  # the truth follows the first
@@ -286,7 +286,7 @@ class Mission:
         if self._ground:
             try:
                 async with asyncio.timeout(timeout_s):
-                    await self._unless_broken(self._ground.catch_up(status, where, fits=fits))
+                    await self._await_or_fail(self._ground.catch_up(status, where, fits=fits))
             except TimeoutError:
                 awaited = f"{awaited} at mission time {self.time_s:g} s"
                 raise self._listener.timeout(GroundStatus, awaited, timeout_s) from None
@@ -300,9 +300,9 @@ class Mission:
         since: int = 0,
     ) -> M:
         awaited = f"{awaited} at mission time {self.time_s:g} s"
-        return await self._unless_broken(self._listener.wait_for(model, where, awaited, timeout_s, since))
+        return await self._await_or_fail(self._listener.wait_for(model, where, awaited, timeout_s, since))
 
-    async def _unless_broken(self, job: Awaitable[T]) -> T:
+    async def _await_or_fail(self, job: Awaitable[T]) -> T:
         """Await a job, but raise the error of a service that fails meanwhile, in place of a timeout."""
         task = asyncio.ensure_future(job)
         services: list[asyncio.Future[Any]] = [self._services, *([self._ground.task] if self._ground else [])]

@@ -16,6 +16,9 @@ from protocol.link.tasks import cancel
 from protocol.messages import GroundStatus, SpacecraftStatus
 from protocol.topics import Publication
 
+# What must hold, whether the fits must be done too, and where the status goes that then says so.
+_Question = tuple[Callable[[GroundStatus], object], bool, asyncio.Future[Publication]]
+
 
 class OwnBroker:
     def __init__(self) -> None:
@@ -36,7 +39,7 @@ class _TestStation(Station):
     """A station that can be killed in the test's process, and can say when it has caught up."""
 
     killed = False
-    question: tuple[Callable[[GroundStatus], object], bool, "asyncio.Future[Publication]"] | None = None
+    question: _Question | None = None
 
     def status(self, now_s: float, *, online: bool = True) -> Publication:
         """Return the status or, once killed, the last will, which the broker would send after a real kill."""
@@ -63,11 +66,13 @@ class OwnGround:
     def __init__(self, address: BrokerAddress, craft: str, archive_path: Path, subscriber: Subscriber) -> None:
         self._address, self._craft, self._archive_path, self._subscriber = address, craft, archive_path, subscriber
         self._stack, self._asking = AsyncExitStack(), asyncio.Lock()
+        self._question: _Question | None = None
 
     def start(self) -> None:
         pool = self._stack.enter_context(FitPool(1))  # tests take their cores by running side by side
         archive = self._stack.enter_context(Archive(self._archive_path, writable=True))
         self._station = _TestStation(archive, self._craft)
+        self._station.question = self._question  # an advance may be waiting through a restart
         self.task = asyncio.ensure_future(serve([self._station], self._address, pool, self._subscriber.pace))
         self._stack.push_async_callback(cancel, self.task)
 
@@ -81,7 +86,7 @@ class OwnGround:
         async with self._asking:
             while True:
                 answer = asyncio.get_running_loop().create_future()
-                self._station.question = condition, fits, answer
+                self._station.question = self._question = condition, fits, answer
                 if await self._subscriber.hears(await answer):
                     return
 

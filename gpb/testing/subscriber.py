@@ -16,7 +16,7 @@ from protocol.link.received import Received
 from protocol.topics import Publication, Topics, model_for
 
 _TURNS_PER_MESSAGE = 4  # one more than aiomqtt takes
-_TOPICS = ("status/+", "truth/+", "ephemeris/+", "event", "log", "uplink/ack", "command", "command/+")
+_TOPICS = ("status/+", "truth/+", "ephemeris/+", "event", "log/#", "uplink/ack", "command", "command/+")
 
 
 class Subscriber:

@@ -95,7 +95,7 @@ class SyncMission:
         return self._call(lambda: self._mission.error_hz(estimate))
 
     def save_scenario(self, path: str | Path, *, force: bool = False) -> None:
-        self._mission.save_scenario(path, force=force)
+        self._call(lambda: self._mission.save_scenario(path, force=force))
 
     def _call(self, function: Callable[[], T]) -> T:
         """Call a function in the mission's thread, since the simulator's caches and the listener have no locks."""

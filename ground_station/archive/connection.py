@@ -34,7 +34,7 @@ class Connection:
         self._lost: ArchiveLost | None = None
         if not writable and not path.is_file():
             raise ArchiveError(f"archive {path}: no such file")
-        with ExitStack() as stack, self._explained():
+        with ExitStack() as stack, self._as_archive_error():
             try:
                 uri = f"{path.absolute().as_uri()}?mode=rwc" if writable else reading_uri(path, stack)
             except OSError as error:
@@ -69,7 +69,7 @@ class Connection:
             yield self._db
             return
         self.check_file()
-        with self._explained():
+        with self._as_archive_error():
             self._db.execute("BEGIN IMMEDIATE" if write else "BEGIN")
             try:
                 yield self._db
@@ -83,7 +83,7 @@ class Connection:
         """Check that what has been committed is in the file at `path`, and raise `ArchiveLost` if not."""
         if self._lost:
             raise self._lost
-        with self._explained():
+        with self._as_archive_error():
             if self._unlocked_stamp and stamp_of(self.path) != self._unlocked_stamp:
                 raise ArchiveError(f"archive {self.path}: it changed while it was being read; try again")
             if not self._watch:
@@ -163,13 +163,13 @@ class Connection:
         self._watch = FileWatch(self.path)
 
     def _rows(self, query: str, *parameters: object) -> Iterator[Any]:
-        with self._explained():
+        with self._as_archive_error():
             # Not `yield from`, which would close an abandoned cursor after its connection, and fail.
             for row in self._db.execute(query, parameters):  # noqa: UP028
                 yield row
 
     @contextmanager
-    def _explained(self) -> Iterator[None]:
+    def _as_archive_error(self) -> Iterator[None]:
         try:
             yield
         except sqlite3.Error as error:

@@ -9,10 +9,10 @@ from typing import NamedTuple
 from ground_station.ingest.arrival import Arrival
 from protocol.instrument import SAMPLE_RATE_HZ, STRETCH_SAMPLES
 from protocol.link.index_set import IndexSet
+from protocol.link.presence import STALE_AFTER_MISSION_S
 from protocol.messages import Cause, SpacecraftStatus
 from protocol.streams import Stream, from_ranges
 
-_STALE_MISSION_S = 7200  # twice as long as the guide star is ever in view
 LOST_IN_A_ROW = 32  # more than a link delays; one that loses half of its packets does this once in 4 × 10⁹
 
 
@@ -26,7 +26,7 @@ _EMPTY_PASS = Staleness("link", "the last pass brought no packets")
 _TOO_OLD = "the newest packet is more than two mission hours old"
 
 
-class Turn(NamedTuple):
+class Change(NamedTuple):
     """A change of staleness: the new value, and its time on the mission clock."""
 
     staleness: Staleness | None
@@ -47,7 +47,7 @@ class Freshness:
         self._lost_in_a_row = self._statuses_heard = 0
         self._can_tell = False  # a restarted station that lacks packets must first see whether they come
         self.staleness: Staleness | None = None
-        self._turns: list[Turn] = []
+        self._changes: list[Change] = []
 
     def reconnected(self) -> None:
         """Start counting statuses again. What was sent while the station was away says nothing of the link now."""
@@ -80,12 +80,12 @@ class Freshness:
             self._judge(arrival.time_s if is_live else self._clock_s)
 
     @property
-    def has_turned(self) -> bool:
-        return bool(self._turns)
+    def has_changed(self) -> bool:
+        return bool(self._changes)
 
-    def take_turns(self) -> list[Turn]:
-        turns, self._turns = self._turns, []
-        return turns
+    def take_changes(self) -> list[Change]:
+        changes, self._changes = self._changes, []
+        return changes
 
     def _was_the_last_pass_empty(self, status: SpacecraftStatus) -> bool:
         """Say whether the last pass brought nothing, although there was something to bring."""
@@ -103,11 +103,11 @@ class Freshness:
             staleness = NONE_ARRIVES
         elif self._has_had_an_empty_pass:
             staleness = _EMPTY_PASS
-        elif self._can_tell and self._due_until_s - since_s > _STALE_MISSION_S:
+        elif self._can_tell and self._due_until_s - since_s > STALE_AFTER_MISSION_S:
             # After a long outage the oldest packets come first, and the link is still the cause.
             is_catching_up = before and before.cause == "link" and self._outstanding
             staleness = Staleness("link" if is_catching_up else "no_data", _TOO_OLD)
-            clock_s = max(clock_s, since_s + _STALE_MISSION_S)
+            clock_s = max(clock_s, since_s + STALE_AFTER_MISSION_S)
         if staleness != before:
             self.staleness = staleness
-            self._turns.append(Turn(staleness, clock_s))
+            self._changes.append(Change(staleness, clock_s))

@@ -34,7 +34,7 @@ class Gate:
         held: set[int] = set()
         refused = []
         for place, arrival in sorted(enumerate(waiting), key=lambda pair: pair[1].start_sample):
-            reason = self._objection(arrival)
+            reason = self._reason_to_refuse(arrival)
             if reason is None:
                 believed.add(place)
                 self._believe_until(arrival.time_s)
@@ -54,7 +54,7 @@ class Gate:
     def _believe_until(self, time_s: float) -> None:
         self._believed = self._store.run, max(self._newest_s, time_s)
 
-    def _objection(self, arrival: Arrival) -> str | None:
+    def _reason_to_refuse(self, arrival: Arrival) -> str | None:
         if arrival.item.run != self._store.run:
             return f"of another run, {arrival.item.run}"
         announced_s = self._trust.spacecraft.mission_time_s if self._trust.spacecraft else 0.0

@@ -75,7 +75,7 @@ class Receiver:
             self.freshness.hear(status)
 
     def _admit(self, arrivals: list[Arrival], now_s: float) -> bool:
-        arrivals = [arrival for arrival in arrivals if not self.trust.may_be_a_rivals(arrival, now_s)]
+        arrivals = [arrival for arrival in arrivals if not self.trust.may_be_from_a_rival(arrival, now_s)]
         if self.trust.state is State.REFUSED:
             self._set_aside([(arrival, OTHER_BRANCH) for arrival in arrivals])
             return False

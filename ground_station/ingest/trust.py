@@ -86,7 +86,7 @@ class Trust:
         self.state = State.ENDED if self.spacecraft else State.UNKNOWN
         self.listed_until_s = 0.0  # the holder's list of what it has made is whole up to this mission time
         self._boot_on_the_branch: str | None = None
-        self._last_word: SpacecraftStatus | None = None  # a stranger's, kept in case its run's packets follow
+        self._offline_status: SpacecraftStatus | None = None  # a stranger's, kept in case its run's packets follow
         self._heard_s = self._listening_since_s = self._ticked_s = -math.inf
 
     @property
@@ -126,9 +126,9 @@ class Trust:
         if run != self._store.run and self._move(Signal.WITNESSES):
             self.spacecraft = None
             self._store.open_run(run)
-            self._apply_the_last_word()
+            self._apply_the_offline_status()
 
-    def may_be_a_rivals(self, arrival: Arrival, now_s: float) -> bool:
+    def may_be_from_a_rival(self, arrival: Arrival, now_s: float) -> bool:
         """Say whether a packet could be a rival's, and unlike the holder's. It names its run, but not its branch."""
         ledger = self._store.ledger
         ours = (self._store.run, ledger.branching.branch if ledger and ledger.branching else None)
@@ -155,15 +155,15 @@ class Trust:
             return
         self.rivals.hear(status, now_s, is_name_held=self.state in (State.TALKING, State.SILENT))
         if not status.online:
-            self._last_word = status
-            self._apply_the_last_word()
+            self._offline_status = status
+            self._apply_the_offline_status()
 
-    def _apply_the_last_word(self) -> None:
+    def _apply_the_offline_status(self) -> None:
         """Take a stranger's farewell or last will as that of a start that went unheard, if it is of the open run."""
-        status, ledger = self._last_word, self._store.ledger
+        status, ledger = self._offline_status, self._store.ledger
         if not status or not ledger or status.run != ledger.key.run:
             return
-        self._last_word = None
+        self._offline_status = None
         if status.last_will:
             if self._move(Signal.MISSED_WILL):
                 self._amend(finished=False, paused=False)
@@ -181,7 +181,7 @@ class Trust:
         same_start = before if before and (before.run, before.boot) == (status.run, status.boot) else None
         # A status gives the clock before that step's packets are made, so it lists all up to the one before.
         self.listed_until_s = same_start.mission_time_s if same_start else 0.0
-        self.spacecraft, self._heard_s, self._last_word = status, now_s, None
+        self.spacecraft, self._heard_s, self._offline_status = status, now_s, None
         # A spacecraft that we have followed all along has sent only its own packets, whatever status was lost.
         is_followed = same_start is not None and not was_refused
         if is_followed and ledger.branching:

@@ -11,14 +11,13 @@ from ground_station.ingest.trust import State
 from ground_station.live.findings import Progress
 from ground_station.pipeline.alarms import Alarms
 from protocol.instrument import DAY_S, SAMPLE_RATE_HZ, STRETCH_SAMPLES
-from protocol.link.presence import SILENT_AFTER_S
+from protocol.link.presence import SILENT_AFTER_S, STALE_AFTER_MISSION_S
 from protocol.messages import ActiveAlarm, Event, StageFailure
 from protocol.streams import count_packets
 
 STATION_ALARMS = ("stale_data", "archive", "clash")
 
 _STUCK_S = 30.0  # a turn of the analysis takes a tenth of a second, or a few seconds if no packet has a tone
-_BEHIND_MISSION_S = 7200  # as for the packets themselves
 _BEHIND_AT_FULL_SPEED_S = 2 * DAY_S  # such a spacecraft runs until it is a day ahead, and then waits
 _BEHIND_PATIENCE_S = 15.0  # a restart or a burst of resent packets is worked off sooner
 _NO_BROKER = Staleness("link", "the ground station has no connection to the broker")
@@ -56,7 +55,7 @@ class Health:
     def check_data(self, progress: Progress, now_s: float) -> None:
         lag = self._lag(progress, now_s)
         # One step may hold the whole of a gap.
-        for turn in self._receiver.freshness.take_turns():
+        for turn in self._receiver.freshness.take_changes():
             self._set_stale(turn.staleness or lag, turn.clock_s)
         staleness = self._staleness(now_s) or lag
         # Until it has stored something, a restarted station cannot tell that the data are flowing again.
@@ -130,7 +129,7 @@ class Health:
 
     def _lag(self, progress: Progress, now_s: float) -> Staleness | None:
         at_full_speed = self._trust.spacecraft is not None and self._trust.spacecraft.speed is None
-        allowed_s = _BEHIND_AT_FULL_SPEED_S if at_full_speed else _BEHIND_MISSION_S
+        allowed_s = _BEHIND_AT_FULL_SPEED_S if at_full_speed else STALE_AFTER_MISSION_S
         is_behind = (self._store.newest_s or 0) - progress.newest_s > allowed_s
         self._behind_since_s = min(self._behind_since_s, now_s) if is_behind else math.inf
         if now_s - self._behind_since_s > _BEHIND_PATIENCE_S:

@@ -15,7 +15,7 @@ from protocol.streams import Stream, count_packets
 
 
 @dataclass
-class Standing:
+class StatusBuilder:
     """Where ingest, the quick look and the record stand, from which the status is made."""
 
     craft: str

@@ -3,7 +3,6 @@
 import asyncio
 import ctypes
 import logging
-import math
 import os
 import platform
 import signal
@@ -12,7 +11,6 @@ import threading
 import time
 from contextlib import ExitStack, suppress
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, Protocol, Self
 
 import psutil
@@ -28,7 +26,6 @@ from protocol.link.tasks import mark_seen
 
 log = logging.getLogger(__name__)
 
-_QUOTA = Path("/sys/fs/cgroup/cpu.max")  # a container's limit: its time, and the period that it has it in
 _POLL_S = 1.0  # between checks on a process; short beside the limits below
 STALL_LIMIT_S = 15.0  # a worker that neither uses nor asks for processor time for this long has hung
 PROCESSOR_LIMIT_S = 900.0  # the hardest updates take about a minute
@@ -40,14 +37,6 @@ _ENVIRONMENT = ONE_THREAD | {"PYTHONSAFEPATH": "1"}  # so that no file in the us
 
 class Work(Protocol):
     def run(self) -> Outcome: ...
-
-
-def usable_cores() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with suppress(OSError, ValueError):  # there is no such file, or it says "max"
-        quota, period = map(int, _QUOTA.read_text().split())
-        cores = min(cores, math.ceil(quota / period))
-    return cores
 
 
 class _Hung(Exception):
@@ -118,8 +107,8 @@ class Worker:
                 new_s, last_s = total_s - (total_s if last_s is None else last_s), total_s
                 is_alive = new_s != 0 or (process and process.status() == psutil.STATUS_RUNNING)
                 used_s, stalled_s = used_s + max(new_s, 0), 0.0 if is_alive else stalled_s + _POLL_S
-            if stalled_s > (STALL_LIMIT_S if self.pid else _START_LIMIT_S):
-                raise _Hung(f"the worker made no progress for {STALL_LIMIT_S:g} s")
+            if stalled_s > (limit_s := STALL_LIMIT_S if self.pid else _START_LIMIT_S):
+                raise _Hung(f"the worker made no progress for {limit_s:g} s")
             if used_s > PROCESSOR_LIMIT_S:
                 raise _Hung(f"the job took more than {PROCESSOR_LIMIT_S:g} s of processor time")
         return answer.result()

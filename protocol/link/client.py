@@ -15,7 +15,7 @@ from protocol.errors import GpbError
 from protocol.link.address import BrokerAddress
 from protocol.link.received import Received
 from protocol.link.tasks import mark_seen, nap
-from protocol.link.tls import distrust
+from protocol.link.tls import untrusted_error
 from protocol.topics import Publication
 
 KEEPALIVE_S = 5  # a silent stall is noticed within twice this
@@ -73,7 +73,7 @@ class Client:
         try:
             await asyncio.shield(connecting)
         except ssl.SSLCertVerificationError as error:
-            raise distrust(str(address), error) from None
+            raise untrusted_error(str(address), error) from None
         except OSError as error:
             raise LinkBroken(str(error)) from None
         except asyncio.CancelledError:
@@ -81,7 +81,7 @@ class Client:
             raise
         if not isinstance(link := paho.socket(), socket.socket):
             raise LinkBroken("it was closed at once")
-        self._socket, paho.on_socket_close = link, lambda *_: self._let_go()
+        self._socket, paho.on_socket_close = link, lambda *_: self._unwatch_socket()
         self._loop.add_reader(link, self._readable.set)
         with suppress(OSError):  # the first read reports a connection that is already broken
             link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -128,7 +128,7 @@ class Client:
                     self._check(self._paho.disconnect())
                     await self._until(lambda: not self._socket, _DISCONNECT_TIMEOUT_S)
         finally:
-            self._let_go()
+            self._unwatch_socket()
             if link:
                 link.close()
 
@@ -192,7 +192,7 @@ class Client:
         if link := self._paho.socket():
             link.close()
 
-    def _let_go(self) -> None:
+    def _unwatch_socket(self) -> None:
         """Take the socket off the event loop. This must be done before the socket is closed."""
         if self._socket:
             self._loop.remove_reader(self._socket)

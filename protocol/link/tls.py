@@ -41,7 +41,7 @@ def load_identity(context: ssl.SSLContext, cert_file: Path, key_file: Path | Non
         raise GpbError(f"cannot load the client certificate {cert_file}{with_key}: {error}") from None
 
 
-def distrust(broker: str, error: ssl.SSLCertVerificationError) -> GpbError:
+def untrusted_error(broker: str, error: ssl.SSLCertVerificationError) -> GpbError:
     """Return the error that tells the user why the broker's certificate was not trusted."""
     if error.verify_code in _STRICT_CODES:
         return GpbError(

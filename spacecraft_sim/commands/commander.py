@@ -54,7 +54,7 @@ class Commander:
         # The history goes first: it is a second copy of the journal, and nobody may hear `accepted` before it exists.
         return [*self._history(), *map(self._result, results)]
 
-    def take_up(self, saved: Saved) -> None:
+    def restore(self, saved: Saved) -> None:
         """Carry on a run that an earlier process began. Its clock commands are not repeated."""
         transmitter = self._transmitter
         scenario = amended(self._uncommanded, saved.records)
@@ -65,7 +65,7 @@ class Commander:
             self._registry.enter(self._with_digest(record))
             self._registry.take_due(saved.clock_sample / SAMPLE_RATE_HZ)
             self._announce_branch(record)
-        self._fly(scenario)
+        self._use_scenario(scenario)
         transmitter.start_again_at(clock_sample)
         log.info("carrying on with this run's %d commands; --forget-commands would start afresh", len(saved.records))
 
@@ -122,7 +122,7 @@ class Commander:
         self.branch = branch
         if scenario:
             self._announce_branch(record)
-            self._fly(scenario)
+            self._use_scenario(scenario)
         log.info("accepted %s %s, for %.3f h", record.name, given, (record.at_s or 0) / 3600)
         return record
 
@@ -135,7 +135,7 @@ class Commander:
         at_s = earliest_s if command.at_s is None else command.at_s
         if at_s < earliest_s:
             raise GpbError(f"at_s is {at_s:.10g}, which has passed; the clock is at {earliest_s:.10g} s")
-        end_s = math.inf if transmitter.may_go_on else transmitter.end_sample / SAMPLE_RATE_HZ
+        end_s = math.inf if transmitter.is_open_ended else transmitter.end_sample / SAMPLE_RATE_HZ
         if at_s >= end_s:
             raise GpbError("the run has ended" if transmitter.finished else f"the run ends at {end_s:.10g} s")
         if COMMANDS[command.name] in UPLINKED_COMMANDS and not transmitter.in_contact:
@@ -150,7 +150,7 @@ class Commander:
             since_s = max(record.time_s, self._transmitter.made_until_sample / SAMPLE_RATE_HZ)
             self._transmitter.branching = Branching(self.branch, min(since_s, record.at_s or 0))
 
-    def _fly(self, scenario: Scenario) -> None:
+    def _use_scenario(self, scenario: Scenario) -> None:
         """Switch the source and the radio to this scenario."""
         self._source.change(scenario)
         self._transmitter.radio.faults = scenario.faults

@@ -57,7 +57,7 @@ class Delivery:
         self._connected_s = 0.0
         self.packets_sent = 0  # frames and snapshots, with every resend
         self._absent: dict[str, _Station] = {}  # those that fell silent, or have only ever refused us
-        self._flying: dict[Stream, dict[int, float]] = {stream: {} for stream in self.offered}
+        self._in_flight: dict[Stream, dict[int, float]] = {stream: {} for stream in self.offered}
 
     @property
     def station_count(self) -> int:
@@ -65,11 +65,11 @@ class Delivery:
 
     @property
     def in_flight(self) -> int:
-        return sum(map(len, self._flying.values()))
+        return sum(map(len, self._in_flight.values()))
 
     @property
     def has_packets_in_flight(self) -> bool:
-        return any(flying for stream, flying in self._flying.items() if stream.is_packet)
+        return any(flying for stream, flying in self._in_flight.items() if stream.is_packet)
 
     @property
     def is_awaited(self) -> bool:
@@ -97,7 +97,7 @@ class Delivery:
         return any(station.acknowledgement.behind for station in self._stations.values())
 
     def hear(self, acknowledgement: Acknowledgement, now_s: float) -> None:
-        if not self._is_news(acknowledgement, now_s):
+        if not self._is_newer(acknowledgement, now_s):
             return
         known = self._stations.get(acknowledgement.station)
         longest_gap_s = max(now_s - known.heard_s, _GAP_FADING * known.longest_gap_s) if known else 0.0
@@ -117,7 +117,7 @@ class Delivery:
         self._absent = {s.acknowledgement.station: _Station(s.acknowledgement) for s in self._heard}
         self._stations = {}
         self.offered = {stream: IndexSet() for stream in self.offered}
-        self._flying = {stream: {} for stream in self.offered}
+        self._in_flight = {stream: {} for stream in self.offered}
 
     def count_stored_as_offered(self, made: Mapping[Stream, IndexSet]) -> None:
         """Take what a station holds as sent, since an earlier start of the spacecraft must have sent it."""
@@ -133,7 +133,7 @@ class Delivery:
     def sent(self, stream: Stream, index: int, now_s: float) -> None:
         self.packets_sent += stream.is_packet
         if self._serving(stream):
-            self._flying[stream][index] = now_s
+            self._in_flight[stream][index] = now_s
 
     def overdue(self, now_s: float) -> list[tuple[Stream, int]]:
         """Return up to `WINDOW` of each stream's oldest packets that a station lacks and that are not in flight.
@@ -143,13 +143,13 @@ class Delivery:
         for name in [name for name, s in self._stations.items() if not s.is_listening(now_s, self._connected_s)]:
             self._note_absence(self._stations.pop(name))
         overdue = []
-        for stream, flying in self._flying.items():
+        for stream, flying in self._in_flight.items():
             owed = self._owed(stream)
             # A packet is lost once a later status has got through. A timer would flood a station that is merely slow.
             lost_before_s = (
                 min((s.acknowledgement.heard_uptime_s for s in self._serving(stream)), default=now_s) - _REORDER_S
             )
-            flying = self._flying[stream] = {
+            flying = self._in_flight[stream] = {
                 i: at_s for i, at_s in flying.items() if at_s > lost_before_s and i in owed
             }
             wanted = self._owed(stream, with_unchecked=False)
@@ -190,7 +190,7 @@ class Delivery:
             return "did not take this spacecraft's packets"
         return "fell silent" if last.station in self._absent else None
 
-    def _is_news(self, heard: Acknowledgement, now_s: float) -> bool:
+    def _is_newer(self, heard: Acknowledgement, now_s: float) -> bool:
         """Say whether an acknowledgement is newer than its station's last.
 
         One that echoes a later status is newer whatever its serial, so an outlier serial cannot shut a station out.

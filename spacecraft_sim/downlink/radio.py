@@ -23,10 +23,10 @@ class Radio:
     def is_out(self, time_s: float) -> bool:
         return any(outage.holds(time_s) for outage in self.faults.outages)
 
-    def next_outage_sample(self, sample: int) -> int:
-        """Return the first sample after this one at which an outage begins, or the last of all if none does."""
-        starts = (math.ceil(outage.bounds_s[0] * SAMPLE_RATE_HZ) for outage in self.faults.outages)
-        return min((start for start in starts if start > sample), default=MAX_SAMPLE)
+    def next_outage_edge(self, sample: int) -> int:
+        """Return the first sample after this one at which an outage begins or ends, or else the last of all."""
+        edges = (math.ceil(edge_s * SAMPLE_RATE_HZ) for outage in self.faults.outages for edge_s in outage.bounds_s)
+        return min((edge for edge in edges if edge > sample), default=MAX_SAMPLE)
 
     def carry(
         self, publication: Publication, stream: Stream, index: int, attempt: int, time_s: float

@@ -46,7 +46,7 @@ class Transmitter:
         self.clock_sample = start_sample
         self.end_sample = MAX_SAMPLE if end_sample is None else min(end_sample, MAX_SAMPLE)
         self.is_replay = False  # if so it sends everything, even what the ground already has
-        self.may_go_on = False  # true if the owner moves `end_sample` on, as a test does
+        self.is_open_ended = False  # true if the owner moves `end_sample` on, as a test does
         self.halt_sample: int | None = None  # the clock goes no further until the owner moves this
         self.branching: Branching | None = None
         self.refusals = Refusals()
@@ -78,7 +78,7 @@ class Transmitter:
     @property
     def in_outage(self) -> bool:
         """Whether the link is in an outage. One ends with the run, or its packets could never be delivered."""
-        return self.radio.is_out(self.clock_sample / SAMPLE_RATE_HZ) and (self.may_go_on or not self.finished)
+        return self.radio.is_out(self.clock_sample / SAMPLE_RATE_HZ) and (self.is_open_ended or not self.finished)
 
     @property
     def in_contact(self) -> bool:
@@ -91,7 +91,7 @@ class Transmitter:
             return None
         plan = self._recorder.plan
         coming = plan.pass_at(plan.pass_at(self.clock_sample).stop if self.in_contact else self.clock_sample)
-        return min(coming.start, MAX_SAMPLE if self.may_go_on else self.end_sample)
+        return min(coming.start, MAX_SAMPLE if self.is_open_ended else self.end_sample)
 
     @property
     def recorded(self) -> int:
@@ -232,7 +232,7 @@ class Transmitter:
 
     @property
     def _has_ended(self) -> bool:
-        return self.finished and not self.may_go_on
+        return self.finished and not self.is_open_ended
 
     @property
     def _resend_room(self) -> int:
@@ -256,14 +256,14 @@ class Transmitter:
         """
         self.delivery.count_stored_as_offered(self._sender.made)
         is_up, rest = self.in_contact and not self.in_outage, []
-        if is_up and self._link_ends(recorder, self.clock_sample) == self.clock_sample + 1:
+        if is_up and self._link_changes(recorder, self.clock_sample) == self.clock_sample + 1:
             count = self.delivery.packets_sent
             rest = [*self._send_in_a_pass(recorder, overdue, now_s), *self.radio.flush()]
             if not self._has_been_at_rest_since(count):
                 return [*rest, *self._announce(now_s, finished=False)]
             overdue = []
         held = (is_up and self.delivery.in_flight >= WINDOW) or (not self.pace.speed and self.delivery.is_ground_behind)
-        last_sample = self.clock_sample if held else self._link_ends(recorder, self.clock_sample + 1) - 1
+        last_sample = self.clock_sample if held else self._link_changes(recorder, self.clock_sample + 1) - 1
         publications = rest + self._move_the_clock(now_s, last_sample)
         self.delivery.count_stored_as_offered(self._sender.made)
         return publications + (self._send_in_a_pass(recorder, overdue, now_s) if self.in_contact else [])
@@ -272,9 +272,9 @@ class Transmitter:
         """Say whether no packet has been sent since the count was `packets_sent`, and none is in flight."""
         return self.delivery.packets_sent == packets_sent and not self.delivery.has_packets_in_flight
 
-    def _link_ends(self, recorder: Recorder, sample: int) -> int:
-        """Return the first sample after this one at which a pass ends or an outage begins."""
-        return min(recorder.plan.pass_at(sample).stop, self.radio.next_outage_sample(sample))
+    def _link_changes(self, recorder: Recorder, sample: int) -> int:
+        """Return the first sample after this one at which a pass ends, or an outage begins or ends."""
+        return min(recorder.plan.pass_at(sample).stop, self.radio.next_outage_edge(sample))
 
     def _send_in_a_pass(self, recorder: Recorder, overdue: Overdue, now_s: float) -> list[Publication]:
         sender, sample = self._sender, self.clock_sample
@@ -316,7 +316,7 @@ class Transmitter:
             bursts_s=self.source.bursts_s(time_s),
             finished=finished,
             replay=self.is_replay,
-            paused=self.pace.paused or (finished and self.may_go_on),
+            paused=self.pace.paused or (finished and self.is_open_ended),
             branch=self.branching.branch if self.branching else None,
             branched_s=self.branching.since_s if self.branching else None,
             in_contact=self.in_contact,

@@ -35,7 +35,7 @@ class Flight:
 
     def __init__(self, journal=None, station=None, retained=(), **options):
         self.craft = Spacecraft(Simulator(ONE_GYRO, 0), speed=None, end_sample=0, journal=journal, **options)
-        self.craft.transmitter.may_go_on, self.station = True, station
+        self.craft.transmitter.is_open_ended, self.station = True, station
         self.craft.transmitter.end_sample = samples_in(1e3)  # so that it can take up a clock
         self.craft.__enter__()
         self.published, self.now_s = [], 0.0

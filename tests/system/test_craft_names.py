@@ -13,7 +13,7 @@ from tests.support.tools import eventually
 pytestmark = pytest.mark.slow
 
 
-def last_words(process):
+def last_line(process):
     assert process.wait(60) == 1, process.log.read_text()
     return process.log.read_text().splitlines()[-1]
 
@@ -22,7 +22,7 @@ def test_a_second_spacecraft_is_refused_and_the_ground_says_so(rig):
     scenario, tap = rig.scenario(), rig.tap()
     ground, first = rig.ground(), rig.spacecraft(scenario, 100, speed=100)
     run = tap.until("status/ground", lambda status: status["received"])["run"]
-    assert "--craft NAME" in last_words(rig.spacecraft(scenario, 100, seed=1))
+    assert "--craft NAME" in last_line(rig.spacecraft(scenario, 100, seed=1))
     tap.until("event", lambda event: (event["alarm"], event["state"]) == ("clash", "raised"))
     health = gpb("health", "ground", "--broker", rig.url, "--timeout", 2, check=False)
     assert (health.returncode, "a second spacecraft" in health.stderr) == (1, True)
@@ -32,7 +32,7 @@ def test_a_second_spacecraft_is_refused_and_the_ground_says_so(rig):
     ground.kill()
     tap.until("status/spacecraft", lambda status: not status["ground_stations"] and status["online"])
     first.terminate()
-    assert "fell silent" in last_words(first)
+    assert "fell silent" in last_line(first)
 
 
 def test_a_replay_beside_a_live_mission_needs_another_name(embedded_rig):
@@ -40,7 +40,7 @@ def test_a_replay_beside_a_live_mission_needs_another_name(embedded_rig):
     rig.fill_archive(scenario, 0.1)
     tap, live = rig.tap(), rig.spacecraft(rig.scenario(gyros=(2,)), 100, speed=1, wait=False)
     tap.until("status/spacecraft", lambda status: status["online"])
-    assert "--as-craft NAME" in last_words(rig.start("replay", rig.archive))
+    assert "--as-craft NAME" in last_line(rig.start("replay", rig.archive))
     assert not [topic for topic in list(tap.payloads) if "downlink/gyro1" in topic]
 
     rig.ground("--craft", "again", archive=rig.folder / "again.sqlite")
@@ -65,7 +65,7 @@ def test_what_a_second_spacecraft_retained_is_put_right_when_it_leaves(embedded_
     second = rig.spacecraft(rig.scenario(gyros=(1, 2)), 100, speed=1)
     tap.until("ephemeris/gyro2")
     first.send_signal(signal.SIGCONT)
-    assert "another spacecraft is live" in last_words(second)
+    assert "another spacecraft is live" in last_line(second)
     eventually(lambda: not tap.last("ephemeris/gyro2") and not tap.last("truth/gyro2"), "the topics to be cleared")
     for rest in ("status/spacecraft", "truth/gyro1", "ephemeris/gyro1", "command/history"):
         assert rig.tap().until(rest, lambda message: message["run"] == status["run"])

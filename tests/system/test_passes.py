@@ -141,6 +141,17 @@ def test_all_that_was_missing_in_an_outage_ends_as_recovered(archive):
     assert flight.statuses[-1].recovered == max(status.missing for status in flight.statuses) > 200
 
 
+def test_a_pass_with_a_short_outage_carries_the_same_at_any_speed(tmp_path):
+    outage, counts = {"outages": [{"start_hours": 3.2, "hours": 0.03}]}, []
+    for speed in (None, 200):
+        with Archive(tmp_path / f"{speed}.sqlite", writable=True) as archive:
+            spacecraft = spacecraft_for(9, {"rate_bits_per_s": 300}, faults=outage, schedule={"snapshots": False})
+            flight = Flight(archive, spacecraft).until(2.9)
+            spacecraft.transmitter.pace.speed = speed
+            counts.append(flight.until(3.6).statuses[-1].received)
+    assert counts[0] == pytest.approx(counts[1], abs=1)
+
+
 def test_a_long_safe_mode_is_reported_once_a_pass_has_shown_it(archive):
     flight = Flight(archive, spacecraft_for(9.4, schedule={"gaps": [{"start_hours": 2.5, "hours": 5}]})).until()
     (raised, cause, raised_s), (cleared, _, _) = flight.alarms()

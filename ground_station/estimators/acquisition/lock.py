@@ -22,7 +22,7 @@ _TRIALS_PER_TURN = 64  # of the longest lag: the best trial is within 0.05 rad, 
 _REFINEMENTS = 3  # the fit is linear but for points that wrap, which the later passes put right
 
 
-class Twins(NamedTuple):
+class LagProducts(NamedTuple):
     """H_1 a lag later times H_1*, with a row for each lag and a column for each point of the grid."""
 
     lag_s: Floats
@@ -38,15 +38,15 @@ def lock_on(series: list[Series], period_s: float, rough_hz: float) -> Lock:
     return choose_multiple(series, Lock(rough_hz + offset_hz, decay_hz_per_s, 1 / period_s))
 
 
-def find_twins(first: Series, period_s: float, rough_hz: float) -> Twins:
+def find_twins(first: Series, period_s: float, rough_hz: float) -> LagProducts:
     # Without the rough frequency, H_1 changes slowly enough to interpolate.
     slow_v = first.value_v * np.exp(-2j * np.pi * rough_hz * first.time_s)
     grid_s, lag_s = grid_over(first.time_s), np.array(require_revisits(first.time_s, period_s)) * period_s
     later_v = resample(first.time_s, slow_v, grid_s + lag_s[:, None])
-    return Twins(lag_s, grid_s + lag_s[:, None] / 2, later_v * resample(first.time_s, slow_v, grid_s).conj())
+    return LagProducts(lag_s, grid_s + lag_s[:, None] / 2, later_v * resample(first.time_s, slow_v, grid_s).conj())
 
 
-def decay_from_neighbours(twins: Twins) -> float:
+def decay_from_neighbours(twins: LagProducts) -> float:
     """Estimate the decay from the phase's fall between grid points, 2π L · decay · step, which is far under a turn."""
     steps = np.sum(twins.product_v2[:, 1:] * twins.product_v2[:, :-1].conj(), axis=1)
     # Least squares over the lags, each weighted by its power.
@@ -54,7 +54,7 @@ def decay_from_neighbours(twins: Twins) -> float:
     return -float(leverage @ np.angle(steps) / (2 * np.pi * STEP_S * (leverage @ twins.lag_s)))
 
 
-def offset_modulo_polhode(twins: Twins, decay_hz_per_s: float, period_s: float) -> float:
+def offset_modulo_polhode(twins: LagProducts, decay_hz_per_s: float, period_s: float) -> float:
     """Find the offset between 0 and f_p at which all the lags add up in phase."""
     undo_decay = np.exp(2j * np.pi * twins.lag_s[:, None] * twins.middle_s * decay_hz_per_s)
     sums_v2 = np.sum(twins.product_v2 * undo_decay, axis=1)
@@ -64,7 +64,7 @@ def offset_modulo_polhode(twins: Twins, decay_hz_per_s: float, period_s: float) 
     return float(trials_hz[np.argmax(agreement_v2)])
 
 
-def refine(twins: Twins, offset_hz: float, decay_hz_per_s: float) -> tuple[float, float]:
+def refine(twins: LagProducts, offset_hz: float, decay_hz_per_s: float) -> tuple[float, float]:
     """Fit the offset and the decay together, by least squares on the phases, each weighted by its power."""
     lags, points = np.nonzero(twins.product_v2)
     lag_s, product_v2 = twins.lag_s[lags], twins.product_v2[lags, points]

@@ -53,7 +53,7 @@ def _require_a_rough_fit(solved: Solved) -> None:
     raise Misfit
 
 
-def parts_the_partners(solved: Solved) -> bool:
+def separates_aliases(solved: Solved) -> bool:
     """Say whether the templates have room to separate the aliased partners.
 
     Damping, a wide polhode and partners can need more columns than a template may have. The frequency is then pulled by

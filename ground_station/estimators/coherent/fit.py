@@ -188,6 +188,6 @@ def _solution(last: Linearised, state: State, rough: Fit) -> CoherentSolution:
 
 def _why_it_has_no_lock(last: Linearised) -> str | None:
     """Name a fault that another start would not cure, so that the state is still carried on."""
-    if not checks.parts_the_partners(last.after):
+    if not checks.separates_aliases(last.after):
         return _OVERLAPPED
     return _ECHOES if checks.has_echoing_steps(last.model) else None

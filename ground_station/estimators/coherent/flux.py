@@ -30,7 +30,7 @@ _LEAST_STRETCHES = 3  # on each side of a change; fewer are outliers
 # side. A real change shows in all of those, and a few bad stretches or a slight misfit do not.
 _THRESHOLD, _THRESHOLD_PER_STRETCH = 40.0, 0.5
 _CERTAIN = 1e4  # false changes have raised the score by some hundreds at most, and a fluxon's move does by millions
-_LEFT_BY_A_JUMP = 0.1  # of a change, once a phase and a gain step are taken out; a fluxon's move leaves far more
+_LEFT_BY_A_PHASE_STEP = 0.1  # of a change, once a phase and a gain step are taken out; a fluxon's move leaves far more
 _AS_GOOD = 12.0  # a gap whose score is this near the best may be the one
 _GAPS_ONWARD = 4  # about a lap of a slow polhode
 _SIZE_MARGIN = 1.5  # of the prior over the measured size; one that is too wide costs little
@@ -141,7 +141,7 @@ def _without(fit: Linearised, number: int) -> Model:
     after_v = np.column_stack([template.model_v[since] for template in low])
     change_v = np.column_stack([_change_v(template, number)[since] for template in low])
     offsets = measure(np.array([template.n for template in low]), after_v, after_v - change_v, np.ones(after_v.shape))
-    if mean_chi2(offsets.leftover_v.ravel()) >= _LEFT_BY_A_JUMP**2 * mean_chi2(change_v.ravel()):
+    if mean_chi2(offsets.leftover_v.ravel()) >= _LEFT_BY_A_PHASE_STEP**2 * mean_chi2(change_v.ravel()):
         return model
     spin, gain = (
         replace(timing_model, steps=(*timing_model.steps, Step(Order.PHASE, change.time_s, float(np.median(sizes)))))

@@ -23,7 +23,7 @@ from ground_station.estimators.timing import walks
 from ground_station.estimators.timing.evidence import Evidence, Levels, Normal
 from ground_station.estimators.timing.knots import FINE_STRETCHES, Hats
 from ground_station.estimators.timing.model import Order, Step, TimingModel
-from ground_station.estimators.timing.proposals import proposals, retimed
+from ground_station.estimators.timing.proposals import proposals, with_refined_epochs
 from protocol.instrument import Bools, Floats
 
 _POLHODE_REACH_CYCLES = 0.1  # Gauss–Newton is trusted about this far; it also holds a polhode that leaves no trace
@@ -46,7 +46,7 @@ class TimingModelFit:
     @classmethod
     def of(cls, evidence: Evidence, orders: Sequence[Order]) -> "TimingModelFit":
         inside = [s for s in evidence.timing_model.steps if evidence.knots_s[0] < s.time_s < evidence.knots_s[-1]]
-        return cls(evidence, orders, retimed(evidence, inside))
+        return cls(evidence, orders, with_refined_epochs(evidence, inside))
 
     def neighbours(self) -> Iterator["TimingModelFit"]:
         return (replace(self, steps=steps) for steps in proposals(self.evidence, self.steps, self.orders))

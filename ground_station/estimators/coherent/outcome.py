@@ -69,7 +69,7 @@ class Timing:
         frequency_hz = lock.frequency_hz + float(from_steps_hz[0])
         return Lock(frequency_hz, decay_hz_per_s, lock.polhode_frequency_hz), math.sqrt(variance_hz2)
 
-    def is_clear_of_jumps(self, time_s: Floats) -> Bools:
+    def is_clear_of_phase_steps(self, time_s: Floats) -> Bools:
         """Mark the times that are clear of phase and gain steps.
 
         A stretch beside one may lie on either side of it, and one after the last kept stretch may follow one.

@@ -78,13 +78,13 @@ class _Moves:
     def urgent(self, fit: Linearised) -> Iterator[Linearised]:
         """Yield the moves allowed before convergence: those that halve the misfit. The noise takes up any other."""
         if excess_chi2 := fit.solved.excess_chi2:
-            cures = self._cure(fit, self._tried_early)
+            cures = self._best_freer_template(fit, self._tried_early)
             yield from (cure for cure in cures if cure.solved.excess_chi2 < excess_chi2 / 2)
 
     def every(self, fit: Linearised) -> Iterator[Linearised]:
         """Yield the moves of every kind. Templates come before steps, since a misfit can pass for any step."""
         model = fit.solved.model
-        yield from self._cure(fit, self._improvements)
+        yield from self._best_freer_template(fit, self._improvements)
         if not all(change.is_shaped for change in model.flux_changes):
             yield from _better(fit, [*priors.with_typical_damping(model), *flux.reshapings(fit)], self._improvements)
         if fit.spin.levels.has_a_large_walk:
@@ -102,7 +102,7 @@ class _Moves:
         list(_better(fit, [rival], self._improvements))
         return self._improvements[rival.template_choices]
 
-    def _cure(self, fit: Linearised, tried: dict[object, float]) -> Iterator[Linearised]:
+    def _best_freer_template(self, fit: Linearised, tried: dict[object, float]) -> Iterator[Linearised]:
         """Take the best of the freer templates, for a waveform that misfits."""
         if fit.solved.waveform_misfits and len(tried) < _MAX_RIVALS:
             model = fit.solved.model

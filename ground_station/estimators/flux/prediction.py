@@ -58,7 +58,7 @@ def predict(
     points = Rotation.from_euler("ZY", np.stack([east.ravel(), math.pi / 2 - north.ravel()], axis=1))
     half_v, half_sigma_v = np.reshape(_posterior(fitted, Probe.pole(), points, _LONGITUDES_PER_SIGMA), (2, *east.shape))
     # An error in the polhode's size or phase moves each point, by as much as the map's slope allows.
-    half_sigma_v = np.hypot(half_sigma_v, _from_misplacing_v(half_v, latitude_rad, relative_sigma, phase_sigma_cycles))
+    half_sigma_v = np.hypot(half_sigma_v, _position_error_v(half_v, latitude_rad, relative_sigma, phase_sigma_cycles))
     # Z is odd, so the far half of the band mirrors the near one.
     volts, sigma_volts = (
         sign * np.hstack([half_v, -half_v[::-1]]),
@@ -67,7 +67,7 @@ def predict(
     return Pattern(latitude_rad, longitude_rad, volts, sigma_volts, time_s, sign * gain * slope, gain * slope_sigma)
 
 
-def _from_misplacing_v(volts: Floats, latitude_rad: Floats, relative_sigma: float, phase_sigma_cycles: float) -> Floats:
+def _position_error_v(volts: Floats, latitude_rad: Floats, relative_sigma: float, phase_sigma_cycles: float) -> Floats:
     north_v_per_rad, east_v_per_rad = np.gradient(volts, latitude_rad, math.tau / _LONGITUDES)
     north_v = north_v_per_rad * latitude_rad[:, None] * relative_sigma
     return np.asarray(np.hypot(north_v, east_v_per_rad * math.tau * phase_sigma_cycles))

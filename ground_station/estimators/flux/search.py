@@ -144,8 +144,8 @@ def _better(here: Likelihood, step: Floats, prior: Prior) -> Likelihood | None:
         there = Likelihood(here.circles, Parameters.from_vector(here.parameters.vector + step))
     except (Impossible, np.linalg.LinAlgError):
         return None
-    gain = there.value + prior.log_density(there.parameters) - here.value - prior.log_density(here.parameters)
-    return there if gain > 0 else None
+    increase = there.value + prior.log_density(there.parameters) - here.value - prior.log_density(here.parameters)
+    return there if increase > 0 else None
 
 
 def _inverse(information: Floats) -> Floats:

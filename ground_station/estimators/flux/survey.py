@@ -106,7 +106,7 @@ def _circles(snapshots: Harmonics, fit: CoherentSolution) -> tuple[Circles, Timi
     edges_s = [timing.end_s - timing.model.span_s, timing.end_s]
     edges_s += [at_s for c in timing.changes if c.kind == "flux_change" for at_s in (c.earliest_s, c.latest_s)]
     spans_s = list(pairwise(sorted(edges_s)))[::2]
-    sound = timing.is_clear_of_jumps(snapshots.time_s)
+    sound = timing.is_clear_of_phase_steps(snapshots.time_s)
     inside = [sound & (first_s <= snapshots.time_s) & (snapshots.time_s <= last_s) for first_s, last_s in spans_s]
     best = int(np.argmax([rows.sum() for rows in inside]))
     if (count := int(inside[best].sum())) < LEAST_SNAPSHOTS:

@@ -18,7 +18,7 @@ def batch_of(snapshots: Harmonics, timing: Timing) -> tuple[Harmonics, Change | 
     """Choose the snapshots that the timing model covers since the last flux change, and return that change too."""
     changes = [c for c in timing.changes if c.kind == "flux_change" and c.earliest_s < snapshots.time_s[-1]]
     start_s = changes[-1].latest_s if changes else timing.end_s - timing.model.span_s
-    batch = snapshots[(snapshots.time_s >= start_s) & timing.is_clear_of_jumps(snapshots.time_s)]
+    batch = snapshots[(snapshots.time_s >= start_s) & timing.is_clear_of_phase_steps(snapshots.time_s)]
     # The result is dated at the last snapshot, so that one must be known to lie on one side of each step in frequency.
     for step in reversed([change for change in timing.changes if change.kind == "frequency_step"]):
         if len(batch) and step.earliest_s < batch.time_s[-1] < step.latest_s:

@@ -21,7 +21,7 @@ from protocol.instrument import LINE_PERIOD_SAMPLES, MIDDLE_SAMPLE, SAMPLE_RATE_
 
 # Any valid model key: the cell of 71.3 Hz, Hann, and the six centre bins. The cell alone is a snapshot's key.
 _ANY_FRAME_KEY = (71_300, 1, 133, 265, 398, 531, 664, 205)
-_MOST_DEFEATED = 0.1  # stretches lost to overlap for each sound one; with more, the sound ones are doubted too
+_MOST_OVERLAPPED_SHARE = 0.1  # stretches lost to overlap for each sound one; with more, the sound ones are doubted too
 _MAX_SHRINK = 0.1  # a tone inside its cell shrinks by under 1%; more means that the offset is noise
 
 
@@ -153,7 +153,7 @@ def _mostly_overlapped(readings: Readings, power: Floats, models: RowModels, poo
     """Say whether overlapping tones spoil many stretches in each pool. They then also bias those that pass."""
     own_noise_v2 = noise_variance_v2(readings["residual_v2"], models.freedom)
     defeated = (readings["has_tone"] == 0) & is_overlapped(power, own_noise_v2, models)
-    return np.asarray(pool.sum(defeated.astype(float)) > _MOST_DEFEATED * pool.count)
+    return np.asarray(pool.sum(defeated.astype(float)) > _MOST_OVERLAPPED_SHARE * pool.count)
 
 
 def _no_harmonics(readings: Readings) -> Harmonics:

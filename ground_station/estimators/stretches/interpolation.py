@@ -55,7 +55,7 @@ def read_frames(frames: Sequence[Frame]) -> Readings:
     weights = (FRAME_MEASURED * centre) ** 2 + TINY
     each_hz = (centres[:, FRAME_MEASURED - 1] + offsets) * BIN_HZ / FRAME_MEASURED
     start_hz = np.vecdot(weights / weights.sum(axis=1, keepdims=True), each_hz)
-    has_peak, sigma_hz = _survey(triples)
+    has_peak, sigma_hz = _detect_peak(triples)
     # Frames with no plain peak share the model at the middle of their bins, and step from there if it finds a tone.
     middle_cells = np.rint(centres[:, FRAME_HARMONICS - 1] * (BIN_HZ / FRAME_HARMONICS / CELL_HZ))
 
@@ -68,7 +68,7 @@ def read_frames(frames: Sequence[Frame]) -> Readings:
     return readings
 
 
-def _survey(triples: Complexes) -> tuple[Bools, Floats]:
+def _detect_peak(triples: Complexes) -> tuple[Bools, Floats]:
     """Say whether the odd harmonics stand out, and return the error of the frequency from their amplitude ratios."""
     power = np.abs(triples[:, :FRAME_HARMONICS] @ _PEAKEDNESS) ** 2 + TINY
     odd, noise = power[:, ::2], (power[:, 1] + power[:, 3]) / 2

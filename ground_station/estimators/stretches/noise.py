@@ -18,7 +18,7 @@ _MOST_OVER_WHITE = 2  # a shape's geometric mean is under its plain mean, but fo
 # was chosen from the same data needs more.
 _STUDENT = 20
 _BURST_SIGMAS = 2.5  # steady noise passes this in about one stretch in fifty
-_BURST_GAIN = 2  # a safety factor: a burst lies at one instant, so a harmonic can take more of it than the residual
+_BURST_MARGIN = 2  # a safety factor: a burst lies at one instant, so a harmonic can take more of it than the residual
 # The squared change in level from one stretch to the next, over what steady noise gives, has a mean of 1 ± 0.15.
 _LARGEST_CHANGE = 9  # an outlier is clipped to this, which is three sigmas
 _STEADY_CHANGE = 1.5  # a mean above this shows that bursts are the rule
@@ -90,4 +90,4 @@ def _bursts_v2(own_v2: Floats, freedom: Floats, pool: Pool) -> Floats:
     change[1:] = (log_own[1:] - log_own[:-1]) ** 2 / (spread[1:] + spread[:-1]) * pool.sound[:-1, None]
     chance = _STEADY_CHANGE + _BURST_SIGMAS / np.sqrt(pool.count + 1)[:, None]
     unsteady = np.minimum(np.maximum(pool.mean(np.minimum(change, _LARGEST_CHANGE)) - chance, 0), 1)
-    return np.asarray(_BURST_GAIN * np.maximum(excess_v2, unsteady * own_v2))
+    return np.asarray(_BURST_MARGIN * np.maximum(excess_v2, unsteady * own_v2))

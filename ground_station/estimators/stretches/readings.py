@@ -39,8 +39,8 @@ _MOVE_SIGMAS = 3
 _SPACING_SIGMAS = 16
 _COARSEST_CELLS = 64  # half of this turns the first harmonic by 0.2 rad
 # A last step longer than the sum of these has not converged, so there is no steady tone.
-_SETTLED_HZ = 2 * CELL_HZ
-_SETTLED_SIGMAS = _SPACING_SIGMAS
+_CONVERGED_HZ = 2 * CELL_HZ
+_CONVERGED_SIGMAS = _SPACING_SIGMAS
 _OVERLAP_RATIO = 10  # a slope's variance over the clearest harmonic's, beyond which another tone must overlap it
 # A harmonic's power over a part's variance, which noise passes once in three million. One that is only noise would
 # pull the frequency towards the model's reference, with a weight of n².
@@ -137,8 +137,8 @@ def fit_frequency(
                 readings[name][rows] = values
             step_hz, sigma_hz, signal_to_noise = _step(model, solution)
             length_hz = np.abs(step_hz)
-            is_settled = length_hz < _SETTLED_HZ + _SETTLED_SIGMAS * sigma_hz
-            readings["has_tone"][rows] = is_settled & (signal_to_noise > MIN_SIGNAL_TO_NOISE)
+            has_converged = length_hz < _CONVERGED_HZ + _CONVERGED_SIGMAS * sigma_hz
+            readings["has_tone"][rows] = has_converged & (signal_to_noise > MIN_SIGNAL_TO_NOISE)
             move = length_hz > np.maximum(_MOVE_HZ, _MOVE_SIGMAS * sigma_hz)
             if steps_left and move.any():
                 cells = cells_near(model.reference_hz + step_hz, sigma_hz)

@@ -12,7 +12,7 @@ from protocol.instrument import Floats, Ints
 # A clock that walks by 2 µs a day strays from a line this long by about one stretch's noise.
 SPACING_S = 400.0
 # In stretches from the first one after a phase or gain step. Refining the step's epoch is then a bisection.
-_AROUND_A_JUMP = np.array([-14, -5, -2, -1, 0, 1, 4, 13])
+_AROUND_A_PHASE_STEP = np.array([-14, -5, -2, -1, 0, 1, 4, 13])
 # Between the knots around a suspected step; fewer would date it better, with more knots to solve for.
 FINE_STRETCHES = 3
 _AROUND_A_SUSPECT = np.arange(-36, 37, FINE_STRETCHES)  # 36 frames are 360 s, or about one spacing on each side
@@ -27,7 +27,7 @@ def choose_knots(
         np.add.outer(np.searchsorted(time_s, list(instants_s)), around).ravel()
         for instants_s, around in (
             (breaks_s, _AROUND_A_BREAK),
-            (jumps_s, _AROUND_A_JUMP),
+            (jumps_s, _AROUND_A_PHASE_STEP),
             (suspects_s, _AROUND_A_SUSPECT),
         )
     ]

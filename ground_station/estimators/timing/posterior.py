@@ -14,7 +14,7 @@ from ground_station.estimators.timing.scan import Scan, scan
 from protocol.instrument import Floats
 
 # A candidate with this log Bayes factor has even odds: about one step a day, of any size over several decades.
-_EVEN_ODDS_GAIN = 10.5
+_EVEN_ODDS_LOG_BAYES_FACTOR = 10.5
 _LEAST_ODDS = 0.01  # below this, noise offers such candidates every day
 _TIME_SIGMAS = 6.0  # the formal error of a step's time leaves out a damped template's drift
 _UNLIKELY_SIGMAS = 4.0  # a rival less likely than this is ruled out; a higher limit widens the errors
@@ -115,7 +115,7 @@ def _allowing_for_rivals(rivals: Scan, about: float) -> float:
 
 
 def _from_an_unsure_step(candidates: Scan, rate_change: float) -> float:
-    odds = np.exp(np.minimum(candidates.log_bayes_factor - _EVEN_ODDS_GAIN, -math.log(_UNLIKELY)))
+    odds = np.exp(np.minimum(candidates.log_bayes_factor - _EVEN_ODDS_LOG_BAYES_FACTOR, -math.log(_UNLIKELY)))
     odds[odds < _LEAST_ODDS] = 0
     return float(odds @ _rate_moments(candidates, rate_change) / (1 + odds.sum()))
 

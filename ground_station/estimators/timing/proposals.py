@@ -16,7 +16,7 @@ STEP_THRESHOLD = 14.0
 CERTAIN_SIGMAS = 1e4  # nothing else explains such a step, and its χ² is too large to compare by
 _MAX_STEPS = 12  # in the phase, and again in the gain; it bounds the work, since each one is tried dropped and shifted
 _MOST_HIDDEN = 3  # steps that are put in together; each costs another scan
-_RETIMINGS = 8  # Gauss–Newton steps; each can move a step by one knot
+_EPOCH_ITERATIONS = 8  # Gauss–Newton steps; each can move a step by one knot
 _LEAST_IMPROVEMENT = 0.5  # in the log evidence, for epoch refinement to go on; it is 1 in χ²
 # A proposal is worked out only if it may win once the steps' times have been refined.
 _MAY_BE_NEEDLESS = 3 * STEP_THRESHOLD  # dropping a step is tried if the log evidence falls by less than this
@@ -36,7 +36,7 @@ def proposals(evidence: Evidence, steps: tuple[Step, ...], orders: Sequence[Orde
     for step in sorted(in_doubt, key=in_doubt.__getitem__):
         others = tuple(other for other in steps if other != step)
         if loose.score - evidence.fit(others, loosely=True).score < _MAY_BE_NEEDLESS:
-            yield retimed(evidence, others)
+            yield with_refined_epochs(evidence, others)
         candidates = scan(evidence, others, orders, also=step)
         if candidates.log_bayes_factor.max() > candidates.log_bayes_factor[-1] + _LEAST_IMPROVEMENT:
             yield _with_the_best(evidence, others, candidates)
@@ -67,7 +67,7 @@ def _additions(evidence: Evidence, steps: tuple[Step, ...], orders: Sequence[Ord
 
 
 def _with_the_best(evidence: Evidence, steps: tuple[Step, ...], candidates: Scan) -> tuple[Step, ...]:
-    tried = [retimed(evidence, (*steps, new)) for new in _starts(candidates, evidence.knots_s)]
+    tried = [with_refined_epochs(evidence, (*steps, new)) for new in _starts(candidates, evidence.knots_s)]
     return max(tried, key=lambda each: evidence.fit(each).score)
 
 
@@ -78,19 +78,22 @@ def _starts(candidates: Scan, knots_s: Floats) -> list[Step]:
     """
     if Order.FREQUENCY not in candidates.order or candidates.log_bayes_factor.max() < STEP_THRESHOLD:
         return [candidates.best]
-    kink = candidates.best_of(Order.FREQUENCY)
-    beside_s = (kink.time_s - SPACING_S / 2, kink.time_s + SPACING_S / 2)
-    return [candidates.best, *(replace(kink, time_s=at_s) for at_s in beside_s if knots_s[0] < at_s < knots_s[-1])]
+    frequency_step = candidates.best_of(Order.FREQUENCY)
+    beside_s = (frequency_step.time_s - SPACING_S / 2, frequency_step.time_s + SPACING_S / 2)
+    return [
+        candidates.best,
+        *(replace(frequency_step, time_s=at_s) for at_s in beside_s if knots_s[0] < at_s < knots_s[-1]),
+    ]
 
 
-def retimed(evidence: Evidence, steps: Sequence[Step]) -> tuple[Step, ...]:
+def with_refined_epochs(evidence: Evidence, steps: Sequence[Step]) -> tuple[Step, ...]:
     """Fit the steps' sizes, and refine the epochs of the frequency and decay steps by Gauss–Newton."""
     steps = sorted(steps, key=lambda step: step.time_s)
     levels = evidence.fit(steps)
     steps = evidence.sized(steps, levels)
     if all(step.order == Order.PHASE for step in steps):
         return steps
-    for _ in range(_RETIMINGS):
+    for _ in range(_EPOCH_ITERATIONS):
         loose = evidence.fit(steps, loosely=True)
         moved = evidence.moved(steps, loose)
         if max(abs(new.time_s - old.time_s) for new, old in zip(moved, steps, strict=True)) < _SHARP_S:

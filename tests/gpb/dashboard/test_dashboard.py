@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from gpb.display.units import earned, small_hz
+from gpb.display.units import format_hz, to_precision
 from protocol.messages import Log
 from tests.support.console import chart_buttons, open_dashboard, trace, traces, x_range
 from tests.support.rig import finish
@@ -20,8 +20,8 @@ def ladder(page):
     [(79.38746144123, 3e-8, "79.38746144"), (79.38746144123, 1.2e-8, "79.387461441"), (50.4, 3, "50")],
 )
 def test_digits_are_earned(value, sigma, text):
-    assert earned(value, sigma) == text
-    assert [small_hz(hz) for hz in (0.537, 9.996e-7, 2.54e-9)] == ["537 mHz", "1.0 µHz", "2.5 nHz"]
+    assert to_precision(value, sigma) == text
+    assert [format_hz(hz) for hz in (0.537, 9.996e-7, 2.54e-9)] == ["537 mHz", "1.0 µHz", "2.5 nHz"]
 
 
 def test_opened_late_it_draws_history_on_a_laptop_and_a_phone(embedded_rig, page):
@@ -38,7 +38,7 @@ def test_opened_late_it_draws_history_on_a_laptop_and_a_phone(embedded_rig, page
     assert points["coherent"][-1] < 1e-10
     estimate = tap.until("gyro1/spin")
     shown = page.inner_text("#gyro1 .frequency").replace("\u2009", "")
-    assert shown == f"{earned(estimate['frequency_hz'], estimate['frequency_sigma_hz'])} Hz"
+    assert shown == f"{to_precision(estimate['frequency_hz'], estimate['frequency_sigma_hz'])} Hz"
     assert page.inner_text("#clock") == "day 0, 07:00:00"
     page.wait_for_selector("#gyro1[data-state=ok] .age:has-text('s old in mission time')")
     assert "scenario scenario0.toml" in page.inner_text("#identity")

@@ -69,6 +69,15 @@ async def test_a_client_on_a_busy_loop_has_everything_when_advance_returns(gpb_m
     assert topics["estimate/coherent"] == sum(e.stage == "coherent" for e in gpb_mission.messages(Estimate)) > 0
 
 
+@pytest.mark.gpb(gyros=[1])
+async def test_an_advance_ends_although_the_ground_restarts_during_it(gpb_mission):
+    advance = asyncio.ensure_future(gpb_mission.advance(600, timeout_s=60))
+    await gpb_mission.wait_for(FrameMessage, index=59)
+    await gpb_mission.restart_ground()
+    await advance
+    assert gpb_mission.latest(GroundStatus).settled
+
+
 @pytest.mark.gpb(scenario="passes", gyros=[1])
 async def test_the_tutorials_step_is_found_under_passes(gpb_mission):
     await gpb_mission.advance(hours=4)

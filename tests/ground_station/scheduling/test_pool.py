@@ -76,11 +76,3 @@ async def test_the_workers_end_with_the_pool():
         await workers.for_surveys.run(busy(0))
         process = psutil.Process(workers.for_surveys.pid)
     assert not process.is_running()
-
-
-@pytest.mark.parametrize(("quota", "cores"), [("max 100000\n", 8), ("250000 100000\n", 3), ("9900000 100000\n", 8)])
-def test_a_containers_quota_limits_the_cores(tmp_path, monkeypatch, quota, cores):
-    (tmp_path / "cpu.max").write_text(quota)
-    monkeypatch.setattr(pool, "_QUOTA", tmp_path / "cpu.max")
-    monkeypatch.setattr(pool.os, "sched_getaffinity", lambda _: range(8))
-    assert pool.usable_cores() == cores

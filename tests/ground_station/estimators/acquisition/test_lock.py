@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ground_station.estimators.acquisition import lock_on
-from ground_station.estimators.acquisition.lock import Twins, decay_from_neighbours, offset_modulo_polhode, refine
+from ground_station.estimators.acquisition.lock import LagProducts, decay_from_neighbours, offset_modulo_polhode, refine
 from tests.ground_station.estimators.made import PERIOD_S, TRUE_LOCK, series_of, times_s
 
 
@@ -12,7 +12,7 @@ def twins_of(offset_hz, decay_hz_per_s):
     middle_s = np.arange(-80_000, -20_000, 10.0) + lag_s[:, None] / 2
     product_v2 = np.exp(2j * np.pi * lag_s[:, None] * (offset_hz - decay_hz_per_s * middle_s))
     product_v2[:, 1000:3000] = 0
-    return Twins(lag_s, middle_s, product_v2)
+    return LagProducts(lag_s, middle_s, product_v2)
 
 
 @pytest.mark.parametrize("decay_hz_per_s", [2e-10, -1e-10, 1e-7])  # the last turns the phase a hundred times

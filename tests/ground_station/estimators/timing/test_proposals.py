@@ -4,7 +4,7 @@ import pytest
 from ground_station.estimators.timing.knots import SPACING_S
 from ground_station.estimators.timing.model import Order, Step
 from ground_station.estimators.timing.posterior import trend_and_steps
-from ground_station.estimators.timing.proposals import STEP_THRESHOLD, proposals, retimed
+from ground_station.estimators.timing.proposals import STEP_THRESHOLD, proposals, with_refined_epochs
 from tests.ground_station.estimators.timing.at_knots import KNOTS_S, RATE, evidence_of, measured
 
 PHASE, FREQUENCY, DECAY = ORDERS = tuple(Order)
@@ -16,7 +16,7 @@ def explained(values):
     timing_model = None
     for _ in range(20):
         evidence = evidence_of(values, timing_model)
-        steps = retimed(evidence, evidence.timing_model.steps)
+        steps = with_refined_epochs(evidence, evidence.timing_model.steps)
         present = score(evidence, steps)
         better = next((one for one in proposals(evidence, steps, ORDERS) if score(evidence, one) > present + 2), None)
         if better is None:
