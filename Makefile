@@ -1,9 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 LOWEST := .venv/lowest
-# Less the two that take longest, one of which needs a browser.
+# Less those that take longest, one of which needs a browser.
 LOWEST_TESTS := tests/gpb/cli/test_commands.py tests/gpb/testing/test_plugin.py tests/gpb/broker/test_gateway.py \
-	tests/system/test_stopping.py -k 'not the_report and not in_parallel'
+	tests/system/test_stopping.py -k 'not (the_report or in_parallel or demo_day or demo_copes or services_stop or blocked)'
+# glibc then keeps the memory that NumPy frees, and need not ask the system for it again.
+PYTEST := MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=268435456 $(BIN)/pytest -n 2 --dist loadgroup
 
 .PHONY: demo test test-all test-lowest lint bench lock
 
@@ -11,14 +13,14 @@ demo: .venv/.run
 	$(BIN)/gpb demo $(ARGS)
 
 test: .venv/.dev
-	$(BIN)/pytest -n 2 --dist loadgroup -m 'not reference and not slow' $(ARGS)
+	$(PYTEST) -m 'not reference and not slow' $(ARGS)
 
 test-all: .venv/.dev
-	$(BIN)/pytest -n 2 --dist loadgroup $(ARGS)
+	$(PYTEST) $(ARGS)
 
 # The command line, the fixture and the broker, on the lowest versions that pyproject.toml allows.
 test-lowest: .venv/.lowest
-	$(LOWEST)/bin/pytest -n 2 -m 'not reference and not slow' $(LOWEST_TESTS) $(ARGS)
+	$(LOWEST)/bin/pytest -n 2 $(LOWEST_TESTS) $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

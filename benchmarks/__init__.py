@@ -1,4 +1,4 @@
-"""Benchmarks. docs/accuracy.md, docs/delivery.md and docs/performance.md hold their results."""
+"""Benchmarks. docs/accuracy.md and docs/performance.md hold their results."""
 
 import os
 

@@ -1,5 +1,6 @@
 """The `gpb` command."""
 
+import gc
 import os
 
 from ground_station.threads import ONE_THREAD
@@ -8,6 +9,7 @@ from ground_station.threads import ONE_THREAD
 def main() -> None:
     for name, value in ONE_THREAD.items():
         os.environ.setdefault(name, value)
+    gc.set_threshold(10_000)  # at the usual 700, collecting takes a good part of the time that the imports do
     from gpb.cli import run  # only now, since it imports NumPy
 
     run()

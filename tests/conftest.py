@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -17,6 +18,14 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+_REAL_PROCESSES = {"idle_rig", "rig", "embedded_rig", "page", "pytester"}
+
+
+def pytest_itemcollected(item):
+    """Leave to `make test-all` every test that needs the browser, or services in processes of their own."""
+    if _REAL_PROCESSES & set(item.fixturenames):
+        item.add_marker(pytest.mark.slow)
+
 
 @pytest.fixture(scope="session", autouse=True)
 def _as_the_command_runs():
@@ -25,6 +34,7 @@ def _as_the_command_runs():
 
     for name in [name for name in os.environ if name.startswith("GPB_")]:
         del os.environ[name]
+    gc.freeze()  # or each full collection would go through every module and every collected test
     with threadpool_limits(1):
         yield
 
@@ -62,7 +72,8 @@ def page():
             problems.append(request.url)
 
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=executable, args=["--disable-background-networking"])
+        flags = ["--disable-background-networking", "--disable-gpu"]
+        browser = playwright.chromium.launch(executable_path=executable, args=flags)
         tab = browser.new_page(viewport={"width": 1366, "height": 768})
         tab.set_default_timeout(60_000)
         tab.on("pageerror", problems.append)

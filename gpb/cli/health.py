@@ -2,7 +2,6 @@
 
 import asyncio
 import http.client
-import logging
 
 from gpb.runtime.processes import LOOPBACK
 from protocol.errors import GpbError
@@ -15,7 +14,6 @@ from protocol.topics import Topics
 
 async def check(service: str, address: BrokerAddress, craft: str, port: int, timeout_s: float) -> None:
     """Check that data are flowing through a service, and raise `GpbError` with what is wrong if not."""
-    logging.disable(logging.WARNING)
     if service == "dashboard":
         _check_page(port, timeout_s)
     elif service in ("spacecraft", "ground"):

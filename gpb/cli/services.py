@@ -1,5 +1,6 @@
 """The commands that run the demo, the broker and the services on the ground."""
 
+import logging
 from pathlib import Path
 from typing import Annotated
 
@@ -198,4 +199,8 @@ def health(
     """Exit with 0 if data are flowing through a service. For container health checks."""
     from gpb.cli.health import check
 
-    run_service("health", check(service, address, craft, port, timeout))
+    async def main() -> None:
+        logging.disable(logging.WARNING)  # its one line says what is wrong
+        await check(service, address, craft, port, timeout)
+
+    run_service("health", main())

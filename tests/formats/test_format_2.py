@@ -119,6 +119,7 @@ def test_the_run_is_carried_on_from_the_journal_into_the_archive(folder):
     assert [(record.id, record.state) for record in history.commands] == [(name, "executed") for name in COMMANDS]
 
 
+@pytest.mark.slow
 def test_a_run_of_an_earlier_release_keeps_its_results_and_gets_the_rest_of_its_record(folder):
     with Archive(folder / "archive.db") as archive:
         before = archived_record(archive)

@@ -45,6 +45,7 @@ def test_the_archive_holds_that_recording_and_a_station_resumes_from_it(tmp_path
     )
 
 
+@pytest.mark.slow
 def test_its_run_is_carried_on_to_a_whole_record(tmp_path):
     scenario = load_scenario(SAMPLES / "scenario.toml")
     with Archive(Path(shutil.copy(SAMPLES / "archive.db", tmp_path)), writable=True) as archive:

@@ -18,6 +18,7 @@ def undisturbed():
 
 @settings(max_examples=10)
 @given(st.integers(0, 2**32), st.sampled_from([3, 50, 10_000]), st.integers(5, 200))
+@pytest.mark.slow
 def test_any_order_with_duplicates_gives_the_same_final_estimates(seed, disorder, batch_size):
     _, recording = simulated(hours=2.5)
     random = np.random.default_rng(seed)
@@ -34,6 +35,7 @@ def test_any_order_with_duplicates_gives_the_same_final_estimates(seed, disorder
     assert len({e.time_s for e in estimates if e.stage == "phase_difference"}) == len(recording.frames) - 2
 
 
+@pytest.mark.slow
 def test_the_day_slides_and_an_old_backlog_is_still_estimated():
     _, recording = simulated(gyro=4, hours=60)
     pipeline, old, new = pipeline_for(recording), recording.frames[:200], recording.frames[200:]
@@ -100,6 +102,7 @@ def test_a_scrambled_phase_loses_lock_and_is_not_passed_as_ok():
 @given(
     st.integers(0, 2**32), st.sampled_from([0, 1e-30, 1, 4e4]), st.sampled_from(["values", "bins", "counts", "square"])
 )
+@pytest.mark.slow
 def test_any_packet_that_decodes_leaves_finite_estimates_and_spoils_no_neighbour(seed, size, part):
     _, recording = simulated(hours=2.5)
     random, frames, snapshots = np.random.default_rng(seed), list(recording.frames[:60]), list(recording.snapshots[:15])

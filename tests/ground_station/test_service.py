@@ -9,6 +9,7 @@ from protocol.link.connection import Connection
 from tests.support.stages import with_run
 
 
+@pytest.mark.slow
 async def test_an_estimator_that_hangs_holds_up_no_packet(monkeypatch):
     released = threading.Event()
     run = with_run(monkeypatch, "interpolation", lambda *given: released.wait(60) and run(*given))

@@ -80,6 +80,7 @@ def station(archive):
 
 @settings(max_examples=12)
 @given(st.lists(st.tuples(st.floats(0, 60), st.sampled_from(ORDERS), st.none() | st.floats(0, 90)), max_size=5))
+@pytest.mark.slow
 def test_no_command_changes_a_packet_that_was_made_and_the_history_gives_the_same_data(plan):
     flight, time_s = Flight(), 0
     for wait_s, order, ahead_s in plan:

@@ -11,12 +11,15 @@ from collections import defaultdict
 from contextlib import ExitStack
 
 import paho.mqtt.client as mqtt
+import pytest
 
 from gpb.runtime.processes import free_port, spawn, stop
 from tests.support.tools import eventually, program
 
 GPB = [sys.executable, "-m", "gpb"]
 BROKERS = ("embedded", "mosquitto")
+# Where the broker makes no difference, one is enough. Mosquitto gets the floods, since its queue overflows.
+ON_EMBEDDED, ON_MOSQUITTO = (pytest.mark.parametrize("idle_rig", [kind], indirect=True) for kind in BROKERS)
 
 
 def gpb(*arguments, check=True, timeout=200, **options):

@@ -7,9 +7,10 @@ from protocol.messages.command_args import COMMANDS
 from protocol.streams import Stream
 from spacecraft_sim.scenario import load_scenario
 from spacecraft_sim.simulator import Simulator
-from tests.support.rig import finish, gpb
+from tests.support.rig import ON_EMBEDDED, finish, gpb
 
 
+@pytest.mark.slow
 def test_the_help_lists_every_command_with_its_arguments():
     text = gpb("command", "--help").stdout
     for name, model in COMMANDS.items():
@@ -39,6 +40,7 @@ def test_a_used_id_is_refused_for_another_command_and_harmless_for_the_same(embe
 
 
 @pytest.mark.slow
+@ON_EMBEDDED
 def test_commands_outlive_kills_and_the_saved_scenario_is_the_archive(rig, tmp_path):
     def command(*arguments, **options):
         return gpb("command", *arguments, "--broker", rig.url, **options)

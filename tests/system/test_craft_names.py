@@ -7,7 +7,7 @@ import pytest
 
 from ground_station.archive.database import Archive
 from protocol.streams import Stream
-from tests.support.rig import finish, gpb
+from tests.support.rig import ON_EMBEDDED, finish, gpb
 from tests.support.tools import eventually
 
 pytestmark = pytest.mark.slow
@@ -18,6 +18,7 @@ def last_line(process):
     return process.log.read_text().splitlines()[-1]
 
 
+@ON_EMBEDDED
 def test_a_second_spacecraft_is_refused_and_the_ground_says_so(rig):
     scenario, tap = rig.scenario(), rig.tap()
     ground, first = rig.ground(), rig.spacecraft(scenario, 100, speed=100)

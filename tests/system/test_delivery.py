@@ -14,7 +14,7 @@ import pytest
 from protocol.packets import encode
 from tests.support.checks import assert_archive_whole, assert_undisturbed, simulated
 from tests.support.proxy import Proxy
-from tests.support.rig import finish, gpb
+from tests.support.rig import ON_EMBEDDED, ON_MOSQUITTO, finish, gpb
 from tests.support.tools import eventually
 
 HOURS = 3
@@ -24,12 +24,6 @@ pytestmark = pytest.mark.slow
 
 def received(tap, more_than):
     return tap.until("status/ground", lambda s: s["online"] and s["received"] > more_than)
-
-
-# Where the broker makes no difference, one is enough. Mosquitto gets the floods, since its queue overflows.
-ON_EMBEDDED, ON_MOSQUITTO = (
-    pytest.mark.parametrize("idle_rig", [kind], indirect=True) for kind in ("embedded", "mosquitto")
-)
 
 
 @ON_EMBEDDED
@@ -81,6 +75,7 @@ def test_each_process_killed_in_turn(rig):
     assert_undisturbed(rig, scenario, LOCKED_HOURS)
 
 
+@ON_MOSQUITTO
 def test_spacecraft_first_broker_next_ground_hours_late(idle_rig):
     rig, scenario = idle_rig, idle_rig.scenario()
     spacecraft = rig.spacecraft(scenario, HOURS, speed=3000)
@@ -166,6 +161,7 @@ def test_a_new_run_never_mixes_with_the_old(rig, same_archive):
     assert_archive_whole(rig.archive if same_archive else rig.folder / "other.sqlite", new, 0.5, seed=1)
 
 
+@ON_EMBEDDED
 def test_stale_uplink_does_no_harm(rig):
     scenario, tap = rig.scenario(), rig.tap()
     ground = rig.ground()

@@ -77,7 +77,8 @@ def test_alerts_fire_and_clear_and_every_panel_has_data(embedded_rig):
     finish(spacecraft)
     tap.until("status/ground", lambda status: status["settled"])
     eventually(lambda: values(light) == [1], "a green light")
-    assert values("gpb_spin_frequency_hertz") == [tap.last("gyro1/spin")["frequency_hz"]]
+    last_hz = tap.last("gyro1/spin")["frequency_hz"]
+    eventually(lambda: values("gpb_spin_frequency_hertz") == [last_hz], "a scrape of the last spin", 15)
     assert values("gpb_packets_received_total") == [tap.last("status/ground")["received"]]
     assert (len(values("gpb_estimate_ok")), values("ALERTS")[1:], values(stale)) == (5, [], [])
     promtool("check", "metrics", input=get(f"{url}/metrics")[2])

@@ -97,6 +97,7 @@ def test_the_recipes_and_republishing(embedded_rig):
     assert strict_json(output)["frequency_hz"] == pytest.approx(79.38746, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_manuals_mosquitto_serves_the_clients_that_the_embedded_broker_does_not(tmp_path):
     (recipe,) = re.findall(r"```sh\n(cat > mosquitto.conf.*?)```", (ROOT / "docs" / "dashboards.md").read_text(), re.S)
     with Rig(tmp_path) as rig:

@@ -95,6 +95,7 @@ def test_a_planned_gap_is_quiet_and_its_packets_come_marked(archive, speed):
         assert estimate.playback == any(marked[min(marked, key=lambda t, s=s: abs(t - s))] for s in times_s)
 
 
+@pytest.mark.slow
 def test_live_packets_go_first_and_the_recording_follows_in_order_within_the_rate(archive):
     rate = 2000
     flight = Flight(archive, spacecraft_for(7, {"rate_bits_per_s": rate}, speed=300)).until()
@@ -119,6 +120,7 @@ def test_live_packets_go_first_and_the_recording_follows_in_order_within_the_rat
 
 
 @pytest.mark.parametrize("lost_pass", [1, 2], ids=["with live packets", "with the guide star in view"])
+@pytest.mark.slow
 def test_a_pass_that_brings_nothing_raises_the_alarm_until_the_next(archive, lost_pass):
     contact, start_h = {"minutes": 30 if lost_pass == 1 else 12}, 3 * lost_pass
     outage = {"outages": [{"start_hours": start_h - 0.5, "hours": 1.5}]}
@@ -152,6 +154,7 @@ def test_a_pass_with_a_short_outage_carries_the_same_at_any_speed(tmp_path):
     assert counts[0] == pytest.approx(counts[1], abs=1)
 
 
+@pytest.mark.slow
 def test_a_long_safe_mode_is_reported_once_a_pass_has_shown_it(archive):
     flight = Flight(archive, spacecraft_for(9.4, schedule={"gaps": [{"start_hours": 2.5, "hours": 5}]})).until()
     (raised, cause, raised_s), (cleared, _, _) = flight.alarms()
@@ -159,6 +162,7 @@ def test_a_long_safe_mode_is_reported_once_a_pass_has_shown_it(archive):
     assert 2 * EVERY_S - 300 <= raised_s <= 2 * EVERY_S + 300
 
 
+@pytest.mark.slow
 def test_faults_and_restarts_on_a_slow_link_leave_the_record_of_constant_contact(tmp_path):
     def start():
         return spacecraft_for(HOURS, {"rate_bits_per_s": 3000}, faults=ROUGH, event=STEPPED.settings()["event"])
@@ -175,6 +179,7 @@ def test_faults_and_restarts_on_a_slow_link_leave_the_record_of_constant_contact
     assert constant.values.tolist() == with_passes.values.tolist()
 
 
+@pytest.mark.slow
 def test_the_spacecrafts_commands_wait_for_a_pass_and_the_emulators_do_not(archive):
     flight = Flight(archive, spacecraft_for(5)).until(1)
     (waiting,) = flight.command("set_window", window="none")

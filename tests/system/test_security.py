@@ -38,6 +38,7 @@ def locked(tmp_path):
         yield rig
 
 
+@pytest.mark.slow
 def test_a_run_over_tls_with_a_login_that_is_never_logged(locked):
     scenario, secret = locked.scenario(), locked.folder / "secret"
     secret.write_text(PASSWORD + "\r\n")
@@ -49,6 +50,7 @@ def test_a_run_over_tls_with_a_login_that_is_never_logged(locked):
 
 
 @pytest.mark.parametrize("source", ["variable", "file"])
+@pytest.mark.slow
 def test_a_client_key_with_a_passphrase(locked, source):
     key, secret = locked.folder / "encrypted.key", locked.folder / "secret"
     secret.write_text(PASSWORD + "\n")
@@ -63,6 +65,7 @@ def test_a_client_key_with_a_passphrase(locked, source):
     assert "connected to mqtts://" in ground.log.read_text()
 
 
+@pytest.mark.slow
 async def test_the_fixture_logs_in_as_the_commands_do(locked, monkeypatch):
     (locked.folder / "secret").write_text(PASSWORD)
     for name, value in (locked.login | {"GPB_PASSWORD": "overridden"}).items():
@@ -84,6 +87,7 @@ async def test_the_fixture_logs_in_as_the_commands_do(locked, monkeypatch):
         ({"GPB_BROKER": "localhost"}, "mismatch"),
     ],
 )
+@pytest.mark.slow
 def test_a_refusal_is_one_clear_line(locked, change, cause):
     url = locked.url.replace("127.0.0.1", change.get("GPB_BROKER", "127.0.0.1"))
     ground = locked.ground(url=url, env=locked.login | change, cwd=locked.folder)

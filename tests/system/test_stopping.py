@@ -63,6 +63,7 @@ def stuck_clients(mqtt_url, websocket_url):
         pytest.param(["demo", "--dashboard-port", 0], signal.SIGTERM, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_the_broker_stops_with_stuck_clients(tmp_path, arguments, stop):
     with Rig(tmp_path) as rig:
         process = rig.run([*GPB, *arguments, "--port", 0], env={"COLUMNS": "200"})

@@ -42,6 +42,7 @@ def series(station):
     return f"{station[2]}/api/v1/series"
 
 
+@pytest.mark.slow
 def test_pages_have_a_limit_and_join_up(series):
     first = get_json(f"{series}/spin?gyro=1&from_s=&to_s=&run=&craft=filled")
     second = get_json(first["next"])
@@ -49,6 +50,7 @@ def test_pages_have_a_limit_and_join_up(series):
     assert [row["time_s"] for row in first["rows"] + second["rows"]] == list(range(0, 3 * 86_400, 20))
 
 
+@pytest.mark.slow
 def test_pages_that_end_among_rows_of_one_time_lose_none(station):
     assert read(station[2], "events", craft="filled")["detail"].tolist() == [f"={number}" for number in range(EVENTS)]
 
@@ -97,6 +99,7 @@ def test_another_sites_name_is_refused(station, route):
     assert (status != 403, headers["Access-Control-Allow-Origin"]) == (True, None)
 
 
+@pytest.mark.slow
 def test_a_port_that_is_taken_is_refused_in_one_line(station, tmp_path):
     port = station[2].rpartition(":")[2]
     result = gpb("ground", "--broker", station[0].url, "--http-port", port, check=False, cwd=tmp_path)

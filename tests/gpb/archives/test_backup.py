@@ -50,6 +50,7 @@ def test_a_live_archive_is_copied_with_its_log_and_with_whole_commits(path, tmp_
     assert counts["a"] == counts["b"] > 0
 
 
+@pytest.mark.slow
 def test_swapped_names_do_not_cost_the_archive(path, tmp_path):
     gpb("backup", path, copy := tmp_path / "copy")
     assert "is not a backup" in gpb("backup", copy, path, check=False).stderr
@@ -59,6 +60,7 @@ def test_swapped_names_do_not_cost_the_archive(path, tmp_path):
 
 
 @pytest.mark.parametrize("fault", ["damage", "no room"])
+@pytest.mark.slow
 def test_a_backup_that_fails_leaves_the_last_one(path, tmp_path, fault):
     gpb("backup", path, copy := tmp_path / "copy")
     before = copy.read_bytes()

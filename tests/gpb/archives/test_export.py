@@ -39,6 +39,7 @@ def rows(path):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 def test_several_gyroscopes_get_a_recording_each_and_share_a_csv(whole, tmp_path):
     options = ["--gyro", 1, "--gyro", 3, "--from-hours", 0.1, "--to-hours", 0.2]
     gpb("export", whole, *options, "--out", tmp_path / "a.npz")
@@ -53,12 +54,14 @@ def test_several_gyroscopes_get_a_recording_each_and_share_a_csv(whole, tmp_path
     assert frames == [(gyro, second) for second in range(360, 720, 10) for gyro in "13"]
 
 
+@pytest.mark.slow
 def test_events(whole, tmp_path):
     gpb("export", whole, "--events", "--out", tmp_path / "events.csv")
     clipping = [(row["gyro"], row["state"]) for row in rows(tmp_path / "events.csv") if row["alarm"] == "clipping"]
     assert clipping == [("1", "raised"), ("3", "raised"), ("1", "cleared"), ("3", "cleared")]
 
 
+@pytest.mark.slow
 def test_anomalies(whole, tmp_path):
     path, out = Path(shutil.copy(whole, tmp_path)), tmp_path / "anomalies.csv"
 
@@ -116,6 +119,7 @@ def test_ccsdspy_reads_the_raw_packets(whole, tmp_path):
         ("--anomalies --events --out a.csv", "one at a time"),
     ],
 )
+@pytest.mark.slow
 def test_what_cannot_be_written_whole_is_not_written(whole, tmp_path, options, cause):
     result = gpb("export", whole, *options.split(), check=False, cwd=tmp_path)
     assert (result.returncode, result.stderr.count("\n"), list(tmp_path.iterdir())) == (1, 1, [])

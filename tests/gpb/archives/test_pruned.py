@@ -65,6 +65,7 @@ def test_the_log_accounts_for_every_packet_in_few_lines(tmp_path, caplog):
 
 
 @pytest.mark.parametrize("out", ["a.npz", "a.bin"])
+@pytest.mark.slow
 def test_an_export_warns_only_if_it_reaches_into_the_pruned_time(tmp_path, out):
     with Archive(tmp_path / "a.sqlite", writable=True) as archive:
         store(archive, range(23))
@@ -79,6 +80,7 @@ def test_an_export_warns_only_if_it_reaches_into_the_pruned_time(tmp_path, out):
     assert (loss in partial.stderr, "prun" in whole.stderr, loss in nothing.stderr) == (True, False, True)
 
 
+@pytest.mark.slow
 def test_an_export_of_an_emptied_run_gives_the_cause(sample, tmp_path):
     with Archive(sample, writable=True) as archive:
         empty_earlier_runs(archive)

@@ -27,6 +27,7 @@ def files(tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", ["a.sqlite", "twice.bin"])
+@pytest.mark.slow
 def test_every_gyroscope_gets_the_stations_fit(files, name, tmp_path):
     lines = gpb("analyze", files[0] / name, "--json", "--findings", tmp_path / "f.json").stdout.splitlines()
     assert {fit["gyro"]: fit for fit in map(json.loads, lines) if fit["stage"] == "coherent"} == files[1]
@@ -37,6 +38,7 @@ def test_every_gyroscope_gets_the_stations_fit(files, name, tmp_path):
     ("arguments", "cause"),
     [("a.sqlite --gyro 1", "no packets of gyroscope 1"), ("cut.bin", "is damaged: wrong length")],
 )
+@pytest.mark.slow
 def test_what_is_not_there_is_named(files, arguments, cause):
     result = gpb("analyze", *arguments.split(), cwd=files[0], check=False)
     assert (result.returncode, result.stderr.count("\n"), cause in result.stderr) == (1, 1, True), result.stderr

@@ -67,6 +67,7 @@ def damaged(data, rng):
     )
 
 
+@pytest.mark.slow
 def test_no_damage_gets_anything_else_through():
     rng, seen = random.Random(0), set()
     for _ in range(20_000):

@@ -43,6 +43,7 @@ from tests.support.tools import ROOT, eventually
         ("replay text.txt", "not a database"),
     ],
 )
+@pytest.mark.slow
 def test_a_mistake_gets_one_line(tmp_path, arguments, cause):
     (tmp_path / "text.txt").write_text("These are a user's notes.\n" * 20)
     result = gpb(*arguments.split(), check=False, cwd=tmp_path)
@@ -118,6 +119,7 @@ def test_a_demo_day_reaches_the_paper_and_agrees_with_analyze(tmp_path):
 @pytest.mark.parametrize(
     "stop", [signal.SIGINT, *(pytest.param(stop, marks=pytest.mark.slow) for stop in (signal.SIGTERM, signal.SIGKILL))]
 )
+@pytest.mark.slow
 def test_the_demo_copes_with_taken_ports_and_leaves_no_process(tmp_path, stop):
     with Rig(tmp_path) as rig, socket.create_server(("127.0.0.1", 0)) as squatter:
         taken = squatter.getsockname()[1]

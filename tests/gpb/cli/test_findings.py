@@ -33,6 +33,7 @@ def analysed(tmp_path_factory):
     return folder, result, strict_json((folder / "a.json").read_text(encoding="utf-8"))
 
 
+@pytest.mark.slow
 def test_the_findings_hold_the_step_as_on_its_topic_and_json_stays_estimates(analysed):
     _, result, findings = analysed
     assert findings.keys() == {"anomalies", "withdrawn", "polhode", "flux", "polhodes", "flux_maps", "spins"}
@@ -87,6 +88,7 @@ def test_a_withdrawn_anomaly_is_named_as_such_and_kept_apart_in_the_findings(tmp
     assert verdicts == [("Withdrawn", "frequency"), ("Found", "decay")]
 
 
+@pytest.mark.slow
 def test_part_of_a_recording_is_fitted_at_the_orbits_asked_for(analysed):
     options = "--from-hours", 1, "--to-hours", 6, "--fit-orbits", 2
     result = gpb("analyze", "a.npz", "--all", "--json", *options, cwd=analysed[0])
@@ -97,6 +99,7 @@ def test_part_of_a_recording_is_fitted_at_the_orbits_asked_for(analysed):
     assert (empty.returncode, "no snapshots from hour 9" in empty.stderr) == (1, True)
 
 
+@pytest.mark.slow
 def test_a_quiet_recording_has_no_findings(tmp_path):
     gpb("simulate", "--hours", 0.2, "--out", tmp_path / "a.npz")
     gpb("analyze", "a.npz", "--findings", "a.json", cwd=tmp_path)
@@ -114,6 +117,7 @@ def test_a_quiet_recording_has_no_findings(tmp_path):
         ("a.npz --findings no/a.json", "no folder"),
     ],
 )
+@pytest.mark.slow
 def test_findings_that_cannot_be_written_are_refused_at_once(tmp_path, arguments, cause):
     (tmp_path / "a.csv").write_text("0,1\n1,0\n")
     result = gpb("analyze", *arguments.split(), check=False, cwd=tmp_path)

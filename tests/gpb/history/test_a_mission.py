@@ -25,6 +25,7 @@ from tests.support.tools import ROOT
 pytestmark = pytest.mark.xdist_group("history")
 
 
+@pytest.mark.slow
 def test_the_spin_between_two_hours_is_the_true_one(stepped):
     spin, simulator = pd.DataFrame(package.history.read(stepped, "spin", 1, 5 * 3600, 6 * 3600)), Simulator(STEPPED, 0)
     starts = [5 * 3600 * 2200 - 2047, 6 * 3600 * 2200 - 2047]
@@ -60,6 +61,7 @@ def test_every_way_in_gives_the_same_table_and_openapi_describes_it(stepped, emb
     assert gpb("runs", stepped).stdout.splitlines()[-1].split() == ["gpb1", run["run"], "1", "0.00", "7.00", "no"]
 
 
+@pytest.mark.slow
 def test_the_example_plots_the_spin_down_and_names_the_step(stepped, tmp_path):
     command = [sys.executable, ROOT / "examples" / "spin_down.py", stepped, tmp_path / "plot.png"]
     assert float(subprocess.check_output(command, text=True).split()[3]) == pytest.approx(200, abs=2)

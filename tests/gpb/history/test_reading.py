@@ -86,6 +86,7 @@ def test_a_damaged_row_is_named_and_left_out(path):
         ({"craft": "'; DROP TABLE runs"}, f"no such craft and run; it holds filled {KEY.run}"),
     ],
 )
+@pytest.mark.slow
 def test_a_mistake_is_named(path, asked, cause):
     with pytest.raises(GpbError, match=cause):
         read(path, **{"series": "spin"} | asked)

@@ -159,6 +159,7 @@ def test_long_bursts_are_no_gap_but_a_lost_one_is(burst):
         spacing(np.delete(times_s, 100 * burst + np.arange(2 * burst)))
 
 
+@pytest.mark.slow
 def test_iq_has_a_sign(analyze, tmp_path):
     noise = RANDOM.standard_normal(2 * len(ROWS)).view(complex) / 100
     turn = np.exp(2j * np.pi * TONE_HZ * EVEN_S)
@@ -178,6 +179,7 @@ def test_a_wav_whose_size_was_never_filled_in(analyze, tmp_path, subtype):
     assert analyze(path)[0] == whole
 
 
+@pytest.mark.slow
 def test_a_fast_signals_times_and_a_reason_can_be_read(tmp_path):
     np.save(tmp_path / "a.npy", (2 * VOLTS).clip(-1, 1))
     lines = gpb(

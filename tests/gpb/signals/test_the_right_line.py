@@ -45,6 +45,7 @@ STEPS = {
 
 @pytest.mark.parametrize("shape", STEPS.values(), ids=STEPS)
 @pytest.mark.parametrize(("seconds", "at"), [(1, 0.5), (2, 0.3), (2, 0.47), (2, 0.62)])
+@pytest.mark.slow
 def test_a_level_step_is_no_tone_and_hides_none(shape, seconds, at):
     t = times_s(seconds)
     level = shape(t / seconds, at) + noise(t, 0.003)

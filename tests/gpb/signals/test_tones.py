@@ -24,6 +24,7 @@ def tone(frequency_hz=50.02, rate_hz=400, seconds=120, noise=0.01, chirp_hz_per_
         (1.2345e6, 1e7, 0.03, 0),
     ],
 )
+@pytest.mark.slow
 def test_any_rate_with_error_bars_that_hold(frequency_hz, rate_hz, seconds, chirp_hz_per_s):
     tracks = gpb.track_tone(tone(frequency_hz, rate_hz, seconds, chirp_hz_per_s=chirp_hz_per_s), rate_hz)
     for stage in STAGES:
@@ -35,6 +36,7 @@ def test_any_rate_with_error_bars_that_hold(frequency_hz, rate_hz, seconds, chir
 
 
 @pytest.mark.parametrize("scale", [1e-300, 1e-19, 1e4, 1e300])
+@pytest.mark.slow
 def test_scale_does_not_matter(scale):
     plain, scaled = gpb.track_tone(tone(), 400), gpb.track_tone(scale * tone(), 400)
     for stage in STAGES:
@@ -42,6 +44,7 @@ def test_scale_does_not_matter(scale):
         assert getattr(scaled, stage).frequency_sigma_hz == pytest.approx(getattr(plain, stage).frequency_sigma_hz)
 
 
+@pytest.mark.slow
 def test_a_wandering_tone_is_followed_within_its_error_bars():
     t = np.arange(240_000) / 400
     samples = np.sin(2 * np.pi * 50 * t + 0.03 * 25 * np.sin(2 * np.pi * t / 25)) + 1e-3 * np.random.default_rng(
@@ -99,6 +102,7 @@ def test_bad_stretches_are_reported_and_the_rest_used():
 
 @pytest.mark.parametrize("frequency_hz", [50, 100, 7.3, 440.1])
 @pytest.mark.parametrize("steps", [100, 32767])
+@pytest.mark.slow
 def test_a_clean_full_scale_sine_is_not_clipped_and_a_clipped_one_is(frequency_hz, steps):
     sine = np.sin(2 * np.pi * frequency_hz * np.arange(70_000) / 2000 + 0.3)
     assert gpb.track_tone(np.rint(steps * sine), 2000).notes == []
@@ -111,6 +115,7 @@ def test_a_phase_jump_is_flagged():
 
 
 @pytest.mark.parametrize("kind", signals.KINDS)
+@pytest.mark.slow
 def test_error_bars_hold_in_coloured_noise_and_beside_other_lines(kind):
     runs = [signals.sigmas_off(kind, seed) for seed in range(8, 68 if kind is signals.oscilloscope else 20)]
     sigmas = np.concatenate(runs)
@@ -121,6 +126,7 @@ def test_error_bars_hold_in_coloured_noise_and_beside_other_lines(kind):
 
 
 @pytest.mark.parametrize("stretch_samples", [None, 32_768])
+@pytest.mark.slow
 def test_near_takes_the_nearest_line_in_steep_noise_and_names_the_rival(stretch_samples):
     t, random = np.arange(1 << 17) / 4096, np.random.default_rng(0)
     frequency_hz = np.fft.rfftfreq(len(t), 1 / 4096)
@@ -150,6 +156,7 @@ def test_true_harmonics_sharpen_the_fit():
 
 @pytest.mark.parametrize(("length", "cycles"), [(100, 12.3), (40, 2.2), (3000, 2.5), (600_000, 3.3), (4000, 1993.2)])
 @pytest.mark.parametrize("sharpness", [0.1, 3])
+@pytest.mark.slow
 def test_short_records_few_cycles_and_a_tone_near_nyquist(length, cycles, sharpness):
     sine = np.sin(2 * np.pi * cycles * np.arange(length) / length + 1)
     shape = np.tanh(sharpness * sine) / np.tanh(sharpness) if length / cycles > 10 else sine
@@ -158,6 +165,7 @@ def test_short_records_few_cycles_and_a_tone_near_nyquist(length, cycles, sharpn
     assert (np.abs(track.frequency_hz - cycles) < np.minimum(4 * track.frequency_sigma_hz, 0.01)).all()
 
 
+@pytest.mark.slow
 def test_a_short_random_walk_is_no_slow_tone():
     for seed in range(200):
         with pytest.raises(gpb.GpbError, match="no tone"):
@@ -179,6 +187,7 @@ def test_two_lines_that_beat_do_not_lead_the_track_to_a_third(seed):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_a_tone_that_wanders_as_the_mains_do_is_not_taken_for_several(seed):
     random = np.random.default_rng(seed)
     wander_hz = scipy.signal.lfilter([1], [1, -(1 - 1 / 24_000)], random.standard_normal(120_000)) * 2e-4

@@ -22,6 +22,7 @@ def stale(mission):
 
 
 @pytest.mark.gpb(gyros=[1], seed=3)
+@pytest.mark.slow
 async def test_commands_act_and_the_saved_scenario_gives_the_same_data(gpb_mission, tmp_path):
     await gpb_mission.advance(hours=1.6, fits=False)
     before, usual_hz = len(gpb_mission.messages(SnapshotMessage)), gpb_mission.truth_hz(1, 6400)
@@ -78,6 +79,7 @@ async def test_a_refusal_raises_and_a_pause_stops_the_clock(gpb_mission):
 
 
 @pytest.mark.gpb(gyros=[1, 2], ground=False, faults={"loss": 0.3, "corruption": 0.1, "reordering": 0.1})
+@pytest.mark.slow
 async def test_the_example_station_gets_every_packet(gpb_mission):
     stored = {}
     station = asyncio.ensure_future(run_station(gpb_mission.host, gpb_mission.port, gpb_mission.craft, stored))
@@ -90,6 +92,7 @@ async def test_the_example_station_gets_every_packet(gpb_mission):
 
 
 @pytest.mark.gpb(scenario=GAP)
+@pytest.mark.slow
 async def test_a_gap_raises_stale_data_when_a_live_run_would(gpb_mission):
     await gpb_mission.advance(hours=2.9, fits=False)
     assert stale(gpb_mission) == []
@@ -102,6 +105,7 @@ async def test_a_gap_raises_stale_data_when_a_live_run_would(gpb_mission):
 
 
 @pytest.mark.gpb(scenario=GAP)
+@pytest.mark.slow
 async def test_one_advance_over_a_gap_and_an_outage_has_the_events_of_both(gpb_mission):
     await gpb_mission.command("outage", at_s=8.2 * 3600, hours=1)
     await gpb_mission.advance(hours=10, fits=False)
@@ -110,6 +114,7 @@ async def test_one_advance_over_a_gap_and_an_outage_has_the_events_of_both(gpb_m
 
 
 @pytest.mark.gpb(gyros=[1], faults={"loss": 0.3})
+@pytest.mark.slow
 async def test_restarts_lose_and_repeat_nothing_and_resent_packets_are_marked(gpb_mission):
     began = datetime.now(UTC).replace(microsecond=0)
     for restart in (gpb_mission.restart_broker, gpb_mission.restart_ground, gpb_mission.restart_broker):
@@ -128,6 +133,7 @@ async def test_restarts_lose_and_repeat_nothing_and_resent_packets_are_marked(gp
 
 
 @pytest.mark.gpb(scenario="flight", gyros=[1], start_hours=2400, seed=1)
+@pytest.mark.slow
 def test_a_late_start_sends_the_packets_of_that_day(gpb_mission_sync):
     assert gpb_mission_sync.time_s == 2400 * 3600
     gpb_mission_sync.advance(hours=1.7, fits=False)

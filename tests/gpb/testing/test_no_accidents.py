@@ -30,6 +30,7 @@ async def test_an_alarm_is_in_the_messages_when_advance_returns(gpb_mission):
 
 
 @pytest.mark.gpb(gyros=[1])
+@pytest.mark.slow
 async def test_an_old_message_is_neither_the_latest_nor_fresh(gpb_mission):
     assert gpb_mission.latest(Event) is None
     await gpb_mission.advance(30, fits=False)
@@ -47,6 +48,7 @@ async def test_an_old_message_is_neither_the_latest_nor_fresh(gpb_mission):
 
 
 @pytest.mark.gpb(gyros=[1])
+@pytest.mark.slow
 async def test_a_client_on_a_busy_loop_has_everything_when_advance_returns(gpb_mission):
     counts = Counter()
 
@@ -79,6 +81,7 @@ async def test_an_advance_ends_although_the_ground_restarts_during_it(gpb_missio
 
 
 @pytest.mark.gpb(scenario="passes", gyros=[1])
+@pytest.mark.slow
 async def test_the_tutorials_step_is_found_under_passes(gpb_mission):
     await gpb_mission.advance(hours=4)
     await gpb_mission.command("inject", kind="frequency_step", size=5e-8)

@@ -19,6 +19,7 @@ def children():
 
 
 @pytest.mark.gpb(gyros=[3], seed=4, faults={"loss": 0.2})
+@pytest.mark.slow
 async def test_time_moves_exactly_and_a_users_client_hears_it(gpb_mission):
     async with aiomqtt.Client(gpb_mission.host, gpb_mission.port) as client:
         await client.subscribe(gpb_mission.topic("gyro3/estimate/interpolation"))
@@ -33,6 +34,7 @@ async def test_time_moves_exactly_and_a_users_client_hears_it(gpb_mission):
 
 
 @pytest.mark.gpb(gyros=[1], faults={"outages": [{"start_hours": 0.1, "hours": 3.0}]})
+@pytest.mark.slow
 async def test_the_clock_can_stop_inside_an_outage(gpb_mission):
     await gpb_mission.advance(hours=2.5)
     await gpb_mission.wait_for(Event, alarm="stale_data", state="raised", timeout_s=30)
@@ -42,6 +44,7 @@ async def test_the_clock_can_stop_inside_an_outage(gpb_mission):
 
 
 @pytest.mark.gpb(gyros=[1])
+@pytest.mark.slow
 async def test_a_timeout_says_what_was_awaited_and_what_came(gpb_mission):
     await gpb_mission.advance(60)
     with pytest.raises(TimeoutError) as timeout:

@@ -71,6 +71,7 @@ def suffer(folder, mishap):
 
 
 @pytest.mark.parametrize("mishap", MISHAPS)
+@pytest.mark.slow
 def test_a_file_that_goes_is_noticed_before_anything_is_acknowledged_and_is_rescued(tmp_path, mishap):
     assert "a.rescued1.sqlite" in suffer(tmp_path, MISHAPS[mishap])
     assert count_packets(tmp_path / "a.rescued1.sqlite") == 324
@@ -79,6 +80,7 @@ def test_a_file_that_goes_is_noticed_before_anything_is_acknowledged_and_is_resc
 
 
 @pytest.mark.parametrize("hours", [None, 0.05, 3], ids=["emptied", "smaller", "larger"])
+@pytest.mark.slow
 def test_a_copy_onto_the_file_is_noticed_and_left_unharmed(tmp_path, hours):
     content = other_archive(tmp_path / "other", hours).read_bytes() if hours else b""
     assert "overwritten" in suffer(tmp_path, lambda path: path.write_bytes(content))

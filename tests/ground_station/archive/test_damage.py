@@ -59,6 +59,7 @@ def payloads(path):
     ("kind", "index", "position"),
     [("frame", 17, -10), ("frame", 233, 3), ("snapshot", 0, 4000), ("ephemeris", 0, b'"q2":0.')],
 )
+@pytest.mark.slow
 def test_a_damaged_packet_is_named_set_aside_and_asked_for_again(an_hour, path, kind, index, position):
     flip_a_bit(path, "packets", f"kind = '{kind}' AND number = {index}", position)
     with Archive(path, writable=True) as archive:
@@ -116,6 +117,7 @@ def test_a_packet_older_than_the_day_is_checked_too(archive):
     assert (status_of(restarted).damaged, status_of(restarted).missing) == (1, 1)
 
 
+@pytest.mark.slow
 def test_a_row_filed_under_the_wrong_time_is_damaged(path):
     with closing(sqlite3.connect(path)) as db, db:
         db.execute("UPDATE packets SET start_sample = start_sample + (1 << 40) WHERE kind = 'frame' AND number = 5")

@@ -33,6 +33,7 @@ def test_pruning_waits_for_the_fits_keeps_their_day_and_does_not_ask_again(archi
     assert len(archive.starts(key, Stream(1, "frame"))) == len(hours)
 
 
+@pytest.mark.slow
 def test_a_size_limit_drops_old_runs_first_and_bounds_the_file(archive):
     station, now_s = Station(archive, "gpb1", limits=Limits(max_bytes=6_000_000)), 0
     for seed in range(4):

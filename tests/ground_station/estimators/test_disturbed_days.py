@@ -41,6 +41,7 @@ def assert_honest(day, limit_hz):
         slow(15, "flux_move", 0.5, 1e-10),
     ],
 )
+@pytest.mark.slow
 def test_one_event_is_found_and_the_frequency_stays_right(hours, kind, size, limit_hz):
     day = run_day(rotors.disturbed(rotors.rigid(SEED, **NARROW), events=[(hours, kind, size)]), SEED)
     assert_honest(day, limit_hz)
@@ -57,6 +58,7 @@ def test_one_event_is_found_and_the_frequency_stays_right(hours, kind, size, lim
         slow({}, {"gain_orbit": 1e-3, "spikes_per_hour": 100.0}, 1e-10),
     ],
 )
+@pytest.mark.slow
 def test_wander_is_no_anomaly_and_shows_in_the_sigma(gyro, readout, limit_hz):
     day = run_day(rotors.disturbed(rotors.rigid(SEED, **NARROW), gyro, readout), SEED)
     assert_honest(day, limit_hz)
@@ -64,6 +66,7 @@ def test_wander_is_no_anomaly_and_shows_in_the_sigma(gyro, readout, limit_hz):
 
 
 @pytest.mark.parametrize("seed", [1040, slow(1038), slow(1039)])
+@pytest.mark.slow
 def test_a_clock_that_walks_by_microseconds_is_not_taken_for_damping(seed):
     day = run_day(disturbances.fixed({"clock_walk_s": 2e-6})(seed), seed)
     assert_honest(day, 12e-9)
@@ -86,6 +89,7 @@ def test_a_jump_inside_a_stretch_is_one_anomaly():
     assert day.unexplained == []
 
 
+@pytest.mark.slow
 def test_a_gain_step_in_the_first_laps_is_no_flux_change():
     day = run_day(disturbances.small_steps(21_209), 21_209)
     assert max(sighting.relative_error for sighting in day.sightings) < 0.1
@@ -150,16 +154,19 @@ def test_a_small_jump_is_placed_even_where_the_template_could_take_it_up():
 
 
 @pytest.mark.parametrize("seed", [3029, slow(3009), slow(3013)])
+@pytest.mark.slow
 def test_a_drifting_gain_does_not_step_at_the_end_of_the_day(seed):
     assert run_day(rotors.flight(seed), seed).unexplained == []
 
 
 @pytest.mark.parametrize("polhode_frequency_hz", [1e-3, slow(2e-3)])
+@pytest.mark.slow
 def test_a_fast_polhode_gets_the_right_multiple(polhode_frequency_hz):
     scenario = rotors.rigid(SEED, gamma_min_deg=5.0, polhode_frequency_hz=polhode_frequency_hz)
     assert_honest(run_day(scenario, SEED, hours=8), 1e-9)
 
 
+@pytest.mark.slow
 def test_an_ephemeris_with_far_too_wide_a_polhode_moves_no_multiple():
     simulator, recording = simulated(gyro=2)
     wrong = recording.ephemerides[0].model_copy(update={"gamma_min_rad": np.radians(69.0), "q2": 0.05})
@@ -168,6 +175,7 @@ def test_an_ephemeris_with_far_too_wide_a_polhode_moves_no_multiple():
     assert error_hz < (30e-9 if paper.quality == "ok" else 4 * paper.frequency_sigma_hz)
 
 
+@pytest.mark.slow
 def test_one_pair_of_fluxons_leaves_the_multiple_open():
     fits = run_day(rotors.rigid(204, fluxon_pairs=1), 204, hours=12).fits
     assert not any(fit.ok for fit in fits.values())
@@ -175,6 +183,7 @@ def test_one_pair_of_fluxons_leaves_the_multiple_open():
 
 
 @pytest.mark.parametrize("seed", [327, 330], ids=["noise repeats", "the gain repeats"])
+@pytest.mark.slow
 def test_a_polhode_of_ten_days_has_not_been_seen_to_repeat(seed):
     scenario = ranges.draw_scenario(seed)
     assert scenario.gyro[0].polhode_frequency_hz < 1.2e-6
@@ -196,11 +205,13 @@ def test_two_jumps_before_a_bend_are_each_placed():
     assert day.unexplained == []
 
 
+@pytest.mark.slow
 def test_an_aliased_rotor_is_as_good_as_any():
     scenario = rotors.rigid(SEED, frequency_hz=2200 / 30 + 0.01, gamma_min_deg=4.0)
     assert_honest(run_day(scenario, SEED), 5e-11)
 
 
+@pytest.mark.slow
 def test_spin_holds_a_nanohertz_between_fits():
     time_s, error_hz, sigma_hz, ok = spin_errors(load_scenario(), 5, gyro=1, hours=8, refit_hours=2).T
     late = time_s > 6 * 3600
@@ -219,6 +230,7 @@ def test_spin_of_a_damped_rotor_is_honest_for_six_hours_after_a_fit_and_then_pro
     assert not ok[old].any()
 
 
+@pytest.mark.slow
 def test_spin_is_provisional_through_a_step_and_then_follows_it():
     scenario = rotors.disturbed(rotors.rigid(SEED, **NARROW), events=[(8.3, "frequency_step", 1e-6)])
     time_s, error_hz, sigma_hz, ok = spin_errors(scenario, SEED, hours=12, refit_hours=4).T
@@ -229,6 +241,7 @@ def test_spin_is_provisional_through_a_step_and_then_follows_it():
     assert np.abs(error_hz / sigma_hz)[after & (ok > 0)].max() < 4
 
 
+@pytest.mark.slow
 def test_a_change_of_window_is_no_anomaly_and_costs_nothing():
     changes = [{"at_hours": 5, "window": "none"}, {"at_hours": 10.1, "window": "hann"}]
     scenario = scenario_from({"gyro": [{"number": 1} | NARROW], "readout": {"window_changes": changes}})

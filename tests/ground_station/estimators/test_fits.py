@@ -102,6 +102,7 @@ def test_the_papers_gyroscopes(gyro, limit_hz, c1_limit_hz, decay_limit_hz_per_s
         slow("frames", 31, 4e-11),
     ],
 )
+@pytest.mark.slow
 def test_coherent_needs_no_ephemeris_and_either_kind_of_data(without, seed, limit_hz):
     simulator = Simulator(rotors.rigid(seed), seed)
     estimate = last_estimates(replace(simulator.recording(1, 24), **{without: []}))["coherent"]
@@ -120,6 +121,7 @@ def test_coherent_needs_no_ephemeris_and_either_kind_of_data(without, seed, limi
         (2031, 3e-9, 1e-9),
     ],
 )
+@pytest.mark.slow
 def test_damped_rotors_keep_honest_error_bars(seed, paper_limit_hz, our_limit_hz):
     simulator, fits = fits_of(rotors.flight(seed), seed)
     for fit, limit_hz, sigma_limit_hz in zip(fits, (paper_limit_hz, our_limit_hz), (10e-9, 1e-9), strict=True):
@@ -130,6 +132,7 @@ def test_damped_rotors_keep_honest_error_bars(seed, paper_limit_hz, our_limit_hz
 
 
 @pytest.mark.parametrize("case", [slow(case) if case in SLOW_HARD_CASES else case for case in rotors.HARD])
+@pytest.mark.slow
 def test_hard_cases_are_right_or_say_why_not(case):
     seed = rotors.fading_seeds(1, 0)[0] if "fades" in case else 2
     simulator, fits = fits_of(rotors.rigid(seed, **rotors.HARD[case]), seed, hours=14, refit_hours=4)
@@ -147,6 +150,7 @@ def test_hard_cases_are_right_or_say_why_not(case):
             assert fit.quality != "ok" or fit.span_s < 5 * 3600 or error_hz < outcome, fit  # one lap says little
 
 
+@pytest.mark.slow
 def test_a_polhode_locked_to_the_orbit_is_ambiguous_from_frames_alone():
     scenario = rotors.rigid(2, polhode_frequency_hz=1 / 5850).model_copy(
         update={"schedule": ScheduleSettings(snapshots=False)}
@@ -161,6 +165,7 @@ def test_two_hours_of_a_slow_polhode_cannot_decide():
     assert "too few" in estimates["nelder_mead"].reason
 
 
+@pytest.mark.slow
 def test_a_wrong_ephemeris_is_not_believed():
     _, recording = simulated(gyro=2)
     wrong = recording.ephemerides[0].model_copy(update={"frequency_hz": 95e-6})
@@ -168,6 +173,7 @@ def test_a_wrong_ephemeris_is_not_believed():
     assert (estimates["nelder_mead"].quality, estimates["coherent"].quality) == ("provisional", "ok")
 
 
+@pytest.mark.slow
 def test_refitting_from_the_last_result_agrees_with_a_cold_start():
     _, recording = simulated(gyro=3)
     pipeline = pipeline_for(recording)
@@ -193,6 +199,7 @@ def test_lock_comes_back_after_a_two_day_gap():
 
 
 @pytest.mark.parametrize("factor", [1j, 3, 1.01])
+@pytest.mark.slow
 def test_one_wrong_packet_that_looks_right_spoils_no_fit(factor):
     simulator, recording = simulated(gyro=4)
     frames, snapshots = list(recording.frames), list(recording.snapshots)

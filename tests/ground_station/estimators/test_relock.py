@@ -27,6 +27,7 @@ def anomalies_of(events, hours, gap=None, rotor=rotors.rigid):
 
 
 @pytest.mark.parametrize(("at_hours", "size_hz"), [(6.7, 0.01), (7.5, -0.01), (6.7, -1e-3), (7.5, 4e-4)])
+@pytest.mark.slow
 def test_a_step_of_any_size_in_range_is_reported(at_hours, size_hz):
     (step,) = anomalies_of([(at_hours, "frequency_step", size_hz)], hours=14)
     assert step.kind == "frequency_step"
@@ -35,6 +36,7 @@ def test_a_step_of_any_size_in_range_is_reported(at_hours, size_hz):
 
 
 @pytest.mark.parametrize(("kind", "size"), [("frequency_step", 1e-4), ("decay_step", 1e-10)])
+@pytest.mark.slow
 def test_a_step_inside_a_two_day_gap_is_reported(kind, size):
     (step,) = anomalies_of([(30, kind, size)], hours=64, gap=Interval(start_hours=8.0, hours=48.0))
     assert step.kind == kind
@@ -42,5 +44,6 @@ def test_a_step_inside_a_two_day_gap_is_reported(kind, size):
     assert step.size == pytest.approx(size, abs=min(5 * step.size_sigma, size / 20))
 
 
+@pytest.mark.slow
 def test_a_two_day_gap_alone_is_no_step():
     assert anomalies_of([], hours=64, gap=Interval(start_hours=8.0, hours=48.0), rotor=rotors.flight) == []

@@ -31,6 +31,7 @@ def stretches_until(recording, time_s):
     return pipeline.fit_job(afresh=True).day.ending_together()
 
 
+@pytest.mark.slow
 def test_a_saved_state_gives_the_same_update_to_the_last_bit():
     events = [(3.4, "frequency_step", 1e-7), (4.2, "gain_step", 0.01), (5.1, "flux_move", 0.3)]
     recording = Simulator(rotors.disturbed(rotors.flight(3, **NARROW), events=events), 3).recording(1, 11)
@@ -80,6 +81,7 @@ def with_late_snapshots(recording):
         pytest.param(with_snapshots_from_a_louder_readout, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_misfit_that_has_no_model_is_noise(spoilt):
     simulator, recording = simulated(gyro=1, hours=12)
     pipeline = pipeline_for(recording)
@@ -89,12 +91,14 @@ def test_misfit_that_has_no_model_is_noise(spoilt):
     assert fit.sigmas < 4
 
 
+@pytest.mark.slow
 def test_a_jump_among_the_frames_is_placed_to_a_few_stretches():
     day = run_day(rotors.disturbed(rotors.rigid(3, **NARROW), events=[(5.1, "clock_step", 2e-7)]), 3, hours=8)
     (sighting,) = day.sightings
     assert sighting.anomaly.latest_s - sighting.anomaly.earliest_s < 100
 
 
+@pytest.mark.slow
 def test_the_papers_fit_goes_through_steps_and_begins_after_a_flux_change():
     events = [(3, "flux_move", 0.3), (9, "frequency_step", 1e-6), (12, "clock_step", 1e-4), (14, "gain_step", 0.02)]
     simulator = Simulator(rotors.disturbed(rotors.rigid(3, **NARROW), events=events), 3)
@@ -105,6 +109,7 @@ def test_the_papers_fit_goes_through_steps_and_begins_after_a_flux_change():
     assert 3 * 3600 < paper.time_s - paper.span_s < 9 * 3600
 
 
+@pytest.mark.slow
 def test_a_step_at_polhode_phases_that_are_new_gives_no_false_ok():
     """Gyroscope 4 has not come round to these phases before, so its template can take up the step at hour 8."""
     simulator, recording = simulated("eventful", seed=1, gyro=4, hours=14)
@@ -168,6 +173,7 @@ def test_the_error_bar_covers(seed, hours):
     assert (fit.ok, fit.sigmas < 5) == (True, True)
 
 
+@pytest.mark.slow
 def test_a_step_is_not_left_as_its_opposite_in_the_laps_before_and_after_it():
     fit, anomalies = eventful_until(21_001, 4, 13.65)
     assert [(one.kind, one.earliest_s < 8 * 3600 < one.latest_s, one.size > 0) for one in anomalies] == [
@@ -176,6 +182,7 @@ def test_a_step_is_not_left_as_its_opposite_in_the_laps_before_and_after_it():
     assert fit.sigmas < 3
 
 
+@pytest.mark.slow
 def test_a_first_step_that_could_be_a_walk_shows_in_the_sigma():
     """The frequency steps by 60 nHz at hour 8, while a slow polhode has made only a few laps."""
     fit, _ = eventful_until(20_700, 2, 8.78)

@@ -56,6 +56,7 @@ def test_the_spacecraft_waits_for_a_full_disk_and_does_not_flood_it(archive, spe
     assert (status_of(station).missing, status_of(station).duplicated) == (0, 0)
 
 
+@pytest.mark.slow
 def test_a_station_that_cannot_store_learns_all_that_was_made_and_keeps_only_so_much(archive):
     station = Station(archive, "gpb1")
     transmitter = transmitter_for(8, scenario=scenario_from({"schedule": {"snapshots": False}}))

@@ -18,6 +18,7 @@ def clashes(published):
 
 
 @pytest.mark.parametrize(("seed", "stall_s"), [(1, 0), (1, 3), (1, 15), (0, 0), (0, 3)])
+@pytest.mark.slow
 def test_the_first_keeps_the_station_through_a_stall_and_both_ends_report_the_second(archive, seed, stall_s):
     station, first, second, published = Station(archive, "gpb1"), flying(), flying(seed), []
     now_s = exchange(station, [first], 0, 2)

@@ -1,5 +1,7 @@
 """The analysis works from what is stored."""
 
+import pytest
+
 from ground_station.archive.rows import RunKey
 from ground_station.live.channel import Channel
 from ground_station.station import Station
@@ -16,6 +18,7 @@ def stored_stages(archive, station):
     return [estimate.stage for estimate in archive.estimates(RunKey("gpb1", station.run), 1)]
 
 
+@pytest.mark.slow
 def test_packets_are_stored_and_acknowledged_before_any_estimator_runs(archive):
     station = Station(archive, "gpb1")
     now_s = deliver(transmitter_for(1), station)
@@ -30,6 +33,7 @@ def test_packets_are_stored_and_acknowledged_before_any_estimator_runs(archive):
         assert_same_estimate(latest[stage].model_dump(), expected)
 
 
+@pytest.mark.slow
 def test_a_restart_analyses_what_was_only_stored_and_repeats_only_the_latest(archive):
     first = Station(archive, "gpb1")
     work_off(first, now_s := deliver(transmitter_for(0.5), first))
@@ -59,6 +63,7 @@ def test_a_fault_outside_the_stages_costs_no_packet_and_is_tried_again(archive, 
     assert stored_stages(archive, station).count("interpolation") == FRAMES_AN_HOUR
 
 
+@pytest.mark.slow
 def test_a_station_that_joins_late_serves_the_present_first_and_replays_no_spins(archive):
     transmitter, station = transmitter_for(100, speed=1000), Station(archive, "gpb1", [1])
     now_s = exchange(None, [transmitter], 0, 42)

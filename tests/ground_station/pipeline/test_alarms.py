@@ -57,11 +57,13 @@ def undisturbed(tmp_path_factory):
     ids=["an outage that ends inside it", "one that hides it", "a bad link"],
 )
 @pytest.mark.parametrize("speed", [100.0, None])
+@pytest.mark.slow
 def test_a_saturation_gives_the_same_events_through_any_link(tmp_path, undisturbed, faults, speed):
     assert run(tmp_path, saturated(**faults), speed) == undisturbed
 
 
 @pytest.mark.parametrize("hours", [0.4, 0.455, 0.6])
+@pytest.mark.slow
 def test_a_restart_neither_repeats_an_event_nor_forgets_one(tmp_path, undisturbed, hours):
     assert run(tmp_path, saturated(), restart_at_hours=hours) == undisturbed
 

@@ -55,6 +55,7 @@ def test_a_packet_that_the_reader_cannot_take_costs_that_packet_alone(monkeypatc
     assert set(pipeline.failures) == {"interpolation", "phase_difference"}
 
 
+@pytest.mark.slow
 def test_nelder_mead_speaks_again_when_the_coherent_fit_has_left_its_ok_result():
     _, recording = simulated(gyro=4)
     pipeline = pipeline_for(recording)

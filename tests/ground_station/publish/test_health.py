@@ -1,3 +1,5 @@
+import pytest
+
 from ground_station.station import Station
 from protocol.messages import Estimate, Event, GroundStatus, SpacecraftStatus
 from tests.support.in_memory import deliver, downlink, exchange, messages_in, status_of, transmitter_for, work_off
@@ -14,6 +16,7 @@ def test_a_station_that_has_stored_nothing_is_not_settled(archive):
     assert not status_of(station).settled
 
 
+@pytest.mark.slow
 def test_a_fit_that_raises_is_an_alarm_and_is_tried_again(archive, monkeypatch):
     station = Station(archive, "gpb1")
     now_s = deliver(transmitter_for(1), station)

@@ -41,6 +41,7 @@ def test_each_message_has_one_wall_clock_however_often_it_goes_out(archive):
 
 @pytest.mark.parametrize("speed", [None, 200])
 @pytest.mark.parametrize("hours", [0.5, 3])
+@pytest.mark.slow
 def test_an_outage_is_archived_with_its_interval(archive, speed, hours):
     flown(archive, hours + 0.5, speed, faults={"outages": [{"start_hours": 1 / 12, "hours": hours}]})
     raised, cleared = archive.events(archive.runs()[0])

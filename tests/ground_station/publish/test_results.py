@@ -35,6 +35,7 @@ def on(topic, publications):
     return [publication for publication in publications if publication.topic == f"gpb/gpb1/gyro1/{topic}"]
 
 
+@pytest.mark.slow
 def test_the_step_is_published_under_one_id_and_archived(run):
     path, fitted, after = run
     publications = on("anomaly", fitted + after)
@@ -46,6 +47,7 @@ def test_the_step_is_published_under_one_id_and_archived(run):
         assert list(archive.anomalies(archive.runs()[0], 1)) == [off_the_topics(anomalies[-1])]
 
 
+@pytest.mark.slow
 def test_a_restart_finds_the_step_again_and_does_not_repeat_it(run, tmp_path):
     with Archive(Path(shutil.copy(run[0], tmp_path)), writable=True) as archive:
         station = Station(archive, "gpb1")

@@ -37,6 +37,7 @@ def causes(outcome):
     return [failure.cause for failure in outcome.failures.values()]
 
 
+@pytest.mark.slow
 async def test_a_stopped_worker_fails_its_job_and_is_replaced(worker):
     stopped = psutil.Process(worker.pid)
     stopped.suspend()
@@ -65,6 +66,7 @@ async def test_a_job_that_never_ends_is_ended(worker, monkeypatch):
     assert causes(await worker.run(busy(600))) == ["the job took more than 0.5 s of processor time"]
 
 
+@pytest.mark.slow
 async def test_one_death_is_forgiven_and_a_second_is_a_failure(worker):
     psutil.Process(worker.pid).kill()
     assert not causes(await worker.run(busy(0)))

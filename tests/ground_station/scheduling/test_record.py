@@ -68,6 +68,7 @@ def test_no_ok_spin_in_the_record_misses_a_step_that_its_update_found():
     assert max(map(abs, errors_hz)) < STEP_HZ / 5
 
 
+@pytest.mark.slow
 def test_a_bad_link_gives_the_record_of_gpb_analyze(archive):
     station = Station(archive, "gpb1", [1])
     work_off(station, fly(station, faults=Faults(loss=0.2, duplication=0.1, reordering=0.2)), surveys=True)
@@ -76,6 +77,7 @@ def test_a_bad_link_gives_the_record_of_gpb_analyze(archive):
     assert (status.settled, status.fitted_until_s, status.surveys_due) == (True, HOURS * 3600, 0)
 
 
+@pytest.mark.slow
 def test_pauses_and_restarts_in_mid_orbit_leave_no_trace(archive):
     now_s, published = 0.0, []
     for hours in (0.3, 2.0, 3.5, 5.0, 5.3, HOURS):
@@ -88,6 +90,7 @@ def test_pauses_and_restarts_in_mid_orbit_leave_no_trace(archive):
     assert {(anomaly.id, anomaly.withdrawn) for anomaly in messages_in(published, Anomaly)} == {("spin-1-1", False)}
 
 
+@pytest.mark.slow
 def test_packets_that_were_given_up_and_then_come_are_fitted_after_all(archive):
     station = Station(archive, "gpb1", [1])
     packets = sorted([*recording().frames, *recording().snapshots], key=lambda packet: packet.start_sample)
@@ -105,6 +108,7 @@ def test_packets_that_were_given_up_and_then_come_are_fitted_after_all(archive):
     assert {(anomaly.id, anomaly.withdrawn) for anomaly in first + again} == {("spin-1-1", False)}
 
 
+@pytest.mark.slow
 def test_a_restart_goes_on_from_the_saved_state(archive, monkeypatch):
     station = Station(archive, "gpb1", [1])
     work_off(station, fly(station))
@@ -117,6 +121,7 @@ def test_a_restart_goes_on_from_the_saved_state(archive, monkeypatch):
 
 
 @pytest.mark.parametrize("harm", ["a flipped bit", "a later version", "all gone"])
+@pytest.mark.slow
 def test_a_state_that_cannot_be_used_is_made_again(archive, harm):
     station = Station(archive, "gpb1", [1])
     work_off(station, fly(station, 5.3), surveys=True)
@@ -132,6 +137,7 @@ def test_a_state_that_cannot_be_used_is_made_again(archive, harm):
     assert_same_record(archived_record(archive), expected())
 
 
+@pytest.mark.slow
 def test_an_update_that_fails_is_tried_again_and_the_later_ones_wait(archive, monkeypatch):
     station = Station(archive, "gpb1", [1])
     work_off(station, fly(station, 2.3))
@@ -146,6 +152,7 @@ def test_an_update_that_fails_is_tried_again_and_the_later_ones_wait(archive, mo
     assert_same_record(archived_record(archive), expected())
 
 
+@pytest.mark.slow
 def test_fewer_fits_are_the_same_in_a_station_and_offline(archive):
     cadence = Cadence(fit_orbits=3, survey_hours=1)
     station = Station(archive, "gpb1", [1], limits=Limits(max_age_hours=1), cadence=cadence)
@@ -167,6 +174,7 @@ def test_a_scrambled_phase_raises_lost_lock_once(archive):
 
 
 @pytest.mark.parametrize(("speed", "least_hours", "most_hours"), [(None, 24, 30), (1800, 34, 36)])
+@pytest.mark.slow
 def test_only_a_spacecraft_at_full_speed_waits_for_fits_that_are_a_day_behind(archive, speed, least_hours, most_hours):
     frames_only = scenario_from({"gyro": [{"number": 1}], "schedule": {"snapshots": False}})
     transmitter = transmitter_for(100, scenario=frames_only, speed=speed)

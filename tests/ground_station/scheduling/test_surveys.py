@@ -36,6 +36,7 @@ async def test_with_no_ephemeris_settled_waits_for_the_fit_that_gpb_analyze_give
 
 
 @pytest.mark.gpb(gyros=[1])
+@pytest.mark.slow
 async def test_with_an_ephemeris_the_survey_follows_by_itself(gpb_mission):
     await gpb_mission.advance(hours=4)
     polhode = await gpb_mission.wait_for(MeasuredPolhode, lambda p: p.time_s > 3.5 * 3600, quality="ok", timeout_s=150)
@@ -44,6 +45,7 @@ async def test_with_an_ephemeris_the_survey_follows_by_itself(gpb_mission):
 
 
 @pytest.mark.gpb(gyros=[1])
+@pytest.mark.slow
 async def test_a_survey_with_too_few_snapshots_says_so_and_starts_no_process(gpb_mission):
     await gpb_mission.advance(hours=0.3)
     assert (await gpb_mission.wait_for(MeasuredPolhode)).quality == "provisional"
@@ -63,6 +65,7 @@ def test_a_survey_that_fails_is_named_and_tried_again(tmp_path, monkeypatch):
         assert (polhode.quality, status_of(station).settled) == ("provisional", True)
 
 
+@pytest.mark.slow
 def test_a_wrong_ephemeris_takes_the_ok_from_fits_that_ran_before_its_survey(archive):
     scenario = scenario_from({"gyro": [{"number": 1}], "ephemeris": {"q2_error": 0.03}})
     station = Station(archive, "gpb1", [1])

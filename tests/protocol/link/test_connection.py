@@ -73,6 +73,7 @@ async def test_a_refused_optional_subscription_is_only_logged(strict_rig, caplog
     assert f"refused the subscription to {REFUSED};" in caplog.text
 
 
+@pytest.mark.slow
 def test_the_ground_ends_when_it_may_not_listen(tmp_path):
     with Rig(tmp_path, "mosquitto") as rig:
         rig.start_broker(allowing_one_subscription(tmp_path))
@@ -116,6 +117,7 @@ async def test_a_connection_that_breaks_just_before_a_write_logs_nothing(mosquit
     assert not [record for record in caplog.records if record.name == "asyncio"]
 
 
+@pytest.mark.slow
 async def test_a_broker_that_stops_reading_does_not_hold_up_the_end(mosquitto):
     frozen = asyncio.Event()
 

@@ -34,6 +34,7 @@ def assert_right(run, scale_factor_limit):
     ("kind", "seed", "scale_factor_limit"),
     [(rotors.flight, 14, 0.005), pytest.param(rotors.rigid, 15, 0.03, marks=pytest.mark.slow)],
 )
+@pytest.mark.slow
 def test_a_day_with_no_ephemeris(kind, seed, scale_factor_limit):
     run = run_survey(population(kind, seed), seed)
     assert_right(run, scale_factor_limit)

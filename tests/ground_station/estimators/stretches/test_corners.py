@@ -51,6 +51,7 @@ def test_a_frequency_that_walks_between_two_frames_is_in_the_error_bar():
 
 
 @pytest.mark.parametrize("seed", [3, 10])
+@pytest.mark.slow
 def test_harmonics_that_nearly_alias_together(seed):
     errors = errors_of(simulator_of({"frequency_hz": 183.3, "gamma_min_deg": 30.0}, {}, seed), HOURS)["snapshot_fit"]
     assert errors.ok.all()
@@ -148,6 +149,7 @@ def test_a_harmonic_on_the_calibration_tone_is_no_misfit():
 
 
 @pytest.mark.parametrize("seed", [6173, 6256], ids=["2200 Hz over 13, in red noise", "2200 Hz over 12, one pair"])
+@pytest.mark.slow
 def test_overlapping_tones_pull_no_ok_estimate_beyond_its_error_bar(seed):
     for errors in errors_of(Simulator(draw_scenario(seed), seed), 4).values():
         assert errors.ok_sigmas.max(initial=0) < 4.5

@@ -88,6 +88,7 @@ def test_a_step_too_recent_to_name_is_in_the_rates_error(step):
 
 
 @pytest.mark.parametrize("walk", WALKS)
+@pytest.mark.slow
 def test_a_walk_is_no_step_and_the_rates_sigma_is_honest(walk):
     days = [explained(measured(seed, **WALKS[walk])) for seed in range(12)]
     assert [found for _, found in days if found] == []
@@ -95,6 +96,7 @@ def test_a_walk_is_no_step_and_the_rates_sigma_is_honest(walk):
     assert 0.3 < np.sqrt(np.mean(errors**2)) < 1.6  # it leans to the largest walk that the data allow
 
 
+@pytest.mark.slow
 def test_a_steps_sigma_is_honest():
     errors = []
     for seed in range(12):
