@@ -1,7 +1,9 @@
 """The `gpb` command."""
 
 import gc
+import io
 import os
+import sys
 
 from ground_station.threads import ONE_THREAD
 
@@ -9,6 +11,8 @@ from ground_station.threads import ONE_THREAD
 def main() -> None:
     for name, value in ONE_THREAD.items():
         os.environ.setdefault(name, value)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # an ASCII locale has no µ or ±
+        sys.stdout.reconfigure(errors="backslashreplace")
     gc.set_threshold(10_000)  # at the usual 700, collecting takes a good part of the time that the imports do
     from gpb.cli import run  # only now, since it imports NumPy
 

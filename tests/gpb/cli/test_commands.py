@@ -53,6 +53,13 @@ def test_a_mistake_gets_one_line(tmp_path, arguments, cause):
     assert [path.name for path in tmp_path.iterdir()] == ["text.txt"]
 
 
+@pytest.mark.slow
+def test_an_ascii_terminal_gets_its_result(tmp_path):
+    np.save(tmp_path / "a.npy", np.sin(0.3 * np.arange(5000)))
+    result = gpb("analyze", tmp_path / "a.npy", "--rate", 1000, env=os.environ | {"PYTHONIOENCODING": "ascii"})
+    assert "47.746" in result.stdout
+
+
 def test_the_version_is_the_projects():
     version = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]["version"]
     assert gpb("--version").stdout == f"gpb {version}\n"
