@@ -33,7 +33,7 @@ def test_the_archive_opens_whole(path, writable):
         assert (archive.runs(), archive.ending(KEY).mission_time_s) == ([KEY], 8640)
         assert [len(record[name]) for name in ("fits", "spins", "polhodes", "flux_maps")] == [4, 558, 2, 2]
         assert archive.latest_estimate(KEY, 1, "coherent").frequency_hz == 79.38746014670278
-        assert (len(archive.events(KEY)), archive.take_damage()) == (4, [])
+        assert (len(list(archive.events(KEY))), archive.take_damage()) == (4, [])
     assert len(read(path, "interpolation")["time_s"]) == 468
     assert load_scenario(SAMPLES / "scenario.toml").run_id(0) == KEY.run
 
