@@ -120,7 +120,7 @@ def test_npy_in_any_layout(analyze, clean, tmp_path, order, axis):
 @pytest.mark.slow
 def test_memory_does_not_grow_with_length(analyze, tmp_path, suffix):
     peaks = []
-    for length in (150_000, 300_000):
+    for length in (200_000, 450_000):
         path, samples = tmp_path / f"{length}{suffix}", 0.5 * np.sin(0.3 * np.arange(length))
         writers = {
             ".wav": lambda p, s: soundfile.write(p, s, 400),
@@ -132,4 +132,4 @@ def test_memory_does_not_grow_with_length(analyze, tmp_path, suffix):
         analyze(path, 400, stretch=4096)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[1] < peaks[0] + 300_000  # the extra samples are 1.2 MB
+    assert peaks[1] < peaks[0] + 500_000  # the extra samples are 2 MB
