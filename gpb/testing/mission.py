@@ -252,10 +252,10 @@ class Mission:
         made = count_packets({s: source.made(s, transmitter.clock_sample) for s in streams_of(source.gyros)})
 
         def has_caught_up(ground: GroundStatus) -> object:
+            if has_passes:  # it is never `settled` while the recorder holds anything, if only an ephemeris
+                return transmitter.is_at_rest and transmitter.has_ground and ground.recorded == transmitter.recorded
             if (ground.received or 0) >= made:
                 return ground.settled or not fits or not made
-            if has_passes:
-                return transmitter.is_at_rest and transmitter.has_ground and ground.recorded == transmitter.recorded
             has_noticed = any(alarm.alarm == "stale_data" for alarm in ground.alarms) or ground.data_age_s is None
             return transmitter.in_outage and has_noticed
 

@@ -80,6 +80,22 @@ async def test_an_advance_ends_although_the_ground_restarts_during_it(gpb_missio
     assert gpb_mission.latest(GroundStatus).settled
 
 
+@pytest.mark.gpb(
+    gyros=[1],
+    scenario={
+        "contact": {"every_hours": 6, "minutes": 42},
+        "schedule": {"snapshots": False},
+        "ephemeris": {"renewal_hours": 1},
+    },
+)
+async def test_an_advance_settles_in_a_pass_and_ends_when_only_an_ephemeris_waits(gpb_mission):
+    await gpb_mission.advance(600)
+    assert gpb_mission.latest(GroundStatus).settled
+    await gpb_mission.advance(hours=1, timeout_s=30)
+    status = gpb_mission.latest(GroundStatus)
+    assert (status.received, status.recorded, status.settled) == (234, 0, False)
+
+
 @pytest.mark.gpb(scenario="passes", gyros=[1])
 @pytest.mark.slow
 async def test_the_tutorials_step_is_found_under_passes(gpb_mission):
