@@ -187,3 +187,9 @@ def test_a_fast_signals_times_and_a_reason_can_be_read(tmp_path):
     ).stdout.splitlines()
     assert "7.5e-07" in lines[2]
     assert lines[-1] == "snapshot_fit is provisional: the signal is clipped"
+
+
+def test_stamps_of_three_figures_that_lean_outward_give_the_true_rate():
+    true_s = np.arange(-1000, 1000) * 25e-6
+    stamps_s = np.array([float(f"{time_s * (1 + 1e-9):.2e}") for time_s in true_s])
+    assert spacing_of([Piece(list(range(2000)), stamps_s, np.sin(600 * true_s))]).rate == pytest.approx(40_000, abs=1)
