@@ -136,6 +136,9 @@ class Station:
         self._health.note_no_broker()
         self._outbox += map(self._announce, self._health.take_events())
 
+    def set_http_failure(self, failure: str | None) -> None:
+        self._status_builder.http_failure = failure
+
     def analysis_job(self, now_s: float) -> Callable[[], Findings] | None:
         """Return the quick look's next turn, if it has anything to do."""
         if not self.analyst or not self._is_a_turn_due(now_s):
@@ -179,6 +182,7 @@ class Station:
             spins=[message for message in newest if isinstance(message, Spin)],
             estimates=[message for message in newest if isinstance(message, Estimate)],
             anomaly_counts=record.anomaly_counts if record else dict.fromkeys(self.gyros, 0),
+            fit_backlog_s=record.backlog_s if record else 0,
         )
 
     def last_will(self) -> Publication:

@@ -25,6 +25,8 @@ METRICS = {
     "gpb_packets_received_total": "Distinct frames and snapshots of this run in the archive.",
     "gpb_packets_missing": "Packets that were made and are not stored yet.",
     "gpb_fit_lag_seconds": "Mission time from the end of the fits to the newest packet.",
+    "gpb_fit_backlog_seconds": "Mission time that is due to be fitted, with all of its packets stored.",
+    "gpb_fitted_until_seconds": "The mission time before which every fit that is due is in the archive.",
     "gpb_anomalies_total": "Anomalies reported in this run, with those withdrawn since.",
     "gpb_mission_time_seconds": "The mission clock, as far as the station has heard.",
 }
@@ -84,6 +86,8 @@ def _samples(summary: Summary) -> Iterator[_Sample]:
     yield "gpb_packets_received_total", {}, status.received or 0
     yield "gpb_packets_missing", {}, status.missing or 0
     yield "gpb_fit_lag_seconds", {}, max((status.mission_time_s or 0) - (status.fitted_until_s or 0), 0)
+    yield "gpb_fit_backlog_seconds", {}, summary.fit_backlog_s
+    yield "gpb_fitted_until_seconds", {}, status.fitted_until_s or 0
     yield "gpb_mission_time_seconds", {}, clock_s
     for gyro, count in summary.anomaly_counts.items():
         yield "gpb_anomalies_total", {"gyro": gyro}, count

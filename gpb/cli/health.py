@@ -45,6 +45,8 @@ def _complaint(service: str, payload: bytes) -> str | None:
     alarms = [alarm.detail for alarm in ground.alarms if alarm.alarm in ("stale_data", "archive", "clash")]
     if not ground.online:
         return "it is offline"
+    if ground.http_failure:
+        return ground.http_failure
     if ground.data_age_s is None and ground.in_contact is not False:  # between passes, none is expected
         return "it has stored nothing new"
     return next(iter(alarms), None)

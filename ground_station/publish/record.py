@@ -47,6 +47,12 @@ class Record:
         return min(recorder.fitted_until_sample for recorder in self._recorders) / SAMPLE_RATE_HZ
 
     @property
+    def backlog_s(self) -> float:
+        """The longest span of mission time that is due to be fitted, with all of its packets stored."""
+        due = [one for one in self._recorders if not one.is_up_to_date]
+        return max((one.position.watermark_sample - one.fitted_until_sample for one in due), default=0) / SAMPLE_RATE_HZ
+
+    @property
     def surveys_due(self) -> int:
         return sum(recorder.due_sample("survey") < math.inf for recorder in self._recorders)
 

@@ -26,6 +26,7 @@ class StatusBuilder:
     progress: Progress
     record: Record | None = None  # None until there is a run, and in a station that makes no fits
     http_port: int | None = None
+    http_failure: str | None = None
 
     @property
     def unanalysed(self) -> dict[Stream, IndexSet]:
@@ -79,6 +80,7 @@ class StatusBuilder:
             damaged=self.writer.damaged_count,
             corrupt=self.writer.set_aside_count,
             http_port=self.http_port,
+            http_failure=self.http_failure,
         ).model_copy(update=store.counts)
 
     def last_will(self) -> GroundStatus:

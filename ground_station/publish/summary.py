@@ -10,3 +10,5 @@ class Summary(Model):
     estimates: list[Estimate]
     """The newest of each gyroscope and stage."""
     anomaly_counts: dict[int, int]
+    fit_backlog_s: float
+    """The mission time that the fits could take and have not, on the gyroscope that is furthest behind."""

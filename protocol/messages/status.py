@@ -155,6 +155,8 @@ class GroundStatus(LinkCounters, FromGround):
     """Stages whose last run failed. Each also raises stale_data on its gyroscope."""
     http_port: int | None = Field(None, ge=1, le=65535)
     """Where the station serves its history and its metrics, if it does."""
+    http_failure: str | None = None
+    """Why they are not being served on that port. Null while they are, or if they were not asked for."""
 
 
 class Event(FromGround):
