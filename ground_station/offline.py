@@ -58,10 +58,8 @@ class Analysis:
 
     def _take(self, outcome: Outcome) -> Iterator[Estimate]:
         # A station's states pass through its archive, which can change an array's layout and so the rounding.
-        if outcome.state and not outcome.failures:
+        if outcome.state:
             self._state = UpdateState.from_bytes(outcome.state.to_bytes())
-        elif outcome.state:
-            self._state = replace(self._state, end_sample=outcome.state.end_sample)
         if outcome.survey_state:
             self._surveyed = SurveyState.from_bytes(outcome.survey_state.to_bytes())
         self.anomalies |= {anomaly.id: anomaly for anomaly in outcome.anomalies}

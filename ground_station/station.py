@@ -22,6 +22,7 @@ from ground_station.ingest.trust import State
 from ground_station.ingest.watermark import Watermark
 from ground_station.live.analyst import Analyst
 from ground_station.live.findings import Findings, Holdings, Progress
+from ground_station.pipeline.failures import ANALYSIS
 from ground_station.pipeline.orbits import Cadence
 from ground_station.pipeline.stages import stage_kinds
 from ground_station.publish.health import Health
@@ -190,10 +191,11 @@ class Station:
 
     @property
     def _is_far_behind(self) -> bool:
-        """Whether the analysis is over a mission day behind the packets. One that has failed is not waited for."""
+        """Whether the analysis is over a mission day behind the packets. One that is stuck is not waited for."""
         record = self._status_builder.record
         oldest_s = min(self._status_builder.progress.newest_s, record.oldest_job_s) if record else math.inf
-        return (self._store.newest_s or 0) - oldest_s > DAY_S and not self._health.failures
+        is_stuck = any(failure.stage == ANALYSIS for failure in self._health.failures)
+        return (self._store.newest_s or 0) - oldest_s > DAY_S and not is_stuck
 
     @property
     def _live_from_s(self) -> float | None:

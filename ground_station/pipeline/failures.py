@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 log = logging.getLogger(__name__)
 
+ANALYSIS = "analysis"  # among the failures, the name for a fault outside any one stage
+
 
 class Failure(NamedTuple):
     cause: str  # one line, for users

@@ -34,16 +34,12 @@ class Solutions:
         return self.coherent.timing if self.coherent else None
 
     def followed_by(self, later: "Solutions") -> "Solutions":
-        """Return each stage's last solution."""
-        return Solutions({**self.done, **{stage: solution for stage, solution in later.done.items() if solution}})
+        """Return each stage's last solution, and the later job's failures."""
+        news = {stage: solution for stage, solution in later.done.items() if solution}
+        return Solutions({**self.done, **news}, later.failed)
 
-    def estimates(self, factory: MessageFactory, failures: dict[str, Failure]) -> list[Estimate]:
-        """Make a message of each solution. A result that is not a number goes into `failures`."""
-        estimates = []
-        for stage in (stage for stage in STAGES if self.done.get(stage)):
-            with noting_failure(stage, failures):
-                estimates.append(factory.from_fit(stage, self.done[stage].fit))
-        return estimates
+    def estimates(self, factory: MessageFactory) -> list[Estimate]:
+        return [factory.from_fit(stage, self.done[stage].fit) for stage in STAGES if self.done.get(stage)]
 
     def without_plots(self) -> "Solutions":
         light = dict(self.done)
@@ -57,16 +53,21 @@ class Solutions:
 class FitJob:
     """The long fits, as a pure function of the day and the last solutions. It can run in another process."""
 
+    factory: MessageFactory
     day: Day
     previous: Solutions
     follows_a_survey: bool = False  # the day has been fitted, so only the stages that use the polhode run again
 
     def run(self) -> Solutions:
-        given = self.previous.done if self.follows_a_survey else {}
+        # A stage that raised starts afresh, in case its last solution was the cause.
+        earlier = {stage: one for stage, one in self.previous.done.items() if stage not in self.previous.failed}
+        given = earlier if self.follows_a_survey else {}
         done: dict[Stage, Any] = {}
         failed: dict[str, Failure] = {}
         for stage in fit_stages():
             if stage.uses_polhode or not self.follows_a_survey:
                 with noting_failure(stage.name, failed):
-                    done[stage.name] = stage.run(self.day, self.previous.done.get(stage.name), {**given, **done})
+                    if solution := stage.run(self.day, earlier.get(stage.name), {**given, **done}):
+                        self.factory.from_fit(stage.name, solution.fit)  # this raises if a result is not a number
+                    done[stage.name] = solution
         return Solutions(done, failed)

@@ -36,17 +36,17 @@ class Pipeline:
         """Return the long fits over the sliding day, from the last result or `afresh`. It needs at least one packet."""
         frames, snapshots = (self._look.timelines[kind].day() for kind in ("frame", "snapshot"))
         day = Day(frames, snapshots, ephemeris_for(snapshots, self._ephemerides))
-        return FitJob(day, Solutions() if afresh else self.solutions.without_plots())
+        return FitJob(self._factory, day, Solutions() if afresh else self.solutions.without_plots())
 
     def accept(self, solutions: Solutions) -> list[Estimate]:
         """Take in what a job's `run` returned, and return its estimates."""
         for stage in solutions.done:
             self.failures.pop(stage, None)
         self.failures |= solutions.failed
-        estimates = solutions.estimates(self._factory, self.failures)
+        estimates = solutions.estimates(self._factory)
         self.latest |= {estimate.stage: estimate for estimate in estimates}
         self.solutions, self.spins = self.solutions.followed_by(solutions), []
-        if solutions.coherent and "coherent" not in self.failures:
+        if solutions.coherent:
             with noting_failure("anomalies", self.failures):
                 self.anomalies.review(solutions.coherent)
             self.spins = self._look.follow(solutions.timing)

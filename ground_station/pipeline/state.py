@@ -11,6 +11,7 @@ from ground_station.estimators.flux.survey import Survey
 from ground_station.estimators.nelder_mead.fit import SimplexSolution
 from ground_station.estimators.plain import Plain
 from ground_station.pipeline.anomalies import RegistryState
+from ground_station.pipeline.failures import Failure
 from ground_station.pipeline.fitting import Solutions
 from protocol.messages import Estimate, Kind, Polhode, Stage
 
@@ -32,11 +33,12 @@ class UpdateState(Plain):
     survey: Survey | None = None  # only if the fits depend on it: there is no ephemeris, or it is wrong
     # Fits up to these times were in the archive before the first update, as after an upgrade. They stand.
     inherited_until_s: Mapping[Stage, float] = field(default_factory=dict)
+    failures: Mapping[str, Failure] = field(default_factory=dict)  # the stages that raised in this update
     version: Literal[1] = 1
 
     @property
     def solutions(self) -> Solutions:
-        return Solutions(cast("Mapping[Stage, object]", self.saved_solutions))
+        return Solutions(cast("Mapping[Stage, object]", self.saved_solutions), self.failures)
 
     @property
     def depends_on_surveys(self) -> bool:
@@ -49,4 +51,5 @@ class SurveyState(Plain):
     survey: Survey | None = None
     first_search_sample: int | None = None  # the first time that the data allowed a search
     has_been_ok: bool = False
+    failures: Mapping[str, Failure] = field(default_factory=dict)  # of this survey, and of the fits that followed it
     version: Literal[1] = 1

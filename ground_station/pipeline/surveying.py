@@ -43,26 +43,37 @@ class SurveyJob:
         return bool(coherent and coherent.timing) and len(snapshots) >= LEAST_SNAPSHOTS
 
     def run(self) -> Outcome:
+        try:
+            return self._surveyed()
+        except Exception as error:
+            return self.failed(Failure.of(error))
+
+    def failed(self, failure: Failure) -> Outcome:
+        """Return the outcome of a survey that cannot be run. The next is due as after a first search that failed."""
+        end_sample = self.state.end_sample
+        first_search_sample = self.last.first_search_sample if self.last.failures else end_sample
+        after = SurveyState(end_sample, first_search_sample=first_search_sample, failures={SURVEY: failure})
+        return Outcome(survey_state=after, failures=after.failures)
+
+    def _surveyed(self) -> Outcome:
         window, state, last = self.window.all_read(), self.state, self.last
         day = Day(window.day("frame"), window.day("snapshot"), state.ephemeris)
         if not (coherent := state.solutions.coherent):
             return Outcome(survey_state=replace(last, end_sample=state.end_sample))
-        try:
-            result = survey(day.snapshots, coherent, last.survey)
-            disagreement = replace(day, survey=result).disagreement
-            messages = self.factory.polhode(result, disagreement), self.factory.flux(result)
-        except Exception as error:
-            return Outcome(failures={SURVEY: Failure.of(error)})
+        result = survey(day.snapshots, coherent, last.survey)
+        disagreement = replace(day, survey=result).disagreement
+        messages = self.factory.polhode(result, disagreement), self.factory.flux(result)
         result = replace(result, pattern=None)
         first_search_sample = last.first_search_sample or (state.end_sample if result.has_searched else None)
         after = SurveyState(state.end_sample, result, first_search_sample, last.has_been_ok or not result.reason)
-        outcome = Outcome(survey_state=after, surveys=messages)
         if (used := self._used_by_the_fits(result, disagreement)) is state.survey:
-            return outcome
-        solutions = FitJob(replace(day, survey=used), state.solutions, follows_a_survey=True).run()
-        failures = dict(solutions.failed)
-        state, fits = with_fits(replace(state, survey=used), solutions, self.factory, failures)
-        return replace(outcome, state=state, fits=fits, failures=failures, plots=solutions)
+            return Outcome(survey_state=after, surveys=messages)
+        solutions = FitJob(self.factory, replace(day, survey=used), state.solutions, follows_a_survey=True).run()
+        state, fits = with_fits(replace(state, survey=used), solutions, self.factory)
+        after = replace(after, failures=solutions.failed)
+        return Outcome(
+            state=state, survey_state=after, fits=fits, surveys=messages, failures=after.failures, plots=solutions
+        )
 
     def _used_by_the_fits(self, result: Survey, disagreement: str | None) -> Survey | None:
         """Return the survey that the fits depend on, if any. A disputed ephemeris stays so until a survey is `ok`."""

@@ -13,7 +13,7 @@ from ground_station.estimators.spin import CHANGED
 from ground_station.estimators.stretches.harmonics import calibrate
 from ground_station.pipeline.anomalies import AnomalyRegistry
 from ground_station.pipeline.day import Day, ephemeris_for
-from ground_station.pipeline.failures import Failure, noting_failure
+from ground_station.pipeline.failures import ANALYSIS, Failure, noting_failure
 from ground_station.pipeline.fitting import FitJob, Solutions
 from ground_station.pipeline.live_spin import LiveSpin
 from ground_station.pipeline.messages import MessageFactory
@@ -39,6 +39,11 @@ class Outcome:
     failures: Mapping[str, Failure] = field(default_factory=dict)
     plots: Solutions = field(default_factory=Solutions)  # with what only a report needs
 
+    @property
+    def is_lost(self) -> bool:
+        """Whether the job never ended, as when its worker dies. Only such a job can end otherwise if it runs again."""
+        return not self.state and not self.survey_state
+
 
 @dataclass(frozen=True)
 class Update:
@@ -50,22 +55,33 @@ class Update:
     taken: Mapping[Kind, list[tuple[int, int]]] = field(default_factory=dict)
 
     def run(self) -> Outcome:
+        try:
+            return self._fitted()
+        except Exception as error:
+            return self.failed(Failure.of(error))
+
+    def failed(self, failure: Failure) -> Outcome:
+        """Return the outcome of an update that cannot be run. The record goes on without this orbit's fits."""
+        state = replace(self.state, end_sample=self.end_sample, taken=self.taken, failures={ANALYSIS: failure})
+        return Outcome(state=state, failures=state.failures)
+
+    def _fitted(self) -> Outcome:
         window, before = self.window.all_read(), self.state
         frames, snapshots = window.day("frame"), window.day("snapshot")
         day = Day(frames, snapshots, ephemeris_for(snapshots, self.ephemerides), before.survey)
-        solutions = FitJob(day, before.solutions).run() if window.read else Solutions()
+        solutions = FitJob(self.factory, day, before.solutions).run() if window.read else Solutions()
         failures = dict(solutions.failed)
-        state, fits = with_fits(before, solutions, self.factory, failures)
+        state, fits = with_fits(before, solutions, self.factory)
 
-        registry, anomalies, spins = AnomalyRegistry(self.factory, before.registry), [], []
+        anomalies, spins = [], []
         with noting_failure("anomalies", failures):
+            registry = AnomalyRegistry(self.factory, before.registry)
             if solutions.coherent and solutions.coherent.state.end_s > before.inherited_until_s.get("coherent", -1):
                 anomalies = registry.review(solutions.coherent)
+            state = replace(state, registry=registry.state())
         with noting_failure("spin", failures):
             spins = [_checked(spin, solutions.timing) for spin in self._spins(day)]
-        state = replace(
-            state, end_sample=self.end_sample, taken=self.taken, registry=registry.state(), ephemeris=day.ephemeris
-        )
+        state = replace(state, end_sample=self.end_sample, taken=self.taken, ephemeris=day.ephemeris, failures=failures)
         return Outcome(window, state, None, fits, anomalies, spins, failures=failures, plots=solutions)
 
     def _spins(self, day: Day) -> list[Spin]:
@@ -80,11 +96,9 @@ class Update:
         return start_sample >= self.state.end_sample
 
 
-def with_fits(
-    state: UpdateState, solutions: Solutions, factory: MessageFactory, failures: dict[str, Failure]
-) -> tuple[UpdateState, list[Estimate]]:
+def with_fits(state: UpdateState, solutions: Solutions, factory: MessageFactory) -> tuple[UpdateState, list[Estimate]]:
     """Return the state with these solutions in it, and the fits that they add to the record."""
-    estimates = solutions.estimates(factory, failures)
+    estimates = solutions.estimates(factory)
     fits = [fit for fit in estimates if fit.time_s > state.inherited_until_s.get(fit.stage, -1)]
     lost_locks = dict(state.lost_locks)
     for fit in fits:

@@ -10,7 +10,7 @@ from ground_station.archive.record import Chain, Entry, SavedState
 from ground_station.archive.rows import RunKey
 from ground_station.pipeline.failures import Failure
 from ground_station.pipeline.orbits import Cadence
-from ground_station.pipeline.surveying import SurveyJob, survey_due_sample
+from ground_station.pipeline.surveying import SURVEY, SurveyJob, survey_due_sample
 from ground_station.pipeline.update import Outcome, Update
 from ground_station.scheduling import plan
 from ground_station.scheduling.plan import Position
@@ -44,11 +44,18 @@ class Recorder:
         self._returned: deque[tuple[Job, Outcome]] = deque()
         self._is_writing = False
         self._retries = {chain: Retry() for chain in CHAINS}
-        self._failures: dict[Chain, Mapping[str, Failure]] = {}
+        self._losses: dict[Chain, Mapping[str, Failure]] = {}
 
     @property
     def failures(self) -> dict[str, Failure]:
-        return {stage: failure for of_a_job in self._failures.values() for stage, failure in of_a_job.items()}
+        """The stages that raised in the last update or the last survey, and why any job that is still due was lost."""
+        update, survey = self.saved.newest, self.saved.last_survey
+        # A fit that followed the survey has run again in any later update.
+        is_current = survey.end_sample >= update.end_sample
+        failures = {stage: failure for stage, failure in survey.failures.items() if is_current or stage == SURVEY}
+        for others in (update.failures, *self._losses.values()):
+            failures |= others
+        return failures
 
     @property
     def is_fitted(self) -> bool:
@@ -97,7 +104,7 @@ class Recorder:
         if first_sample is not None and first_sample < saved.newest.end_sample:
             first_sample = saved.first_packet_sample(self.position.base_sample)
         self._end_sample = None if first_sample is None else self._cadence.update_end_sample(first_sample)
-        self._failures = {chain: of_it for chain, of_it in self._failures.items() if self.due_sample(chain) < math.inf}
+        self._losses = {chain: loss for chain, loss in self._losses.items() if self.due_sample(chain) < math.inf}
 
     def next_job(self, chain: Chain, now_s: float) -> Job | None:
         position, is_held = self.position, chain in self._out or self._is_writing or self._must_begin_again
@@ -116,8 +123,8 @@ class Recorder:
         return self._out.get(chain)
 
     def accept(self, job: Job, outcome: Outcome, now_s: float) -> None:
-        self._failures[job.chain] = outcome.failures
-        self._retries[job.chain].ended(now_s, failed=bool(outcome.failures))
+        self._losses[job.chain] = outcome.failures if outcome.is_lost else {}
+        self._retries[job.chain].ended(now_s, failed=outcome.is_lost)
         self._returned.append((job, outcome))
 
     def next_entry(self) -> Entry | None:
@@ -129,7 +136,7 @@ class Recorder:
             job, outcome = self._returned.popleft()
             is_sound = job.chain not in self._spoilt and job.base_sample in (0, *self.position.sound_states)
             self._spoilt.discard(self._out.pop(job.chain).chain)
-            if is_sound and not outcome.failures:
+            if is_sound and not outcome.is_lost:
                 entry = self._of_an_update(job, outcome) if job.chain == "update" else self._of_a_survey(job, outcome)
         if entry:
             self._is_writing = True

@@ -1,8 +1,8 @@
-"""When a job that has failed is tried again."""
+"""When a job that was lost is tried again."""
 
 import math
 
-# The wait doubles, so that a job that always fails does not keep a worker from the others.
+# The wait doubles, so that a job that is always lost does not keep a worker from the others.
 _FIRST_WAIT_S, _LAST_WAIT_S = 2.0, 120.0
 
 

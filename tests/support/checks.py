@@ -47,11 +47,11 @@ def offline_estimates(recording):
     return {estimate.stage: estimate for estimate in Analysis(recording).estimates()}
 
 
-def offline_record(recording, cadence=None):
+def offline_record(recording, cadence=None, failing=()):
     """What `gpb analyze` finds, in the form of `archived_record`."""
     analysis = Analysis(recording, cadence)
     fits = {(fit.time_s, fit.stage): fit for fit in analysis.estimates() if fit.stage in FIT_STAGES}
-    assert not analysis.failures
+    assert list(analysis.failures) == list(failing)
     return {
         "fits": [fits[key] for key in sorted(fits)],
         "anomalies": sorted(analysis.anomalies.values(), key=lambda anomaly: anomaly.id),

@@ -1,5 +1,6 @@
 import pytest
 
+from ground_station.pipeline import update
 from ground_station.station import Station
 from protocol.messages import Estimate, Event, GroundStatus, SpacecraftStatus
 from tests.support.in_memory import deliver, downlink, exchange, messages_in, status_of, transmitter_for, work_off
@@ -17,22 +18,33 @@ def test_a_station_that_has_stored_nothing_is_not_settled(archive):
 
 
 @pytest.mark.slow
-def test_a_fit_that_raises_is_an_alarm_and_is_tried_again(archive, monkeypatch):
+def test_a_fit_that_raises_is_an_alarm_until_a_later_update_runs_it(archive, monkeypatch):
     station = Station(archive, "gpb1")
     now_s = deliver(transmitter_for(1), station)
     with monkeypatch.context() as patch:
         with_run(patch, "coherent", broken)
         published = work_off(station, now_s)
+    assert states(published) == [("stale_data", 1, "raised")]
+    assert {"nelder_mead", "coherent"} & {e.stage for e in messages_in(published, Estimate)} == {"nelder_mead"}
+
+    station = Station(archive, "gpb1")
+    assert states(work_off(station, now_s + 200)) == []
     status = status_of(station)
     assert [(f.gyro, f.stage, f.cause) for f in status.failures] == [(1, "coherent", "ZeroDivisionError: a bug")]
-    assert (status.settled, states(published)) == (False, [("stale_data", 1, "raised")])
-    assert status.alarms[0].cause == "stage_failed"
-    assert not {"nelder_mead", "coherent"} & {e.stage for e in messages_in(published, Estimate)}
+    assert (status.settled, status.alarms[0].cause, status.fitted_until_s) == (False, "stage_failed", 3600)
 
-    assert messages_in(work_off(station, now_s + 1), Estimate) == []  # not in a tight loop
-    published = work_off(station, now_s + 3)
+    published = work_off(station, deliver(transmitter_for(2), station, now_s + 201))
     assert (status_of(station).settled, states(published)) == (True, [("stale_data", 1, "cleared")])
     assert "coherent" in {e.stage for e in messages_in(published, Estimate)}
+
+
+def test_a_fault_outside_the_stages_is_that_orbits_result_too(archive, monkeypatch):
+    monkeypatch.setattr(update, "ephemeris_for", broken)
+    station = Station(archive, "gpb1")
+    work_off(station, deliver(transmitter_for(1), station), surveys=True)
+    status = status_of(station)
+    assert [failure.stage for failure in status.failures] == ["analysis"]
+    assert (status.settled, status.fitted_until_s) == (False, 3600)
 
 
 def test_a_stage_that_fails_once_in_a_backlog_is_still_reported(archive, monkeypatch):

@@ -9,10 +9,12 @@ from functools import cache
 import pytest
 
 from ground_station.archive.pruning import Limits
+from ground_station.pipeline.failures import Failure
 from ground_station.pipeline.orbits import Cadence
+from ground_station.pipeline.update import Outcome
 from ground_station.station import Station
 from protocol.link.received import Received
-from protocol.messages import Anomaly, Estimate, Event, Spin
+from protocol.messages import FIT_STAGES, Anomaly, Estimate, Event, Spin
 from protocol.packets import encode
 from protocol.topics import Topics
 from spacecraft_sim.scenario import Faults, scenario_from
@@ -138,18 +140,39 @@ def test_a_state_that_cannot_be_used_is_made_again(archive, harm):
 
 
 @pytest.mark.slow
-def test_an_update_that_fails_is_tried_again_and_the_later_ones_wait(archive, monkeypatch):
+def test_an_update_that_is_lost_is_tried_again_and_the_later_ones_wait(archive):
     station = Station(archive, "gpb1", [1])
     work_off(station, fly(station, 2.3))
-    now_s = fly(station, now_s=100)
-    with monkeypatch.context() as patch:
-        with_run(patch, "nelder_mead", broken)
-        work_off(station, now_s)
+    work_off(station, now_s := fly(station, now_s=100), fits=False)
+    job = station.record_job("update", now_s)
+    job.recorder.accept(job, Outcome(failures={"analysis": Failure("the worker died")}), now_s)
+    work_off(station, now_s + 1)
     status = status_of(station)
-    assert ([failure.stage for failure in status.failures], status.settled) == (["nelder_mead"], False)
+    assert ([failure.cause for failure in status.failures], status.settled) == (["the worker died"], False)
     assert ORBIT_ENDS_S[1] < status.fitted_until_s < ORBIT_ENDS_S[2]
     work_off(station, now_s + 3, surveys=True)
     assert_same_record(archived_record(archive), expected())
+
+
+@pytest.mark.parametrize("stage", FIT_STAGES)
+@pytest.mark.slow
+def test_a_stage_that_raises_in_one_orbit_costs_that_fit_alone(archive, monkeypatch, stage):
+    whole = expected()
+
+    def run_or_raise(day, *others):
+        return broken() if day.frames.time_s[-1] // 5850 == 2 else run(day, *others)
+
+    run = with_run(monkeypatch, stage, run_or_raise)
+    station = Station(archive, "gpb1", [1])
+    events = messages_in(work_off(station, fly(station), surveys=True), Event)
+    assert [(event.cause, event.state) for event in events] == [("stage_failed", "raised"), ("stage_failed", "cleared")]
+    assert (status_of(station).settled, status_of(station).fitted_until_s) == (True, HOURS * 3600)
+    record = archived_record(archive)
+    assert_same_record(record, offline_record(recording(), failing=[stage]))
+    orbits = [fit.time_s // 5850 for fit in record["fits"] if fit.stage == "coherent"]
+    assert orbits == ([0, 1, 3, 4] if stage == "coherent" else [0, 1, 2, 3, 4])
+    assert len(record["spins"]) == len(whole["spins"])
+    assert_is_the_step(*record["anomalies"])
 
 
 @pytest.mark.slow

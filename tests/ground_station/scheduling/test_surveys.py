@@ -52,7 +52,7 @@ async def test_a_survey_with_too_few_snapshots_says_so_and_starts_no_process(gpb
     assert {child.nice() for child in psutil.Process().children(recursive=True)} <= {os.nice(0), os.nice(0) + 10}
 
 
-def test_a_survey_that_fails_is_named_and_tried_again(tmp_path, monkeypatch):
+def test_a_survey_that_fails_is_named_until_the_next_one(tmp_path, monkeypatch):
     with Archive(tmp_path / "a.sqlite", writable=True) as archive:
         station = Station(archive, "gpb1")
         now_s = deliver(transmitter_for(0.2, scenario=scenario_from(NO_EPHEMERIS)), station)
@@ -61,7 +61,9 @@ def test_a_survey_that_fails_is_named_and_tried_again(tmp_path, monkeypatch):
             work_off(station, now_s, surveys=True)
         status = status_of(station)
         assert ([failure.stage for failure in status.failures], status.settled) == (["polhode"], False)
-        (polhode,) = messages_in(work_off(station, now_s + 3, surveys=True), MeasuredPolhode)
+        assert (status.surveys_due, status.fitted_until_s) == (0, 720)
+        now_s = deliver(transmitter_for(0.3, scenario=scenario_from(NO_EPHEMERIS)), station, now_s + 10)
+        (polhode,) = messages_in(work_off(station, now_s, surveys=True), MeasuredPolhode)
         assert (polhode.quality, status_of(station).settled) == ("provisional", True)
 
 
