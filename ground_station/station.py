@@ -250,7 +250,7 @@ class Station:
         if report or at_an_end or self._receiver.freshness.has_changed:
             self._health.check_data(self._status_builder.progress, now_s)
         if report and record:
-            self._writer.prune(self._limits, stage_kinds(), record.needed)
+            self._writer.prune(self._limits, stage_kinds())
         events = self._health.take_events()
         self._outbox += map(self._announce, events)
         if report or at_an_end or events:

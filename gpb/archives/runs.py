@@ -37,7 +37,10 @@ def what_was_pruned(archive: Archive, key: RunKey, gyros: Sequence[int] = GYROS,
         if gyro in gyros and before_s > from_s:
             gyros_by_loss[_loss(kind, before_s)].append(gyro)
     losses = [f"{loss} of {gyros_in_words(whose)}" for loss, whose in gyros_by_loss.items()]
-    return f"pruning removed {' and '.join(losses)}, with their estimates and most fits" if losses else None
+    causes = [f"pruning removed {' and '.join(losses)}, with their estimates and most fits"] if losses else []
+    if (before_s := archive.results_pruned_before_s(key)) > from_s:
+        causes.append(f"pruning to the size limit removed {_loss('result', before_s)}")
+    return "; ".join(causes) or None
 
 
 def warn_of_pruning(archive: Archive, key: RunKey, gyros: Sequence[int] = GYROS, from_s: float = 0) -> None:

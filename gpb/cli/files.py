@@ -168,10 +168,9 @@ def export(
         try:
             for path, contents in write(opened, selection, out):
                 print(f"{path}: {contents} of run {everything.key.run}", file=sys.stderr)
-            if not (events or anomalies):  # those are never pruned
-                # Raw packets are everyone's by default, which includes a gyroscope that has none left.
-                wanted = GYROS if kind is PACKETS and not gyro else selection.gyros
-                warn_of_pruning(opened, selection.key, wanted, from_s)
+            # Raw packets are everyone's by default, which includes a gyroscope that has none left.
+            wanted = GYROS if kind is PACKETS and not gyro else selection.gyros
+            warn_of_pruning(opened, selection.key, () if events or anomalies else wanted, from_s)
         finally:
             warn_of_damage(opened)
 

@@ -36,6 +36,8 @@ class Answer:
             raise GpbError(f"run {self.key.run} has no gyroscope {query.gyro}, only {', '.join(map(str, held))}")
         self._gyros = [query.gyro] if query.gyro else held
         spans = pruned_spans(ranges, self.series.pruned_with)
+        if not self.series.pruned_with and (before_s := archive.results_pruned_before_s(self.key)):
+            spans = [PrunedSpan(gyro=gyro, to_s=before_s) for gyro in self._gyros]
         own = (self._narrowed(span) for span in spans if span.gyro in self._gyros)
         self.pruned = [span for span in own if span.to_s is None or span.to_s > query.from_s]
 

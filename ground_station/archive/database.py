@@ -36,6 +36,7 @@ from protocol.streams import Stream
 T = TypeVar("T")
 
 MAX_SET_ASIDE = 1000  # rows kept for diagnosis; a flood of bad messages must not fill the disk
+RESULTS = (0, "results")  # in place of a stream in the table `pruned`, where its range is of mission seconds
 
 _RUN_ID = "(SELECT id FROM runs WHERE craft = ? AND run = ?)"
 IN_RUN = f"run_id = {_RUN_ID}"
@@ -52,6 +53,9 @@ class Archive(Connection):
     def __init__(self, path: Path, *, writable: bool = False) -> None:
         super().__init__(path, writable=writable)
         self._damage: dict[tuple[str, int], Damage] = {}
+        # For a craft and a gyroscope whose record is kept through this connection, the end of the earliest day that
+        # an update or a survey may still read. Any of the stations that share it may be the one to prune.
+        self.needed_samples: dict[tuple[str, int], int] = {}
 
     def store(self, batch: Batch) -> None:
         """Store all of it or none. When this returns, it is on the disk."""
@@ -68,13 +72,13 @@ class Archive(Connection):
             _insert(db, batch)
             _set_aside(db, batch.set_aside)
 
-    @property
-    def has_met_damage(self) -> bool:
-        return bool(self._damage)
+    def has_met_damage(self, craft: str) -> bool:
+        return any(damage.key.craft == craft for damage in self._damage.values())
 
-    def take_damage(self) -> list[Damage]:
-        damage, self._damage = list(self._damage.values()), {}
-        return damage
+    def take_damage(self, craft: str | None = None) -> list[Damage]:
+        """Return the damage that was met since the last call. Stations share a connection, so each takes its own."""
+        rows = [row for row, damage in self._damage.items() if craft in (None, damage.key.craft)]
+        return [self._damage.pop(row) for row in rows]
 
     def runs(self) -> list[RunKey]:
         """List the runs, with the most recently opened last."""
@@ -103,7 +107,11 @@ class Archive(Connection):
         rows = self._rows(query, *key)
         return {name.decode(errors="replace"): Stamp(crc, utc.decode(errors="replace")) for name, crc, utc in rows}
 
-    def pruned(self, key: RunKey, stream: Stream) -> IndexSet:
+    def results_pruned_before_s(self, key: RunKey) -> int:
+        """Return the mission time before which even the fits, surveys, anomalies and events have been pruned."""
+        return self.pruned(key, RESULTS).stop
+
+    def pruned(self, key: RunKey, stream: tuple[int, str]) -> IndexSet:
         """Return the indices of the pruned packets. If that row is damaged, they are merely asked for again."""
         for (text,) in list(self._rows(f"SELECT CAST(ranges AS BLOB) FROM pruned WHERE {IN_STREAM}", *key, *stream)):
             try:
@@ -131,11 +139,12 @@ class Archive(Connection):
         )
         return list(self._rows(query, *key, *stream, samples.start, samples.stop))
 
-    def extent(self, key: RunKey, stream: Stream) -> tuple[int, int] | None:
-        """Return the start samples of the oldest and the newest packet, if any is held."""
+    def extent(self, key: RunKey, stream: Stream, before_sample: int = MAX_SAMPLE + 1) -> tuple[int, int] | None:
+        """Return the start samples of the oldest and the newest packet, if any is held. Neither is checked."""
         # Asked apart, each is one step in the index.
-        ends = ", ".join(f"(SELECT {end}(start_sample) FROM packets WHERE {IN_STREAM})" for end in ("min", "max"))
-        ((oldest, newest),) = self._rows(f"SELECT {ends}", *key, *stream, *key, *stream)
+        where, values = f"{IN_STREAM} AND start_sample < ?", (*key, *stream, before_sample)
+        ends = ", ".join(f"(SELECT {end}(start_sample) FROM packets WHERE {where})" for end in ("min", "max"))
+        ((oldest, newest),) = self._rows(f"SELECT {ends}", *values, *values)
         return None if oldest is None else (oldest, newest)
 
     def first_start(self, key: RunKey, stream: Stream, indices: IndexSet) -> int | None:

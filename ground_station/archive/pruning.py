@@ -1,15 +1,16 @@
 """Keeping an archive within a size or an age."""
 
 import json
+import math
 import sqlite3
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
-from ground_station.archive.database import IN_RUN, IN_STAGE, IN_STREAM, Archive
+from ground_station.archive.database import IN_RUN, IN_STAGE, IN_STREAM, RESULTS, Archive
 from ground_station.archive.pruning_log import Removal
 from ground_station.archive.rows import RunKey
-from protocol.instrument import GYROS, SAMPLE_RATE_HZ, middle_time_s
+from protocol.instrument import DAY_S, GYROS, SAMPLE_RATE_HZ, middle_time_s
 from protocol.link.index_set import IndexSet
 from protocol.messages import Kind, Stage
 from protocol.streams import Stream, streams_of
@@ -19,12 +20,18 @@ _KEPT_SAMPLES = 27 * _HOUR_SAMPLES  # a sliding day, which is read in whole orbi
 _STATES_IN_USE = 2  # the newest, and the one that it may be made again from
 _CUT_HOURS = 6  # the most that one cut removes: larger cuts are fewer, but overshoot a size limit further
 _MAX_CUTS = 32  # for one call, so that a large old archive does not stall the service
-
+_BACKLOG_SAMPLES = 72 * _HOUR_SAMPLES  # a record that keeps up is at most a survey and a day of passes behind
+_IN_USE = "run_id = :run_id AND :is_current"
+# The tables whose rows outlive their packets: a row's time, and which rows can go. A restart needs the others.
+_LASTING = {
+    "estimates": ("time_s", "stage IN (SELECT value FROM json_each(:fits))"),
+    "anomalies": ("latest_s", "TRUE"),
+    "surveys": ("time_s", f"rowid NOT IN (SELECT max(rowid) FROM surveys WHERE {_IN_USE} GROUP BY gyro, kind)"),
+    "events": ("coalesce(time_s, 0)", f"id NOT IN (SELECT max(id) FROM events WHERE {_IN_USE} GROUP BY gyro, alarm)"),
+}
 
 # For each stage, the kind of packet that its estimates go with; None for a fit, which outlives its packets.
 StageKinds: TypeAlias = Mapping[Stage, Kind | None]
-# For a run and a gyroscope, the end of the earliest day that an update or a survey may still read.
-Needed: TypeAlias = Mapping[tuple[RunKey, int], int]
 
 
 @dataclass(frozen=True)
@@ -44,8 +51,11 @@ class _Cut(NamedTuple):
     spares_last_day: bool = True
 
 
-def prune(archive: Archive, limits: Limits, stages: StageKinds, needed: Needed) -> None:
-    """Drop the oldest raw packets, older runs first. A craft's current run keeps all that its record still needs."""
+def prune(archive: Archive, limits: Limits, stages: StageKinds) -> None:
+    """Drop the oldest raw packets, older runs first, and then the oldest results if the archive is still too large.
+
+    A craft's current run keeps all that its record still needs.
+    """
     if limits == Limits():
         return
     removals = []
@@ -54,17 +64,20 @@ def prune(archive: Archive, limits: Limits, stages: StageKinds, needed: Needed) 
             full = limits.max_bytes is not None and _used_bytes(db) > limits.max_bytes
             if not full and limits.max_age_hours is None:
                 break
-            if not (cut := min(_possible_cuts(archive, limits, needed, full=full), default=None)):
+            if cut := min(_possible_cuts(archive, limits, full=full), default=None):
+                removals.append(_drop_packets(archive, db, cut))
+                _drop_estimates(db, cut, stages)
+                _drop_from_the_record(db, cut)
+            elif full and (removal := _drop_the_oldest_results(archive, db, stages)):
+                removals.append(removal)
+            else:
                 break
-            removals.append(_drop_packets(archive, db, cut))
-            _drop_estimates(db, cut, stages)
-            _drop_from_the_record(db, cut)
     archive.pruning_log.note(removals)
 
 
-def _possible_cuts(archive: Archive, limits: Limits, needed: Needed, *, full: bool) -> Iterator[_Cut]:
+def _possible_cuts(archive: Archive, limits: Limits, *, full: bool) -> Iterator[_Cut]:
     runs = archive.runs()
-    current = {key.craft: key for key in runs}.values()
+    current = _current(runs)
     kept_samples = _KEPT_SAMPLES if full else max(_KEPT_SAMPLES, round((limits.max_age_hours or 0) * _HOUR_SAMPLES))
     for age, key in enumerate(runs):
         for stream in (stream for stream in streams_of(GYROS) if stream.is_packet):
@@ -77,15 +90,20 @@ def _possible_cuts(archive: Archive, limits: Limits, needed: Needed, *, full: bo
                 continue
             first_kept = newest - kept_samples
             if key in current:
-                whose = key, stream.gyro
-                day_end = needed[whose] if whose in needed else _fitted_sample(archive, *whose)
-                first_kept = min(first_kept, (archive.newest_sample(key, stream, day_end) or 0) - _KEPT_SAMPLES)
+                needed = archive.extent(key, stream, _needed_sample(archive, key, stream.gyro)) or (0, 0)
+                first_kept = min(first_kept, needed[1] - _KEPT_SAMPLES)
             if oldest + _HOUR_SAMPLES < first_kept:  # an hour's slack makes the cuts few and large
                 yield _Cut(len(runs) if key in current else age, oldest, min(cut, first_kept), key, stream)
 
 
-def _fitted_sample(archive: Archive, key: RunKey, gyro: int) -> int:
-    """Return the end of the oldest state still in use, for a record that another station keeps."""
+def _current(runs: list[RunKey]) -> list[RunKey]:
+    return list({key.craft: key for key in runs}.values())
+
+
+def _needed_sample(archive: Archive, key: RunKey, gyro: int) -> int:
+    """Return the end of the earliest day that may still be read. Only its states tell of another process's record."""
+    if (key.craft, gyro) in archive.needed_samples:
+        return archive.needed_samples[key.craft, gyro]
     return min(archive.state_ends(key, gyro, "update")[-_STATES_IN_USE:], default=0)
 
 
@@ -144,3 +162,50 @@ def _drop_from_the_record(db: sqlite3.Connection, cut: _Cut) -> None:
     )
     last_survey = f"SELECT max(end_sample) FROM states WHERE {earlier} AND chain = 'survey'"
     db.execute(f"DELETE FROM states WHERE {earlier} AND (chain = 'update' OR end_sample < ({last_survey}))", values * 2)
+
+
+def _drop_the_oldest_results(archive: Archive, db: sqlite3.Connection, stages: StageKinds) -> Removal | None:
+    """Drop a day of what has outlived its packets, from the first run that has any to spare."""
+    runs, fits = archive.runs(), json.dumps([stage for stage, kind in stages.items() if kind is None])
+    needed = {key: _needed_by_the_run(archive, key) for key in _current(runs)}
+    if None in needed.values():  # the room comes back once the fits have caught up, and results never would
+        return None
+    for key in sorted(runs, key=lambda key: key in needed):
+        (run_id,) = db.execute("SELECT id FROM runs WHERE craft = ? AND run = ?", key).fetchone()
+        values = {"run_id": run_id, "is_current": key in needed, "fits": fits}
+        if key not in needed:  # if it returns, it starts again from its packets
+            for table in ("states", "revisions", "histories", "stamps", "endings", "packets"):
+                db.execute(f"DELETE FROM {table} WHERE run_id = :run_id", values)
+            db.execute("DELETE FROM pruned WHERE run_id = :run_id AND kind = 'ephemeris'", values)
+        spare = {table: f"FROM {table} WHERE run_id = :run_id AND {which}" for table, (_, which) in _LASTING.items()}
+        oldest = " UNION ALL ".join(f"SELECT min({time}) AS at_s {spare[t]}" for t, (time, _) in _LASTING.items())
+        (first_s,) = db.execute(f"SELECT min(at_s) FROM ({oldest})", values).fetchone()
+        kept_from_s = ((needed[key] or 0) - _KEPT_SAMPLES) / SAMPLE_RATE_HZ if key in needed else math.inf
+        if first_s is None or (cut_s := math.ceil(first_s + DAY_S)) > kept_from_s:
+            continue
+        for table, (time, _) in _LASTING.items():
+            db.execute(f"DELETE {spare[table]} AND {time} < :cut_s", values | {"cut_s": cut_s})
+        held = "SELECT 'anomaly ' || gyro || ' ' || id FROM anomalies WHERE run_id = :run_id"
+        db.execute(
+            f"DELETE FROM stamps WHERE run_id = :run_id AND name LIKE 'anomaly %' AND name NOT IN ({held})", values
+        )
+        for stream in (Stream(gyro, "ephemeris") for gyro in GYROS):
+            # The last one before the cut still holds after it.
+            extent = archive.extent(key, stream, cut_s * SAMPLE_RATE_HZ)
+            if extent and extent[0] < extent[1]:
+                _drop_packets(archive, db, _Cut(0, *extent, key, stream))
+        ranges = json.dumps([(0, max(cut_s, archive.results_pruned_before_s(key)))])
+        db.execute("REPLACE INTO pruned VALUES (?, ?, ?, ?)", (run_id, *RESULTS, ranges))
+        return Removal(key, None, first_s, cut_s, 0)
+    return None
+
+
+def _needed_by_the_run(archive: Archive, key: RunKey) -> int | None:
+    """Return the earliest sample that any of its gyroscopes needs, or None if one's record is working off a backlog."""
+    samples = []
+    for stream in streams_of(GYROS):
+        if stream.is_packet and (extent := archive.extent(key, stream)):
+            samples.append(sample := _needed_sample(archive, key, stream.gyro))
+            if (key.craft, stream.gyro) in archive.needed_samples and extent[1] - sample > _BACKLOG_SAMPLES:
+                return None
+    return min(samples, default=0)

@@ -17,7 +17,7 @@ _INTERVAL_S = 60.0  # a fast mission is pruned every second, which must not beco
 
 class Removal(NamedTuple):
     key: RunKey
-    gyro: int
+    gyro: int | None  # None for the results that had outlived their packets, which go for all gyroscopes at once
     first_s: float
     last_s: float
     packets: int
@@ -42,12 +42,18 @@ class PruningLog:
             self.flush()
 
     def flush(self) -> None:
-        for key, removals in self._unwritten.items():
-            count, gyros = sum(one.packets for one in removals), sorted({one.gyro for one in removals})
-            first_s, last_s = min(one.first_s for one in removals), max(one.last_s for one in removals)
-            whose = f"{gyros_in_words(gyros)} in {key.craft} run {key.run}"
-            when = f"from mission hour {first_s / 3600:.2f} to {last_s / 3600:.2f}"
-            # A warning, since the packets are gone for good, and `gpb demo` shows only its parts' warnings.
-            log.warning("archive %s: pruned %d packets of %s, %s, with their estimates", self._path, count, whose, when)
+        for removals in self._unwritten.values():
+            # Warnings, since the rows are gone for good, and `gpb demo` shows only its parts' warnings.
+            if packets := [one for one in removals if one.gyro]:
+                count, gyros = sum(one.packets for one in packets), sorted({one.gyro for one in packets if one.gyro})
+                what = f"{count} packets of {gyros_in_words(gyros)}"
+                log.warning("archive %s: pruned %s in %s, with their estimates", self._path, what, _where(packets))
+            if results := [one for one in removals if not one.gyro]:
+                log.warning("archive %s: pruned all results in %s, to keep to its size", self._path, _where(results))
         self._unwritten.clear()
         self._written_s = time.monotonic()
+
+
+def _where(removals: Sequence[Removal]) -> str:
+    key, first_s, last_s = removals[0].key, min(one.first_s for one in removals), max(one.last_s for one in removals)
+    return f"{key.craft} run {key.run}, from mission hour {first_s / 3600:.2f} to {last_s / 3600:.2f}"

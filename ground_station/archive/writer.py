@@ -6,7 +6,7 @@ import time
 
 from ground_station.archive.database import MAX_SET_ASIDE, Archive
 from ground_station.archive.errors import ArchiveError, ArchiveLost
-from ground_station.archive.pruning import Limits, Needed, StageKinds, prune
+from ground_station.archive.pruning import Limits, StageKinds, prune
 from ground_station.archive.rows import Batch, Damage
 from protocol.packets.layout import MAX_PACKET_BYTES
 
@@ -52,9 +52,9 @@ class Writer:
         else:
             self.unsaved, self.failure = Batch(), None
 
-    def prune(self, limits: Limits, stages: StageKinds, needed: Needed) -> None:
+    def prune(self, limits: Limits, stages: StageKinds) -> None:
         try:
-            prune(self._archive, limits, stages, needed)
+            prune(self._archive, limits, stages)
         except ArchiveError as error:
             self._complain(f"could not prune: {error}")
 

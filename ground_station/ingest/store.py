@@ -130,7 +130,7 @@ class Store:
 
     def set_aside_damaged(self) -> None:
         """Deal with the damaged rows that our own reading has met."""
-        for damage in self._archive.take_damage():
+        for damage in self._archive.take_damage(self._craft):
             self._writer.set_aside_damaged(damage)
             if self.ledger and damage.key == self.ledger.key and damage.packet:
                 self.ledger.forget(*damage.packet)

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 
 from ground_station.archive.database import Archive
-from ground_station.archive.pruning import Needed
 from ground_station.archive.record import Chain, Entry
 from ground_station.archive.writer import Writer
 from ground_station.ingest.ledger import Ledger
@@ -14,7 +13,6 @@ from ground_station.pipeline.failures import FailureLog
 from ground_station.pipeline.orbits import Cadence
 from ground_station.publish.record_news import RecordNews
 from ground_station.publish.results import Results
-from ground_station.scheduling import plan
 from ground_station.scheduling.recorder import CHAINS, Job, Recorder
 from protocol.instrument import SAMPLE_RATE_HZ
 from protocol.messages import ActiveAlarm, Event, StageFailure
@@ -60,10 +58,6 @@ class Record:
     def oldest_job_s(self) -> float:
         """The mission time of the earliest job that is due, or infinity."""
         return min(recorder.due_sample(chain) for recorder in self._recorders for chain in CHAINS) / SAMPLE_RATE_HZ
-
-    @property
-    def needed(self) -> Needed:
-        return {(one.key, one.gyro): plan.oldest_needed_sample(one.position) for one in self._recorders}
 
     @property
     def alarms(self) -> Sequence[ActiveAlarm]:

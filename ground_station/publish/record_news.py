@@ -21,11 +21,7 @@ class RecordNews:
         self._announced = {anomaly.id: anomaly for anomaly in archive.anomalies(key, gyro)}
         self._sent_fits: dict[Stage, Estimate] = {}
         self._furthest_sample = 0
-
-    @property
-    def anomaly_count(self) -> int:
-        """The number of anomalies announced. It includes the withdrawn, so that it never falls."""
-        return len(self._announced)
+        self.anomaly_count = len(self._announced)  # it includes the withdrawn and the pruned, so that it never falls
 
     def standing(self, state: UpdateState) -> list[News]:
         """Return the newest results that the archive held at the start."""
@@ -59,8 +55,10 @@ class RecordNews:
     def _changed_anomalies(self) -> list[Anomaly]:
         """Return the changed anomalies. One whose update was undone has left the archive, and is withdrawn."""
         held = {anomaly.id: anomaly for anomaly in self._archive.anomalies(self._key, self._gyro)}
-        gone = {name: one.model_copy(update={"withdrawn": True}) for name, one in self._announced.items()}
-        before, self._announced = self._announced, gone | held
+        pruned_s = self._archive.results_pruned_before_s(self._key)
+        before = {name: one for name, one in self._announced.items() if name in held or one.latest_s >= pruned_s}
+        self._announced = {name: one.model_copy(update={"withdrawn": True}) for name, one in before.items()} | held
+        self.anomaly_count += len(self._announced.keys() - before.keys())
         return [anomaly for name, anomaly in self._announced.items() if anomaly != before.get(name)]
 
     def _residuals(self, state: UpdateState) -> list[TimingResiduals]:

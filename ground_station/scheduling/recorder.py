@@ -35,7 +35,8 @@ class Recorder:
     """One gyroscope's scheduler. It has at most one update and one survey out, and builds only on committed entries."""
 
     def __init__(self, archive: Archive, key: RunKey, gyro: int, cadence: Cadence) -> None:
-        self.key, self.gyro, self._cadence = key, gyro, cadence
+        self._archive, self.key, self.gyro, self._cadence = archive, key, gyro, cadence
+        archive.needed_samples[key.craft, gyro] = 0
         self.saved = SavedRecord(archive, key, gyro)
         self.position = Position(self.saved.states)
         self._end_sample: int | None = None  # of the next update
@@ -100,6 +101,7 @@ class Recorder:
             watermark_sample=watermark_sample,
             has_stopped=has_stopped,
         )
+        self._archive.needed_samples[self.key.craft, self.gyro] = plan.oldest_needed_sample(self.position)
         first_sample = self.position.unfitted_sample
         if first_sample is not None and first_sample < saved.newest.end_sample:
             first_sample = saved.first_packet_sample(self.position.base_sample)

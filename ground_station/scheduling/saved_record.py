@@ -127,7 +127,7 @@ class SavedRecord:
         return Window(read, unread), indices
 
     def _require_no_damage(self) -> None:
-        if self._archive.has_met_damage:
+        if self._archive.has_met_damage(self._key.craft):
             raise Damaged
 
 

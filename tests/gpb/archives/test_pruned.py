@@ -28,18 +28,18 @@ SIMULATOR = Simulator(load_scenario(), 0)
 KEY, LATER = RunKey("gpb1", SIMULATOR.run), RunKey("gpb1", "f" * 16)
 SAMPLE = RunKey("gpb1", "f84122e445cb4713")
 ORBIT_FRAMES = 234
-ALL_FITTED = {(KEY, gyro): MAX_SAMPLE for gyro in (1, 2)}
 
 
 def store(archive, orbits, gyros=(1, 2)):
     """The first frame of each of these orbits, which are 1.625 hours apart."""
     frames = [SIMULATOR.frame(gyro, orbit * ORBIT_FRAMES) for gyro in gyros for orbit in orbits]
+    archive.needed_samples |= {("gpb1", gyro): MAX_SAMPLE for gyro in gyros}  # as if all were fitted
     archive.store(Batch(opened=[KEY], packets=[("gpb1", frame, encode(frame)) for frame in frames]))
 
 
 def empty_earlier_runs(archive):
     archive.store(Batch(opened=[LATER]))
-    prune(archive, Limits(max_bytes=1), stage_kinds(), ALL_FITTED)
+    prune(archive, Limits(max_bytes=1), stage_kinds())
 
 
 @pytest.fixture
@@ -56,7 +56,7 @@ def test_the_log_accounts_for_every_packet_in_few_lines(tmp_path, caplog):
     with Archive(tmp_path / "a.sqlite", writable=True) as archive:
         for orbit in range(30):
             store(archive, [orbit])
-            prune(archive, Limits(max_age_hours=30), stage_kinds(), ALL_FITTED)
+            prune(archive, Limits(max_age_hours=30), stage_kinds())
         (first,) = caplog.messages
         held = sum(len(archive.starts(KEY, Stream(gyro, "frame"))) for gyro in (1, 2))
     assert f"pruned 4 packets of gyroscopes 1, 2 in gpb1 run {KEY.run}, from mission hour 0.00 to 1.63" in first
@@ -69,7 +69,7 @@ def test_the_log_accounts_for_every_packet_in_few_lines(tmp_path, caplog):
 def test_an_export_warns_only_if_it_reaches_into_the_pruned_time(tmp_path, out):
     with Archive(tmp_path / "a.sqlite", writable=True) as archive:
         store(archive, range(23))
-        prune(archive, Limits(max_age_hours=30), stage_kinds(), ALL_FITTED)
+        prune(archive, Limits(max_age_hours=30), stage_kinds())
 
     def export(*options):
         return gpb("export", "a.sqlite", "--out", out, *options, check=False, cwd=tmp_path)
@@ -84,11 +84,12 @@ def test_an_export_warns_only_if_it_reaches_into_the_pruned_time(tmp_path, out):
 def test_an_export_of_an_emptied_run_gives_the_cause(sample, tmp_path):
     with Archive(sample, writable=True) as archive:
         empty_earlier_runs(archive)
-    for out, status in (("a.npz", 1), ("a.bin", 1), ("a.csv", 0)):  # some fits are left
+    for out in ("a.npz", "a.bin", "a.csv"):
         result = gpb("export", sample, "--run", SAMPLE.run, "--out", tmp_path / out, check=False)
-        assert result.returncode == status
+        assert result.returncode == 1
         assert "pruning removed all frames of gyroscope 1 and all snapshots of gyroscope 1" in result.stderr
-    assert "prun" not in gpb("export", sample, "--run", SAMPLE.run, "--events", "--out", tmp_path / "a.csv").stderr
+    events = gpb("export", sample, "--run", SAMPLE.run, "--events", "--out", tmp_path / "a.csv").stderr
+    assert ("removed the results before hour" in events, "frames" in events) == (True, False)
 
 
 def test_raw_packets_name_a_gyroscope_that_has_none_left(tmp_path):
@@ -126,7 +127,7 @@ def test_a_late_start_and_a_packet_set_aside_are_not_called_pruned(sample):
 def test_a_replay_says_what_is_missing(tmp_path, capsys):
     with Archive(tmp_path / "a.sqlite", writable=True) as archive:
         store(archive, range(23))
-        prune(archive, Limits(max_age_hours=30), stage_kinds(), ALL_FITTED)
+        prune(archive, Limits(max_age_hours=30), stage_kinds())
         ArchivedSource(archive, KEY)
         assert "removed the frames before hour 6.51 of gyroscopes 1, 2" in capsys.readouterr().err
         empty_earlier_runs(archive)

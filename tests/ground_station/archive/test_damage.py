@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from ground_station.archive.database import Archive
+from ground_station.archive.pruning import Limits
 from ground_station.station import Station
 from protocol.link.received import Received
 from protocol.messages import Acknowledgement, Estimate, History
@@ -91,6 +92,23 @@ def test_nothing_is_acknowledged_unchecked_and_only_the_damage_is_resent(
     assert index not in from_ranges(messages_in(published, Acknowledgement)[0].stored)[Stream(1, kind)]
     assert (status_of(station).damaged, status_of(station).duplicated) == (1, 0)
     assert payloads(path) == payloads(an_hour)
+
+
+@pytest.mark.parametrize(("craft", "gyros"), [("other", [1]), ("gpb1", [2])])
+def test_only_its_own_station_sets_a_damaged_packet_aside(path, craft, gyros):
+    with Archive(path, writable=True) as archive:
+        owner = Station(archive, "gpb1", [1])
+        work_off(owner, 0)
+        flip_a_bit(path, "packets", "kind = 'frame' AND number = 233")
+        key = archive.runs()[0]
+        if craft == "other":  # as when the owner's fits meet it, between two steps
+            archive.newest_sample(key, Stream(1, "frame"))
+        other = Station(archive, craft, gyros, limits=Limits(max_age_hours=1))
+        work_off(other, 1)
+        assert (status_of(other).damaged, len(archive.starts(key, Stream(1, "frame")))) == (0, 234)
+        archive.newest_sample(key, Stream(1, "frame"))
+        work_off(owner, 2)
+        assert (status_of(owner).damaged, status_of(owner).missing, status_of(owner).settled) == (1, 1, False)
 
 
 def test_a_packet_that_goes_from_under_the_analysis_is_in_the_final_fit(path):
