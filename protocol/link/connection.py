@@ -20,7 +20,14 @@ T = TypeVar("T")
 Pacer = Callable[[Sequence[Publication]], Awaitable[None]]  # given each batch sent, it may delay the next
 
 _FIRST_BACKOFF_S, _MOST_BACKOFF_S = 0.1, 2.0  # a broker that restarts is back within a few seconds
+_LASTING_S = 3.0  # a broker that objects to a subscription or a message has dropped the client by then
+_MOST_FILTERS = 8  # in one request; AWS IoT drops a client that sends more
 _FAREWELL_TIMEOUT_S = 1  # so that a stalled broker cannot hold up an exit
+_BROKEN = "no connection to %s (%s); retrying"
+_DROPPED = (
+    "no connection to %s (%s): it accepted the login, and then dropped us; retrying. "
+    "If this goes on, check its access rules and limits"
+)
 
 
 class Connection:
@@ -40,7 +47,7 @@ class Connection:
     async def subscribe(self, filters: Sequence[str], qos: int = 0, *, optional: Sequence[str] = ()) -> None:
         """Subscribe to all of these. A refusal of one of `filters` raises `GpbError`; any other is only logged."""
         asked = [*filters, *optional]
-        granted = await self._client.subscribe(asked, qos)
+        granted = [answer for batch in _batches(asked) for answer in await self._client.subscribe(batch, qos)]
         refused = [topic for topic, is_granted in zip(asked, granted, strict=False) if not is_granted]
         if needed := [topic for topic in refused if topic in filters]:
             raise GpbError(f"the broker refused the subscription to {', '.join(needed)}; check its access rules")
@@ -48,7 +55,12 @@ class Connection:
             log.warning("the broker refused the subscription to %s; going on without it", ", ".join(refused))
 
     async def unsubscribe(self, filters: Sequence[str]) -> None:
-        await self._client.unsubscribe(filters)
+        for batch in _batches(filters):
+            await self._client.unsubscribe(batch)
+
+
+def _batches(filters: Sequence[str]) -> list[Sequence[str]]:
+    return [filters[first : first + _MOST_FILTERS] for first in range(0, len(filters), _MOST_FILTERS)]
 
 
 async def stay_connected(
@@ -68,16 +80,29 @@ async def stay_connected(
     the last will unless `will` is given. A refused login or certificate raises `GpbError`, since retrying cannot help.
     """
     will = will or farewell
-    backoff_s, reported, is_logged_in = _FIRST_BACKOFF_S, False, False
+    backoff_s, is_logged_in, has_lasted = _FIRST_BACKOFF_S, False, False
+    reported: set[str] = set()  # each kind of trouble is logged once, until a connection has lasted
+
+    def start_afresh() -> None:
+        nonlocal backoff_s, has_lasted
+        if _DROPPED in reported:
+            log.info("connected to %s", address)
+        backoff_s, has_lasted = _FIRST_BACKOFF_S, True
+        reported.clear()
 
     async def work(client: Client) -> T:
-        nonlocal backoff_s, reported, is_logged_in
+        nonlocal is_logged_in
         await client.log_in()
-        log.info("connected to %s", address)
-        backoff_s, reported, is_logged_in = _FIRST_BACKOFF_S, False, True
-        connection = Connection(client, pace)
-        await connection.publish([])  # so that a pacer can hold back the first batch too
-        return await session(connection)
+        is_logged_in = True
+        if _DROPPED not in reported:  # after that, a login alone proves nothing
+            log.info("connected to %s", address)
+        lasting = asyncio.get_running_loop().call_later(_LASTING_S, start_afresh)
+        try:
+            connection = Connection(client, pace)
+            await connection.publish([])  # so that a pacer can hold back the first batch too
+            return await session(connection)
+        finally:
+            lasting.cancel()
 
     async def serve(client: Client) -> T:
         reader = asyncio.ensure_future(client.read(on_message, turns_per_message))
@@ -98,16 +123,18 @@ async def stay_connected(
                 await cancel(reader)
 
     while True:
-        client, is_logged_in = Client(address, f"gpb-{name}-{secrets.token_hex(4)}", will() if will else None), False
+        client = Client(address, f"gpb-{name}-{secrets.token_hex(4)}", will() if will else None)
+        is_logged_in = has_lasted = False
         try:
             await client.open()
             return await serve(client)
         except LinkBroken as error:
-            if address.tls and not reported:
-                await asyncio.to_thread(address.check_certificate_accepted)
-            if not reported:
-                log.warning("no connection to %s (%s); retrying", address, error)
-                reported = True
+            trouble = _DROPPED if is_logged_in and not has_lasted else _BROKEN
+            if trouble not in reported:
+                if address.tls:
+                    await asyncio.to_thread(address.check_certificate_accepted)
+                log.warning(trouble, address, error)
+                reported.add(trouble)
         finally:
             await client.close()
         await asyncio.sleep(backoff_s)
