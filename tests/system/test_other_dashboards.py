@@ -11,6 +11,21 @@ import psutil
 import pytest
 
 from protocol.specs.asyncapi import asyncapi_json
+from tests.gpb.broker.by_hand import (
+    ACCEPTED,
+    CLEAN,
+    PATIENCE_S,
+    PING,
+    PONG,
+    USERNAME,
+    WILL,
+    ask,
+    connect,
+    field,
+    publish,
+    subscribe,
+    websocket,
+)
 from tests.support.rig import Rig, accepts, finish, gpb, quiet_port, strict_json
 from tests.support.tools import ROOT, eventually, lacking, program
 
@@ -98,13 +113,14 @@ def test_the_recipes_and_republishing(embedded_rig):
 
 
 @pytest.mark.slow
-def test_the_manuals_mosquitto_serves_the_clients_that_the_embedded_broker_does_not(tmp_path):
+def test_the_manuals_mosquitto_serves_every_client_and_lets_no_web_page_publish(tmp_path):
     (recipe,) = re.findall(r"```sh\n(cat > mosquitto.conf.*?)```", (ROOT / "docs" / "dashboards.md").read_text(), re.S)
     with Rig(tmp_path) as rig:
         websocket_port = quiet_port()
         ports = {"1883": str(rig.port), "9001": str(websocket_port)}
         script = re.sub("|".join(ports), lambda port: ports[port[0]], recipe).replace("\nmosquitto", "\nexec mosquitto")
         path = os.pathsep.join([str(Path(program("mosquitto")).parent), os.environ["PATH"]])
+        tmp_path.chmod(0o755)  # started as root, Mosquitto reads its access rules as another user
         broker = rig.run(["sh", "-ec", script], cwd=tmp_path, env={"PATH": path})
         eventually(lambda: accepts(rig.port) and accepts(websocket_port), "Mosquitto")
         listeners = [c.laddr.ip for c in psutil.Process(broker.pid).net_connections() if c.status == "LISTEN"]
@@ -119,3 +135,15 @@ def test_the_manuals_mosquitto_serves_the_clients_that_the_embedded_broker_does_
         rig.ground()
         for tap in taps:
             tap.until("status/ground")
+
+        will = field(b"gpb/gpb1/forged") + field(b"1")
+        for flags, login in ((0, b""), (USERNAME, field(b"anyone"))):
+            with websocket(f"ws://127.0.0.1:{websocket_port}/mqtt") as page:
+                assert ask(page, connect(b"page", CLEAN | WILL | flags, will + login)) == ACCEPTED
+                page.send(publish(b"gpb/gpb1/forged", b"1"))
+                assert ask(page, PING) == PONG
+                ask(page, subscribe(b"gpb/gpb1/status/ground"))
+                assert b"status/ground" in page.recv(PATIENCE_S)
+        taps[0].publish("marker", b"1")
+        taps[0].until("marker")
+        assert taps[0].all("forged") == []
