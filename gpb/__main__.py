@@ -5,10 +5,13 @@ import io
 import os
 import sys
 
+from gpb.runtime.foreground import STOP_WITH_INPUT, stop_with_input
 from ground_station.threads import ONE_THREAD
 
 
 def main() -> None:
+    if os.environ.pop(STOP_WITH_INPUT, None):
+        stop_with_input()
     for name, value in ONE_THREAD.items():
         os.environ.setdefault(name, value)
     if isinstance(sys.stdout, io.TextIOWrapper):  # an ASCII locale has no µ or ±

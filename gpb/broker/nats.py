@@ -3,7 +3,6 @@
 import json
 import re
 import shutil
-import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -11,7 +10,8 @@ from importlib import metadata
 from pathlib import Path
 
 from gpb.broker.client import probe
-from gpb.runtime.processes import LOOPBACK, Child, host_and_port, reachable, stop
+from gpb.runtime.guard import guarded
+from gpb.runtime.processes import LOOPBACK, Child, host_and_port, reachable, wait_or_kill
 from protocol.errors import GpbError
 
 MAX_MESSAGE_BYTES = 1 << 20  # NATS's default
@@ -71,10 +71,11 @@ def nats_server(host: str, port: int) -> Iterator[Server]:
     server = None
     with ExitStack() as stack:
         try:
-            folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="gpb-broker-")))
-            server = Server(folder, host, port)
             # It has nothing to save, and would wait for a subscriber that has stopped reading.
-            stack.callback(stop, [server.process], patience_s=0)
+            guard = stack.enter_context(guarded("gpb-broker-", patience_s=0))
+            server = Server(guard.folder, host, port)
+            stack.callback(wait_or_kill, [server.process], patience_s=0)
+            guard.watch(server.process)
             server.wait_until_ready()
         except OSError as error:
             cause = server.failure() if server else f"cannot set it up in the temporary folder: {error.strerror}"

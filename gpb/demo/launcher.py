@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import sys
-import tempfile
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -14,8 +13,9 @@ from rich.console import Console
 from rich.live import Live
 
 from gpb.broker.embedded import embedded_broker, usual_websocket_port
-from gpb.demo.parts import Parts
+from gpb.demo.parts import STOP_PATIENCE_S, Parts
 from gpb.demo.watcher import Watcher
+from gpb.runtime.guard import guarded
 from gpb.runtime.processes import LOOPBACK, free_port, reserved_port
 from protocol.errors import GpbError
 from protocol.link.address import DEFAULT_URL, BrokerAddress
@@ -57,15 +57,15 @@ async def run_demo(plan: Plan) -> None:
     logging.getLogger().handlers.clear()
     console, watcher = (Console(stderr=plan.json, highlight=False), Watcher(plan.simulator, echo_json=plan.json))
     with ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="gpb-demo-")))
+        guard = stack.enter_context(guarded("gpb-demo-", STOP_PATIENCE_S))
         port = _port_for("the broker", plan.port, console)
         websocket_port = usual_websocket_port(port) if plan.websocket_port is None else plan.websocket_port
         broker = stack.enter_context(embedded_broker(port, _port_for("WebSocket", websocket_port, console)))
-        parts = stack.enter_context(Parts(broker.url, plan.simulator.craft))
+        parts = stack.enter_context(Parts(broker.url, plan.simulator.craft, guard))
         page_port, http_port = (stack.enter_context(reserved_port(p)) for p in (plan.dashboard_port, plan.http_port))
         parts.start(
             "ground",
-            archive=plan.archive or folder / "gpb.sqlite",
+            archive=plan.archive or guard.folder / "gpb.sqlite",
             max_archive_mb=plan.max_archive_mb or (None if plan.archive else TEMPORARY_ARCHIVE_MB),
             http_port=http_port,
             workers=plan.workers,
@@ -91,7 +91,7 @@ async def run_demo(plan: Plan) -> None:
 
         try:
             await first_of(
-                _fly(plan, folder, parts, watcher),
+                _fly(plan, guard.folder, parts, watcher),
                 _show(plan, watcher, console, live),
                 stay_connected(BrokerAddress.parse(broker.url), name="demo", session=session, on_message=watcher.hear),
                 broker.wait(),

@@ -2,25 +2,26 @@
 
 import logging
 import os
-import signal
+import subprocess
 import sys
 from functools import partial
 from typing import Self
 
-from gpb.runtime.foreground import warning_in
-from gpb.runtime.processes import Child, stop
+from gpb.runtime.foreground import STOP_WITH_INPUT, warning_in
+from gpb.runtime.guard import Guard
+from gpb.runtime.processes import Child, wait_or_kill
 from protocol.errors import GpbError
 
 log = logging.getLogger(__name__)
 
-# A part that is still starting has no handler for the signal yet, and Windows ends any process with status 1.
-_STOPPED_CLEANLY = (0, 1 if sys.platform == "win32" else -signal.SIGTERM)
+STOP_PATIENCE_S = 5  # for a part to stop by itself; within the limit on the demo's own stop
 
 
 class Parts:
     """A context manager for the child processes. It stops them all, and raises `GpbError` if one ends uncleanly."""
 
-    def __init__(self, broker_url: str, craft: str) -> None:
+    def __init__(self, broker_url: str, craft: str, guard: Guard) -> None:
+        self._guard = guard
         self._shared = [f"--broker={broker_url}", f"--craft={craft}"]
         self._children: dict[str, Child] = {}
 
@@ -28,12 +29,16 @@ class Parts:
         return self
 
     def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
-        stop(child.process for child in self._children.values())
+        processes = [child.process for child in self._children.values()]
+        for process in processes:
+            assert process.stdin
+            process.stdin.close()
+        wait_or_kill(processes, STOP_PATIENCE_S)
         for child in self._children.values():
             child.drain()
         if not isinstance(error, Exception):  # an earlier error is the likelier cause
             for command, child in self._children.items():
-                if child.process.returncode not in _STOPPED_CLEANLY:
+                if child.process.returncode:
                     raise self._failure(command)
 
     def start(self, command: str, **options: object) -> None:
@@ -42,11 +47,13 @@ class Parts:
         arguments = [name if value is True else f"{name}={value}" for name, value in given.items()]
         # The user's GPB_* variables have had their say in the demo's own options.
         environment = {name: value for name, value in os.environ.items() if not name.startswith("GPB_")}
-        self._children[command] = Child(
+        self._children[command] = child = Child(
             [sys.executable, "-P", "-m", "gpb", command, *self._shared, *arguments],
             partial(_pass_on_warning, command),
-            env=environment,
+            stdin=subprocess.PIPE,
+            env=environment | {STOP_WITH_INPUT: "1"},
         )
+        self._guard.watch(child.process)
 
     def has_ended(self, command: str) -> bool:
         return self._children[command].process.poll() == 0

@@ -14,6 +14,7 @@ from collections.abc import Callable, Coroutine
 from typing import Any
 
 STOP_LIMIT_S = 8  # longer than any clean stop, and shorter than the 10 s after which Docker kills
+STOP_WITH_INPUT = "GPB_STOP_WITH_INPUT"  # the variable by which a parent asks for `stop_with_input`
 _LAST_WORDS_S = 0.5  # time to print the reason before a forced exit
 
 
@@ -47,6 +48,26 @@ def run_service(name: str, main: Coroutine[Any, Any, None]) -> None:
     # aiomqtt needs the selector loop, which is not the default on Windows.
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop if sys.platform == "win32" else None) as runner:
         runner.run(until_stopped())
+
+
+def stop_with_input() -> None:
+    """Stop as on SIGTERM once standard input ends, which it does when the parent closes it or dies.
+
+    A signal would not do: a parent that is killed sends none, and on Windows it runs no handler.
+    """
+    # On Windows, a read that waits on standard input blocks each library and child that looks at it while loading.
+    pipe = os.dup(0)
+    with open(os.devnull) as nothing:
+        os.dup2(nothing.fileno(), 0)
+    signal.signal(signal.SIGTERM, lambda *_: os._exit(0))  # until the service runs, there is nothing to save
+
+    def wait() -> None:
+        os.read(pipe, 1)
+        stop = signal.getsignal(signal.SIGTERM)
+        assert callable(stop)
+        stop(signal.SIGTERM, None)  # a signal raised in this thread would not wake the event loop
+
+    threading.Thread(target=wait, name="input", daemon=True).start()
 
 
 def warning_in(line: str) -> str | None:

@@ -1,7 +1,6 @@
-"""Child processes that never outlive their parent, and ports for them."""
+"""Child processes, and ports for them."""
 
-import ctypes
-import signal
+import errno
 import socket
 import subprocess
 import sys
@@ -14,17 +13,15 @@ from typing import Any
 from protocol.errors import GpbError
 
 LOOPBACK = "127.0.0.1"
-_PR_SET_PDEATHSIG = 1  # from <linux/prctl.h>
+_ANSWER_S = 0.1  # a listener on this machine accepts at once, but Windows takes 2 s to refuse
 _DRAIN_S = 1  # a child's own children may hold its pipe open after it has ended
 
 
 def spawn(command: Sequence[str], **options: Any) -> "subprocess.Popen[bytes]":
     """Start a child in its own session, so that Ctrl-C reaches only the parent, which stops its children in order."""
-    if sys.platform == "linux":
-        prctl = ctypes.CDLL(None).prctl
-        # The kernel then kills the child even if the parent is killed outright.
-        options["preexec_fn"] = lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     usual: dict[str, Any] = {"stdin": subprocess.DEVNULL, "start_new_session": True}
+    if sys.platform == "win32":  # which has no sessions
+        usual["creationflags"] = subprocess.CREATE_NEW_PROCESS_GROUP
     return subprocess.Popen(command, **usual | options)
 
 
@@ -60,6 +57,11 @@ def stop(processes: Iterable["subprocess.Popen[bytes]"], patience_s: float = 5) 
     processes = list(processes)
     for process in processes:
         process.terminate()
+    wait_or_kill(processes, patience_s)
+
+
+def wait_or_kill(processes: Iterable["subprocess.Popen[bytes]"], patience_s: float) -> None:
+    """Wait for the processes to end, and kill any that is still running after `patience_s`."""
     deadline_s = time.monotonic() + patience_s
     for process in processes:
         try:
@@ -80,8 +82,16 @@ def reachable(host: str) -> str:
 
 def claim(host: str, port: int) -> socket.socket:
     """Return a socket that listens on this port, or raise `GpbError`."""
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
-        return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+        if port:
+            socket.create_server((host, port), family=family).close()
+            # macOS and Windows allow that beside a listener on every address, whose clients we would then take.
+            with socket.socket(family) as client:
+                client.settimeout(_ANSWER_S)
+                if client.connect_ex((reachable(host), port)) == 0:
+                    raise OSError(errno.EADDRINUSE, "Address already in use")
+        return socket.create_server((host, port), family=family)
     except OSError as error:
         raise GpbError(f"cannot listen on {host}:{port}: {(error.strerror or '').split(' (')[0]}") from None
 

@@ -1,14 +1,17 @@
 """Real processes on loopback: a broker that can be killed, `gpb` commands, and a client to watch them."""
 
+import ctypes
 import getpass
 import json
 import os
 import random
+import signal
 import socket
 import subprocess
 import sys
 from collections import defaultdict
 from contextlib import ExitStack
+from functools import partial
 
 import paho.mqtt.client as mqtt
 import pytest
@@ -103,10 +106,11 @@ class Rig(ExitStack):
 
     def run(self, command, **options):
         log = self.folder / f"process{len(self.processes)}.log"
-        # A killed broker cannot remove its temporary folder, so it goes under ours.
         options["env"] = (
             os.environ | {"TMPDIR": str(self.folder), "XDG_STATE_HOME": str(self.folder)} | options.get("env", {})
         )
+        if sys.platform == "linux":  # PR_SET_PDEATHSIG, so that a test run that is killed leaves nothing behind
+            options["preexec_fn"] = partial(ctypes.CDLL(None).prctl, 1, signal.SIGKILL)
         with log.open("wb") as output:
             process = spawn([str(part) for part in command], **{"stdout": output, "stderr": output} | options)
         process.log = log

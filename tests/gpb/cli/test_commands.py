@@ -142,7 +142,7 @@ def test_the_demo_copes_with_taken_ports_and_leaves_no_process(tmp_path, stop):
         )
         assert f"Port {taken} is taken" in demo.log.read_text()
         assert "Traceback" not in demo.log.read_text()
-        assert stop == signal.SIGKILL or not list(tmp_path.glob("gpb-*"))
+        assert not list(tmp_path.glob("gpb-*"))
 
 
 def test_the_report_draws_the_papers_figures_offline(tmp_path, page):

@@ -2,11 +2,14 @@
 
 import shutil
 import signal
+import subprocess
+import sys
 from contextlib import suppress
 
 import psutil
 import pytest
 
+from gpb.runtime.foreground import STOP_WITH_INPUT
 from gpb.runtime.processes import claim, reserved_port
 from tests.support.rig import GPB, Rig, finish, quiet_port
 from tests.support.tools import ROOT, eventually
@@ -38,7 +41,7 @@ def part(demo, command):
 
 def pruning_of(demo):
     ground = part(demo, "ground")
-    assert not [name for name in ground.environ() if name.startswith("GPB_")]
+    assert not [name for name in ground.environ() if name.startswith("GPB_") and name != STOP_WITH_INPUT]
     return [word for word in ground.cmdline() if word.startswith("--max-")]
 
 
@@ -89,6 +92,37 @@ def test_a_part_that_does_not_stop_cleanly_fails_the_demo(rig):
     demo.terminate()
     assert demo.wait(60) == 1
     assert "gpb: the ground stopped with status -9" in demo.log.read_text()
+
+
+def is_running(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+def test_a_demo_that_is_killed_leaves_a_closed_archive_and_nothing_else(rig):
+    demo = start_demo(rig, "--archive", rig.archive)
+    part(demo, "spacecraft")
+    rig.tap().until("status/ground", lambda status: status["received"])
+    part(demo, "dashboard").suspend()
+    family = psutil.Process(demo.pid).children(recursive=True)
+    log = rig.archive.with_name(rig.archive.name + "-wal")
+    assert log.exists()
+    assert len(list(rig.folder.glob("gpb-*"))) == 2
+    demo.kill()
+    eventually(lambda: not any(map(is_running, family)), "every process to end")
+    assert not log.exists()  # which a station that was killed would leave
+    assert not list(rig.folder.glob("gpb-*"))
+
+
+def test_the_parts_stop_cleanly_where_terminating_runs_no_handler(rig):
+    like_windows = "import subprocess, gpb.__main__ as m; subprocess.Popen.terminate = subprocess.Popen.kill; m.main()"
+    ports = ["--port", rig.port, "--dashboard-port", 0, "--http-port", 0]
+    finish(rig.run([sys.executable, "-c", like_windows, "demo", *ports, "--scenario", rig.scenario(), "--hours", 0.01]))
+
+
+def test_a_part_that_is_still_starting_stops_cleanly(rig):
+    finish(rig.ground(stdin=subprocess.DEVNULL, env={STOP_WITH_INPUT: "1"}))
 
 
 def test_two_demos_that_start_together_choose_different_ports():
