@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+CHECK_PYTHON := import sys; sys.version_info >= (3, 11) or sys.exit("This needs Python 3.11 or later, and %s is %d.%d. \
+	Install a newer one and name it, as in: make demo PYTHON=python3.13" % (sys.executable, *sys.version_info[:2]))
 LOWEST := .venv/lowest
 # Less those that take longest, one of which needs a browser.
 LOWEST_TESTS := tests/gpb/cli/test_commands.py tests/gpb/testing/test_plugin.py tests/gpb/broker/test_gateway.py \
@@ -35,8 +37,10 @@ lock: .venv/.uv
 	$(BIN)/uv pip compile -q --universal --python-version 3.11 --no-header --no-annotate pyproject.toml -o requirements.lock
 	$(BIN)/uv pip compile -q --universal --python-version 3.11 --no-header --no-annotate pyproject.toml --extra dev -c requirements.lock -o requirements-dev.lock
 
+# Without --clear, venv would keep the interpreter that a failed attempt has left.
 .venv/.run: pyproject.toml requirements.lock
-	$(PYTHON) -m venv .venv
+	@$(BIN)/python -c '$(CHECK_PYTHON); import pip' 2>/dev/null || \
+		{ $(PYTHON) -c '$(CHECK_PYTHON)' && $(PYTHON) -m venv --clear .venv; }
 	$(BIN)/pip install -q -r requirements.lock
 	$(BIN)/pip install -q --no-deps -e .
 	touch $@
@@ -51,7 +55,7 @@ lock: .venv/.uv
 
 # The tests' own tools have no lower bounds, so they are added afterwards.
 .venv/.lowest: .venv/.uv
-	$(PYTHON) -m venv --clear $(LOWEST)
+	$(BIN)/python -m venv --clear $(LOWEST)
 	$(BIN)/uv pip compile -q --python $(LOWEST)/bin/python --resolution lowest-direct pyproject.toml --extra testing -o $(LOWEST)/lowest.txt
 	$(BIN)/uv pip install -q --python $(LOWEST)/bin/python -r $(LOWEST)/lowest.txt -e . hypothesis pytest-timeout pytest-xdist
 	touch $@

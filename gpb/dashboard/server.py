@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import mimetypes
 import time
 from collections.abc import Generator
 from importlib import resources, util
@@ -35,6 +36,9 @@ _LAST_REQUESTS_S = 1  # for responses to notice that their clients have gone
 
 
 def _application(state: State, controls: Controls | None, craft_chosen: asyncio.Event, past: Past) -> Starlette:
+    # Windows's registry may give these other types, and a browser then refuses the files.
+    for suffix, media_type in {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}.items():
+        mimetypes.add_type(media_type, suffix)
     plotly = util.find_spec("plotly")
     assert plotly
     assert plotly.origin
@@ -51,7 +55,7 @@ def _application(state: State, controls: Controls | None, craft_chosen: asyncio.
         return FileResponse(_STATIC / "index.html", headers={"Content-Security-Policy": policy})
 
     async def charts(_: Request) -> Response:
-        return FileResponse(plotly_js, media_type="text/javascript")
+        return FileResponse(plotly_js)
 
     async def view(request: Request) -> Response:
         gyro = request.query_params.get("gyro", "1")

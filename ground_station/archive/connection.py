@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NoReturn, Self
 
 from ground_station.archive.errors import ArchiveError, ArchiveLost
-from ground_station.archive.files import FileWatch, reading_uri, stamp_of
+from ground_station.archive.files import FileWatch, reading_uri, sqlite_uri, stamp_of
 from ground_station.archive.pruning_log import PruningLog
 from ground_station.archive.schema import APPLICATION_ID, ARCHIVE_VERSION, migrate, show_as_current
 
@@ -36,7 +36,7 @@ class Connection:
             raise ArchiveError(f"archive {path}: no such file")
         with ExitStack() as stack, self._as_archive_error():
             try:
-                uri = f"{path.absolute().as_uri()}?mode=rwc" if writable else reading_uri(path, stack)
+                uri = sqlite_uri(path, "mode=rwc") if writable else reading_uri(path, stack)
             except OSError as error:
                 raise ArchiveError(f"archive {path}: {error.strerror}") from None
             self._unlocked_stamp = stamp_of(path) if uri.endswith("immutable=1") else None
@@ -122,7 +122,7 @@ class Connection:
         names = (self.path.with_name(f"{self.path.stem}.rescued{n}{self.path.suffix}") for n in count(1))
         target = next(name for name in names if not name.exists())
         try:
-            with closing(sqlite3.connect(target)) as copy:
+            with closing(sqlite3.connect(target.absolute())) as copy:
                 self._db.backup(copy)
         except sqlite3.Error:
             return None

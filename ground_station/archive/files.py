@@ -6,6 +6,7 @@ import tempfile
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import NamedTuple
+from urllib.parse import quote
 
 
 def side_files(path: Path) -> tuple[Path, Path]:
@@ -14,18 +15,23 @@ def side_files(path: Path) -> tuple[Path, Path]:
     return real.with_name(real.name + "-wal"), real.with_name(real.name + "-shm")
 
 
+def sqlite_uri(path: Path, options: str) -> str:
+    """Name a file to SQLite. `Path.as_uri` would turn a network share into a host, which SQLite refuses."""
+    return f"file:{quote(os.fsencode(path.absolute()), safe='')}?{options}"
+
+
 def reading_uri(path: Path, stack: ExitStack) -> str:
     """Return a URI for reading that works in any folder and leaves nothing in it. A plain `mode=ro` does neither."""
     log, index = side_files(path)
     if log.exists() and index.exists():  # a station is writing, or was killed
-        return f"{path.absolute().as_uri()}?mode=ro"
+        return sqlite_uri(path, "mode=ro")
     if log.exists():  # the index would have to be made again, so that is done on a copy
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="gpb-archive-")))
         shutil.copyfile(log, folder / "copy-wal")
-        return f"{shutil.copyfile(path, folder / 'copy').as_uri()}?mode=rw"
+        return sqlite_uri(shutil.copyfile(path, folder / "copy"), "mode=rw")
     if os.access(path, os.W_OK) and os.access(log.parent, os.W_OK):
-        return f"{path.absolute().as_uri()}?mode=rw"  # only a connection that may write clears up after itself
-    return f"{path.absolute().as_uri()}?mode=ro&immutable=1"
+        return sqlite_uri(path, "mode=rw")  # only a connection that may write clears up after itself
+    return sqlite_uri(path, "mode=ro&immutable=1")
 
 
 class Stamp(NamedTuple):

@@ -98,7 +98,7 @@ class Journal:
     def _open(self) -> sqlite3.Connection:
         if self.path:
             self.path.parent.mkdir(parents=True, exist_ok=True)
-        db = sqlite3.connect(self.path or ":memory:")
+        db = sqlite3.connect(self.path.absolute() if self.path else ":memory:")  # a bare "file:a" would be a URI
         try:
             (version,) = db.execute("PRAGMA user_version").fetchone()
             tables = {name for (name,) in db.execute("SELECT name FROM sqlite_master WHERE type = 'table'")}
