@@ -3,7 +3,7 @@
 import json
 import socket
 import sqlite3
-from contextlib import closing
+from contextlib import closing, suppress
 
 import psutil
 import pytest
@@ -14,7 +14,7 @@ from ground_station.archive.database import Archive
 from ground_station.archive.rows import Batch
 from protocol.messages import Event
 from tests.support.http import get, get_json, serving_ground
-from tests.support.rig import Rig, accepts, finish, gpb
+from tests.support.rig import Rig, accepts, finish, gpb, quiet_port
 from tests.support.tools import eventually
 
 pytestmark = pytest.mark.xdist_group("routes")
@@ -57,6 +57,14 @@ def test_pages_that_end_among_rows_of_one_time_lose_none(station):
 
 def test_a_table_keeps_text_as_text(series):
     assert ",'=0," in get(f"{series}/events?format=csv&craft=filled&points=20")[2]
+
+
+def test_a_local_station_is_asked_directly_whatever_the_proxy(station, monkeypatch):
+    monkeypatch.setenv("http_proxy", f"http://127.0.0.1:{quiet_port()}")
+    for name in ("no_proxy", "NO_PROXY"):
+        monkeypatch.delenv(name, raising=False)
+    for url in (station[2], station[2].replace("127.0.0.1", "localhost")):
+        assert read(url, "spin", 1, to_s=40, craft="filled")["time_s"].tolist() == [0, 20]
 
 
 def test_a_pruned_range_is_reported(station, series):
@@ -124,7 +132,36 @@ def test_neither_a_stalled_client_nor_a_stopped_server_holds_up_the_station(stat
             assert db.execute("PRAGMA wal_checkpoint(RESTART)").fetchone()[0] == 0  # no reader is in the way
     server.suspend()
     finish(rig.spacecraft(rig.scenario(), 0.5))
-    server.kill()
-    eventually(lambda: not accepts(port), "the server to go")
+    eventually(lambda: not server.is_running(), "the hung server to be ended")
     eventually(lambda: accepts(port), "another server")
     assert len(get_json(f"{url}/api/v1/series/interpolation")["rows"]) == 180
+
+
+@pytest.mark.slow
+def test_health_fails_with_the_cause_for_as_long_as_the_routes_are_not_served(embedded_rig):
+    rig, tap = embedded_rig, embedded_rig.tap()
+    ground, url = serving_ground(rig)
+    port = int(url.rpartition(":")[2])
+    finish(rig.spacecraft(rig.scenario(), 0.1))
+
+    def complaint_once(failure):
+        tap.until("status/ground", lambda status: status["http_failure"] == failure)
+        return gpb("health", "ground", "--broker", rig.url, "--timeout", 2 if failure else 20, check=False).stderr
+
+    tap.until("status/ground", lambda status: not status["http_failure"])
+    (server,) = (one for one in psutil.Process(ground.pid).children() if "gpb.api.server" in one.cmdline())
+    server.suspend()
+    assert "not healthy: the HTTP server" in complaint_once("the HTTP server does not answer")
+    psutil.Process(ground.pid).suspend()  # so that the port can be taken before another server has it
+    try:
+        with suppress(psutil.NoSuchProcess):
+            server.kill()
+        eventually(lambda: not accepts(port), "the server to go")
+        squatter = socket.create_server(("127.0.0.1", port))
+    finally:
+        psutil.Process(ground.pid).resume()
+    with squatter:
+        taken = f"the HTTP server cannot listen on 127.0.0.1:{port}: Address already in use"
+        assert taken in complaint_once(taken)
+    assert complaint_once(None) == ""
+    assert get(f"{url}/metrics")[0] == 200
