@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 from urllib.error import HTTPError
 from urllib.parse import urlencode, urlsplit
-from urllib.request import urlopen
+from urllib.request import ProxyHandler, build_opener
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,8 @@ from pydantic import ValidationError
 
 from gpb.history.answer import Answer, Pruned
 from gpb.history.query import Page, Query, Refusal, series_named
+from gpb.runtime.host_names import is_loopback
+from gpb.runtime.processes import reachable
 from ground_station.archive.database import Archive
 from ground_station.archive.series import Row
 from protocol.errors import GpbError
@@ -78,9 +80,12 @@ def _from_a_station(station: str, name: str, query: Query, lacks: dict[str, None
 
 
 def _page(url: str) -> Page:
+    # A proxy's loopback is not ours, and urllib would ask it all the same.
+    is_local = is_loopback(reachable(urlsplit(url).hostname or ""))
+    opener = build_opener(ProxyHandler({} if is_local else None))
     try:
         try:
-            with urlopen(url, timeout=_TIMEOUT_S) as response:
+            with opener.open(url, timeout=_TIMEOUT_S) as response:
                 return Page.model_validate_json(response.read())
         except HTTPError as refusal:
             cause = Refusal.model_validate_json(refusal.read()).error

@@ -2,7 +2,7 @@
 
 import json
 from urllib.error import HTTPError
-from urllib.request import Request, urlopen
+from urllib.request import ProxyHandler, Request, build_opener
 
 from tests.support.rig import accepts, quiet_port
 from tests.support.tools import eventually
@@ -11,7 +11,7 @@ from tests.support.tools import eventually
 def get(url, **headers):
     """Return the status, the headers and the text."""
     try:
-        response = urlopen(Request(url, headers=headers), timeout=60)
+        response = build_opener(ProxyHandler({})).open(Request(url, headers=headers), timeout=60)
     except HTTPError as refusal:
         response = refusal
     with response:
