@@ -1,6 +1,7 @@
 """The routes. All are read-only, and each request opens the archive for itself."""
 
 import asyncio
+import re
 from collections.abc import AsyncIterator, Awaitable, Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
@@ -32,6 +33,7 @@ T = TypeVar("T")
 _Endpoint = Callable[[Request], Awaitable[Response]]
 
 _READERS = 4  # threads. They share one core, and more would only slow the metrics
+_MOST_WARNINGS = 5  # in a header, since clients and proxies refuse a long one
 
 
 def application(path: Path, collector: StationCollector, host: str, host_names: Sequence[str]) -> Starlette:
@@ -54,8 +56,13 @@ def application(path: Path, collector: StationCollector, host: str, host_names: 
         warning = await in_a_thread(lambda: next(table))
 
         async def pieces() -> AsyncIterator[str]:
-            while piece := await in_a_thread(lambda: next(table, "")):
-                yield piece
+            try:
+                while piece := await in_a_thread(lambda: next(table, "")):
+                    yield piece
+            except GpbError as error:
+                # The status has gone out. Raising breaks the transfer off, which a client of HTTP/1.0 cannot tell.
+                yield f"error: {_in_one_line([str(error)]).replace(',', ';')}\r\n"
+                raise
 
         return StreamingResponse(pieces(), media_type="text/csv", headers={WARNING_HEADER: warning} if warning else {})
 
@@ -121,9 +128,22 @@ def _page(path: Path, name: str, query: Query, url: URL) -> Page:
 
 
 def _table(path: Path, name: str, query: Query) -> Generator[str, None, None]:
-    """Yield the warning for the header, which may be empty, and then the pieces of the table."""
+    """Yield the warning for the header, which may be empty, and then the pieces of the table.
+
+    The header goes first, so the range is read once for its damage. Any that appears later raises `ArchiveError`.
+    """
     with Archive(path) as archive:
         answer = Answer(archive, name, query)
-        rows = answer.rows()
-        yield "; ".join(answer.warnings()).encode("ascii", "replace").decode()
+        if not query.points:  # thinning reads it all anyway
+            answer.look_for_damage()
+        rows, warnings = answer.rows(), answer.warnings()
+        yield _in_one_line(warnings)
         yield from csv_pieces(answer.series.columns, rows)
+        if untold := answer.warnings()[len(warnings) :]:
+            raise ArchiveError(untold[0])
+
+
+def _in_one_line(warnings: Sequence[str]) -> str:
+    text = "; ".join(warnings[:_MOST_WARNINGS])
+    more = f"; and {len(warnings) - _MOST_WARNINGS} more rows are damaged" if len(warnings) > _MOST_WARNINGS else ""
+    return re.sub("[^ -~]", "?", text + more)

@@ -9,7 +9,7 @@ from gpb.history.query import PrunedSpan, Query, series_named
 from gpb.history.runs import describe_run, pruned_spans
 from ground_station.archive.database import Archive
 from ground_station.archive.pruned_ranges import pruned_ranges
-from ground_station.archive.rows import RunKey
+from ground_station.archive.rows import Damage, RunKey
 from ground_station.archive.series import Row
 from protocol.errors import GpbError
 
@@ -35,6 +35,8 @@ class Answer:
         if query.gyro and held and query.gyro not in held:
             raise GpbError(f"run {self.key.run} has no gyroscope {query.gyro}, only {', '.join(map(str, held))}")
         self._gyros = [query.gyro] if query.gyro else held
+        self._selection = archive, self.key, self._gyros, query.from_s, query.to_s or math.inf
+        self._damage: dict[tuple[str, int], Damage] = {}
         spans = pruned_spans(ranges, self.series.pruned_with)
         if not self.series.pruned_with and (before_s := archive.results_pruned_before_s(self.key)):
             spans = [PrunedSpan(gyro=gyro, to_s=before_s) for gyro in self._gyros]
@@ -44,7 +46,7 @@ class Answer:
     def rows(self) -> Iterator[Row]:
         """Return the rows. If there are none and pruning is the reason, raise `Pruned` at once."""
         query = self._query
-        rows = self.series.rows(self._archive, self.key, self._gyros, query.from_s, query.to_s or math.inf)
+        rows = self.series.rows(*self._selection)
         if not (first := list(islice(rows, 1))) and self.pruned:
             raise Pruned(self._what_was_pruned())
         rows = (row for row in chain(first, rows) if query.quality in (None, row.get("quality")))
@@ -52,9 +54,15 @@ class Answer:
             rows = iter(with_extremes(self.series, rows, query.points, len(self._gyros)))
         return islice(rows, query.skip, None)
 
+    def look_for_damage(self) -> None:
+        """Read the whole range without making its rows, so that `warnings` is complete before they are sent."""
+        for _ in chain(*self.series.sources(*self._selection)):
+            pass
+
     def warnings(self) -> list[str]:
-        """Say what the rows that have been read lack."""
-        damage = [f"{one}; it is left out" for one in self._archive.take_damage()]
+        """Say what all that has been read so far lacks. The list only ever grows, at its end."""
+        self._damage |= {(one.table, one.row_id): one for one in self._archive.take_damage()}
+        damage = [f"{one}; it is left out" for one in self._damage.values()]
         return [self._what_was_pruned(), *damage] if self.pruned else damage
 
     def _narrowed(self, span: PrunedSpan) -> PrunedSpan:

@@ -72,11 +72,18 @@ class Series:
     def time_s(self, row: Row) -> float:
         return row[self.time] or 0.0  # an alarm before the first packet has none
 
-    def rows(self, archive: Archive, key: RunKey, gyros: Sequence[int], from_s: float, to_s: float) -> Iterator[Row]:
-        """Yield the rows of these gyroscopes in order of time."""
+    def sources(
+        self, archive: Archive, key: RunKey, gyros: Sequence[int], from_s: float, to_s: float
+    ) -> list[Iterator[Model]]:
+        """Return each gyroscope's messages, in order of time."""
         sources = [self.read(archive, key, gyro, from_s, to_s) for gyro in gyros]
         if self.model is Event:  # the station's own events concern every gyroscope
             sources.insert(0, _events(archive, key, None, from_s, to_s))
+        return sources
+
+    def rows(self, archive: Archive, key: RunKey, gyros: Sequence[int], from_s: float, to_s: float) -> Iterator[Row]:
+        """Yield the rows of these gyroscopes in order of time."""
+        sources = self.sources(archive, key, gyros, from_s, to_s)
         tables = [(message.model_dump(exclude={"version"}) for message in source) for source in sources]
         return heapq.merge(*tables, key=self.time_s)
 
