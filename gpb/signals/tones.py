@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from gpb.signals.signal import PIECE_SAMPLES, Samples, Signal
 from gpb.signals.tracker import Point, ToneTracker
+from ground_station.threads import one_thread
 from protocol.errors import GpbError
 from protocol.instrument import Bools, Floats
 
@@ -32,6 +33,7 @@ class ToneTracks:
     """Stretches that were skipped or are in doubt, and why."""
 
 
+@one_thread()
 def track_tone(
     samples: ArrayLike, rate_hz: float, *, near_hz: float | None = None, stretch_samples: int | None = None
 ) -> ToneTracks:

@@ -11,6 +11,7 @@ from ground_station.pipeline.day import Day
 from ground_station.pipeline.failures import Failure, noting_failure
 from ground_station.pipeline.messages import MessageFactory
 from ground_station.pipeline.stages import fit_stages
+from ground_station.threads import one_thread
 from protocol.messages import STAGES, Estimate, Stage
 
 
@@ -58,6 +59,7 @@ class FitJob:
     previous: Solutions
     follows_a_survey: bool = False  # the day has been fitted, so only the stages that use the polhode run again
 
+    @one_thread()
     def run(self) -> Solutions:
         # A stage that raised starts afresh, in case its last solution was the cause.
         earlier = {stage: one for stage, one in self.previous.done.items() if stage not in self.previous.failed}

@@ -8,6 +8,7 @@ from ground_station.pipeline.failures import noting_failure
 from ground_station.pipeline.fitting import FitJob, Solutions
 from ground_station.pipeline.messages import MessageFactory
 from ground_station.pipeline.quick_look import QuickLook
+from ground_station.threads import one_thread
 from protocol.messages import Estimate, Polhode, Spin
 from protocol.packets import Packet
 
@@ -26,6 +27,7 @@ class Pipeline:
         self.solutions, self.anomalies = Solutions(), AnomalyRegistry(self._factory)
         self.spins: list[Spin] = []  # from the last `add` or `accept`
 
+    @one_thread()
     def add(self, items: Sequence[Packet | Polhode]) -> list[Estimate]:
         """Return the first three stages' estimates from these packets, which may come in any order."""
         self._ephemerides += [item for item in items if isinstance(item, Polhode)]
@@ -38,6 +40,7 @@ class Pipeline:
         day = Day(frames, snapshots, ephemeris_for(snapshots, self._ephemerides))
         return FitJob(self._factory, day, Solutions() if afresh else self.solutions.without_plots())
 
+    @one_thread()
     def accept(self, solutions: Solutions) -> list[Estimate]:
         """Take in what a job's `run` returned, and return its estimates."""
         for stage in solutions.done:

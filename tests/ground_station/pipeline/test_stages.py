@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from benchmarks.batch import analyse, pipeline_for
 from ground_station.estimators.coherent.fit import CoherentSolution
@@ -33,6 +34,18 @@ def test_a_stage_that_raises_costs_no_other(monkeypatch, name):
     pipeline, estimates = run_all()
     assert estimates == expected
     assert {stage: failure.cause for stage, failure in pipeline.failures.items()} == {name: "ZeroDivisionError: a bug"}
+
+
+@pytest.mark.parametrize("name", ["interpolation", "coherent"])
+def test_a_stage_has_one_thread_and_the_users_program_keeps_its_own(monkeypatch, name):
+    def threads():
+        return {library["num_threads"] for library in threadpool_info()}
+
+    seen = set()
+    run = with_run(monkeypatch, name, lambda *given: seen.update(threads()) or run(*given))
+    with threadpool_limits(2):
+        run_all()
+        assert (seen, threads()) == ({1}, {2})
 
 
 def test_a_result_that_is_not_a_number_is_a_failure(monkeypatch):
