@@ -4,17 +4,19 @@ import asyncio
 import ctypes
 import logging
 import os
+import pickle
 import platform
+import queue
 import signal
 import sys
 import threading
-import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from dataclasses import replace
-from typing import Any, Protocol, Self
+from multiprocessing.connection import Connection, Pipe, wait
+from typing import Protocol, Self
 
 import psutil
-from loky import BrokenProcessPool, ProcessPoolExecutor
 from loky.backend import get_context
 
 from ground_station.pipeline.failures import Failure
@@ -27,9 +29,11 @@ from protocol.link.tasks import mark_seen
 log = logging.getLogger(__name__)
 
 _POLL_S = 1.0  # between checks on a process; short beside the limits below
-STALL_LIMIT_S = 15.0  # a worker that neither uses nor asks for processor time for this long has hung
+STALL_LIMIT_S = 15.0  # a worker that uses no processor time for this long has hung
+# One that the system calls running may only be starved, so it has this many times as long. It cannot have for ever,
+# since on Windows and macOS a blocked process is called running too.
+_STARVED_PATIENCE = 8
 PROCESSOR_LIMIT_S = 900.0  # the hardest updates take about a minute
-_START_LIMIT_S = 120.0  # for a new process to report its id, which takes a second on an idle machine
 _DIED = "the worker died"
 _UPDATE_NICENESS, _SURVEY_NICENESS = 10, 14  # ingest comes first, then updates, then surveys
 _ENVIRONMENT = ONE_THREAD | {"PYTHONSAFEPATH": "1"}  # so that no file in the user's folder passes for a module
@@ -43,34 +47,68 @@ class _Hung(Exception):
     """A worker has hung. The text says how."""
 
 
+class _Died(Exception):
+    """A worker's process has ended."""
+
+
+class _Child(ExitStack):
+    """A worker's process, the pipe to it, and a thread that waits on the pipe. Closing this ends all three.
+
+    A process executor would keep the pipe's far end open here, so a job on its way to a killed process would block
+    the sending thread for ever.
+    """
+
+    def __init__(self, niceness: int) -> None:
+        super().__init__()
+        self._pipe, far_end = Pipe()
+        with far_end:
+            child = get_context().Process(target=_serve, args=(far_end, niceness), env=_ENVIRONMENT, daemon=True)
+            child.start()
+        self.process, self._sentinel = psutil.Process(child.pid), child.sentinel
+        self.enter_context(self._pipe)
+        self.callback(child.join)
+        self._thread = self.enter_context(ThreadPoolExecutor(1, "worker"))
+        self.callback(self._kill)
+
+    def submit(self, work: Work) -> "asyncio.Future[Outcome]":
+        return asyncio.wrap_future(self._thread.submit(self._exchange, work))
+
+    def _exchange(self, work: Work) -> Outcome:
+        job = pickle.dumps(work)
+        # On Windows the pipe stays open if the process ends before it has taken its end over.
+        if self._sentinel not in wait([self._pipe, self._sentinel]):
+            with suppress(EOFError, OSError):
+                self._pipe.recv_bytes()  # it is ready
+                self._pipe.send_bytes(job)
+                outcome: Outcome = self._pipe.recv()
+                return outcome
+        raise _Died
+
+    def _kill(self) -> None:
+        with suppress(psutil.NoSuchProcess):
+            self.process.kill()
+
+
 class Worker:
-    """One process, in a pool of its own so that ending it costs no other job. It starts when it is first needed."""
+    """One process, which runs one job at a time. It starts when it is first needed."""
 
     def __init__(self, niceness: int = _UPDATE_NICENESS) -> None:
         self._niceness = niceness
-        self._executor: ProcessPoolExecutor | None = None
-        self._pid: int | None = None
+        self._child: _Child | None = None
         self._turn = asyncio.Lock()
 
     @property
     def pid(self) -> int | None:
-        """The process's id, as it reports it. The executor may replace the process, so the id can change."""
-        while self._executor and not self._pids.empty():
-            self._pid = self._pids.get()
-        return self._pid
+        return self._child.process.pid if self._child else None
 
-    def start(self) -> ProcessPoolExecutor:
-        if not self._executor:
-            self._pids, self._pid = get_context().SimpleQueue(), None
-            setup = {"initializer": _begin, "initargs": (self._pids, os.getpid(), self._niceness), "env": _ENVIRONMENT}
-            self._executor = ProcessPoolExecutor(1, **setup)
-            self._executor.submit(int)
-        return self._executor
+    def start(self) -> _Child:
+        self._child = self._child or _Child(self._niceness)
+        return self._child
 
     def stop(self) -> None:
-        if self._executor:
-            self._executor.shutdown(kill_workers=True)
-            self._executor = None
+        if self._child:
+            self._child.close()
+            self._child = None
 
     async def run(self, work: Work) -> Outcome:
         """Run one job, after any that came before it."""
@@ -82,7 +120,7 @@ class Worker:
         for _ in range(2):
             try:
                 return await self._watched(work)
-            except BrokenProcessPool:
+            except _Died:
                 self._replace(_DIED)
             except _Hung as hang:
                 self._replace(str(hang))
@@ -97,17 +135,17 @@ class Worker:
 
     async def _watched(self, work: Work) -> Outcome:
         """Run the job, and raise `_Hung` if it stalls or overruns. Both go by processor time, so load is no fault."""
-        answer: asyncio.Future[Outcome] = asyncio.wrap_future(self.start().submit(_run, work))
+        child = self.start()
+        answer = child.submit(work)
         answer.add_done_callback(mark_seen)
-        last_s, used_s, stalled_s = None, 0.0, 0.0
+        last_s, used_s, stalled_s, limit_s = None, 0.0, 0.0, STALL_LIMIT_S
         while not (await asyncio.wait([answer], timeout=_POLL_S))[0]:
-            with suppress(psutil.NoSuchProcess):  # the pool reports that itself
-                process = psutil.Process(self.pid) if self.pid else None
-                total_s = sum(process.cpu_times()[:2]) if process else 0.0
+            with suppress(psutil.NoSuchProcess):  # the answer reports that itself
+                total_s = sum(child.process.cpu_times()[:2])
                 new_s, last_s = total_s - (total_s if last_s is None else last_s), total_s
-                is_alive = new_s != 0 or (process and process.status() == psutil.STATUS_RUNNING)
-                used_s, stalled_s = used_s + max(new_s, 0), 0.0 if is_alive else stalled_s + _POLL_S
-            if stalled_s > (limit_s := STALL_LIMIT_S if self.pid else _START_LIMIT_S):
+                used_s, stalled_s = used_s + new_s, 0.0 if new_s else stalled_s + _POLL_S
+                limit_s = STALL_LIMIT_S * (_STARVED_PATIENCE if child.process.status() == psutil.STATUS_RUNNING else 1)
+            if stalled_s > limit_s:
                 raise _Hung(f"the worker made no progress for {limit_s:g} s")
             if used_s > PROCESSOR_LIMIT_S:
                 raise _Hung(f"the job took more than {PROCESSOR_LIMIT_S:g} s of processor time")
@@ -133,26 +171,34 @@ class FitPool(ExitStack):
         return await (self.for_updates[0] if is_slight else worker).run(work)
 
 
-def _begin(pids: Any, parent_pid: int, niceness: int) -> None:
-    """Set up a worker's process."""
+def _serve(pipe: Connection, niceness: int) -> None:
+    """Run the jobs that come down the pipe, in a worker's process."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent
-    threading.Thread(target=_end_with, args=(parent_pid,), daemon=True).start()
     if sys.platform != "win32":
         os.nice(niceness)
-    pids.put(os.getpid())
+    jobs: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+    threading.Thread(target=_receive, args=(pipe, jobs), daemon=True).start()
+    with suppress(OSError):  # the parent has gone
+        while True:
+            pipe.send_bytes(b"ready")
+            pipe.send_bytes(_run(jobs.get()))
+            release_free_memory()
 
 
-def _end_with(parent_pid: int) -> None:
-    """End this process once its parent has gone. A parent that is killed outright cannot end its workers."""
-    while os.getppid() == parent_pid:
-        time.sleep(_POLL_S)
-    os._exit(0)
+def _receive(pipe: Connection, jobs: queue.SimpleQueue[bytes]) -> None:
+    """Take in jobs, and end this process once the pipe closes. Every system closes it when the parent has gone."""
+    try:
+        while True:
+            jobs.put(pipe.recv_bytes())
+    finally:
+        os._exit(0)
 
 
-def _run(work: Work) -> Outcome:
-    outcome = replace(work.run(), plots=Solutions())
-    release_free_memory()
-    return outcome
+def _run(job: bytes) -> bytes:
+    try:
+        return pickle.dumps(replace(pickle.loads(job).run(), plots=Solutions()))
+    except Exception as error:
+        return pickle.dumps(Outcome(failures={"analysis": Failure.of(error)}))
 
 
 def release_free_memory() -> None:
