@@ -19,4 +19,5 @@ def __getattr__(name: str) -> Any:
         return import_module("gpb.history")
     if name not in __all__:
         raise AttributeError(f"module 'gpb' has no attribute {name!r}")
+    import_module("gpb.shadowing")
     return getattr(import_module("protocol.errors" if name == "GpbError" else "gpb.signals.tones"), name)

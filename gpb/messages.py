@@ -1,5 +1,6 @@
 """The message classes and `parse`, re-exported from `protocol` as public API."""
 
+import gpb.shadowing  # noqa: F401
 from protocol.messages import (
     Acknowledgement,
     Anomaly,

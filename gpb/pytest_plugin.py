@@ -3,7 +3,7 @@
 import asyncio
 import sys
 import warnings
-from collections.abc import AsyncIterator, Generator, Iterator
+from collections.abc import AsyncIterator, Generator, Iterator, Mapping
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
@@ -40,10 +40,14 @@ def pytest_runtest_setup(item: pytest.Item) -> Generator[None, None, None]:
 
 def _settings(request: pytest.FixtureRequest) -> dict[str, Any]:
     settings = {"broker": request.config.getoption("--gpb-broker")}
-    for marker in reversed(list(request.node.iter_markers("gpb"))):  # the closest marker wins
+    # Each marker overrides those before it: the module's, a parent class's, the class's, the test's, a parameter's.
+    for marker in (mark for node in request.node.listchain() for mark in node.own_markers if mark.name == "gpb"):
         if marker.args:
             pytest.fail("the gpb marker takes keywords only, such as scenario='flight'", pytrace=False)
+        inherited, faults = settings.get("faults"), marker.kwargs.get("faults")
         settings |= marker.kwargs
+        if isinstance(inherited, Mapping) and isinstance(faults, Mapping):
+            settings["faults"] = {**inherited, **faults}
     return settings
 
 

@@ -15,6 +15,8 @@ from gpb.commanding.saving import write_scenario
 from gpb.runtime.file_kinds import SCENARIO
 from gpb.runtime.login import broker_address
 from gpb.runtime.outputs import check_output
+from gpb.shadowing import check_packages
+from gpb.testing.clock import check_clock, watch_clock
 from gpb.testing.listener import Listener
 from gpb.testing.matching import check_model, matcher
 from gpb.testing.services import OwnBroker, OwnGround
@@ -78,6 +80,8 @@ class Mission:
 
     async def __aenter__(self) -> Self:
         check_event_loop()
+        check_clock()
+        check_packages()
         async with AsyncExitStack() as stack:
             stack.enter_context(threadpool_limits(1))
             address = self._address = self._join_a_broker(stack)
@@ -88,6 +92,8 @@ class Mission:
             fly = transmit(spacecraft, address, until=lambda: False, wake=self._wake, pace=subscriber.pace)
             self._services = asyncio.ensure_future(first_of(subscriber.run(address), fly))
             stack.push_async_callback(cancel, self._services)
+            self._clock_watch = asyncio.ensure_future(watch_clock())
+            stack.push_async_callback(cancel, self._clock_watch)
             if self._has_ground:
                 self._ground = OwnGround(address, self.craft, self.archive_path, subscriber)
                 stack.push_async_callback(self._ground.stop)
@@ -156,7 +162,7 @@ class Mission:
         if not self._broker:
             raise GpbError(f"the broker {self.broker_url} is not this mission's own, so it cannot restart it")
         self._broker.restart()
-        await self._subscriber.connection_lost.wait()
+        await self._await_or_fail(self._subscriber.connection_lost.wait())
         await self._drain_messages()
 
     async def restart_ground(self, *, fits: bool = True, timeout_s: float = 120) -> None:
@@ -305,7 +311,8 @@ class Mission:
     async def _await_or_fail(self, job: Awaitable[T]) -> T:
         """Await a job, but raise the error of a service that fails meanwhile, in place of a timeout."""
         task = asyncio.ensure_future(job)
-        services: list[asyncio.Future[Any]] = [self._services, *([self._ground.task] if self._ground else [])]
+        services: list[asyncio.Future[Any]] = [self._clock_watch, self._services]
+        services += [self._ground.task] if self._ground else []
         try:
             while not task.done():
                 # A ground station that is being restarted is cancelled, which is no failure.
