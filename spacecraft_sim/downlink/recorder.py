@@ -22,6 +22,7 @@ class Recorder:
         self._source, self._rate_bits_per_s = source, contact.rate_bits_per_s or math.inf
         self._pass = range(0)
         self._busy_until_s = 0.0  # the mission time that the link needs for all that it has been given
+        self._begun_s: dict[tuple[Stream, int], float] = {}  # the link time that earlier passes gave to a packet
         self._played_back = 0
 
     def leave_the_link_idle_until(self, sample: int) -> None:
@@ -36,6 +37,7 @@ class Recorder:
     def choose(self, waiting: Packets, sample: int, most_recorded: int, *, is_last: bool) -> list[tuple[Stream, int]]:
         """Return what to send now, in order: the ephemerides, the live packets, and then the oldest of the rest.
 
+        What is left at the end of a pass goes to the playback, down to a part of a packet, which a later pass finishes.
         The last pass of a run has no limit on its rate, since the clock has stopped.
         """
         if (now := self.plan.pass_at(sample)) != self._pass:
@@ -47,10 +49,15 @@ class Recorder:
         recorded = self._in_order({s: waiting[s] - live[s] for s in live}, most_recorded)
         now_s = math.inf if is_last else sample / SAMPLE_RATE_HZ
         chosen = self._fitting(live_first, now_s)
-        if len(chosen) == len(live_first):
+        is_ending = sample == now.stop - 1 and not is_last
+        if len(chosen) == len(live_first) or is_ending:
             played_back = self._fitting(recorded, now_s if is_last else min(now_s, self._playback_deadline_s(sample)))
             self._played_back += len(played_back)
             chosen += played_back
+            if is_ending and len(played_back) < len(recorded):
+                begun = recorded[len(played_back)]
+                self._begun_s[begun] = self._begun_s.get(begun, 0.0) + max(now_s - self._busy_until_s, 0.0)
+                self.leave_the_link_idle_until(sample)
         return ephemerides + chosen
 
     def status(self, made: Packets, downlinked: Packets, sample: int) -> RecorderStatus:
@@ -73,10 +80,12 @@ class Recorder:
 
     def _fitting(self, packets: list[tuple[Stream, int]], until_s: float) -> list[tuple[Stream, int]]:
         """Return as many of the first packets as the link can have carried by this time, and reserve their time."""
-        for count, (stream, _) in enumerate(packets):
-            if (done_s := self._busy_until_s + self._link_time_s(stream)) > until_s:
+        for count, packet in enumerate(packets):
+            done_s = self._busy_until_s + self._link_time_s(packet[0]) - self._begun_s.get(packet, 0.0)
+            if done_s > until_s:
                 return packets[:count]
             self._busy_until_s = done_s
+            self._begun_s.pop(packet, None)
         return packets
 
     def _link_time_s(self, stream: Stream) -> float:

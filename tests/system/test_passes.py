@@ -6,6 +6,7 @@ import pytest
 
 from gpb.display.contact import contact_line, playback_fraction
 from ground_station.archive.database import Archive
+from ground_station.ingest import playback
 from ground_station.station import Station
 from protocol.errors import GpbError
 from protocol.instrument import SAMPLE_RATE_HZ, STRETCH_SAMPLES
@@ -21,6 +22,7 @@ from tests.support.stepped import HOURS, STEPPED
 
 EVERY_S, PASS_S = 3 * 3600, 1800  # the second pass begins with the guide star in view, and ends with it hidden
 PASSES = {"every_hours": EVERY_S / 3600, "minutes": PASS_S / 60}
+SNAPSHOT_BITS = 66_000
 ROUGH = {"loss": 0.2, "duplication": 0.1, "reordering": 0.2, "corruption": 0.05}
 
 
@@ -100,11 +102,16 @@ def test_live_packets_go_first_and_the_recording_follows_in_order_within_the_rat
     rate = 2000
     flight = Flight(archive, spacecraft_for(7, {"rate_bits_per_s": rate}, speed=300)).until()
     bits, played_back, delays_s = Counter(), [], []
+
+    def unused_bits(number):
+        return min(number * rate * PASS_S - sum(bits[earlier] for earlier in range(int(number))), SNAPSHOT_BITS)
+
     for status, one in flight.packets():
         if "/downlink/" in one.topic and status.mission_time_s < 7 * 3600:
             number, into_s = divmod(status.mission_time_s, EVERY_S)
             bits[number] += 8 * len(one.payload)
-            assert bits[number] <= rate * min(into_s + 150, PASS_S)  # a status can be a few steps old
+            # A status can be a few steps old, and the pass before can have sent part of the first packet.
+            assert bits[number] <= rate * min(into_s + 150, PASS_S) + unused_bits(number)
             if is_live(start := decode(one.payload).start_sample):
                 delays_s.append(status.mission_time_s - start / SAMPLE_RATE_HZ)
             else:
@@ -117,6 +124,23 @@ def test_live_packets_go_first_and_the_recording_follows_in_order_within_the_rat
     assert contact_line(halfway).startswith(f"in contact · played back {halfway.recorder.played_back} of ")
     assert next(s for s in statuses if s.mission_time_s > EVERY_S + PASS_S).recorder.oldest_s < EVERY_S
     assert (flight.alarms(), flight.statuses[-1].missing, flight.statuses[-1].recorded) == ([], 0, 0)
+
+
+def test_a_pass_too_small_for_a_snapshot_carries_it_over_to_the_next(archive):
+    contact, pass_bits = {"every_hours": 0.25, "minutes": 0.5, "rate_bits_per_s": 1000}, 30_000
+    flight = Flight(archive, spacecraft_for(9, contact, schedule={"frames": False})).until(3.1)
+    payloads = [one.payload for _, one in flight.packets() if "/downlink/" in one.topic]
+    assert [decode(payload).index for payload in payloads] == list(range(len(payloads)))
+    # The first of the 13 passes has nothing to play back.
+    assert len(payloads) == 12 * pass_bits // (8 * len(payloads[0])) == 5
+
+
+def test_the_ground_remembers_only_the_latest_packets_that_were_held_over(archive, monkeypatch):
+    monkeypatch.setattr(playback, "_MOST_HELD_OVER", 50)
+    outage = {"outages": [{"start_hours": 0, "hours": 0.3}]}
+    flight = Flight(archive, spacecraft_for(0.6, {"minutes": 15}, faults=outage)).until()
+    marks = [frame.playback for frame in messages_in(flight.said, FrameMessage) if frame.time_s < 900]
+    assert 0 < sum(marks) <= 50 < len(marks)
 
 
 @pytest.mark.parametrize("lost_pass", [1, 2], ids=["with live packets", "with the guide star in view"])
