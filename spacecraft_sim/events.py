@@ -3,8 +3,8 @@
 import math
 from bisect import bisect_right, insort
 from collections.abc import Iterator
-from itertools import count
-from operator import attrgetter
+from itertools import count, takewhile
+from operator import attrgetter, eq
 from typing import NamedTuple
 
 from spacecraft_sim.randomness import generator
@@ -32,10 +32,18 @@ class Timeline:
     """One gyroscope's events in order of time: those that the scenario lists, and its endless random ones."""
 
     def __init__(self, scenario: Scenario, seed: int, gyro: int) -> None:
-        listed = [Event(3600 * e.at_hours, e.kind, e.size) for e in scenario.event if e.gyro in (None, gyro)]
-        self._events = sorted(listed, key=_TIME_S)
+        self._gyro = gyro
+        self._drawn: list[Event] = []
+        self._events: list[Event] = []
+        self.amend(scenario)
         self._random = _random_events(scenario.random_events, seed, gyro) if scenario.random_events else iter(())
         self._next_random = next(self._random, None)
+
+    def amend(self, scenario: Scenario) -> int:
+        """Take up this scenario's listed events, and return how many of the first events are as they were."""
+        listed = [Event(3600 * e.at_hours, e.kind, e.size) for e in scenario.event if e.gyro in (None, self._gyro)]
+        before, self._events = self._events, sorted(listed + self._drawn, key=_TIME_S)
+        return sum(takewhile(bool, map(eq, before, self._events)))
 
     def __getitem__(self, index: int) -> Event:
         """Return the event at this index, which must be below a result of `count`."""
@@ -45,6 +53,7 @@ class Timeline:
         """Count the events up to and including this instant."""
         while self._next_random and self._next_random.time_s <= time_s:
             insort(self._events, self._next_random, key=_TIME_S)
+            self._drawn.append(self._next_random)
             self._next_random = next(self._random)
         return bisect_right(self._events, time_s, key=_TIME_S)
 

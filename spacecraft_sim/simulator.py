@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +18,8 @@ from spacecraft_sim.events import Event
 from spacecraft_sim.onboard.fft import onboard_fft
 from spacecraft_sim.onboard.schedule import Renewals, Schedule
 from spacecraft_sim.physics.readout import Readout
-from spacecraft_sim.physics.rotor import Rotor
 from spacecraft_sim.physics.truth import rates_per_s, scale_factor, true_frequency_hz, waveform_change
-from spacecraft_sim.scenario import Scenario
+from spacecraft_sim.scenario import Scenario, load_scenario
 
 _MOST_STATED_Q2, _MOST_STATED_GAMMA_RAD = 0.99, 1.56  # a wrong ephemeris must still be a valid message
 
@@ -34,9 +34,17 @@ class _Stream(NamedTuple):
 
 
 class Simulator:
-    def __init__(self, scenario: Scenario, seed: int, craft: str = DEFAULT_CRAFT) -> None:
-        self.scenario, self.seed, self.craft = scenario, seed, craft
-        self.run = scenario.run_id(seed)
+    """One run. `scenario` may also be a built-in scenario's name, or a file's path."""
+
+    def __init__(self, scenario: Scenario | str | Path, seed: int, craft: str = DEFAULT_CRAFT) -> None:
+        if isinstance(scenario, str | Path):
+            scenario = load_scenario(scenario)
+        if not isinstance(scenario, Scenario):
+            raise GpbError(f"scenario must be a Scenario, a built-in name or a path, not {scenario!r:.60}")
+        if not isinstance(seed, int | np.integer) or seed < 0:
+            raise GpbError(f"seed must be a whole number from 0 up, not {seed!r:.60}")
+        self.scenario, self.seed, self.craft = scenario, int(seed), craft
+        self.run = scenario.run_id(self.seed)
         self.gyros = {gyro.number: gyro for gyro in scenario.gyro}
         self.schedules = {
             "frame": Schedule("frame", scenario.schedule, seed),
@@ -49,21 +57,32 @@ class Simulator:
             "ephemeris": _Stream(renewals, self.ephemeris),
         }
         self._readouts: dict[int, Readout] = {}
-        self._rotors: dict[int, Rotor] = {}
 
-    def with_scenario(self, scenario: Scenario) -> "Simulator":
-        """Return a simulator of the same run and rotors, with a scenario that commands have changed."""
-        changed = Simulator(scenario, self.seed, self.craft)
-        changed.run, changed._rotors = self.run, self._rotors
-        return changed
+    def amend(self, scenario: Scenario) -> None:
+        """Go on with the same run, in a scenario that commands have added to.
+
+        It works in place. A new simulator would work through the whole history again, and the old one's caches would
+        hold megabytes until a full garbage collection, which a service hardly ever makes.
+        """
+        self.scenario = scenario
+        for schedule in self.schedules.values():
+            schedule.amend(scenario.schedule)
+        for readout in self._readouts.values():
+            readout.amend(scenario)
 
     def readout(self, gyro: int) -> Readout:
         if gyro not in self._readouts:
             if gyro not in self.gyros:
                 raise GpbError(f"the scenario has no gyroscope {gyro}; it has {', '.join(map(str, self.gyros))}")
-            self._readouts[gyro] = Readout(self.gyros[gyro], self.scenario, self.seed, self._rotors.get(gyro))
-            self._rotors[gyro] = self._readouts[gyro].waveform.rotor
+            self._readouts[gyro] = Readout(self.gyros[gyro], self.scenario, self.seed)
         return self._readouts[gyro]
+
+    def work_up_to(self, time_s: float) -> None:
+        """Work through the laps and events before this time, which the first packet after it would otherwise do."""
+        for gyro in self.gyros:
+            waveform = self.readout(gyro).waveform
+            waveform.fluxons_after(waveform.history.epoch_at(time_s).flux_moves)
+            waveform.rotor.frequency_hz(time_s)
 
     def count(self, kind: Kind, sample: int) -> int:
         """Count the items of this kind that each gyroscope has made when the clock reads `sample`."""

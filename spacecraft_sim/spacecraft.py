@@ -1,7 +1,7 @@
 """A simulated spacecraft that takes commands, apart from the network: messages in, publications out."""
 
 import math
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Self
 
@@ -53,13 +53,19 @@ class Spacecraft:
         self._fatal: GpbError | None = None
 
     def __enter__(self) -> Self:
-        if saved := self._remembers and self._journal.interrupted():
+        if not self._remembers:
+            with suppress(GpbError):  # a journal that cannot be used has nothing to forget
+                self._journal.end_run()
+        elif saved := self._journal.interrupted():
             self._commander.restore(saved)
         return self
 
     def __exit__(self, *_: object) -> None:
-        with suppress(GpbError):
-            self._journal.close()
+        # A run that is stopped halfway stays open. Its next start cannot count on being told of the commands: the
+        # broker may have restarted too, and the ground station may come up at any time.
+        with closing(self._journal), suppress(GpbError):
+            if self.transmitter.finished:
+                self._journal.end_run()
 
     def greeting(self) -> list[Publication]:
         self._commander.history_is_due = True
@@ -92,6 +98,8 @@ class Spacecraft:
         has_waited = self.transmitter.has_ground or now_s - self._first_step_s > _WAIT_FOR_GROUND_S
         self.transmitter.carry_on()
         answers = self._commander.step(may_read=has_waited or not self._may_be_a_restart)
+        if not self.source.catch_up(self.transmitter.clock_sample):
+            return [*answers, *self.transmitter.stand_by(now_s)]
         sent = self.transmitter.step(now_s)
         self._note_clock()
         return [*answers, *(sent or [])] if answers else sent

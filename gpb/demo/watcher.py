@@ -86,7 +86,7 @@ class Watcher:
     def _follow(self, history: CommandHistory) -> None:
         """Adopt the scenario in the command history, since commands change the truth."""
         if history.run == self._simulator.run and history.scenario not in (None, self._simulator.scenario.settings()):
-            self._simulator = self._simulator.with_scenario(scenario_from(history.scenario or {}))
+            self._simulator.amend(scenario_from(history.scenario or {}))
 
     def _ours(self, payload: bytes) -> Estimate | None:
         """Parse an estimate, and return it only if it is of this run."""

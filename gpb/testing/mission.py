@@ -89,6 +89,8 @@ class Mission:
             self.archive_path = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="gpb-test-")), "gpb.sqlite")
             subscriber = self._subscriber = Subscriber(Topics(self.craft), self._simulator.gyros, self._listener)
             spacecraft = stack.enter_context(self._spacecraft)
+            while not spacecraft.source.catch_up(self._transmitter.clock_sample):  # so that no timeout counts it
+                await asyncio.sleep(0)
             fly = transmit(spacecraft, address, until=lambda: False, wake=self._wake, pace=subscriber.pace)
             self._services = asyncio.ensure_future(first_of(subscriber.run(address), fly))
             stack.push_async_callback(cancel, self._services)

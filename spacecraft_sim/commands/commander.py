@@ -66,6 +66,7 @@ class Commander:
             self._registry.take_due(saved.clock_sample / SAMPLE_RATE_HZ)
             self._announce_branch(record)
         self._use_scenario(scenario)
+        self._source.caught_up_s = 0.0  # the commands may lie far back
         transmitter.start_again_at(clock_sample)
         log.info("carrying on with this run's %d commands; --forget-commands would start afresh", len(saved.records))
 
@@ -152,7 +153,7 @@ class Commander:
 
     def _use_scenario(self, scenario: Scenario) -> None:
         """Switch the source and the radio to this scenario."""
-        self._source.change(scenario)
+        self._source.simulator.amend(scenario)
         self._transmitter.radio.faults = scenario.faults
 
     def _execute_due(self) -> list[CommandRecord]:

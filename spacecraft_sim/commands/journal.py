@@ -18,6 +18,7 @@ CREATE TABLE IF NOT EXISTS branches (
 CREATE TABLE IF NOT EXISTS commands (branch TEXT NOT NULL, id TEXT NOT NULL, record TEXT NOT NULL, UNIQUE (branch, id));
 PRAGMA user_version = {JOURNAL_VERSION};
 """
+_END_RUN = "UPDATE branches SET running_on = NULL WHERE craft = ? AND run = ? AND running_on = ?"
 
 
 class Saved(NamedTuple):
@@ -38,7 +39,7 @@ class Journal:
         self._branch: str | None = None
 
     def interrupted(self) -> Saved | None:
-        """Return the branch of a spacecraft that was killed while it had this run on this broker, if any."""
+        """Return the branch of a spacecraft that was stopped or killed partway through this run on this broker."""
         return self._load("running_on = ?", self._broker)
 
     def named(self, branch: str) -> Saved | None:
@@ -48,10 +49,7 @@ class Journal:
         """Write the commands and the clock to disk before returning, and mark this branch as the running one."""
         with self._transaction(synced=True) as db:
             whose = (self._craft, self._run)
-            db.execute(
-                "UPDATE branches SET running_on = NULL WHERE craft = ? AND run = ? AND running_on = ?",
-                (*whose, self._broker),
-            )
+            db.execute(_END_RUN, (*whose, self._broker))
             db.execute("REPLACE INTO branches VALUES (?, ?, ?, ?, ?)", (branch, *whose, clock_sample, self._broker))
             rows = [(branch, record.id, record.model_dump_json()) for record in records]
             db.executemany("INSERT OR IGNORE INTO commands VALUES (?, ?, ?)", rows)
@@ -66,10 +64,13 @@ class Journal:
             with self._transaction(synced=False) as db:
                 db.execute("UPDATE branches SET clock_sample = ? WHERE branch = ?", (clock_sample, self._branch))
 
+    def end_run(self) -> None:
+        """Leave no branch as the running one on this broker. Each can still be found by its name."""
+        if self.path and self.path.exists():
+            with self._transaction(synced=True) as db:
+                db.execute(_END_RUN, (self._craft, self._run, self._broker))
+
     def close(self) -> None:
-        if self._branch:
-            with self._transaction(synced=False) as db:
-                db.execute("UPDATE branches SET running_on = NULL WHERE branch = ?", [self._branch])
         if self._db:
             self._db.close()
         self._db = self._branch = None

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable
+from itertools import takewhile
 from typing import Protocol
 
 import numpy as np
@@ -20,11 +21,11 @@ from protocol.link.index_set import IndexSet
 from protocol.messages import Stage, TrueScaleFactor, TrueTrack, Truth
 from protocol.packets.codec import encode_item
 from protocol.streams import Stream, streams_of
-from protocol.thinning import Thinned
+from protocol.thinning import MAX_POINTS, Thinned
 from spacecraft_sim.physics.truth import true_decay_rate_hz_per_s
-from spacecraft_sim.scenario import Scenario
 from spacecraft_sim.simulator import Simulator
 
+_CATCH_UP_S = 50 * DAY_S  # of history in one step, which takes `eventful` about 0.1 s
 _SCALE_FACTOR_STEP_S = 300  # 288 points a day: trades the curve's detail against the cost of the truth message
 
 
@@ -64,6 +65,7 @@ class SimulatedSource:
         }
         self.craft, self.run, self.gyros = simulator.craft, simulator.run, list(simulator.gyros)
         self.scenario_name: str | None = None
+        self.caught_up_s = 0.0
         self._tracks: dict[tuple[int, Stage], Thinned[float]] = defaultdict(Thinned)
         self._scale_factors: dict[int, dict[float, float]] = defaultdict(dict)
         self._corners_hz: dict[int, dict[float, float]] = defaultdict(dict)
@@ -71,8 +73,15 @@ class SimulatedSource:
     def made(self, stream: Stream, sample: int) -> IndexSet:
         return IndexSet([(self._first[stream.kind], self.simulator.count(stream.kind, sample))])
 
-    def change(self, scenario: Scenario) -> None:
-        self.simulator = self.simulator.with_scenario(scenario)
+    def catch_up(self, sample: int) -> bool:
+        """Work through a little more of the history, and say whether packets at this sample are quick to make."""
+        time_s = sample / SAMPLE_RATE_HZ
+        if time_s - self.caught_up_s <= _CATCH_UP_S:
+            self.caught_up_s = time_s  # the packets do the rest
+            return True
+        self.caught_up_s += _CATCH_UP_S
+        self.simulator.work_up_to(self.caught_up_s)
+        return False
 
     def start_sample(self, stream: Stream, index: int) -> int:
         return self.simulator.start_sample(stream.kind, index)
@@ -106,15 +115,18 @@ class SimulatedSource:
             track.add(time_s, self.simulator.true_frequency_hz(gyro, stage, time_s))
 
     def _spin_points(self, gyro: int, time_s: float) -> list[tuple[float, float]]:
-        """Return f_z before `time_s`: the thinned track, and both sides of each step, so that no line cuts a corner."""
-        corners_hz = self._corners_hz[gyro]  # kept, since going back in time costs a damped rotor an integration
+        """Return f_z before `time_s`: the thinned track, and both sides of its last steps, so no line cuts a corner."""
+        corners_hz = self._corners_hz[gyro]  # kept, since going back in time costs the torque's walk all its draws
         points = dict(self._tracks[gyro, "coherent"].points())
-        for event in self.simulator.events(gyro, time_s):
-            # A late start, or a restart months in, has no track among the old steps.
-            if event.kind in ("frequency_step", "decay_step") and event.time_s > time_s - DAY_S:
-                for corner_s in (math.nextafter(event.time_s, 0), event.time_s):
-                    if corner_s not in corners_hz and corner_s < time_s:  # a command may yet change this instant
-                        corners_hz[corner_s] = self.simulator.true_frequency_hz(gyro, "coherent", corner_s)
+        # A late start, or a restart months in, has no track among the old steps.
+        recent = takewhile(lambda event: event.time_s > time_s - DAY_S, reversed(self.simulator.events(gyro, time_s)))
+        steps_s = [event.time_s for event in recent if event.kind in ("frequency_step", "decay_step")]
+        for step_s in reversed(steps_s[:MAX_POINTS]):
+            for corner_s in (math.nextafter(step_s, 0), step_s):
+                if corner_s not in corners_hz and corner_s < time_s:  # a command may yet change this instant
+                    corners_hz[corner_s] = self.simulator.true_frequency_hz(gyro, "coherent", corner_s)
+        for corner_s in sorted(corners_hz)[: -2 * MAX_POINTS]:
+            del corners_hz[corner_s]
         return sorted(point for point in (points | corners_hz).items() if point[0] < time_s)
 
     def _scale_factor(self, gyro: int, time_s: float) -> TrueScaleFactor:

@@ -204,8 +204,7 @@ class Transmitter:
         if self.clash.is_certain:
             raise name_taken(self.source.craft, is_replay=self.is_replay)
         if self.clash.is_suspected(now_s):
-            self.pace.start_over()
-            return self._announce(now_s, finished=self.finished) or None
+            return self.stand_by(now_s) or None
         self.carry_on()
         overdue, before, count = self.delivery.overdue(now_s), self.clock_sample, self.delivery.packets_sent
         if self._recorder:
@@ -218,6 +217,12 @@ class Transmitter:
         publications += self._retained(now_s, force=self.finished and has_moved)
         is_stopped_short = has_moved and self.pace.due_sample(now_s, self.clock_sample) > self.clock_sample
         return publications if publications or is_stopped_short else None
+
+    def stand_by(self, now_s: float) -> list[Publication]:
+        """Take a step in which the clock stands still, and nothing is sent but a status that is due."""
+        self._now_s = now_s
+        self.pace.start_over()
+        return self._announce(now_s, finished=self.finished)
 
     def status(self, *, online: bool = True, finished: bool | None = None) -> Publication:
         payload = self._status(online, self.finished if finished is None else finished).to_bytes()

@@ -1,7 +1,8 @@
 """When frames, snapshots and ephemerides are made. All gyroscopes share one schedule."""
 
-from bisect import bisect_right
-from functools import lru_cache
+from bisect import bisect_left, bisect_right
+from functools import cache, lru_cache
+from operator import itemgetter
 from typing import Literal
 
 import numpy as np
@@ -43,6 +44,12 @@ class Schedule:
         self._gap_random = generator(seed, "gaps", int(kind == "snapshot"))
         self._gaps_s: list[tuple[float, float]] = []
 
+    def amend(self, settings: ScheduleSettings) -> None:
+        """Take up these settings' listed gaps and extra bursts."""
+        if settings != self._settings:
+            self._settings, self._before_day = settings, [0]
+            self._day.cache_clear()
+
     def count(self, sample: int) -> int:
         """Count the stretches that are complete at this sample."""
         latest_start = sample - STRETCH_SAMPLES
@@ -76,8 +83,8 @@ class Schedule:
         return starts
 
     def _frames(self, day: int) -> Ints:
-        times_s = np.arange(day * DAY_S, (day + 1) * DAY_S, FRAME_INTERVAL_S, dtype=np.int64)
-        return times_s[(times_s % ORBIT_S < GSI_FRACTION * ORBIT_S) & self._settings.frames] * SAMPLE_RATE_HZ
+        starts = day * DAY_S * SAMPLE_RATE_HZ + _frames_in_day(day * DAY_S % ORBIT_S)
+        return starts if self._settings.frames else starts[:0]
 
     def _snapshots(self, day: int) -> Ints:
         """Return a day's snapshot starts: a burst at a random place in each equal part of the day, and any extra."""
@@ -110,8 +117,17 @@ class Schedule:
             first_s += self._gap_random.uniform(0.25, 1.75) * mean_days * DAY_S
             hours = float(np.exp(self._gap_random.uniform(*np.log(_GAP_HOURS))))
             self._gaps_s.append((first_s, first_s + 3600 * hours))
-        gaps_s = self._gaps_s + [gap.bounds_s for gap in self._settings.gaps]
+        first = bisect_left(self._gaps_s, time_s - DAY_S, key=itemgetter(1))
+        gaps_s = self._gaps_s[first : bisect_left(self._gaps_s, time_s, key=itemgetter(0))]
+        gaps_s += [gap.bounds_s for gap in self._settings.gaps]
         return [gap for gap in gaps_s if gap[1] >= time_s - DAY_S and gap[0] < time_s]
+
+
+@cache
+def _frames_in_day(into_orbit_s: float) -> Ints:
+    """Return the frames' starts in a day that begins this far into an orbit. There are only 13 such days."""
+    times_s = np.arange(0, DAY_S, FRAME_INTERVAL_S, dtype=np.int64)
+    return times_s[(times_s + into_orbit_s) % ORBIT_S < GSI_FRACTION * ORBIT_S] * SAMPLE_RATE_HZ
 
 
 def _between_frames(day: int, slots: Ints, random: np.random.Generator) -> Ints:

@@ -9,24 +9,26 @@ from scipy.integrate import solve_ivp
 
 from protocol.instrument import Floats
 
+Path = Callable[[Floats], Floats]  # the state as a function of u
 
-def integrate(start: Floats, span_u: float, ratio: float, kappa: float) -> Callable[[Floats], Floats]:
+
+def integrate(start: Floats, span_u: float, ratio: float, kappa: float) -> Path:
     """Return the state as a function of u, up to `span_u`. `ratio` is 1 − Q², and `kappa` the damping's strength."""
     # The angles restart at zero, or their size would loosen the relative tolerance.
     angles = np.array([0, 0, 0, *start[3:]])
-    solution = _solve(start - angles, span_u, ratio, kappa, dense_output=True).sol
+    solution = _solve(start - angles, span_u, ratio, kappa).sol
     return lambda u: np.asarray(solution(u), dtype=float) + angles[:, None]
 
 
-def until_angle(start: Floats, angle_rad: float, ratio: float, kappa: float) -> tuple[float, Floats]:
-    """Integrate until φ_p reaches `angle_rad`, and return the u that has passed and the state then."""
+def until_angle(start: Floats, angle_rad: float, ratio: float, kappa: float) -> tuple[float, Floats, Path]:
+    """Integrate until φ_p reaches `angle_rad`, and return the u that has passed, the state then and the path to it."""
 
     def short_by(_u: float, state: Floats) -> float:
         return angle_rad - float(state[3])
 
     short_by.terminal = True  # type: ignore[attr-defined]
     solution = _solve(start, math.inf, ratio, kappa, events=short_by)
-    return float(solution.t[-1]), solution.y[:, -1]
+    return float(solution.t[-1]), solution.y[:, -1], solution.sol
 
 
 def _solve(start: Floats, span_u: float, ratio: float, kappa: float, **options: Any) -> Any:
@@ -40,4 +42,6 @@ def _solve(start: Floats, span_u: float, ratio: float, kappa: float, **options: 
 
     tilt = math.hypot(start[0], start[1])
     tolerances = 1e-13 * np.array([tilt, tilt, 1, 1, 1])
-    return solve_ivp(rates, (0, span_u), start, method="DOP853", rtol=1e-12, atol=tolerances, **options)
+    return solve_ivp(
+        rates, (0, span_u), start, method="DOP853", rtol=1e-12, atol=tolerances, dense_output=True, **options
+    )

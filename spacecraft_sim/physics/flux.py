@@ -64,7 +64,8 @@ class Fluxons:
         """Return a copy in which one fluxon has gone this far along a great circle, in a random direction."""
         chosen = random.integers(len(self.signs))
         start = self.directions[:, chosen]
-        heading = np.cross(start, random.standard_normal(3))
+        (x, y, z), (a, b, c) = start.tolist(), random.standard_normal(3).tolist()
+        heading = np.array([y * c - z * b, z * a - x * c, x * b - y * a])  # np.cross would double a move's cost
         heading /= np.linalg.norm(heading)
         after = copy.copy(self)
         after.directions = self.directions.copy()

@@ -10,7 +10,7 @@ from spacecraft_sim.events import Event, Timeline
 from spacecraft_sim.physics.rotor import Rotor
 from spacecraft_sim.physics.walk import Walk
 from spacecraft_sim.randomness import generator
-from spacecraft_sim.scenario import Gyro
+from spacecraft_sim.scenario import Gyro, Scenario
 
 
 class Epoch(NamedTuple):
@@ -21,7 +21,7 @@ class Epoch(NamedTuple):
     start_hz: float = 0.0
     decay_hz_per_s: float = 0.0
     gain: float = 1.0
-    flux_moves_rad: tuple[float, ...] = ()
+    flux_moves: int = 0
 
     def added_hz(self, time_s: float) -> float:
         return self.start_hz - self.decay_hz_per_s * (time_s - self.start_s)
@@ -35,6 +35,12 @@ class History:
         self._rotor, self.timeline = rotor, timeline
         self.torque_hz = Walk(gyro.torque_noise_hz, partial(generator, seed, "torque", gyro.number))
         self._epochs = [Epoch()]
+        self.flux_moves_rad: list[float] = []  # of every epoch so far
+
+    def amend(self, scenario: Scenario) -> None:
+        """Take up this scenario's events, and keep the epochs that they leave alone."""
+        del self._epochs[self.timeline.amend(scenario) + 1 :]
+        del self.flux_moves_rad[self._epochs[-1].flux_moves :]
 
     def frequency_hz(self, time_s: float) -> float:
         """Return the rotor's true f_z, with the torque and the events, and without the clock's error."""
@@ -59,7 +65,7 @@ class History:
         return self.epoch_after(first), [(int(times_s.searchsorted(epoch.start_s)), epoch) for epoch in later]
 
     def _frequency_hz(self, epoch: Epoch, time_s: float) -> float:
-        return self._rotor.rigid_equivalent(time_s).frequency_hz + (epoch.added_hz(time_s) + self.torque_hz.at(time_s))
+        return self._rotor.frequency_hz(time_s) + (epoch.added_hz(time_s) + self.torque_hz.at(time_s))
 
     def _apply(self, event: Event, before: Epoch) -> Epoch:
         time_s, size = event.time_s, event.size
@@ -74,6 +80,7 @@ class History:
             case "gain_step":
                 return now._replace(gain=now.gain * (1 + size))
             case "flux_move":
-                return now._replace(flux_moves_rad=(*now.flux_moves_rad, size))
+                self.flux_moves_rad.append(size)
+                return now._replace(flux_moves=now.flux_moves + 1)
             case _:
                 assert_never(event.kind)

@@ -6,6 +6,7 @@ turn does is a smooth function of e. So it is integrated at a few energies, inte
 
 import math
 from bisect import bisect_right
+from functools import lru_cache
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from spacecraft_sim.physics.equations import integrate, until_angle
 
 _DIGITS = 13  # of the interpolation; the integration itself keeps about twelve
 _KEPT_EVERY = 64  # half turns between saved crossings: trades memory against the steps that a look-up repeats
+_WAYPOINTS = chebyshev.chebpts1(48)  # within a half turn; enough for the energy's ripple at the scenario's limit on k²
 _LEAST_ENERGY = 1e-200  # far below any effect, and its square root's square is still a number
 
 
@@ -31,36 +33,63 @@ class LapMap:
     def __init__(self, start: Floats, ratio: float, kappa: float) -> None:
         self._ratio, self._kappa = ratio, kappa
         half_turns = math.floor(start[3] / math.pi) + 1
-        u, (l1, _, _, _, extra_spin_rad) = until_angle(start, half_turns * math.pi, ratio, kappa)
-        self._kept = [_Crossing(u, half_turns, float(l1**2), float(extra_spin_rad))]
+        u, (l1, _, _, _, extra_spin_rad), _ = until_angle(start, half_turns * math.pi, ratio, kappa)
+        self._latest = _Crossing(u, half_turns, float(l1**2), float(extra_spin_rad))
+        self._kept = [self._latest]
         self._most_energy = float(l1**2)
         # The period is infinite at e = 1 − Q². A Chebyshev series converges at a rate set by the distance to that.
         digits_per_term = math.acosh(2 * ratio / self._most_energy - 1) / math.log(10)
-        self._degrees = np.arange(math.ceil(_DIGITS / digits_per_term) + 2)
-        nodes = chebyshev.chebpts1(len(self._degrees))
-        values = [self._half_turn(energy) for energy in (nodes + 1) / 2 * self._most_energy]
-        self._series = chebyshev.chebfit(nodes, values, self._degrees[-1])
+        nodes = chebyshev.chebpts1(math.ceil(_DIGITS / digits_per_term) + 2)
+        self._degrees = np.arange(len(nodes), dtype=float)
+        ends, ripples = zip(*map(self._half_turn, (nodes + 1) / 2 * self._most_energy), strict=True)
+        self._series = chebyshev.chebfit(nodes, ends, len(nodes) - 1)
+        ripple_series = chebyshev.chebfit(_WAYPOINTS, np.transpose(ripples), len(_WAYPOINTS) - 1)
+        self._ripple_series = chebyshev.chebfit(nodes, ripple_series.T, len(nodes) - 1)
+        self._interpolated = lru_cache(maxsize=1)(self._interpolate)  # once the polhode has died away, all are alike
+
+    def energy_at(self, u: float) -> float:
+        """Return the energy of `state_at(u)`, as precisely, and with no integration."""
+        crossing = self._crossing_before(u)
+        x = self._place(crossing.energy)
+        along = min(2 * (u - crossing.u) / self._interpolated(x)[0] - 1, 1.0)
+        ripple = np.cos(self._degrees * math.acos(x)) @ self._ripple_series
+        return crossing.energy * float(ripple @ np.cos(np.arange(len(ripple)) * math.acos(along)))
 
     def state_at(self, u: float) -> Floats:
         """Return the rotor's state at `u`, which must be at least one lap after the start."""
-        crossing = self._kept[bisect_right(self._kept, u, key=attrgetter("u")) - 1]
-        while (following := self._after(crossing)).u < u:
-            crossing = following
-            if crossing.half_turns == self._kept[-1].half_turns + _KEPT_EVERY:
-                self._kept.append(crossing)
+        crossing = self._crossing_before(u)
         l1 = (-1) ** crossing.half_turns * math.sqrt(crossing.energy)
         angles = [crossing.half_turns * math.pi, crossing.extra_spin_rad]
         start, rest_u = np.array([l1, 0, math.sqrt(1 - crossing.energy), *angles]), u - crossing.u
         return integrate(start, rest_u, self._ratio, self._kappa)(np.array([rest_u]))[:, 0]
 
-    def _half_turn(self, energy: float) -> list[float]:
-        """Integrate half a turn, and return the u it takes, the part of the energy it leaves and the spin it adds."""
-        start = np.array([math.sqrt(energy), 0, math.sqrt(1 - energy), 0, 0])
-        u, (l1, _, _, _, extra_spin_rad) = until_angle(start, math.pi, self._ratio, self._kappa)
-        return [u, l1**2 / energy, extra_spin_rad]
+    def _half_turn(self, energy: float) -> tuple[list[float], Floats]:
+        """Integrate half a turn.
 
-    def _after(self, crossing: _Crossing) -> _Crossing:
-        x = min(2 * crossing.energy / self._most_energy - 1, 1.0)
-        u, part_left, extra_spin_rad = (np.cos(self._degrees * math.acos(x)) @ self._series).tolist()
-        energy = max(crossing.energy * part_left, _LEAST_ENERGY)
-        return _Crossing(crossing.u + u, crossing.half_turns + 1, energy, crossing.extra_spin_rad + extra_spin_rad)
+        Return the u it takes, the part of the energy it leaves and the spin it adds; and that part at each waypoint.
+        """
+        start = np.array([math.sqrt(energy), 0, math.sqrt(1 - energy), 0, 0])
+        u, (l1, _, _, _, extra_spin_rad), path = until_angle(start, math.pi, self._ratio, self._kappa)
+        way = path((_WAYPOINTS + 1) / 2 * u)
+        return [u, l1**2 / energy, extra_spin_rad], (way[0] ** 2 + self._ratio * way[1] ** 2) / energy
+
+    def _crossing_before(self, until_u: float) -> _Crossing:
+        kept = self._kept[bisect_right(self._kept, until_u, key=attrgetter("u")) - 1]
+        u, half_turns, energy, extra_spin_rad = self._latest if kept.u < self._latest.u < until_u else kept
+        while True:
+            span_u, part_left, added_rad = self._interpolated(self._place(energy))
+            if u + span_u >= until_u:
+                self._latest = _Crossing(u, half_turns, energy, extra_spin_rad)
+                return self._latest
+            u, half_turns, extra_spin_rad = u + span_u, half_turns + 1, extra_spin_rad + added_rad
+            energy = max(energy * part_left, _LEAST_ENERGY)
+            if half_turns == self._kept[-1].half_turns + _KEPT_EVERY:
+                self._kept.append(_Crossing(u, half_turns, energy, extra_spin_rad))
+
+    def _place(self, energy: float) -> float:
+        """Return where this energy lies in the series' range of ±1."""
+        return min(2 * energy / self._most_energy - 1, 1.0)
+
+    def _interpolate(self, x: float) -> list[float]:
+        ends: list[float] = (np.cos(self._degrees * math.acos(x)) @ self._series).tolist()
+        return ends

@@ -17,7 +17,6 @@ from spacecraft_sim.physics.drift import Drift, OrbitSwing
 from spacecraft_sim.physics.glitches import Glitches
 from spacecraft_sim.physics.history import Epoch
 from spacecraft_sim.physics.noise import Noise
-from spacecraft_sim.physics.rotor import Rotor
 from spacecraft_sim.physics.waveform import Waveform
 from spacecraft_sim.randomness import generator
 from spacecraft_sim.scenario import Gyro, Scenario
@@ -27,10 +26,10 @@ _SATURATION_GAIN = 20  # drives a signal of ordinary size far past the converter
 
 
 class Readout:
-    def __init__(self, gyro: Gyro, scenario: Scenario, seed: int, rotor: Rotor | None = None) -> None:
+    def __init__(self, gyro: Gyro, scenario: Scenario, seed: int) -> None:
         settings = self._settings = scenario.readout
         self._saturations = scenario.faults.saturations
-        self.waveform = Waveform(gyro, settings, Timeline(scenario, seed, gyro.number), seed, rotor)
+        self.waveform = Waveform(gyro, settings, Timeline(scenario, seed, gyro.number), seed)
         self._noise = Noise(settings, seed, gyro.number)
         has_glitches = settings.spikes_per_hour or settings.flux_jumps_per_hour
         self._glitches = Glitches(settings, seed, gyro.number) if has_glitches else None
@@ -47,6 +46,11 @@ class Readout:
         self._calibration_v = settings.calibration_v * np.cos(
             2 * np.pi * (CALIBRATION_HZ * sample / SAMPLE_RATE_HZ + random.uniform())
         )
+
+    def amend(self, scenario: Scenario) -> None:
+        """Take up this scenario's saturations and events."""
+        self._saturations = scenario.faults.saturations
+        self.waveform.amend(scenario)
 
     def digitise(self, start_sample: int) -> tuple[Floats, int]:
         """Return the counts of one stretch, as floats, and how many of them clipped."""

@@ -4,21 +4,21 @@ The independent variable is u = d1·θ, in which only the ratio d2/d1 = 1 − Q�
 """
 
 import math
-from collections.abc import Callable
 from fractions import Fraction
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from protocol.instrument import DAY_S, SAMPLE_RATE_HZ, Floats
-from spacecraft_sim.physics.equations import integrate
+from spacecraft_sim.physics.equations import Path, integrate
 from spacecraft_sim.physics.lap_map import LapMap
 from spacecraft_sim.scenario import Gyro
 
 # The integrands are smooth, and 96 Gauss nodes reach rounding error up to the scenario's limit on k².
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(96)
 _MOST_DAMPING_PER_LAP = 1.0  # κ × the period in u; stronger damping may stop φ_p turning, which the lap map needs
+_Times = TypeVar("_Times", float, Floats)
 
 
 class Attitude(NamedTuple):
@@ -68,15 +68,30 @@ class Rotor:
         l1, l2, l3, polhode_angle, extra_spin = self._state(time_s)
         return Attitude(np.arctan2(np.hypot(l1, l2), l3), polhode_angle, extra_spin)
 
+    def frequency_hz(self, time_s: float) -> float:
+        """Return the f_z of `rigid_equivalent`. Where there is a lap map, it costs a hundredth as much."""
+        if not self._kappa:
+            return self._frequencies_hz(math.sin(self._gamma_min_rad) ** 2, time_s)[0]
+        if (u := self._u(time_s)) > self._period_u and self._lap_map:
+            return self._frequencies_hz(self._lap_map.energy_at(u), time_s)[0]
+        return self.rigid_equivalent(time_s).frequency_hz
+
     def rigid_equivalent(self, time_s: float) -> RigidEquivalent:
         l1, l2, _, polhode_angle, _ = self._state(np.array([time_s]))[:, 0].tolist()
         energy = l1**2 + self._ratio * l2**2 if self._kappa else math.sin(self._gamma_min_rad) ** 2
+        half_laps, rest_rad = divmod(polhode_angle, math.pi)
+        phase_cycles = half_laps / 2 + self._quadrature(energy, rest_rad)[0] / self._period(energy)[0]
+        return RigidEquivalent(*self._frequencies_hz(energy, time_s), phase_cycles, math.asin(math.sqrt(energy)))
+
+    def _frequencies_hz(self, energy: float, time_s: float) -> tuple[float, float]:
+        """Return f_z and f_p."""
         period_u, rho = self._period(energy)
         spin_hz = self.c1_hz - self.c2_hz_per_s * time_s
         polhode_hz = spin_hz * self._u_per_turn / period_u
-        half_laps, rest_rad = divmod(polhode_angle, math.pi)
-        phase_cycles = half_laps / 2 + self._quadrature(energy, rest_rad)[0] / period_u
-        return RigidEquivalent(spin_hz + (rho - 1) * polhode_hz, polhode_hz, phase_cycles, math.asin(math.sqrt(energy)))
+        return spin_hz + (rho - 1) * polhode_hz, polhode_hz
+
+    def _u(self, time_s: _Times) -> _Times:
+        return self._u_per_turn * (self.c1_hz - self.c2_hz_per_s * time_s / 2) * time_s
 
     def _period(self, energy: float) -> tuple[float, float]:
         """Return the polhode period in u of a rigid rotor with this energy, and ρ, the turns that G gains in it."""
@@ -91,10 +106,10 @@ class Rotor:
         angle = (_NODES + 1) * angle_rad / 2
         w = np.cos(angle) ** 2 + self._ratio * np.sin(angle) ** 2
         step = _WEIGHTS * angle_rad / 2 / np.sqrt(1 - energy / w)
-        return float(np.sum(step / w)), float(np.sum(step))
+        return float((step / w).sum()), float(step.sum())
 
     def _state(self, time_s: Floats) -> Floats:
-        u = self._u_per_turn * (self.c1_hz - self.c2_hz_per_s * time_s / 2) * time_s
+        u = self._u(time_s)
         laps = np.maximum(u // self._period_u, 0).astype(int)
         state = np.empty((5, len(time_s)))
         for lap in np.unique(laps).tolist():
@@ -106,7 +121,7 @@ class Rotor:
                 state[3:, inside] += 2 * math.pi * lap * np.array([[1], [rho]])
         return state
 
-    def _solve_lap(self, lap: int) -> Callable[[Floats], Floats]:
+    def _solve_lap(self, lap: int) -> Path:
         return integrate(self._lap_start(lap), self._period_u, self._ratio, self._kappa)
 
     def _lap_start(self, lap: int) -> Floats:

@@ -41,7 +41,7 @@ def waveform_change(waveform: Waveform, index: int) -> float:
     lap = waveform.rotor.attitude(after.start_s + period_s * np.arange(_LAP_POINTS) / _LAP_POINTS)
     response = low_pass(HARMONICS.astype(float) * waveform.seen_hz(round(after.start_s * SAMPLE_RATE_HZ)))
     old, new = (
-        response * waveform.fluxons_after(epoch.flux_moves_rad).harmonics(lap.gamma_rad, lap.polhode_angle_rad)
+        response * waveform.fluxons_after(epoch.flux_moves).harmonics(lap.gamma_rad, lap.polhode_angle_rad)
         for epoch in (before, after)
     )
     return float(np.linalg.norm(new - old) / np.linalg.norm(old))
@@ -50,7 +50,7 @@ def waveform_change(waveform: Waveform, index: int) -> float:
 def scale_factor(waveform: Waveform, time_s: Floats) -> Floats:
     """Return the trapped flux's scale factor at each time, in V/rad, before the readout's gain."""
     gamma_rad, polhode_angle_rad, _ = waveform.rotor.attitude(time_s)
-    moves = [waveform.history.epoch_at(at_s).flux_moves_rad for at_s in time_s.tolist()]
+    moves = [waveform.history.epoch_at(at_s).flux_moves for at_s in time_s.tolist()]
     slope = np.empty(len(time_s))
     for made in dict.fromkeys(moves):
         rows = np.array([theirs == made for theirs in moves])

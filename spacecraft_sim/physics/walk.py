@@ -9,7 +9,7 @@ import numpy as np
 from protocol.instrument import DAY_S, Floats
 
 # The walk takes one step a second, so a count of steps is also a time in seconds.
-_BLOCK_S = 4096  # a reading draws every step of its own block, and two numbers for each earlier block
+_BLOCK_S = 4096  # a reading draws every step of its own block, and at most two numbers for each earlier block
 # How much each step adds to the integral at its block's end, less the mean of that over the block.
 _LEVER_S = (_BLOCK_S - 1) / 2 - np.arange(_BLOCK_S)
 _LEVER_NORM_S = float(np.linalg.norm(_LEVER_S))
@@ -24,35 +24,52 @@ class Walk:
 
     def __init__(self, rms_after_a_day: float, stream: Callable[[int], np.random.Generator]) -> None:
         self._step_rms, self._stream = rms_after_a_day / math.sqrt(DAY_S), stream
-        self._block = lru_cache(maxsize=4)(self._make_block)
+        self._values, self._integrals = lru_cache(maxsize=4)(self._make_values), lru_cache(maxsize=4)(self._integrate)
+        self._rewind()
 
     def at(self, time_s: float) -> float:
-        return self.with_integral(time_s)[0]
+        if not self._step_rms or time_s <= 0:
+            return 0.0
+        number, knot = divmod(int(time_s), _BLOCK_S)
+        before, after = self._values(number)[knot : knot + 2].tolist()
+        return float(before + (after - before) * (time_s % 1))
 
     def with_integral(self, time_s: float) -> tuple[float, float]:
         """Return the value, and its exact integral over time from zero."""
         if not self._step_rms or time_s <= 0:
             return 0.0, 0.0
-        second = int(time_s)
-        values, integrals = self._block(second // _BLOCK_S)
-        knot, past_s = second % _BLOCK_S, time_s - second
-        before = values.item(knot)
-        value = before + (values.item(knot + 1) - before) * past_s
-        return value, integrals.item(knot) + (before + value) / 2 * past_s
+        number, knot = divmod(int(time_s), _BLOCK_S)
+        before, value = self._values(number).item(knot), self.at(time_s)
+        return value, self._integrals(number).item(knot) + (before + value) / 2 * (time_s % 1)
 
-    def _make_block(self, number: int) -> tuple[Floats, Floats]:
-        """Return the value and the integral at each second of a block, both ends included."""
-        draws = self._step_rms * self._stream(0).standard_normal((number + 1, 2))
-        sums, moments = draws[:, 0] * math.sqrt(_BLOCK_S), draws[:, 1] * _LEVER_NORM_S
-        starts = _running_sum(sums[:-1])
-        first_integral = np.sum((starts[:-1] + sums[:-1] / 2) * _BLOCK_S + moments[:-1])
+    def _rewind(self) -> None:
+        """Go back to the start of stream 0. Readings in order of time then draw each block's two numbers once."""
+        self._random, self._next_block, self._next_start = self._stream(0), 0, 0.0
+
+    def _sums_and_moments(self, random: np.random.Generator, blocks: int) -> tuple[Floats, Floats]:
+        draws = self._step_rms * random.standard_normal((blocks, 2))
+        return draws[:, 0] * math.sqrt(_BLOCK_S), draws[:, 1] * _LEVER_NORM_S
+
+    def _make_values(self, number: int) -> Floats:
+        """Return the value at each second of a block, both ends included."""
+        if number < self._next_block:
+            self._rewind()
+        sums, moments = self._sums_and_moments(self._random, number + 1 - self._next_block)
+        start, self._next_start = _running_sum(sums, self._next_start)[-2:].tolist()
+        self._next_block = number + 1
 
         steps = self._step_rms * self._stream(1 + number).standard_normal(_BLOCK_S)
         steps += (sums[-1] - steps.sum()) / _BLOCK_S
-        steps += (moments[-1] - np.sum(steps * _LEVER_S)) / _LEVER_NORM_S**2 * _LEVER_S
-        values = starts[-1] + _running_sum(steps)
-        return values, first_integral + _running_sum((values[:-1] + values[1:]) / 2)
+        steps += (moments[-1] - (steps * _LEVER_S).sum()) / _LEVER_NORM_S**2 * _LEVER_S
+        return float(start) + _running_sum(steps)
+
+    def _integrate(self, number: int) -> Floats:
+        """Return the integral at each second of a block, both ends included."""
+        sums, moments = self._sums_and_moments(self._stream(0), number)
+        first_integral = float(np.sum((_running_sum(sums)[:-1] + sums / 2) * _BLOCK_S + moments))
+        values = self._values(number)
+        return first_integral + _running_sum((values[:-1] + values[1:]) / 2)
 
 
-def _running_sum(terms: Floats) -> Floats:
-    return np.concatenate([[0.0], np.cumsum(terms)])
+def _running_sum(terms: Floats, first: float = 0.0) -> Floats:
+    return np.concatenate([[first], terms]).cumsum()

@@ -15,11 +15,12 @@ from spacecraft_sim.physics.flux import HARMONICS, Fluxons
 from spacecraft_sim.physics.history import Epoch, History
 from spacecraft_sim.physics.rotor import Rotor
 from spacecraft_sim.randomness import generator
-from spacecraft_sim.scenario import Gyro, Readout
+from spacecraft_sim.scenario import Gyro, Readout, Scenario
 
 # The harmonics change slowly, so each segment evaluates the fluxons at a few instants and interpolates.
 _SEGMENT_SAMPLES = 780 * SAMPLE_RATE_HZ  # our choice: a longer one needs more nodes, a shorter one more set-ups
 _HALF_SEGMENT_S = _SEGMENT_SAMPLES / SAMPLE_RATE_HZ / 2
+_KEPT_EVERY = 32  # flux moves between saved patterns: trades memory against the moves that a look-up repeats
 _CREST_LIMIT = 3.5  # keeps a rotor with a weak first harmonic inside the converter's range
 # Sample 64a + b is row a and column b, which makes the sum over harmonics a matrix product.
 _SIDE = 64
@@ -60,14 +61,15 @@ def low_pass(frequency_hz: Floats) -> Complexes:
 
 
 class Waveform:
-    def __init__(self, gyro: Gyro, readout: Readout, timeline: Timeline, seed: int, rotor: Rotor | None = None) -> None:
-        self.rotor = rotor or Rotor(gyro, *generator(seed, "rotor", gyro.number).uniform(size=2).tolist())
+    def __init__(self, gyro: Gyro, readout: Readout, timeline: Timeline, seed: int) -> None:
+        self.rotor = Rotor(gyro, *generator(seed, "rotor", gyro.number).uniform(size=2).tolist())
         self.fluxons = Fluxons(gyro.fluxon_pairs, gyro.radius_ratio, generator(seed, "fluxons", gyro.number))
         self.roll_rate_hz = 1 / readout.roll_period_s if readout.roll_period_s else 0.0
         self.history = History(gyro, self.rotor, timeline, seed)
         self.clock = Clock(readout, seed)
         self._is_unsteady = bool(gyro.torque_noise_hz or readout.clock_walk_s or readout.clock_orbit_s)
         self._flux_move_stream = partial(generator, seed, "flux_moves", gyro.number)
+        self._kept_fluxons = [self.fluxons]
         self.fluxons_after = lru_cache(maxsize=2)(self._move_fluxons)
 
         lap = self.rotor.attitude(np.arange(64) / 64 / gyro.polhode_frequency_hz)
@@ -86,6 +88,13 @@ class Waveform:
         fit = np.linalg.inv(chebyshev.chebvander(self._nodes, count - 1))
         self._fit = np.stack([np.linalg.matrix_power(derivative, order) @ fit for order in range(4)])
         self._segment = lru_cache(maxsize=4)(self._make_segment)
+
+    def amend(self, scenario: Scenario) -> None:
+        """Take up this scenario's events."""
+        self.history.amend(scenario)
+        del self._kept_fluxons[len(self.history.flux_moves_rad) // _KEPT_EVERY + 1 :]
+        self.fluxons_after.cache_clear()
+        self._segment.cache_clear()
 
     def roll_turns(self, sample: float) -> float:
         return self.roll_rate_hz * sample / SAMPLE_RATE_HZ % 1
@@ -133,10 +142,13 @@ class Waveform:
             taylor_v[1:] += slope_hz * _TAYLOR_PER_HZ * taylor_v[:-1]
         return Local(taylor_v, turns % 1, segment.frequency_hz)
 
-    def _move_fluxons(self, moves_rad: tuple[float, ...]) -> Fluxons:
-        fluxons = self.fluxons
-        for number, angle_rad in enumerate(moves_rad):
-            fluxons = fluxons.moved(angle_rad, self._flux_move_stream(number))
+    def _move_fluxons(self, moves: int) -> Fluxons:
+        kept = min(moves // _KEPT_EVERY, len(self._kept_fluxons) - 1)
+        fluxons = self._kept_fluxons[kept]
+        for number in range(kept * _KEPT_EVERY, moves):
+            fluxons = fluxons.moved(self.history.flux_moves_rad[number], self._flux_move_stream(number))
+            if number + 1 == len(self._kept_fluxons) * _KEPT_EVERY:
+                self._kept_fluxons.append(fluxons)
         return fluxons
 
     def _make_segment(self, number: int, epoch: Epoch) -> _Segment:
@@ -152,7 +164,7 @@ class Waveform:
             frequency_hz * clock_error_s - decay_hz_per_s * offset_s**2 / 2
         )
         seen_hz = frequency_hz - self.roll_rate_hz
-        harmonics = self.fluxons_after(epoch.flux_moves_rad).harmonics(attitude.gamma_rad, attitude.polhode_angle_rad)
+        harmonics = self.fluxons_after(epoch.flux_moves).harmonics(attitude.gamma_rad, attitude.polhode_angle_rad)
         harmonics = harmonics * _odd_powers(slow_rad)
         harmonics *= self.scale_v * low_pass(HARMONICS.astype(float) * seen_hz)
 

@@ -1,5 +1,6 @@
 """Commands, on a spacecraft and a station that are joined in memory."""
 
+import gc
 import json
 from dataclasses import replace
 
@@ -14,6 +15,7 @@ from protocol.messages import MAX_JSON_BYTES, CommandHistory, CommandResult
 from protocol.packets import decode, encode
 from protocol.streams import Stream
 from spacecraft_sim.commands.registry import MAX_WAITING
+from spacecraft_sim.physics.waveform import Waveform
 from spacecraft_sim.scenario import scenario_from
 from spacecraft_sim.simulator import Simulator, samples_in
 from spacecraft_sim.spacecraft import Spacecraft
@@ -210,9 +212,44 @@ def test_a_restart_carries_on_with_the_same_commands(tmp_path, archive, station,
     assert sorted(stored) == sorted(commanded(None, None).until(4400).packets.values())
 
 
-def test_a_fresh_start_after_a_clean_stop_has_no_commands(tmp_path):
+def test_a_fresh_start_after_the_end_of_a_run_has_no_commands(tmp_path):
     commanded(tmp_path / "journal", None, broker="a").craft.__exit__()
     assert Flight(tmp_path / "journal", broker="a").until(300).packets == Flight().until(300).packets
+
+
+def stopped_in_mid_run(journal, station):
+    flight = commanded(journal, station, broker="a")
+    flight.craft.transmitter.end_sample = samples_in(10)
+    flight.craft.__exit__()
+    return flight
+
+
+def test_a_stopped_spacecraft_has_its_commands_before_the_broker_or_the_ground_can_tell_it(tmp_path, archive, station):
+    """As after `docker compose down` and `up`, when the station is the last to start."""
+    first = stopped_in_mid_run(tmp_path / "journal", station)
+    second = Flight(tmp_path / "journal", broker="a").until(900)
+    assert second.packets
+    assert second.packets.items() <= first.until(900).packets.items()
+    second.station = Station(archive, "gpb1", [1])
+    assert second.until(1200).craft.transmitter.delivered
+    assert status_of(second.station).alarms == []
+
+
+def test_forgotten_commands_stay_forgotten(tmp_path):
+    stopped_in_mid_run(tmp_path / "journal", None)
+    Flight(tmp_path / "journal", broker="a", forget_commands=True).until(10)
+    assert Flight(tmp_path / "journal", broker="a").until(300).packets == Flight().until(300).packets
+
+
+def test_commands_leave_no_waveforms_for_the_garbage_collector():
+    flight = Flight().until(10, steps=1)
+    gc.disable()
+    try:
+        before = sum(type(one) is Waveform for one in gc.get_objects())
+        assert all(flight.send(order)[0].state == "accepted" for order in ORDERS)
+        assert sum(type(one) is Waveform for one in gc.get_objects()) == before
+    finally:
+        gc.enable()
 
 
 @pytest.mark.parametrize(("first_is_commanded", "second_is_commanded"), [(True, False), (True, True), (False, True)])

@@ -23,6 +23,10 @@ def mission(*events, readout=QUIET, gyro=None):
     return Simulator(scenario_from({"gyro": gyros, "readout": readout, "event": listed}), 3)
 
 
+def fluxons_at(waveform, time_s):
+    return waveform.fluxons_after(waveform.history.epoch_at(time_s).flux_moves)
+
+
 def direct_v(waveform, samples, added_turns=0.0, added_hz=0.0, fluxons=None):
     """Sample by sample, with no segments and no interpolation."""
     rotor, time_s = waveform.rotor, samples / SAMPLE_RATE_HZ
@@ -47,7 +51,7 @@ def test_an_event_is_the_direct_sum_before_across_and_long_after(kind, start_s):
         "decay_step": lambda: direct_v(calm, start + picked, -size * since_s**2 / 2, -size * since_s),
         "clock_step": lambda: direct_v(calm, start + picked, spin_hz * size),
         "gain_step": lambda: (1 + size) * direct_v(calm, start + picked),
-        "flux_move": lambda: direct_v(calm, start + picked, fluxons=readout.waveform.fluxons_after((size,))),
+        "flux_move": lambda: direct_v(calm, start + picked, fluxons=fluxons_at(readout.waveform, 2 * AT_S)),
     }[kind]()
     expected_v = np.where(since_s > 0, after_v, direct_v(calm, start + picked))
     assert readout.digitise(start)[0][picked] / COUNTS_PER_VOLT == pytest.approx(expected_v, abs=ONE_ROUNDING_V + 1e-5)
@@ -81,7 +85,7 @@ def test_the_tone_shares_a_gain_step_but_not_a_clock_step():
 def test_a_flux_move_turns_one_fluxon_and_reports_the_change_in_the_samples():
     moved, calm = mission((0, "flux_move", 0.8)), mission()
     waveform = moved.readout(1).waveform
-    cosines = np.sum(waveform.fluxons.directions * waveform.fluxons_after((0.8,)).directions, axis=0)
+    cosines = np.sum(waveform.fluxons.directions * fluxons_at(waveform, 0).directions, axis=0)
     assert np.sort(cosines) == pytest.approx([np.cos(0.8)] + [1] * 199, abs=1e-12)
     starts = np.linspace(0, SAMPLE_RATE_HZ / 320e-6, 200, endpoint=False).astype(int).tolist()
     new, old = (np.array([s.readout(1).digitise(start)[0] for start in starts]) for s in (moved, calm))
@@ -129,6 +133,12 @@ def test_the_spin_track_interpolates_across_steps():
     times_s = [99.999999, 100, 100.000001, 150, 200, 700]
     expected_hz = [simulator.true_frequency_hz(1, "coherent", time_s) for time_s in times_s]
     assert np.interp(times_s, spin.time_s, spin.frequency_hz) == pytest.approx(expected_hz, abs=1e-12, rel=0)
+
+
+def test_the_spin_track_keeps_only_its_last_steps():
+    source = SimulatedSource(mission(*[(600 * step, "frequency_step", 1e-6) for step in range(1, 400)]))
+    (truth,) = [source.truths(day * DAY_S) for day in (0.9, 1.8, 2.7, 3.6)][-1]
+    assert truth.spin.time_s[:-1:2] == pytest.approx([600 * step for step in range(160, 400)])
 
 
 def test_the_truth_of_a_pair_is_the_phase_that_the_first_harmonic_gains():
