@@ -16,12 +16,15 @@ groups:
           summary: "{{ $value }} packets of {{ $labels.craft }} were made and have not been stored"
 
       - alert: GpbFitsLag
-        # Five orbits of mission time. Add 5850 s for each orbit by which --fit-orbits exceeds 1.
-        expr: gpb_fit_lag_seconds > 5 * 5850
-        for: 2m
+        # Five orbits wait to be fitted. A pass can bring any number at once, which is no fault while the fits gain on
+        # the mission clock. The wait outlasts the range, which at the start of a pass holds their idle time.
+        expr: >
+          gpb_fit_backlog_seconds > 5 * 5850
+          unless delta(gpb_fitted_until_seconds[2m]) > delta(gpb_mission_time_seconds[2m])
+        for: 3m
         labels: { severity: warning }
         annotations:
-          summary: "The fits of {{ $labels.craft }} are {{ $value | humanizeDuration }} behind its packets"
+          summary: "The fits of {{ $labels.craft }} are {{ $value | humanizeDuration }} behind its packets, and are not catching up"
 
       - alert: GpbNewAnomaly
         expr: increase(gpb_anomalies_total[5m]) > 0
