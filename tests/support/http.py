@@ -4,7 +4,7 @@ import json
 from urllib.error import HTTPError
 from urllib.request import ProxyHandler, Request, build_opener
 
-from tests.support.rig import accepts, quiet_port
+from tests.support.rig import quiet_port
 from tests.support.tools import eventually
 
 
@@ -24,8 +24,16 @@ def get_json(url):
     return json.loads(text)
 
 
+def serves(port):
+    """A port that accepts is not enough, since the station binds it for a moment to see that it is free."""
+    try:
+        return get(f"http://127.0.0.1:{port}/metrics")[0] == 200
+    except OSError:
+        return False
+
+
 def serving_ground(rig, *options):
     """Start a ground station with its HTTP server, and return the process and the URL."""
     ground = rig.ground("--http-port", port := quiet_port(), *options)
-    eventually(lambda: accepts(port), "the HTTP server")
+    eventually(lambda: serves(port), "the HTTP server")
     return ground, f"http://127.0.0.1:{port}"

@@ -13,7 +13,7 @@ from gpb.history import Pruned, read
 from ground_station.archive.database import Archive
 from ground_station.archive.rows import Batch
 from protocol.messages import Event
-from tests.support.http import get, get_json, serving_ground
+from tests.support.http import get, get_json, serves, serving_ground
 from tests.support.rig import Rig, accepts, finish, gpb, quiet_port
 from tests.support.tools import eventually
 
@@ -133,7 +133,7 @@ def test_neither_a_stalled_client_nor_a_stopped_server_holds_up_the_station(stat
     server.suspend()
     finish(rig.spacecraft(rig.scenario(), 0.5))
     eventually(lambda: not server.is_running(), "the hung server to be ended")
-    eventually(lambda: accepts(port), "another server")
+    eventually(lambda: serves(port), "another server")
     assert len(get_json(f"{url}/api/v1/series/interpolation")["rows"]) == 180
 
 
