@@ -42,6 +42,8 @@ _ENVIRONMENT = ONE_THREAD | {"PYTHONSAFEPATH": "1"}  # so that no file in the us
 class Work(Protocol):
     def run(self) -> Outcome: ...
 
+    def failed(self, failure: Failure) -> Outcome: ...
+
 
 class _Hung(Exception):
     """A worker has hung. The text says how."""
@@ -134,7 +136,7 @@ class Worker:
         self.stop()
 
     async def _watched(self, work: Work) -> Outcome:
-        """Run the job, and raise `_Hung` if it stalls or overruns. Both go by processor time, so load is no fault."""
+        """Run the job, and raise `_Hung` if it stalls. That and an overrun go by processor time, so load is no fault."""
         child = self.start()
         answer = child.submit(work)
         answer.add_done_callback(mark_seen)
@@ -148,7 +150,9 @@ class Worker:
             if stalled_s > limit_s:
                 raise _Hung(f"the worker made no progress for {limit_s:g} s")
             if used_s > PROCESSOR_LIMIT_S:
-                raise _Hung(f"the job took more than {PROCESSOR_LIMIT_S:g} s of processor time")
+                # The job is pure, so it would only overrun again.
+                self._replace(cause := f"the job took more than {PROCESSOR_LIMIT_S:g} s of processor time")
+                return work.failed(Failure(cause))
         return answer.result()
 
 

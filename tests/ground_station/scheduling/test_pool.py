@@ -14,6 +14,7 @@ import psutil
 import pytest
 from loky import wrap_non_picklable_objects
 
+from ground_station.pipeline.state import UpdateState
 from ground_station.pipeline.update import Outcome
 from ground_station.scheduling import pool
 from protocol.link.tasks import cancel
@@ -21,7 +22,11 @@ from tests.support.tools import eventually
 
 
 def job(run):
-    return wrap_non_picklable_objects(SimpleNamespace(run=lambda: run() or Outcome()), keep_wrapper=False)
+    def failed(failure):
+        return Outcome(state=UpdateState(), failures={"analysis": failure})
+
+    work = SimpleNamespace(run=lambda: run() or Outcome(), failed=failed)
+    return wrap_non_picklable_objects(work, keep_wrapper=False)
 
 
 def busy(seconds):
@@ -69,9 +74,10 @@ async def test_a_worker_that_gets_little_time_is_not_taken_for_hung(worker):
 
 
 @pytest.mark.slow
-async def test_a_job_that_never_ends_is_ended(worker, monkeypatch):
+async def test_a_job_that_never_ends_is_ended_and_not_tried_again(worker, monkeypatch):
     monkeypatch.setattr(pool, "PROCESSOR_LIMIT_S", 0.5)
-    assert causes(await worker.run(busy(600))) == ["the job took more than 0.5 s of processor time"]
+    outcome = await worker.run(busy(600))
+    assert (causes(outcome), outcome.is_lost) == (["the job took more than 0.5 s of processor time"], False)
 
 
 @pytest.mark.slow
