@@ -136,7 +136,7 @@ class Worker:
         self.stop()
 
     async def _watched(self, work: Work) -> Outcome:
-        """Run the job, and raise `_Hung` if it stalls. That and an overrun go by processor time, so load is no fault."""
+        """Run the job, and raise `_Hung` if it stalls. Its limits go by processor time, so load is no fault."""
         child = self.start()
         answer = child.submit(work)
         answer.add_done_callback(mark_seen)
