@@ -4,20 +4,24 @@ import sys
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 from gpb.analysis.recording import analyze_recording
 from gpb.analysis.request import Request
 from gpb.analysis.signal import analyze_signal
 from gpb.archives.export import named_for
 from gpb.archives.recordings import Choice, Loaders, in_a_packet_file, in_an_archive
-from gpb.runtime.file_kinds import FINDINGS, PACKETS, REPORT
+from gpb.runtime.file_kinds import FINDINGS, REPORT
 from gpb.runtime.outputs import check_output
 from gpb.signals.binary import read_npy, read_wav
 from gpb.signals.csv_reader import read_csv
 from gpb.signals.signal import Signal, as_iq
 from protocol.errors import GpbError
 from protocol.instrument import SAMPLE_RATE_HZ
+from protocol.packets.scan import Skipped, scan
 from protocol.recording import load_recording
+
+_NPY_START, _SOUND_STARTS = b"\x93NUMPY", (b"RIFF", b"RIFX", b"RF64", b"fLaC")
 
 
 def analyze_file(request: Request) -> None:
@@ -44,9 +48,9 @@ def analyze_file(request: Request) -> None:
     if request.iq and request.channel:
         raise GpbError("--iq takes the first two channels, so it cannot go with --channel")
     read: Callable[[str | None], Signal] = partial(read_csv, path, rate_is_given=request.rate_hz is not None)
-    if head.startswith(b"\x93NUMPY") or path.suffix.lower() == ".npy":
+    if head.startswith(_NPY_START) or path.suffix.lower() == ".npy":
         read = partial(read_npy, path)
-    elif head[:4] in (b"RIFF", b"RIFX", b"RF64", b"fLaC") or path.suffix.lower() == ".wav":
+    elif head.startswith(_SOUND_STARTS) or path.suffix.lower() == ".wav":
         read = partial(read_wav, path)
     try:
         analyze_signal(request, as_iq(read) if request.iq else read(request.channel))
@@ -59,7 +63,7 @@ def _recordings_in(request: Request, head: bytes) -> Loaders:
     path, loaders = request.path, Loaders()
     if head.startswith(b"SQLite format 3\0"):
         loaders = in_an_archive(path, request.choice)
-    elif PACKETS.matches(path):
+    elif _holds_packets(path, head):
         loaders = in_a_packet_file(path, request.choice)
     elif head.startswith(b"PK") or path.suffix.lower() == ".npz":
         loaders = {None: partial(load_recording, path)}
@@ -69,6 +73,12 @@ def _recordings_in(request: Request, head: bytes) -> Loaders:
     if loaders and request.near_hz and request.near_hz < 0:
         raise GpbError("--near must be positive for a recording")
     return loaders
+
+
+def _holds_packets(path: Path, head: bytes) -> bool:
+    """Say whether a file has a good packet near its start, or is a .bin file that no other reader would take."""
+    is_unknown = b"\0" in head and not head.startswith((_NPY_START, *_SOUND_STARTS, b"PK\3\4"))
+    return (is_unknown and path.suffix.lower() == ".bin") or not all(isinstance(one, Skipped) for one in scan(head))
 
 
 def _for_one_of(request: Request, gyro: int | None, gyros: list[int | None]) -> Request:

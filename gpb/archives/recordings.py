@@ -1,8 +1,9 @@
 """An archive's packets, or those of a `.bin` export, as recordings that `gpb analyze` can run on."""
 
 import math
+import mmap
 import sys
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -14,8 +15,8 @@ from gpb.archives.runs import choose_run, warn_of_damage, warn_of_pruning
 from ground_station.archive.database import Archive
 from protocol.errors import GpbError
 from protocol.instrument import GYROS
-from protocol.packets import Frame, Packet, PacketError, Snapshot, decode
-from protocol.packets.layout import PRIMARY_BYTES
+from protocol.packets import Frame, Packet, Snapshot
+from protocol.packets.scan import Skipped, scan
 from protocol.recording import MAX_UNPACKED_BYTES, Recording
 from protocol.topics import DEFAULT_CRAFT
 
@@ -68,13 +69,21 @@ def in_a_packet_file(path: Path, choice: Choice) -> Loaders:
 
 
 def _packets_in(path: Path) -> Iterator[Packet]:
-    with path.open("rb") as file:
-        while header := file.read(PRIMARY_BYTES):
-            offset = file.tell() - len(header)
-            try:
-                yield decode(header + file.read(int.from_bytes(header[-2:]) + 1))  # it states its length less one
-            except PacketError as error:
-                raise GpbError(f"{path}: the packet at byte {offset} is damaged: {error}") from None
+    """Yield the good packets, and then say what else the file holds. Raise `GpbError` if it has none."""
+    places, sizes, firsts = Counter[str](), Counter[str](), dict[str, int]()
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        for found in scan(data):
+            if isinstance(found, Skipped):
+                places[found.what] += 1
+                sizes[found.what] += found.stop - found.start
+                firsts.setdefault(found.what, found.start)
+            else:
+                yield found
+        if sizes.total() >= len(data):
+            raise GpbError(f"{path}: it holds no whole, undamaged frame or snapshot packet")
+    for what, first in firsts.items():
+        where = f"in {places[what]} places, first at" if places[what] > 1 else "at"
+        print(f"note: skipped {sizes[what]} bytes of {what} {where} byte {first}", file=sys.stderr)
 
 
 def _recording(craft: str, packets: Iterable[Packet]) -> Recording:

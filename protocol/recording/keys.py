@@ -54,17 +54,17 @@ def check_size(frames: int, snapshots: int) -> None:
         raise GpbError(f"the recording would hold {size / 2**30:.1f} GiB, and the limit is 1 GiB")
 
 
-def save_recording(recording: Recording, path: Path) -> None:
+def save_recording(recording: Recording, path: str | Path) -> None:
     save_streams(recording, recording.frames, recording.snapshots, path)
 
 
 def save_streams(
-    recording: Recording, frames: Iterable[Frame], snapshots: Iterable[Snapshot], path: Path
+    recording: Recording, frames: Iterable[Frame], snapshots: Iterable[Snapshot], path: str | Path
 ) -> tuple[int, int]:
     """Save `recording` with these packets in place of its own, a batch at a time, and return their counts."""
     windows: list[Window] = []
     snapshot_count = 0
-    with writing_npz(path) as npz:
+    with writing_npz(Path(path)) as npz:
         for some in _batches(frames):
             windows += [frame.window for frame in some]
             bins = np.array([frame.bins for frame in some], np.int16).reshape(-1, FRAME_BINS)
@@ -107,9 +107,9 @@ def _description(recording: Recording) -> dict[str, Any]:
     return arrays
 
 
-def load_recording(path: Path) -> Recording:
+def load_recording(path: str | Path) -> Recording:
     try:
-        return _interpret(read_arrays(path))
+        return _interpret(read_arrays(Path(path)))
     except GpbError as error:
         raise GpbError(f"{path}: {error}") from None
 

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 from protocol.instrument import MAX_SAMPLE
 from protocol.packets import PacketError, decode, encode
+from protocol.packets.scan import Skipped, scan
 from protocol.specs.xtce import xtce_xml
 from tests.support.checks import simulated
 
@@ -93,3 +94,41 @@ def test_xtce_is_valid_and_decodes_to_the_same_values(tmp_path):
     assert [complex(frame[f"REAL_{k}_V"], frame[f"IMAG_{k}_V"]) for k in range(19)] == FRAME.values.tolist()
     assert [snapshot[f"COUNT_{k}"] for k in range(4096)] == SNAPSHOT.counts.tolist()
     assert snapshot["CRC"] == zlib.crc32(encode(SNAPSHOT)[:-4])
+
+
+SENT = [encode(replace(packet, index=index)) for index, packet in enumerate([FRAME, SNAPSHOT, FRAME, FRAME])]
+SYNC, IDLE = bytes.fromhex("1acffc1d"), bytes.fromhex("07ffc0000009") + 10 * b"\x55"
+
+
+def scanned(data):
+    found = list(scan(bytes(data)))
+    skipped = [one for one in found if isinstance(one, Skipped)]
+    return [one.index for one in found if not isinstance(one, Skipped)], skipped
+
+
+@pytest.mark.parametrize("lost", range(len(SENT)))
+def test_a_flipped_bit_costs_only_its_own_packet(lost):
+    start = len(b"".join(SENT[:lost]))
+    for bit in [*range(64), 8 * len(SENT[lost]) - 1]:
+        data = bytearray(b"".join(SENT))
+        data[start + bit // 8] ^= 1 << bit % 8
+        indices, skipped = scanned(data)
+        assert indices == [index for index in range(len(SENT)) if index != lost]
+        assert [one[1:] for one in skipped] == [(start, start + len(SENT[lost]))]
+
+
+def test_cut_ends_sync_markers_and_idle_packets_are_skipped_by_name():
+    indices, skipped = scanned((SYNC + IDLE + SYNC).join(SENT)[9:-9])
+    assert indices == [1, 2]
+    cut, between = ["damaged, cut or unknown data"], ["sync markers", "idle packets", "sync markers"]
+    assert [one.what for one in skipped] == cut + 2 * between + cut
+
+
+def test_a_good_packet_is_found_inside_what_false_headers_claim():
+    assert scanned(1000 * SENT[1][:6] + SENT[2] + SENT[1][:5]) == (
+        [2],
+        [
+            Skipped("damaged, cut or unknown data", 0, 6000),
+            Skipped("damaged, cut or unknown data", 6000 + len(SENT[2]), 6005 + len(SENT[2])),
+        ],
+    )

@@ -34,6 +34,12 @@ def rewrite(path, keep=None, **changes):
     np.savez(path, **arrays | changes)
 
 
+def test_a_path_may_be_a_string(path, monkeypatch):
+    monkeypatch.chdir(path.parent)
+    save_recording(recording := load_recording(path.name), "x.npz")
+    assert list(map(encode, load_recording("x.npz").frames)) == list(map(encode, recording.frames))
+
+
 def test_only_a_change_of_window_needs_the_second_format(path):
     assert np.load(path)["format_version"] == 1
     scenario = scenario_from({"readout": {"window_changes": [{"at_hours": 0.02, "window": "none"}]}})
