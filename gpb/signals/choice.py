@@ -19,8 +19,6 @@ _HEAD_SAMPLES = 1 << 17  # for the plan; if that finds nothing, it looks at a lo
 _RESOLVING_CYCLES = 2000  # for the plan to tell lines apart that are within 0.2% of each other
 _SLOW_CYCLES = 16  # a tone with fewer in the head is averaged in blocks, so that the whole signal fits there
 _MOST_BLOCK_CYCLES = 0.1  # a longer block would average the tone itself away
-# A steady tone that shows in a look (one spectrum in `strongest`) is strong in a stretch this many times as long.
-_LONGER = 6
 
 
 class Choice(NamedTuple):
@@ -76,8 +74,4 @@ def _plan_on(
         first, is_whole = line.first_sample, False
         head = excerpt(pieces(), first, min(lasting, count))[0]
     plan = make_plan(head, line.tone, is_whole=is_whole)
-    # A longer stretch only makes a steady tone clearer, so one that it makes weaker is hidden by something sudden.
-    is_hidden = not plan or (not plan.is_strong and plan.length > _LONGER * line.look_length)
-    if is_hidden and _LONGER * line.look_length < count:
-        return Plan(line.look_length, line.tone, first_sample=line.first_sample), near_zero
     return plan and replace(plan, first_sample=first + plan.first_sample), near_zero

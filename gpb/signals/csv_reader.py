@@ -10,7 +10,7 @@ import chardet
 import numpy as np
 
 from gpb.signals.csv_layout import Layout, detect
-from gpb.signals.csv_units import Stated, names_time, stated_rate, unit_s, unix_unit
+from gpb.signals.csv_units import Stated, hints_at_a_unit, names_time, stated_rate, unit_s, unix_unit
 from gpb.signals.signal import PIECE_SAMPLES, Signal, choose_channel
 from gpb.signals.spacing import Missing, Piece, Uneven, spacing_of
 from protocol.errors import GpbError
@@ -22,7 +22,6 @@ _MAX_LINE = 1 << 16  # characters; it bounds the memory that a file with no line
 # A table of numbers has too few letters to tell code pages apart, and a wrong guess would turn µs into something else.
 _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 _INDEX_NAME = re.compile(r"(|#|n|i|k|no\.?|nr\.?|id|idx|index|row|samples?([ _](no|number|index))?|unnamed: 0)")
-_LEAST_LAP = 16  # rows before a counter wraps; a shorter ramp is taken for a signal
 
 
 def read_csv(path: Path, channel: str | None, *, rate_is_given: bool) -> Signal:
@@ -35,17 +34,19 @@ def read_csv(path: Path, channel: str | None, *, rate_is_given: bool) -> Signal:
     others = [k for k in columns if k not in rising]
     if not others:
         raise GpbError("no column of samples; there are only times, or values that never fall")
-    channels = [k for k in others if not _wraps(columns[k])] or others  # alone, it is a sawtooth
+    channels = [k for k in others if not _is_a_counter(names[k], columns[k])] or others  # alone, it is a sawtooth
     notes: list[str] = []
     usual = next((place for place, k in enumerate(channels) if len(np.unique(columns[k])) > 1), 0)
     column = channels[choose_channel(channel, [layout.labels[k] for k in channels], notes, usual)]
+    if channel is None and len(channels) > 1 and _ramp_steps(columns[column]).size:
+        raise GpbError(f"column {column + 1} could be a counter that wraps, or a sawtooth; choose with --channel")
 
     def pieces() -> Iterator[Floats]:
         return (piece.values for piece in _pieces(path, layout, column, column))
 
     times = [k for k in rising if ":" in rows[0][k] or _is_time(names[k], columns[k])]
     for k in [k for k in columns if k not in times and k not in channels][:1]:
-        if columns[k].size > 2 and (_wraps(columns[k]) or np.mean(np.diff(columns[k]) == 1) > 0.9):
+        if np.count_nonzero((steps := np.diff(columns[k])) == 1) > 0.9 * np.count_nonzero(steps >= 0) > len(steps) / 2:
             _check_count(_pieces(path, layout, k, k), columns[k])
     stated = None if rate_is_given else stated_rate(head[: layout.first_line + _SIDE_LINES], layout)
     rate_hz, sigma = (stated.rate_hz if stated else None), 0.0
@@ -59,6 +60,8 @@ def read_csv(path: Path, channel: str | None, *, rate_is_given: bool) -> Signal:
             notes.append(f"--rate overrides the time column, in which {error}")
             continue
         seconds, assumed = (1.0, None) if ":" in rows[0][k] else _unit(names[k], columns[k], spacing.rate, stated)
+        if assumed == "seconds" and not rate_is_given and not unix_unit(columns[k][0]) and hints_at_a_unit(names[k]):
+            raise GpbError(f"the unit of {names[k]!r:.60} is not clear; name it as in 'Time (ms)', or give --rate")
         rate_hz, sigma = spacing.rate / seconds, spacing.relative_sigma
         if stated and abs(stated.rate_hz / rate_hz - 1) < 4 * sigma:
             rate_hz, sigma = stated.rate_hz, 0.0
@@ -98,10 +101,19 @@ def _is_rising(name: str, values: Floats) -> bool:
     return bool(rising or re.match(r"(?i:time|timestamp|zeit)([\W_A-Z]|$)", name))
 
 
-def _wraps(values: Floats) -> bool:
-    """Say whether a column is a counter of rows that starts again."""
+def _ramp_steps(values: Floats) -> Floats:
+    """Return the sizes of a column's steps if it runs one way, but for jumps back over most of its range. Else none."""
     steps = np.diff(values)
-    return len(steps) > _LEAST_LAP and np.mean(steps == 1) >= 1 - 1.5 / _LEAST_LAP and not (values % 1).any()
+    is_a_jump = np.abs(steps) > (np.ptp(values) / 2 if len(values) else 0)
+    ways = set(np.sign(np.where(is_a_jump, -steps, steps))) - {0}
+    return np.abs(steps[~is_a_jump]) if len(ways) == 1 and steps[~is_a_jump].any() else np.zeros(0)
+
+
+def _is_a_counter(name: str, values: Floats) -> bool:
+    """Say whether a column is a counter or a clock: a ramp that is named as time, or has whole and even steps."""
+    if not (steps := _ramp_steps(values)).size:
+        return False
+    return names_time(name) or bool(not (values % 1).any() and np.mean(np.abs(steps - np.median(steps)) <= 1) > 0.9)
 
 
 def _is_time(name: str, values: Floats) -> bool:

@@ -7,16 +7,20 @@ from typing import NamedTuple
 
 from gpb.signals.csv_layout import Layout, json_settings, uncommented
 
+_SECOND = r"(s|se[ck]s?|se[ckg][ou]nd[eons]*)"
 _SECONDS = {
-    r"ps|psec|picosec(ond)?s?": 1e-12,
-    r"ns|nsec|nanos|nanosec(ond)?s?": 1e-9,
-    r"(u|[^ -~]{1,2})(s|secs?)|micros|microsec(ond)?s?": 1e-6,  # µ, in whichever code page
-    r"ms|msecs?|millis|millisec(ond)?s?": 1e-3,
+    rf"p{_SECOND}|pico{_SECOND}": 1e-12,
+    rf"n{_SECOND}|nano{_SECOND}": 1e-9,
+    rf"(u|[^ -~]{{1,2}}|micro|mikro){_SECOND}": 1e-6,  # µ, in whichever code page
+    rf"m{_SECOND}|milli{_SECOND}": 1e-3,
     r"min|mins|minutes?": 60.0,
     r"h|hrs?|hours?": 3600.0,
     r"days?": 86_400.0,
-    r"s|secs?|seconds?": 1.0,
+    _SECOND: 1.0,
 }
+# What the time counts from, as in "seconds of day" or "ms since the hour", is not its unit.
+_ORIGIN = re.compile(r"\b(of|since|past|after|from|into) ((the|start|of) )*\w+")
+_MULTIPLE = re.compile(r"[(\[]\W*x?\d|[\W_]10+ ?[mnuµμ]?s(?![a-z])")  # as in Time (0.1 s) or time_100us
 _TIME_WORDS = r"t|ts|times?|timestamps?|stamp|datetime|zeit|temps|tiempo|elapsed|epoch|uptime"
 _PREFIXES = {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
 _UNIX_TIME_S = (1e9, 4e9)  # from 2001 to 2096
@@ -71,16 +75,31 @@ def _rate_hz(setting: re.Match[str], text: str, layout: Layout) -> float | None:
 
 def _words(name: str) -> list[str]:
     """Split a name into words, so that timeMs, time_ms, TIMEMS and Time (ms) all give time and ms."""
-    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name).lower()
-    return re.findall(r"[^\W_]+|\ufffds", re.sub(r"\b(time(?:stamp)?)(?=[mun]s\b)", r"\1 ", spaced))
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=Of)(?=[A-Z])", " ", name).lower()
+    joined = re.sub(r"(milli|micro|nano|pico)[ _-](?=sec)", r"\1", spaced)
+    return re.findall(r"[^\W_]+|\ufffds", re.sub(r"\b(time(?:stamp)?)(?=[mun]s\b)", r"\1 ", joined))
 
 
 def names_time(name: str) -> bool:
-    return any(re.fullmatch(_TIME_WORDS, word) for word in _words(name)) or unit_s(name) is not None
+    return any(re.fullmatch(_TIME_WORDS, word) for word in _words(name)) or bool(_units_s(name))
 
 
 def unit_s(name: str) -> float | None:
-    return next((s for unit, s in _SECONDS.items() if any(re.fullmatch(unit, word) for word in _words(name))), None)
+    """Return the unit that a name states, in seconds, if it states exactly one."""
+    return found.pop() if len(found := _units_s(name)) == 1 and not _MULTIPLE.search(name) else None
+
+
+def hints_at_a_unit(name: str) -> bool:
+    return bool(_units_s(name) or _MULTIPLE.search(name) or re.search(r"[(\[]", name))
+
+
+def _units_s(name: str) -> set[float]:
+    """Return each unit of time in a name, in seconds. Those in brackets rule out the rest."""
+    for text in (*re.findall(r"[(\[](.*?)[)\]]", name), name):
+        words = _ORIGIN.sub("", " ".join(_words(text))).split()
+        if found := {s for unit, s in _SECONDS.items() for word in words if re.fullmatch(unit, word)}:
+            return found
+    return set()
 
 
 def unix_unit(value: float) -> tuple[float, str] | None:

@@ -10,12 +10,13 @@ import numpy as np
 from gpb.signals.fit import fit_tone
 from gpb.signals.pieces import scaled
 from gpb.signals.signal import Samples
-from gpb.signals.spectrum import EDGE_BINS, Spectrum, band
+from gpb.signals.spectrum import EDGE_BINS, RESOLVED_BINS, SEARCH_WIDTH, Spectrum, band
 from gpb.signals.stretch import FEW_CYCLES, fit_few_cycles
 from protocol.instrument import STRETCH_SAMPLES
 
 _CYCLES_PER_STRETCH = 128  # about what the paper's stretches hold
 _USUAL_LIMITS = (512, 1 << 18)  # samples; fewer leave few bins to judge the noise by, and more make each fit slow
+_SHORTEST = 64  # samples, for a stretch between sudden changes
 _STRONG = 300  # a peak this far above the noise is seen in every stretch
 _ALONE = 1e-4  # of the peak's power; what a fit leaves beside a tone that has no close neighbour
 _CLEAR_RIVAL = 3e-3  # of the tallest nearby in amplitude; coarse samples make spurs that are smaller
@@ -34,7 +35,6 @@ class Plan:
     tone: float | None = None
     rivals: list[float] = field(default_factory=list)
     has_few_cycles: bool = False
-    is_strong: bool = True
     first_sample: int = 0  # where the tone was seen; before that, it may not have begun
 
 
@@ -46,6 +46,7 @@ class _Trial(NamedTuple):
     is_strong: bool
     first_sample: int
     crowding: float  # what lies beside the tone beyond the noise, over its power
+    stretches: int = 1  # of those tried, that had it
     beats: bool = False  # its size changes from stretch to stretch
 
 
@@ -74,6 +75,26 @@ def plan_for_few_cycles(whole: Samples, near: float | None) -> Plan | None:
 
 
 def make_plan(head: Samples, wanted: float, *, is_whole: bool) -> Plan | None:
+    """Plan for the tone nearest `wanted`, or return None if there is none."""
+    best = _usual_or_longer(head, wanted, is_whole)
+    if not best or not best.is_strong:
+        best = _shorter(head, wanted, best)
+    if not best or (is_whole and abs(best.tone) * len(head) < FEW_CYCLES):
+        return None  # with so few cycles it was not clean, and has too few bins below it to be told from drift
+    return Plan(best.length, best.tone, best.rivals, first_sample=best.first_sample)
+
+
+def _shorter(head: Samples, wanted: float, weak: _Trial | None) -> _Trial | None:
+    """Look in shorter stretches. Something sudden, such as a step in the level, hides a tone only in its own one."""
+    tone, reach = (weak.tone, 1 / weak.length) if weak else (wanted, SEARCH_WIDTH * abs(wanted))
+    length, trials = min(usual_length(wanted), len(head)), []
+    while abs(tone) * (length := length // 2) >= RESOLVED_BINS and length >= _SHORTEST:
+        if (trial := _try(head, length, tone)) and trial.stretches > 1 and abs(trial.tone - tone) < reach:
+            trials.append(trial)
+    return next((trial for trial in trials if trial.is_strong), weak or next(iter(trials), None))
+
+
+def _usual_or_longer(head: Samples, wanted: float, is_whole: bool) -> _Trial | None:
     """Choose the shortest stretch, from the usual one up, in which the tone is strong and stands alone."""
     trials = [trial for length in _lengths(wanted, len(head), is_whole) if (trial := _try(head, length, wanted))]
     if not trials:
@@ -83,12 +104,9 @@ def make_plan(head: Samples, wanted: float, *, is_whole: bool) -> Plan | None:
     same = [trial for trial in trials if abs(trial.tone - target.tone) * trial.length < 1] or [target]
     least = max((trial.resolving_length for trial in same if trial.crowding < _ALONE), default=0)
     strong = [trial for trial in same if trial.is_strong and trial.length >= least] or same[-1:]
-    best = next((trial for trial in strong if trial.crowding < _ALONE), None) or min(
+    return next((trial for trial in strong if trial.crowding < _ALONE), None) or min(
         strong, key=lambda t: t.crowding * t.length
     )
-    if is_whole and abs(best.tone) * len(head) < FEW_CYCLES:
-        return None  # it was not clean, and has too few bins below it to be told from drift
-    return Plan(best.length, best.tone, best.rivals, is_strong=best.is_strong, first_sample=best.first_sample)
 
 
 def _breaks_up(trial: _Trial, shortest: _Trial) -> bool:
@@ -155,4 +173,5 @@ def _try(head: Samples, length: int, wanted: float) -> _Trial | None:
     crowding = float(np.quantile([trial.crowding for trial in trials], 0.6))
     nearest_size = sizes[int(np.argmin([abs(trial.tone - wanted) for trial in trials]))]
     first = next(trial for trial, size in zip(trials, sizes, strict=True) if size > _NOT_BEGUN * nearest_size)
-    return first._replace(is_strong=is_strong, crowding=crowding, beats=min(sizes) < (1 - _BEAT) * max(sizes))
+    beats = min(sizes) < (1 - _BEAT) * max(sizes)
+    return first._replace(is_strong=is_strong, crowding=crowding, stretches=len(trials), beats=beats)

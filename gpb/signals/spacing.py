@@ -94,7 +94,8 @@ def _checked_step(piece: Piece) -> float:
         raise Uneven(f"the time steps vary, from {steps.min():.3g} to {steps.max():.3g}; resample it at even steps")
     if place is not None:
         text = f"line {piece.lines[place + 1]}: time steps by {steps[place]:.6g}, not {usual:.6g}"
-        raise (Missing if is_exact else Uneven)(f"{text}; rows must be evenly spaced")
+        wraps = steps[place] < -np.ptp(times) / 2
+        raise (Missing if is_exact and not wraps else Uneven)(f"{text}; rows must be evenly spaced")
     return step
 
 

@@ -13,6 +13,7 @@ from protocol.instrument import Floats, window_weights
 
 SEARCH_WIDTH = 0.05  # relative, as `--near` promises
 EDGE_BINS = 3  # closer to zero or to the Nyquist frequency, a tone runs into its own image
+RESOLVED_BINS = 6  # a slower line is left to a longer stretch, which has more bins below it to judge drift by
 LOBE_BINS = 3  # a fit takes the noise out of this many bins on each side of a tone
 LEAST_PEAK = 30  # over the mean noise power; noise alone does this about once in 10⁹ bins
 _LEAST_AMPLITUDE = 3e-5  # of the tallest peak; the rounding of 16-bit samples makes tones a tenth of this

@@ -6,20 +6,22 @@ loud one loses to one that lasts, and a faint one that is always there loses to 
 
 import cmath
 import math
+from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from gpb.signals.pieces import scaled, stretches_of
 from gpb.signals.signal import Samples
-from gpb.signals.spectrum import EDGE_BINS, Spectrum, axes, band
+from gpb.signals.spectrum import EDGE_BINS, RESOLVED_BINS, Spectrum, axes, band
 from protocol.instrument import STRETCH_SAMPLES
 
 _LEAST_LOOKS, _LEAST_LENGTH = 8, 64  # a short signal is cut into eight looks, unless they would be shorter than this
 _PEAKS_IN_A_LOOK, _MOST_LINES = 6, 64  # these bound the time and the memory that joining peaks into lines takes
-_RESOLVED_BINS = 10  # a short look leaves slower lines to the long one, since drift makes peaks there too
+_LONE_BINS = 10  # drift makes a slower peak now and then, so that counts only if it is seen twice
 _MOST_GROWTH = math.log(4)  # a peak that has moved, and grown or shrunk by more, is another line
 _WINDOW_BIAS = 2.2  # the Hann window doubles a brief line that lies at its middle
 
@@ -36,7 +38,8 @@ class Line:
     look_length: int
     last: _Peak
     stop_sample: int = 0
-    amplitude_sum: float = 0.0  # over the looks
+    looks: int = 0  # in which it was seen
+    amplitude_sum: float = 0.0  # over those
 
     def misfit(self, peak: _Peak, first_sample: int) -> float:
         """Say how unlike its next peak this one is. It is infinite if the line cannot have moved there."""
@@ -58,8 +61,10 @@ class NearZero(NamedTuple):
 class _Lines:
     """The peaks of successive spectra of one length, joined up."""
 
-    def __init__(self, length: int, least_bins: int) -> None:
-        self.length, self._least_bins, self.looks, self._lines = length, least_bins, 0, list[Line]()
+    def __init__(self, length: int, least_bins: int, most_bins: float = math.inf) -> None:
+        self.length, self.looks, self._lines = length, 0, list[Line]()
+        self._least_bins, self._most_bins = least_bins, most_bins
+        self._lone_bins = _LONE_BINS if least_bins > EDGE_BINS else 0  # the longest look may be the only one
 
     def look_at(self, samples: Samples) -> None:
         first, self.looks = self.looks * self.length, self.looks + 1
@@ -67,19 +72,22 @@ class _Lines:
             return
         spectrum = Spectrum(sound)
         unit = float(np.abs(filled).max()) / self.length / math.sqrt(3 / 8)
-        tallest = [peak for peak in spectrum.peaks() if abs(peak) >= self._least_bins][:_PEAKS_IN_A_LOOK]
+        found = spectrum.peaks(-self._most_bins, self._most_bins)
+        tallest = [peak for peak in found if abs(peak) >= self._least_bins][:_PEAKS_IN_A_LOOK]
         peaks = [
             _Peak(spectrum.interpolated(peak) / self.length, unit * math.sqrt(spectrum.around(peak, 1).sum()))
             for peak in tallest
         ]
         for peak, line in self._joined(peaks, first).items():
             line.last, line.stop_sample = peak, first + self.length
+            line.looks += 1
             line.amplitude_sum += peak.amplitude
         self._lines.sort(key=lambda line: (line.stop_sample > first, line.amplitude_sum), reverse=True)
         del self._lines[_MOST_LINES:]
 
     def strongest(self) -> tuple[Line | None, float]:
-        line = max(self._lines, key=lambda one: one.amplitude_sum, default=None)
+        sure = (one for one in self._lines if one.looks > 1 or abs(one.tone) * self.length > self._lone_bins)
+        line = max(sure, key=lambda one: one.amplitude_sum, default=None)
         return line, line.amplitude_sum / self.looks if line else 0.0
 
     def _joined(self, peaks: list[_Peak], first: int) -> dict[_Peak, Line]:
@@ -97,34 +105,38 @@ class _Lines:
 def strongest_line(pieces: Iterable[Samples], long_length: int) -> tuple[Line | None, NearZero | None]:
     """Return the strongest line, and what lies near 0 Hz if that is stronger still.
 
-    Short looks show when a line is there, and follow a sweep. Long ones find a line that is faint or slow.
+    Short looks show when a line is there, and follow a sweep. Long ones find a line that is faint or slow. A step in
+    the level blinds the look that it falls in, so each length between looks for what is too slow for the last.
     """
     length = min(long_length // _LEAST_LOOKS, STRETCH_SAMPLES)
-    short = _Lines(length if length >= _LEAST_LENGTH else long_length, _RESOLVED_BINS)
-    long, held = _Lines(long_length // short.length * short.length, EDGE_BINS), []
+    short = _Lines(length if length >= _LEAST_LENGTH else long_length, RESOLVED_BINS)
+    most = long_length // short.length
+    longer = [_Lines(short.length << k, RESOLVED_BINS, 2 * _LONE_BINS) for k in range(1, most.bit_length() - 1)]
+    longer.append(_Lines(most * short.length, EDGE_BINS))
+    held = deque[Samples](maxlen=most)
     level_sum, turn_cycles, last_level = 0.0, 0.0, 0j
     for samples in stretches_of(pieces, short.length):
         short.look_at(samples)
         held.append(samples)
-        if len(held) * short.length == long.length:
-            long.look_at(np.concatenate(held))
-            held.clear()
+        for lines in longer:
+            if short.looks * short.length % lines.length == 0:
+                lines.look_at(np.concatenate(list(held)[-(lines.length // short.length) :]))
         if np.iscomplexobj(samples) and np.isfinite(samples).all():
             level = complex(np.average(samples, weights=axes(short.length)[0]))
             turn_cycles += cmath.phase(level / last_level) / math.tau if last_level else 0
             level_sum, last_level = level_sum + abs(level), level
-    line, amplitude = _stronger(short, long)
+    line, amplitude = reduce(_stronger, (lines.strongest() for lines in (short, *longer)))
     is_the_line = line is not None and abs(line.tone) * short.length < EDGE_BINS
     near_zero = NearZero(turn_cycles / max(short.looks - 1, 1) / short.length, abs(turn_cycles))
     return line, near_zero if level_sum / short.looks > amplitude and not is_the_line else None
 
 
-def _stronger(short: _Lines, long: _Lines) -> tuple[Line | None, float]:
-    (quick, quick_amplitude), (fine, fine_amplitude) = short.strongest(), long.strongest()
+def _stronger(shorter: tuple[Line | None, float], longer: tuple[Line | None, float]) -> tuple[Line | None, float]:
+    (quick, quick_amplitude), (fine, fine_amplitude) = shorter, longer
     if not quick or not fine:
         return quick or fine, max(quick_amplitude, fine_amplitude)
-    is_unresolved = min(abs(fine.tone), 0.5 - abs(fine.tone)) * short.length < _RESOLVED_BINS
+    is_unresolved = min(abs(fine.tone), 0.5 - abs(fine.tone)) * quick.look_length < _LONE_BINS
     if fine_amplitude > (1 if is_unresolved else _WINDOW_BIAS) * quick_amplitude:
         return fine, fine_amplitude
-    is_the_same = abs(fine.tone - quick.tone) * short.length < 1
+    is_the_same = abs(fine.tone - quick.tone) * quick.look_length < 1
     return replace(quick, tone=fine.tone) if is_the_same else quick, quick_amplitude

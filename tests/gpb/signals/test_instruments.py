@@ -107,6 +107,66 @@ def test_the_tone_is_found_with_no_options(analyze, name):
 
 
 @pytest.mark.parametrize(
+    ("name", "unit_s"),
+    [
+        ("Time of day (s)", 1),
+        ("seconds_of_day", 1),
+        ("msOfDay", 1e-3),
+        ("Day time [ms]", 1e-3),
+        ("Seconds past the hour", 1),
+        ("Time (ms since start of day)", 1e-3),
+        ("Time (s since 1970-01-01)", 1),
+        ("Time (milli-seconds)", 1e-3),
+        ("Zeit (Millisekunden)", 1e-3),
+        ("minute of day", 60),
+        ("Time (days)", 86_400),
+    ],
+)
+def test_the_unit_of_time_is_not_what_it_counts_from(analyze, name, unit_s):
+    assert_finds(analyze(table(f"{name},v\n", "{s},{v}", (3600 + EVEN_S) / unit_s))[0], TONE_HZ, 0.01)
+
+
+@pytest.mark.parametrize("name", ["day_time_s", "Time (ticks)", "Time (0.1 s)", "time_100us", "Time (min s)"])
+def test_an_unclear_unit_is_refused_unless_the_rate_is_given(analyze, name):
+    text = table(f"{name},v\n", "{ms},{v}")
+    with pytest.raises(GpbError, match=r"the unit of .* is not clear"):
+        analyze(text)
+    assert_finds(analyze(text, RATE_HZ)[0], TONE_HZ, 0.01)
+
+
+MICROS = np.rint(ROWS * 208.33)
+COUNTERS = {
+    "2 bits": ("", ROWS % 4),
+    "8 bits, with steps over half of them": ("", MICROS % 256),
+    "16 bits": ("", MICROS % 65536),
+    "16 bits, signed": ("ticks,v\n", MICROS % 65536 - 32768),
+    "32 bits, once": ("", (MICROS - 99_999) % 2**32),
+    "counting down": ("", -MICROS % 2**24),
+    "slower than the rows": ("", ROWS // 5 % 256),
+    "named, with jitter": ("micros,v\n", (MICROS + 4 * RANDOM.integers(5, size=len(ROWS))) % 65536),
+    "named as time": ("time_us,v\n", (MICROS - 99_999) % 2**32),
+    "through midnight": ("Seconds of day,v\n", (EVEN_S - 0.3) % 86_400),
+}
+
+
+def beside(head, column):
+    return head + "".join(f"{first:.12g},{v:.4f}\n" for first, v in zip(column, VOLTS, strict=True))
+
+
+@pytest.mark.parametrize("name", COUNTERS)
+def test_a_counter_that_wraps_is_not_the_signal(analyze, name):
+    assert_finds(analyze(beside(*COUNTERS[name]), RATE_HZ)[0], TONE_HZ, 0.01)
+
+
+def test_what_could_be_a_counter_or_a_sawtooth_must_be_chosen(analyze):
+    text = beside("a,b\n", EVEN_S * 31.7 % 1)
+    with pytest.raises(GpbError, match="column 1 could be a counter"):
+        analyze(text, RATE_HZ)
+    assert analyze(text, RATE_HZ, "a")[0][-1]["frequency_hz"] == pytest.approx(31.7, abs=0.05)
+    assert_finds(analyze(text, RATE_HZ, "b")[0], TONE_HZ, 0.01)
+
+
+@pytest.mark.parametrize(
     ("head", "channel"),
     [
         ("t,CH1,CH2\ns,V,V\n", "ch2"),

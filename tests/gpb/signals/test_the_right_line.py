@@ -54,6 +54,16 @@ def test_a_level_step_is_no_tone_and_hides_none(shape, seconds, at):
     assert_only(119.9, gpb.track_tone(level + 0.02 * sine(119.9, t), RATE_HZ))
 
 
+@pytest.mark.parametrize("near_hz", [None, 50])
+@pytest.mark.parametrize(("seconds", "at", "size"), [(0.7, 0.5, 3), (1.3, 0.4, -40), (3, 0.7, 9)])
+def test_hum_beside_a_step_is_not_lost_to_a_weaker_line(seconds, at, size, near_hz):
+    t = times_s(seconds)
+    samples = size * (t > at * seconds) + 0.03 * sine(50.1, t) + 0.015 * sine(1234, t) + noise(t, 0.005)
+    assert_only(50.1, gpb.track_tone(samples, RATE_HZ, near_hz=near_hz))
+    with pytest.raises(gpb.GpbError, match="no tone near 60"):
+        gpb.track_tone(samples, RATE_HZ, near_hz=60)
+
+
 @pytest.mark.parametrize(("seconds", "struck_s", "overtone_hz"), [(6, 0, 1604), (12, 1.3, 265), (50, 37, 712)])
 def test_a_struck_tone_is_followed_while_it_rings_and_no_other_line_after(seconds, struck_s, overtone_hz):
     t = times_s(seconds)
