@@ -46,7 +46,8 @@ def read_csv(path: Path, channel: str | None, *, rate_is_given: bool) -> Signal:
 
     times = [k for k in rising if ":" in rows[0][k] or _is_time(names[k], columns[k])]
     for k in [k for k in columns if k not in times and k not in channels][:1]:
-        if np.count_nonzero((steps := np.diff(columns[k])) == 1) > 0.9 * np.count_nonzero(steps >= 0) > len(steps) / 2:
+        forward = (steps := np.diff(columns[k]))[steps >= 0]
+        if len(forward) > max(len(steps) / 2, 1) and np.mean(forward == 1) > 0.9:
             _check_count(_pieces(path, layout, k, k), columns[k])
     stated = None if rate_is_given else stated_rate(head[: layout.first_line + _SIDE_LINES], layout)
     rate_hz, sigma = (stated.rate_hz if stated else None), 0.0
