@@ -12,6 +12,19 @@ def pipeline_for(recording, near_hz=None):
     return Pipeline(recording.craft, recording.run, recording.gyro, near_hz)
 
 
+def refit(pipeline, *, afresh):
+    """Run the fits with no survey, and return their estimates."""
+    return pipeline.accept(pipeline.fit_job(afresh=afresh, survey=False).run())
+
+
+def day_of(pipeline):
+    return pipeline.fit_job(afresh=True).update.day
+
+
+def standing_anomalies(pipeline):
+    return [anomaly for anomaly in pipeline.anomalies.values() if not anomaly.withdrawn]
+
+
 def analyse(recording, pipeline, *, refit_hours=None):
     """Yield every estimate. The last fit is a cold one."""
     packets = sorted([*recording.frames, *recording.snapshots], key=lambda packet: packet.start_sample)
@@ -20,6 +33,6 @@ def analyse(recording, pipeline, *, refit_hours=None):
     for hour, batch in groupby(packets, key=lambda packet: packet.start_sample // _HOUR_SAMPLES):
         if refit_hours and hour - fitted_hour >= refit_hours:
             fitted_hour = hour
-            yield from pipeline.accept(pipeline.fit_job(afresh=False).run())
+            yield from refit(pipeline, afresh=False)
         yield from sorted(pipeline.add(list(batch)), key=lambda estimate: estimate.time_s)
-    yield from pipeline.accept(pipeline.fit_job(afresh=True).run())
+    yield from refit(pipeline, afresh=True)

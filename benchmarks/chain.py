@@ -8,6 +8,7 @@ import tempfile
 import time
 from collections import defaultdict
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,6 +17,8 @@ import numpy as np
 import psutil
 
 from ground_station.archive.database import Archive
+from ground_station.scheduling.pool import FitPool
+from ground_station.scheduling.record import Fitted
 from ground_station.service import serve
 from ground_station.station import Station
 from protocol.instrument import middle_time_s
@@ -161,6 +164,21 @@ def delays_in(heard):
     return {kind: np.array(list(each.values())) for kind, each in delays_s.items()}
 
 
-if __name__ == "__main__":  # a ground station with no fits, to compare with
-    with Archive(Path(sys.argv[2]), writable=True) as archive:
-        asyncio.run(serve([Station(archive, "gpb1", cadence=None)], BrokerAddress.parse(sys.argv[1]), None))
+class StationWithNoFits(Station):
+    """A ground station that keeps no record, to compare with."""
+
+    @classmethod
+    def serve(cls, broker_url, archive_path):
+        with Archive(Path(archive_path), writable=True) as archive:
+            asyncio.run(serve([cls(archive, "gpb1")], BrokerAddress.parse(broker_url), FitPool(1)))
+
+    def record_job(self, _chain, _now_s):
+        return None
+
+    def step(self, now_s):
+        self.progress = replace(self.progress, fitted=Fitted([], {}, {}))  # or it would be a day behind
+        return super().step(now_s)
+
+
+if __name__ == "__main__":
+    StationWithNoFits.serve(*sys.argv[1:])

@@ -4,7 +4,7 @@ import math
 from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
-from benchmarks.batch import analyse, pipeline_for
+from benchmarks.batch import analyse, pipeline_for, standing_anomalies
 from protocol.messages import FIT_STAGES
 from spacecraft_sim.simulator import Simulator
 
@@ -56,7 +56,7 @@ def run_day(scenario, seed, hours=24):
     pipeline = pipeline_for(recording)
     fits = [estimate for estimate in analyse(recording, pipeline) if estimate.stage in FIT_STAGES]
     assert not pipeline.failures, (seed, pipeline.failures)
-    return judged(simulator, gyro, fits, pipeline.anomalies.standing, hours)
+    return judged(simulator, gyro, fits, standing_anomalies(pipeline), hours)
 
 
 def judged(simulator, gyro, fits, anomalies, hours=24):

@@ -5,7 +5,7 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 from benchmarks import disturbances, ranges, rotors
-from benchmarks.batch import pipeline_for
+from benchmarks.batch import pipeline_for, refit
 from benchmarks.days import run_days
 from benchmarks.table import print_table
 from gpb.display.units import format_hz
@@ -116,7 +116,7 @@ def spin_errors(scenario, seed, gyro=1, hours=12, refit_hours=1):
     for hour in range(0, hours, refit_hours):
         pipeline.add([p for p in packets if hour <= p.start_sample / SAMPLE_RATE_HZ / 3600 < hour + refit_hours])
         spins += pipeline.spins
-        pipeline.accept(pipeline.fit_job(afresh=False).run())
+        refit(pipeline, afresh=False)
     true_hz = [simulator.true_frequency_hz(gyro, "coherent", spin.time_s) for spin in spins]
     rows = zip(spins, true_hz, strict=True)
     return np.array([(s.time_s, s.frequency_hz - hz, s.frequency_sigma_hz, s.quality == "ok") for s, hz in rows])

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks import orbits
-from benchmarks.batch import pipeline_for
+from benchmarks.batch import pipeline_for, standing_anomalies
 from benchmarks.days import Result, judged
 from benchmarks.disturbed import rms
 from benchmarks.release import RELEASE, ROOT, release_source
@@ -44,7 +44,7 @@ def fly(scenario, seed, gyro, hours=_MISSION_HOURS):
     pipeline = pipeline_for(recording)
     updates = [estimates for _, estimates in orbits.fit_each_orbit(recording, pipeline)]
     updates = list(dropwhile(lambda update: not any(e.quality == "ok" for e in update), updates))
-    standing = pipeline.anomalies.standing
+    standing = standing_anomalies(pipeline)
     day = judged(simulator, gyro, [], standing, hours)
 
     def outcome(estimate):
@@ -57,7 +57,7 @@ def fly(scenario, seed, gyro, hours=_MISSION_HOURS):
         return np.histogram(time_s, sighting.time_s + _SIDE_S * np.arange(-2, 3))[0].all()
 
     fits = {stage: [outcome(e) for update in updates for e in update if e.stage == stage] for stage in FIT_STAGES}
-    due, withdrawn = list(filter(has_data_on_each_side, day.sightings)), len(pipeline.anomalies.by_id) - len(standing)
+    due, withdrawn = list(filter(has_data_on_each_side, day.sightings)), len(pipeline.anomalies) - len(standing)
     return Mission(f"seed {seed}, gyroscope {gyro}", gyro, fits, due, len(standing), day.unexplained, withdrawn)
 
 

@@ -24,7 +24,7 @@ def fit_each_orbit(recording, pipeline):
     for _, batch in groupby(packets, key=lambda packet: (packet.start_sample - FRAMES_SAMPLES) // ORBIT_SAMPLES):
         pipeline.add(list(batch))
         start_s = time.process_time()
-        solutions = pipeline.fit_job(afresh=False).run()
+        solutions = pipeline.fit_job(afresh=False, survey=False).run()
         yield time.process_time() - start_s, pipeline.accept(solutions)
         assert not pipeline.failures, pipeline.failures
 

@@ -1,17 +1,11 @@
 """Storing packets and getting them out again, with no estimators."""
 
-import asyncio
 import re
 import socket
 import sys
 import time
-from pathlib import Path
 
-from benchmarks.chain import fresh_rig, resident_mb
-from ground_station.archive.database import Archive
-from ground_station.service import serve
-from ground_station.station import Station
-from protocol.link.address import BrokerAddress
+from benchmarks.chain import StationWithNoFits, fresh_rig, resident_mb
 from protocol.packets import encode
 from protocol.specs.xtce import xtce_xml
 from spacecraft_sim.scenario import load_scenario
@@ -84,11 +78,10 @@ def a_days_packets():
     return _ours(), _yamcs()
 
 
-class _StoringStation(Station):
+class _StoringStation(StationWithNoFits):
     def analysis_job(self, _now_s):
         return None
 
 
 if __name__ == "__main__":
-    with Archive(Path(sys.argv[2]), writable=True) as opened:
-        asyncio.run(serve([_StoringStation(opened, "gpb1", cadence=None)], BrokerAddress.parse(sys.argv[1]), None))
+    _StoringStation.serve(*sys.argv[1:])

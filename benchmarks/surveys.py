@@ -13,10 +13,8 @@ from benchmarks.table import print_table
 from gpb.display.units import format_hz
 from ground_station.estimators.flux.survey import survey
 from ground_station.pipeline.messages import MessageFactory
-from ground_station.pipeline.orbits import Window
-from ground_station.pipeline.state import SurveyState, UpdateState
+from ground_station.pipeline.state import SurveyState
 from ground_station.pipeline.surveying import SurveyJob
-from ground_station.pipeline.update import with_fits
 from protocol.instrument import SAMPLE_RATE_HZ
 from protocol.messages import FluxMap, MeasuredPolhode
 from spacecraft_sim.physics.flux import loop_flux
@@ -51,10 +49,9 @@ def run_survey(scenario, seed, hours=24):
     pipeline, factory = pipeline_for(recording), MessageFactory(simulator.craft, simulator.run, 1)
     pipeline.add([*recording.frames, *recording.snapshots])
     job = pipeline.fit_job(afresh=True)
-    state = with_fits(UpdateState(), job.run(), factory, {})[0]
-    window = Window({}, [*recording.frames, *recording.snapshots]).all_read()
+    state = job.update.run().state
     began_s = time.process_time()
-    outcome = SurveyJob(factory, state, SurveyState(), window).run()
+    outcome = SurveyJob(factory, state, SurveyState(), job.update.window).run()
     cpu_s = time.process_time() - began_s
     assert not outcome.failures, (seed, outcome.failures)
     (polhode, flux), fit = outcome.surveys, next(iter(outcome.fits), None)
@@ -77,12 +74,12 @@ class Mission:
         first, self._until_sample = self._until_sample, hours * 3600 * SAMPLE_RATE_HZ
         packets = (*self._recording.frames, *self._recording.snapshots)
         self._pipeline.add([packet for packet in packets if first <= packet.start_sample < self._until_sample])
-        self._job = self._pipeline.fit_job(afresh=False)
+        self._job = self._pipeline.fit_job(afresh=False, survey=False)
         self._pipeline.accept(self._job.run())
 
     def survey(self, previous=None):
         """Return the survey of the last fit's day, and how good it is. The time is that of the survey alone."""
-        snapshots, began_s = self._job.day.snapshots, time.process_time()
+        snapshots, began_s = self._job.update.day.snapshots, time.process_time()
         result = survey(snapshots, self._pipeline.solutions.coherent, previous)
         cpu_s = time.process_time() - began_s
         factory = MessageFactory(self._simulator.craft, self._simulator.run, 1)

@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Sequence
 
 from ground_station.archive.record import Chain
+from ground_station.ingest.receiver import MESSAGES_PER_STEP
 from ground_station.live.thread import AnalysisThread
 from ground_station.scheduling.pool import FitPool, Worker, release_free_memory
 from ground_station.station import Station
@@ -33,19 +34,16 @@ class _Signals:
         self.connected = asyncio.Event()
 
 
-async def serve(
-    stations: Sequence[Station], address: BrokerAddress, pool: FitPool | None, pace: Pacer | None = None
-) -> None:
+async def serve(stations: Sequence[Station], address: BrokerAddress, pool: FitPool, pace: Pacer | None = None) -> None:
     """Serve the stations until cancelled. Each craft has its own connection, for its own last will."""
-    workers = [*pool.for_updates, pool.for_surveys] if pool else []
+    workers = [*pool.for_updates, pool.for_surveys]
     wakes = [asyncio.Event() for _ in workers]
     signals = {station: _Signals(wakes) for station in stations}
     with AnalysisThread() as thread:
         jobs = [_link(station, address, own, pace) for station, own in signals.items()]
         jobs += [_analyse(station, thread, own) for station, own in signals.items()]
         jobs += [_notice_a_lost_broker(station, own) for station, own in signals.items()]
-        if pool:
-            jobs += [_work(pool, worker, wake, signals) for worker, wake in zip(workers, wakes, strict=True)]
+        jobs += [_work(pool, worker, wake, signals) for worker, wake in zip(workers, wakes, strict=True)]
         await first_of(*jobs)
 
 
@@ -57,7 +55,7 @@ async def _link(station: Station, address: BrokerAddress, signals: _Signals, pac
 
     def on_message(message: Received) -> None:
         if not message.topic.startswith(station.topics.under("gyro")):
-            station.receive(message)
+            station.ingest.inbox.put(message)
             arrived.set()
             signals.link.set()
         elif message.retained and message.payload:
@@ -65,7 +63,7 @@ async def _link(station: Station, address: BrokerAddress, signals: _Signals, pac
 
     async def session(connection: Connection) -> None:
         # Another station may have left an old run's results, which our archive knows nothing of.
-        await connection.subscribe(station.filters, optional=results)
+        await connection.subscribe(station.ingest.inbox.filters, optional=results)
         retained_until_s: float | None = time.monotonic() + _RETAINED_S
         station.reconnected()
         while True:
@@ -77,14 +75,16 @@ async def _link(station: Station, address: BrokerAddress, signals: _Signals, pac
                 retained_until_s = None
                 await connection.unsubscribe(results)
             if station.run and found:
-                stale = [topic for topic, run in found.items() if run != station.run and not station.retains(topic)]
+                stale = [
+                    topic for topic, run in found.items() if run != station.run and not station.outbox.retains(topic)
+                ]
                 publications += [Publication(topic, b"", retain=True) for topic in stale]
                 found.clear()
             await connection.publish(publications)
             if station.fatal:
                 raise station.fatal
             # Even a busy station must let the connection have its turn.
-            await (asyncio.sleep(_PAUSE_S) if station.busy else nap(signals.link, _POLL_S))
+            await (asyncio.sleep(_PAUSE_S) if station.ingest.has_work else nap(signals.link, _POLL_S))
             await _let_burst_arrive(arrived, station)
 
     async def watched_session(connection: Connection) -> None:
@@ -99,7 +99,7 @@ async def _link(station: Station, address: BrokerAddress, signals: _Signals, pac
         name="ground",
         session=watched_session,
         on_message=on_message,
-        farewell=lambda: station.status(time.monotonic(), online=False),
+        farewell=lambda: station.farewell(time.monotonic()),
         will=station.last_will,
         pace=pace,
     )
@@ -118,7 +118,7 @@ async def _notice_a_lost_broker(station: Station, signals: _Signals) -> None:
 async def _let_burst_arrive(arrived: asyncio.Event, station: Station) -> None:
     """Wait while messages keep arriving. A step has fixed costs, such as a disk sync, so it should take them all."""
     deadline_s = time.monotonic() + _LONGEST_BURST_S
-    while arrived.is_set() and not station.has_full_step and time.monotonic() < deadline_s:
+    while arrived.is_set() and len(station.ingest.inbox) < MESSAGES_PER_STEP and time.monotonic() < deadline_s:
         arrived.clear()
         await asyncio.sleep(_PAUSE_S)
 
@@ -137,7 +137,8 @@ async def _analyse(station: Station, thread: AnalysisThread, signals: _Signals) 
         if job := station.analysis_job(time.monotonic()):
             findings = await thread.run(job)
             station.accept(findings)
-            if findings.has_news:  # otherwise the link's next poll is soon enough
+            # Otherwise the link's next poll is soon enough.
+            if findings.has_news or station.progress.intake.clock_is_stopped:
                 signals.link.set()
 
 

@@ -17,7 +17,7 @@ from gpb.report.rotor import rotor_figures
 from gpb.report.tracks import Tracks
 from gpb.runtime.files import replacing
 from ground_station.offline import Analysis
-from ground_station.pipeline.failures import Failure
+from ground_station.pipeline.stages import Failure
 from protocol.errors import GpbError
 from protocol.instrument import middle_time_s
 from protocol.messages import Anomaly
@@ -41,7 +41,7 @@ def analyze_recording(request: Request, whole: Recording) -> None:
     if request.near_hz and abs(found_hz / request.near_hz - 1) > _NEAR_WIDTH:
         raise GpbError(f"{request.path}: no tone near {request.near_hz:g} Hz; the spin is at {found_hz:.3f} Hz")
     print_last(request, latest)
-    anomalies = sorted(analysis.anomalies.values(), key=lambda anomaly: anomaly.latest_s)
+    anomalies = sorted(analysis.pipeline.anomalies.values(), key=lambda anomaly: anomaly.latest_s)
     polhode, flux = next(reversed(analysis.polhodes), None), next(reversed(analysis.flux_maps), None)
     lines = [anomaly_line(anomaly) for anomaly in anomalies]
     if polhode and flux and recording.snapshots:
@@ -53,7 +53,7 @@ def analyze_recording(request: Request, whole: Recording) -> None:
     if request.report:
         rotor = rotor_figures(polhode, flux) if polhode and flux else []
         report.write_recording_report(
-            request.report, request.path.name, recording, tracks, latest, analysis.plots, anomalies, rotor
+            request.report, request.path.name, recording, tracks, latest, analysis.pipeline.solutions, anomalies, rotor
         )
     _raise_if_failed(request, failures)
 

@@ -31,7 +31,7 @@ async def keep_serving(stations: Sequence[Station], archive: Path, host: str, po
 
     def set_failure(cause: str | None) -> None:
         for station in stations:
-            station.set_http_failure(cause and f"the HTTP server {cause}")
+            station.heading.http_failure = cause and f"the HTTP server {cause}"
 
     set_failure("is starting")
     last_cause = None

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from prometheus_client.core import Metric
 from prometheus_client.registry import Collector
 
-from ground_station.publish.summary import Summary
+from ground_station.status import Summary
 from protocol.link.presence import SILENT_AFTER_S
 from protocol.messages import Alarm, Cause, GroundStatus
 

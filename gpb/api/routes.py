@@ -24,8 +24,8 @@ from gpb.history.query import PAGE_ROWS, Page, Query, Refusal, Runs
 from gpb.history.runs import describe_runs
 from gpb.history.table import csv_pieces
 from gpb.runtime.host_names import is_loopback, name_in, own_names
+from ground_station.archive.connection import ArchiveError
 from ground_station.archive.database import Archive
-from ground_station.archive.errors import ArchiveError
 from protocol.errors import GpbError
 from protocol.messages import Model
 

@@ -15,7 +15,7 @@ from gpb.api import HEARTBEAT
 from gpb.api.metrics import StationCollector
 from gpb.api.routes import application
 from gpb.runtime.processes import claim
-from ground_station.publish.summary import Summary
+from ground_station.status import Summary
 
 _NICENESS = 10  # the same as the update workers', so that receiving packets comes first
 

@@ -263,7 +263,7 @@ class Mission:
             if has_passes:  # it is never `settled` while the recorder holds anything, if only an ephemeris
                 return transmitter.is_at_rest and transmitter.has_ground and ground.recorded == transmitter.recorded
             if (ground.received or 0) >= made:
-                return ground.settled or not fits or not made
+                return ground.settled or ground.failures or not fits or not made
             has_noticed = any(alarm.alarm == "stale_data" for alarm in ground.alarms) or ground.data_age_s is None
             return transmitter.in_outage and has_noticed
 
@@ -294,10 +294,12 @@ class Mission:
         if self._ground:
             try:
                 async with asyncio.timeout(timeout_s):
-                    await self._await_or_fail(self._ground.catch_up(status, where, fits=fits))
+                    ground = await self._await_or_fail(self._ground.catch_up(status, where, fits=fits))
             except TimeoutError:
                 awaited = f"{awaited} at mission time {self.time_s:g} s"
                 raise self._listener.timeout(GroundStatus, awaited, timeout_s) from None
+            if fits and (failure := next(iter(ground.failures), None)):
+                raise GpbError(f"{failure.stage} failed on gyroscope {failure.gyro}: {failure.cause}")
 
     async def _wait(
         self,

@@ -1,13 +1,15 @@
 """A test's broker and ground station, each of which can be killed and started again."""
 
 import asyncio
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack, ExitStack
 from pathlib import Path
 
 from gpb.broker.embedded import Broker, embedded_broker
 from gpb.testing.subscriber import Subscriber
 from ground_station.archive.database import Archive
+from ground_station.progress import Progress
 from ground_station.scheduling.pool import FitPool
 from ground_station.service import serve
 from ground_station.station import Station
@@ -15,9 +17,6 @@ from protocol.link.address import BrokerAddress
 from protocol.link.tasks import cancel
 from protocol.messages import GroundStatus, SpacecraftStatus
 from protocol.topics import Publication
-
-# What must hold, whether the fits must be done too, and where the status goes that then says so.
-_Question = tuple[Callable[[GroundStatus], object], bool, asyncio.Future[Publication]]
 
 
 class OwnBroker:
@@ -35,27 +34,14 @@ class OwnBroker:
         self._stack.close()
 
 
-class _TestStation(Station):
-    """A station that can be killed in the test's process, and can say when it has caught up."""
+class _KillableStation(Station):
+    """A station that can be killed in the test's process."""
 
-    killed = False
-    question: _Question | None = None
+    is_killed = False
 
-    def status(self, now_s: float, *, online: bool = True) -> Publication:
-        """Return the status or, once killed, the last will, which the broker would send after a real kill."""
-        return self.last_will() if self.killed else super().status(now_s, online=online)
-
-    def step(self, now_s: float) -> list[Publication]:
-        """Step the station. Once it is idle and meets the condition in `question`, answer with its last publication."""
-        publications = super().step(now_s)
-        if self.question:
-            condition, fits, answer = self.question
-            if not answer.done() and self.is_idle(now_s, fits=fits) and condition(self.summary(now_s).status):
-                self.report_at_once()
-                publications += super().step(now_s)
-                if self.is_idle(now_s, fits=fits):
-                    answer.set_result(publications[-1])
-        return publications
+    def farewell(self, now_s: float) -> Publication:
+        """Return the farewell or, once killed, the last will, which the broker would send after a real kill."""
+        return self.last_will() if self.is_killed else super().farewell(now_s)
 
 
 class OwnGround:
@@ -65,34 +51,42 @@ class OwnGround:
 
     def __init__(self, address: BrokerAddress, craft: str, archive_path: Path, subscriber: Subscriber) -> None:
         self._address, self._craft, self._archive_path, self._subscriber = address, craft, archive_path, subscriber
-        self._stack, self._asking = AsyncExitStack(), asyncio.Lock()
-        self._question: _Question | None = None
+        self._stack, self._has_stepped = AsyncExitStack(), asyncio.Event()
+        self._heard: tuple[Progress, GroundStatus] | None = None  # of the last step whose messages have all come
 
     def start(self) -> None:
         pool = self._stack.enter_context(FitPool(1))  # tests take their cores by running side by side
         archive = self._stack.enter_context(Archive(self._archive_path, writable=True))
-        self._station = _TestStation(archive, self._craft)
-        self._station.question = self._question  # an advance may be waiting through a restart
-        self.task = asyncio.ensure_future(serve([self._station], self._address, pool, self._subscriber.pace))
+        self._station, self._heard = _KillableStation(archive, self._craft), None
+        self.task = asyncio.ensure_future(serve([self._station], self._address, pool, self._pace))
         self._stack.push_async_callback(cancel, self.task)
 
-    async def catch_up(self, status: SpacecraftStatus, where: Callable[[GroundStatus], object], *, fits: bool) -> None:
-        """Wait until the station has this status, is idle and satisfies `where`, and all that it said is heard."""
-
-        def condition(ground: GroundStatus) -> object:
-            heard = self._station.spacecraft
-            return heard and heard.boot == status.boot and heard.uptime_s >= status.uptime_s and where(ground)
-
-        async with self._asking:
-            while True:
-                answer = asyncio.get_running_loop().create_future()
-                self._station.question = self._question = condition, fits, answer
-                if await self._subscriber.hears(await answer):
-                    return
+    async def catch_up(
+        self, spacecraft: SpacecraftStatus, where: Callable[[GroundStatus], object], *, fits: bool
+    ) -> GroundStatus:
+        """Wait until the station has this status, is at rest and satisfies `where`, and all it said is heard."""
+        while True:
+            if self._heard:
+                progress, status = self._heard
+                known = progress.intake.spacecraft
+                is_current = known and known.boot == spacecraft.boot and known.uptime_s >= spacecraft.uptime_s
+                if is_current and progress.is_at_rest and not (fits and progress.fitted.fits_due) and where(status):
+                    return status
+            self._has_stepped.clear()
+            await self._has_stepped.wait()
 
     async def kill(self) -> None:
-        self._station.killed = True
+        self._station.is_killed = True
         await self.stop()
 
     async def stop(self) -> None:
         await self._stack.aclose()
+
+    async def _pace(self, batch: Sequence[Publication]) -> None:
+        """Hold the station until a step's messages have come, and note how far that step had got."""
+        stepped = self._station.progress, self._station.status(time.monotonic())
+        if not await self._subscriber.pace(batch):
+            self._station.reconnected()  # it then sends the newest of everything again
+        elif batch:
+            self._heard = stepped
+            self._has_stepped.set()

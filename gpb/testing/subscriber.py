@@ -32,13 +32,13 @@ class Subscriber:
             address, name="test", session=self._session, on_message=self._hear, turns_per_message=_TURNS_PER_MESSAGE
         )
 
-    async def pace(self, batch: Sequence[Publication]) -> None:
-        """Wait until this subscriber is on the broker, and has heard the batch's last JSON message."""
+    async def pace(self, batch: Sequence[Publication]) -> bool:
+        """Wait until this subscriber is on the broker and has heard the batch's last JSON message, or has lost it."""
         await self._is_subscribed.wait()
-        if last := next((one for one in reversed(batch) if one.payload and model_for(one.topic)), None):
-            await self.hears(last)
+        last = next((one for one in reversed(batch) if one.payload and model_for(one.topic)), None)
+        return not last or await self._hears(last)
 
-    async def hears(self, publication: Publication) -> bool:
+    async def _hears(self, publication: Publication) -> bool:
         """Wait until this message has come. Return False if it has been lost."""
         if self._last.get(publication.topic) == publication.payload:
             return True

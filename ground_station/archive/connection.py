@@ -8,10 +8,10 @@ from itertools import count
 from pathlib import Path
 from typing import Any, NoReturn, Self
 
-from ground_station.archive.errors import ArchiveError, ArchiveLost
 from ground_station.archive.files import FileWatch, reading_uri, sqlite_uri, stamp_of
 from ground_station.archive.pruning_log import PruningLog
 from ground_station.archive.schema import APPLICATION_ID, ARCHIVE_VERSION, migrate, show_as_current
+from protocol.errors import GpbError
 
 log = logging.getLogger(__name__)
 
@@ -22,6 +22,14 @@ _WRITER_SETTINGS = (
     "PRAGMA fullfsync = ON",  # on macOS a plain sync leaves the data in the drive's cache
     "PRAGMA journal_size_limit = 16777216",  # 16 MiB, so that the log shrinks again after a large transaction
 )
+
+
+class ArchiveError(GpbError):
+    """The archive cannot be opened, read or written."""
+
+
+class ArchiveLost(ArchiveError):
+    """The file is no longer the one that was being written. Trying again cannot help."""
 
 
 class Connection:

@@ -3,16 +3,16 @@
 import json
 import math
 import sqlite3
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 from ground_station.archive.database import IN_RUN, IN_STAGE, IN_STREAM, RESULTS, Archive
 from ground_station.archive.pruning_log import Removal
 from ground_station.archive.rows import RunKey
 from protocol.instrument import DAY_S, GYROS, SAMPLE_RATE_HZ, middle_time_s
 from protocol.link.index_set import IndexSet
-from protocol.messages import Kind, Stage
+from protocol.messages import FIT_STAGES, STAGE_KINDS, STAGES
 from protocol.streams import Stream, streams_of
 
 _HOUR_SAMPLES = 3600 * SAMPLE_RATE_HZ
@@ -29,9 +29,6 @@ _LASTING = {
     "surveys": ("time_s", f"rowid NOT IN (SELECT max(rowid) FROM surveys WHERE {_IN_USE} GROUP BY gyro, kind)"),
     "events": ("coalesce(time_s, 0)", f"id NOT IN (SELECT max(id) FROM events WHERE {_IN_USE} GROUP BY gyro, alarm)"),
 }
-
-# For each stage, the kind of packet that its estimates go with; None for a fit, which outlives its packets.
-StageKinds: TypeAlias = Mapping[Stage, Kind | None]
 
 
 @dataclass(frozen=True)
@@ -51,7 +48,7 @@ class _Cut(NamedTuple):
     spares_last_day: bool = True
 
 
-def prune(archive: Archive, limits: Limits, stages: StageKinds) -> None:
+def prune(archive: Archive, limits: Limits) -> None:
     """Drop the oldest raw packets, older runs first, and then the oldest results if the archive is still too large.
 
     A craft's current run keeps all that its record still needs.
@@ -66,9 +63,9 @@ def prune(archive: Archive, limits: Limits, stages: StageKinds) -> None:
                 break
             if cut := min(_possible_cuts(archive, limits, full=full), default=None):
                 removals.append(_drop_packets(archive, db, cut))
-                _drop_estimates(db, cut, stages)
+                _drop_estimates(db, cut)
                 _drop_from_the_record(db, cut)
-            elif full and (removal := _drop_the_oldest_results(archive, db, stages)):
+            elif full and (removal := _drop_the_oldest_results(archive, db)):
                 removals.append(removal)
             else:
                 break
@@ -134,13 +131,13 @@ def _drop_packets(archive: Archive, db: sqlite3.Connection, cut: _Cut) -> Remova
     return Removal(key, stream.gyro, middle_time_s(cut.oldest_sample), middle_time_s(last_sample), count)
 
 
-def _drop_estimates(db: sqlite3.Connection, cut: _Cut, stages: StageKinds) -> None:
+def _drop_estimates(db: sqlite3.Connection, cut: _Cut) -> None:
     first_s, cut_s, span_s = cut.oldest_sample / SAMPLE_RATE_HZ, middle_time_s(cut.cut_sample), _CUT_HOURS * 3600
-    for stage, kind in stages.items():
+    for stage in STAGES:
         whose = (*cut.key, cut.stream.gyro, stage)
-        if kind == cut.stream.kind:
+        if STAGE_KINDS.get(stage) == cut.stream.kind:
             db.execute(f"DELETE FROM estimates WHERE {IN_STAGE} AND time_s < ?", (*whose, cut_s))
-        elif kind is None:
+        elif stage in FIT_STAGES:
             # The fits are the mission's result, so the last of every six hours stays.
             where, bounds = f"{IN_STAGE} AND time_s BETWEEN ? AND ?", (*whose, first_s - 2 * span_s, cut_s)
             last = f"SELECT max(time_s) FROM estimates WHERE {where} GROUP BY CAST(time_s / {span_s} AS INTEGER)"
@@ -164,15 +161,15 @@ def _drop_from_the_record(db: sqlite3.Connection, cut: _Cut) -> None:
     db.execute(f"DELETE FROM states WHERE {earlier} AND (chain = 'update' OR end_sample < ({last_survey}))", values * 2)
 
 
-def _drop_the_oldest_results(archive: Archive, db: sqlite3.Connection, stages: StageKinds) -> Removal | None:
+def _drop_the_oldest_results(archive: Archive, db: sqlite3.Connection) -> Removal | None:
     """Drop a day of what has outlived its packets, from the first run that has any to spare."""
-    runs, fits = archive.runs(), json.dumps([stage for stage, kind in stages.items() if kind is None])
+    runs = archive.runs()
     needed = {key: _needed_by_the_run(archive, key) for key in _current(runs)}
     if None in needed.values():  # the room comes back once the fits have caught up, and results never would
         return None
     for key in sorted(runs, key=lambda key: key in needed):
         (run_id,) = db.execute("SELECT id FROM runs WHERE craft = ? AND run = ?", key).fetchone()
-        values = {"run_id": run_id, "is_current": key in needed, "fits": fits}
+        values = {"run_id": run_id, "is_current": key in needed, "fits": json.dumps(FIT_STAGES)}
         if key not in needed:  # if it returns, it starts again from its packets
             for table in ("states", "revisions", "histories", "stamps", "endings", "packets"):
                 db.execute(f"DELETE FROM {table} WHERE run_id = :run_id", values)

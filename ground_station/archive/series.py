@@ -6,17 +6,19 @@ No reader holds the file between two pieces of a series, so a slow one never kee
 import heapq
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
 from typing import Any, TypeAlias, TypeVar
 
+from ground_station.archive.connection import ArchiveError
 from ground_station.archive.database import Archive
-from ground_station.archive.errors import ArchiveError
 from ground_station.archive.rows import RunKey
 from protocol.instrument import DAY_S
 from protocol.link.index_set import IndexSet
 from protocol.messages import (
+    STAGE_KINDS,
+    STAGES,
     Anomaly,
     Estimate,
     Event,
@@ -152,17 +154,14 @@ def _points(flux: FluxMap, from_s: float, to_s: float) -> Iterator[ScaleFactorPo
             yield ScaleFactorPoint(**heading, time_s=time_s, volts_per_rad=value, sigma_volts_per_rad=sigma)
 
 
-def _of_a_stage(stage: Stage, *pruned_with: Kind) -> Series:
-    return Series(Estimate, partial(_estimates, stage), "frequency_hz", pruned_with)
+def _of_a_stage(stage: Stage) -> Series:
+    series = Series(Estimate, partial(_estimates, stage), "frequency_hz")
+    return replace(series, pruned_with=[STAGE_KINDS[stage]]) if stage in STAGE_KINDS else series
 
 
 SERIES: dict[str, Series] = {
     "spin": Series(Spin, _spins, "frequency_hz"),
-    "interpolation": _of_a_stage("interpolation", "frame"),
-    "phase_difference": _of_a_stage("phase_difference", "frame"),
-    "snapshot_fit": _of_a_stage("snapshot_fit", "snapshot"),
-    "nelder_mead": _of_a_stage("nelder_mead", "frame", "snapshot"),
-    "coherent": _of_a_stage("coherent", "frame", "snapshot"),
+    **{stage: _of_a_stage(stage) for stage in STAGES},
     "anomalies": Series(Anomaly, _anomalies, "size", pruned_with=(), time="latest_s"),
     "events": Series(Event, _events, "time_s", pruned_with=()),
     "polhode": Series(MeasuredPolhode, _polhodes, "frequency_hz"),

@@ -4,9 +4,9 @@ import logging
 import math
 import time
 
+from ground_station.archive.connection import ArchiveError, ArchiveLost
 from ground_station.archive.database import MAX_SET_ASIDE, Archive
-from ground_station.archive.errors import ArchiveError, ArchiveLost
-from ground_station.archive.pruning import Limits, StageKinds, prune
+from ground_station.archive.pruning import Limits, prune
 from ground_station.archive.rows import Batch, Damage
 from protocol.packets.layout import MAX_PACKET_BYTES
 
@@ -52,9 +52,9 @@ class Writer:
         else:
             self.unsaved, self.failure = Batch(), None
 
-    def prune(self, limits: Limits, stages: StageKinds) -> None:
+    def prune(self, limits: Limits) -> None:
         try:
-            prune(self._archive, limits, stages)
+            prune(self._archive, limits)
         except ArchiveError as error:
             self._complain(f"could not prune: {error}")
 

@@ -5,8 +5,8 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
+from ground_station.ingest.holder import Holder, Presence
 from ground_station.ingest.store import Store
-from ground_station.ingest.trust import State, Trust
 from protocol.messages import Acknowledgement, SpacecraftStatus, wall_clock_utc
 from protocol.streams import to_ranges
 from protocol.topics import Publication, Topics
@@ -17,8 +17,8 @@ _NO_RESENDS_S = 0.0
 
 
 class Acknowledger:
-    def __init__(self, store: Store, trust: Trust, topics: Topics, gyros: Sequence[int], station_id: str) -> None:
-        self._store, self._trust, self._topics = store, trust, topics
+    def __init__(self, store: Store, holder: Holder, topics: Topics, gyros: Sequence[int], station_id: str) -> None:
+        self._store, self._holder, self._topics = store, holder, topics
         self._gyros, self._station_id = list(gyros), station_id
         self._sent_s, self._serial = -math.inf, 0
 
@@ -28,14 +28,14 @@ class Acknowledger:
         if has_news or now_s - self._sent_s >= _INTERVAL_S:
             self._sent_s = now_s
             publications += self._to_the_holder(behind)
-        for rival in self._trust.rivals.take_unanswered():
+        for rival in self._holder.rivals.take_unanswered():
             holder = "talking" if rival.clashes else "silent"
             nothing = {"heard_uptime_s": _NO_RESENDS_S, "stored": [], "newest_time_s": 0}
             publications.append(self._to(rival.status, other_spacecraft=holder, **nothing))
         return publications
 
     def _to_the_holder(self, behind: bool) -> list[Publication]:
-        spacecraft, ledger, cannot_store = self._trust.spacecraft, self._store.ledger, self._store.cannot_write
+        spacecraft, ledger, cannot_store = self._holder.spacecraft, self._store.ledger, self._store.cannot_write
         if not spacecraft or not spacecraft.online or not ledger:
             return []
         acknowledgement = self._to(
@@ -47,7 +47,7 @@ class Acknowledger:
             behind=behind,
             cannot_store=cannot_store,
             branch=ledger.branching.branch if ledger.branching else None,
-            other_branch=self._trust.state is State.REFUSED,
+            other_branch=self._holder.presence is Presence.REFUSED,
         )
         return [acknowledgement]
 

@@ -6,8 +6,7 @@ Each status follows the packets that it lists. So the results are the same at an
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from ground_station.ingest.arrival import Arrival
-from protocol.instrument import SAMPLE_RATE_HZ, STRETCH_SAMPLES
+from ground_station.ingest.inbox import Arrival
 from protocol.link.index_set import IndexSet
 from protocol.link.presence import STALE_AFTER_MISSION_S
 from protocol.messages import Cause, SpacecraftStatus
@@ -79,12 +78,8 @@ class Freshness:
             is_live = arrival.time_s > self._listed_until_s
             self._judge(arrival.time_s if is_live else self._clock_s)
 
-    @property
-    def has_changed(self) -> bool:
-        return bool(self._changes)
-
-    def take_changes(self) -> list[Change]:
-        changes, self._changes = self._changes, []
+    def take_changes(self) -> tuple[Change, ...]:
+        changes, self._changes = tuple(self._changes), []
         return changes
 
     def _was_the_last_pass_empty(self, status: SpacecraftStatus) -> bool:
@@ -94,7 +89,7 @@ class Freshness:
             return False
         if (self._first_clock_s or 0) > last_pass_s[0]:  # the station was away, and may have been there at the time
             return self._outstanding >= LOST_IN_A_ROW
-        return self._outstanding > 0 or status.recorded_since_s < last_pass_s[1] - STRETCH_SAMPLES / SAMPLE_RATE_HZ
+        return self._outstanding > 0 or status.has_a_backlog
 
     def _judge(self, clock_s: float) -> None:
         since_s = (self._first_clock_s or 0) if self._newest_s is None else self._newest_s

@@ -2,9 +2,9 @@
 
 import math
 
-from ground_station.ingest.arrival import Arrival
+from ground_station.ingest.holder import Holder, Presence
+from ground_station.ingest.inbox import Arrival
 from ground_station.ingest.store import Store
-from ground_station.ingest.trust import State, Trust
 
 _PAST_STATUS_S = 600  # the spacecraft announces its clock at least every 300 mission seconds
 _PAST_NEWEST_S = 7200  # with no spacecraft to ask: longer than the guide star is ever in view
@@ -16,8 +16,8 @@ _MAX_HELD = 1024  # twice what the spacecraft has in flight
 class Gate:
     """A check of each packet's run and time, against the spacecraft's status or else several packets that agree."""
 
-    def __init__(self, store: Store, trust: Trust) -> None:
-        self._store, self._trust = store, trust
+    def __init__(self, store: Store, holder: Holder) -> None:
+        self._store, self._holder = store, holder
         self._believed: tuple[str | None, float] = (None, 0.0)  # a run, and how far its packets have vouched for it
         self._held: list[Arrival] = []
 
@@ -28,7 +28,7 @@ class Gate:
         is open afterwards. They keep their order of arrival, since of two packets under one index the first must stay.
         """
         waiting = self._held + arrivals
-        if waiting and self._trust.state is not State.TALKING:
+        if waiting and self._holder.presence is not Presence.TALKING:
             self._follow_witnesses(waiting)
         believed: set[int] = set()
         held: set[int] = set()
@@ -57,8 +57,8 @@ class Gate:
     def _reason_to_refuse(self, arrival: Arrival) -> str | None:
         if arrival.item.run != self._store.run:
             return f"of another run, {arrival.item.run}"
-        announced_s = self._trust.spacecraft.mission_time_s if self._trust.spacecraft else 0.0
-        margin_s = _PAST_STATUS_S if self._trust.state is State.TALKING else _PAST_NEWEST_S
+        announced_s = self._holder.spacecraft.mission_time_s if self._holder.spacecraft else 0.0
+        margin_s = _PAST_STATUS_S if self._holder.presence is Presence.TALKING else _PAST_NEWEST_S
         ahead_s = arrival.time_s - max(announced_s, self._newest_s)
         return f"{ahead_s / 3600:.1f} h in the future" if ahead_s > margin_s else None
 
@@ -67,13 +67,13 @@ class Gate:
         if not (packets := [arrival for arrival in waiting if arrival.stream.is_packet]):
             return
         if self._store.run is None:
-            self._trust.follow_witnesses(packets[0].item.run)
+            self._holder.follow_witnesses(packets[0].item.run)
         # Another run takes over only when this one has nothing waiting, so that none of its packets is dropped.
         run = next((a.item.run for a in packets if a.item.run == self._store.run), packets[-1].item.run)
         times_s = sorted({arrival.time_s for arrival in packets if arrival.item.run == run})
         groups = zip(times_s, times_s[_WITNESSES - 1 :], strict=False)
         if agreed_s := [first_s for first_s, last_s in groups if last_s - first_s <= _PAST_NEWEST_S]:
-            self._trust.follow_witnesses(run)
+            self._holder.follow_witnesses(run)
             if run == self._store.run:
                 self._believe_until(agreed_s[-1])
 

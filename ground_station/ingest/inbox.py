@@ -1,18 +1,34 @@
-"""Messages from the broker, waiting to be checked."""
+"""Messages from the broker, waiting to be checked, and the check of each on its own."""
 
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from ground_station.archive.writer import Writer
-from ground_station.ingest.arrival import Arrival, read_arrival
 from protocol.errors import GpbError
-from protocol.instrument import GYROS
+from protocol.instrument import GYROS, MAX_SAMPLE, SAMPLE_RATE_HZ, STRETCH_SAMPLES
 from protocol.link.received import Received
 from protocol.messages import MAX_JSON_BYTES, SpacecraftStatus
-from protocol.streams import streams_of
+from protocol.packets.codec import decode_item
+from protocol.packets.layout import Item
+from protocol.streams import Stream, streams_of
 from protocol.topics import Topics
 
 MAX_WAITING = 4096  # bounds the memory; beyond this a packet is dropped, and the spacecraft sends it again
+
+
+@dataclass(frozen=True, slots=True)
+class Arrival:
+    topic: str
+    payload: bytes
+    stream: Stream
+    item: Item
+    start_sample: int
+    at_s: float
+
+    @property
+    def time_s(self) -> float:
+        return self.start_sample / SAMPLE_RATE_HZ
 
 
 class Inbox:
@@ -51,7 +67,20 @@ class Inbox:
         try:
             if topic == self._topics.spacecraft_status:
                 return SpacecraftStatus.from_bytes(payload)
-            return read_arrival(self._topics, self._streams.get(topic), topic, payload, now_s)
+            return self._arrival(topic, payload, now_s)
         except GpbError as error:
             self._writer.set_aside(topic, payload, str(error))
             return None
+
+    def _arrival(self, topic: str, payload: bytes, now_s: float) -> Arrival:
+        """Decode and check one downlink message. Raise `GpbError` with the reason to set it aside."""
+        if not (stream := self._streams.get(topic)):
+            raise GpbError("unknown topic")
+        item = decode_item(stream.kind, payload)
+        if (item.gyro, item.kind) != stream:
+            raise GpbError(f"wrong topic: it belongs on {self._topics.downlink(item.gyro, item.kind)}")
+        if item.index * STRETCH_SAMPLES > item.start_sample:
+            raise GpbError(f"index {item.index} is impossible this early in the mission")
+        if item.start_sample + STRETCH_SAMPLES > MAX_SAMPLE:
+            raise GpbError("it ends more than a century into the mission")
+        return Arrival(topic, payload, stream, item, item.start_sample, now_s)

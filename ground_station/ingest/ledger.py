@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 
+from ground_station.archive.connection import ArchiveError
 from ground_station.archive.database import Archive
-from ground_station.archive.errors import ArchiveError
 from ground_station.archive.rows import RunKey
-from ground_station.ingest.arrival import Arrival
+from ground_station.ingest.inbox import Arrival
 from protocol.instrument import SAMPLE_RATE_HZ, STRETCH_SAMPLES
 from protocol.link.index_set import IndexSet
-from protocol.messages import SpacecraftStatus, StreamRanges
+from protocol.messages import SpacecraftStatus
 from protocol.streams import Stream, from_ranges, streams_of
 
 
@@ -76,14 +76,18 @@ class Ledger:
         except (ArchiveError, TypeError):  # pages of two databases, mixed
             return False
 
-    def not_stored(self, listed: list[StreamRanges]) -> dict[Stream, IndexSet]:
-        indices = from_ranges(listed)
-        return {stream: indices.get(stream, IndexSet()) - stored for stream, stored in self.stored.items()}
+    def lacking(self, spacecraft: SpacecraftStatus | None) -> tuple[dict[Stream, IndexSet], dict[Stream, IndexSet]]:
+        """Return what was made and is not stored: the part that waits in the recorder, and the part that is missing.
 
-    def lacking(self, spacecraft: SpacecraftStatus | None) -> dict[Stream, IndexSet]:
-        """Return what was made and is not stored. If there is no status, that is the holes in the numbering."""
+        With no status, the holes in the numbering show what was made. So does a packet that could not be written.
+        """
         if spacecraft:
-            lacking = self.not_stored(spacecraft.made)
+            made, downlinked = from_ranges(spacecraft.made), from_ranges(spacecraft.downlinked)
         else:
-            lacking = {stream: IndexSet([(0, stored.stop)]) - stored for stream, stored in self.stored.items()}
-        return {stream: lacking[stream] | (self._set_aside[stream] - stored) for stream, stored in self.stored.items()}
+            made = downlinked = {stream: IndexSet([(0, stored.stop)]) for stream, stored in self.stored.items()}
+        recorded, missing = {}, {}
+        for stream, stored in self.stored.items():
+            due = downlinked.get(stream, IndexSet()) | self._set_aside[stream]
+            due |= IndexSet.of(index for whose, index in self.uncommitted if whose == stream)
+            recorded[stream], missing[stream] = made.get(stream, IndexSet()) - due - stored, due - stored
+        return recorded, missing

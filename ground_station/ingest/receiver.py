@@ -1,20 +1,22 @@
 """The order of one craft's ingest: take in what has come, store it, and only then acknowledge it."""
 
 import hashlib
+import math
 import socket
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from ground_station.archive.database import Archive
+from ground_station.archive.rows import Damage
 from ground_station.archive.writer import Writer
 from ground_station.ingest.acknowledger import Acknowledger
-from ground_station.ingest.arrival import Arrival
-from ground_station.ingest.completeness import Completeness
 from ground_station.ingest.freshness import Freshness
 from ground_station.ingest.gate import Gate
-from ground_station.ingest.inbox import Inbox
+from ground_station.ingest.holder import Holder, Presence
+from ground_station.ingest.inbox import Arrival, Inbox
+from ground_station.ingest.intake import Basis, Intake, Watermark
 from ground_station.ingest.playback import Playback
 from ground_station.ingest.store import Store
-from ground_station.ingest.trust import State, Trust
+from protocol.link.presence import SILENT_AFTER_S
 from protocol.messages import SpacecraftStatus
 from protocol.streams import from_ranges
 from protocol.topics import Publication, Topics
@@ -24,38 +26,83 @@ OTHER_BRANCH = "the spacecraft has had other commands than the stored part of th
 
 
 class Receiver:
+    """One craft's ingest. Messages go into `inbox`, and `intake` says where it stood after its last step."""
+
     def __init__(self, archive: Archive, writer: Writer, topics: Topics, gyros: Sequence[int], name: str) -> None:
         # The same after a restart, so that the spacecraft does not wait for a station that has gone.
         whereabouts = repr((socket.gethostname(), archive.path.absolute(), list(gyros), name))
         self.station_id = hashlib.sha256(whereabouts.encode()).hexdigest()[:12]
         self.inbox = Inbox(topics, gyros, writer)
-        self.store = Store(archive, writer, topics.craft, gyros)
-        self.trust = Trust(self.store)
-        self.completeness = Completeness(self.store, self.trust)
-        self.freshness = Freshness(self.store.stored, self.store.newest_s)
-        self.playback = Playback(self.trust)
-        self._writer, self._gate, self._run = writer, Gate(self.store, self.trust), self.store.run
-        self._acknowledger = Acknowledger(self.store, self.trust, topics, gyros, self.station_id)
+        self._archive, self._writer, self._store = archive, writer, Store(archive, writer, topics.craft, gyros)
+        self._holder = Holder(self._store)
+        self._gate, self.playback = Gate(self._store, self._holder), Playback(self._holder)
+        self._acknowledger = Acknowledger(self._store, self._holder, topics, gyros, self.station_id)
+        self._run, self._freshness = self._store.run, Freshness(self._store.stored, self._store.newest_s)
+        self._watermark, self._started_s, self._removed_rows = Watermark(archive), math.inf, 0
+        self.intake = self._stock(has_waited=False)
 
-    def step(self, now_s: float, *, behind: bool = False) -> list[Publication]:
-        """Take in and store what has come, and return the acknowledgements that are due.
+    @property
+    def has_work(self) -> bool:
+        return bool(self.inbox or self.intake.unchecked)
+
+    def reconnected(self) -> None:
+        self._freshness.reconnected()
+
+    def hear_of_damage(self, reports: Iterable[Damage]) -> None:
+        self._store.hear_of_damage(reports)
+
+    def commit(self, now_s: float) -> None:
+        self._store.commit(now_s)
+
+    def step(self, now_s: float, *, behind: bool) -> list[Publication]:
+        """Take in and store what has come, bring `intake` up to date, and return the acknowledgements that are due.
 
         They go on while the archive cannot be written. If it has gone, `ArchiveLost` is raised before any is made.
         """
-        self.store.check_file()
-        self.trust.tick(now_s)
-        has_news, was_checking = self._take_in(now_s), self.store.is_checking
-        self.store.check_some_packets()
-        if self.trust.state is not State.REFUSED:  # a refused spacecraft adds nothing to the stored run
-            self.store.note_ending(self.trust.ending)
-        self.store.commit(now_s)
-        self.completeness.tick(now_s)
-        has_news |= was_checking and not self.store.is_checking
+        self._store.check_file()
+        self._holder.tick(now_s)
+        has_news = self._take_in(now_s)
+        has_news |= self._store.check_some_packets()
+        if self._holder.presence is not Presence.REFUSED:  # a refused spacecraft adds nothing to the stored run
+            self._store.note_ending(self._holder.ending)
+        self._store.commit(now_s)
+        self._started_s = min(self._started_s, now_s)
+        intake = self._stock(has_waited=now_s - self._started_s >= SILENT_AFTER_S)
+        if intake.basis != self.intake.basis:
+            self._watermark = Watermark(self._archive)
+        self.intake = self._watermark.mark(intake, now_s)
         return self._acknowledger.due(now_s, has_news=has_news, behind=behind)
+
+    def _stock(self, *, has_waited: bool) -> Intake:
+        store, holder, ledger, writer = self._store, self._holder, self._store.ledger, self._writer
+        recorded, missing = ledger.lacking(holder.spacecraft) if ledger else ({}, {})
+        # Packets that no spacecraft has ever spoken for are all that there is to know of their run.
+        has_no_spacecraft = ledger is not None and not ledger.was_heard and has_waited
+        if not writer.unsaved.damaged:
+            self._removed_rows = writer.damaged_count
+        return Intake(
+            basis=Basis(ledger.key, self._removed_rows) if ledger else None,
+            spacecraft=holder.spacecraft,
+            presence=holder.presence,
+            rival=holder.rivals.clashing,
+            stored=store.stored,
+            recorded=recorded,
+            missing=missing,
+            knows_what_was_made=holder.knows_what_was_made or has_no_spacecraft,
+            listed_until_s=holder.listed_until_s,
+            unread=len(self.inbox),
+            unchecked=store.unchecked_count,
+            newest_s=store.newest_s,
+            new_data_s=store.new_data_s,
+            has_waited=has_waited,
+            staleness=self._freshness.staleness,
+            staleness_changes=self._freshness.take_changes(),
+            counts={**store.counts, "damaged": writer.damaged_count, "corrupt": writer.set_aside_count},
+        )
 
     def _take_in(self, now_s: float) -> bool:
         """Take one step's messages in order, and say whether the spacecraft should be answered at once."""
-        status_before, has_packets = self.trust.spacecraft, False
+        status_before, has_packets = self._holder.spacecraft, False
         arrivals: list[Arrival] = []
         for _ in range(min(len(self.inbox), MESSAGES_PER_STEP)):
             message = self.inbox.take(now_s)
@@ -63,41 +110,41 @@ class Receiver:
                 arrivals.append(message)
             elif message:
                 # Earlier packets go first, unless no spacecraft is talking and this status can vouch for them.
-                if self.trust.state in (State.TALKING, State.REFUSED) or message.run != self.store.run:
+                if self._holder.presence in (Presence.TALKING, Presence.REFUSED) or message.run != self._store.run:
                     has_packets, arrivals = self._admit(arrivals, now_s) or has_packets, []
                 self._hear(message, now_s)
-        return self._admit(arrivals, now_s) or has_packets or self.trust.spacecraft is not status_before
+        return self._admit(arrivals, now_s) or has_packets or self._holder.spacecraft is not status_before
 
     def _hear(self, status: SpacecraftStatus, now_s: float) -> None:
-        self.trust.hear(status, now_s)
+        self._holder.hear(status, now_s)
         self._follow_run()
-        if self.trust.spacecraft is status and self.trust.state is State.TALKING:
-            self.freshness.hear(status)
+        if self._holder.spacecraft is status and self._holder.presence is Presence.TALKING:
+            self._freshness.hear(status)
 
     def _admit(self, arrivals: list[Arrival], now_s: float) -> bool:
-        arrivals = [arrival for arrival in arrivals if not self.trust.may_be_from_a_rival(arrival, now_s)]
-        if self.trust.state is State.REFUSED:
+        arrivals = [arrival for arrival in arrivals if not self._holder.may_be_from_a_rival(arrival, now_s)]
+        if self._holder.presence is Presence.REFUSED:
             self._set_aside([(arrival, OTHER_BRANCH) for arrival in arrivals])
             return False
         believed, refused = self._gate.sort(arrivals, now_s)
         self._follow_run()
         self._set_aside(refused)
-        spacecraft = self.trust.spacecraft
+        spacecraft = self._holder.spacecraft
         downlinked = from_ranges(spacecraft.downlinked) if spacecraft and believed else {}
         for arrival in believed:
             stream, index = arrival.stream, arrival.item.index
-            is_overtaken = index < self.store.stored[stream].stop and not (spacecraft and spacecraft.recorder)
-            self.freshness.arrived(arrival)
+            is_overtaken = index < self._store.stored[stream].stop and not (spacecraft and spacecraft.recorder)
+            self._freshness.arrived(arrival)
             self.playback.arrived(arrival)
-            self.store.admit(arrival, is_overdue=is_overtaken or index in downlinked.get(stream, ()))
+            self._store.admit(arrival, is_overdue=is_overtaken or index in downlinked.get(stream, ()))
         return bool(believed)
 
     def _set_aside(self, refused: list[tuple[Arrival, str]]) -> None:
         for arrival, reason in refused:
-            left_by_an_old_run = not arrival.stream.is_packet and arrival.item.run != self.store.run
-            if not left_by_an_old_run and arrival.item.run not in self.trust.rivals.runs:
+            left_by_an_old_run = not arrival.stream.is_packet and arrival.item.run != self._store.run
+            if not left_by_an_old_run and arrival.item.run not in self._holder.rivals.runs:
                 self._writer.set_aside(arrival.topic, arrival.payload, reason)
 
     def _follow_run(self) -> None:
-        if self._run != self.store.run:
-            self._run, self.freshness = self.store.run, Freshness(self.store.stored, self.store.newest_s)
+        if self._run != self._store.run:
+            self._run, self._freshness = self._store.run, Freshness(self._store.stored, self._store.newest_s)

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from ground_station.archive.database import Archive
 from ground_station.archive.rows import Damage, PacketRow, RunKey
 from ground_station.archive.writer import Writer
-from ground_station.ingest.arrival import Arrival
+from ground_station.ingest.inbox import Arrival
 from ground_station.ingest.ledger import Ledger
 from protocol.link.index_set import IndexSet
 from protocol.messages import Branching, SpacecraftStatus
@@ -43,8 +43,8 @@ class Store:
         return self.ledger.newest_s if self.ledger else None
 
     @property
-    def is_checking(self) -> bool:
-        return self.ledger is not None and any(self.ledger.unchecked.values())
+    def unchecked_count(self) -> int:
+        return sum(map(len, self.ledger.unchecked.values())) if self.ledger else 0
 
     @property
     def cannot_write(self) -> bool:
@@ -106,11 +106,13 @@ class Store:
             self.ledger.enter_uncommitted()
             self.new_data_s = now_s
 
-    def check_some_packets(self) -> None:
-        """Read back the next few packets that were on the disk before. The archive notes those that are damaged."""
-        if self.ledger and self.is_checking:
-            self._archive.packets(self.ledger.key, *self.ledger.take_unchecked(_CHECKED_PER_STEP))
-            self.set_aside_damaged()
+    def check_some_packets(self) -> bool:
+        """Read back the next few packets that were on the disk before, and say whether they were the last."""
+        if not self.ledger or not self.unchecked_count:
+            return False
+        self._archive.packets(self.ledger.key, *self.ledger.take_unchecked(_CHECKED_PER_STEP))
+        self.set_aside_damaged()
+        return not self.unchecked_count
 
     def check_file(self) -> None:
         """Check that the file still holds what the ledger says, and raise `ArchiveLost` if not."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from ground_station.archive.database import Archive
 from ground_station.archive.rows import Damage, RunKey
-from ground_station.live.findings import Holdings
+from ground_station.live.turn import Holdings
 from ground_station.pipeline.live_spin import MOST_KEPT
 from ground_station.pipeline.stages import stretch_stages
 from protocol.instrument import middle_time_s

@@ -5,7 +5,8 @@ import math
 from ground_station.archive.database import Archive
 from ground_station.archive.rows import RunKey
 from ground_station.live.backlog import Backlog
-from ground_station.live.findings import Findings, Holdings, LastFit
+from ground_station.live.turn import Findings, Holdings
+from ground_station.pipeline.live_spin import LastFit
 from ground_station.pipeline.messages import MessageFactory
 from ground_station.pipeline.quick_look import QuickLook
 from protocol.instrument import DAY_S, SAMPLE_RATE_HZ, middle_time_s
@@ -21,7 +22,7 @@ class Channel:
         self.look.alarms.resume(event for event in archive.last_events(key, gyro) if event.alarm in _OWN_ALARMS)
         context = {kind: timeline.context + 2 for kind, timeline in self.look.timelines.items()}
         self.backlog = Backlog(archive, key, gyro, holdings, context)
-        self.followed: LastFit | None = None
+        self._followed: LastFit | None = None
         self._to_begin = [self._recall_packets, self._recall_estimates]
 
     @property
@@ -30,7 +31,7 @@ class Channel:
 
     @property
     def has_work(self) -> bool:
-        return self.has_backlog or self.followed is not self._holdings.last_fits.get(self.gyro)
+        return self.has_backlog or self._followed is not self._holdings.last_fits.get(self.gyro)
 
     def learn(self, holdings: Holdings) -> None:
         self._holdings = holdings
@@ -38,7 +39,7 @@ class Channel:
 
     def process_a_batch(self, findings: Findings) -> None:
         if self._can_follow(last_fit := self._holdings.last_fits.get(self.gyro)):
-            self.followed = last_fit
+            self._followed = last_fit
             findings.spins += self._live(self.look.follow(last_fit.timing if last_fit else None))
         elif self._to_begin:
             self._to_begin.pop(0)(findings)
@@ -61,7 +62,7 @@ class Channel:
         """Say whether this fit is new and the quick look has caught up with it. The spin filter only runs forward."""
         end_s = last_fit.timing.end_s if last_fit and last_fit.timing else -math.inf
         has_reached_it = middle_time_s(self.look.newest_sample) >= end_s or not self.has_backlog
-        return last_fit is not self.followed and has_reached_it
+        return last_fit is not self._followed and has_reached_it
 
     def _live(self, spins: list[Spin]) -> list[Spin]:
         """Keep the spins that are recent enough for the live topic. A backlog's spins are in the record."""

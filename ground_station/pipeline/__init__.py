@@ -1,9 +1,9 @@
 """One gyroscope's chain, with no I/O: packets in, messages out.
 
 `quick_look.py` answers each packet at once. `update.py` and `surveying.py` make the record, an orbit at a time.
-`Pipeline` is for a program that chooses for itself when to fit.
+A station schedules those from its archive, and `Pipeline` runs the same ones in memory.
 """
 
-from ground_station.pipeline.on_demand import Pipeline
+from ground_station.pipeline.driver import Pipeline
 
 __all__ = ["Pipeline"]

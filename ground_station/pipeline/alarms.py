@@ -14,6 +14,7 @@ from typing import Literal, NamedTuple
 from protocol.instrument import utc
 from protocol.messages import ActiveAlarm, Alarm, Cause, Event
 
+STATION_ALARMS = ("stale_data", "archive", "clash")  # the others are about a gyroscope's signal or its fits
 _CLEAR_AFTER = 6  # good stretches in a row, so that a marginal fault does not chatter
 _TIME = attrgetter("time_s")
 _WHEN_CLEARED: dict[Alarm | Cause, str] = {

@@ -60,10 +60,6 @@ class AnomalyRegistry:
         self._counts = Counter(state.counts)
         self._searched_s, self._last, self._before_the_gap = state.searched_s, state.last, state.before_the_gap
 
-    @property
-    def standing(self) -> list[Anomaly]:
-        return [anomaly for anomaly in self.by_id.values() if not anomaly.withdrawn]
-
     def state(self) -> RegistryState:
         in_reach = tuple(self._in_reach(self._searched_s[1] if self._searched_s else 0))
         return RegistryState(in_reach, dict(self._counts), self._searched_s, self._last, self._before_the_gap)

@@ -8,10 +8,8 @@ from ground_station.estimators.coherent.fit import CoherentSolution
 from ground_station.estimators.coherent.outcome import Timing
 from ground_station.estimators.nelder_mead.fit import SimplexSolution
 from ground_station.pipeline.day import Day
-from ground_station.pipeline.failures import Failure, noting_failure
 from ground_station.pipeline.messages import MessageFactory
-from ground_station.pipeline.stages import fit_stages
-from ground_station.threads import one_thread
+from ground_station.pipeline.stages import Failure, fit_stages, noting_failure
 from protocol.messages import STAGES, Estimate, Stage
 
 
@@ -45,31 +43,21 @@ class Solutions:
     def without_plots(self) -> "Solutions":
         light = dict(self.done)
         for stage in fit_stages():
-            if light.get(stage.name):
+            if stage.plots and light.get(stage.name):
                 light[stage.name] = replace(light[stage.name], **{stage.plots: None})
         return replace(self, done=light)
 
 
-@dataclass(frozen=True)
-class FitJob:
-    """The long fits, as a pure function of the day and the last solutions. It can run in another process."""
-
-    factory: MessageFactory
-    day: Day
-    previous: Solutions
-    follows_a_survey: bool = False  # the day has been fitted, so only the stages that use the polhode run again
-
-    @one_thread()
-    def run(self) -> Solutions:
-        # A stage that raised starts afresh, in case its last solution was the cause.
-        earlier = {stage: one for stage, one in self.previous.done.items() if stage not in self.previous.failed}
-        given = earlier if self.follows_a_survey else {}
-        done: dict[Stage, Any] = {}
-        failed: dict[str, Failure] = {}
-        for stage in fit_stages():
-            if stage.uses_polhode or not self.follows_a_survey:
-                with noting_failure(stage.name, failed):
-                    if solution := stage.run(self.day, earlier.get(stage.name), {**given, **done}):
-                        self.factory.from_fit(stage.name, solution.fit)  # this raises if a result is not a number
-                    done[stage.name] = solution
-        return Solutions(done, failed)
+def run_fits(factory: MessageFactory, day: Day, previous: Solutions, *, follows_a_survey: bool = False) -> Solutions:
+    """Run each fit on the day. After a survey the day has been fitted, so only those that use the polhode run again."""
+    # A stage that raised starts afresh, in case its last solution was the cause.
+    earlier = {stage: solution for stage, solution in previous.done.items() if stage not in previous.failed}
+    done: dict[Stage, Any] = {}
+    failed: dict[str, Failure] = {}
+    for stage in fit_stages():
+        if stage.uses_polhode or not follows_a_survey:
+            with noting_failure(stage.name, failed):
+                if solution := stage.run(day, earlier.get(stage.name), earlier | done if follows_a_survey else done):
+                    factory.from_fit(stage.name, solution.fit)  # this raises if a result is not a number
+                done[stage.name] = solution
+    return Solutions(done, failed)

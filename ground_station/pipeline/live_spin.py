@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,6 +16,13 @@ from protocol.messages import Spin
 _NO_LOCK = "the coherent fit has no lock yet"
 _SWING_HZ = 1e-4  # a stretch's own frequency swings about f_z by up to this with the polhode
 MOST_KEPT = 600  # stretches to run a new fit's filter over: two orbits. A fit that is further behind skips the rest
+
+
+@dataclass(frozen=True, eq=False)
+class LastFit:
+    """The newest coherent fit of the record, for the live spin to follow. Two are equal only if they are one object."""
+
+    timing: Timing | None
 
 
 class LiveSpin:

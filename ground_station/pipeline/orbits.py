@@ -52,14 +52,18 @@ class Window:
 
     read: Mapping[Block, Readings]
     unread: Iterable[Packet] = ()
-    near_hz: float | None = None
+
+    @classmethod
+    def of(cls, days: Mapping[Kind, Readings]) -> "Window":
+        """Make a window of days that have been read already."""
+        return cls({Block(kind, orbit_of(int(day["start_sample"][-1]))): day for kind, day in days.items() if len(day)})
 
     def all_read(self) -> "Window":
         """Read the packets, and drop the blocks that have left the day."""
         read = dict(self.read)
         for block, packets in groupby(sorted(self.unread, key=lambda p: (p.kind, p.start_sample)), _block_of):
             # The quick look reports a packet that cannot be read. It must not hold up the record.
-            read[block] = READERS[block.kind].read_what_it_can(list(packets), self.near_hz, lambda _: None)
+            read[block] = READERS[block.kind].read_what_it_can(list(packets), None, lambda _: None)
         read = {block: rows for block, rows in sorted(read.items(), key=lambda pair: pair[0]) if len(rows)}
         first = {block.kind: first_orbit_of_the_day(int(rows["start_sample"][-1])) for block, rows in read.items()}
         return Window({block: rows for block, rows in read.items() if block.orbit >= first[block.kind]})

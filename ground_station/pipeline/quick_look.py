@@ -1,19 +1,24 @@
-"""The first three stages, the alarms and the live spin, on each packet as it comes."""
+"""The first three stages, the limit checks and the live spin, on each packet as it comes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
 
 from ground_station.estimators.coherent.outcome import Timing
 from ground_station.estimators.stretches.harmonics import Harmonics
-from ground_station.pipeline import limit_checks
-from ground_station.pipeline.alarms import Alarms
-from ground_station.pipeline.failures import Failure, noting_failure
+from ground_station.estimators.stretches.phase_difference import PHASE_JUMP
+from ground_station.pipeline.alarms import Alarms, LimitCheck
 from ground_station.pipeline.live_spin import LiveSpin
 from ground_station.pipeline.messages import MessageFactory
-from ground_station.pipeline.stages import READERS, stretch_stages
+from ground_station.pipeline.stages import READERS, Failure, noting_failure, stretch_stages
 from ground_station.pipeline.timeline import Timeline
+from protocol.instrument import CALIBRATION_V
 from protocol.messages import Estimate, Kind, Spin, Stage
 from protocol.packets import Packet
+
+_CALIBRATION_LIMIT = 0.05  # far past the gain's usual drift of a few parts in a thousand
+_CALIBRATION_SIGMAS = 5  # so that noise alone, or a harmonic on the tone, raises no alarm
 
 
 class QuickLook:
@@ -44,7 +49,7 @@ class QuickLook:
         if calibrated:
             with noting_failure("spin", self.failures):
                 spins = self._spin.add(calibrated)
-        self.alarms.note(limit_checks.on_pairs(estimates))
+        self.alarms.note(_checks_on_pairs(estimates))
         if judge:
             self.alarms.judge_until(math.inf)
         for estimate in estimates:
@@ -70,7 +75,7 @@ class QuickLook:
             return []
         for harmonics, new in blocks:
             calibrated.append(harmonics[new])
-            self.alarms.note(limit_checks.on_stretches(calibrated[-1]))
+            self.alarms.note(_checks_on_stretches(calibrated[-1]))
             for stage in stages:
                 try:
                     estimates += self._factory.from_points(stage.name, stage.run(harmonics, new))
@@ -80,3 +85,22 @@ class QuickLook:
 
     def _fail(self, kind: Kind, error: Exception) -> None:
         self.failures |= dict.fromkeys((stage.name for stage in stretch_stages(kind)), Failure.of(error))
+
+
+def _checks_on_stretches(harmonics: Harmonics) -> Iterator[LimitCheck]:
+    allowed_v = _CALIBRATION_LIMIT * CALIBRATION_V + _CALIBRATION_SIGMAS * np.sqrt(harmonics.calibration_variance_v2)
+    wrong = np.abs(harmonics.calibration_v - CALIBRATION_V) > allowed_v
+    columns = (harmonics.time_s, harmonics.clipped, wrong, harmonics.calibration_v)
+    for time_s, clipped, tone_is_wrong, tone_v in zip(*(column.tolist() for column in columns), strict=True):
+        yield LimitCheck(time_s, "clipping", "the converter is clipping" if clipped else None)
+        yield LimitCheck(time_s, "calibration", _wrong_tone(tone_v) if tone_is_wrong else None)
+
+
+def _checks_on_pairs(estimates: Iterable[Estimate]) -> Iterator[LimitCheck]:
+    for estimate in estimates:
+        if estimate.stage == "phase_difference":
+            yield LimitCheck(estimate.time_s, "phase_jump", PHASE_JUMP if estimate.reason == PHASE_JUMP else None)
+
+
+def _wrong_tone(tone_v: float) -> str:
+    return f"the 110 Hz tone is {tone_v:.4f} V, not {CALIBRATION_V} V ± {_CALIBRATION_LIMIT:.0%}"

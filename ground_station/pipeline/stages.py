@@ -1,12 +1,14 @@
-"""The table of stages. The pipeline, the history, the pruning and the report all follow it.
+"""The table of how each stage runs, and what is kept of one that raises.
 
 docs/architecture.md says how to add one.
 """
 
+import traceback
 import zlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -23,11 +25,32 @@ from ground_station.estimators.stretches.readings import FRAME_ROW, SNAPSHOT_ROW
 from ground_station.estimators.stretches.snapshot_fit import read_snapshots
 from ground_station.pipeline.day import Day
 from protocol.instrument import ORBIT_S, Bools, Ints, middle_time_s
-from protocol.messages import Kind, Stage
+from protocol.messages import STAGE_KINDS, Kind, Stage
 
 # How many stretches the first three stages learn the noise and the lines from: about 20 minutes of each.
 FRAME_MEMORY = 120
 SNAPSHOT_MEMORY = 40
+ANALYSIS = "analysis"  # among the failures, the name for a fault outside any one stage
+
+
+class Failure(NamedTuple):
+    cause: str  # one line, for users
+    trace: str = ""  # for the log
+
+    @classmethod
+    def of(cls, error: BaseException) -> "Failure":
+        first_line = str(error).partition("\n")[0]
+        return cls(f"{type(error).__name__}: {first_line:.200}", "".join(traceback.format_exception(error)))
+
+
+@contextmanager
+def noting_failure(stage: str, failures: dict[str, Failure]) -> Iterator[None]:
+    """Run a stage. It is in `failures` afterwards if it raised, and otherwise not."""
+    failures.pop(stage, None)
+    try:
+        yield
+    except Exception as error:
+        failures[stage] = Failure.of(error)
 
 
 @dataclass(frozen=True)
@@ -57,7 +80,6 @@ class StretchStage:
     """A stage that runs on each packet of one kind as soon as it is stored."""
 
     name: Stage
-    kind: Kind
     run: Callable[[Harmonics, Bools], Points]  # from neighbouring stretches, and which of them are new
 
 
@@ -73,7 +95,8 @@ class FitStage:
     name: Stage
     # From the day, its own last solution, and those of the stages above it. None if it has nothing new to say.
     run: Callable[[Day, Any, Mapping[Stage, Any]], Solution | None]
-    plots: str  # the solution's field that only the report needs, which is not saved
+    solution_type: type[Solution]  # a frozen dataclass of plain data, which is saved for the next update
+    plots: str | None = None  # a field of it that only the report needs, which is not saved
     uses_polhode: bool = False  # if so, it runs again after a survey that it depends on
 
 
@@ -135,22 +158,17 @@ READERS: dict[Kind, Reader] = {
 
 # The first stage of each kind gives one estimate for every packet, which is how a restart knows what is done.
 STAGES: list[StretchStage | FitStage] = [
-    StretchStage("interpolation", "frame", _each_stretch),
-    StretchStage("phase_difference", "frame", _each_pair),
-    StretchStage("snapshot_fit", "snapshot", _each_stretch),
-    FitStage("coherent", _coherent, "residuals"),
-    FitStage("nelder_mead", _nelder_mead, "search", uses_polhode=True),
+    StretchStage("interpolation", _each_stretch),
+    StretchStage("phase_difference", _each_pair),
+    StretchStage("snapshot_fit", _each_stretch),
+    FitStage("coherent", _coherent, CoherentSolution, "residuals"),
+    FitStage("nelder_mead", _nelder_mead, SimplexSolution, "search", uses_polhode=True),
 ]
 
 
 def stretch_stages(kind: Kind) -> list[StretchStage]:
-    return [stage for stage in STAGES if isinstance(stage, StretchStage) and stage.kind == kind]
+    return [stage for stage in STAGES if isinstance(stage, StretchStage) and STAGE_KINDS[stage.name] == kind]
 
 
 def fit_stages() -> list[FitStage]:
     return [stage for stage in STAGES if isinstance(stage, FitStage)]
-
-
-def stage_kinds() -> dict[Stage, Kind | None]:
-    """Return the kind of packet that each stage's estimates go with. A fit has none."""
-    return {stage.name: stage.kind if isinstance(stage, StretchStage) else None for stage in STAGES}

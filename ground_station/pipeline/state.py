@@ -2,30 +2,28 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal, cast
+from typing import TYPE_CHECKING, Any, Literal
 
 from typing_extensions import TypedDict
 
-from ground_station.estimators.coherent.fit import CoherentSolution
 from ground_station.estimators.flux.survey import Survey
-from ground_station.estimators.nelder_mead.fit import SimplexSolution
 from ground_station.estimators.plain import Plain
 from ground_station.pipeline.anomalies import RegistryState
-from ground_station.pipeline.failures import Failure
 from ground_station.pipeline.fitting import Solutions
+from ground_station.pipeline.stages import Failure, fit_stages
 from protocol.messages import Estimate, Kind, Polhode, Stage
 
-
-class SavedSolutions(TypedDict, total=False):
-    coherent: CoherentSolution
-    nelder_mead: SimplexSolution
+if TYPE_CHECKING:  # a type checker cannot follow a table
+    SavedSolutions = Mapping[Stage, Any]
+else:
+    SavedSolutions = TypedDict("SavedSolutions", {row.name: row.solution_type for row in fit_stages()}, total=False)
 
 
 @dataclass(frozen=True)
 class UpdateState(Plain):
     end_sample: int = 0  # it has taken the packets that start before this
     taken: Mapping[Kind, list[tuple[int, int]]] = field(default_factory=dict)  # their indices, to tell a late one
-    saved_solutions: SavedSolutions = field(default_factory=SavedSolutions)
+    saved_solutions: SavedSolutions = field(default_factory=dict)
     fits: Mapping[Stage, Estimate] = field(default_factory=dict)  # the last of each stage
     lost_locks: Mapping[Stage, str] = field(default_factory=dict)
     registry: RegistryState = field(default_factory=RegistryState)
@@ -38,7 +36,7 @@ class UpdateState(Plain):
 
     @property
     def solutions(self) -> Solutions:
-        return Solutions(cast("Mapping[Stage, object]", self.saved_solutions), self.failures)
+        return Solutions(self.saved_solutions, self.failures)
 
     @property
     def depends_on_surveys(self) -> bool:

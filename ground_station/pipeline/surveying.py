@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 from ground_station.estimators.flux.survey import LEAST_SNAPSHOTS, Survey, survey
 from ground_station.pipeline.day import Day
-from ground_station.pipeline.failures import Failure
-from ground_station.pipeline.fitting import FitJob
+from ground_station.pipeline.fitting import run_fits
 from ground_station.pipeline.messages import MessageFactory
 from ground_station.pipeline.orbits import Cadence, Window
+from ground_station.pipeline.stages import Failure
 from ground_station.pipeline.state import SurveyState, UpdateState
 from ground_station.pipeline.update import Outcome, with_fits
 from protocol.instrument import SAMPLE_RATE_HZ
@@ -25,6 +25,13 @@ def survey_due_sample(last: SurveyState, cadence: Cadence) -> int:
     if not last.has_been_ok:
         wait_samples = min(wait_samples, (last.end_sample - (last.first_search_sample or last.end_sample)) // 2)
     return last.end_sample + max(wait_samples, 1)
+
+
+def standing_failures(update: UpdateState, survey: SurveyState) -> dict[str, Failure]:
+    """Return the stages whose last run raised. A fit that followed the survey has run again in any later update."""
+    is_current = survey.end_sample >= update.end_sample
+    of_the_survey = {stage: failure for stage, failure in survey.failures.items() if is_current or stage == SURVEY}
+    return {**of_the_survey, **update.failures}
 
 
 @dataclass(frozen=True)
@@ -68,11 +75,11 @@ class SurveyJob:
         after = SurveyState(state.end_sample, result, first_search_sample, last.has_been_ok or not result.reason)
         if (used := self._used_by_the_fits(result, disagreement)) is state.survey:
             return Outcome(survey_state=after, surveys=messages)
-        solutions = FitJob(self.factory, replace(day, survey=used), state.solutions, follows_a_survey=True).run()
+        solutions = run_fits(self.factory, replace(day, survey=used), state.solutions, follows_a_survey=True)
         state, fits = with_fits(replace(state, survey=used), solutions, self.factory)
         after = replace(after, failures=solutions.failed)
         return Outcome(
-            state=state, survey_state=after, fits=fits, surveys=messages, failures=after.failures, plots=solutions
+            state=state, survey_state=after, fits=fits, surveys=messages, failures=after.failures, solutions=solutions
         )
 
     def _used_by_the_fits(self, result: Survey, disagreement: str | None) -> Survey | None:

@@ -6,19 +6,19 @@ It is a pure function, so the record is the same wherever and whenever it runs.
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import cast
+from functools import cached_property
 
 from ground_station.estimators.coherent.outcome import Timing
 from ground_station.estimators.spin import CHANGED
 from ground_station.estimators.stretches.harmonics import calibrate
 from ground_station.pipeline.anomalies import AnomalyRegistry
 from ground_station.pipeline.day import Day, ephemeris_for
-from ground_station.pipeline.failures import ANALYSIS, Failure, noting_failure
-from ground_station.pipeline.fitting import FitJob, Solutions
+from ground_station.pipeline.fitting import Solutions, run_fits
 from ground_station.pipeline.live_spin import LiveSpin
 from ground_station.pipeline.messages import MessageFactory
 from ground_station.pipeline.orbits import Window
-from ground_station.pipeline.state import SavedSolutions, SurveyState, UpdateState
+from ground_station.pipeline.stages import ANALYSIS, Failure, noting_failure
+from ground_station.pipeline.state import SurveyState, UpdateState
 from protocol.instrument import ORBIT_S, Bools, Ints
 from protocol.messages import Anomaly, Estimate, FluxMap, Kind, MeasuredPolhode, Polhode, Spin
 
@@ -37,7 +37,7 @@ class Outcome:
     spins: Sequence[Spin] = ()
     surveys: Sequence[MeasuredPolhode | FluxMap] = ()
     failures: Mapping[str, Failure] = field(default_factory=dict)
-    plots: Solutions = field(default_factory=Solutions)  # with what only a report needs
+    solutions: Solutions = field(default_factory=Solutions)  # with what only a report needs
 
     @property
     def is_lost(self) -> bool:
@@ -54,6 +54,15 @@ class Update:
     ephemerides: Sequence[Polhode]  # at least those since the state's
     taken: Mapping[Kind, list[tuple[int, int]]] = field(default_factory=dict)
 
+    @cached_property
+    def _window_as_read(self) -> Window:
+        return self.window.all_read()
+
+    @property
+    def day(self) -> Day:
+        frames, snapshots = self._window_as_read.day("frame"), self._window_as_read.day("snapshot")
+        return Day(frames, snapshots, ephemeris_for(snapshots, self.ephemerides), self.state.survey)
+
     def run(self) -> Outcome:
         try:
             return self._fitted()
@@ -66,10 +75,8 @@ class Update:
         return Outcome(state=state, failures=state.failures)
 
     def _fitted(self) -> Outcome:
-        window, before = self.window.all_read(), self.state
-        frames, snapshots = window.day("frame"), window.day("snapshot")
-        day = Day(frames, snapshots, ephemeris_for(snapshots, self.ephemerides), before.survey)
-        solutions = FitJob(self.factory, day, before.solutions).run() if window.read else Solutions()
+        window, day, before = self._window_as_read, self.day, self.state
+        solutions = run_fits(self.factory, day, before.solutions) if window.read else Solutions()
         failures = dict(solutions.failed)
         state, fits = with_fits(before, solutions, self.factory)
 
@@ -82,7 +89,7 @@ class Update:
         with noting_failure("spin", failures):
             spins = [_checked(spin, solutions.timing) for spin in self._spins(day)]
         state = replace(state, end_sample=self.end_sample, taken=self.taken, ephemeris=day.ephemeris, failures=failures)
-        return Outcome(window, state, None, fits, anomalies, spins, failures=failures, plots=solutions)
+        return Outcome(window, state, None, fits, anomalies, spins, failures=failures, solutions=solutions)
 
     def _spins(self, day: Day) -> list[Spin]:
         """Run the last fit's filter over the new stretches, as a quick look that keeps up would."""
@@ -107,7 +114,7 @@ def with_fits(state: UpdateState, solutions: Solutions, factory: MessageFactory)
             lost_locks.pop(fit.stage, None)
         elif fit.stage in state.fits and state.fits[fit.stage].decay_rate_hz_per_s is not None:
             lost_locks[fit.stage] = f"{fit.stage}: {fit.reason}"
-    saved = cast(SavedSolutions, state.solutions.followed_by(solutions).without_plots().done)
+    saved = state.solutions.followed_by(solutions).without_plots().done
     last_fits = {**state.fits, **{fit.stage: fit for fit in fits}}
     return replace(state, saved_solutions=saved, fits=last_fits, lost_locks=lost_locks), fits
 

@@ -1,15 +1,22 @@
-"""The history topic: a bounded record of one gyroscope's estimates."""
+"""The bounded records of the past that a late subscriber gets: each gyroscope's history, and the run's log."""
 
-from ground_station.pipeline.stages import STAGES
+from collections import deque
+from collections.abc import Iterable
+from operator import attrgetter
+
+from ground_station.archive.rows import RunKey
+from ground_station.pipeline.alarms import STATION_ALARMS
 from protocol.instrument import DAY_S
 from protocol.link.index_set import IndexSet
-from protocol.messages import Estimate, History, Spin, Stage, Track
+from protocol.messages import STAGES, Anomaly, Estimate, Event, History, Log, Spin, Stage, Track
 from protocol.thinning import Thinned
 
 _SWING_S = 8 * 3600  # longer than the slowest polhode period
 _SWING_INTERVAL_S = 60  # one point each: it resolves the polhode, and keeps the message to 480 of them
 _SPIN_INTERVAL_S = 300  # one point each, which keeps a day to 288 of them
 _MINUTE_S = 60
+_MOST_LOGGED = 100  # events, and as many anomalies, to keep the message small; the archive has them all
+_what = attrgetter("gyro", "alarm", "state", "time_s")
 
 _Value = tuple[float, float, bool]
 
@@ -29,8 +36,10 @@ def _points(track: Track) -> list[tuple[float, _Value]]:
 
 
 class HistoryKeeper:
+    """One gyroscope's estimates, thinned."""
+
     def __init__(self, saved: History | None = None) -> None:
-        self._stages: dict[Stage, Thinned[_Value]] = {stage.name: Thinned() for stage in STAGES}
+        self._stages: dict[Stage, Thinned[_Value]] = {stage: Thinned() for stage in STAGES}
         self._swing: dict[int, tuple[float, _Value]] = {}
         self._spin: dict[int, tuple[float, _Value]] = {}
         # These two stages give one estimate for every packet.
@@ -82,3 +91,26 @@ class HistoryKeeper:
         oldest = max(minutes.stop for minutes in self._minutes.values()) - DAY_S // _MINUTE_S
         self._minutes[stage] = IndexSet((max(first, oldest), stop) for first, stop in self._minutes[stage].ranges())
         return [(first * _MINUTE_S, stop * _MINUTE_S) for first, stop in self._minutes[stage].ranges()]
+
+
+class LogKeeper:
+    """One run's last events and anomalies."""
+
+    def __init__(self, key: RunKey, events: Iterable[Event], anomalies: Iterable[Anomaly]) -> None:
+        self._key = key
+        self._events = deque(events, _MOST_LOGGED)
+        self._anomalies = {(one.gyro, one.id): one for one in anomalies}
+        self.changed = True
+
+    def add(self, entry: Event | Anomaly) -> None:
+        self.changed = True
+        if isinstance(entry, Anomaly):
+            self._anomalies[entry.gyro, entry.id] = entry
+        elif entry.alarm in STATION_ALARMS or _what(entry) not in map(_what, self._events):  # station alarms recur
+            self._events.append(entry)
+
+    def message(self) -> Log:
+        self.changed = False
+        latest = sorted(self._anomalies.values(), key=lambda anomaly: anomaly.latest_s)[-_MOST_LOGGED:]
+        self._anomalies = {(one.gyro, one.id): one for one in latest}
+        return Log(craft=self._key.craft, run=self._key.run, events=list(self._events), anomalies=latest)

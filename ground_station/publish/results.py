@@ -1,139 +1,147 @@
 """One run's results on their way out: into the archive's next commit, and onto the topics."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping
 
 from ground_station.archive.database import Archive
+from ground_station.archive.record import Entry
 from ground_station.archive.rows import RunKey
 from ground_station.archive.writer import Writer
 from ground_station.ingest.playback import Playback
-from ground_station.live.findings import Findings
-from ground_station.pipeline.stages import fit_stages
-from ground_station.publish.decoded import decoded_json
-from ground_station.publish.history import HistoryKeeper
-from ground_station.publish.log import LogKeeper
-from ground_station.publish.record_news import News
-from ground_station.publish.retained import Dated, Retained
-from ground_station.publish.stamps import Stamps
-from protocol.instrument import middle_time_s
+from ground_station.live.turn import Findings
+from ground_station.pipeline.state import UpdateState
+from ground_station.publish.history import HistoryKeeper, LogKeeper
+from ground_station.publish.outbox import Outbox
+from ground_station.publish.record_news import News, RecordNews
+from protocol.instrument import COUNTS_PER_VOLT, SAMPLE_RATE_HZ, middle_time_s, utc
 from protocol.messages import (
+    FIT_STAGES,
+    ActiveAlarm,
     Anomaly,
     Estimate,
+    Event,
     FluxMap,
-    FromGround,
+    FrameMessage,
     History,
     MeasuredPolhode,
+    SnapshotMessage,
     Spin,
     TimingResiduals,
-    wall_clock_utc,
 )
-from protocol.packets import Packet
+from protocol.packets import Frame, Packet
 from protocol.streams import Stream
 from protocol.topics import Publication, Topics
+
+_HEADER_FIELDS = ("run", "gyro", "index", "start_sample", "roll_rad", "roll_rate_hz", "clipped_samples")
 
 
 class Results:
     def __init__(
-        self, archive: Archive, writer: Writer, key: RunKey, gyros: Sequence[int], name: str, playback: Playback
+        self,
+        archive: Archive,
+        writer: Writer,
+        outbox: Outbox,
+        playback: Playback,
+        key: RunKey,
+        gyros: Iterable[int],
+        station_name: str,
     ) -> None:
-        self._writer, self.key, self._topics, self._playback = writer, key, Topics(key.craft), playback
+        self._archive, self._writer, self._outbox, self._playback = archive, writer, outbox, playback
+        self.key, self._topics = key, Topics(key.craft)
         self._histories = {gyro: HistoryKeeper(archive.history(key, gyro)) for gyro in gyros}
-        self._stamps, self._log_topic = Stamps(archive, writer, key), self._topics.log(name)
-        anomalies = [self._stamped_anomaly(anomaly) for gyro in gyros for anomaly in archive.anomalies(key, gyro)]
-        self.log = LogKeeper(key, archive.events(key), anomalies)
-        self.newest: dict[str, Estimate | Spin] = {}  # by topic
-        self._unsaved_histories: dict[int, tuple[History, bytes]] = {}
-        self._fits = {stage.name for stage in fit_stages()}
-        self.retained = Retained()
-        self._newest_s: dict[str, float] = {}  # by topic
+        self._unsaved_histories: dict[int, History] = {}
+        anomalies = [self._stamped(anomaly) for gyro in self._histories for anomaly in archive.anomalies(key, gyro)]
+        self.log, self._log_topic = LogKeeper(key, archive.events(key), anomalies), self._topics.log(station_name)
+        self._news: dict[int, RecordNews] = {}
 
-    def take(self, findings: Findings) -> list[Publication]:
+    @property
+    def alarms(self) -> list[ActiveAlarm]:
+        return [alarm for news in self._news.values() for alarm in news.alarms.active()]
+
+    def anomaly_count(self, gyro: int) -> int:
+        return self._news[gyro].anomaly_count
+
+    def take_findings(self, findings: Findings) -> None:
         """Publish the quick look. The archive's copies have no marks, so they do not depend on the wall clock."""
         for estimate in findings.recalled:
             self._history(estimate).add(estimate)
-        texts = [(estimate, estimate.to_bytes()) for estimate in findings.estimates]
-        self._writer.unsaved.estimates += texts
-        estimates = [self._estimate(estimate, text) for estimate, text in texts]
-        return self.retained.offer(
-            [*map(self._decoded, findings.packets), *estimates, *map(self._spin, findings.spins)]
-        )
-
-    def take_from_the_record(self, news: Sequence[News], spins: Sequence[Spin] = ()) -> list[Publication]:
-        """Publish what is in the archive. The record's spins only fill the history, since their topic is live."""
-        for spin in spins:
+        for packet in findings.packets:
+            self._send_a_packet(packet)
+        for estimate in findings.estimates:
+            self._writer.unsaved.estimates.append((estimate, text := estimate.to_bytes()))
+            self._send_an_estimate(estimate, text)
+        for spin in findings.spins:
             self._history(spin).add_spin(spin)
-        anomalies = [self._anomaly(message) for message in news if isinstance(message, Anomaly)]
-        fits = [self._estimate(message, message.to_bytes()) for message in news if isinstance(message, Estimate)]
-        others = [self._current(message) for message in news if not isinstance(message, Estimate | Anomaly)]
-        return anomalies + self.retained.offer([*fits, *others])
+            self._outbox.put(self._topics.spin(spin.gyro or 0), spin, qos=0, time_s=spin.time_s)
 
-    def changed_histories(self) -> list[Publication]:
-        """Return the publications of the histories that have changed, and of the log if it has."""
-        changed = [keeper.message(*self.key, gyro) for gyro, keeper in self._histories.items() if keeper.changed]
-        messages = [self._undated(self._log_topic, self.log.message(), qos=1)] if self.log.changed else []
-        for history in changed:
-            self._unsaved_histories[history.gyro] = history, history.to_bytes()
-            messages.append(self._undated(self._topics.history(history.gyro), history, qos=0))
-        return self.retained.offer(messages)
+    def start_again(self, states: Mapping[int, UpdateState]) -> None:
+        """Publish the newest of what the record holds, from each gyroscope's newest state."""
+        for gyro, state in states.items():
+            self._news[gyro] = RecordNews(self._archive, self.key, gyro)
+            self._send_from_the_record(gyro, self._news[gyro].standing(state))
+
+    def take_an_entry(self, entry: Entry, state: UpdateState) -> list[Event]:
+        """Publish what an entry of the record has changed, and return its events."""
+        for spin in entry.spins:  # they only fill the history, since their topic is live
+            self._history(spin).add_spin(spin)
+        self._send_from_the_record(entry.gyro, self._news[entry.gyro].of(entry, state))
+        return self._news[entry.gyro].alarms.take_events()
+
+    def send_histories(self) -> None:
+        """Publish the histories that have changed, and the log if it has."""
+        if self.log.changed:
+            self._outbox.put(self._log_topic, self.log.message(), qos=1)
+        for gyro, keeper in self._histories.items():
+            if keeper.changed:
+                self._unsaved_histories[gyro] = keeper.message(*self.key, gyro)
+                self._outbox.put(self._topics.history(gyro), self._unsaved_histories[gyro], qos=0)
 
     def save_histories(self) -> None:
-        self._writer.unsaved.histories += self._unsaved_histories.values()
+        self._writer.unsaved.histories += [(one, one.to_bytes()) for one in self._unsaved_histories.values()]
         self._unsaved_histories.clear()
 
-    def withdrawn(self) -> list[Publication]:
-        """Return publications that clear this run's retained topics, so a late subscriber never sees two runs."""
-        return [publication._replace(payload=b"") for publication in self.retained.again()]
-
     def _history(self, message: Estimate | Spin) -> HistoryKeeper:
-        assert message.gyro
-        return self._histories[message.gyro]
+        return self._histories[message.gyro or 0]
 
-    def _marks(self, topic: str, time_s: float, content: bytes) -> dict[str, object]:
-        """Return the message's `published_utc`, and `late` if its topic has already had a newer one."""
-        if time_s < self._newest_s.get(topic, time_s):
-            return {"published_utc": wall_clock_utc(), "late": True}
-        self._newest_s[topic] = time_s
-        return {"published_utc": self._stamps.published_utc(topic, content)}
+    def _send_a_packet(self, packet: Packet) -> None:
+        """Publish a packet as JSON, for dashboards."""
+        time_s = middle_time_s(packet.start_sample)
+        fields = {
+            "craft": self.key.craft,
+            "time_s": time_s,
+            "time_utc": utc(time_s),
+            "sample_rate_hz": SAMPLE_RATE_HZ,
+            "playback": self._playback.has_stretch(packet.run, Stream(packet.gyro, packet.kind), time_s),
+            **{name: getattr(packet, name) for name in _HEADER_FIELDS},
+        }
+        if isinstance(packet, Frame):
+            fields |= {"window": packet.window, "bins": packet.bins.tolist()}
+            fields |= {"real": packet.values.real.tolist(), "imag": packet.values.imag.tolist()}
+        else:
+            fields |= {"counts_per_volt": COUNTS_PER_VOLT, "counts": packet.counts.tolist()}
+        message = (FrameMessage if isinstance(packet, Frame) else SnapshotMessage).model_validate(fields)
+        topic = self._topics.decoded(packet.gyro, packet.kind)
+        self._outbox.put(topic, message, qos=0, time_s=time_s, content=b"%d" % packet.index)
 
-    def _decoded(self, packet: Packet) -> Dated:
-        topic, time_s = self._topics.decoded(packet.gyro, packet.kind), middle_time_s(packet.start_sample)
-        marks = self._marks(topic, time_s, b"%d" % packet.index)
-        marks["playback"] = self._playback.has_stretch(packet.run, Stream(packet.gyro, packet.kind), time_s)
-        text = decoded_json(self.key.craft, packet, marks)
-        return Dated(Publication(topic, text), time_s)
-
-    def _spin(self, spin: Spin) -> Dated:
-        assert spin.gyro
-        self._history(spin).add_spin(spin)
-        return self._timed(self._topics.spin(spin.gyro), spin, spin.to_bytes(), spin.time_s, qos=0)
-
-    def _estimate(self, estimate: Estimate, text: bytes) -> Dated:
-        assert estimate.gyro
+    def _send_an_estimate(self, estimate: Estimate, text: bytes) -> None:
         self._history(estimate).add(estimate)
         # Fits are rare and always current. The rest are superseded in seconds, so QoS 0 serves them.
-        time_s, qos = (math.inf, 1) if estimate.stage in self._fits else (estimate.time_s, 0)
+        time_s, qos = (math.inf, 1) if estimate.stage in FIT_STAGES else (estimate.time_s, 0)
         marked = estimate.model_copy(update={"playback": True}) if self._playback.has_estimate(estimate) else estimate
-        return self._timed(self._topics.estimate(estimate.gyro, estimate.stage), marked, text, time_s, qos=qos)
+        topic = self._topics.estimate(estimate.gyro or 0, estimate.stage)
+        self._outbox.put(topic, marked, qos=qos, time_s=time_s, content=text)
 
-    def _timed(self, topic: str, message: Estimate | Spin, text: bytes, time_s: float, *, qos: int) -> Dated:
-        marked = message.model_copy(update=self._marks(topic, time_s, text))
-        if not marked.late:
-            self.newest[topic] = marked
-        return Dated(Publication(topic, marked.to_bytes(), qos=qos), time_s)
-
-    def _current(self, message: MeasuredPolhode | FluxMap | TimingResiduals) -> Dated:
-        assert message.gyro
+    def _send_from_the_record(self, gyro: int, news: Iterable[News]) -> None:
         topics = self._topics
-        topic = {MeasuredPolhode: topics.polhode, FluxMap: topics.flux, TimingResiduals: topics.timing}[type(message)]
-        return self._undated(topic(message.gyro), message, qos=1)
+        others = {MeasuredPolhode: topics.polhode, FluxMap: topics.flux, TimingResiduals: topics.timing}
+        for message in news:
+            if isinstance(message, Anomaly):
+                self.log.add(stamped := self._stamped(message))
+                self._outbox.send(Publication(topics.anomaly(gyro), stamped.to_bytes(), qos=1))
+            elif isinstance(message, Estimate):
+                self._send_an_estimate(message, message.to_bytes())
+            else:
+                self._outbox.put(others[type(message)](gyro), message, qos=1)
 
-    def _undated(self, topic: str, message: FromGround, *, qos: int) -> Dated:
-        return Dated(Publication(topic, self._stamps.stamped(topic, message).to_bytes(), qos=qos))
-
-    def _anomaly(self, anomaly: Anomaly) -> Publication:
-        assert anomaly.gyro
-        self.log.add(stamped := self._stamped_anomaly(anomaly))
-        return Publication(self._topics.anomaly(anomaly.gyro), stamped.to_bytes(), qos=1)
-
-    def _stamped_anomaly(self, anomaly: Anomaly) -> Anomaly:
-        return self._stamps.stamped(f"anomaly {anomaly.gyro} {anomaly.id}", anomaly)
+    def _stamped(self, anomaly: Anomaly) -> Anomaly:
+        return self._outbox.stamped(f"anomaly {anomaly.gyro} {anomaly.id}", anomaly)

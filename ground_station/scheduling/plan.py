@@ -1,9 +1,11 @@
 """The pure functions that choose one gyroscope's next update and next survey from where its record stands."""
 
+import math
 from dataclasses import dataclass
 from itertools import groupby
 from typing import NamedTuple
 
+from ground_station.archive.record import Chain
 from ground_station.pipeline.timeline import DAY_SAMPLES
 
 
@@ -13,10 +15,11 @@ class Position:
 
     states: tuple[int, ...] = ()  # those that are saved, in order
     unfitted_sample: int | None = None  # the start of the earliest stored packet that the newest state has not taken
+    next_end_sample: int | None = None  # of the update that takes that packet
     surveyed_sample: int = 0  # the state that was last surveyed
     survey_due_sample: int = 1
     depends_on_surveys: bool = False
-    watermark_sample: int = 0
+    stored_until_sample: int = 0
     has_stopped: bool = False
 
     @property
@@ -35,14 +38,37 @@ class SurveyOrder(NamedTuple):
     is_closing: bool  # it is made only because the data have stopped, so nothing builds on it
 
 
-def is_update_due(position: Position, end_sample: int) -> bool:
-    """Say whether the update that ends here can run. If the data stop in mid-orbit, it runs early.
+def due_sample(position: Position, chain: Chain) -> float:
+    """Return the mission time of this chain's next job, in samples, or infinity if none is due.
 
-    More packets of that orbit then count as late, so it runs again and no later update builds on the early one.
+    If the data stop in mid-orbit, its update runs early. More packets of that orbit then count as late, so it runs
+    again and no later update builds on the early one.
     """
-    survey = next_survey(position)
-    awaits_a_survey = position.depends_on_surveys and survey is not None and not survey.is_closing
-    return (position.has_stopped or end_sample <= position.watermark_sample) and not awaits_a_survey
+    survey, end_sample = next_survey(position), position.next_end_sample
+    if chain == "survey":
+        return survey.state_sample if survey else math.inf
+    if not end_sample or (position.depends_on_surveys and survey and not survey.is_closing):
+        return math.inf
+    return end_sample if position.has_stopped or end_sample <= position.stored_until_sample else math.inf
+
+
+def is_due(position: Position) -> bool:
+    """Say whether the fits wait for a job: an update, or a survey that they depend on."""
+    return due_sample(position, "update") < math.inf or _awaited_survey(position) is not None
+
+
+def fitted_until_sample(position: Position) -> int:
+    """Return the sample before which every fit that is due is in the archive."""
+    limits = [position.stored_until_sample]
+    if position.unfitted_sample is not None:
+        limits.append(position.unfitted_sample)
+    if survey := _awaited_survey(position):  # it amends its update's fits
+        limits.append(max((end for end in position.states if end < survey.state_sample), default=0))
+    return max(min(limits), 0)
+
+
+def _awaited_survey(position: Position) -> SurveyOrder | None:
+    return next_survey(position) if position.depends_on_surveys else None
 
 
 def next_survey(position: Position) -> SurveyOrder | None:

@@ -19,8 +19,8 @@ from typing import Protocol, Self
 import psutil
 from loky.backend import get_context
 
-from ground_station.pipeline.failures import Failure
 from ground_station.pipeline.fitting import Solutions
+from ground_station.pipeline.stages import ANALYSIS, Failure
 from ground_station.pipeline.surveying import SurveyJob
 from ground_station.pipeline.update import Outcome
 from ground_station.threads import ONE_THREAD
@@ -126,10 +126,10 @@ class Worker:
                 self._replace(_DIED)
             except _Hung as hang:
                 self._replace(str(hang))
-                return Outcome(failures={"analysis": Failure(str(hang))})
+                return Outcome(failures={ANALYSIS: Failure(str(hang))})
             except Exception as error:
-                return Outcome(failures={"analysis": Failure.of(error)})
-        return Outcome(failures={"analysis": Failure(_DIED)})
+                return Outcome(failures={ANALYSIS: Failure.of(error)})
+        return Outcome(failures={ANALYSIS: Failure(_DIED)})
 
     def _replace(self, cause: str) -> None:
         log.warning("%s; starting another", cause)
@@ -200,9 +200,9 @@ def _receive(pipe: Connection, jobs: queue.SimpleQueue[bytes]) -> None:
 
 def _run(job: bytes) -> bytes:
     try:
-        return pickle.dumps(replace(pickle.loads(job).run(), plots=Solutions()))
+        return pickle.dumps(replace(pickle.loads(job).run(), solutions=Solutions()))
     except Exception as error:
-        return pickle.dumps(Outcome(failures={"analysis": Failure.of(error)}))
+        return pickle.dumps(Outcome(failures={ANALYSIS: Failure.of(error)}))
 
 
 def release_free_memory() -> None:

@@ -4,22 +4,29 @@ import math
 from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from ground_station.archive.database import Archive
 from ground_station.archive.record import Chain, Entry, SavedState
 from ground_station.archive.rows import RunKey
-from ground_station.pipeline.failures import Failure
+from ground_station.ingest.intake import Intake
 from ground_station.pipeline.orbits import Cadence
-from ground_station.pipeline.surveying import SURVEY, SurveyJob, survey_due_sample
+from ground_station.pipeline.stages import Failure
+from ground_station.pipeline.surveying import SurveyJob, standing_failures, survey_due_sample
 from ground_station.pipeline.update import Outcome, Update
 from ground_station.scheduling import plan
 from ground_station.scheduling.plan import Position
-from ground_station.scheduling.retry import Retry
 from ground_station.scheduling.saved_record import Damaged, SavedRecord
-from protocol.link.index_set import IndexSet
-from protocol.streams import Stream
 
 CHAINS: tuple[Chain, ...] = ("update", "survey")
+# The wait before a lost job runs again. It doubles, so that one that is always lost does not keep a worker from others.
+_FIRST_WAIT_S, _LAST_WAIT_S = 2.0, 120.0
+
+
+class _Loss(NamedTuple):
+    failures: Mapping[str, Failure]
+    at_s: float
+    wait_s: float
 
 
 @dataclass(frozen=True)
@@ -39,84 +46,54 @@ class Recorder:
         archive.needed_samples[key.craft, gyro] = 0
         self.saved = SavedRecord(archive, key, gyro)
         self.position = Position(self.saved.states)
-        self._end_sample: int | None = None  # of the next update
         self._out: dict[Chain, Job] = {}
         self._spoilt: set[Chain] = set()  # jobs that are out, and whose state has been undone or amended meanwhile
         self._returned: deque[tuple[Job, Outcome]] = deque()
         self._is_writing = False
-        self._retries = {chain: Retry() for chain in CHAINS}
-        self._losses: dict[Chain, Mapping[str, Failure]] = {}
+        self._losses: dict[Chain, _Loss] = {}
 
     @property
     def failures(self) -> dict[str, Failure]:
         """The stages that raised in the last update or the last survey, and why any job that is still due was lost."""
-        update, survey = self.saved.newest, self.saved.last_survey
-        # A fit that followed the survey has run again in any later update.
-        is_current = survey.end_sample >= update.end_sample
-        failures = {stage: failure for stage, failure in survey.failures.items() if is_current or stage == SURVEY}
-        for others in (update.failures, *self._losses.values()):
-            failures |= others
+        failures = standing_failures(self.saved.newest, self.saved.last_survey)
+        for loss in self._losses.values():
+            failures |= loss.failures
         return failures
 
-    @property
-    def is_fitted(self) -> bool:
-        """Every stored packet is in the fits, with any survey that they depend on."""
-        position = self.position
-        return position.unfitted_sample is None and not (position.depends_on_surveys and plan.next_survey(position))
-
-    @property
-    def is_up_to_date(self) -> bool:
-        awaits_a_survey = self.position.depends_on_surveys and self.due_sample("survey") < math.inf
-        return self.due_sample("update") == math.inf and not awaits_a_survey
-
-    @property
-    def fitted_until_sample(self) -> int:
-        position = self.position
-        survey = plan.next_survey(position) if position.depends_on_surveys else None
-        # Such a survey amends its update's fits.
-        before_the_survey = max((end for end in position.states if survey and end < survey.state_sample), default=0)
-        limits = [position.watermark_sample, position.unfitted_sample, before_the_survey if survey else None]
-        return max(min(limit for limit in limits if limit is not None), 0)
-
-    def due_sample(self, chain: Chain) -> float:
-        """Return the mission time of this chain's next job, in samples, or infinity if none is due."""
-        if chain == "survey":
-            return order.state_sample if (order := plan.next_survey(self.position)) else math.inf
-        return (
-            self._end_sample if self._end_sample and plan.is_update_due(self.position, self._end_sample) else math.inf
-        )
-
-    def look(self, stored: Mapping[Stream, IndexSet], watermark_sample: int, *, has_stopped: bool) -> None:
+    def look(self, intake: Intake) -> None:
         """Work out the position, when all that has been entered is on the disk."""
         saved = self.saved
         if self._is_writing:
             saved.load()
             self._is_writing = False
-        self.position = Position(
+        position = Position(
             states=saved.states,
-            unfitted_sample=saved.first_unfitted_sample(stored),
+            unfitted_sample=saved.first_unfitted_sample(intake.stored),
             surveyed_sample=saved.last_survey.end_sample,
             survey_due_sample=survey_due_sample(saved.last_survey, self._cadence),
             depends_on_surveys=saved.newest.depends_on_surveys,
-            watermark_sample=watermark_sample,
-            has_stopped=has_stopped,
+            stored_until_sample=intake.stored_until_sample[self.gyro],
+            has_stopped=intake.has_stopped,
         )
-        self._archive.needed_samples[self.key.craft, self.gyro] = plan.oldest_needed_sample(self.position)
-        first_sample = self.position.unfitted_sample
+        first_sample = position.unfitted_sample
         if first_sample is not None and first_sample < saved.newest.end_sample:
-            first_sample = saved.first_packet_sample(self.position.base_sample)
-        self._end_sample = None if first_sample is None else self._cadence.update_end_sample(first_sample)
-        self._losses = {chain: loss for chain, loss in self._losses.items() if self.due_sample(chain) < math.inf}
+            first_sample = saved.first_packet_sample(position.base_sample)
+        end_sample = None if first_sample is None else self._cadence.update_end_sample(first_sample)
+        self.position = position = replace(position, next_end_sample=end_sample)
+        self._archive.needed_samples[self.key.craft, self.gyro] = plan.oldest_needed_sample(position)
+        self._losses = {c: loss for c, loss in self._losses.items() if plan.due_sample(position, c) < math.inf}
 
     def next_job(self, chain: Chain, now_s: float) -> Job | None:
         position, is_held = self.position, chain in self._out or self._is_writing or self._must_begin_again
-        if is_held or self.due_sample(chain) == math.inf or self._retries[chain].is_waiting(now_s):
+        is_waiting = chain in self._losses and now_s < self._losses[chain].at_s + self._losses[chain].wait_s
+        if is_held or is_waiting or plan.due_sample(position, chain) == math.inf:
             return None
         try:
             if chain == "update":
-                assert self._end_sample
-                update = self.saved.update(position.base_sample, self._end_sample)
-                self._out[chain] = Job(update, self, chain, position.base_sample, self._end_sample)
+                end_sample = position.next_end_sample
+                assert end_sample
+                update = self.saved.update(position.base_sample, end_sample)
+                self._out[chain] = Job(update, self, chain, position.base_sample, end_sample)
             elif order := plan.next_survey(position):
                 survey = self.saved.survey(order.state_sample)
                 self._out[chain] = Job(survey, self, chain, order.state_sample, order.state_sample + order.is_closing)
@@ -125,8 +102,10 @@ class Recorder:
         return self._out.get(chain)
 
     def accept(self, job: Job, outcome: Outcome, now_s: float) -> None:
-        self._losses[job.chain] = outcome.failures if outcome.is_lost else {}
-        self._retries[job.chain].ended(now_s, failed=outcome.is_lost)
+        last_loss = self._losses.pop(job.chain, None)
+        if outcome.is_lost:
+            wait_s = min(2 * last_loss.wait_s, _LAST_WAIT_S) if last_loss else _FIRST_WAIT_S
+            self._losses[job.chain] = _Loss(outcome.failures, now_s, wait_s)
         self._returned.append((job, outcome))
 
     def next_entry(self) -> Entry | None:

@@ -17,7 +17,7 @@ from protocol.topics import Publication
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
-Pacer = Callable[[Sequence[Publication]], Awaitable[None]]  # given each batch sent, it may delay the next
+Pacer = Callable[[Sequence[Publication]], Awaitable[object]]  # given each batch sent, it may delay the next
 
 _FIRST_BACKOFF_S, _MOST_BACKOFF_S = 0.1, 2.0  # a broker that restarts is back within a few seconds
 _LASTING_S = 3.0  # a broker that objects to a subscription or a message has dropped the client by then

@@ -13,12 +13,21 @@ from protocol.instrument import MAX_SAMPLE, SAMPLE_RATE_HZ
 
 MAX_JSON_BYTES = 256 * 1024  # bounds the cost of parsing one message; a quarter of what our brokers allow
 
-Stage: TypeAlias = Literal["interpolation", "phase_difference", "snapshot_fit", "nelder_mead", "coherent"]
-STAGES: tuple[Stage, ...] = get_args(Stage)
-FIT_STAGES: tuple[Stage, ...] = ("nelder_mead", "coherent")
-
 Kind: TypeAlias = Literal["frame", "snapshot", "ephemeris"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
+
+# The stages' names, by what each is made from. The topics, the history, the pruning and the truth all follow these.
+_OnFrames: TypeAlias = Literal["interpolation", "phase_difference"]
+_OnSnapshots: TypeAlias = Literal["snapshot_fit"]
+_OnTheDay: TypeAlias = Literal["nelder_mead", "coherent"]
+Stage: TypeAlias = Literal[_OnFrames, _OnSnapshots, _OnTheDay]
+STAGES: tuple[Stage, ...] = get_args(Stage)
+FIT_STAGES: tuple[Stage, ...] = get_args(_OnTheDay)
+# The kind of packet that each stage's estimates go with. The fits have none.
+STAGE_KINDS: dict[Stage, Kind] = {
+    **dict.fromkeys(get_args(_OnFrames), "frame"),
+    **dict.fromkeys(get_args(_OnSnapshots), "snapshot"),
+}
 
 Alarm: TypeAlias = Literal["stale_data", "clipping", "calibration", "phase_jump", "lost_lock", "archive", "clash"]
 Cause: TypeAlias = Literal["link", "no_data", "analysis_lag", "stage_failed", "station_gone"]

@@ -5,6 +5,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
+from protocol.instrument import SAMPLE_RATE_HZ, STRETCH_SAMPLES
 from protocol.messages.base import Alarm, Branch, Cause, Count, FromGround, Gyro, Message, Model, Run, TimeS
 from protocol.messages.contact import RecorderStatus
 from protocol.messages.delivery import Branching, StreamRanges
@@ -82,6 +83,11 @@ class SpacecraftStatus(Message):
     def recorded_since_s(self) -> float:
         """The mission time before which every packet has left the recorder. It is infinite if that is empty."""
         return math.inf if not self.recorder or self.recorder.oldest_s is None else self.recorder.oldest_s
+
+    @property
+    def has_a_backlog(self) -> bool:
+        """Whether the recorder holds a packet that was made by the end of the last contact."""
+        return self.recorded_since_s < self.last_contact_s - STRETCH_SAMPLES / SAMPLE_RATE_HZ
 
     def is_same_spacecraft(self, other: Self) -> bool:
         return self.boot == other.boot or (self.started_utc is not None and self.started_utc == other.started_utc)

@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from protocol.instrument import FRAME_HARMONICS, FRAME_INTERVAL_S, SAMPLE_RATE_HZ, Floats
-from protocol.messages import FIT_STAGES, Stage
+from protocol.messages import FIT_STAGES, STAGE_KINDS, Stage
 from spacecraft_sim.physics.flux import HARMONICS
 from spacecraft_sim.physics.rotor import Rotor
 from spacecraft_sim.physics.waveform import STRETCH_S, Waveform, low_pass
 
-# The highest harmonic in each stage's mean. snapshot_fit leaves out those past the 25th, which alias.
-_HIGHEST_HARMONIC = {"interpolation": FRAME_HARMONICS, "phase_difference": 1, "snapshot_fit": 25}
+# The highest harmonic in a stage's mean. Those past the 25th alias, and phase_difference takes the first alone.
+_HIGHEST_HARMONIC = {"frame": FRAME_HARMONICS, "snapshot": 25}
 _LAP_POINTS = 512  # about two for each degree of the flux pattern that matters
 
 
@@ -23,7 +23,7 @@ def true_frequency_hz(waveform: Waveform, stage: Stage, time_s: float) -> float:
     if stage in FIT_STAGES:
         return waveform.history.frequency_hz(time_s)
     local = waveform.near(time_s * SAMPLE_RATE_HZ, FRAME_INTERVAL_S if stage == "phase_difference" else STRETCH_S)
-    used = _HIGHEST_HARMONIC[stage] >= HARMONICS
+    used = (1 if stage == "phase_difference" else _HIGHEST_HARMONIC[STAGE_KINDS[stage]]) >= HARMONICS
     n, (value, slope) = HARMONICS[used], local.taylor_v[:2, used]
     swing_rad_per_s = np.sum(n * (slope * value.conj()).imag) / np.sum(n**2 * np.abs(value) ** 2)
     return local.frequency_hz + float(swing_rad_per_s) / (2 * math.pi)

@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 from ground_station.archive import schema
+from ground_station.archive.connection import ArchiveError
 from ground_station.archive.database import Archive
-from ground_station.archive.errors import ArchiveError
 from ground_station.station import Station
 from tests.support.in_memory import exchange, status_of, work_off
 

@@ -1,3 +1,4 @@
+import pickle
 from dataclasses import replace
 from functools import cache
 
@@ -6,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.batch import pipeline_for
+from benchmarks.batch import pipeline_for, refit
 from protocol.packets import decode, encode
 from tests.support.checks import assert_same_estimate, last_estimates, simulated
 
@@ -29,7 +30,7 @@ def test_any_order_with_duplicates_gives_the_same_final_estimates(seed, disorder
     estimates = [
         e for first in range(0, len(arrivals), batch_size) for e in pipeline.add(arrivals[first : first + batch_size])
     ]
-    pipeline.accept(pipeline.fit_job(afresh=True).run())
+    refit(pipeline, afresh=True)
     for stage, expected in undisturbed().items():
         assert_same_estimate(pipeline.latest[stage].model_dump(), expected)
     assert len({e.time_s for e in estimates if e.stage == "phase_difference"}) == len(recording.frames) - 2
@@ -45,8 +46,8 @@ def test_the_day_slides_and_an_old_backlog_is_still_estimated():
     late = [e for first in range(0, 200, 10) for e in pipeline.add(old[first : first + 10])]
     assert sum(e.stage == "phase_difference" for e in late) == 199
     assert pipeline.latest == latest
-    assert len(pipeline.fit_job(afresh=True).day.frame_readings.base) < 4500
-    (fit,) = pipeline.accept(pipeline.fit_job(afresh=True).run())
+    assert max(len(day.base) for day in pipeline.fit_job(afresh=True).update.window.read.values()) < 4500
+    (fit,) = refit(pipeline, afresh=True)
     assert 82_000 < fit.span_s < 86_400
 
 
@@ -72,10 +73,10 @@ def fitted_with_later_roll(roll_rad):
     _, recording = simulated(hours=8)
     pipeline = pipeline_for(recording)
     pipeline.add([*recording.frames[:700], *recording.snapshots[:90]])
-    pipeline.accept(pipeline.fit_job(afresh=False).run())
+    refit(pipeline, afresh=False)
     assert pipeline.latest["coherent"].quality == "ok"
     pipeline.add([replace(frame, roll_rad=roll_rad()) for frame in recording.frames[700:]])
-    pipeline.accept(pipeline.fit_job(afresh=False).run())
+    refit(pipeline, afresh=False)
     return pipeline, pipeline.latest["coherent"]
 
 
@@ -85,7 +86,7 @@ def test_a_lasting_phase_jump_is_an_anomaly_and_keeps_lock():
     assert (estimate.quality, pipeline.alarms.active()) == ("ok", [])
     error_hz = estimate.frequency_hz - simulator.true_frequency_hz(1, "coherent", estimate.time_s)
     assert abs(error_hz) < 3 * estimate.frequency_sigma_hz < 1e-9
-    (anomaly,) = pipeline.anomalies.by_id.values()
+    (anomaly,) = pipeline.anomalies.values()
     assert (anomaly.kind, anomaly.size) == ("phase_step", pytest.approx(0.3 / (2 * np.pi), rel=1e-4))
     assert anomaly.earliest_s < recording.frames[700].start_sample / 2200 < anomaly.latest_s
 
@@ -94,7 +95,7 @@ def test_a_lasting_phase_jump_is_an_anomaly_and_keeps_lock():
 def test_a_scrambled_phase_loses_lock_and_is_not_passed_as_ok():
     random = np.random.default_rng(0)
     pipeline, estimate = fitted_with_later_roll(lambda: random.uniform(0, 6))
-    assert (estimate.quality, pipeline.anomalies.by_id) == ("provisional", {})
+    assert (estimate.quality, pipeline.anomalies) == ("provisional", {})
     assert estimate.decay_rate_hz_per_s is None
 
 
@@ -119,8 +120,22 @@ def test_any_packet_that_decodes_leaves_finite_estimates_and_spoils_no_neighbour
     clean, pipeline = pipeline_for(recording), pipeline_for(recording)
     clean.add([*recording.frames[:60], *recording.snapshots[:15]])
     pipeline.add([decode(encode(packet)) for packet in frames + snapshots])
-    assert pipeline.accept(pipeline.fit_job(afresh=True).run())[0].frequency_hz == pytest.approx(79.38746, abs=1e-3)
+    assert refit(pipeline, afresh=True)[0].frequency_hz == pytest.approx(79.38746, abs=1e-3)
     for stage, expected in clean.latest.items():
         assert pipeline.latest[stage].quality == "ok"
         assert abs(pipeline.latest[stage].frequency_hz - expected.frequency_hz) < expected.frequency_sigma_hz
         assert pipeline.latest[stage].frequency_sigma_hz < 2 * expected.frequency_sigma_hz
+
+
+@pytest.mark.slow
+def test_with_no_ephemeris_a_survey_gives_the_papers_fit_its_polhode():
+    simulator, recording = simulated("no_ephemeris", hours=7)
+    pipeline = pipeline_for(recording)
+    pipeline.add([*recording.frames, *recording.snapshots])
+    pipeline.accept(pickle.loads(pickle.dumps(pipeline.fit_job(afresh=False))).run())
+    fit = pipeline.latest["nelder_mead"]
+    assert (fit.quality, fit.polhode_source) == ("ok", "measured")
+    assert (
+        abs(fit.frequency_hz - simulator.true_frequency_hz(1, "nelder_mead", fit.time_s)) < 5 * fit.frequency_sigma_hz
+    )
+    assert pipeline.fit_job(afresh=False).last_survey is None  # the next is due in a day

@@ -3,10 +3,11 @@ import threading
 import pytest
 from paho.mqtt.client import topic_matches_sub
 
+from gpb import GpbError
 from gpb.messages import Estimate, GroundStatus, SpacecraftStatus
 from gpb.testing import Mission
 from protocol.link.connection import Connection
-from tests.support.stages import with_run
+from tests.support.stages import broken, with_run
 
 
 @pytest.mark.slow
@@ -40,3 +41,10 @@ async def test_the_station_subscribes_to_nothing_that_holds_truth(monkeypatch):
         rests = ["truth/gyro1", "command", "command/result", "command/history", "status/spacecraft"]
         heard = [rest for rest in rests if any(topic_matches_sub(one, mission.topic(rest)) for one in filters)]
     assert heard == ["status/spacecraft"]
+
+
+async def test_an_advance_names_a_stage_that_has_raised(monkeypatch):
+    with_run(monkeypatch, "interpolation", broken)
+    async with Mission(gyros=[1]) as mission:
+        with pytest.raises(GpbError, match="interpolation failed on gyroscope 1: ZeroDivisionError"):
+            await mission.advance(60)

@@ -53,7 +53,7 @@ class Flight:
             self.published += sent
             for publication in sent if self.station else []:
                 if "truth" not in publication.topic and "command" not in publication.topic:
-                    self.station.receive(Received(publication.topic, publication.payload, False))
+                    self.station.ingest.inbox.put(Received(publication.topic, publication.payload, False))
             for publication in self.station.step(self.now_s) if self.station else []:
                 if "uplink" in publication.topic:
                     self.craft.hear(Received(publication.topic, publication.payload, False), self.now_s)
@@ -265,7 +265,7 @@ def test_two_histories_never_mix(tmp_path, station, first_is_commanded, second_i
 @pytest.mark.parametrize("change", [{"other_branch": True, "serial": 2**53}, {"serial": 2**53}], ids=str)
 def test_one_stray_acknowledgement_neither_ends_the_run_nor_shuts_the_station_out(station, change):
     flight = Flight(None, station).until(300)
-    station.receive(Received(*flight.craft.transmitter.status()[:2], False))
+    station.ingest.inbox.put(Received(*flight.craft.transmitter.status()[:2], False))
     (answer,) = [sent for sent in station.step(flight.now_s) if "uplink" in sent.topic]
     flight.craft.hear(Received(answer.topic, json.dumps(json.loads(answer.payload) | change).encode(), False), 4)
     assert flight.until(900, steps=20).craft.transmitter.delivered
@@ -276,7 +276,7 @@ def test_a_damaged_status_leaves_no_mark_in_the_archive(archive, station, change
     flight = Flight(None, station).until(300)
     topic, payload = flight.craft.transmitter.status()[:2]
     for change in changes:
-        station.receive(Received(topic, json.dumps(json.loads(payload) | change).encode(), False))
+        station.ingest.inbox.put(Received(topic, json.dumps(json.loads(payload) | change).encode(), False))
     flight.until(600)
     (key,) = archive.runs()
     assert archive.branching(key) is None

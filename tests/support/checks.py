@@ -54,7 +54,7 @@ def offline_record(recording, cadence=None, failing=()):
     assert list(analysis.failures) == list(failing)
     return {
         "fits": [fits[key] for key in sorted(fits)],
-        "anomalies": sorted(analysis.anomalies.values(), key=lambda anomaly: anomaly.id),
+        "anomalies": sorted(analysis.pipeline.anomalies.values(), key=lambda anomaly: anomaly.id),
         "spins": analysis.spins,
         "polhodes": analysis.polhodes,
         "flux_maps": analysis.flux_maps,

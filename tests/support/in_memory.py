@@ -5,7 +5,6 @@ import sqlite3
 from contextlib import closing
 
 from protocol.link.received import Received
-from protocol.messages import GroundStatus
 from protocol.topics import parse
 from spacecraft_sim.downlink.radio import Radio
 from spacecraft_sim.downlink.source import SimulatedSource
@@ -26,7 +25,7 @@ def downlink(publications, station):
     """All but the truth, which a station never subscribes to."""
     for publication in publications or []:
         if "truth" not in publication.topic:
-            station.receive(Received(publication.topic, publication.payload, False))
+            station.ingest.inbox.put(Received(publication.topic, publication.payload, False))
 
 
 def deliver(transmitter, station, now_s=0.0, uplink_works=lambda: True, analyse=False, published=None):
@@ -44,7 +43,7 @@ def deliver(transmitter, station, now_s=0.0, uplink_works=lambda: True, analyse=
             station.accept(job())
         if transmitter.delivered and has_said_so:
             farewell = transmitter.status(online=False)
-            station.receive(Received(farewell.topic, farewell.payload, False))
+            station.ingest.inbox.put(Received(farewell.topic, farewell.payload, False))
             return now_s
     raise AssertionError("the run was never delivered")
 
@@ -91,7 +90,7 @@ def work_off(station, now_s, fits=True, surveys=False, most_jobs=math.inf):
 
 
 def status_of(station):
-    return off_the_topics(GroundStatus.from_bytes(station.status(0).payload))
+    return off_the_topics(station.status(0))
 
 
 def off_the_topics(message):

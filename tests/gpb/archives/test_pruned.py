@@ -14,7 +14,6 @@ from ground_station.archive.database import Archive
 from ground_station.archive.pruned_ranges import pruned_ranges
 from ground_station.archive.pruning import Limits, prune
 from ground_station.archive.rows import Batch, RunKey
-from ground_station.pipeline.stages import stage_kinds
 from protocol.errors import GpbError
 from protocol.instrument import MAX_SAMPLE, middle_time_s
 from protocol.packets import encode
@@ -39,7 +38,7 @@ def store(archive, orbits, gyros=(1, 2)):
 
 def empty_earlier_runs(archive):
     archive.store(Batch(opened=[LATER]))
-    prune(archive, Limits(max_bytes=1), stage_kinds())
+    prune(archive, Limits(max_bytes=1))
 
 
 @pytest.fixture
@@ -56,7 +55,7 @@ def test_the_log_accounts_for_every_packet_in_few_lines(tmp_path, caplog):
     with Archive(tmp_path / "a.sqlite", writable=True) as archive:
         for orbit in range(30):
             store(archive, [orbit])
-            prune(archive, Limits(max_age_hours=30), stage_kinds())
+            prune(archive, Limits(max_age_hours=30))
         (first,) = caplog.messages
         held = sum(len(archive.starts(KEY, Stream(gyro, "frame"))) for gyro in (1, 2))
     assert f"pruned 4 packets of gyroscopes 1, 2 in gpb1 run {KEY.run}, from mission hour 0.00 to 1.63" in first
@@ -69,7 +68,7 @@ def test_the_log_accounts_for_every_packet_in_few_lines(tmp_path, caplog):
 def test_an_export_warns_only_if_it_reaches_into_the_pruned_time(tmp_path, out):
     with Archive(tmp_path / "a.sqlite", writable=True) as archive:
         store(archive, range(23))
-        prune(archive, Limits(max_age_hours=30), stage_kinds())
+        prune(archive, Limits(max_age_hours=30))
 
     def export(*options):
         return gpb("export", "a.sqlite", "--out", out, *options, check=False, cwd=tmp_path)
@@ -127,7 +126,7 @@ def test_a_late_start_and_a_packet_set_aside_are_not_called_pruned(sample):
 def test_a_replay_says_what_is_missing(tmp_path, capsys):
     with Archive(tmp_path / "a.sqlite", writable=True) as archive:
         store(archive, range(23))
-        prune(archive, Limits(max_age_hours=30), stage_kinds())
+        prune(archive, Limits(max_age_hours=30))
         ArchivedSource(archive, KEY)
         assert "removed the frames before hour 6.51 of gyroscopes 1, 2" in capsys.readouterr().err
         empty_earlier_runs(archive)

@@ -62,7 +62,7 @@ def suffer(folder, mishap):
         assert status_of(station).settled
         mishap(archive.path)
         for publication in transmitter_for(2).step(0):
-            station.receive(Received(publication.topic, publication.payload, False))
+            station.ingest.inbox.put(Received(publication.topic, publication.payload, False))
         published = station.step(now_s + 1)
     assert messages_in(published, Acknowledgement) == []
     (event,), (status,) = messages_in(published, Event), messages_in(published, GroundStatus)

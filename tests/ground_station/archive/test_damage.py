@@ -127,8 +127,8 @@ def test_a_packet_older_than_the_day_is_checked_too(archive):
     scenario = scenario_from(
         {"gyro": [{"number": 1}], "schedule": {"gaps": [{"start_hours": 0.1, "hours": 26}], "snapshots": False}}
     )
-    station = Station(archive, "gpb1", cadence=None)
-    work_off(station, deliver(transmitter_for(28.5, scenario=scenario), station), fits=False)
+    station = Station(archive, "gpb1")
+    work_off(station, deliver(transmitter_for(28.5, speed=1e5, scenario=scenario), station), fits=False)
     flip_a_bit(archive.path, "packets", "kind = 'frame' AND number = 3")
     restarted = Station(archive, "gpb1")
     work_off(restarted, 0, fits=False)
@@ -179,7 +179,7 @@ def test_other_bytes_under_a_stored_index_are_a_conflict(an_hour, path):
             replace(frame, index=234, start_sample=5850 * 2200),
             replace(frame, index=234, start_sample=5840 * 2200),  # earlier in time, but it came second
         ):
-            station.receive(Received(FRAMES, encode(packet), False))
+            station.ingest.inbox.put(Received(FRAMES, encode(packet), False))
         station.step(0)
         status = status_of(station)
     assert (status.duplicated, status.conflicts, status.received) == (1, 2, 325)

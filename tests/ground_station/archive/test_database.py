@@ -2,8 +2,8 @@ import sqlite3
 
 import pytest
 
+from ground_station.archive.connection import ArchiveError
 from ground_station.archive.database import Archive
-from ground_station.archive.errors import ArchiveError
 from ground_station.archive.rows import Batch, RunKey
 from tests.support.in_memory import flip_a_bit
 from tests.support.stepped import an_anomaly, entries_for

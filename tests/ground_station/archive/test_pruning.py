@@ -10,7 +10,6 @@ from ground_station.archive.rows import Batch, RunKey, Stamp
 from ground_station.estimators.results import Fit
 from ground_station.pipeline.alarms import Alarms
 from ground_station.pipeline.messages import MessageFactory
-from ground_station.pipeline.stages import stage_kinds
 from ground_station.pipeline.state import UpdateState
 from ground_station.publish.record_news import RecordNews
 from ground_station.station import Station
@@ -25,7 +24,7 @@ from tests.support.stepped import an_anomaly
 
 @pytest.mark.slow
 def test_pruning_waits_for_the_fits_keeps_their_day_and_does_not_ask_again(archive):
-    now_s = deliver(transmitter_for(50), Station(archive, "gpb1", cadence=None))
+    now_s = deliver(transmitter_for(50, speed=1e5), Station(archive, "gpb1"))
     station = Station(archive, "gpb1", limits=Limits(max_age_hours=1))
     station.step(now_s)
     assert archive.starts(archive.runs()[0], Stream(1, "frame"))[0] == (0, 0)
@@ -106,7 +105,7 @@ def test_a_size_limit_bounds_every_table_and_the_history_says_what_has_gone(arch
         simulator = Simulator(ONE_GYRO, seed)
         for day in range(60):
             key = store_a_day(archive, simulator, day)
-            prune(archive, Limits(max_bytes=500_000), stage_kinds())
+            prune(archive, Limits(max_bytes=500_000))
     assert max(row_counts(archive).values()) <= 25  # the surveys that fit, of 120
     assert archive.path.stat().st_size < 600_000
     with pytest.warns(IncompleteWarning, match="anomalies of run .* was pruned"):
@@ -120,7 +119,7 @@ def test_a_pruned_anomaly_is_not_withdrawn(archive):
     for day in range(6):
         key = store_a_day(archive, Simulator(ONE_GYRO, 0), day)
     news = RecordNews(archive, key, 1)
-    prune(archive, Limits(max_bytes=1), stage_kinds())
+    prune(archive, Limits(max_bytes=1))
     assert len(list(archive.anomalies(key, 1))) < 6
     assert (news.of(Entry(*key, 1, 0), UpdateState()), news.anomaly_count) == ([], 6)
 
@@ -129,5 +128,5 @@ def test_a_backlog_costs_no_results(archive):
     for day in range(10):
         store_a_day(archive, Simulator(ONE_GYRO, 0), day)
     archive.needed_samples["gpb1", 1] = samples_in(24 * 5)
-    prune(archive, Limits(max_bytes=1), stage_kinds())
+    prune(archive, Limits(max_bytes=1))
     assert row_counts(archive)["surveys"] == 10

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks import disturbances, ranges, rotors
-from benchmarks.batch import analyse, pipeline_for
+from benchmarks.batch import analyse, pipeline_for, standing_anomalies
 from benchmarks.days import judged, run_day
 from benchmarks.disturbed import rms, spin_errors
 from protocol.instrument import SAMPLE_RATE_HZ
@@ -108,7 +108,7 @@ def later_eventful_day(gyro, start_hours, more_events=()):
     recording = simulator.recording(gyro, 24, start_hours=start_hours)
     pipeline = pipeline_for(recording)
     (fit,) = (estimate for estimate in analyse(recording, pipeline) if estimate.stage == "coherent")
-    return judged(simulator, gyro, [fit], pipeline.anomalies.standing, hours=start_hours + 24)
+    return judged(simulator, gyro, [fit], standing_anomalies(pipeline), hours=start_hours + 24)
 
 
 @pytest.mark.slow

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from benchmarks import rotors
-from benchmarks.batch import analyse, pipeline_for
+from benchmarks.batch import analyse, pipeline_for, refit
 from ground_station.estimators.nelder_mead import simplex
 from ground_station.estimators.nelder_mead.j2 import J2, Observability, compress
 from ground_station.estimators.polhode import RigidPolhode
@@ -178,9 +178,9 @@ def test_refitting_from_the_last_result_agrees_with_a_cold_start():
     _, recording = simulated(gyro=3)
     pipeline = pipeline_for(recording)
     pipeline.add([*recording.ephemerides, *recording.frames[:-300], *recording.snapshots[:-60]])
-    assert {e.quality for e in pipeline.accept(pipeline.fit_job(afresh=True).run())} == {"ok"}
+    assert {e.quality for e in refit(pipeline, afresh=True)} == {"ok"}
     pipeline.add([*recording.frames[-300:], *recording.snapshots[-60:]])
-    warm, cold = (pipeline.accept(pipeline.fit_job(afresh=afresh).run()) for afresh in (False, True))
+    warm, cold = (refit(pipeline, afresh=afresh) for afresh in (False, True))
     assert [e.frequency_hz for e in warm] == pytest.approx([e.frequency_hz for e in cold], abs=RIGID_HZ, rel=0)
     # The simplex stops within its tolerance.
     assert warm[0].frequency_hz == pytest.approx(cold[0].frequency_hz, abs=5e-12, rel=0)

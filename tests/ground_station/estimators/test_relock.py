@@ -3,7 +3,7 @@
 import pytest
 
 from benchmarks import rotors
-from benchmarks.batch import analyse, pipeline_for
+from benchmarks.batch import analyse, pipeline_for, standing_anomalies
 from spacecraft_sim.scenario import Interval, ScheduleSettings
 from spacecraft_sim.simulator import Simulator
 
@@ -23,7 +23,7 @@ def anomalies_of(events, hours, gap=None, rotor=rotors.rigid):
         assert (
             abs(fit.frequency_hz - simulator.true_frequency_hz(1, fit.stage, fit.time_s)) < 5 * fit.frequency_sigma_hz
         )
-    return pipeline.anomalies.standing
+    return standing_anomalies(pipeline)
 
 
 @pytest.mark.parametrize(("at_hours", "size_hz"), [(6.7, 0.01), (7.5, -0.01), (6.7, -1e-3), (7.5, 4e-4)])

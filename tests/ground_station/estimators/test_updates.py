@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks import rotors
-from benchmarks.batch import pipeline_for
+from benchmarks.batch import day_of, pipeline_for, standing_anomalies
 from benchmarks.days import Result, judged, run_day
 from benchmarks.missions import fly
 from benchmarks.orbits import fit_each_orbit
@@ -28,7 +28,7 @@ NARROW = {"gamma_min_deg": 8.0, "polhode_frequency_hz": 2.3e-4}  # few sidebands
 def stretches_until(recording, time_s):
     pipeline = pipeline_for(recording)
     pipeline.add([p for p in (*recording.frames, *recording.snapshots) if p.start_sample < time_s * SAMPLE_RATE_HZ])
-    return pipeline.fit_job(afresh=True).day.ending_together()
+    return day_of(pipeline).ending_together()
 
 
 @pytest.mark.slow
@@ -87,7 +87,7 @@ def test_misfit_that_has_no_model_is_noise(spoilt):
     pipeline = pipeline_for(recording)
     *_, (_, estimates) = fit_each_orbit(spoilt(recording), pipeline)
     fit = Result.of(estimates[-1], simulator)
-    assert (estimates[-1].stage, fit.reason, pipeline.anomalies.standing) == ("coherent", None, [])
+    assert (estimates[-1].stage, fit.reason, standing_anomalies(pipeline)) == ("coherent", None, [])
     assert fit.sigmas < 4
 
 
@@ -117,7 +117,7 @@ def test_a_step_at_polhode_phases_that_are_new_gives_no_false_ok():
     fits = [Result.of(e, simulator) for _, update in fit_each_orbit(recording, pipeline) for e in update]
     assert any("could hide a step" in (fit.reason or "") for fit in fits)
     assert max(fit.sigmas for fit in fits) < 4
-    assert judged(simulator, 4, [], pipeline.anomalies.standing, hours=13).sightings[0].anomaly
+    assert judged(simulator, 4, [], standing_anomalies(pipeline), hours=13).sightings[0].anomaly
 
 
 @pytest.mark.slow
@@ -142,7 +142,7 @@ def eventful_until(seed, gyro, hours):
     simulator = Simulator(load_scenario("eventful"), seed)
     pipeline = pipeline_for(recording := simulator.recording(gyro, hours))
     list(fit_each_orbit(recording, pipeline))
-    return Result.of(pipeline.latest["coherent"], simulator), pipeline.anomalies.standing
+    return Result.of(pipeline.latest["coherent"], simulator), standing_anomalies(pipeline)
 
 
 @pytest.mark.slow

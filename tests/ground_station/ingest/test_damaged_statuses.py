@@ -46,7 +46,7 @@ def packet(frame, **changes):
 
 def hear(station, *messages, now_s=0.0):
     for message in messages:
-        station.receive(message)
+        station.ingest.inbox.put(message)
         station.step(now_s)
 
 

@@ -81,8 +81,8 @@ def test_a_full_inbox_keeps_the_last_status(archive, topic):
     while not transmitter.finished:
         transmitter.step(0)
     for _ in range(MAX_WAITING + 1):
-        station.receive(Received(topic, b"?", False))
+        station.ingest.inbox.put(Received(topic, b"?", False))
     downlink([transmitter.status(online=False)], station)
-    while station.busy:
+    while station.ingest.has_work:
         station.step(0)
     assert (status_of(station).missing, status_of(station).corrupt < MAX_WAITING) == (36 + 9, True)

@@ -57,14 +57,14 @@ def test_a_slow_station_is_not_flooded_with_resends(archive):
 def test_the_station_never_subscribes_to_the_truth(archive):
     from paho.mqtt.client import topic_matches_sub
 
-    assert not any(topic_matches_sub(f, "gpb/gpb1/truth/gyro1") for f in Station(archive, "gpb1").filters)
+    assert not any(topic_matches_sub(f, "gpb/gpb1/truth/gyro1") for f in Station(archive, "gpb1").ingest.inbox.filters)
 
 
 def test_packets_with_no_spacecraft_status_are_taken_even_after_a_long_gap(archive):
     station, frames = Station(archive, "gpb1"), simulated(hours=24)[1].frames
     lone = replace(frames[0], index=10**6, start_sample=10**11)
     for second, frame in enumerate([*frames[:5], lone, *frames[5:8], *frames[-5:]]):
-        station.receive(Received(FRAMES, encode(frame), False))
+        station.ingest.inbox.put(Received(FRAMES, encode(frame), False))
         station.step(0.5 * second)
     station.step(60)
     status = status_of(station)

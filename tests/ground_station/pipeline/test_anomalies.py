@@ -15,6 +15,10 @@ def registry():
     return AnomalyRegistry(MessageFactory("gpb1", "0" * 16, 2))
 
 
+def standing(registry):
+    return [anomaly for anomaly in registry.by_id.values() if not anomaly.withdrawn]
+
+
 def enter(registry, *changes, end_s=50_000.0):
     return registry.enter(changes, max(end_s - DAY_S, 0), end_s)
 
@@ -85,7 +89,7 @@ def test_a_step_that_overlaps_one_of_its_kind_waits_until_a_fit_parts_them(regis
 def test_a_step_is_not_widened_over_its_neighbour(registry):
     sent = enter(registry, STEP, sent_again := STEP._replace(earliest_s=31_000.0, latest_s=31_200.0))
     assert enter(registry, STEP._replace(latest_s=31_200.0, size=100e-9), sent_again) == []
-    assert registry.standing == sent
+    assert standing(registry) == sent
 
 
 def test_a_step_hours_later_is_another(registry):
@@ -104,15 +108,15 @@ def test_a_step_of_doubtful_kind_waits_an_hour_at_most(registry):
 def test_a_step_that_a_fit_no_longer_finds_is_withdrawn_once_and_can_return(registry):
     (anomaly,) = enter(registry, STEP)
     assert enter(registry) == [anomaly.model_copy(update={"withdrawn": True})]
-    assert (enter(registry), registry.standing) == ([], [])
-    assert enter(registry, STEP) == registry.standing == [anomaly]
+    assert (enter(registry), standing(registry)) == ([], [])
+    assert enter(registry, STEP) == standing(registry) == [anomaly]
 
 
 def test_a_step_that_is_leaving_the_day_is_neither_revised_nor_withdrawn(registry):
     sent = enter(registry, STEP)
     wide = STEP._replace(latest_s=80_000.0, size=20e-9)
     assert [registry.enter(changes, STEP.latest_s + 3600, 100_000.0) for changes in ([wide], [])] == [[], []]
-    assert registry.standing == sent
+    assert standing(registry) == sent
 
 
 def test_a_resumed_registry_knows_what_was_sent(registry):

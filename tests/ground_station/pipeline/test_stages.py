@@ -1,6 +1,10 @@
 """Each stage's run ends as done or failed on its own."""
 
 import math
+import os
+import shutil
+import subprocess
+import sys
 from dataclasses import replace
 
 import pytest
@@ -14,6 +18,7 @@ from ground_station.pipeline import stages
 from protocol.messages import FIT_STAGES, STAGES
 from tests.support.checks import simulated
 from tests.support.stages import broken, with_run
+from tests.support.tools import ROOT
 
 
 def run_all():
@@ -73,8 +78,8 @@ def test_nelder_mead_speaks_again_when_the_coherent_fit_has_left_its_ok_result()
     _, recording = simulated(gyro=4)
     pipeline = pipeline_for(recording)
     pipeline.add([*recording.ephemerides, *recording.frames, *recording.snapshots])
-    job = pipeline.fit_job(afresh=True)
-    done, paper = job.run().done, stages.fit_stages()[1]
+    job = pipeline.fit_job(afresh=True).update
+    done, paper = job.run().solutions.done, stages.fit_stages()[1]
     standing = done["nelder_mead"]
     assert standing.fit.reason is None
     assert paper.run(job.day, standing, done) is None
@@ -82,3 +87,45 @@ def test_nelder_mead_speaks_again_when_the_coherent_fit_has_left_its_ok_result()
     again = paper.run(job.day, left_behind, done).fit
     # The simplex starts elsewhere, and stops within its tolerance of 5 pHz.
     assert again.frequency_hz == pytest.approx(standing.fit.frequency_hz, abs=1e-11, rel=0)
+
+
+_ROW = 'FitStage("nelder_mead", _nelder_mead, SimplexSolution, "search", uses_polhode=True),'
+_NEW_STAGE = """
+@dataclass(frozen=True)
+class Last:
+    fit: Fit
+    runs: int
+
+
+def _last(day, previous, done):
+    runs = previous.runs + 1 if previous else 1
+    return Last(replace(done["coherent"].fit, data_count=runs), runs)
+
+
+READERS:"""
+_USER = """
+from gpb.history import read
+from gpb.messages import Estimate
+from gpb.testing import SyncMission
+
+with SyncMission(gyros=[1]) as mission:
+    mission.advance(hours=2.4)
+    fit = mission.latest(Estimate, stage="last")
+    assert mission.error_hz(fit) == mission.error_hz(mission.latest(Estimate, stage="coherent"))
+    print(fit.data_count, *read(mission.archive_path, "last")["data_count"])
+"""
+
+
+@pytest.mark.slow
+def test_a_fit_that_is_added_by_the_manuals_recipe_is_published_saved_and_judged(tmp_path):
+    for package in ("gpb", "ground_station", "protocol", "spacecraft_sim"):
+        shutil.copytree(ROOT / package, tmp_path / package)
+    for path, old, new in (
+        ("protocol/messages/base.py", '"nelder_mead", "coherent"]', '"nelder_mead", "coherent", "last"]'),
+        ("ground_station/pipeline/stages.py", _ROW, f'{_ROW} FitStage("last", _last, Last),'),
+        ("ground_station/pipeline/stages.py", "\nREADERS:", _NEW_STAGE),
+    ):
+        (tmp_path / path).write_text((tmp_path / path).read_text("utf-8").replace(old, new), "utf-8")
+    environment = os.environ | {"PYTHONPATH": str(tmp_path)}
+    printed = subprocess.check_output([sys.executable, "-c", _USER], cwd=tmp_path, env=environment, text=True)
+    assert printed.split() == ["2", "1", "2"]

@@ -9,8 +9,8 @@ from functools import cache
 import pytest
 
 from ground_station.archive.pruning import Limits
-from ground_station.pipeline.failures import Failure
 from ground_station.pipeline.orbits import Cadence
+from ground_station.pipeline.stages import Failure
 from ground_station.pipeline.update import Outcome
 from ground_station.station import Station
 from protocol.link.received import Received
@@ -47,8 +47,8 @@ def publish(station, items, now_s):
     """As a program does that sends packets and no status."""
     for item in items:
         payload = item.to_bytes() if item.kind == "ephemeris" else encode(item)
-        station.receive(Received(Topics("gpb1").downlink(1, item.kind), payload, False))
-    while station.busy:
+        station.ingest.inbox.put(Received(Topics("gpb1").downlink(1, item.kind), payload, False))
+    while station.ingest.has_work:
         station.step(now_s)
 
 

@@ -11,14 +11,14 @@ that the name is taken, and its packets are dropped. So the rows alone say when 
 import math
 from enum import Enum, auto
 
-from ground_station.ingest.arrival import Arrival
+from ground_station.ingest.inbox import Arrival
 from ground_station.ingest.rivals import Rivals
 from ground_station.ingest.store import Store
 from protocol.link.presence import GONE_AFTER_S, SILENT_AFTER_S
 from protocol.messages import SpacecraftStatus
 
 
-class State(Enum):
+class Presence(Enum):
     UNKNOWN = auto()  # there is no holder, or it died, so it may have made packets that we never heard of
     TALKING = auto()
     SILENT = auto()  # the holder may only have stalled
@@ -43,47 +43,47 @@ class Signal(Enum):
 
 
 _VACANT = {
-    Signal.STATUS: State.TALKING,
-    Signal.SAME_RUN: State.TALKING,
-    Signal.OTHER_RUN: State.TALKING,
-    Signal.MISSED_FAREWELL: State.ENDED,
-    Signal.MISSED_WILL: State.UNKNOWN,
-    Signal.WITNESSES: State.UNKNOWN,
+    Signal.STATUS: Presence.TALKING,
+    Signal.SAME_RUN: Presence.TALKING,
+    Signal.OTHER_RUN: Presence.TALKING,
+    Signal.MISSED_FAREWELL: Presence.ENDED,
+    Signal.MISSED_WILL: Presence.UNKNOWN,
+    Signal.WITNESSES: Presence.UNKNOWN,
 }
-TRANSITIONS: dict[State, dict[Signal, State]] = {
-    State.UNKNOWN: _VACANT | {Signal.FAREWELL: State.ENDED},
-    State.TALKING: {
-        Signal.STATUS: State.TALKING,
-        Signal.OTHER_BRANCH: State.REFUSED,
-        Signal.FAREWELL: State.ENDED,
-        Signal.LAST_WILL: State.UNKNOWN,
-        Signal.SILENCE: State.SILENT,
+TRANSITIONS: dict[Presence, dict[Signal, Presence]] = {
+    Presence.UNKNOWN: _VACANT | {Signal.FAREWELL: Presence.ENDED},
+    Presence.TALKING: {
+        Signal.STATUS: Presence.TALKING,
+        Signal.OTHER_BRANCH: Presence.REFUSED,
+        Signal.FAREWELL: Presence.ENDED,
+        Signal.LAST_WILL: Presence.UNKNOWN,
+        Signal.SILENCE: Presence.SILENT,
     },
-    State.SILENT: {
-        Signal.STATUS: State.TALKING,
-        Signal.FAREWELL: State.ENDED,
-        Signal.LAST_WILL: State.UNKNOWN,
-        Signal.LONG_SILENCE: State.UNKNOWN,
-        Signal.SAME_RUN: State.TALKING,  # the station stays with its run, so a restart need not wait any longer
+    Presence.SILENT: {
+        Signal.STATUS: Presence.TALKING,
+        Signal.FAREWELL: Presence.ENDED,
+        Signal.LAST_WILL: Presence.UNKNOWN,
+        Signal.LONG_SILENCE: Presence.UNKNOWN,
+        Signal.SAME_RUN: Presence.TALKING,  # the station stays with its run, so a restart need not wait any longer
     },
-    State.ENDED: _VACANT,
-    State.REFUSED: {
-        Signal.STATUS: State.TALKING,
-        Signal.FAREWELL: State.REFUSED,
-        Signal.LAST_WILL: State.REFUSED,
-        Signal.SAME_RUN: State.TALKING,
-        Signal.OTHER_RUN: State.TALKING,
+    Presence.ENDED: _VACANT,
+    Presence.REFUSED: {
+        Signal.STATUS: Presence.TALKING,
+        Signal.FAREWELL: Presence.REFUSED,
+        Signal.LAST_WILL: Presence.REFUSED,
+        Signal.SAME_RUN: Presence.TALKING,
+        Signal.OTHER_RUN: Presence.TALKING,
     },
 }
 
 
-class Trust:
+class Holder:
     """The state machine that follows the holder of one craft name."""
 
     def __init__(self, store: Store) -> None:
         self._store, self.rivals = store, Rivals()
         self.spacecraft = store.ledger.ending if store.ledger else None  # the holder's last status
-        self.state = State.ENDED if self.spacecraft else State.UNKNOWN
+        self.presence = Presence.ENDED if self.spacecraft else Presence.UNKNOWN
         self.listed_until_s = 0.0  # the holder's list of what it has made is whole up to this mission time
         self._boot_on_the_branch: str | None = None
         self._offline_status: SpacecraftStatus | None = None  # a stranger's, kept in case its run's packets follow
@@ -93,15 +93,15 @@ class Trust:
     def ending(self) -> SpacecraftStatus | None:
         """The status that lists all that the run has made, if the holder will make no more."""
         status = self.spacecraft
-        if not status or self.state is State.REFUSED:
+        if not status or self.presence is Presence.REFUSED:
             return None
-        return status if self.state is State.ENDED or (status.finished and not status.paused) else None
+        return status if self.presence is Presence.ENDED or (status.finished and not status.paused) else None
 
     @property
     def knows_what_was_made(self) -> bool:
-        # A test that holds the clock may also block the loop that the spacecraft runs on.
-        is_held = self.state is State.SILENT and self.spacecraft is not None and self.spacecraft.finished
-        return self.state is State.TALKING or is_held or self.ending is not None
+        # A finished spacecraft makes nothing, so its silence hides nothing.
+        is_held = self.presence is Presence.SILENT and self.spacecraft is not None and self.spacecraft.finished
+        return self.presence is Presence.TALKING or is_held or self.ending is not None
 
     def tick(self, now_s: float) -> None:
         """Notice a silence. Time in which the station itself was stalled or cut off does not make it a long one."""
@@ -153,7 +153,7 @@ class Trust:
             if ledger and is_same_run:
                 ledger.check_again()  # a packet damaged since the last check can now be sent again
             return
-        self.rivals.hear(status, now_s, is_name_held=self.state in (State.TALKING, State.SILENT))
+        self.rivals.hear(status, now_s, is_name_held=self.presence in (Presence.TALKING, Presence.SILENT))
         if not status.online:
             self._offline_status = status
             self._apply_the_offline_status()
@@ -174,7 +174,7 @@ class Trust:
 
     def _follow(self, signal: Signal, status: SpacecraftStatus, now_s: float) -> bool:
         """Take a live status as the holder's and check it against the archive. Return False if the state forbids it."""
-        before, was_refused = self.spacecraft, self.state is State.REFUSED
+        before, was_refused = self.spacecraft, self.presence is Presence.REFUSED
         if not self._move(signal):
             return False
         ledger = self._store.open_run(status.run)
@@ -197,8 +197,8 @@ class Trust:
 
     def _move(self, signal: Signal) -> bool:
         """Make the transition, and say whether the present state has one for this signal."""
-        row = TRANSITIONS[self.state]
-        self.state = row.get(signal, self.state)
+        row = TRANSITIONS[self.presence]
+        self.presence = row.get(signal, self.presence)
         return signal in row
 
     def _is_outdated(self, status: SpacecraftStatus) -> bool:

@@ -1,31 +1,62 @@
-"""The quick look of one run: a channel for each gyroscope, taken in turn.
-
-Once a service is running, only its analysis thread calls these methods.
-"""
+"""The quick look of a running station: a channel for each gyroscope, worked in turns in another thread."""
 
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 
 from ground_station.archive.database import Archive
 from ground_station.archive.rows import RunKey
 from ground_station.live.channel import Channel
-from ground_station.live.findings import Findings, Holdings, Progress
-from ground_station.pipeline.failures import Failure, FailureLog
+from ground_station.live.turn import Analysed, Findings, Holdings
+from ground_station.pipeline.stages import ANALYSIS, Failure
 from protocol.instrument import SAMPLE_RATE_HZ
-from protocol.messages import StageFailure
 
 _TURN_S = 0.1  # after this long a turn hands over what it has, so that results flow during a long backlog
+_STUCK_S = 30.0  # a turn takes a few seconds at most, when no packet has a tone
 _REBUILD_AFTER_S = 5.0  # a channel that broke starts again from the archive, which costs a few tenths of a second
 
 
-class Analyst:
+class LiveLook:
+    """The station's side of the quick look. It hands out one turn at a time, and knows what the last one found."""
+
+    def __init__(self, archive: Archive, gyros: Sequence[int]) -> None:
+        self._archive, self._gyros = archive, gyros
+        self._channels: _Channels | None = None
+        self._analysed, self._turn_began_s = Analysed(), math.inf
+
+    def start_again(self, key: RunKey) -> None:
+        self._channels, self._analysed = _Channels(self._archive, key, self._gyros), Analysed()
+
+    def next_turn(self, holdings: Holdings, now_s: float) -> Callable[[], Findings] | None:
+        if not self._channels or self._analysed.finished == holdings:
+            return None
+        self._turn_began_s = now_s
+        return partial(self._channels.work, holdings, now_s)
+
+    def accept(self, findings: Findings) -> bool:
+        """Take in what a turn has brought, and say whether it still counts."""
+        self._turn_began_s = math.inf
+        if counts := findings.channels is self._channels:
+            self._analysed = findings.analysed
+        return counts
+
+    def analysed(self, now_s: float) -> Analysed:
+        if now_s - self._turn_began_s <= _STUCK_S:
+            return self._analysed
+        stuck = Failure(f"it has not answered for {_STUCK_S:g} s")
+        return replace(self._analysed, failures={(gyro, ANALYSIS): stuck for gyro in self._gyros})
+
+
+class _Channels:
+    """The channels of one run. Only the quick look's thread calls these methods."""
+
     def __init__(self, archive: Archive, key: RunKey, gyros: Sequence[int]) -> None:
         self._archive, self._key, self._gyros = archive, key, gyros
         self._channels: dict[int, Channel] = {}  # in the order of their next turns
         self._broken: dict[int, tuple[Failure, float]] = {}  # and when
-        self._log = FailureLog()
 
     def work(self, holdings: Holdings, now_s: float) -> Findings:
         """Analyse stored packets for one turn, and return the findings."""
@@ -42,7 +73,7 @@ class Analyst:
         for channel in list(self._channels.values()):
             with self._guarded(channel.gyro, now_s):
                 channel.judge()
-        return self._sign(findings)
+        return self._completed(findings, holdings)
 
     @contextmanager
     def _guarded(self, gyro: int, now_s: float) -> Iterator[None]:
@@ -66,25 +97,22 @@ class Analyst:
         if not channel.has_backlog:
             self._broken.pop(channel.gyro, None)
 
-    def _sign(self, findings: Findings) -> Findings:
-        """Complete the findings with the channels' events and progress."""
+    def _completed(self, findings: Findings, holdings: Holdings) -> Findings:
+        """Complete the findings with the channels' events, and with where they stand."""
         channels = [self._channels[gyro] for gyro in sorted(self._channels)]
+        has_work = self._broken or findings.damage or any(channel.has_work for channel in channels)
         findings.events += [event for channel in channels for event in channel.look.alarms.take_events()]
-        findings.progress = Progress(
-            analysed={stream: indices for channel in channels for stream, indices in channel.backlog.analysed.items()},
-            followed={channel.gyro: channel.followed for channel in channels if channel.followed},
+        findings.analysed = Analysed(
+            indices={stream: indices for channel in channels for stream, indices in channel.backlog.analysed.items()},
+            until_s=min((c.look.newest_sample / SAMPLE_RATE_HZ for c in channels if c.has_backlog), default=math.inf),
+            finished=None if has_work else holdings,
             alarms=tuple(alarm for channel in channels for alarm in channel.look.alarms.active()),
-            failures=tuple(
-                StageFailure(gyro=g, stage=stage, cause=f.cause) for (g, stage), f in self._failures().items()
-            ),
-            newest_s=min((c.look.newest_sample / SAMPLE_RATE_HZ for c in channels if c.has_backlog), default=math.inf),
-            behind=bool(self._broken) or any(channel.has_work for channel in channels),
+            failures=self._failures(),
         )
-        self._log.note(self._failures())
         return findings
 
     def _failures(self) -> dict[tuple[int, str], Failure]:
-        failures: dict[tuple[int, str], Failure] = {(gyro, "analysis"): f for gyro, (f, _) in self._broken.items()}
+        failures: dict[tuple[int, str], Failure] = {(gyro, ANALYSIS): f for gyro, (f, _) in self._broken.items()}
         for gyro, channel in self._channels.items():
             failures |= {(gyro, stage): failure for stage, failure in channel.look.failures.items()}
         return failures
