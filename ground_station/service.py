@@ -1,7 +1,6 @@
 """The asyncio service that connects ground stations to a broker, and runs their quick looks and their fits."""
 
 import asyncio
-import json
 import time
 from collections import deque
 from collections.abc import Sequence
@@ -16,7 +15,6 @@ from protocol.link.connection import Connection, Pacer, stay_connected
 from protocol.link.presence import SILENT_AFTER_S
 from protocol.link.received import Received
 from protocol.link.tasks import first_of, nap
-from protocol.topics import Publication
 
 _POLL_S = 0.1  # an idle station still steps this often, for its timers
 _CONNECTION_POLL_S = 0.5  # short beside SILENT_AFTER_S, so it adds little to the delay of the alarm
@@ -51,7 +49,6 @@ async def _link(station: Station, address: BrokerAddress, signals: _Signals, pac
     """Keep one station connected: pass it what arrives, step it, and publish what it returns."""
     arrived = asyncio.Event()
     results = [station.topics.under(f"gyro{gyro}/#") for gyro in station.gyros]
-    found: dict[str, str | None] = {}  # the run of each result that the broker holds
 
     def on_message(message: Received) -> None:
         if not message.topic.startswith(station.topics.under("gyro")):
@@ -59,10 +56,10 @@ async def _link(station: Station, address: BrokerAddress, signals: _Signals, pac
             arrived.set()
             signals.link.set()
         elif message.retained and message.payload:
-            found[message.topic] = _run_of(message.payload)
+            station.outbox.hear_retained(message.topic, message.payload)
 
     async def session(connection: Connection) -> None:
-        # Another station may have left an old run's results, which our archive knows nothing of.
+        # The results are heard only for as long as it takes to learn which the broker has retained.
         await connection.subscribe(station.ingest.inbox.filters, optional=results)
         retained_until_s: float | None = time.monotonic() + _RETAINED_S
         station.reconnected()
@@ -74,17 +71,12 @@ async def _link(station: Station, address: BrokerAddress, signals: _Signals, pac
             if retained_until_s and time.monotonic() > retained_until_s:
                 retained_until_s = None
                 await connection.unsubscribe(results)
-            if station.run and found:
-                stale = [
-                    topic for topic, run in found.items() if run != station.run and not station.outbox.retains(topic)
-                ]
-                publications += [Publication(topic, b"", retain=True) for topic in stale]
-                found.clear()
             await connection.publish(publications)
             if station.fatal:
                 raise station.fatal
             # Even a busy station must let the connection have its turn.
-            await (asyncio.sleep(_PAUSE_S) if station.ingest.has_work else nap(signals.link, _POLL_S))
+            is_busy = station.ingest.inbox or station.progress.intake.unchecked
+            await (asyncio.sleep(_PAUSE_S) if is_busy else nap(signals.link, _POLL_S))
             await _let_burst_arrive(arrived, station)
 
     async def watched_session(connection: Connection) -> None:
@@ -121,13 +113,6 @@ async def _let_burst_arrive(arrived: asyncio.Event, station: Station) -> None:
     while arrived.is_set() and len(station.ingest.inbox) < MESSAGES_PER_STEP and time.monotonic() < deadline_s:
         arrived.clear()
         await asyncio.sleep(_PAUSE_S)
-
-
-def _run_of(payload: bytes) -> str | None:
-    try:
-        return str(json.loads(payload)["run"])
-    except (ValueError, KeyError, TypeError, RecursionError):
-        return None
 
 
 async def _analyse(station: Station, thread: AnalysisThread, signals: _Signals) -> None:

@@ -70,10 +70,6 @@ class Station:
         self._follow_the_archive()
         self.progress = self._progress_now(-math.inf)
 
-    @property
-    def run(self) -> str | None:
-        return self._basis.key.run if self._basis else None
-
     def reconnected(self) -> None:
         self.ingest.reconnected()
         self._last_s.clear()

@@ -42,6 +42,8 @@ _RUN_ID = "(SELECT id FROM runs WHERE craft = ? AND run = ?)"
 IN_RUN = f"run_id = {_RUN_ID}"
 IN_STREAM = f"{IN_RUN} AND gyro = ? AND kind = ?"
 IN_STAGE = f"{IN_RUN} AND gyro = ? AND stage = ?"
+_BY_TIME = "start_sample >= ? AND start_sample < ? ORDER BY start_sample"
+_IN_RANGE = "AND gyro = ? AND time_s >= ? AND time_s < ?"
 # As bytes, since damage can leave text that is not UTF-8, or a value of another type.
 _PACKET = "rowid, number, start_sample, CAST(payload AS BLOB), crc"
 _MESSAGE = "rowid, CAST(message AS BLOB), crc"
@@ -98,9 +100,7 @@ class Archive(Connection):
 
     def ending(self, key: RunKey) -> SpacecraftStatus | None:
         """Return the status in which the spacecraft listed all that it made, if a station heard one."""
-        rows = list(self._rows(f"SELECT {_MESSAGE} FROM endings WHERE {IN_RUN}", *key))
-        name = "the spacecraft's final status"
-        return self._message(SpacecraftStatus, key, "endings", rows[0], name) if rows else None
+        return next(self._messages(SpacecraftStatus, "endings", key, "the spacecraft's final status"), None)
 
     def stamps(self, key: RunKey) -> dict[str, Stamp]:
         query = f"SELECT CAST(name AS BLOB), content_crc, CAST(published_utc AS BLOB) FROM stamps WHERE {IN_RUN}"
@@ -133,10 +133,7 @@ class Archive(Connection):
 
     def starts(self, key: RunKey, stream: Stream, samples: range = range(MAX_SAMPLE + 1)) -> list[tuple[int, int]]:
         """List the index and start sample of each packet that starts within `samples`, in order of time."""
-        query = (
-            f"SELECT number, start_sample FROM packets WHERE {IN_STREAM} AND start_sample >= ? AND start_sample < ?"
-            " ORDER BY start_sample"
-        )
+        query = f"SELECT number, start_sample FROM packets WHERE {IN_STREAM} AND {_BY_TIME}"
         return list(self._rows(query, *key, *stream, samples.start, samples.stop))
 
     def extent(self, key: RunKey, stream: Stream, before_sample: int = MAX_SAMPLE + 1) -> tuple[int, int] | None:
@@ -149,9 +146,7 @@ class Archive(Connection):
 
     def first_start(self, key: RunKey, stream: Stream, indices: IndexSet) -> int | None:
         """Return the start sample of the lowest of these packets that is held and sound."""
-        query = f"SELECT {_PACKET} FROM packets WHERE {IN_STREAM} AND number >= ? AND number < ? ORDER BY number"
-        rows = (row for bounds in indices.ranges() for row in self._packets(key, stream, query, *bounds))
-        return next((row.item.start_sample for row in rows), None)
+        return next((row.item.start_sample for row in self._by_index(key, stream, indices)), None)
 
     def start_before(self, key: RunKey, stream: Stream, index: int) -> int | None:
         """Return the start sample of the nearest packet held below this index."""
@@ -164,21 +159,16 @@ class Archive(Connection):
         return next((row.item.start_sample for row in rows), None)
 
     def newest_sample(self, key: RunKey, stream: Stream, before_sample: int = MAX_SAMPLE + 1) -> int | None:
-        query = f"SELECT {_PACKET} FROM packets WHERE {IN_STREAM} AND start_sample < ? ORDER BY start_sample DESC"
-        return next((row.item.start_sample for row in self._packets(key, stream, query, before_sample)), None)
+        rows = self._packets(key, stream, "start_sample < ? ORDER BY start_sample DESC", before_sample)
+        return next((row.item.start_sample for row in rows), None)
 
     def packets(self, key: RunKey, stream: Stream, indices: IndexSet) -> list[PacketRow]:
         """Return those of these packets that are held, in order of index."""
-        query = f"SELECT {_PACKET} FROM packets WHERE {IN_STREAM} AND number >= ? AND number < ? ORDER BY number"
-        return [row for bounds in indices.ranges() for row in self._packets(key, stream, query, *bounds)]
+        return list(self._by_index(key, stream, indices))
 
     def in_order(self, key: RunKey, stream: Stream, samples: range = range(MAX_SAMPLE + 1)) -> Iterator[PacketRow]:
         """Yield the packets that start within `samples`, in order of time."""
-        query = (
-            f"SELECT {_PACKET} FROM packets WHERE {IN_STREAM} AND start_sample >= ? AND start_sample < ?"
-            " ORDER BY start_sample"
-        )
-        return self._packets(key, stream, query, samples.start, samples.stop)
+        return self._packets(key, stream, _BY_TIME, samples.start, samples.stop)
 
     def lacking_estimates(self, key: RunKey, stream: Stream, stage: Stage) -> IndexSet:
         """Return the indices of the packets for whose middle instant this stage has no estimate."""
@@ -191,68 +181,45 @@ class Archive(Connection):
 
     def estimates(self, key: RunKey, gyro: int, from_s: float = 0, to_s: float = math.inf) -> Iterator[Estimate]:
         """Yield every stage's estimates in order of time, from `from_s` to just before `to_s`."""
-        where = f"{IN_RUN} AND gyro = ? AND time_s >= ? AND time_s < ? ORDER BY time_s, stage"
-        return self._estimates(key, gyro, where, from_s, to_s)
+        return self._estimates(key, gyro, f"{_IN_RANGE} ORDER BY time_s, stage", from_s, to_s)
 
-    def stage_estimates(
-        self, key: RunKey, gyro: int, stage: Stage, first_s: float, last_s: float
-    ) -> Iterator[Estimate]:
-        """Yield one stage's estimates in order of time, with both ends included."""
-        return self._estimates(
-            key, gyro, f"{IN_STAGE} AND time_s BETWEEN ? AND ? ORDER BY time_s", stage, first_s, last_s
-        )
+    def stage_estimates(self, key: RunKey, gyro: int, stage: Stage, from_s: float, to_s: float) -> Iterator[Estimate]:
+        return self._estimates(key, gyro, f"{_IN_RANGE} AND stage = ? ORDER BY time_s", from_s, to_s, stage)
 
     def latest_estimate(self, key: RunKey, gyro: int, stage: Stage) -> Estimate | None:
-        return next(self._estimates(key, gyro, f"{IN_STAGE} ORDER BY time_s DESC", stage), None)
+        return next(self._estimates(key, gyro, "AND gyro = ? AND stage = ? ORDER BY time_s DESC", stage), None)
 
     def history(self, key: RunKey, gyro: int) -> History | None:
-        rows = list(self._rows(f"SELECT {_MESSAGE} FROM histories WHERE {IN_RUN} AND gyro = ?", *key, gyro))
-        name = f"the history of gyroscope {gyro}"
-        return self._message(History, key, "histories", rows[0], name, gyro=gyro) if rows else None
+        return next(self._messages(History, "histories", key, "the history", "AND gyro = ?", gyro=gyro), None)
 
     def events(self, key: RunKey, from_s: float = 0, to_s: float = math.inf) -> Iterator[Event]:
         """Yield the run's events in order of mission time, and then of storing."""
-        where = f"{IN_RUN} AND coalesce(time_s, 0) >= ? AND coalesce(time_s, 0) < ? ORDER BY time_s, id"
-        return self._events(key, where, from_s, to_s)
+        where = "AND coalesce(time_s, 0) >= ? AND coalesce(time_s, 0) < ? ORDER BY time_s, id"
+        return self._messages(Event, "events", key, "an event", where, from_s, to_s)
+
+    def last_events(self, key: RunKey, gyro: int | None) -> list[Event]:
+        """Return the last event of each alarm on this gyroscope, or on the station as a whole for None."""
+        last = f"AND id IN (SELECT max(id) FROM events WHERE {IN_RUN} AND gyro IS ? GROUP BY alarm)"
+        return list(self._messages(Event, "events", key, "an event", last, *key, gyro))
 
     def anomalies(self, key: RunKey, gyro: int) -> Iterator[Anomaly]:
         """Yield the latest version of each anomaly, in order of time."""
-        query = f"SELECT {_MESSAGE} FROM anomalies WHERE {IN_RUN} AND gyro = ? ORDER BY latest_s"
-        for row in self._rows(query, *key, gyro):
-            if anomaly := self._message(Anomaly, key, "anomalies", row, f"an anomaly of gyroscope {gyro}", gyro=gyro):
-                yield anomaly
+        return self._messages(Anomaly, "anomalies", key, "an anomaly", "AND gyro = ? ORDER BY latest_s", gyro=gyro)
 
     def spins(self, key: RunKey, gyro: int, from_s: float = 0, to_s: float = math.inf) -> Iterator[Spin]:
         """Yield the record's spins in order of time."""
-        query = (
-            f"SELECT {_MESSAGE} FROM spins WHERE {IN_RUN} AND gyro = ? AND time_s >= ? AND time_s < ? ORDER BY time_s"
-        )
-        for row in self._rows(query, *key, gyro, from_s, to_s):
-            if spin := self._message(Spin, key, "spins", row, f"a spin of gyroscope {gyro}", gyro=gyro):
-                yield spin
+        return self._messages(Spin, "spins", key, "a spin", f"{_IN_RANGE} ORDER BY time_s", from_s, to_s, gyro=gyro)
 
     def surveys(
-        self,
-        key: RunKey,
-        gyro: int,
-        model: type[M],
-        from_s: float = -math.inf,
-        to_s: float = math.inf,
-        *,
-        newest_first: bool = False,
+        self, key: RunKey, gyro: int, model: type[M], from_s: float = 0, to_s: float = math.inf, order: str = "ASC"
     ) -> Iterator[M]:
-        """Yield each survey's polhode, or its flux."""
-        query = (
-            f"SELECT {_MESSAGE} FROM surveys WHERE {IN_RUN} AND gyro = ? AND kind = ? AND time_s >= ? AND time_s < ?"
-            f" ORDER BY end_sample {'DESC' if newest_first else 'ASC'}"
-        )
-        for row in self._rows(query, *key, gyro, SURVEY_KINDS[model], from_s, to_s):
-            if survey := self._message(model, key, "surveys", row, f"a survey of gyroscope {gyro}", gyro=gyro):
-                yield survey
+        """Yield each survey's polhode, or its flux, in this SQL `order` of the updates that they followed."""
+        where = f"{_IN_RANGE} AND kind = ? ORDER BY end_sample {order}"
+        return self._messages(model, "surveys", key, "a survey", where, from_s, to_s, SURVEY_KINDS[model], gyro=gyro)
 
     def last_survey(self, key: RunKey, gyro: int) -> list[MeasuredPolhode | FluxMap]:
-        polhode = next(self.surveys(key, gyro, MeasuredPolhode, newest_first=True), None)
-        flux = next(self.surveys(key, gyro, FluxMap, newest_first=True), None)
+        polhode = next(self.surveys(key, gyro, MeasuredPolhode, order="DESC"), None)
+        flux = next(self.surveys(key, gyro, FluxMap, order="DESC"), None)
         return [message for message in (polhode, flux) if message]
 
     def state_ends(self, key: RunKey, gyro: int, chain: Chain) -> list[int]:
@@ -275,13 +242,13 @@ class Archive(Connection):
         """Say whether any fit or anomaly can still be undone."""
         return bool(list(self._rows(f"SELECT 1 FROM revisions WHERE {IN_RUN} AND gyro = ? LIMIT 1", *key, gyro)))
 
-    def last_events(self, key: RunKey, gyro: int | None) -> list[Event]:
-        """Return the last event of each alarm on this gyroscope, or on the station as a whole for None."""
-        last = f"SELECT max(id) FROM events WHERE {IN_RUN} AND gyro IS ? GROUP BY alarm"
-        return list(self._events(key, f"id IN ({last})", gyro))
+    def _by_index(self, key: RunKey, stream: Stream, indices: IndexSet) -> Iterator[PacketRow]:
+        for bounds in indices.ranges():
+            yield from self._packets(key, stream, "number >= ? AND number < ? ORDER BY number", *bounds)
 
-    def _packets(self, key: RunKey, stream: Stream, query: str, *parameters: object) -> Iterator[PacketRow]:
-        for row_id, index, start_sample, payload, crc in self._rows(query, *key, *stream, *parameters):
+    def _packets(self, key: RunKey, stream: Stream, where: str, *values: object) -> Iterator[PacketRow]:
+        query = f"SELECT {_PACKET} FROM packets WHERE {IN_STREAM} AND {where}"
+        for row_id, index, start_sample, payload, crc in self._rows(query, *key, *stream, *values):
             try:
                 item = read_packet(key, stream, index, start_sample, payload or b"", crc)
             except GpbError as error:
@@ -290,18 +257,22 @@ class Archive(Connection):
             else:
                 yield PacketRow(item, payload)
 
-    def _estimates(self, key: RunKey, gyro: int, where: str, *parameters: object) -> Iterator[Estimate]:
-        query = f"SELECT CAST(stage AS BLOB), time_s, {_MESSAGE} FROM estimates WHERE {where}"
-        for stage_bytes, time_s, *row in self._rows(query, *key, gyro, *parameters):
+    def _estimates(self, key: RunKey, gyro: int, where: str, *values: object) -> Iterator[Estimate]:
+        query = f"SELECT CAST(stage AS BLOB), time_s, {_MESSAGE} FROM estimates WHERE {IN_RUN} {where}"
+        for stage_bytes, time_s, *row in self._rows(query, *key, gyro, *values):
             stage = stage_bytes.decode(errors="replace")
             name = f"the {stage} estimate of gyroscope {gyro} at {time_s} s"
             if estimate := self._message(Estimate, key, "estimates", row, name, gyro=gyro, stage=stage, time_s=time_s):
                 yield estimate
 
-    def _events(self, key: RunKey, where: str, *parameters: object) -> Iterator[Event]:
-        for row in self._rows(f"SELECT {_MESSAGE} FROM events WHERE {where}", *key, *parameters):
-            if event := self._message(Event, key, "events", row, f"event {row[0]}"):
-                yield event
+    def _messages(
+        self, model: type[M], table: str, key: RunKey, name: str, where: str = "", *values: object, gyro: int = 0
+    ) -> Iterator[M]:
+        """Yield the run's sound messages that `where` selects. Its first value is `gyro`, if that is given."""
+        name, whose = (f"{name} of gyroscope {gyro}", {"gyro": gyro}) if gyro else (name, {})
+        for row in self._rows(f"SELECT {_MESSAGE} FROM {table} WHERE {IN_RUN} {where}", *key, *whose.values(), *values):
+            if message := self._message(model, key, table, row, name, **whose):
+                yield message
 
     def _message(self, model: type[M], key: RunKey, table: str, row: Any, name: str, **expected: object) -> M | None:
         row_id, text, crc = row

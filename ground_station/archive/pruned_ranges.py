@@ -38,7 +38,7 @@ def pruned_ranges(archive: Archive, key: RunKey) -> list[PrunedRange]:
                 is_pruned = True
             elif (first_s := _first_analysed_s(archive, key, stream)) is not None:
                 # A packet that was set aside as damaged leaves its estimate behind, and a pruned one does not.
-                estimates = archive.stage_estimates(key, stream.gyro, _STAGE_OF[stream.kind], first_s, first_s)
+                estimates = archive.stage_estimates(key, stream.gyro, _STAGE_OF[stream.kind], first_s, first_s + 1)
                 is_pruned = first_s < before_s and not list(estimates)
             else:
                 is_pruned = bool(db.execute(f"SELECT 1 FROM pruned WHERE {IN_STREAM}", (*key, *stream)).fetchone())

@@ -111,8 +111,7 @@ def _spins(archive: Archive, key: RunKey, gyro: int, from_s: float, to_s: float)
 def _estimates(
     stage: Stage, archive: Archive, key: RunKey, gyro: int, from_s: float, to_s: float
 ) -> Iterator[Estimate]:
-    last_s = math.nextafter(to_s, 0)
-    return _in_pieces(archive, lambda first_s: archive.stage_estimates(key, gyro, stage, first_s, last_s), from_s)
+    return _in_pieces(archive, lambda first_s: archive.stage_estimates(key, gyro, stage, first_s, to_s), from_s)
 
 
 def _anomalies(archive: Archive, key: RunKey, gyro: int, from_s: float, to_s: float) -> Iterator[Anomaly]:

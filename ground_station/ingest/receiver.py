@@ -41,10 +41,6 @@ class Receiver:
         self._watermark, self._started_s, self._removed_rows = Watermark(archive), math.inf, 0
         self.intake = self._stock(has_waited=False)
 
-    @property
-    def has_work(self) -> bool:
-        return bool(self.inbox or self.intake.unchecked)
-
     def reconnected(self) -> None:
         self._freshness.reconnected()
 

@@ -72,7 +72,7 @@ class _Channels:
                 break  # to report it, before a later run is done and hides it
         for channel in list(self._channels.values()):
             with self._guarded(channel.gyro, now_s):
-                channel.judge()
+                channel.end_the_turn(findings)
         return self._completed(findings, holdings)
 
     @contextmanager
@@ -86,7 +86,7 @@ class _Channels:
 
     def _prepare(self, gyro: int, holdings: Holdings, now_s: float) -> None:
         if gyro in self._channels:
-            self._channels[gyro].learn(holdings)
+            self._channels[gyro].holdings = holdings
         elif gyro not in self._broken or now_s - self._broken[gyro][1] >= _REBUILD_AFTER_S:
             self._channels[gyro] = Channel(self._archive, self._key, gyro, holdings)
 
@@ -100,10 +100,10 @@ class _Channels:
     def _completed(self, findings: Findings, holdings: Holdings) -> Findings:
         """Complete the findings with the channels' events, and with where they stand."""
         channels = [self._channels[gyro] for gyro in sorted(self._channels)]
-        has_work = self._broken or findings.damage or any(channel.has_work for channel in channels)
+        has_work = self._broken or any(channel.has_work for channel in channels)
         findings.events += [event for channel in channels for event in channel.look.alarms.take_events()]
         findings.analysed = Analysed(
-            indices={stream: indices for channel in channels for stream, indices in channel.backlog.analysed.items()},
+            indices={stream: indices for channel in channels for stream, indices in channel.analysed.items()},
             until_s=min((c.look.newest_sample / SAMPLE_RATE_HZ for c in channels if c.has_backlog), default=math.inf),
             finished=None if has_work else holdings,
             alarms=tuple(alarm for channel in channels for alarm in channel.look.alarms.active()),

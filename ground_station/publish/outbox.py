@@ -1,5 +1,6 @@
 """What a station has still to send, and the newest message on each topic, which the broker retains."""
 
+import json
 import math
 import zlib
 from typing import NamedTuple, TypeVar
@@ -24,6 +25,7 @@ class Outbox:
         self._archive, self._writer = archive, writer
         self._waiting: list[Publication] = []
         self._newest: dict[str, _Newest] = {}  # by topic
+        self._found: dict[str, object] = {}  # the run of each result that the broker held, by topic
         self._key: RunKey | None = None
         self._stamps: dict[str, Stamp] = {}
 
@@ -35,8 +37,12 @@ class Outbox:
         self._waiting += [one.publication._replace(payload=b"", retain=True) for one in self._newest.values()]
         self._key, self._newest, self._stamps = key, {}, self._archive.stamps(key)
 
-    def retains(self, topic: str) -> bool:
-        return topic in self._newest
+    def hear_retained(self, topic: str, payload: bytes) -> None:
+        """Note a result that the broker holds. Another station may have left it, of a run that we know nothing of."""
+        try:
+            self._found[topic] = json.loads(payload)["run"]
+        except (ValueError, KeyError, TypeError, RecursionError):
+            self._found[topic] = None
 
     def newest(self, model: type[M]) -> list[M]:
         return [one.message for one in self._newest.values() if isinstance(one.message, model)]
@@ -74,5 +80,9 @@ class Outbox:
     def take(self) -> list[Publication]:
         """Return all that waits, with only the newest result on each topic retained."""
         waiting, self._waiting = self._waiting, []
+        while self._key and self._found:
+            topic, run = self._found.popitem()
+            if run != self._key.run and topic not in self._newest:
+                waiting.append(Publication(topic, b"", retain=True))
         newest = {id(one.publication) for one in self._newest.values()}
         return [one._replace(retain=True) if id(one) in newest else one for one in waiting]

@@ -71,7 +71,7 @@ def test_a_damaged_packet_is_named_set_aside_and_asked_for_again(an_hour, path, 
         work_off(station, deliver(transmitter_for(1), station, 1))
         assert (status_of(station).settled, status_of(station).received) == (True, 324)
     (reason,) = set_aside(path)
-    assert reason.startswith(f"{kind} {index} of gyroscope 1 in run {station.run} is damaged")
+    assert reason.startswith(f"{kind} {index} of gyroscope 1 in run {status_of(station).run} is damaged")
     assert payloads(path) == payloads(an_hour)
 
 

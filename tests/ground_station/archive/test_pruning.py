@@ -33,7 +33,7 @@ def test_pruning_waits_for_the_fits_keeps_their_day_and_does_not_ask_again(archi
         fits += messages_in(work_off(station, now_s + 2 * turn, surveys=True, most_jobs=2), Estimate)
     times_s = {fit.time_s for fit in fits if fit.stage == "coherent"}  # a retained one is sent again
     assert sorted(time_s // 5850 for time_s in times_s) == list(range(31))
-    key = RunKey("gpb1", station.run)
+    key = RunKey("gpb1", status_of(station).run)
     hours = np.array(archive.starts(key, Stream(1, "frame")))[:, 1] / samples_in(1)
     assert 27 < hours[-1] - hours[0] < 32
     assert min(e.time_s for e in archive.estimates(key, 1) if e.stage == "interpolation") > 17 * 3600

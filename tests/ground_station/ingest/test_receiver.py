@@ -25,7 +25,7 @@ def test_everything_arrives_once_through_any_link(tmp_path_factory, chances, spe
     with Archive(tmp_path_factory.mktemp("link") / "a.sqlite", writable=True) as archive:
         station = Station(archive, "gpb1")
         deliver(transmitter, station, uplink_works=lambda: random.random() >= chances[4])
-        stored = archive.in_order(RunKey("gpb1", station.run), Stream(1, "frame"))
+        stored = archive.in_order(RunKey("gpb1", status_of(station).run), Stream(1, "frame"))
         expected = Simulator(ONE_GYRO, seed).recording(1, 0.4).frames
         assert [row.payload for row in stored] == list(map(encode, expected))
     assert (status_of(station).received, status_of(station).missing) == (144 + 36, 0)

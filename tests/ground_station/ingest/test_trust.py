@@ -43,9 +43,9 @@ def test_the_next_spacecraft_is_followed_once_the_first_has_gone(archive, seed, 
     now_s = exchange(station, [first], 0, 2)
     downlink({"farewell": [first.status(online=False)], "will": [first.last_will()], "silence": []}[fate], station)
     now_s = exchange(station, [second], now_s, waited_s - 1, published)
-    assert (station.run, second.has_ground) == (first.source.run, False)
+    assert (status_of(station).run, second.has_ground) == (first.source.run, False)
     exchange(station, [second], now_s, 4, published)
-    assert (station.run, second.has_ground, clashes(published)) == (second.source.run, True, [])
+    assert (status_of(station).run, second.has_ground, clashes(published)) == (second.source.run, True, [])
     assert (status_of(station).missing, status_of(station).corrupt) == (0, 0)
 
 

@@ -15,7 +15,7 @@ FRAMES_AN_HOUR, SNAPSHOTS_AN_HOUR = 234, 90
 
 
 def stored_stages(archive, station):
-    return [estimate.stage for estimate in archive.estimates(RunKey("gpb1", station.run), 1)]
+    return [estimate.stage for estimate in archive.estimates(RunKey("gpb1", status_of(station).run), 1)]
 
 
 @pytest.mark.slow

@@ -63,7 +63,7 @@ def test_a_restart_finds_the_step_again_and_does_not_repeat_it(run, tmp_path):
 def test_a_step_that_only_an_early_fit_found_is_withdrawn_and_leaves_the_record(archive, monkeypatch):
     station = Station(archive, "gpb1")
     with monkeypatch.context() as patch:
-        patch.setattr(AnomalyRegistry, "review", lambda *_: [an_anomaly(run=station.run)])
+        patch.setattr(AnomalyRegistry, "review", lambda *_: [an_anomaly(run=status_of(station).run)])
         (found,) = messages_in(work_off(station, now_s := deliver(transmitter_for(0.01), station)), Anomaly)
     assert messages_in(Station(archive, "gpb1").step(0), Log)[-1].anomalies == [found]
     now_s = deliver(transmitter_for(0.02), station, now_s + 10)

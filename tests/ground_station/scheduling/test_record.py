@@ -48,7 +48,7 @@ def publish(station, items, now_s):
     for item in items:
         payload = item.to_bytes() if item.kind == "ephemeris" else encode(item)
         station.ingest.inbox.put(Received(Topics("gpb1").downlink(1, item.kind), payload, False))
-    while station.ingest.has_work:
+    while station.ingest.inbox:
         station.step(now_s)
 
 
