@@ -83,6 +83,6 @@ def test_a_full_inbox_keeps_the_last_status(archive, topic):
     for _ in range(MAX_WAITING + 1):
         station.ingest.inbox.put(Received(topic, b"?", False))
     downlink([transmitter.status(online=False)], station)
-    while station.ingest.has_work:
+    while station.ingest.inbox:
         station.step(0)
     assert (status_of(station).missing, status_of(station).corrupt < MAX_WAITING) == (36 + 9, True)
