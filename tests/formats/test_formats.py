@@ -11,7 +11,6 @@ from gpb.archives.export import Selection, write_recordings
 from ground_station.archive import schema
 from ground_station.archive.database import Archive
 from ground_station.station import Station
-from protocol.messages import GroundStatus
 from protocol.packets import encode
 from protocol.recording import load_recording
 from protocol.streams import Stream
@@ -39,7 +38,7 @@ def test_the_archive_holds_that_recording_and_a_station_resumes_from_it(tmp_path
         ((exported, _),) = write_recordings(archive, Selection(key, [2]), tmp_path / "held.npz")
         held = load_recording(exported)
         assert len(list(archive.estimates(key, 2))) >= 10
-        assert GroundStatus.from_bytes(Station(archive, "gpb1").status(0).payload).received == 5
+        assert Station(archive, "gpb1").status(0).received == 5
     assert list(map(encode, [*held.frames, *held.snapshots])) == list(
         map(encode, [*recording.frames, *recording.snapshots])
     )

@@ -123,7 +123,7 @@ def test_packets_that_are_still_on_board_are_no_backlog_for_the_fits(tmp_path):
         collector.take(station.summary(now_s))
     value = {sample.name: sample.value for family in collector.collect() for sample in family.samples}
     assert value["gpb_fit_lag_seconds"] > 12 * 3600
-    assert value["gpb_fit_backlog_seconds"] == pytest.approx(station.spacecraft.recorded_since_s, abs=1)
+    assert value["gpb_fit_backlog_seconds"] == pytest.approx(station.progress.intake.spacecraft.recorded_since_s, abs=1)
     assert 0 < value["gpb_fit_backlog_seconds"] < 5 * ORBIT_S
 
 
