@@ -13,8 +13,8 @@ from ground_station.ingest.receiver import OTHER_BRANCH
 from ground_station.pipeline.alarms import STATION_ALARMS, Alarms
 from ground_station.progress import Progress
 from protocol.instrument import DAY_S
-from protocol.link.presence import SILENT_AFTER_S, STALE_AFTER_MISSION_S
 from protocol.messages import ActiveAlarm, Event
+from protocol.messages.status import SILENT_AFTER_S, STALE_AFTER_MISSION_S
 from protocol.streams import count_packets
 
 log = logging.getLogger(__name__)

@@ -12,8 +12,7 @@ from ground_station.live.turn import Analysed, Holdings
 from ground_station.pipeline.stages import ANALYSIS, Failure
 from ground_station.scheduling.record import Fitted
 from protocol.instrument import DAY_S
-from protocol.link.index_set import IndexSet
-from protocol.streams import count_packets
+from protocol.streams import IndexSet, count_packets
 
 
 @dataclass(frozen=True)

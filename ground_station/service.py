@@ -12,9 +12,9 @@ from ground_station.scheduling.pool import FitPool, Worker, release_free_memory
 from ground_station.station import Station
 from protocol.link.address import BrokerAddress
 from protocol.link.connection import Connection, Pacer, stay_connected
-from protocol.link.presence import SILENT_AFTER_S
-from protocol.link.received import Received
-from protocol.link.tasks import first_of, nap
+from protocol.link.tasks import first_of, wait_for_event
+from protocol.messages.status import SILENT_AFTER_S
+from protocol.topics import Received
 
 _POLL_S = 0.1  # an idle station still steps this often, for its timers
 _CONNECTION_POLL_S = 0.5  # short beside SILENT_AFTER_S, so it adds little to the delay of the alarm
@@ -76,7 +76,7 @@ async def _link(station: Station, address: BrokerAddress, signals: _Signals, pac
                 raise station.fatal
             # Even a busy station must let the connection have its turn.
             is_busy = station.ingest.inbox or station.progress.intake.unchecked
-            await (asyncio.sleep(_PAUSE_S) if is_busy else nap(signals.link, _POLL_S))
+            await (asyncio.sleep(_PAUSE_S) if is_busy else wait_for_event(signals.link, _POLL_S))
             await _let_burst_arrive(arrived, station)
 
     async def watched_session(connection: Connection) -> None:

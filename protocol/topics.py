@@ -1,8 +1,9 @@
 """Topic names, and the message that each carries."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 from protocol import messages
@@ -18,6 +19,12 @@ class Publication(NamedTuple):
     payload: bytes
     retain: bool = False
     qos: int = 0
+
+
+class Received(NamedTuple):
+    topic: str
+    payload: bytes
+    retained: bool
 
 
 def is_name(name: str) -> bool:
@@ -158,4 +165,17 @@ def parse(topic: str, payload: bytes) -> Message | None:
     try:
         return model.from_bytes(payload) if model and payload else None
     except messages.UnknownName:
+        return None
+
+
+class LazyMessage:
+    """A message that is parsed only when it is first read, since at full speed most never are."""
+
+    def __init__(self, received: Received) -> None:
+        self.received, self.model = received, model_for(received.topic)
+
+    @cached_property
+    def message(self) -> Message | None:
+        with suppress(messages.MessageError):
+            return parse(self.received.topic, self.received.payload)
         return None

@@ -6,10 +6,10 @@ import logging
 
 from protocol.link.address import BrokerAddress
 from protocol.link.connection import Connection, stay_connected
-from protocol.link.presence import GONE_AFTER_S
-from protocol.link.received import Received
-from protocol.link.tasks import nap
+from protocol.link.tasks import wait_for_event
 from protocol.messages import MessageError, SpacecraftStatus
+from protocol.messages.status import GONE_AFTER_S
+from protocol.topics import Received
 from spacecraft_sim.downlink.clash import name_taken
 from spacecraft_sim.downlink.transmitter import Transmitter
 
@@ -37,10 +37,10 @@ async def require_free_name(transmitter: Transmitter, address: BrokerAddress) ->
         nonlocal holder
         holder = None  # a restarted broker may have forgotten it
         await connection.subscribe([], optional=[transmitter.topics.spacecraft_status])
-        await nap(decided, _LISTEN_S)
+        await wait_for_event(decided, _LISTEN_S)
         if holder and not is_live:
             log.info("a spacecraft of this name is silent; waiting up to %g s to see whether it has gone", GONE_AFTER_S)
-            await nap(decided, GONE_AFTER_S)
+            await wait_for_event(decided, GONE_AFTER_S)
         if is_live:
             # The farewell shows the clash to the ground. It is not retained, so the other's status stays.
             await connection.publish([transmitter.status(online=False)._replace(retain=False)])

@@ -7,9 +7,8 @@ from collections.abc import Callable
 
 from protocol.link.address import BrokerAddress
 from protocol.link.connection import Connection, Pacer, stay_connected
-from protocol.link.received import Received
-from protocol.link.tasks import nap
-from protocol.topics import Publication
+from protocol.link.tasks import wait_for_event
+from protocol.topics import Publication, Received
 from spacecraft_sim.downlink.outcome import report_outcome
 from spacecraft_sim.downlink.transmitter import Transmitter
 from spacecraft_sim.spacecraft import Spacecraft
@@ -60,7 +59,7 @@ async def transmit(
         optional = [*commanding, transmitter.topics.spacecraft_status, *transmitter.foreign_topics()]
         await connection.subscribe([transmitter.topics.acknowledgement], optional=optional)
         await connection.publish(craft.greeting())
-        await nap(wake, _LISTEN_FIRST_S)
+        await wait_for_event(wake, _LISTEN_FIRST_S)
         if not transmitter.clash.is_suspected(time.monotonic() - started_s):
             await connection.publish(clearances())
         said_waiting = False
@@ -78,7 +77,7 @@ async def transmit(
                 if transmitter.finished and not transmitter.has_ground and not said_waiting:
                     log.info("the run has ended; waiting for a ground station")
                     said_waiting = True
-                await nap(wake, transmitter.idle_s)
+                await wait_for_event(wake, transmitter.idle_s)
 
     await stay_connected(
         address,

@@ -7,9 +7,8 @@ from typing import Self
 
 from protocol.errors import GpbError
 from protocol.instrument import SAMPLE_RATE_HZ
-from protocol.link.received import Received
 from protocol.messages import Acknowledgement, CommandHistory
-from protocol.topics import Publication
+from protocol.topics import Publication, Received
 from spacecraft_sim.commands.commander import Commander
 from spacecraft_sim.commands.journal import Journal, Saved
 from spacecraft_sim.downlink.radio import Radio

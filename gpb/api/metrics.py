@@ -7,8 +7,8 @@ from prometheus_client.core import Metric
 from prometheus_client.registry import Collector
 
 from ground_station.status import Summary
-from protocol.link.presence import SILENT_AFTER_S
 from protocol.messages import Alarm, Cause, GroundStatus
+from protocol.messages.status import SILENT_AFTER_S
 
 _Sample = tuple[str, dict[str, object], float]  # a metric's name, its labels and its value
 

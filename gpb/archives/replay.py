@@ -7,9 +7,8 @@ from ground_station.archive.database import Archive
 from ground_station.archive.rows import RunKey
 from protocol.errors import GpbError
 from protocol.instrument import GYROS, STRETCH_SAMPLES
-from protocol.link.index_set import IndexSet
 from protocol.messages import Message, Truth
-from protocol.streams import Stream, streams_of
+from protocol.streams import IndexSet, Stream, streams_of
 
 
 class ArchivedSource:

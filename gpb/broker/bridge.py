@@ -7,9 +7,8 @@ from typing import cast
 from gpb.runtime.processes import claim
 from protocol.link.address import BrokerAddress
 from protocol.link.connection import Connection, stay_connected
-from protocol.link.received import Received
 from protocol.packets import PacketError, decode
-from protocol.topics import Topics
+from protocol.topics import Received, Topics
 
 log = logging.getLogger(__name__)
 

@@ -7,9 +7,8 @@ from gpb.runtime.processes import LOOPBACK
 from protocol.errors import GpbError
 from protocol.link.address import BrokerAddress
 from protocol.link.connection import Connection, stay_connected
-from protocol.link.received import Received
 from protocol.messages import GroundStatus, MessageError, SpacecraftStatus
-from protocol.topics import Topics
+from protocol.topics import Received, Topics
 
 
 async def check(service: str, address: BrokerAddress, craft: str, port: int, timeout_s: float) -> None:

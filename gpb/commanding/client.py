@@ -11,11 +11,10 @@ from pydantic import ValidationError
 from protocol.errors import GpbError, first_problem
 from protocol.link.address import BrokerAddress
 from protocol.link.connection import Connection, stay_connected
-from protocol.link.received import Heard, Received
-from protocol.link.tasks import nap
+from protocol.link.tasks import wait_for_event
 from protocol.messages import Command, CommandHistory, CommandResult, SpacecraftStatus
 from protocol.messages.commands import MAX_COMMAND_BYTES, command_digest
-from protocol.topics import Publication, Topics
+from protocol.topics import LazyMessage, Publication, Received, Topics
 
 TIMEOUT_S = 15.0  # longer than a restart of the broker or the spacecraft
 _REPEAT_S = 1.0  # a repeat is harmless, so this only trades traffic against the delay after a loss
@@ -63,7 +62,7 @@ async def fetch_history(address: BrokerAddress, craft: str, timeout_s: float = T
     found: asyncio.Queue[CommandHistory] = asyncio.Queue()
 
     def hear(message: Received) -> None:
-        if isinstance(history := Heard(message).message, CommandHistory):
+        if isinstance(history := LazyMessage(message).message, CommandHistory):
             found.put_nowait(history)
 
     async def session(connection: Connection) -> CommandHistory:
@@ -95,11 +94,11 @@ class _Exchange:
             if self._run and (sent_s is None or loop.time() - sent_s >= _REPEAT_S):
                 sent_s, payload = loop.time(), self._command.model_copy(update={"run": self._command.run or self._run})
                 await connection.publish([Publication(topics.command, payload.to_bytes(), qos=1)])
-            await nap(self._news, _REPEAT_S)
+            await wait_for_event(self._news, _REPEAT_S)
         return final
 
     def hear(self, received: Received) -> None:
-        message = Heard(received).message
+        message = LazyMessage(received).message
         if isinstance(message, SpacecraftStatus) and message.online:
             self._run, self._is_between_passes = self._run or message.run, not message.in_contact
         elif isinstance(message, CommandResult):

@@ -4,9 +4,8 @@ import math
 from typing import TypeVar
 
 from protocol import messages as m
-from protocol.link.presence import SILENT_AFTER_S
-from protocol.link.received import Heard, Received
-from protocol.topics import Topics, model_for
+from protocol.messages.status import SILENT_AFTER_S
+from protocol.topics import LazyMessage, Received, Topics, model_for
 
 M = TypeVar("M", bound=m.Message)
 
@@ -17,7 +16,7 @@ _MOST_KEPT = 2000  # points of a true track: those of eight restarts
 class Latest:
     def __init__(self, craft: str) -> None:
         self.topics = Topics(craft)
-        self._entries: dict[str, Heard] = {}
+        self._entries: dict[str, LazyMessage] = {}
         self._live_s: dict[str, float] = {}  # when each last came other than from the broker's store
         self._first_s: dict[str, float] = {}
 
@@ -25,7 +24,7 @@ class Latest:
         topic = message.topic
         if topic not in self._entries and (len(self._entries) >= _MAX_TOPICS or not model_for(topic)):
             return
-        heard, before = Heard(message), self._entries.get(topic)
+        heard, before = LazyMessage(message), self._entries.get(topic)
         if before and heard.model is m.Truth:
             heard = _with_earlier_truth(heard, before)
         elif before and heard.model in (m.SpacecraftStatus, m.GroundStatus):
@@ -52,15 +51,15 @@ class Latest:
         return "waiting" if online and now_s - self._first_s[topic] < SILENT_AFTER_S else "gone"
 
 
-def _unless_a_will(heard: Heard, before: Heard) -> Heard:
+def _unless_a_will(heard: LazyMessage, before: LazyMessage) -> LazyMessage:
     """Return the new status or, if it is a last will, the one before marked offline: a will carries no values."""
     if not getattr(heard.message, "last_will", False) or not before.message:
         return heard
     gone = before.message.model_copy(update={"online": False})
-    return Heard(heard.received._replace(payload=gone.to_bytes()))
+    return LazyMessage(heard.received._replace(payload=gone.to_bytes()))
 
 
-def _with_earlier_truth(heard: Heard, before: Heard) -> Heard:
+def _with_earlier_truth(heard: LazyMessage, before: LazyMessage) -> LazyMessage:
     """Join the earlier points of the true tracks to the new ones, which begin again when the spacecraft restarts."""
     new, old = heard.message, before.message
     if not isinstance(new, m.Truth) or not isinstance(old, m.Truth) or new.run != old.run:

@@ -2,8 +2,7 @@
 
 from gpb.dashboard.latest import Latest
 from protocol.instrument import GYROS
-from protocol.link.received import Received
-from protocol.topics import Topics, is_name
+from protocol.topics import Received, Topics, is_name
 
 EVERY_STATUS = "gpb/+/status/+"
 _MAX_CRAFTS = 100  # bounds the memory that other publishers on a shared broker can take

@@ -10,7 +10,7 @@ from gpb.display.contact import contact_line, playback_fraction
 from gpb.display.units import decay_nhz_per_s, duration, format_hz, mission_clock, to_precision
 from protocol import messages as m
 from protocol.instrument import GYROS, MAX_SAMPLE, SAMPLE_RATE_HZ, utc
-from protocol.link.presence import STALE_AFTER_MISSION_S
+from protocol.messages.status import STALE_AFTER_MISSION_S
 
 Json = dict[str, Any]
 

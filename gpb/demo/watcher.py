@@ -12,9 +12,8 @@ from gpb.display.contact import contact_line
 from gpb.display.tables import beside_truth
 from gpb.display.units import mission_clock
 from protocol.errors import GpbError
-from protocol.link.received import Received
 from protocol.messages import STAGES, Anomaly, CommandHistory, Estimate, GroundStatus, MessageError, SpacecraftStatus
-from protocol.topics import Topics
+from protocol.topics import Received, Topics
 from spacecraft_sim.scenario import scenario_from
 from spacecraft_sim.simulator import Simulator
 

@@ -8,8 +8,8 @@ from rich.table import Table
 from rich.text import Text
 
 from gpb.display.units import decay_nhz_per_s, duration, format_hz, seconds, to_precision
-from protocol.link.presence import STALE_AFTER_MISSION_S
 from protocol.messages import Estimate
+from protocol.messages.status import STALE_AFTER_MISSION_S
 
 if TYPE_CHECKING:
     from gpb.history.query import RunInfo

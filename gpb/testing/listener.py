@@ -7,9 +7,9 @@ from collections.abc import Callable
 from itertools import islice
 from typing import TypeVar
 
-from protocol.link.received import Heard, Received
-from protocol.link.tasks import nap
+from protocol.link.tasks import wait_for_event
 from protocol.messages import Message
+from protocol.topics import LazyMessage, Received
 
 M = TypeVar("M", bound=Message)
 
@@ -20,7 +20,7 @@ _WALL_CLOCK = re.compile(rb'"published_utc":"[^"]*"')
 
 class Listener:
     def __init__(self) -> None:
-        self._heard: deque[Heard] = deque(maxlen=MAX_KEPT)
+        self._heard: deque[LazyMessage] = deque(maxlen=MAX_KEPT)
         self._latest: dict[str, bytes] = {}
         self._count = 0
         self._waiters: set[asyncio.Event] = set()
@@ -43,7 +43,7 @@ class Listener:
         if self._latest.get(message.topic) != content:  # a republished value is no news
             if b'"late":true' not in content:  # the newest is the one that is republished
                 self._latest[message.topic] = content
-            self._heard.append(Heard(message))
+            self._heard.append(LazyMessage(message))
             self._count += 1
             for waiter in self._waiters:
                 waiter.set()
@@ -70,7 +70,7 @@ class Listener:
                 looked_at = self._count
                 if loop.time() >= deadline_s:
                     raise self.timeout(model, awaited, timeout_s)
-                await nap(wake, deadline_s - loop.time())
+                await wait_for_event(wake, deadline_s - loop.time())
         finally:
             self._waiters.remove(wake)
 

@@ -12,8 +12,7 @@ from gpb.testing.listener import Listener
 from protocol.link.address import BrokerAddress
 from protocol.link.client import TIMEOUT_S
 from protocol.link.connection import Connection, stay_connected
-from protocol.link.received import Received
-from protocol.topics import Publication, Topics, model_for
+from protocol.topics import Publication, Received, Topics, model_for
 
 _TURNS_PER_MESSAGE = 4  # one more than aiomqtt takes
 _TOPICS = ("status/+", "truth/+", "ephemeris/+", "event", "log/#", "uplink/ack", "command", "command/+")

@@ -17,7 +17,6 @@ from ground_station.archive.record import SURVEY_KINDS, Chain, spoil_states_sinc
 from ground_station.archive.rows import Batch, Damage, M, PacketRow, RunKey, Stamp, check_crc, read_message, read_packet
 from protocol.errors import GpbError
 from protocol.instrument import MAX_SAMPLE, MIDDLE_SAMPLE, SAMPLE_RATE_HZ
-from protocol.link.index_set import IndexSet
 from protocol.messages import (
     Anomaly,
     Branching,
@@ -31,7 +30,7 @@ from protocol.messages import (
     Stage,
     UnknownName,
 )
-from protocol.streams import Stream
+from protocol.streams import IndexSet, Stream
 
 T = TypeVar("T")
 

@@ -11,9 +11,8 @@ from ground_station.archive.database import IN_RUN, IN_STAGE, IN_STREAM, RESULTS
 from ground_station.archive.pruning_log import Removal
 from ground_station.archive.rows import RunKey
 from protocol.instrument import DAY_S, GYROS, SAMPLE_RATE_HZ, middle_time_s
-from protocol.link.index_set import IndexSet
 from protocol.messages import FIT_STAGES, STAGE_KINDS, STAGES
-from protocol.streams import Stream, streams_of
+from protocol.streams import IndexSet, Stream, streams_of
 
 _HOUR_SAMPLES = 3600 * SAMPLE_RATE_HZ
 _KEPT_SAMPLES = 27 * _HOUR_SAMPLES  # a sliding day, which is read in whole orbits

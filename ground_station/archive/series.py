@@ -15,7 +15,6 @@ from ground_station.archive.connection import ArchiveError
 from ground_station.archive.database import Archive
 from ground_station.archive.rows import RunKey
 from protocol.instrument import DAY_S
-from protocol.link.index_set import IndexSet
 from protocol.messages import (
     STAGE_KINDS,
     STAGES,
@@ -32,6 +31,7 @@ from protocol.messages import (
     Spin,
     Stage,
 )
+from protocol.streams import IndexSet
 
 T = TypeVar("T", Spin, Estimate)
 Row: TypeAlias = dict[str, Any]

@@ -7,10 +7,9 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from ground_station.ingest.inbox import Arrival
-from protocol.link.index_set import IndexSet
-from protocol.link.presence import STALE_AFTER_MISSION_S
 from protocol.messages import Cause, SpacecraftStatus
-from protocol.streams import Stream, from_ranges
+from protocol.messages.status import STALE_AFTER_MISSION_S
+from protocol.streams import IndexSet, Stream, from_ranges
 
 LOST_IN_A_ROW = 32  # more than a link delays; one that loses half of its packets does this once in 4 × 10⁹
 

@@ -14,8 +14,8 @@ from enum import Enum, auto
 from ground_station.ingest.inbox import Arrival
 from ground_station.ingest.rivals import Rivals
 from ground_station.ingest.store import Store
-from protocol.link.presence import GONE_AFTER_S, SILENT_AFTER_S
 from protocol.messages import SpacecraftStatus
+from protocol.messages.status import GONE_AFTER_S, SILENT_AFTER_S
 
 
 class Presence(Enum):

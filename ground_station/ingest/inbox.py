@@ -7,12 +7,11 @@ from dataclasses import dataclass
 from ground_station.archive.writer import Writer
 from protocol.errors import GpbError
 from protocol.instrument import GYROS, MAX_SAMPLE, SAMPLE_RATE_HZ, STRETCH_SAMPLES
-from protocol.link.received import Received
 from protocol.messages import MAX_JSON_BYTES, SpacecraftStatus
 from protocol.packets.codec import decode_item
 from protocol.packets.layout import Item
 from protocol.streams import Stream, streams_of
-from protocol.topics import Topics
+from protocol.topics import Received, Topics
 
 MAX_WAITING = 4096  # bounds the memory; beyond this a packet is dropped, and the spacecraft sends it again
 

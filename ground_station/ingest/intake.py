@@ -10,9 +10,8 @@ from ground_station.archive.rows import RunKey
 from ground_station.ingest.freshness import Change, Staleness
 from ground_station.ingest.holder import Presence
 from protocol.instrument import SAMPLE_RATE_HZ, STRETCH_SAMPLES
-from protocol.link.index_set import IndexSet
 from protocol.messages import SpacecraftStatus
-from protocol.streams import Stream
+from protocol.streams import IndexSet, Stream
 
 # The wait for packets when no spacecraft is talking. It is longer than the interval between frames in real time.
 PATIENCE_S = 15.0

@@ -7,9 +7,8 @@ from ground_station.archive.database import Archive
 from ground_station.archive.rows import RunKey
 from ground_station.ingest.inbox import Arrival
 from protocol.instrument import SAMPLE_RATE_HZ, STRETCH_SAMPLES
-from protocol.link.index_set import IndexSet
 from protocol.messages import SpacecraftStatus
-from protocol.streams import Stream, from_ranges, streams_of
+from protocol.streams import IndexSet, Stream, from_ranges, streams_of
 
 
 class Ledger:

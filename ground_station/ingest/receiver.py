@@ -16,8 +16,8 @@ from ground_station.ingest.inbox import Arrival, Inbox
 from ground_station.ingest.intake import Basis, Intake, Watermark
 from ground_station.ingest.playback import Playback
 from ground_station.ingest.store import Store
-from protocol.link.presence import SILENT_AFTER_S
 from protocol.messages import SpacecraftStatus
+from protocol.messages.status import SILENT_AFTER_S
 from protocol.streams import from_ranges
 from protocol.topics import Publication, Topics
 

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from protocol.link.presence import SILENT_AFTER_S
 from protocol.messages import SpacecraftStatus
+from protocol.messages.status import SILENT_AFTER_S
 
 _REMEMBERED_S = 30.0  # a refused spacecraft leaves in a second, and a health check must still get to see the alarm
 _MOST = 16  # a flood of statuses must not become a flood of answers

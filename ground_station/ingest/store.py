@@ -9,9 +9,8 @@ from ground_station.archive.rows import Damage, PacketRow, RunKey
 from ground_station.archive.writer import Writer
 from ground_station.ingest.inbox import Arrival
 from ground_station.ingest.ledger import Ledger
-from protocol.link.index_set import IndexSet
 from protocol.messages import Branching, SpacecraftStatus
-from protocol.streams import Stream, count_packets
+from protocol.streams import IndexSet, Stream, count_packets
 
 log = logging.getLogger(__name__)
 

@@ -13,10 +13,9 @@ from ground_station.pipeline.messages import MessageFactory
 from ground_station.pipeline.quick_look import QuickLook
 from ground_station.pipeline.stages import stretch_stages
 from protocol.instrument import DAY_S, SAMPLE_RATE_HZ, middle_time_s
-from protocol.link.index_set import IndexSet
 from protocol.messages import Polhode, Spin
 from protocol.packets import Packet
-from protocol.streams import Stream
+from protocol.streams import IndexSet, Stream
 
 _OWN_ALARMS = ("clipping", "calibration", "phase_jump")
 # Packets of one stream: enough to share the pipeline's fixed costs, and only a few seconds' work if none has a tone.

@@ -10,11 +10,10 @@ from ground_station.ingest.intake import Intake
 from ground_station.pipeline.live_spin import LastFit
 from ground_station.pipeline.stages import Failure
 from protocol.instrument import SAMPLE_RATE_HZ, STRETCH_SAMPLES
-from protocol.link.index_set import IndexSet
-from protocol.link.presence import STALE_AFTER_MISSION_S
 from protocol.messages import ActiveAlarm, Estimate, Event, Spin
+from protocol.messages.status import STALE_AFTER_MISSION_S
 from protocol.packets import Packet
-from protocol.streams import Stream
+from protocol.streams import IndexSet, Stream
 
 
 @dataclass(frozen=True)

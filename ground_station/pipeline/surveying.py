@@ -11,7 +11,7 @@ from ground_station.pipeline.stages import Failure
 from ground_station.pipeline.state import SurveyState, UpdateState
 from ground_station.pipeline.update import Outcome, with_fits
 from protocol.instrument import SAMPLE_RATE_HZ
-from protocol.link.index_set import IndexSet
+from protocol.streams import IndexSet
 
 SURVEY = "polhode"  # its name among the failures
 

@@ -7,8 +7,8 @@ from operator import attrgetter
 from ground_station.archive.rows import RunKey
 from ground_station.pipeline.alarms import STATION_ALARMS
 from protocol.instrument import DAY_S
-from protocol.link.index_set import IndexSet
 from protocol.messages import STAGES, Anomaly, Estimate, Event, History, Log, Spin, Stage, Track
+from protocol.streams import IndexSet
 from protocol.thinning import Thinned
 
 _SWING_S = 8 * 3600  # longer than the slowest polhode period

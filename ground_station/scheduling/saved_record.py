@@ -16,10 +16,9 @@ from ground_station.pipeline.state import SurveyState, UpdateState
 from ground_station.pipeline.surveying import SurveyJob
 from ground_station.pipeline.update import Update
 from protocol.instrument import SAMPLE_RATE_HZ
-from protocol.link.index_set import IndexSet
 from protocol.messages import Kind, Polhode
 from protocol.packets import Packet
-from protocol.streams import Stream, streams_of
+from protocol.streams import IndexSet, Stream, streams_of
 
 S = TypeVar("S", bound=Plain)
 

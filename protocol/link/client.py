@@ -13,12 +13,11 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from protocol.errors import GpbError
 from protocol.link.address import BrokerAddress
-from protocol.link.received import Received
-from protocol.link.tasks import mark_seen, nap
+from protocol.link.tasks import mark_seen, wait_for_event
 from protocol.link.tls import untrusted_error
-from protocol.topics import Publication
+from protocol.messages.status import KEEPALIVE_S
+from protocol.topics import Publication, Received
 
-KEEPALIVE_S = 5  # a silent stall is noticed within twice this
 TIMEOUT_S = 10  # for any answer from the broker; twice the keepalive
 _DISCONNECT_TIMEOUT_S = 0.5  # DISCONNECT is two bytes; if they cannot be written, the broker has stopped reading
 _PING_CHECK_S = 1.0  # as paho's own loop does
@@ -92,7 +91,7 @@ class Client:
         After each, the event loop gets `turns_per_message` turns, so that other tasks can keep up with a burst.
         """
         while True:
-            await nap(self._readable, _PING_CHECK_S)
+            await wait_for_event(self._readable, _PING_CHECK_S)
             deadline_s = time.monotonic() + _LONGEST_READ_S
             while self._read_a_packet(on_message) and time.monotonic() < deadline_s:
                 for _ in range(turns_per_message):
@@ -163,7 +162,7 @@ class Client:
             while not condition():
                 if not self._socket or self._loop.time() >= deadline_s:
                     raise LinkBroken("the broker did not answer in time" if self._socket else "the connection was lost")
-                await nap(progress, deadline_s - self._loop.time())
+                await wait_for_event(progress, deadline_s - self._loop.time())
         finally:
             self._waiters.remove(progress)
 

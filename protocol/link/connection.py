@@ -10,9 +10,8 @@ from typing import TypeVar
 from protocol.errors import GpbError
 from protocol.link.address import BrokerAddress
 from protocol.link.client import Client, LinkBroken
-from protocol.link.received import Received
 from protocol.link.tasks import cancel
-from protocol.topics import Publication
+from protocol.topics import Publication, Received
 
 log = logging.getLogger(__name__)
 

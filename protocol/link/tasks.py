@@ -31,7 +31,7 @@ def mark_seen(outcome: "asyncio.Future[Any]") -> None:
         outcome.exception()
 
 
-async def nap(wake: asyncio.Event, timeout_s: float) -> None:
+async def wait_for_event(wake: asyncio.Event, timeout_s: float) -> None:
     """Sleep until `wake` is set or the time is up, and clear it."""
     timer = asyncio.get_running_loop().call_later(timeout_s, wake.set)
     try:

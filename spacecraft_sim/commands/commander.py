@@ -10,11 +10,10 @@ from collections import deque
 
 from protocol.errors import GpbError
 from protocol.instrument import SAMPLE_RATE_HZ
-from protocol.link.received import Received
 from protocol.messages import Branching, Command, CommandRecord
 from protocol.messages.command_args import COMMANDS, UPLINKED_COMMANDS, Pause, Resume, SetSpeed, checked_args
 from protocol.messages.commands import command_digest
-from protocol.topics import Publication
+from protocol.topics import Publication, Received
 from spacecraft_sim.commands import reading
 from spacecraft_sim.commands.effects import CHANGE_THE_PACKETS, amended, args_of
 from spacecraft_sim.commands.journal import Journal, Saved

@@ -7,9 +7,9 @@ from typing import Any
 from pydantic_core import from_json
 
 from protocol.errors import GpbError
-from protocol.link.received import Received
 from protocol.messages import Command, CommandRecord
 from protocol.messages.commands import MAX_COMMAND_BYTES, MAX_ID_LENGTH
+from protocol.topics import Received
 
 _MOST_SHOWN = 8  # arguments of a refused command; with the lengths below, this bounds the history's size
 _LONGEST_TEXT, _LONGEST_REASON = 40, 300

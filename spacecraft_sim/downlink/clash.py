@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 
 from protocol.errors import GpbError
-from protocol.link.presence import SILENT_AFTER_S
 from protocol.messages import Acknowledgement, SpacecraftStatus
+from protocol.messages.status import SILENT_AFTER_S
 
 _PATIENCE_S = 1.0  # a clash ends the spacecraft, so one stray message must not be enough
 _MOST_CLAIMS = 64  # bounds the memory that messages under ever new names can take

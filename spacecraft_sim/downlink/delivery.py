@@ -7,9 +7,8 @@ from itertools import islice
 from typing import NamedTuple
 
 from protocol.instrument import SAMPLE_RATE_HZ, STRETCH_SAMPLES
-from protocol.link.index_set import IndexSet
 from protocol.messages import Acknowledgement
-from protocol.streams import Stream, from_ranges, streams_of
+from protocol.streams import IndexSet, Stream, from_ranges, streams_of
 
 log = logging.getLogger(__name__)
 

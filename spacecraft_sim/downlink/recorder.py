@@ -5,10 +5,9 @@ from collections.abc import Mapping
 from itertools import islice
 
 from protocol.instrument import SAMPLE_RATE_HZ
-from protocol.link.index_set import IndexSet
 from protocol.messages import ContactPlan, RecorderStatus
 from protocol.packets.layout import STREAM_KINDS
-from protocol.streams import Stream, count_packets, to_ranges
+from protocol.streams import IndexSet, Stream, count_packets, to_ranges
 from spacecraft_sim.downlink.source import Source, in_order
 from spacecraft_sim.scenario import Contact
 

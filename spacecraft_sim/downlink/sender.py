@@ -1,8 +1,7 @@
 """The choice of which packets go down now: new, lost or recorded ones. `now_s` is the spacecraft's uptime."""
 
 from protocol.instrument import SAMPLE_RATE_HZ, STRETCH_SAMPLES
-from protocol.link.index_set import IndexSet
-from protocol.streams import Stream
+from protocol.streams import IndexSet, Stream
 from protocol.topics import Publication, Topics
 from spacecraft_sim.downlink.delivery import Delivery
 from spacecraft_sim.downlink.radio import Radio

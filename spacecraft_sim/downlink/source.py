@@ -17,10 +17,9 @@ from protocol.instrument import (
     middle_time_s,
     utc,
 )
-from protocol.link.index_set import IndexSet
 from protocol.messages import Stage, TrueScaleFactor, TrueTrack, Truth
 from protocol.packets.codec import encode_item
-from protocol.streams import Stream, streams_of
+from protocol.streams import IndexSet, Stream, streams_of
 from protocol.thinning import MAX_POINTS, Thinned
 from spacecraft_sim.physics.truth import true_decay_rate_hz_per_s
 from spacecraft_sim.simulator import Simulator

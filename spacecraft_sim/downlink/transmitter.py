@@ -7,10 +7,9 @@ from datetime import UTC, datetime
 
 from protocol.errors import GpbError
 from protocol.instrument import GSI_FRACTION, GYROS, MAX_SAMPLE, ORBIT_S, SAMPLE_RATE_HZ, utc
-from protocol.link.received import Received
 from protocol.messages import Acknowledgement, Branching, MessageError, SpacecraftStatus
 from protocol.streams import count_packets, from_ranges, streams_of, to_ranges
-from protocol.topics import Publication, Topics
+from protocol.topics import Publication, Received, Topics
 from spacecraft_sim.downlink.clash import Clash, name_taken
 from spacecraft_sim.downlink.delivery import WINDOW, Delivery
 from spacecraft_sim.downlink.pace import Pace

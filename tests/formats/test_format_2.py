@@ -14,10 +14,10 @@ import pytest
 from ground_station.archive.database import Archive
 from ground_station.archive.rows import RunKey
 from ground_station.station import Station
-from protocol.link.received import Received
 from protocol.messages import CommandHistory, CommandResult
 from protocol.recording import load_recording
 from protocol.streams import Stream
+from protocol.topics import Received
 from spacecraft_sim.commands.journal import Journal
 from spacecraft_sim.scenario import load_scenario
 from spacecraft_sim.simulator import Simulator, samples_in

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from protocol.errors import GpbError
 from protocol.link.address import BrokerAddress
-from protocol.link.index_set import IndexSet
+from protocol.streams import IndexSet
 from protocol.thinning import MAX_POINTS, Thinned
 from protocol.topics import Topics
 

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 
 from ground_station.station import Station
 from protocol.errors import GpbError
-from protocol.link.received import Received
 from protocol.messages import MAX_JSON_BYTES, CommandHistory, CommandResult
 from protocol.packets import decode, encode
 from protocol.streams import Stream
+from protocol.topics import Received
 from spacecraft_sim.commands.registry import MAX_WAITING
 from spacecraft_sim.physics.waveform import Waveform
 from spacecraft_sim.scenario import scenario_from

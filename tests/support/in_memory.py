@@ -4,8 +4,7 @@ import math
 import sqlite3
 from contextlib import closing
 
-from protocol.link.received import Received
-from protocol.topics import parse
+from protocol.topics import Received, parse
 from spacecraft_sim.downlink.radio import Radio
 from spacecraft_sim.downlink.source import SimulatedSource
 from spacecraft_sim.downlink.transmitter import Transmitter

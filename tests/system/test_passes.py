@@ -10,9 +10,9 @@ from ground_station.ingest import playback
 from ground_station.station import Station
 from protocol.errors import GpbError
 from protocol.instrument import SAMPLE_RATE_HZ, STRETCH_SAMPLES
-from protocol.link.received import Received
 from protocol.messages import Command, CommandResult, Estimate, Event, FrameMessage, SnapshotMessage, SpacecraftStatus
 from protocol.packets import decode
+from protocol.topics import Received
 from spacecraft_sim.scenario import load_scenario, scenario_from
 from spacecraft_sim.simulator import Simulator, samples_in
 from spacecraft_sim.spacecraft import Spacecraft

@@ -2,8 +2,8 @@ from gpb.dashboard.latest import Latest
 from gpb.dashboard.past import Past
 from gpb.dashboard.series import Series
 from gpb.dashboard.tracks import Tracks
-from protocol.link.received import Received
 from protocol.messages import History, Track
+from protocol.topics import Received
 
 
 def track(hours):

@@ -6,8 +6,8 @@ from rich.console import Console
 from gpb.demo.watcher import Watcher
 from gpb.display.anomalies import anomaly_line
 from gpb.display.tables import beside_truth
-from protocol.link.received import Received
 from protocol.messages import STAGES, CommandHistory, Estimate
+from protocol.topics import Received
 from spacecraft_sim.scenario import load_scenario
 from spacecraft_sim.simulator import Simulator
 from tests.support.stepped import an_anomaly

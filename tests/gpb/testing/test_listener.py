@@ -1,5 +1,5 @@
 from gpb.testing.listener import Listener
-from protocol.link.received import Received
+from protocol.topics import Received
 
 STATUS = "gpb/gpb1/status/ground"
 

@@ -12,9 +12,9 @@ import pytest
 
 from ground_station.archive.database import Archive
 from ground_station.station import Station
-from protocol.link.received import Received
 from protocol.messages import Acknowledgement, Event, GroundStatus
 from protocol.streams import Stream
+from protocol.topics import Received
 from tests.support.in_memory import (
     deliver,
     messages_in,

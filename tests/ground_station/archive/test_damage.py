@@ -11,10 +11,10 @@ import pytest
 from ground_station.archive.database import Archive
 from ground_station.archive.pruning import Limits
 from ground_station.station import Station
-from protocol.link.received import Received
 from protocol.messages import Acknowledgement, Estimate, History
 from protocol.packets import encode
 from protocol.streams import Stream, from_ranges
+from protocol.topics import Received
 from spacecraft_sim.scenario import scenario_from
 from spacecraft_sim.simulator import Simulator
 from tests.support.in_memory import (

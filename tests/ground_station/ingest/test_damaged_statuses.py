@@ -8,10 +8,10 @@ import pytest
 
 from ground_station.archive.rows import RunKey
 from ground_station.station import Station
-from protocol.link.received import Received
 from protocol.messages import Branching
 from protocol.packets import encode
 from protocol.streams import Stream
+from protocol.topics import Received
 from spacecraft_sim.simulator import Simulator
 from tests.support.in_memory import FRAMES, ONE_GYRO, transmitter_for
 

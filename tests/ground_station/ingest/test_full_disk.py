@@ -8,9 +8,9 @@ from ground_station.ingest.inbox import MAX_WAITING
 from ground_station.ingest.store import MAX_UNSAVED
 from ground_station.station import Station
 from protocol.errors import GpbError
-from protocol.link.received import Received
 from protocol.messages import Acknowledgement, SpacecraftStatus
 from protocol.streams import from_ranges
+from protocol.topics import Received
 from spacecraft_sim.downlink.delivery import WINDOW
 from spacecraft_sim.downlink.outcome import report_outcome
 from spacecraft_sim.scenario import scenario_from

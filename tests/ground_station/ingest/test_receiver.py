@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from ground_station.archive.database import Archive
 from ground_station.archive.rows import RunKey
 from ground_station.station import Station
-from protocol.link.received import Received
 from protocol.packets import encode
 from protocol.streams import Stream
+from protocol.topics import Received
 from spacecraft_sim.scenario import Faults
 from spacecraft_sim.simulator import Simulator
 from tests.support.checks import simulated

@@ -3,7 +3,7 @@
 import pytest
 
 from ground_station.station import Station
-from protocol.link.presence import SILENT_AFTER_S
+from protocol.messages.status import SILENT_AFTER_S
 from tests.support.in_memory import deliver, downlink, exchange, flip_a_bit, status_of, transmitter_for, work_off
 
 

@@ -3,7 +3,7 @@
 import pytest
 
 from ground_station.station import Station
-from protocol.link.received import Received
+from protocol.topics import Received
 from spacecraft_sim.downlink.delivery import WINDOW
 from tests.support.in_memory import downlink, status_of, transmitter_for
 

@@ -4,8 +4,8 @@ import pytest
 
 from ground_station.station import Station
 from protocol.errors import GpbError
-from protocol.link.presence import GONE_AFTER_S
 from protocol.messages import Branching, Event, Log
+from protocol.messages.status import GONE_AFTER_S
 from tests.support.in_memory import downlink, exchange, messages_in, status_of, transmitter_for
 
 

@@ -13,10 +13,9 @@ from ground_station.pipeline.orbits import Cadence
 from ground_station.pipeline.stages import Failure
 from ground_station.pipeline.update import Outcome
 from ground_station.station import Station
-from protocol.link.received import Received
 from protocol.messages import FIT_STAGES, Anomaly, Estimate, Event, Spin
 from protocol.packets import encode
-from protocol.topics import Topics
+from protocol.topics import Received, Topics
 from spacecraft_sim.scenario import Faults, scenario_from
 from spacecraft_sim.simulator import Simulator, samples_in
 from tests.support.checks import archived_record, assert_same_record, offline_record

@@ -9,9 +9,9 @@ import pytest
 
 from protocol.errors import GpbError
 from protocol.link.address import BrokerAddress
-from protocol.link.client import KEEPALIVE_S
 from protocol.link.connection import stay_connected
 from protocol.link.tasks import cancel
+from protocol.messages.status import KEEPALIVE_S
 from protocol.topics import Publication
 from tests.support.rig import Rig
 from tests.support.tools import eventually, lacking
