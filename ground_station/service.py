@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections import deque
 from collections.abc import Sequence
+from contextlib import nullcontext
 
 from ground_station.archive.record import Chain
 from ground_station.ingest.receiver import MESSAGES_PER_STEP
@@ -11,7 +12,7 @@ from ground_station.live.thread import AnalysisThread
 from ground_station.scheduling.pool import FitPool, Worker, release_free_memory
 from ground_station.station import Station
 from protocol.link.address import BrokerAddress
-from protocol.link.connection import Connection, Pacer, stay_connected
+from protocol.link.connection import AroundPublish, Connection, stay_connected
 from protocol.link.tasks import first_of, wait_for_event
 from protocol.messages.status import SILENT_AFTER_S
 from protocol.topics import Received
@@ -32,20 +33,22 @@ class _Signals:
         self.connected = asyncio.Event()
 
 
-async def serve(stations: Sequence[Station], address: BrokerAddress, pool: FitPool, pace: Pacer | None = None) -> None:
+async def serve(
+    stations: Sequence[Station], address: BrokerAddress, pool: FitPool, around_publish: AroundPublish = nullcontext
+) -> None:
     """Serve the stations until cancelled. Each craft has its own connection, for its own last will."""
     workers = [*pool.for_updates, pool.for_surveys]
     wakes = [asyncio.Event() for _ in workers]
     signals = {station: _Signals(wakes) for station in stations}
     with AnalysisThread() as thread:
-        jobs = [_link(station, address, own, pace) for station, own in signals.items()]
+        jobs = [_link(station, address, own, around_publish) for station, own in signals.items()]
         jobs += [_analyse(station, thread, own) for station, own in signals.items()]
         jobs += [_notice_a_lost_broker(station, own) for station, own in signals.items()]
         jobs += [_work(pool, worker, wake, signals) for worker, wake in zip(workers, wakes, strict=True)]
         await first_of(*jobs)
 
 
-async def _link(station: Station, address: BrokerAddress, signals: _Signals, pace: Pacer | None) -> None:
+async def _link(station: Station, address: BrokerAddress, signals: _Signals, around_publish: AroundPublish) -> None:
     """Keep one station connected: pass it what arrives, step it, and publish what it returns."""
     arrived = asyncio.Event()
     results = [station.topics.under(f"gyro{gyro}/#") for gyro in station.gyros]
@@ -93,7 +96,7 @@ async def _link(station: Station, address: BrokerAddress, signals: _Signals, pac
         on_message=on_message,
         farewell=lambda: station.farewell(time.monotonic()),
         will=station.last_will,
-        pace=pace,
+        around_publish=around_publish,
     )
 
 

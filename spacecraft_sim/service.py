@@ -4,9 +4,10 @@ import asyncio
 import logging
 import time
 from collections.abc import Callable
+from contextlib import nullcontext
 
 from protocol.link.address import BrokerAddress
-from protocol.link.connection import Connection, Pacer, stay_connected
+from protocol.link.connection import AroundPublish, Connection, stay_connected
 from protocol.link.tasks import wait_for_event
 from protocol.topics import Publication, Received
 from spacecraft_sim.downlink.outcome import report_outcome
@@ -25,7 +26,7 @@ async def transmit(
     *,
     until: Callable[[], bool],
     wake: asyncio.Event | None = None,
-    pace: Pacer | None = None,
+    around_publish: AroundPublish = nullcontext,
 ) -> None:
     """Send until `until()` holds. Set `wake` after changing the transmitter from outside.
 
@@ -86,7 +87,7 @@ async def transmit(
         on_message=on_message,
         farewell=lambda: transmitter.status(online=False),
         will=transmitter.last_will,
-        pace=pace,
+        around_publish=around_publish,
     )
 
 

@@ -21,11 +21,10 @@ from gpb.testing.listener import Listener
 from gpb.testing.matching import check_model, matcher
 from gpb.testing.services import OwnBroker, OwnGround
 from gpb.testing.settings import scenario_for
-from gpb.testing.subscriber import Subscriber
+from gpb.testing.subscriber import Subscriber, check_event_loop
 from protocol.errors import GpbError
 from protocol.instrument import DAY_S, MAX_SAMPLE, SAMPLE_RATE_HZ
 from protocol.link.address import BrokerAddress
-from protocol.link.client import check_event_loop
 from protocol.link.connection import Connection, stay_connected
 from protocol.link.tasks import cancel, first_of
 from protocol.messages import STAGES, CommandResult, Estimate, GroundStatus, Message, SpacecraftStatus, Stage
@@ -91,7 +90,7 @@ class Mission:
             spacecraft = stack.enter_context(self._spacecraft)
             while not spacecraft.source.catch_up(self._transmitter.clock_sample):  # so that no timeout counts it
                 await asyncio.sleep(0)
-            fly = transmit(spacecraft, address, until=lambda: False, wake=self._wake, pace=subscriber.pace)
+            fly = transmit(spacecraft, address, until=lambda: False, wake=self._wake, around_publish=subscriber.pace)
             self._services = asyncio.ensure_future(first_of(subscriber.run(address), fly))
             stack.push_async_callback(cancel, self._services)
             self._clock_watch = asyncio.ensure_future(watch_clock())

@@ -2,8 +2,8 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Sequence
-from contextlib import AsyncExitStack, ExitStack
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import AsyncExitStack, ExitStack, asynccontextmanager
 from pathlib import Path
 
 from gpb.broker.embedded import Broker, embedded_broker
@@ -82,10 +82,13 @@ class OwnGround:
     async def stop(self) -> None:
         await self._stack.aclose()
 
-    async def _pace(self, batch: Sequence[Publication]) -> None:
+    @asynccontextmanager
+    async def _pace(self, batch: Sequence[Publication]) -> AsyncIterator[None]:
         """Hold the station until a step's messages have come, and note how far that step had got."""
         stepped = self._station.progress, self._station.status(time.monotonic())
-        if not await self._subscriber.pace(batch):
+        await self._subscriber.is_subscribed.wait()
+        yield
+        if not await self._subscriber.hears(batch):
             self._station.reconnected()  # it then sends the newest of everything again
         elif batch:
             self._heard = stepped

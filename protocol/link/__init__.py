@@ -1,1 +1,1 @@
-"""The MQTT connection, broker addresses, and the index sets that acknowledgements are made of."""
+"""The MQTT connection, broker addresses, and the running of a service's tasks."""

@@ -2,6 +2,7 @@ import asyncio
 import gc
 import json
 import signal
+from contextlib import nullcontext
 from pathlib import Path
 
 import psutil
@@ -176,3 +177,21 @@ async def test_a_burst_arrives_whole_and_in_order_however_it_is_cut(rig):
 
     await asyncio.wait_for(run(rig, session, on_message), 30)
     assert heard == payloads
+
+
+@pytest.mark.parametrize("fails", [False, True])
+async def test_the_will_goes_out_only_when_there_is_no_farewell(rig, fails):
+    tap, will = rig.tap(), FAREWELL._replace(payload=b'"will"')
+
+    async def session(connection):
+        await connection.subscribe([ALLOWED])
+        if fails:
+            await connection.publish([Publication(ALLOWED, b"1")])
+            await asyncio.Future()
+
+    with pytest.raises(ZeroDivisionError) if fails else nullcontext():
+        await run(rig, session, lambda _: 1 / 0, farewell=lambda: FAREWELL, will=lambda: will)
+    eventually(lambda: tap.payloads[FAREWELL.topic], "the last word")
+    await run(rig, lambda connection: connection.publish([FAREWELL._replace(payload=b'"next"')]))
+    eventually(lambda: b'"next"' in tap.payloads[FAREWELL.topic], "a later message")
+    assert tap.payloads[FAREWELL.topic] == [(will if fails else FAREWELL).payload, b'"next"']

@@ -1,6 +1,7 @@
 """A broker that accepts a login and then drops the client, as AWS IoT does above eight filters in a request."""
 
 import asyncio
+import gc
 import logging
 from contextlib import asynccontextmanager
 
@@ -15,13 +16,13 @@ FILTERS = [f"gpb/{number}" for number in range(17)]
 
 
 class StrictBroker:
-    def __init__(self, drops=0):
-        self.drops, self.logins, self.requests = drops, 0, []
+    def __init__(self, drops=0, unanswered=0):
+        self.drops, self.unanswered, self.logins, self.requests = drops, unanswered, 0, []
 
     def answer(self, request):
         if request.kind == CONNECT:
             self.logins += 1
-            return ACCEPTED
+            return ACCEPTED if self.logins > self.unanswered else None
         filters = request.body.count(b"gpb/")
         if request.kind not in (SUBSCRIBE, UNSUBSCRIBE) or filters > 8 or self.logins <= self.drops:
             return None
@@ -68,9 +69,10 @@ async def test_it_backs_off_until_a_connection_has_lasted_and_says_why_once(monk
     pauses_s, sleep = [], asyncio.sleep
 
     async def note_pause(pause_s):
-        if pause_s:
-            pauses_s.append(pause_s)
-        await sleep(0)
+        if pause_s == 1:  # aiomqtt's check of the keepalive
+            return await sleep(pause_s)
+        pauses_s.append(pause_s)
+        return await sleep(0)
 
     async def session(link):
         if broker.logins == 8:
@@ -87,3 +89,12 @@ async def test_it_backs_off_until_a_connection_has_lasted_and_says_why_once(monk
     assert pauses_s == [0.1, 0.2, 0.4, 0.8, 1.6, 2, 2, 2, 0.1]
     said = [(r.levelname, "accepted the login, and then dropped us" in r.message) for r in caplog.records]
     assert said == [("INFO", False), ("WARNING", True), ("INFO", False), ("WARNING", False), ("INFO", False)]
+
+
+async def test_a_close_before_the_login_is_answered_is_seen_and_retried(caplog):
+    broker = StrictBroker(unanswered=2)
+    async with broker.running(lambda link: link.subscribe(FILTERS)) as link:
+        await link
+    gc.collect()
+    assert broker.logins == 3
+    assert [record.message.split(" (")[1] for record in caplog.records] == ["the connection was lost); retrying"]
