@@ -20,8 +20,7 @@ from protocol.errors import GpbError
 from protocol.instrument import MAX_SAMPLE, MIDDLE_SAMPLE, SAMPLE_RATE_HZ
 from protocol.messages import Estimate, Polhode
 from protocol.packets import Frame, Snapshot
-from protocol.recording import Recording, check_size
-from protocol.recording.keys import save_streams
+from protocol.recording import Recording, check_size, save_streams
 from protocol.streams import Stream, streams_of
 
 

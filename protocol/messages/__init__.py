@@ -27,15 +27,30 @@ from protocol.messages.base import (
     wall_clock_utc,
 )
 from protocol.messages.commands import Command, CommandHistory, CommandRecord, CommandResult
-from protocol.messages.contact import ContactPlan, RecorderStatus
-from protocol.messages.delivery import Acknowledgement, Branching, StreamRanges
-from protocol.messages.ephemeris import Ephemeris, Polhode
-from protocol.messages.estimates import Anomaly, Estimate, History, PolhodeSource, Spin, TimingResiduals, Track
-from protocol.messages.log import Log
-from protocol.messages.rotor import FluxMap, MeasuredPolhode, ScaleFactor
-from protocol.messages.status import ActiveAlarm, Event, GroundStatus, LinkCounters, SpacecraftStatus, StageFailure
-from protocol.messages.stretches import FrameMessage, SnapshotMessage, StretchMessage
-from protocol.messages.truth import TrueScaleFactor, TrueTrack, Truth
+from protocol.messages.delivery import Acknowledgement, Branching, ContactPlan, RecorderStatus, StreamRanges
+from protocol.messages.estimates import (
+    Anomaly,
+    Estimate,
+    FluxMap,
+    History,
+    MeasuredPolhode,
+    PolhodeSource,
+    ScaleFactor,
+    Spin,
+    TimingResiduals,
+    Track,
+)
+from protocol.messages.status import ActiveAlarm, Event, GroundStatus, LinkCounters, Log, SpacecraftStatus, StageFailure
+from protocol.messages.telemetry import (
+    Ephemeris,
+    FrameMessage,
+    Polhode,
+    SnapshotMessage,
+    StretchMessage,
+    TrueScaleFactor,
+    TrueTrack,
+    Truth,
+)
 
 __all__ = [
     "FIT_STAGES",

@@ -1,4 +1,4 @@
-"""How each end is doing, and the alarms."""
+"""How each end is doing, the alarms, and the log of them for a subscriber that was not there."""
 
 import math
 from typing import Literal, Self
@@ -7,8 +7,8 @@ from pydantic import Field, model_validator
 
 from protocol.instrument import SAMPLE_RATE_HZ, STRETCH_SAMPLES
 from protocol.messages.base import Alarm, Branch, Cause, Count, FromGround, Gyro, Message, Model, Run, TimeS
-from protocol.messages.contact import RecorderStatus
-from protocol.messages.delivery import Branching, StreamRanges
+from protocol.messages.delivery import Branching, RecorderStatus, StreamRanges
+from protocol.messages.estimates import Anomaly
 
 KEEPALIVE_S = 5  # of every MQTT connection; a silent stall is noticed within twice this
 STALE_AFTER_MISSION_S = 7200  # twice as long as the guide star is ever in view, when no frames are taken
@@ -185,3 +185,13 @@ class Event(FromGround):
     detail: str
     cause: Cause | None = None
     """Which fault raised stale_data. Null for the other alarms."""
+
+
+class Log(FromGround):
+    """One station's latest alarms and anomalies, oldest first."""
+
+    run: Run
+    events: list[Event]
+    """The last 100."""
+    anomalies: list[Anomaly]
+    """The last 100, each as it is now known. Those that are withdrawn are among them."""

@@ -1,4 +1,4 @@
-"""What each key of a recording means. docs/protocol.md lists them."""
+"""Recordings: one gyroscope's packets in an .npz file. docs/protocol.md lists the keys."""
 
 import hashlib
 import math
@@ -16,8 +16,10 @@ from pydantic import ValidationError
 from protocol.errors import GpbError, first_problem
 from protocol.instrument import FRAME_BINS, GYROS, MAX_SAMPLE, SAMPLE_RATE_HZ, STRETCH_SAMPLES, Window
 from protocol.messages import Polhode
+from protocol.npz import MAX_UNPACKED_BYTES as MAX_UNPACKED_BYTES
+from protocol.npz import Arrays, read_arrays, writing_npz
+from protocol.npz import read_npy_header as read_npy_header
 from protocol.packets import MAX_ROLL_RATE_HZ, Frame, Header, Snapshot, Stretch, check_frame
-from protocol.recording.npz import MAX_UNPACKED_BYTES, Arrays, read_arrays, writing_npz
 from protocol.topics import DEFAULT_CRAFT
 
 RECORDING_VERSION = 1
