@@ -33,7 +33,7 @@ _MOST_FILTERS = 8  # in one request; AWS IoT drops a client that sends more
 _MOST_GATHERED = 64  # each of aiomqtt's calls looks through all that are under way
 _FAREWELL_TIMEOUT_S = 1  # so that a stalled broker cannot hold up an exit
 _DISCONNECT_TIMEOUT_S = 0.5  # DISCONNECT is two bytes; if they cannot be written, the broker has stopped reading
-_FAILURE = 0x80  # the least of the reason codes that refuse
+_REFUSED_FILTER = 0x80  # in SUBACK
 _REFUSED_LOGINS = (0x86, 0x87)  # the reason codes that aiomqtt gives for CONNACK's 4 and 5
 _BROKEN = "no connection to %s (%s); retrying"
 _DROPPED = (
@@ -62,7 +62,7 @@ class Connection:
         for batch in _batches([*filters, *optional], _MOST_FILTERS):
             (codes,) = await _in_time(self._client.subscribe([(topic, qos) for topic in batch]))
             # The answers keep the filters' order (MQTT 3.1.1, 3.9.3-1).
-            refused += [topic for topic, code in zip(batch, codes, strict=False) if code >= _FAILURE]
+            refused += [topic for topic, code in zip(batch, codes, strict=False) if code == _REFUSED_FILTER]
         if needed := [topic for topic in refused if topic in filters]:
             raise GpbError(f"the broker refused the subscription to {', '.join(needed)}; check its access rules")
         if refused:
