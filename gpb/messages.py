@@ -1,50 +1,5 @@
 """The message classes and `parse`, re-exported from `protocol` as public API."""
 
 import gpb.shadowing  # noqa: F401
-from protocol.messages import (
-    Acknowledgement,
-    Anomaly,
-    Command,
-    CommandHistory,
-    CommandResult,
-    Ephemeris,
-    Estimate,
-    Event,
-    FluxMap,
-    FrameMessage,
-    GroundStatus,
-    History,
-    Log,
-    MeasuredPolhode,
-    SnapshotMessage,
-    SpacecraftStatus,
-    Spin,
-    StreamRanges,
-    TimingResiduals,
-    Truth,
-)
-from protocol.topics import parse
-
-__all__ = [
-    "Acknowledgement",
-    "Anomaly",
-    "Command",
-    "CommandHistory",
-    "CommandResult",
-    "Ephemeris",
-    "Estimate",
-    "Event",
-    "FluxMap",
-    "FrameMessage",
-    "GroundStatus",
-    "History",
-    "Log",
-    "MeasuredPolhode",
-    "SnapshotMessage",
-    "SpacecraftStatus",
-    "Spin",
-    "StreamRanges",
-    "TimingResiduals",
-    "Truth",
-    "parse",
-]
+from protocol.messages import *  # noqa: F403
+from protocol.topics import parse as parse

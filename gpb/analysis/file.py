@@ -12,7 +12,7 @@ from gpb.analysis.signal import analyze_signal
 from gpb.archives.export import named_for
 from gpb.archives.recordings import Choice, Loaders, in_a_packet_file, in_an_archive
 from gpb.runtime.file_kinds import FINDINGS, REPORT
-from gpb.runtime.outputs import check_output
+from gpb.runtime.files import check_output
 from gpb.signals.binary import read_npy, read_wav
 from gpb.signals.csv_reader import read_csv
 from gpb.signals.signal import Signal, as_iq

@@ -2,26 +2,24 @@
 
 import asyncio
 import logging
-import subprocess
 import sys
 import time
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from pathlib import Path
 
-import psutil
-
 from gpb.api import HEARTBEAT
-from gpb.runtime.processes import Child, claim
+from gpb.runtime.network import claim
+from gpb.runtime.processes import Child
+from ground_station.scheduling.hangs import HangWatch
 from ground_station.station import Station
 from protocol.errors import GpbError
-from protocol.link.tasks import first_of
+from protocol.link.tasks import mark_seen
 
 log = logging.getLogger(__name__)
 
 _INTERVAL_S = 0.5  # well inside SILENT_AFTER_S, after which the server refuses to give metrics
 _SILENCE_LIMIT_S = 3.0  # without a heartbeat for this long, the routes do not count as served
-_STALL_LIMIT_S = 10.0  # a silent server that neither uses nor asks for processor time for this long has hung
+_STALL_LIMIT_S = 10.0  # a silent server that uses no processor time for this long has hung
 _PROCESSOR_LIMIT_S = 30.0  # so has one that uses this much in silence. Starting takes about a second
 
 
@@ -41,7 +39,7 @@ async def keep_serving(stations: Sequence[Station], archive: Path, host: str, po
         except GpbError as error:
             cause = str(error)
         else:
-            cause, last_cause = await _Server(command).run(stations, set_failure), None
+            cause, last_cause = await _run_server(command, stations, set_failure), None
         set_failure(cause)
         if cause != last_cause:
             log.warning("the HTTP server %s; starting another", cause)
@@ -49,62 +47,40 @@ async def keep_serving(stations: Sequence[Station], archive: Path, host: str, po
         await asyncio.sleep(1)
 
 
-class _Server:
-    """One process of the server. Queries run in its other threads, so a long one does not stop the heartbeat."""
+async def _run_server(
+    command: Sequence[str], stations: Sequence[Station], set_failure: Callable[[str | None], None]
+) -> str:
+    """Look after one process of the server until it ends or hangs, and say which.
 
-    def __init__(self, command: Sequence[str]) -> None:
-        self._heard_s: float | None = None
-        self._ending = "has ended"
-        # In the station's session, since Linux applies a low priority only within one.
-        self._child = Child(command, self._hear, stdin=subprocess.PIPE, bufsize=0, start_new_session=False)
+    Queries run in its other threads, so a long one does not stop the heartbeat.
+    """
+    heard_s: float | None = None
 
-    async def run(self, stations: Sequence[Station], set_failure: Callable[[str | None], None]) -> str:
-        """Look after the process until it ends or hangs, and say which."""
-        process = self._child.process
-        try:
-            with suppress(OSError, psutil.NoSuchProcess):
-                await first_of(self._report(stations), self._watch(set_failure))
-        finally:
-            process.kill()
-            process.wait()
-        return self._ending
-
-    @property
-    def _is_silent(self) -> bool:
-        return self._heard_s is not None and time.monotonic() - self._heard_s > _SILENCE_LIMIT_S
-
-    def _hear(self, line: str) -> None:
+    def hear(line: str) -> None:
+        nonlocal heard_s
         if line == HEARTBEAT:
-            self._heard_s = time.monotonic()
+            heard_s = time.monotonic()
         else:
             log.warning("the HTTP server says: %s", line)
 
-    async def _report(self, stations: Sequence[Station]) -> None:
-        """Write each station's summary as a line of JSON. A server that stops reading blocks only a thread."""
-        assert self._child.process.stdin
-        while True:
-            if not self._is_silent:  # reading them would pass for progress
+    # In the station's session, since Linux applies a low priority only within one.
+    child = Child(command, hear, bufsize=0, start_new_session=False)
+    watch, writing = HangWatch(child.pid, _STALL_LIMIT_S), None
+    try:
+        while child.poll() is None:
+            is_silent = heard_s is not None and time.monotonic() - heard_s > _SILENCE_LIMIT_S
+            set_failure(failure := "does not answer" if is_silent else None if heard_s else "is starting")
+            if not failure:
+                watch = HangWatch(child.pid, _STALL_LIMIT_S)
+            elif watch.stall(_INTERVAL_S) or watch.used_s > _PROCESSOR_LIMIT_S:
+                return "has hung"
+            if not is_silent and (not writing or writing.done()):  # a silent one's reading would pass for progress
                 lines = "".join(station.summary(time.monotonic()).model_dump_json() + "\n" for station in stations)
-                await asyncio.to_thread(self._child.process.stdin.write, lines.encode())
+                # A server that stops reading blocks only a thread, and one that has ended is noticed above.
+                writing = asyncio.get_running_loop().run_in_executor(None, child.stdin.write, lines.encode())
+                writing.add_done_callback(mark_seen)
             await asyncio.sleep(_INTERVAL_S)
-
-    async def _watch(self, set_failure: Callable[[str | None], None]) -> None:
-        """Return when the process has ended or hung. Hanging goes by processor time, so load is no fault."""
-        process = psutil.Process(self._child.process.pid)
-        last_s, used_s, stalled_s = None, 0.0, 0.0
-        while self._child.process.poll() is None:
-            if self._heard_s is None or self._is_silent:
-                set_failure("does not answer" if self._heard_s else "is starting")
-                # In a Windows environment, the process is a launcher whose child does the work.
-                total_s = sum(sum(one.cpu_times()[:2]) for one in [process, *process.children()])
-                new_s, last_s = total_s - (total_s if last_s is None else last_s), total_s
-                # Outside Linux, psutil calls a blocked process running too.
-                wants_time = sys.platform == "linux" and process.status() == psutil.STATUS_RUNNING
-                used_s, stalled_s = used_s + new_s, 0.0 if new_s or wants_time else stalled_s + _INTERVAL_S
-            else:
-                set_failure(None)
-                last_s, used_s, stalled_s = None, 0.0, 0.0
-            if stalled_s > _STALL_LIMIT_S or used_s > _PROCESSOR_LIMIT_S:
-                self._ending = "has hung"
-                return
-            await asyncio.sleep(_INTERVAL_S)
+        return "has ended"
+    finally:
+        child.kill()
+        child.wait()

@@ -19,11 +19,10 @@ from starlette.routing import Route
 
 from gpb.api.metrics import StationCollector
 from gpb.api.openapi import WARNING_HEADER, openapi_json
-from gpb.history.answer import Answer, Pruned
+from gpb.history.answer import Answer, Pruned, csv_pieces
 from gpb.history.query import PAGE_ROWS, Page, Query, Refusal, Runs
 from gpb.history.runs import describe_runs
-from gpb.history.table import csv_pieces
-from gpb.runtime.host_names import is_loopback, name_in, own_names
+from gpb.runtime.network import is_loopback, name_in, own_names
 from ground_station.archive.connection import ArchiveError
 from ground_station.archive.database import Archive
 from protocol.errors import GpbError

@@ -14,7 +14,7 @@ import uvicorn
 from gpb.api import HEARTBEAT
 from gpb.api.metrics import StationCollector
 from gpb.api.routes import application
-from gpb.runtime.processes import claim
+from gpb.runtime.network import claim
 from ground_station.status import Summary
 
 _NICENESS = 10  # the same as the update workers', so that receiving packets comes first

@@ -1,23 +1,27 @@
-"""`gpb export`: an archive's contents as files. A writer that yields gives each path, and what it holds in words."""
+"""`gpb export` and `gpb backup`: an archive's contents as files."""
 
 import heapq
 import math
+import sqlite3
+import sys
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from contextlib import closing
+from dataclasses import dataclass, replace
 from itertools import count
 from pathlib import Path
 from typing import Any
 
-from gpb.archives.runs import what_was_pruned
-from gpb.history.answer import Answer
+from gpb.history.answer import Answer, csv_pieces
 from gpb.history.query import Query
-from gpb.history.table import csv_pieces
-from gpb.runtime.files import replacing
+from gpb.history.runs import warn_of_pruning, what_was_pruned
+from gpb.runtime.file_kinds import BACKUP, PACKETS, RECORDING, TABLE
+from gpb.runtime.files import FileKind, check_output, replacing
 from ground_station.archive.database import Archive
-from ground_station.archive.rows import PacketRow, RunKey
+from ground_station.archive.files import side_files
+from ground_station.archive.rows import RunKey
 from ground_station.archive.series import SERIES, Row, Series
 from protocol.errors import GpbError
-from protocol.instrument import MAX_SAMPLE, MIDDLE_SAMPLE, SAMPLE_RATE_HZ
+from protocol.instrument import GYROS, MAX_SAMPLE, MIDDLE_SAMPLE, SAMPLE_RATE_HZ
 from protocol.messages import Estimate, Polhode
 from protocol.packets import Frame, Snapshot
 from protocol.recording import Recording, check_size, save_streams
@@ -29,7 +33,7 @@ class Selection:
     """The run, gyroscopes and time range to export. A packet's time is its middle instant, as its estimates' is."""
 
     key: RunKey
-    gyros: Sequence[int]
+    gyros: Sequence[int]  # none stands for the usual ones
     from_s: float = 0.0
     to_s: float = math.inf
 
@@ -75,9 +79,14 @@ def recording_of(
     return described, packets(frames), packets(snapshots)
 
 
-def recording_paths(out: Path, gyros: Sequence[int]) -> dict[int, Path]:
-    """Return each gyroscope's path. A recording holds one gyroscope, so several get a file each."""
-    return {gyro: out if len(gyros) == 1 else named_for(gyro, out) for gyro in gyros}
+def with_packets(archive: Archive, selection: Selection) -> Selection:
+    """Narrow a selection of no gyroscopes to all that have packets. Raises `GpbError` if a chosen one has none."""
+    key, samples, wanted = selection.key, selection.start_samples, selection.gyros or GYROS
+    streams = (stream for stream in streams_of(wanted) if stream.is_packet)
+    held = sorted({stream.gyro for stream in streams if next(archive.in_order(key, stream, samples), None)})
+    if not held or (selection.gyros and held != sorted(wanted)):
+        raise selection.has_nothing(archive, "packets", [gyro for gyro in wanted if gyro not in held])
+    return replace(selection, gyros=held)
 
 
 def named_for(gyro: int | None, out: Path) -> Path:
@@ -85,26 +94,79 @@ def named_for(gyro: int | None, out: Path) -> Path:
     return out.with_stem(f"{out.stem}-gyro{gyro}")
 
 
-def write_recordings(archive: Archive, selection: Selection, out: Path) -> Iterator[tuple[Path, str]]:
-    """Write one recording for each gyroscope."""
-    _require_packets_of_each(archive, selection)
-    for gyro, path in recording_paths(out, selection.gyros).items():
-        yield path, "{} frames and {} snapshots".format(*save_streams(*recording_of(archive, selection, gyro), path))
+def export(archive: Archive, asked: Selection, out: Path, log: str | None, *, force: bool) -> None:
+    """Write what the suffix of `out` calls for, or the events or anomalies if `log` names them, and say so."""
+
+    def tell(path: Path, contents: str) -> None:
+        print(f"{path}: {contents} of run {asked.key.run}", file=sys.stderr)
+
+    gyros = asked.gyros or [1]
+    if out.suffix.lower() == ".npz":
+        paths = {gyro: out if len(gyros) == 1 else named_for(gyro, out) for gyro in gyros}
+        for path in paths.values():
+            _check(archive, path, RECORDING, force)
+        selection = with_packets(archive, replace(asked, gyros=gyros))
+        for gyro, path in paths.items():
+            frames, snapshots = save_streams(*recording_of(archive, selection, gyro), path)
+            tell(path, f"{frames} frames and {snapshots} snapshots")
+    elif out.suffix.lower() == ".bin":
+        _check(archive, out, PACKETS, force)
+        tell(out, _write_packets(archive, with_packets(archive, asked), out))
+        gyros = asked.gyros or GYROS  # which includes one that has no packets left
+    else:
+        _check(archive, out, TABLE, force)
+        tell(out, _write_log(archive, asked, log, out) if log else _write_estimates(archive, asked, gyros, out))
+    warn_of_pruning(archive, asked.key, () if log else gyros, asked.from_s)
 
 
-def write_packets(archive: Archive, selection: Selection, out: Path) -> Iterator[tuple[Path, str]]:
+def export_series(archive: Archive, asked: Selection, out: Path, name: str, *, force: bool) -> None:
+    """Write a series as the CSV that a station serves, and say so, with any warnings."""
+    _check(archive, out, TABLE, force)
+    if len(asked.gyros) > 1:
+        raise GpbError("--series takes one --gyro, or none for all")
+    to_s = asked.to_s if asked.to_s < math.inf else None
+    query = {"gyro": min(asked.gyros, default=None), "from_s": asked.from_s, "to_s": to_s, **asked.key._asdict()}
+    answer = Answer(archive, name, Query.of(query))
+    written = f"{out}: {_write_table(answer.series, answer.rows(), out)} rows of {name} of run {answer.key.run}"
+    print(written, *answer.warnings(), sep="\nwarning: ", file=sys.stderr)
+
+
+def write_backup(archive: Archive, copy: Path, *, force: bool) -> None:
+    """Copy the archive as it is at one instant. The copy takes its name only when it is whole and checked."""
+    _check(archive, copy, BACKUP, force)
+    log = copy.with_name(f"{copy.name}-wal")
+    if log.exists():  # SQLite would play it into the copy, and ruin that
+        raise GpbError(
+            f"cannot write {copy}: {log.name} shows that it is in use, or was not closed; choose another name"
+        )
+    with replacing(copy) as partial:
+        try:
+            with closing(sqlite3.connect(partial)) as target:
+                archive.copy_to(target)
+                target.execute("PRAGMA journal_mode = DELETE")
+                (outcome,) = target.execute("PRAGMA quick_check(1)").fetchone()
+        except sqlite3.Error as error:
+            raise GpbError(f"cannot copy {archive.path} to {copy}: {error}") from None
+        if outcome != "ok":
+            raise GpbError(f"archive {archive.path} is damaged, so no copy was made: {outcome}")
+
+
+def _check(archive: Archive, path: Path, kind: FileKind, force: bool) -> None:
+    check_output(path, kind, inputs=[archive.path, *side_files(archive.path)], force=force)
+
+
+def _write_packets(archive: Archive, selection: Selection, out: Path) -> str:
     """Write the raw packets end to end in order of time, which is how CCSDS tools expect a file."""
-    _require_packets_of_each(archive, selection)
-    streams = [_rows(archive, selection, stream) for stream in streams_of(selection.gyros) if stream.is_packet]
-    written = 0
+    key, samples, written = selection.key, selection.start_samples, 0
+    streams = [archive.in_order(key, stream, samples) for stream in streams_of(selection.gyros) if stream.is_packet]
     with replacing(out) as partial, partial.open("wb") as file:
         for row in heapq.merge(*streams, key=lambda row: row.item.start_sample):
             file.write(row.payload)
             written += 1
-    yield out, f"{written} packets"
+    return f"{written} packets"
 
 
-def write_estimates(archive: Archive, selection: Selection, out: Path) -> Iterator[tuple[Path, str]]:
+def _write_estimates(archive: Archive, selection: Selection, gyros: Sequence[int], out: Path) -> str:
     def of(gyro: int) -> Iterator[Estimate]:
         estimates = archive.estimates(selection.key, gyro, selection.from_s, selection.to_s)
         if not (first := next(estimates, None)):
@@ -112,58 +174,20 @@ def write_estimates(archive: Archive, selection: Selection, out: Path) -> Iterat
         yield first
         yield from estimates
 
-    merged = heapq.merge(*map(of, selection.gyros), key=lambda estimate: estimate.time_s)
+    merged = heapq.merge(*map(of, gyros), key=lambda estimate: estimate.time_s)
     rows = (estimate.model_dump() for estimate in merged)
-    yield out, f"{write_table(SERIES['coherent'], rows, out)} estimates"  # every stage has the same columns
+    return f"{_write_table(SERIES['coherent'], rows, out)} estimates"  # every stage has the same columns
 
 
-def write_events(archive: Archive, selection: Selection, out: Path) -> Iterator[tuple[Path, str]]:
-    """Write the events as CSV. Having none is a result, and not an error."""
-    yield out, f"{write_table(SERIES['events'], _series_rows('events', archive, selection), out)} events"
+def _write_log(archive: Archive, selection: Selection, name: str, out: Path) -> str:
+    """Write the events or the anomalies. Having none is a result, and not an error."""
+    rows = list(SERIES[name].rows(archive, selection.key, selection.gyros or GYROS, selection.from_s, selection.to_s))
+    withdrawn = sum(row.get("withdrawn", False) for row in rows)
+    standing = _write_table(SERIES[name], rows, out) - withdrawn
+    return f"{standing} {name}" + (f" (and {withdrawn} withdrawn)" if withdrawn else "")
 
 
-def write_anomalies(archive: Archive, selection: Selection, out: Path) -> Iterator[tuple[Path, str]]:
-    rows = list(_series_rows("anomalies", archive, selection))
-    withdrawn = sum(row["withdrawn"] for row in rows)
-    standing = write_table(SERIES["anomalies"], rows, out) - withdrawn
-    yield out, f"{standing} anomalies" + (f" (and {withdrawn} withdrawn)" if withdrawn else "")
-
-
-def write_series(archive: Archive, selection: Selection, name: str, out: Path) -> str:
-    """Write a series as the CSV that a station serves, and return a line for the user, with any warnings.
-
-    A selection with no gyroscopes stands for all.
-    """
-    if len(gyros := set(selection.gyros)) > 1:
-        raise GpbError("--series takes one --gyro, or none for all")
-    to_s = selection.to_s if selection.to_s < math.inf else None
-    asked = {"gyro": min(gyros, default=None), "from_s": selection.from_s, "to_s": to_s, **selection.key._asdict()}
-    answer = Answer(archive, name, Query.of(asked))
-    written = f"{out}: {write_table(answer.series, answer.rows(), out)} rows of {name} of run {answer.key.run}"
-    return "\nwarning: ".join([written, *answer.warnings()])
-
-
-def _series_rows(name: str, archive: Archive, selection: Selection) -> Iterator[Row]:
-    return SERIES[name].rows(archive, selection.key, selection.gyros, selection.from_s, selection.to_s)
-
-
-def gyros_held(archive: Archive, selection: Selection) -> list[int]:
-    def is_held(gyro: int) -> bool:
-        return any(next(_rows(archive, selection, stream), None) for stream in streams_of([gyro]) if stream.is_packet)
-
-    return [gyro for gyro in selection.gyros if is_held(gyro)]
-
-
-def _require_packets_of_each(archive: Archive, selection: Selection) -> None:
-    if absent := sorted(set(selection.gyros) - set(gyros_held(archive, selection))):
-        raise selection.has_nothing(archive, "packets", absent)
-
-
-def _rows(archive: Archive, selection: Selection, stream: Stream) -> Iterator[PacketRow]:
-    return archive.in_order(selection.key, stream, selection.start_samples)
-
-
-def write_table(series: Series, rows: Iterable[Row], path: Path) -> int:
+def _write_table(series: Series, rows: Iterable[Row], path: Path) -> int:
     """Write the rows as CSV, and return their number."""
     counter = count()
     with replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:

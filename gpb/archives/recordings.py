@@ -10,8 +10,8 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from gpb.archives.export import Selection, gyros_held, recording_of
-from gpb.archives.runs import choose_run, warn_of_damage, warn_of_pruning
+from gpb.archives.export import Selection, recording_of, with_packets
+from gpb.history.runs import choose_run, warn_of_damage, warn_of_pruning
 from ground_station.archive.database import Archive
 from protocol.errors import GpbError
 from protocol.instrument import GYROS
@@ -35,12 +35,10 @@ class Choice(NamedTuple):
 def in_an_archive(path: Path, choice: Choice) -> Loaders:
     """Return a loader for each chosen gyroscope that has packets in an archive."""
     with Archive(path) as archive:
-        selection = Selection(choose_run(archive, choice.craft, choice.run), choice.gyros or GYROS, *choice.range_s)
-        held = gyros_held(archive, selection)
-        if absent := sorted(set(choice.gyros or ([] if held else GYROS)) - set(held)):
-            raise selection.has_nothing(archive, "packets", absent)
-        warn_of_pruning(archive, selection.key, selection.gyros, selection.from_s)
-    return {gyro: partial(_load, path, selection, gyro) for gyro in held}
+        asked = Selection(choose_run(archive, choice.craft, choice.run), choice.gyros, *choice.range_s)
+        selection = with_packets(archive, asked)
+        warn_of_pruning(archive, asked.key, asked.gyros or GYROS, asked.from_s)
+    return {gyro: partial(_load, path, selection, gyro) for gyro in selection.gyros}
 
 
 def _load(path: Path, selection: Selection, gyro: int) -> Recording:

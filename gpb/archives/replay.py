@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 
-from gpb.archives.runs import warn_of_damage, warn_of_pruning
+from gpb.history.runs import warn_of_damage, warn_of_pruning
 from ground_station.archive.database import Archive
 from ground_station.archive.rows import RunKey
 from protocol.errors import GpbError

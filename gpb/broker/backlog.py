@@ -11,9 +11,8 @@ import socket
 from collections import Counter
 from typing import Any
 
-from gpb.broker.client import TIMEOUT_S, end_session
-from gpb.broker.nats import Server
-from gpb.runtime.processes import LOOPBACK
+from gpb.broker.nats import TIMEOUT_S, Server, visit
+from gpb.runtime.network import LOOPBACK
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +32,7 @@ def limit_backlog(server: Server) -> None:
     for session in (session for session, count in waiting.items() if count > most / 2):
         stored = _ask(server, f"STREAM.MSG.GET.{_SESSIONS}", last_by_subj=f"$MQTT.sess.{session}")
         client_id = json.loads(base64.b64decode(stored["message"]["data"]))["id"]
-        end_session(server.address, client_id)
+        visit(server.address, client_id)  # a clean session under its id discards the stored one (MQTT 3.1.1, 3.1.2-6)
         log.warning(
             "the embedded broker ended the session of client %.80r, which had not taken %d messages",
             client_id,

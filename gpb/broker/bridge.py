@@ -4,7 +4,7 @@ import asyncio
 import logging
 from typing import cast
 
-from gpb.runtime.processes import claim
+from gpb.runtime.network import claim
 from protocol.link.address import BrokerAddress
 from protocol.link.connection import Connection, stay_connected
 from protocol.packets import PacketError, decode

@@ -1,58 +1,123 @@
-"""The embedded broker: the MQTT listener of NATS, kept working, behind a subscribe-only WebSocket port."""
+"""The embedded broker: the MQTT listener of NATS, kept working, behind a subscribe-only WebSocket port.
+
+A failed server is replaced by another, with an empty store. The services connect again by themselves and republish
+what is retained, so the store is never the only copy.
+"""
 
 import asyncio
-import subprocess
+import logging
+import threading
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from concurrent.futures import Future
+from contextlib import closing, contextmanager
 
+from gpb.broker.backlog import limit_backlog
 from gpb.broker.gateway import gateway
-from gpb.broker.watchdog import Watchdog
-from gpb.runtime.processes import LOOPBACK, claim, free_port, host_and_port
+from gpb.broker.nats import Server, probe
+from gpb.runtime.network import LOOPBACK, claim, free_port, host_and_port
+from gpb.runtime.processes import Child
+from protocol.errors import GpbError
+
+log = logging.getLogger(__name__)
 
 MQTT_PORT = 1883  # MQTT's registered port
 WEBSOCKET_PORT = 9001  # customary for MQTT over WebSocket
+CHECK_INTERVAL_S = 2.0  # trades how soon a failure or a backlog is seen against the load of the probes
+# Probes are counted and not timed, so a machine that was suspended or stalled as a whole fails at most one.
+FAILED_PROBES = 5
+RESTART_PATIENCE_S = 60.0  # for a full disk to be cleared
+_START_ATTEMPTS = 5  # enough that losing the race for a port every time is very unlikely
 
 
-@dataclass(frozen=True)
 class Broker:
-    """A running embedded broker, and its addresses."""
+    """A server kept running on one port. The watchdog's thread works even while the caller's loop is blocked."""
 
-    host: str
-    port: int
-    websocket_port: int
-    _watchdog: Watchdog
+    def __init__(self, host: str, port: int, websocket_port: int) -> None:
+        self.host, self.websocket_port = host, websocket_port
+        # Another program can take a free port before the server does, so a failure is tried again.
+        for _ in range(_START_ATTEMPTS):
+            self.port = port or free_port(host=host)
+            if not (cause := self._start()):
+                break
+        else:
+            raise GpbError(f"the embedded broker did not start: {cause}")
+        self.url = f"mqtt://{host_and_port(host, self.port)}"
+        self.websocket_url = f"ws://{host_and_port(host, websocket_port)}/mqtt"
+        self._stopping, self._outcome = threading.Event(), Future[None]()
+        self._outcome.set_running_or_notify_cancel()  # so that one who stops waiting cannot cancel it
+        self._watchdog = threading.Thread(target=self._watch, name="watchdog", daemon=True)
+        self._watchdog.start()
 
     @property
-    def url(self) -> str:
-        return f"mqtt://{host_and_port(self.host, self.port)}"
-
-    @property
-    def websocket_url(self) -> str:
-        return f"ws://{host_and_port(self.host, self.websocket_port)}/mqtt"
-
-    @property
-    def process(self) -> "subprocess.Popen[bytes]":
+    def process(self) -> Child:
         """The present NATS process, which a restart replaces."""
-        return self._watchdog.server.process
+        return self.server.process
 
     async def wait(self) -> None:
-        """Wait until the broker is stopped. Raises `GpbError` if it has failed and cannot be restarted."""
-        await asyncio.wrap_future(self._watchdog.outcome)
+        """Wait until the broker is closed. Raises `GpbError` if it has failed and cannot be restarted."""
+        await asyncio.wrap_future(self._outcome)
 
+    def close(self) -> None:
+        self._stopping.set()
+        self.process.kill()  # which also ends a probe that is waiting for it
+        self._watchdog.join()
+        self.server.close()
 
-def usual_websocket_port(mqtt_port: int) -> int:
-    """Choose the usual port beside the usual MQTT port, if it is free, and otherwise any."""
-    return free_port(WEBSOCKET_PORT) if mqtt_port == MQTT_PORT else 0
+    def _start(self) -> str | None:
+        """Start a server, or say why that failed."""
+        try:
+            self.server = Server(self.host, self.port)
+        except GpbError as error:
+            return str(error)
+        return None
+
+    def _watch(self) -> None:
+        try:
+            while failure := self._next_failure():
+                log.warning("the embedded broker failed (%s); restarting it", failure)
+                self.server.close()
+                self._restart(failure)
+        except Exception as error:
+            self._outcome.set_exception(error)
+        else:
+            self._outcome.set_result(None)
+
+    def _next_failure(self) -> str | None:
+        """Wait until the server fails, and say why. Return None if the broker is closed first."""
+        failed_probes = 0
+        while not self._stopping.wait(CHECK_INTERVAL_S):
+            if failure := self.server.failure():
+                return failure
+            try:
+                probe(self.server.address)
+                limit_backlog(self.server)
+                failed_probes = 0
+            except OSError as error:
+                failed_probes += 1
+                if failed_probes == FAILED_PROBES and not self._stopping.is_set():
+                    return f"{FAILED_PROBES} probes in a row failed: {error}"
+        return None
+
+    def _restart(self, failure: str) -> None:
+        deadline_s = time.monotonic() + RESTART_PATIENCE_S
+        while cause := self._start():
+            if time.monotonic() > deadline_s:
+                raise GpbError(f"the embedded broker failed ({failure}), and did not start again: {cause}")
+            if self._stopping.wait(CHECK_INTERVAL_S):
+                return
+        log.warning("the embedded broker is running again, without its retained messages and stored sessions")
 
 
 @contextmanager
-def embedded_broker(port: int = 0, websocket_port: int = 0, host: str = LOOPBACK) -> Iterator[Broker]:
-    """Run the broker. A port of 0 means any free one."""
+def embedded_broker(port: int = 0, websocket_port: int | None = 0, host: str = LOOPBACK) -> Iterator[Broker]:
+    """Run the broker. A port of 0 means any free one, and None prefers the usual one beside the usual MQTT port."""
+    if websocket_port is None:
+        websocket_port = free_port(WEBSOCKET_PORT) if port == MQTT_PORT else 0
     claim(host, port).close()
     with (
         claim(host, websocket_port) as listener,
-        Watchdog(host, port) as watchdog,
-        gateway(listener, watchdog.server.address),
+        closing(Broker(host, port, listener.getsockname()[1])) as broker,
+        gateway(listener, broker.server.address),
     ):
-        yield Broker(host, watchdog.port, listener.getsockname()[1], watchdog)
+        yield broker

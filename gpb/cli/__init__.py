@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from gpb.cli import commanding, downlink, files, services
-from gpb.cli.options import USAGE_ERROR, with_required_checked
+from gpb.cli.options import USAGE_ERROR
 from protocol.errors import GpbError
 
 app = typer.Typer(
@@ -51,12 +51,10 @@ for command in (
     files.runs,
     files.backup,
     downlink.replay,
-    services.health,
+    commanding.health,
     files.spec,
 ):
-    app.command(epilog=commanding.list_of_commands() if command is commanding.command else None)(
-        with_required_checked(command)
-    )
+    app.command(epilog=commanding.list_of_commands() if command is commanding.command else None)(command)
 
 
 def run() -> None:

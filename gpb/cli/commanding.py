@@ -1,7 +1,8 @@
-"""`gpb command` and `gpb save-scenario`."""
+"""The commands that ask something of a running mission, and then end."""
 
 import logging
 import textwrap
+from collections.abc import Coroutine
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal, get_args, get_origin
@@ -9,8 +10,8 @@ from typing import Annotated, Any, Literal, get_args, get_origin
 import typer
 
 from gpb.cli import options as o
+from gpb.runtime.files import check_output
 from gpb.runtime.foreground import run_service
-from gpb.runtime.outputs import check_output
 from protocol.errors import GpbError
 from protocol.link.address import BrokerAddress
 from protocol.messages import CommandResult
@@ -34,11 +35,10 @@ def command(
     timeout: _Timeout = 15,
 ) -> None:
     """Send the spacecraft one command, and print its results."""
-    from gpb.commanding.client import new_command, send_command
+    from gpb.commanding import new_command, send_command
 
     named = {} if identity is None else {"id": identity}
     order = new_command(check_name(craft, "craft name"), name, _parsed(args or []), at_s=at, run=run, **named)
-    finished = False
 
     def show(result: CommandResult) -> None:
         if result.state != "refused":
@@ -46,15 +46,7 @@ def command(
             due = f", to run at {result.at_s:.10g} s" if waits else ""
             print(f"{name} {result.state} at {result.time_s:.3f} s{due}", flush=True)
 
-    async def main() -> None:
-        nonlocal finished
-        logging.disable(logging.WARNING)
-        await send_command(address, order, timeout_s=timeout, on_result=show)
-        finished = True
-
-    run_service("command", main())
-    if not finished:
-        raise typer.Abort
+    _run_to_the_end(send_command(address, order, timeout_s=timeout, on_result=show))
 
 
 @o.on_a_broker
@@ -66,21 +58,40 @@ def save_scenario(
     force: o.Force = False,
 ) -> None:
     """Save the run and its commands as a scenario that gives the same data."""
-    from gpb.commanding.client import fetch_history
-    from gpb.commanding.saving import write_scenario
+    from gpb.commanding import fetch_history
     from gpb.runtime.file_kinds import SCENARIO
+    from gpb.scenarios import write_scenario
 
     check_output(out, SCENARIO, force=force)
 
     async def main() -> None:
-        logging.disable(logging.WARNING)
         history = await fetch_history(address, craft, timeout)
         if history.scenario is None:
             raise GpbError("the run's scenario is too large for its command history, and cannot be saved from there")
         write_scenario(out, history.scenario, history.seed)
         print(f"Saved run {history.run}. To fly it again: --scenario {out} --seed {history.seed}")
 
-    run_service("save-scenario", main())
+    _run_to_the_end(main())
+
+
+@o.on_a_broker
+def health(
+    service: Annotated[str, typer.Argument(help="spacecraft, ground or dashboard.")],
+    address: BrokerAddress,
+    craft: o.Craft = DEFAULT_CRAFT,
+    port: Annotated[int, o.port_option("GPB_DASHBOARD_PORT", "The dashboard's port on this machine.", lowest=1)] = 8050,
+    timeout: Annotated[float, o.option("timeout", "Seconds to wait for signs of life.", callback=o.positive)] = 8,
+) -> None:
+    """Exit with 0 if data are flowing through a service. For container health checks."""
+    from gpb.cli.health import check
+
+    _run_to_the_end(check(service, address, craft, port, timeout))
+
+
+def _run_to_the_end(main: Coroutine[Any, Any, object]) -> None:
+    logging.disable(logging.WARNING)  # an error's one line says what is wrong
+    if not run_service("gpb", main):
+        raise typer.Abort
 
 
 def list_of_commands() -> str:

@@ -77,7 +77,7 @@ def replay(
     if as_craft is not None:
         check_name(as_craft, "craft name")
     from gpb.archives.replay import ArchivedSource
-    from gpb.archives.runs import choose_run
+    from gpb.history.runs import choose_run
     from ground_station.archive.database import Archive
     from spacecraft_sim.craft_name import require_free_name
     from spacecraft_sim.downlink.radio import Radio

@@ -2,18 +2,17 @@
 
 import math
 import sys
-from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from gpb.cli import options as o
-from gpb.runtime.outputs import check_output
+from gpb.runtime.files import check_output
 from protocol.errors import GpbError
-from protocol.instrument import GYROS
 from protocol.topics import DEFAULT_CRAFT
+
+_Archive = Annotated[Path, typer.Argument(help="An archive of `gpb ground`, which may be running.")]
 
 
 def _check_suffix(path: Path, *suffixes: str) -> None:
@@ -113,7 +112,7 @@ def analyze(
 
 
 def export(
-    archive: Annotated[Path, typer.Argument(help="An archive of `gpb ground`, which may be running.")],
+    archive: _Archive,
     out: Annotated[
         Path, o.option("out", "A recording (.npz), the estimates (.csv) or the raw packets (.bin).", metavar="FILE")
     ],
@@ -141,41 +140,22 @@ def export(
     _check_suffix(out, *([".csv"] if events or anomalies or series else [".npz", ".csv", ".bin"]))
     from_s, to_s = _range_s(from_hours, to_hours)
     from gpb.archives import export as exports
-    from gpb.archives.runs import choose_run, warn_of_damage, warn_of_pruning
-    from gpb.runtime.file_kinds import PACKETS, RECORDING, TABLE
+    from gpb.history.runs import choose_run, warn_of_damage
     from ground_station.archive.database import Archive
-    from ground_station.archive.files import side_files
 
-    write, kind = {
-        ".npz": (exports.write_recordings, RECORDING),
-        ".csv": (exports.write_estimates, TABLE),
-        ".bin": (exports.write_packets, PACKETS),
-    }[out.suffix.lower()]
-    if events or anomalies:
-        write = exports.write_events if events else exports.write_anomalies
     with Archive(archive) as opened, opened.transaction(write=False):
-        everything = exports.Selection(choose_run(opened, craft, run), GYROS, from_s, to_s)
-        if series:
-            check_output(out, TABLE, inputs=[archive, *side_files(archive)], force=force)
-            print(exports.write_series(opened, replace(everything, gyros=gyro or ()), series, out), file=sys.stderr)
-            return
-        usual: Sequence[int] = GYROS if events or anomalies else [1]
-        if write is exports.write_packets:
-            usual = exports.gyros_held(opened, everything) or GYROS
-        selection = replace(everything, gyros=sorted(set(gyro or usual)))
-        for path in exports.recording_paths(out, selection.gyros).values() if kind is RECORDING else [out]:
-            check_output(path, kind, inputs=[archive, *side_files(archive)], force=force)
+        asked = exports.Selection(choose_run(opened, craft, run), sorted(set(gyro or ())), from_s, to_s)
         try:
-            for path, contents in write(opened, selection, out):
-                print(f"{path}: {contents} of run {everything.key.run}", file=sys.stderr)
-            # Raw packets are everyone's by default, which includes a gyroscope that has none left.
-            wanted = GYROS if kind is PACKETS and not gyro else selection.gyros
-            warn_of_pruning(opened, selection.key, () if events or anomalies else wanted, from_s)
+            if series:
+                exports.export_series(opened, asked, out, series, force=force)
+            else:
+                log = "events" if events else "anomalies" if anomalies else None
+                exports.export(opened, asked, out, log, force=force)
         finally:
             warn_of_damage(opened)
 
 
-def runs(archive: Annotated[Path, typer.Argument(help="An archive of `gpb ground`, which may be running.")]) -> None:
+def runs(archive: _Archive) -> None:
     """List the runs that an archive holds. The latest comes last."""
     from rich.console import Console
 
@@ -189,19 +169,14 @@ def runs(archive: Annotated[Path, typer.Argument(help="An archive of `gpb ground
 
 
 def backup(
-    archive: Annotated[Path, typer.Argument(help="An archive of `gpb ground`, which may be running.")],
-    copy: Annotated[Path, typer.Argument(help="The file to write.")],
-    force: o.Force = False,
+    archive: _Archive, copy: Annotated[Path, typer.Argument(help="The file to write.")], force: o.Force = False
 ) -> None:
     """Copy an archive as it is at this instant, without stopping its station."""
-    from gpb.archives.backup import write_backup
-    from gpb.runtime.file_kinds import BACKUP
+    from gpb.archives.export import write_backup
     from ground_station.archive.database import Archive
-    from ground_station.archive.files import side_files
 
     with Archive(archive) as opened:
-        check_output(copy, BACKUP, inputs=[archive, *side_files(archive)], force=force)
-        write_backup(opened, copy)
+        write_backup(opened, copy, force=force)
     print(f"{copy}: {copy.stat().st_size / 1e6:.1f} MB, copied from {archive}", file=sys.stderr)
 
 

@@ -3,7 +3,7 @@
 import asyncio
 import http.client
 
-from gpb.runtime.processes import LOOPBACK
+from gpb.runtime.network import LOOPBACK
 from protocol.errors import GpbError
 from protocol.link.address import BrokerAddress
 from protocol.link.connection import Connection, stay_connected

@@ -124,22 +124,6 @@ def on_a_broker(command: Callable[..., None]) -> Callable[..., None]:
     return with_address
 
 
-def with_required_checked(command: Callable[..., None]) -> Callable[..., None]:
-    """Make a command refuse a required value that is left out.
-
-    With click 8.3 or later, the oldest versions of typer that we allow pass None for it.
-    """
-
-    @functools.wraps(command)
-    def checked(**given: Any) -> None:
-        for name, parameter in signature(command).parameters.items():
-            if parameter.default is Parameter.empty and given[name] is None:
-                raise USAGE_ERROR(f"Missing argument or option {name!r}.")
-        command(**given)
-
-    return checked
-
-
 def simulator(scenario: str, seed: int, craft: str) -> "Simulator":
     from protocol.topics import check_name
     from spacecraft_sim.scenario import load_scenario

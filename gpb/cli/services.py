@@ -1,17 +1,15 @@
 """The commands that run the demo, the broker and the services on the ground."""
 
-import logging
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
 from gpb.cli import options as o
 from gpb.runtime.foreground import run_service
-from gpb.runtime.processes import LOOPBACK, claim, host_and_port
+from gpb.runtime.network import LOOPBACK, claim, host_and_port
 from protocol.link.address import BrokerAddress
 from protocol.topics import DEFAULT_CRAFT
 
+_TEMPORARY_ARCHIVE_MB = 300  # a demo may be left running for days
 _WebsocketPort = Annotated[
     int | None,
     o.option("websocket-port", "Subscribe-only. By default 9001 beside 1883, else any.", min=0, max=o.MAX_PORT),
@@ -47,26 +45,13 @@ def demo(
     """Run broker, spacecraft, ground station and dashboard, each in its own process."""
     o.parse_speed(speed)
     simulator = o.simulator(scenario, seed, craft)
-    from gpb.demo.launcher import Plan, run_demo
+    from gpb.demo.launcher import run_demo
 
-    plan = Plan(
-        simulator=simulator,
-        scenario=scenario,
-        speed=speed,
-        hours=hours,
-        start_hours=start_hours,
-        json=json,
-        port=port,
-        websocket_port=websocket_port,
-        dashboard_port=dashboard_port,
-        http_port=http_port,
-        archive=archive,
-        max_archive_mb=max_archive_mb,
-        workers=workers,
-        fit_orbits=fit_orbits,
-        survey_hours=survey_hours,
-    )
-    run_service("demo", run_demo(plan))
+    limit_mb = max_archive_mb or (None if archive else _TEMPORARY_ARCHIVE_MB)
+    ground = {"max_archive_mb": limit_mb, "workers": workers, "fit_orbits": fit_orbits, "survey_hours": survey_hours}
+    spacecraft = {"scenario": scenario, "seed": seed, "speed": speed, "hours": hours, "start_hours": start_hours}
+    ports = port, websocket_port, dashboard_port, http_port
+    run_service("demo", run_demo(simulator, ports, archive, ground, spacecraft, json=json))
 
 
 def broker(
@@ -75,10 +60,7 @@ def broker(
     host: o.Host = LOOPBACK,
 ) -> None:
     """Run the embedded MQTT broker."""
-    from gpb.broker.embedded import embedded_broker, usual_websocket_port
-
-    if websocket_port is None:
-        websocket_port = usual_websocket_port(port)
+    from gpb.broker.embedded import embedded_broker
 
     async def main() -> None:
         with embedded_broker(port, websocket_port, host) as running:
@@ -186,21 +168,3 @@ def bridge(
     from gpb.broker.bridge import serve_bridge
 
     run_service("bridge", serve_bridge(address, craft, host, port))
-
-
-@o.on_a_broker
-def health(
-    service: Annotated[str, typer.Argument(help="spacecraft, ground or dashboard.")],
-    address: BrokerAddress,
-    craft: o.Craft = DEFAULT_CRAFT,
-    port: Annotated[int, o.port_option("GPB_DASHBOARD_PORT", "The dashboard's port on this machine.", lowest=1)] = 8050,
-    timeout: Annotated[float, o.option("timeout", "Seconds to wait for signs of life.", callback=o.positive)] = 8,
-) -> None:
-    """Exit with 0 if data are flowing through a service. For container health checks."""
-    from gpb.cli.health import check
-
-    async def main() -> None:
-        logging.disable(logging.WARNING)  # its one line says what is wrong
-        await check(service, address, craft, port, timeout)
-
-    run_service("health", main())

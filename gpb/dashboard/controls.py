@@ -7,8 +7,8 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import JSONResponse, Response
 
-from gpb.commanding.client import new_command, send_command
-from gpb.runtime.host_names import name_in, own_names
+from gpb.commanding import new_command, send_command
+from gpb.runtime.network import name_in, own_names
 from protocol.errors import GpbError, first_problem
 from protocol.link.address import BrokerAddress
 from protocol.messages.commands import MAX_COMMAND_BYTES

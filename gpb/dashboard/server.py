@@ -23,7 +23,7 @@ from gpb.dashboard.series import Series
 from gpb.dashboard.state import EVERY_STATUS, State, filters_of
 from gpb.dashboard.tracks import Tracks
 from gpb.dashboard.view import View
-from gpb.runtime.processes import claim
+from gpb.runtime.network import claim
 from protocol.instrument import GYROS
 from protocol.link.address import BrokerAddress
 from protocol.link.connection import Connection, stay_connected

@@ -4,26 +4,23 @@ import asyncio
 import logging
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass
 from pathlib import Path
 
 from rich.console import Console
 from rich.live import Live
 
-from gpb.broker.embedded import embedded_broker, usual_websocket_port
-from gpb.demo.parts import STOP_PATIENCE_S, Parts
+from gpb.broker.embedded import embedded_broker
+from gpb.demo.parts import Parts
 from gpb.demo.watcher import Watcher
-from gpb.runtime.guard import guarded
-from gpb.runtime.processes import LOOPBACK, free_port, reserved_port
+from gpb.runtime.network import LOOPBACK, free_port, reserved_port
 from protocol.errors import GpbError
 from protocol.link.address import DEFAULT_URL, BrokerAddress
 from protocol.link.connection import Connection, stay_connected
 from protocol.link.tasks import first_of
 from spacecraft_sim.simulator import Simulator
 
-TEMPORARY_ARCHIVE_MB = 300  # a demo may be left running for days
 _REFRESH_S = 0.25  # as often as the spacecraft sends its status
 _HEADING_LINES = 7  # the addresses above the live view, and the cursor's line below it
 _LAST_VIEW_COLUMNS = 96  # with fewer, the table would cut digits off
@@ -31,54 +28,34 @@ _FAILURE_PATIENCE_S = 20.0  # after the run's end; time for the ground to try a 
 _PLAIN_REFRESH_S = 10.0  # when the output is not a terminal
 
 
-@dataclass(frozen=True)
-class Plan:
-    """The options of `gpb demo`."""
-
-    simulator: Simulator
-    scenario: str
-    speed: str
-    hours: float | None
-    start_hours: float
-    json: bool
-    port: int
-    websocket_port: int | None
-    dashboard_port: int
-    http_port: int
-    archive: Path | None
-    max_archive_mb: float | None
-    workers: int | None
-    fit_orbits: int
-    survey_hours: float
-
-
-async def run_demo(plan: Plan) -> None:
+async def run_demo(
+    simulator: Simulator,
+    ports: tuple[int, int | None, int, int],
+    archive: Path | None,
+    ground: Mapping[str, object],
+    spacecraft: Mapping[str, object],
+    *,
+    json: bool,
+) -> None:
+    """Run the demo on ports for MQTT, WebSocket, the page and the history, with these options for two of its parts."""
     # Logging's last resort prints bare warnings on whatever standard error is now, which puts them above the live view.
     logging.getLogger().handlers.clear()
-    console, watcher = (Console(stderr=plan.json, highlight=False), Watcher(plan.simulator, echo_json=plan.json))
+    console, watcher = Console(stderr=json, highlight=False), Watcher(simulator, echo_json=json)
+    port, websocket_port, page_port, http_port = ports
     with ExitStack() as stack:
-        guard = stack.enter_context(guarded("gpb-demo-", STOP_PATIENCE_S))
-        port = _port_for("the broker", plan.port, console)
-        websocket_port = usual_websocket_port(port) if plan.websocket_port is None else plan.websocket_port
-        broker = stack.enter_context(embedded_broker(port, _port_for("WebSocket", websocket_port, console)))
-        parts = stack.enter_context(Parts(broker.url, plan.simulator.craft, guard))
-        page_port, http_port = (stack.enter_context(reserved_port(p)) for p in (plan.dashboard_port, plan.http_port))
-        parts.start(
-            "ground",
-            archive=plan.archive or guard.folder / "gpb.sqlite",
-            max_archive_mb=plan.max_archive_mb or (None if plan.archive else TEMPORARY_ARCHIVE_MB),
-            http_port=http_port,
-            workers=plan.workers,
-            fit_orbits=plan.fit_orbits,
-            survey_hours=plan.survey_hours,
-        )
-        parts.start("dashboard", port=page_port, controls=True)
+        port = _port_for("the broker", port, console)
+        websocket_port = websocket_port and _port_for("WebSocket", websocket_port, console)
+        broker = stack.enter_context(embedded_broker(port, websocket_port))
+        parts = stack.enter_context(Parts(broker.url, simulator.craft))
+        page_port, http_port = (stack.enter_context(reserved_port(one)) for one in (page_port, http_port))
+        parts.run("ground", archive=archive or parts.folder / "gpb.sqlite", http_port=http_port, **ground)
+        parts.run("dashboard", port=page_port, controls=True)
         console.print(f"Dashboard  http://{LOOPBACK}:{page_port}")
         console.print(f"History    http://{LOOPBACK}:{http_port}/api/v1/runs, and /metrics")
-        console.print(f"Topics     gpb/{plan.simulator.craft}/# on {broker.url} and {broker.websocket_url}")
+        console.print(f"Topics     gpb/{simulator.craft}/# on {broker.url} and {broker.websocket_url}")
         if broker.port != BrokerAddress.parse(DEFAULT_URL).port:
             console.print(f"For other commands: export GPB_BROKER={broker.url}")
-        console.print(f"Simulated data, seed {plan.simulator.seed}. Ctrl-C stops.\n")
+        console.print(f"Simulated data, seed {simulator.seed}. Ctrl-C stops.\n")
         live = (
             stack.enter_context(Live(console=console, auto_refresh=False, transient=True, redirect_stdout=False))
             if console.is_terminal
@@ -91,8 +68,8 @@ async def run_demo(plan: Plan) -> None:
 
         try:
             await first_of(
-                _fly(plan, guard.folder, parts, watcher),
-                _show(plan, watcher, console, live),
+                _fly(parts, spacecraft, archive, watcher),
+                _show(watcher, console, live, is_brief=json or spacecraft["hours"] is not None),
                 stay_connected(BrokerAddress.parse(broker.url), name="demo", session=session, on_message=watcher.hear),
                 broker.wait(),
             )
@@ -113,7 +90,7 @@ def _port_for(purpose: str, wanted: int, console: Console) -> int:
     return port if wanted else 0
 
 
-async def _fly(plan: Plan, folder: Path, parts: Parts, watcher: Watcher) -> None:
+async def _fly(parts: Parts, options: Mapping[str, object], archive: Path | None, watcher: Watcher) -> None:
     """Run the spacecraft, and return once the whole run is in the fits. Raises `GpbError` if a part fails first."""
 
     async def until(condition: Callable[[], object]) -> None:
@@ -122,17 +99,9 @@ async def _fly(plan: Plan, folder: Path, parts: Parts, watcher: Watcher) -> None
             parts.check()
 
     await until(lambda: watcher.ground)
-    parts.start(
-        "spacecraft",
-        scenario=plan.scenario,
-        seed=plan.simulator.seed,
-        speed=plan.speed,
-        hours=plan.hours,
-        start_hours=plan.start_hours,
-        # A kept archive can be carried on only with the commands that it was made under.
-        journal=f"{plan.archive}.commands" if plan.archive else folder / "commands.sqlite",
-        wait_for_ground=True,
-    )
+    # A kept archive can be carried on only with the commands that it was made under.
+    journal = f"{archive}.commands" if archive else parts.folder / "commands.sqlite"
+    parts.run("spacecraft", journal=journal, wait_for_ground=True, **options)
     await until(lambda: parts.has_ended("spacecraft"))
     # Only a status from after the end can say that the last packets are in the fits.
     last_status = watcher.ground
@@ -141,7 +110,7 @@ async def _fly(plan: Plan, folder: Path, parts: Parts, watcher: Watcher) -> None
         raise GpbError("the spacecraft was stopped before the end of its run")
     well_at_s = time.monotonic()
     # An archive that is kept must have the surveys too.
-    while (ground := watcher.ground) and (not ground.settled or (plan.archive and ground.surveys_due)):
+    while (ground := watcher.ground) and (not ground.settled or (archive and ground.surveys_due)):
         if not ground.failures:
             well_at_s = time.monotonic()
         elif time.monotonic() - well_at_s > _FAILURE_PATIENCE_S:
@@ -151,7 +120,7 @@ async def _fly(plan: Plan, folder: Path, parts: Parts, watcher: Watcher) -> None
         parts.check()
 
 
-async def _show(plan: Plan, watcher: Watcher, console: Console, live: Live | None) -> None:
+async def _show(watcher: Watcher, console: Console, live: Live | None, *, is_brief: bool) -> None:
     printed_s = time.monotonic()
     while True:
         sys.stdout.flush()
@@ -159,5 +128,5 @@ async def _show(plan: Plan, watcher: Watcher, console: Console, live: Live | Non
             live.update(watcher.view(live=True, lines=console.height - _HEADING_LINES), refresh=True)
         elif time.monotonic() - printed_s > _PLAIN_REFRESH_S:
             printed_s = time.monotonic()
-            console.print(watcher.view(live=True) if plan.hours is None and not plan.json else watcher.headline())
+            console.print(watcher.headline() if is_brief else watcher.view(live=True))
         await asyncio.sleep(_REFRESH_S)

@@ -1,19 +1,24 @@
-"""One query against one archive: its rows, and what they lack."""
+"""One query against one archive: its rows, thinned or as CSV if it asks for that, and what they lack."""
 
+import csv
+import io
 import math
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 
-from gpb.history.extremes import with_extremes
 from gpb.history.query import PrunedSpan, Query, series_named
-from gpb.history.runs import describe_run, pruned_spans
+from gpb.history.runs import describe_run, matching_runs, pruned_spans
 from ground_station.archive.database import Archive
 from ground_station.archive.pruned_ranges import pruned_ranges
-from ground_station.archive.rows import Damage, RunKey
-from ground_station.archive.series import Row
+from ground_station.archive.rows import Damage
+from ground_station.archive.series import Row, Series
 from protocol.errors import GpbError
 
 _SINCE_FORMAT_3 = ("spin", "polhode", "scale_factor")
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")  # a spreadsheet would run text that begins with one of these
+_PIECE_LINES = 1000  # trades the overhead of each piece against the memory that it takes
+_Entry = tuple[float, int, Row]  # a value, its row's place in the series, and the row
 
 
 class Pruned(GpbError):
@@ -25,7 +30,7 @@ class Answer:
 
     def __init__(self, archive: Archive, name: str, query: Query) -> None:
         self._archive, self._name, self._query, self.series = archive, name, query, series_named(name)
-        self.key = _latest_run(archive, query)
+        self.key = matching_runs(archive, query.craft, query.run)[-1]
         if name in _SINCE_FORMAT_3 and archive.version < 3:
             raise GpbError(f"an archive of format {archive.version} has no {name}; run gpb ground or gpb analyze on it")
         if query.quality and "quality" not in self.series.columns:
@@ -78,9 +83,47 @@ class Answer:
         return f"{self._name} of run {self.key.run} was pruned for {', '.join(times)}"
 
 
-def _latest_run(archive: Archive, query: Query) -> RunKey:
-    runs = archive.runs()
-    if not (matching := [key for key in runs if query.craft in (None, key.craft) and query.run in (None, key.run)]):
-        held = ", ".join(f"{key.craft} {key.run}" for key in runs) or "nothing"
-        raise GpbError(f"the archive has no such craft and run; it holds {held}")
-    return matching[-1]
+class _Buckets:
+    """The lowest and the highest of each group of successive rows. The groups double when they are too many."""
+
+    def __init__(self, most: int) -> None:
+        self._most, self._width, self._count = most, 1, 0
+        self.extremes: list[tuple[_Entry, _Entry]] = []
+
+    def add(self, entry: _Entry) -> None:
+        if self._count == self._most * self._width:
+            pairs = (self.extremes[first : first + 2] for first in range(0, self._most, 2))
+            self.extremes, self._width = [(min(chain(*pair)), max(chain(*pair))) for pair in pairs], 2 * self._width
+        if self._count % self._width:
+            lowest, highest = self.extremes[-1]
+            self.extremes[-1] = min(lowest, entry), max(highest, entry)
+        else:
+            self.extremes.append((entry, entry))
+        self._count += 1
+
+
+def with_extremes(series: Series, rows: Iterator[Row], points: int, gyro_count: int) -> list[Row]:
+    """Thin the rows to at most `points`, keeping each gyroscope's lowest and highest in each group of rows."""
+    if len(first := list(islice(rows, points + 1))) <= points:
+        return first
+    shares = gyro_count + ("alarm" in series.columns)  # the station's own events have no gyroscope
+    if points < 2 * shares:
+        raise GpbError(f"points must be at least {2 * shares} for these gyroscopes, or choose one with gyro")
+    buckets: dict[int | None, _Buckets] = defaultdict(lambda: _Buckets(points // shares // 2))
+    for place, row in enumerate(chain(first, rows)):
+        if (value := row[series.value]) is not None:
+            buckets[row["gyro"]].add((value, place, row))
+    kept = {place: row for own in buckets.values() for _, place, row in chain(*own.extremes)}
+    return [kept[place] for place in sorted(kept)]
+
+
+def csv_pieces(columns: Sequence[str], rows: Iterable[Row]) -> Iterator[str]:
+    """Yield a table with a header, some lines at a time."""
+    lines = chain([columns], ([_as_text(row[name]) for name in columns] for row in rows))
+    while piece := list(islice(lines, _PIECE_LINES)):
+        csv.writer(text := io.StringIO()).writerows(piece)
+        yield text.getvalue()
+
+
+def _as_text(value: object) -> object:
+    return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA_STARTS) else value

@@ -16,8 +16,7 @@ from pydantic import ValidationError
 
 from gpb.history.answer import Answer, Pruned
 from gpb.history.query import Page, Query, Refusal, series_named
-from gpb.runtime.host_names import is_loopback
-from gpb.runtime.processes import reachable
+from gpb.runtime.network import is_loopback, reachable
 from ground_station.archive.database import Archive
 from ground_station.archive.series import Row
 from protocol.errors import GpbError

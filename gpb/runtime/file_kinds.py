@@ -5,7 +5,7 @@ import re
 import zipfile
 from pathlib import Path
 
-from gpb.runtime.outputs import FileKind, head_of
+from gpb.runtime.files import FileKind, head_of
 from ground_station.archive.schema import APPLICATION_ID
 from ground_station.archive.series import SERIES
 from protocol.errors import GpbError

@@ -18,8 +18,8 @@ STOP_WITH_INPUT = "GPB_STOP_WITH_INPUT"  # the variable by which a parent asks f
 _LAST_WORDS_S = 0.5  # time to print the reason before a forced exit
 
 
-def run_service(name: str, main: Coroutine[Any, Any, None]) -> None:
-    """Run `main` until it returns, or until SIGINT, SIGTERM or SIGHUP stops it cleanly."""
+def run_service(name: str, main: Coroutine[Any, Any, object]) -> bool:
+    """Run `main` until it returns, or until SIGINT, SIGTERM or SIGHUP stops it cleanly. Say whether it returned."""
     logging.basicConfig(level=logging.INFO, format=f"%(asctime)s {name} %(levelname)s %(message)s", datefmt="%H:%M:%S")
 
     # Each message makes a few short-lived objects; the default collector would rescan NumPy and SciPy for them.
@@ -28,7 +28,7 @@ def run_service(name: str, main: Coroutine[Any, Any, None]) -> None:
 
     start_countdown = _countdown_to_exit()
 
-    async def until_stopped() -> None:
+    async def until_stopped() -> bool:
         loop, task = asyncio.get_running_loop(), asyncio.ensure_future(main)
 
         def stop(*_: object) -> None:
@@ -44,10 +44,11 @@ def run_service(name: str, main: Coroutine[Any, Any, None]) -> None:
         await asyncio.wait([task])
         if not task.cancelled():
             task.result()
+        return not task.cancelled()
 
     # aiomqtt needs the selector loop, which is not the default on Windows.
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop if sys.platform == "win32" else None) as runner:
-        runner.run(until_stopped())
+        return runner.run(until_stopped())
 
 
 def stop_with_input() -> None:

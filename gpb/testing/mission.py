@@ -10,17 +10,16 @@ from typing import Any, Self, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from gpb.commanding.client import new_command, send_command
-from gpb.commanding.saving import write_scenario
+from gpb.commanding import new_command, send_command
 from gpb.runtime.file_kinds import SCENARIO
+from gpb.runtime.files import check_output
 from gpb.runtime.login import broker_address
-from gpb.runtime.outputs import check_output
+from gpb.scenarios import scenario_for, write_scenario
 from gpb.shadowing import check_packages
 from gpb.testing.clock import check_clock, watch_clock
 from gpb.testing.listener import Listener
 from gpb.testing.matching import check_model, matcher
 from gpb.testing.services import OwnBroker, OwnGround
-from gpb.testing.settings import scenario_for
 from gpb.testing.subscriber import Subscriber, check_event_loop
 from protocol.errors import GpbError
 from protocol.instrument import DAY_S, MAX_SAMPLE, SAMPLE_RATE_HZ
@@ -179,6 +178,7 @@ class Mission:
 
     def wait_for(
         self,
+        /,
         model: type[M],
         where: Callable[[M], object] | None = None,
         *,
@@ -194,7 +194,7 @@ class Mission:
         matches, awaited = matcher(model, where, fields, self._simulator.gyros)
         return self._wait(model, matches, awaited, timeout_s, self._listener.mark() if fresh else 0)
 
-    def latest(self, model: type[M], **fields: object) -> M | None:
+    def latest(self, /, model: type[M], **fields: object) -> M | None:
         """Return the last message of this type that has these field values, or None if none has come."""
         return self._listener.latest(model, matcher(model, None, fields, self._simulator.gyros)[0])
 

@@ -1,17 +1,46 @@
 """A mission for tests that do not await. It has a thread and an event loop of its own, so any test can share it."""
 
 import asyncio
+import functools
 import threading
 from collections.abc import Callable, Coroutine
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
 from gpb.testing.mission import Mission
 from protocol.errors import GpbError
-from protocol.messages import CommandResult, Estimate, Message, Stage
 
-M = TypeVar("M", bound=Message)
+P = ParamSpec("P")
 T = TypeVar("T")
+
+
+def _awaited(
+    method: Callable[Concatenate[Mission, P], Coroutine[Any, Any, T]],
+) -> Callable[Concatenate["SyncMission", P], T]:
+    """Make a method that waits for the mission's method of that name."""
+
+    @functools.wraps(method)
+    def wait(self: "SyncMission", /, *args: P.args, **keywords: P.kwargs) -> T:
+        async def call() -> T:
+            return await method(self._mission, *args, **keywords)
+
+        return self._run(call())
+
+    return wait
+
+
+def _called(method: Callable[Concatenate[Mission, P], T]) -> Callable[Concatenate["SyncMission", P], T]:
+    """Make a method that runs in the mission's thread, since the simulator's caches and the listener have no locks."""
+
+    @functools.wraps(method)
+    def hand_over(self: "SyncMission", /, *args: P.args, **keywords: P.kwargs) -> T:
+        async def call() -> T:
+            return method(self._mission, *args, **keywords)
+
+        is_elsewhere = self._loop and threading.current_thread() is not self._thread  # `where` runs in that thread
+        return self._run(call()) if is_elsewhere else method(self._mission, *args, **keywords)
+
+    return hand_over
 
 
 class SyncMission:
@@ -22,6 +51,18 @@ class SyncMission:
     broker_url: str
     websocket_url: str | None
     archive_path: Path
+
+    advance = _awaited(Mission.advance)
+    command = _awaited(Mission.command)
+    restart_broker = _awaited(Mission.restart_broker)
+    restart_ground = _awaited(Mission.restart_ground)
+    wait_for = _awaited(Mission.wait_for)
+    topic = _called(Mission.topic)
+    latest = _called(Mission.latest)
+    messages = _called(Mission.messages)
+    truth_hz = _called(Mission.truth_hz)
+    error_hz = _called(Mission.error_hz)
+    save_scenario = _called(Mission.save_scenario)
 
     def __init__(self, **settings: Any) -> None:
         self._mission = Mission(**settings)
@@ -50,61 +91,6 @@ class SyncMission:
     @property
     def time_s(self) -> float:
         return self._mission.time_s
-
-    def topic(self, rest: str = "#") -> str:
-        return self._mission.topic(rest)
-
-    def advance(
-        self, seconds: float = 0, *, hours: float = 0, fits: bool = True, timeout_s: float | None = None
-    ) -> None:
-        self._run(self._mission.advance(seconds, hours=hours, fits=fits, timeout_s=timeout_s))
-
-    def command(self, name: str, /, at_s: float | None = None, **args: Any) -> CommandResult:
-        return self._run(self._mission.command(name, at_s, **args))
-
-    def restart_broker(self) -> None:
-        self._run(self._mission.restart_broker())
-
-    def restart_ground(self, *, fits: bool = True, timeout_s: float = 120) -> None:
-        self._run(self._mission.restart_ground(fits=fits, timeout_s=timeout_s))
-
-    def wait_for(
-        self,
-        model: type[M],
-        where: Callable[[M], object] | None = None,
-        *,
-        timeout_s: float = 10,
-        fresh: bool = False,
-        **fields: object,
-    ) -> M:
-        async def wait() -> M:
-            return await self._mission.wait_for(model, where, timeout_s=timeout_s, fresh=fresh, **fields)
-
-        return self._run(wait())
-
-    def latest(self, model: type[M], **fields: object) -> M | None:
-        return self._call(lambda: self._mission.latest(model, **fields))
-
-    def messages(self, model: type[M]) -> list[M]:
-        return self._call(lambda: self._mission.messages(model))
-
-    def truth_hz(self, gyro: int, time_s: float | None = None, stage: Stage = "coherent") -> float:
-        return self._call(lambda: self._mission.truth_hz(gyro, time_s, stage))
-
-    def error_hz(self, estimate: Estimate) -> float:
-        return self._call(lambda: self._mission.error_hz(estimate))
-
-    def save_scenario(self, path: str | Path, *, force: bool = False) -> None:
-        self._call(lambda: self._mission.save_scenario(path, force=force))
-
-    def _call(self, function: Callable[[], T]) -> T:
-        """Call a function in the mission's thread, since the simulator's caches and the listener have no locks."""
-
-        async def call() -> T:
-            return function()
-
-        is_elsewhere = self._loop and threading.current_thread() is not self._thread  # `where` runs in that thread
-        return self._run(call()) if is_elsewhere else function()
 
     def _run(self, job: Coroutine[Any, Any, T]) -> T:
         if not self._loop or threading.current_thread() is self._thread:

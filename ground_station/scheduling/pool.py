@@ -23,6 +23,7 @@ from ground_station.pipeline.fitting import Solutions
 from ground_station.pipeline.stages import ANALYSIS, Failure
 from ground_station.pipeline.surveying import SurveyJob
 from ground_station.pipeline.update import Outcome
+from ground_station.scheduling.hangs import HangWatch
 from ground_station.threads import ONE_THREAD
 from protocol.link.tasks import mark_seen
 
@@ -30,11 +31,7 @@ log = logging.getLogger(__name__)
 
 _POLL_S = 1.0  # between checks on a process; short beside the limits below
 STALL_LIMIT_S = 15.0  # a worker that uses no processor time for this long has hung
-# One that the system calls running may only be starved, so it has this many times as long. It cannot have for ever,
-# since on Windows and macOS a blocked process is called running too.
-_STARVED_PATIENCE = 8
 PROCESSOR_LIMIT_S = 900.0  # the hardest updates take about a minute
-_DIED = "the worker died"
 _UPDATE_NICENESS, _SURVEY_NICENESS = 10, 14  # ingest comes first, then updates, then surveys
 _ENVIRONMENT = ONE_THREAD | {"PYTHONSAFEPATH": "1"}  # so that no file in the user's folder passes for a module
 
@@ -43,14 +40,6 @@ class Work(Protocol):
     def run(self) -> Outcome: ...
 
     def failed(self, failure: Failure) -> Outcome: ...
-
-
-class _Hung(Exception):
-    """A worker has hung. The text says how."""
-
-
-class _Died(Exception):
-    """A worker's process has ended."""
 
 
 class _Child(ExitStack):
@@ -66,11 +55,12 @@ class _Child(ExitStack):
         with far_end:
             child = get_context().Process(target=_serve, args=(far_end, niceness), env=_ENVIRONMENT, daemon=True)
             child.start()
-        self.process, self._sentinel = psutil.Process(child.pid), child.sentinel
+        self.pid: int = child.pid
+        self._sentinel = child.sentinel
         self.enter_context(self._pipe)
         self.callback(child.join)
         self._thread = self.enter_context(ThreadPoolExecutor(1, "worker"))
-        self.callback(self._kill)
+        self.callback(_kill, psutil.Process(child.pid))
 
     def submit(self, work: Work) -> "asyncio.Future[Outcome]":
         return asyncio.wrap_future(self._thread.submit(self._exchange, work))
@@ -84,11 +74,12 @@ class _Child(ExitStack):
                 self._pipe.send_bytes(job)
                 outcome: Outcome = self._pipe.recv()
                 return outcome
-        raise _Died
+        raise ChildProcessError("the worker died")
 
-    def _kill(self) -> None:
-        with suppress(psutil.NoSuchProcess):
-            self.process.kill()
+
+def _kill(process: psutil.Process) -> None:
+    with suppress(psutil.NoSuchProcess):
+        process.kill()
 
 
 class Worker:
@@ -98,10 +89,6 @@ class Worker:
         self._niceness = niceness
         self._child: _Child | None = None
         self._turn = asyncio.Lock()
-
-    @property
-    def pid(self) -> int | None:
-        return self._child.process.pid if self._child else None
 
     def start(self) -> _Child:
         self._child = self._child or _Child(self._niceness)
@@ -113,47 +100,37 @@ class Worker:
             self._child = None
 
     async def run(self, work: Work) -> Outcome:
-        """Run one job, after any that came before it."""
+        """Run one job, after any that came before it. One death is forgiven, as it may predate the job."""
         async with self._turn:
-            return await self._attempted(work)
+            for _ in range(2):
+                try:
+                    return await self._watched(work)
+                except ChildProcessError as death:
+                    failure = self._replace(str(death))
+                except Exception as error:
+                    return _lost(Failure.of(error))
+            return _lost(failure)
 
-    async def _attempted(self, work: Work) -> Outcome:
-        """Run the job, and replace a process that hangs or dies. One death is forgiven, as it may predate the job."""
-        for _ in range(2):
-            try:
-                return await self._watched(work)
-            except _Died:
-                self._replace(_DIED)
-            except _Hung as hang:
-                self._replace(str(hang))
-                return Outcome(failures={ANALYSIS: Failure(str(hang))})
-            except Exception as error:
-                return Outcome(failures={ANALYSIS: Failure.of(error)})
-        return Outcome(failures={ANALYSIS: Failure(_DIED)})
-
-    def _replace(self, cause: str) -> None:
+    def _replace(self, cause: str) -> Failure:
         log.warning("%s; starting another", cause)
         self.stop()
+        return Failure(cause)
 
     async def _watched(self, work: Work) -> Outcome:
-        """Run the job, and raise `_Hung` if it stalls. Its limits go by processor time, so load is no fault."""
+        """Run the job, and replace the process if it hangs."""
         child = self.start()
-        answer = child.submit(work)
+        answer, watch = child.submit(work), HangWatch(child.pid, STALL_LIMIT_S)
         answer.add_done_callback(mark_seen)
-        last_s, used_s, stalled_s, limit_s = None, 0.0, 0.0, STALL_LIMIT_S
         while not (await asyncio.wait([answer], timeout=_POLL_S))[0]:
-            with suppress(psutil.NoSuchProcess):  # the answer reports that itself
-                total_s = sum(child.process.cpu_times()[:2])
-                new_s, last_s = total_s - (total_s if last_s is None else last_s), total_s
-                used_s, stalled_s = used_s + new_s, 0.0 if new_s else stalled_s + _POLL_S
-                limit_s = STALL_LIMIT_S * (_STARVED_PATIENCE if child.process.status() == psutil.STATUS_RUNNING else 1)
-            if stalled_s > limit_s:
-                raise _Hung(f"the worker made no progress for {limit_s:g} s")
-            if used_s > PROCESSOR_LIMIT_S:
-                # The job is pure, so it would only overrun again.
-                self._replace(cause := f"the job took more than {PROCESSOR_LIMIT_S:g} s of processor time")
-                return work.failed(Failure(cause))
+            if stall := watch.stall(_POLL_S):
+                return _lost(self._replace(f"the worker {stall}"))
+            if watch.used_s > PROCESSOR_LIMIT_S:  # the job is pure, so it would only overrun again
+                return work.failed(self._replace(f"the job took more than {PROCESSOR_LIMIT_S:g} s of processor time"))
         return answer.result()
+
+
+def _lost(failure: Failure) -> Outcome:
+    return Outcome(failures={ANALYSIS: failure})
 
 
 class FitPool(ExitStack):
@@ -202,7 +179,7 @@ def _run(job: bytes) -> bytes:
     try:
         return pickle.dumps(replace(pickle.loads(job).run(), solutions=Solutions()))
     except Exception as error:
-        return pickle.dumps(Outcome(failures={ANALYSIS: Failure.of(error)}))
+        return pickle.dumps(_lost(Failure.of(error)))
 
 
 def release_free_memory() -> None:

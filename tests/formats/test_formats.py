@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from gpb.archives.export import Selection, write_recordings
+from gpb.archives.export import Selection, export
 from ground_station.archive import schema
 from ground_station.archive.database import Archive
 from ground_station.station import Station
@@ -35,7 +35,7 @@ def test_the_archive_holds_that_recording_and_a_station_resumes_from_it(tmp_path
     recording = load_recording(SAMPLES / "recording.npz")
     with Archive(Path(shutil.copy(SAMPLES / "archive.db", tmp_path)), writable=True) as archive:
         (key,) = archive.runs()
-        ((exported, _),) = write_recordings(archive, Selection(key, [2]), tmp_path / "held.npz")
+        export(archive, Selection(key, [2]), exported := tmp_path / "held.npz", None, force=False)
         held = load_recording(exported)
         assert len(list(archive.estimates(key, 2))) >= 10
         assert Station(archive, "gpb1").status(0).received == 5

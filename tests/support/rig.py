@@ -16,7 +16,7 @@ from functools import partial
 import paho.mqtt.client as mqtt
 import pytest
 
-from gpb.runtime.processes import free_port, spawn, stop
+from gpb.runtime.network import free_port
 from tests.support.tools import eventually, program
 
 GPB = [sys.executable, "-m", "gpb"]
@@ -95,6 +95,17 @@ class Tap:
             raise AssertionError(f"{error}; the last was {self.last(rest, craft)}") from None
 
 
+def stop(processes):
+    for process in processes:
+        process.terminate()
+    for process in processes:
+        try:
+            process.wait(5)
+        except subprocess.TimeoutExpired:
+            process.kill()
+            process.wait()
+
+
 class Rig(ExitStack):
     def __init__(self, folder, broker="embedded"):
         super().__init__()
@@ -112,7 +123,8 @@ class Rig(ExitStack):
         if sys.platform == "linux":  # PR_SET_PDEATHSIG, so that a test run that is killed leaves nothing behind
             options["preexec_fn"] = partial(ctypes.CDLL(None).prctl, 1, signal.SIGKILL)
         with log.open("wb") as output:
-            process = spawn([str(part) for part in command], **{"stdout": output, "stderr": output} | options)
+            usual = {"stdin": subprocess.DEVNULL, "stdout": output, "stderr": output, "start_new_session": True}
+            process = subprocess.Popen([str(part) for part in command], **usual | options)
         process.log = log
         self.processes.append(process)
         return process

@@ -13,7 +13,7 @@ from urllib.request import urlopen
 
 import pytest
 
-from gpb.runtime.processes import LOOPBACK, claim, free_port
+from gpb.runtime.network import LOOPBACK, claim, free_port
 from ground_station.archive.database import Archive
 from ground_station.archive.files import sqlite_uri
 from protocol.errors import GpbError

@@ -21,6 +21,6 @@ def test_only_a_server_that_will_not_come_back_is_ended(monkeypatch, silence, en
     limits_s = {"_INTERVAL_S": 0.02, "_SILENCE_LIMIT_S": 0.2, "_STALL_LIMIT_S": 0.4, "_PROCESSOR_LIMIT_S": 1.2}
     for name, seconds in limits_s.items():
         monkeypatch.setattr(companion, name, seconds)
-    server, failures = companion._Server([sys.executable, "-c", f"import time\n{BEAT}\n{silence}"]), []
-    assert asyncio.run(server.run([], failures.append)) == ending
+    command, failures = [sys.executable, "-c", f"import time\n{BEAT}\n{silence}"], []
+    assert asyncio.run(companion._run_server(command, [], failures.append)) == ending
     assert "does not answer" in failures

@@ -9,9 +9,9 @@ import uvicorn
 from benchmarks.history import fill
 from gpb.api import routes
 from gpb.api.metrics import StationCollector
-from gpb.archives.export import Selection, write_series
+from gpb.archives.export import Selection, export_series
 from gpb.history import IncompleteWarning, read
-from gpb.runtime.processes import LOOPBACK, claim
+from gpb.runtime.network import LOOPBACK, claim
 from ground_station.archive.database import Archive
 from tests.support.http import get, get_json
 from tests.support.in_memory import flip_a_bit
@@ -43,7 +43,7 @@ def damage(path, time_s):
 
 
 @pytest.mark.parametrize("time_s", [0, 86_380])
-def test_every_way_of_reading_names_it(path, url, time_s):
+def test_every_way_of_reading_names_it(path, url, time_s, capsys):
     damage(path, time_s)
     status, headers, text = get(f"{url}/api/v1/series/spin?format=csv")
     assert (status, len(text.splitlines()) - 1) == (200, ROWS - 1)
@@ -55,7 +55,8 @@ def test_every_way_of_reading_names_it(path, url, time_s):
         with pytest.warns(IncompleteWarning, match=warning):
             assert len(read(source, "spin")["time_s"]) == ROWS - 1
     with Archive(path) as archive:
-        assert warning in write_series(archive, Selection(archive.runs()[0], []), "spin", path.with_suffix(".csv"))
+        export_series(archive, Selection(archive.runs()[0], []), path.with_suffix(".csv"), "spin", force=False)
+    assert warning in capsys.readouterr().err
 
 
 def test_much_damage_still_fits_in_a_header(path, url):

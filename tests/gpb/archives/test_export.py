@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from gpb.archives.replay import ArchivedSource
-from gpb.history.table import csv_pieces
+from gpb.history.answer import csv_pieces
 from ground_station.archive.database import Archive
 from ground_station.archive.rows import Batch
 from ground_station.station import Station

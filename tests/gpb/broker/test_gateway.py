@@ -7,7 +7,7 @@ from websockets.frames import CloseCode
 
 from gpb.broker.embedded import embedded_broker
 from gpb.broker.gateway import gateway
-from gpb.runtime.processes import LOOPBACK, claim
+from gpb.runtime.network import LOOPBACK, claim
 from tests.gpb.broker.by_hand import (
     ACCEPTED,
     CLEAN,

@@ -7,7 +7,7 @@ from itertools import count
 
 import pytest
 
-from gpb.broker import backlog, client, nats, watchdog
+from gpb.broker import backlog, embedded, nats
 from gpb.broker.embedded import embedded_broker
 from tests.gpb.broker.by_hand import ACCEPTED, PATIENCE_S, connect, subscribe
 from tests.support.rig import GPB, Rig, finish, gpb
@@ -26,7 +26,7 @@ def rig(tmp_path):
 @pytest.fixture
 def broker(monkeypatch):
     """A broker with a small store, which is checked often."""
-    monkeypatch.setattr(watchdog, "CHECK_INTERVAL_S", 0.02)
+    monkeypatch.setattr(embedded, "CHECK_INTERVAL_S", 0.02)
     monkeypatch.setattr(nats, "MAX_STORE_BYTES", 8 << 20)
     monkeypatch.setattr(backlog, "MAX_BACKLOG_BYTES", 1 << 20)
     with embedded_broker() as running:
@@ -77,8 +77,8 @@ def test_after_a_full_disk_the_mission_goes_on_and_what_was_retained_is_back(rig
 
 def test_on_a_disk_that_stays_full_it_ends_with_the_cause(rig):
     code = (
-        "import gpb.__main__, gpb.broker.watchdog as watchdog\n"
-        "watchdog.CHECK_INTERVAL_S, watchdog.RESTART_PATIENCE_S = 0.2, 0\n"
+        "import gpb.__main__, gpb.broker.embedded as embedded\n"
+        "embedded.CHECK_INTERVAL_S, embedded.RESTART_PATIENCE_S = 0.2, 0\n"
         "gpb.__main__.main()"
     )
     disk = SmallDisk(rig, [sys.executable, "-c", code, "broker", "--port", rig.port])
@@ -103,8 +103,8 @@ def test_a_store_that_is_full_of_retained_messages_is_replaced(broker, rig, capl
 
 @pytest.mark.parametrize(("fault", "cause"), [(signal.SIGKILL, "status -9"), (signal.SIGSTOP, "timed out")])
 def test_a_dead_or_frozen_server_is_replaced_on_the_same_ports(broker, rig, caplog, monkeypatch, fault, cause):
-    monkeypatch.setattr(client, "TIMEOUT_S", 1)
-    monkeypatch.setattr(watchdog, "FAILED_PROBES", 2)
+    monkeypatch.setattr(nats, "TIMEOUT_S", 1)
+    monkeypatch.setattr(embedded, "FAILED_PROBES", 2)
     broker.process.send_signal(fault)
     eventually(lambda: "running again" in caplog.text, "the restart")
     assert cause in caplog.text
@@ -115,12 +115,12 @@ def test_a_server_that_is_slow_now_and_then_is_left_alone(broker, monkeypatch, c
     probes = count(1)
 
     def mostly_late(address):
-        if next(probes) % watchdog.FAILED_PROBES:
+        if next(probes) % embedded.FAILED_PROBES:
             raise TimeoutError
         answered.append(address)
 
     answered = []
-    monkeypatch.setattr(watchdog, "probe", mostly_late)
+    monkeypatch.setattr(embedded, "probe", mostly_late)
     eventually(lambda: len(answered) > 2, "three rounds of probes")
     assert not caplog.text
 

@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 from gpb.runtime.foreground import STOP_WITH_INPUT
-from gpb.runtime.processes import claim, reserved_port
+from gpb.runtime.network import claim, reserved_port
 from tests.support.rig import GPB, Rig, finish, quiet_port
 from tests.support.tools import ROOT, eventually
 

@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 from benchmarks.history import KEY, fill
 from gpb import GpbError
 from gpb.history import IncompleteWarning, Pruned, read
-from gpb.history.answer import Answer
-from gpb.history.extremes import with_extremes
+from gpb.history.answer import Answer, with_extremes
 from gpb.history.query import Query
 from ground_station.archive.database import Archive
 from ground_station.archive.series import SERIES

@@ -52,7 +52,7 @@ def causes(outcome):
 
 @pytest.mark.slow
 async def test_a_stopped_worker_fails_its_job_and_is_replaced(worker):
-    stopped = psutil.Process(worker.pid)
+    stopped = psutil.Process(worker.start().pid)
     stopped.suspend()
     assert causes(await worker.run(busy(0))) == ["the worker made no progress for 1.5 s"]
     assert not stopped.is_running()
@@ -61,7 +61,7 @@ async def test_a_stopped_worker_fails_its_job_and_is_replaced(worker):
 
 @pytest.mark.slow
 async def test_a_worker_that_gets_little_time_is_not_taken_for_hung(worker):
-    process, running = psutil.Process(worker.pid), asyncio.ensure_future(worker.run(busy(0.3)))
+    process, running = psutil.Process(worker.start().pid), asyncio.ensure_future(worker.run(busy(0.3)))
     for _ in range(5):
         used = process.cpu_times()
         while process.cpu_times() == used and not running.done():
@@ -70,7 +70,7 @@ async def test_a_worker_that_gets_little_time_is_not_taken_for_hung(worker):
         await asyncio.sleep(0.9)
         process.resume()
     assert not causes(await running)
-    assert worker.pid == process.pid
+    assert worker.start().pid == process.pid
 
 
 @pytest.mark.slow
@@ -82,7 +82,7 @@ async def test_a_job_that_never_ends_is_ended_and_not_tried_again(worker, monkey
 
 @pytest.mark.slow
 async def test_one_death_is_forgiven_and_a_second_is_a_failure(worker):
-    psutil.Process(worker.pid).kill()
+    psutil.Process(worker.start().pid).kill()
     assert not causes(await worker.run(busy(0)))
     assert causes(await worker.run(job(lambda: os._exit(1)))) == ["the worker died"]
 
@@ -100,9 +100,9 @@ async def test_a_job_runs_on_one_thread_and_its_exception_costs_no_process(worke
     def fail():
         raise OSError(os.environ["OPENBLAS_NUM_THREADS"] + os.environ["VECLIB_MAXIMUM_THREADS"])
 
-    pid = worker.pid
+    pid = worker.start().pid
     (failure,) = (await worker.run(job(fail))).failures.values()
-    assert (failure.cause, "in fail" in failure.trace, worker.pid) == ("OSError: 11", True, pid)
+    assert (failure.cause, "in fail" in failure.trace, worker.start().pid) == ("OSError: 11", True, pid)
 
 
 @pytest.mark.parametrize("is_ready", [False, True])
@@ -112,7 +112,7 @@ async def test_a_worker_that_ends_with_a_job_on_its_way_leaves_nothing(is_ready)
         worker.start()
         if is_ready:
             await worker.run(busy(0))
-            psutil.Process(worker.pid).suspend()
+            psutil.Process(worker.start().pid).suspend()
         running = asyncio.ensure_future(worker.run(job(lambda: not ballast)))
         await asyncio.sleep(0.1)
         await cancel(running)
@@ -163,5 +163,5 @@ def test_a_busy_worker_ends_with_a_parent_that_is_killed():
 async def test_the_workers_end_with_the_pool():
     with pool.FitPool(2) as workers:
         await workers.for_surveys.run(busy(0))
-        process = psutil.Process(workers.for_surveys.pid)
+        process = psutil.Process(workers.for_surveys.start().pid)
     assert not process.is_running()

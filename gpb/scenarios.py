@@ -1,9 +1,12 @@
-"""The scenario that a test's settings describe."""
+"""A user's own scenarios: the one that a test's settings describe, and a commanded run's as a file."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import tomli_w
+
+from gpb.runtime.files import replacing
 from protocol.errors import GpbError
 from spacecraft_sim.scenario import Scenario, load_scenario, scenario_from
 
@@ -19,3 +22,10 @@ def scenario_for(
     settings["gyro"] = [gyro for gyro in settings["gyro"] if gyros is None or gyro["number"] in gyros]
     settings["event"] = [e for e in settings["event"] if gyros is None or e["gyro"] in (None, *gyros)]
     return scenario_from(settings)
+
+
+def write_scenario(path: Path, settings: dict[str, Any], seed: int) -> None:
+    checked = scenario_from(settings, "the run's scenario")
+    text = f"# Fly it with --seed {seed}.\n" + tomli_w.dumps({"format": checked.format} | checked.settings())
+    with replacing(path) as partial:
+        partial.write_text(text, encoding="utf-8")

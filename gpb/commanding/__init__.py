@@ -1,1 +1,0 @@
-"""Sending commands, for the command line, the fixture and the page."""
