@@ -5,15 +5,14 @@ import time
 import numpy as np
 from scipy.optimize import least_squares
 
-from ground_station.estimators.acquisition import Lock
-from ground_station.estimators.nelder_mead.fit import DEGREES, HARMONICS, factor
-from ground_station.estimators.nelder_mead.j2 import J2, Observability
+from ground_station.estimators.nelder_mead.fit import DEGREES
+from ground_station.estimators.nelder_mead.j2 import HARMONICS, J2, Observability, factor
 from ground_station.estimators.polhode import RigidPolhode
-from ground_station.estimators.results import mean_over_harmonics
+from ground_station.estimators.results import Lock, mean_over_harmonics
 from ground_station.estimators.series import merge
-from ground_station.estimators.stretches import model as stretch_model
 from ground_station.estimators.stretches.harmonics import calibrate
 from ground_station.estimators.stretches.snapshot_fit import read_snapshots
+from ground_station.estimators.stretches.snapshot_model import snapshot_model
 from ground_station.pipeline.stages import SNAPSHOT_MEMORY
 from protocol.instrument import COUNTS_PER_VOLT, MIDDLE_SAMPLE, SAMPLE_RATE_HZ, STRETCH_SAMPLES
 from spacecraft_sim.scenario import load_scenario
@@ -90,7 +89,7 @@ def snapshot_contest():
         return np.sqrt(np.mean((np.array(frequencies_hz) - truth_hz) ** 2))
 
     def ours(batches):
-        stretch_model.snapshot_model.cache_clear()  # building the models is counted
+        snapshot_model.cache_clear()  # building the models is counted
         return [
             mean_over_harmonics(calibrate(read_snapshots(batch), SNAPSHOT_MEMORY)).frequency_hz for batch in batches
         ]

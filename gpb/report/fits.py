@@ -8,7 +8,8 @@ import numpy as np
 from gpb.report.traces import Figure, dots
 from ground_station.estimators.coherent.fit import CoherentSolution
 from ground_station.estimators.coherent.outcome import Residuals
-from ground_station.estimators.nelder_mead.fit import REGION_RAD, Search, SimplexSolution
+from ground_station.estimators.nelder_mead.fit import Search, SimplexSolution
+from ground_station.estimators.nelder_mead.minimum import REGION_RAD
 from protocol.instrument import Floats
 
 

@@ -1,16 +1,50 @@
-"""What the stages return."""
+"""What the stages and their searches return: a result, or the reason why there is none."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ground_station.estimators.stretches.causes import REASONS, NoTone
 from ground_station.estimators.stretches.harmonics import Harmonics
+from ground_station.estimators.stretches.readings import NoTone
 from protocol.instrument import BIN_HZ, Floats
 from protocol.messages import AnomalyKind, PolhodeSource
 
+NO_REPEAT = "the polhode has not been seen to repeat yet"
 MAX_SIGMA_HZ = 10e-9  # for a nanohertz result to be ok; three sigmas are the paper's 30 nHz
+_NO_TONE_REASONS = {
+    NoTone.WEAK: "no clear tone in this stretch",
+    NoTone.LINE: "the tone cannot be told from a 10 Hz line",
+    NoTone.WHICH_HARMONIC: "the tones do not show which harmonic is the first",
+    NoTone.OVERLAP: "other tones lie on top of the harmonics",
+}
+
+
+class Undecided(Exception):
+    """The data cannot decide yet. The text is the reason given to users."""
+
+
+class Misfit(Undecided):
+    """There was a start, but no fit from it. A shorter span may cure that, and another polhode period will not."""
+
+    def __init__(self, reason: str = "the data do not fit one spin and polhode") -> None:
+        super().__init__(reason)
+
+
+@dataclass(frozen=True)
+class Lock:
+    """Spin and polhode at the end of the data. The frequency is f_z (paper, eq. 1)."""
+
+    frequency_hz: float
+    decay_rate_hz_per_s: float
+    polhode_frequency_hz: float
+
+    def turns(self, time_s: Floats) -> Floats:
+        return (self.frequency_hz - self.decay_rate_hz_per_s * time_s / 2) * time_s
+
+    def after(self, elapsed_s: float) -> "Lock":
+        frequency_hz = self.frequency_hz - self.decay_rate_hz_per_s * elapsed_s
+        return Lock(frequency_hz, self.decay_rate_hz_per_s, self.polhode_frequency_hz)
 
 
 class Points(NamedTuple):
@@ -61,7 +95,7 @@ def doubts(harmonics: Harmonics) -> list[str | None]:
         if harmonics.clipped[row]:
             reasons[row] = "the converter clipped"
         elif not harmonics.has_tone[row]:
-            reasons[row] = REASONS[NoTone(harmonics.no_tone[row])]
+            reasons[row] = _NO_TONE_REASONS[NoTone(harmonics.no_tone[row])]
         else:
             reasons[row] = "this stretch does not fit the signal model"
     return reasons

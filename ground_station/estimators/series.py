@@ -6,18 +6,17 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from ground_station.estimators.stretches.harmonics import Harmonics
+from ground_station.estimators.stretches.model import LOW
 from protocol.instrument import SAMPLE_RATE_HZ, Bools, Complexes, Floats, Ints
 
-_STRAY_HZ = 5e-3  # from the running median, for an outlier; no polhode moves the mean frequency this far
+LONGEST_BRIDGE_S = 60.0  # joins snapshots, which come about every 40 s, by interpolation
+_OUTLIER_HZ = 5e-3  # from the running median, for an outlier; no polhode moves the mean frequency this far
 _LARGEST_STEP_HZ = 5e-4  # a larger one turns the phase by two cycles while the guide star is in view
-_STRAY_SPREADS = 10  # median absolute deviations added to both limits, for noisy data: about 7σ
-_NEIGHBOUR_S = 60  # takes in snapshots, which come about every 40 s
+_OUTLIER_SPREADS = 10  # median absolute deviations added to both limits, for noisy data: about 7σ
 _LEAST_NEIGHBOURS = 10  # pairs; fewer do not show what change is usual
 _USUAL_QUANTILE = 0.9  # the largest usual change, which a few outliers do not move
 _FREQUENCY_WINDOW = 15  # stretches; their median follows a step in frequency, and ignores a few outliers
 _LONE_JUMP = 5  # times the largest usual change; a lower limit would catch smaller outliers, and more sound stretches
-
-_ROUGH_HARMONICS = 3  # 1, 3 and 5, which frames have too
 _LEAST_SWING_HZ = 20e-6  # the usual rms swing, for data too short to show it
 
 
@@ -45,7 +44,7 @@ def trusted(harmonics: Harmonics) -> Harmonics:
         return harmonics
     frequency_hz = harmonics.mean_frequency_hz
     offset_hz = np.abs(frequency_hz - median_filter(frequency_hz, _FREQUENCY_WINDOW, mode="mirror"))
-    harmonics = harmonics[offset_hz < _STRAY_HZ + _STRAY_SPREADS * np.median(offset_hz)]
+    harmonics = harmonics[offset_hz < _OUTLIER_HZ + _OUTLIER_SPREADS * np.median(offset_hz)]
     return harmonics[~_lone(harmonics)]
 
 
@@ -59,7 +58,7 @@ def segment_starts_s(sources: list[Harmonics]) -> Floats:
     # One step can widen the spread of only one half.
     swing_hz = min(np.median(np.abs(half - np.median(half))) for half in np.array_split(frequency_hz, 2))
     steps_hz = np.abs(np.diff(median_filter(frequency_hz, _FREQUENCY_WINDOW, mode="mirror")))
-    return np.asarray(time_s[order][1:][steps_hz > _LARGEST_STEP_HZ + _STRAY_SPREADS * swing_hz])
+    return np.asarray(time_s[order][1:][steps_hz > _LARGEST_STEP_HZ + _OUTLIER_SPREADS * swing_hz])
 
 
 def last_segment(sources: list[Harmonics]) -> list[Harmonics]:
@@ -71,7 +70,7 @@ def last_segment(sources: list[Harmonics]) -> list[Harmonics]:
 def _lone(harmonics: Harmonics) -> Bools:
     """Mark the stretches whose first harmonic follows on from neither neighbour's."""
     value_v, step_s = harmonics.amplitude_v[:, 0], np.diff(harmonics.start_sample) / SAMPLE_RATE_HZ
-    if np.count_nonzero(close := step_s <= _NEIGHBOUR_S) < _LEAST_NEIGHBOURS:
+    if np.count_nonzero(close := step_s <= LONGEST_BRIDGE_S) < _LEAST_NEIGHBOURS:
         return np.zeros(len(harmonics), bool)
     local_hz = median_filter(harmonics.mean_frequency_hz, _FREQUENCY_WINDOW, mode="mirror")
     turned = np.exp(2j * np.pi * local_hz[1:] * step_s)
@@ -88,6 +87,7 @@ def merge(sources: list[Harmonics], end_s: float) -> list[Series]:
     for column in range(max(len(source.n) for source in sources)):
         parts = [source for source in sources if column < len(source.n)]
         lines = [p.line_phasor[:, column] * np.sqrt(2 * p.line_variance_v2[:, column]) for p in parts]
+        is_own_row = np.eye(len(parts), dtype=bool).repeat([len(p) for p in parts], axis=1)
         series = Series(
             2 * column + 1,
             np.concatenate([p.time_s - end_s for p in parts]),
@@ -95,19 +95,10 @@ def merge(sources: list[Harmonics], end_s: float) -> list[Series]:
             np.concatenate([2 * p.variance_v2[:, column] for p in parts]),
             np.concatenate([p.frequency_hz[:, column] for p in parts]),
             np.concatenate([p.mean_square_s2 for p in parts]),
-            _in_rows_of_their_own(lines),
+            np.where(is_own_row, np.concatenate(lines), 0),
         )
         merged.append(series[np.argsort(series.time_s, kind="stable")])
     return merged
-
-
-def _in_rows_of_their_own(parts: list[Complexes]) -> Complexes:
-    """Lay the parts end to end, each in its own row with zeros elsewhere. SciPy's `block_diag` is slower."""
-    rows, start = np.zeros((len(parts), sum(map(len, parts))), complex), 0
-    for row, part in zip(rows, parts, strict=True):
-        row[start : start + len(part)] = part
-        start += len(part)
-    return rows
 
 
 def rough_frequency(series: list[Series]) -> tuple[float, float]:
@@ -116,7 +107,7 @@ def rough_frequency(series: list[Series]) -> tuple[float, float]:
     The harmonics swing about f_z and lean to one side of it by up to a third of f_p, so the error is set by
     the size of the swing and does not average down.
     """
-    low = series[:_ROUGH_HARMONICS]
+    low = series[:LOW]
     weights = np.concatenate([s.n**2 * np.abs(s.value_v) ** 2 / s.variance_v2 for s in low])
     frequency_hz = np.concatenate([s.frequency_hz for s in low])
     mean_hz = frequency_hz[0] + float(np.average(frequency_hz - frequency_hz[0], weights=weights))

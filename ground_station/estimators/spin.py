@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ground_station.estimators.coherent.data import LOW
 from ground_station.estimators.coherent.outcome import Timing
 from ground_station.estimators.coherent.tracking import measure
 from ground_station.estimators.results import MAX_SIGMA_HZ, Points
 from ground_station.estimators.stretches.harmonics import Harmonics
+from ground_station.estimators.stretches.model import LOW
 from ground_station.estimators.timing.walks import wander_mean_square
 from protocol.instrument import DAY_S, Bools, Complexes, Floats, Ints
 

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from ground_station.estimators.acquisition import Undecided
 from ground_station.estimators.coherent.fit import CoherentSolution
 from ground_station.estimators.flux.parameters import Impossible
 from ground_station.estimators.flux.survey import Survey
+from ground_station.estimators.results import Undecided
 from ground_station.estimators.stretches.harmonics import Harmonics, calibrate
 from ground_station.estimators.stretches.readings import Readings
 from ground_station.pipeline.timeline import DAY_SAMPLES

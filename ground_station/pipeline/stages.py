@@ -12,12 +12,10 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ground_station.estimators.acquisition import Undecided
 from ground_station.estimators.coherent.fit import CoherentSolution, coherent
 from ground_station.estimators.coherent.outcome import COULD_HIDE_A_STEP, Timing
-from ground_station.estimators.nelder_mead.disturbance import contradiction
-from ground_station.estimators.nelder_mead.fit import SimplexSolution, nelder_mead
-from ground_station.estimators.results import Fit, Points, mean_over_harmonics
+from ground_station.estimators.nelder_mead.fit import SimplexSolution, contradiction, nelder_mead
+from ground_station.estimators.results import Fit, Points, Undecided, mean_over_harmonics
 from ground_station.estimators.stretches.harmonics import Harmonics
 from ground_station.estimators.stretches.interpolation import read_frames
 from ground_station.estimators.stretches.phase_difference import pair_starts, phase_difference

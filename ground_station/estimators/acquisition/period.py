@@ -1,18 +1,21 @@
-"""Step 1: the polhode period, as the lag at which the harmonics' sizes repeat."""
+"""Step 1: the polhode period, as the lag at which the harmonics' sizes repeat on an even grid with gaps."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
-from ground_station.estimators.acquisition.outcomes import NO_REPEAT, Undecided
-from ground_station.estimators.acquisition.revisits import LAGS_USED, LEAST_OVERLAP, STEP_S, covered, grid_over
 from ground_station.estimators.numerics import TINY
-from ground_station.estimators.series import Series
-from protocol.instrument import Bools, Floats
+from ground_station.estimators.results import NO_REPEAT, Undecided
+from ground_station.estimators.series import LONGEST_BRIDGE_S, Series
+from ground_station.estimators.stretches.model import LOW
+from protocol.instrument import FRAME_INTERVAL_S, Bools, Complexes, Floats
 
+STEP_S = float(FRAME_INTERVAL_S)
+LEAST_OVERLAP = 20  # grid points; over fewer, any two smooth curves can look alike
+LAGS_USED = 4  # damping changes the waveform, so long lags match less well
 SHORTEST_PERIOD_S = 400.0  # ten snapshots to a period; the fastest of the four gyroscopes takes 3100 s
-_HARMONICS_USED = 3  # 1, 3 and 5, which frames have too
 
 # Mismatch over variation is 0 for the same curve and 1 for unrelated ones. These were set on simulated rotors.
 _REPEATS = 0.05  # below this, two spans are the same curve, with room for damping
@@ -21,6 +24,45 @@ _RESEMBLES = 0.4  # below this they are alike enough to support a shorter period
 
 _CLEAR_OF_NOISE = 100  # a harmonic that varies by less than this many noise variances counts for less
 _NOISE_LEFT = 0.5  # variances that stay when the noise is subtracted, so that no ratio is of two near-zeros
+
+
+def grid_over(time_s: Floats) -> Floats:
+    return np.arange(time_s[0], time_s[-1], STEP_S)
+
+
+def covered(time_s: Floats, at_s: Floats) -> Bools:
+    """Mark those of `at_s` that lie between two data close enough to interpolate."""
+    after = np.searchsorted(time_s, at_s).clip(1, len(time_s) - 1)
+    bridged = time_s[after] - time_s[after - 1] <= LONGEST_BRIDGE_S
+    return np.asarray(bridged & (at_s >= time_s[0]) & (at_s <= time_s[-1]))
+
+
+def resample(time_s: Floats, values: Complexes, at_s: Floats) -> Complexes:
+    """Interpolate the values linearly at `at_s`, with zero in the gaps."""
+    return np.where(covered(time_s, at_s), np.interp(at_s, time_s, values), 0)
+
+
+def revisited_lags(time_s: Floats, period_s: float) -> list[int]:
+    """List the first few whole numbers of periods after which enough polhode phases are seen again."""
+    grid_s = grid_over(time_s)
+    grid_s = grid_s[covered(time_s, grid_s)]
+    lags: list[int] = []
+    for lag in range(1, int((time_s[-1] - time_s[0]) / period_s) + 1):
+        if np.count_nonzero(covered(time_s, grid_s + lag * period_s)) >= LEAST_OVERLAP:
+            lags.append(lag)
+            if len(lags) >= LAGS_USED and math.gcd(*lags) == 1:
+                break
+    return lags
+
+
+def require_revisits(time_s: Floats, period_s: float) -> list[int]:
+    """Return the revisited lags. Raise if there are none, or if a common factor g fixes f_z only modulo f_p/g."""
+    lags = revisited_lags(time_s, period_s) if len(time_s) > 1 else []
+    if not lags:
+        raise Undecided("no polhode phase has been seen twice yet")
+    if math.gcd(*lags) > 1:
+        raise Undecided(f"polhode phases are revisited only every {math.gcd(*lags)} periods, which is ambiguous")
+    return lags
 
 
 class _Likeness(NamedTuple):
@@ -34,7 +76,7 @@ class _Likeness(NamedTuple):
 
 def find_period(series: list[Series]) -> float:
     """Find the polhode period in seconds, from |H_1|, |H_3| and |H_5|, which do not depend on the spin phase."""
-    likeness = _likeness(series[:_HARMONICS_USED])
+    likeness = _likeness(series[:LOW])
     return _shortest_period_s(likeness, _first_repeat_s(likeness))
 
 

@@ -1,24 +1,77 @@
-"""The columns of one harmonic's template: blocks of sidebands e^{2πikp}, each block under an envelope of its own.
+"""The columns of one harmonic's template, and their priors: blocks of sidebands e^{2πikp}, each under an envelope.
 
 There is a block for each tone in the harmonic, each power of x that damping needs, and each flux change. The sidebands
-have the Gaussian priors of `polhode_spectrum`, so gaps need no special care and no order has to be chosen.
+have Gaussian priors, so gaps need no special care and no order has to be chosen. The priors set how many sidebands a
+fit needs and how far each may drift. Their hyperparameters, sin γ and ε, are chosen by the evidence of the data, which
+also makes up for a different η.
 """
 
 import math
+from functools import lru_cache
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
+from ground_station.estimators.assumptions import RADIUS_RATIO
 from ground_station.estimators.coherent.data import Harmonic, Tone
 from ground_station.estimators.coherent.model import Model
-from ground_station.estimators.coherent.polhode_spectrum import change_power, sideband_power
 from protocol.instrument import Complexes, Floats, Ints
 
+MAX_SIDEBAND = 200  # twice what the first harmonics of a wide polhode need
+_ANGLES = 1024  # points round the polhode; over the widest x plus the last sideband, so that J_k(x) does not alias
+# The odd degrees l = n + 2·step stand for those between them. The last has lost all but η¹⁰⁰⁰ of its power.
+_DEGREE_STEPS = np.unique(np.rint(np.geomspace(1, 250, 48))) - 1
+# These three gave the best evidence for a thousand simulated moves of a fluxon, and left the least of them unfitted.
+_CORE_WIDTH, _TAIL_POWER = 1.5, 2.7
+_NEARER_PLACE = 1e-3  # the fluxon has two places, and the one nearer to the polhode adds a longer tail
+_NARROW_SIN_GAMMA = 1e-3  # so narrow that no power falls beyond the last sideband
 _NEGLIGIBLE = 0.3  # a sideband whose prior variance is this far under its noise is left out
 _NEW_IN_A_POWER = (1, 1 / 3, 4 / 45, 4 / 175)  # the mean square of what the lower powers of x cannot stand in for
 _MOST_COLUMNS_PER_VALUE = 2.0  # the priors hold the faint sidebands, so a harmonic still counts with more than one
 MAX_COLUMNS = 1800  # the work goes as the cube of this; beyond it the faintest sidebands stay in the noise
+
+
+@lru_cache(maxsize=512)
+def sideband_power(n: int, sin_gamma: float) -> Floats:
+    """Tabulate the expected power of sidebands k = 0, 1, ..., as fractions of the harmonic's.
+
+    Randomly placed fluxons give degree l of the pattern a power η^{2l}/(l²q) in harmonic n, with q² = l² − n² + l.
+    A polhode of half-angle γ carries the spin axis round a circle, which spreads that degree over sidebands k
+    as J_k²(x), x = q sin γ. When damping shrinks γ by a part ε, the sideband changes by ε·x·J_k′(x), and so on.
+    The first row is for the sidebands themselves, and the next three are for their Taylor terms in ε.
+    """
+    degree = n + 2 * _DEGREE_STEPS
+    q = np.sqrt(degree**2 - n**2 + degree)
+    power = RADIUS_RATIO ** (2 * degree) / (degree**2 * q) * np.gradient(_DEGREE_STEPS)
+    # e^{ix sin u} = Σ J_k(x) e^{iku}. The rows are the Taylor series in ε of the same with x·e^ε.
+    phase = 1j * np.outer(q * sin_gamma, np.sin(2 * np.pi * np.arange(_ANGLES) / _ANGLES))
+    terms = np.exp(phase) * np.stack(
+        [np.ones_like(phase), phase, (phase + phase**2) / 2, (phase + 3 * phase**2 + phase**3) / 6]
+    )
+    bessel = np.fft.fft(terms, norm="forward")[:, :, : MAX_SIDEBAND + 1].real
+    return np.asarray(power / power.sum() @ bessel**2)
+
+
+@lru_cache(maxsize=512)
+def change_power(n: int, sin_gamma: float, falloff: float) -> Floats:
+    """Return the same table for the change that one fluxon makes when it moves.
+
+    Beyond a core of about n sin γ sidebands they fall as a power of k, as for a cusp where the spin axis passes the
+    fluxon. Its distance from the polhode rounds that cusp off, so their logarithm also falls by `falloff` for each.
+    """
+    k, core = np.arange(MAX_SIDEBAND + 1), 1 + _CORE_WIDTH * n * sin_gamma
+    rounding = np.exp(-falloff * np.maximum(k - core / 2, 0))
+    power = (rounding**2 + _NEARER_PLACE * rounding) / np.hypot(1, k / core) ** _TAIL_POWER
+    power /= power.sum()
+    return np.array([power * ((k + 1.0) ** order / math.factorial(order)) ** 2 for order in range(4)])
+
+
+def sin_gamma_from(sideband_variance: float, n: int) -> float:
+    """Invert the spread that this model predicts: Σ k² J_k²(x) = x²/2."""
+    narrow = sideband_power(n, _NARROW_SIN_GAMMA)[0]
+    unit = 2 * float(np.arange(MAX_SIDEBAND + 1) ** 2 @ narrow) / _NARROW_SIN_GAMMA**2
+    return float(np.sqrt(sideband_variance / unit))
 
 
 class Block(NamedTuple):

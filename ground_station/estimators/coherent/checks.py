@@ -5,15 +5,22 @@ from itertools import combinations
 
 import numpy as np
 
-from ground_station.estimators import acquisition
-from ground_station.estimators.acquisition import Lock, Misfit, Undecided
+from ground_station.estimators.acquisition import period
+from ground_station.estimators.acquisition.lock import (
+    mean_offset,
+    phase_coverage,
+    require_clear_multiple,
+    require_more_than_one_pair,
+)
 from ground_station.estimators.coherent.basis import MAX_COLUMNS
-from ground_station.estimators.coherent.data import LOW, Data
+from ground_station.estimators.coherent.data import Data
 from ground_station.estimators.coherent.model import Model
 from ground_station.estimators.coherent.noise import mean_chi2
-from ground_station.estimators.coherent.solved import Solved
+from ground_station.estimators.coherent.template import Solved
 from ground_station.estimators.coherent.tracking import measure
+from ground_station.estimators.results import NO_REPEAT, Lock, Misfit, Undecided
 from ground_station.estimators.series import Series
+from ground_station.estimators.stretches.model import LOW
 
 # A misfit beyond both of these, in variance and as a part of the signal, is a wrong lock and not noise.
 _MAX_EXCESS_NOISE = 25.0
@@ -26,18 +33,18 @@ _ECHO_LAPS = 0.02  # two real steps of one kind are alike, and this near one pha
 def require_revisits(data: Data, model: Model, *, is_established: bool) -> None:
     """Require that polhode phases have been seen twice. For an established lock, any lag will do."""
     period_s = 1 / model.lock.polhode_frequency_hz
-    if not (is_established and acquisition.revisited_lags(data.time_s, period_s)):
-        acquisition.require_revisits(data.time_s, period_s)
+    if not (is_established and period.revisited_lags(data.time_s, period_s)):
+        period.require_revisits(data.time_s, period_s)
 
 
 def require_lock(data: Data, solved: Solved, *, is_established: bool, period_is_given: bool) -> None:
     _require_a_rough_fit(solved)
     series, lock = _without_spin(data, solved)
-    coverage = acquisition.phase_coverage(series[0].time_s, lock.polhode_frequency_hz)
-    offset, sin_gamma = acquisition.mean_offset(series, lock), solved.sin_gamma
-    acquisition.require_clear_multiple(offset, sin_gamma=sin_gamma, coverage=coverage, is_established=is_established)
+    coverage = phase_coverage(series[0].time_s, lock.polhode_frequency_hz)
+    offset, sin_gamma = mean_offset(series, lock), solved.sin_gamma
+    require_clear_multiple(offset, sin_gamma=sin_gamma, coverage=coverage, is_established=is_established)
     if not is_established:
-        acquisition.require_more_than_one_pair(series, sin_gamma)
+        require_more_than_one_pair(series, sin_gamma)
         if not period_is_given:
             _require_a_polhode(solved)
 
@@ -90,7 +97,7 @@ def _require_a_polhode(solved: Solved) -> None:
     reshaping_v = measure(np.array([t.n for t in low]), steady_v, mean_v, weight).leftover_v
     sidebands = sum(len(template.blocks[0].sizes_v) for template in low)
     if repeating < drifting or np.sum(weight * np.abs(reshaping_v) ** 2) < _CLEAR_POLHODE_CHI2 * sidebands:
-        raise Undecided(acquisition.NO_REPEAT)
+        raise Undecided(NO_REPEAT)
 
 
 def _without_spin(data: Data, solved: Solved) -> tuple[list[Series], Lock]:

@@ -5,27 +5,26 @@ It is an update: from the last state and the sliding day, to a new state and its
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Annotated
+from dataclasses import dataclass, field, replace
+from typing import Annotated, Literal
 
 import numpy as np
 
-from ground_station.estimators.acquisition import Misfit, Undecided
 from ground_station.estimators.coherent import checks, priors
 from ground_station.estimators.coherent.data import Data, gather
+from ground_station.estimators.coherent.forecast import acquired, tracked
 from ground_station.estimators.coherent.linearised import Linearised
 from ground_station.estimators.coherent.model import Model
 from ground_station.estimators.coherent.noise import Noise
 from ground_station.estimators.coherent.outcome import Residuals, Timing, fit_of, residuals_of, timing_of
 from ground_station.estimators.coherent.search import NO_CONVERGENCE, search
-from ground_station.estimators.coherent.start import acquired, tracked
-from ground_station.estimators.coherent.state import State
-from ground_station.estimators.plain import UNSAVED, PlainFloats
-from ground_station.estimators.results import Fit
+from ground_station.estimators.plain import UNSAVED, Plain, PlainFloats
+from ground_station.estimators.results import Fit, Misfit, Undecided
 from ground_station.estimators.series import rough_frequency, segment_starts_s, trusted
 from ground_station.estimators.stretches.harmonics import Harmonics
 from protocol.instrument import ORBIT_S, Floats
 
+_SAME_STRETCH_S = 1e-3  # far more than rounding, and less than the time between any two stretches
 _LONGEST_ADVANCE_S = 3 * ORBIT_S  # more new data are taken in parts, so that steps come to the search one at a time
 _OVERLAP_S = 120.0  # of the old stretches that are tracked again, since a break may lie among the last of them
 _MAX_ATTEMPTS = 2  # searches from different acquisitions; acquisition itself is cheap, and is tried more often
@@ -33,6 +32,27 @@ _LEAST_SPAN_S = 6 * 3600  # when the whole day does not fit, its later half is t
 _ESTABLISHED_S = 12 * 3600  # a lock that passes every check on this much data is kept until the data contradict it
 _ECHOES = "the waveform has a feature that the fit can follow only with a step in each lap"
 _OVERLAPPED = "upper harmonics alias onto the lower ones, and the fit cannot part them"
+
+
+@dataclass(frozen=True)
+class State(Plain):
+    """All that one update hands to the next. Times are mission times."""
+
+    start_s: float  # no later fit reaches back past this
+    end_s: float  # the newest stretch that has been seen
+    timing: Timing | None = None  # None while there is no lock
+    day_start_s: float = 0.0  # the oldest stretch that the last update was given
+    noise_scales: PlainFloats = field(default_factory=lambda: np.zeros(0))
+    outliers_s: PlainFloats = field(default_factory=lambda: np.zeros(0))
+    stray_cycles2: float = 0.0
+    turn: float = 0.0  # says which prior is tried next, and when
+    is_established: bool = False  # the polhode period and its multiple are beyond doubt
+    version: Literal[1] = 1
+
+    def noise(self, time_s: Floats) -> Noise:
+        """Return the last fit's noise for the stretches at these times."""
+        outliers = (np.abs(time_s[:, None] - self.outliers_s) < _SAME_STRETCH_S).any(axis=1)
+        return Noise(self.noise_scales, np.asarray(outliers), self.stray_cycles2)
 
 
 @dataclass(frozen=True)

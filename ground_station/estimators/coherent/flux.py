@@ -10,16 +10,16 @@ from itertools import islice
 
 import numpy as np
 
-from ground_station.estimators.acquisition.revisits import LONGEST_BRIDGE_S
 from ground_station.estimators.assumptions import RADIUS_RATIO
-from ground_station.estimators.coherent.data import LOW, Data
+from ground_station.estimators.coherent.data import Data
 from ground_station.estimators.coherent.linearised import Linearised
 from ground_station.estimators.coherent.model import FluxChange, Model
 from ground_station.estimators.coherent.noise import mean_chi2
-from ground_station.estimators.coherent.solved import Solved
-from ground_station.estimators.coherent.template import Template
+from ground_station.estimators.coherent.template import Solved, Template
 from ground_station.estimators.coherent.tracking import find_breaks, measure
 from ground_station.estimators.numerics import TINY
+from ground_station.estimators.series import LONGEST_BRIDGE_S
+from ground_station.estimators.stretches.model import LOW
 from ground_station.estimators.timing.model import Order, Step
 from protocol.instrument import Complexes, Floats, Ints
 

@@ -1,17 +1,35 @@
-"""The fitted model as it applies to the stretches that come after the fit."""
+"""A forecast of the stretches, from the last fit or from acquisition. Tracked through the data, it starts a search."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.ndimage import median_filter
 
-from ground_station.estimators.coherent.data import LOW
-from ground_station.estimators.coherent.model import Model
-from ground_station.estimators.coherent.solved import Solved
-from ground_station.estimators.coherent.template import Template
+from ground_station.estimators.acquisition.lock import lock_on, mean_offset
+from ground_station.estimators.acquisition.period import find_period
+from ground_station.estimators.coherent.data import Data
+from ground_station.estimators.coherent.model import Model, Priors
+from ground_station.estimators.coherent.noise import Noise, find_outliers, stated_scales
+from ground_station.estimators.coherent.priors import first_priors
+from ground_station.estimators.coherent.template import Solved, Template
+from ground_station.estimators.coherent.tracking import find_breaks, measure, unwrapped
 from ground_station.estimators.plain import PlainComplexes, PlainFloats
-from protocol.instrument import Complexes, Floats
+from ground_station.estimators.results import NO_REPEAT, Misfit, Undecided
+from ground_station.estimators.series import rough_frequency
+from ground_station.estimators.stretches.model import LOW
+from ground_station.estimators.timing.model import TimingModel
+from protocol.instrument import Bools, Complexes, Floats
 
 _PHASES = np.arange(64) / 64  # the template's error is tabulated at these; it is smoother than the template
+# As parts of the span. A large step spoils any part that it falls in, so there are several, and the latest come first.
+_PARTS = ((0, 1), (1 / 2, 1), (0, 1 / 2), (1 / 4, 3 / 4), (2 / 3, 1), (1 / 3, 2 / 3), (0, 1 / 3), (5 / 6, 1))
+_ROUGH_NOISE = 3e-3  # of the signal, added to the noise, so that a rough template stays smooth
+_MAX_ROUGH_LEFTOVER = 0.15  # of the signal; a template at the right period leaves a few percent at most
+_WIDE_SIN_GAMMA = 0.7  # for the rough template; the polhode's width is not yet known, and too narrow a prior misfits
+_NOISE_SIGMAS = 3  # a leftover or an offset within this is taken for noise
+_MOST_TRACKING_SIGMA_CYCLES = 0.02  # a stretch that the forecast knows less well is at a new polhode phase
+_TRACKING_WINDOW = 5  # stretches; their median is followed
 
 
 @dataclass(frozen=True)
@@ -68,3 +86,82 @@ def _shape(template: Template) -> Shape:
         return template.variance_v2(np.vstack(columns))
 
     return Shape(template.n, lowest, sidebands_v, np.array([variance_v2(1.0), variance_v2(2.0)]))
+
+
+def acquired(data: Data, period_hint_s: float | None = None) -> Iterator[tuple[Model, Noise] | Undecided]:
+    """Yield a start from each part of the data in turn, or why that part gives none."""
+    for first, last in _PARTS:
+        first_s, last_s = (first - 1) * data.span_s, (last - 1) * data.span_s
+        series = [one[(one.time_s >= first_s) & (one.time_s <= last_s)] for one in data.series]
+        series = [one for one in series if len(one.time_s) > 1]
+        try:
+            if not series:
+                raise Undecided(NO_REPEAT)
+            period_s = period_hint_s or find_period(series)
+            lock = lock_on(series, period_s, rough_frequency(series)[0])
+            priors = Priors(_WIDE_SIN_GAMMA, 0.0, mean_offset(series, lock).value)
+            rough = _rough(
+                data, Model.steady(lock, data.span_s, priors), (data.time_s >= first_s) & (data.time_s <= last_s)
+            )
+            model = rough.model.with_priors(first_priors(rough.sin_gamma, priors.mean_offset))
+            yield tracked(data, model, rough.noise, Forecast.of(rough), 0.0, -np.inf)
+        except Undecided as doubt:
+            yield doubt
+
+
+def _rough(data: Data, model: Model, inside: Bools) -> Solved:
+    """Solve for smooth templates on one part of the data, and require that they roughly fit it."""
+    scales = stated_scales(data)
+    for one in data.harmonics:
+        scales[one.column] += (_ROUGH_NOISE * one.series.n) ** 2 * one.tones[0].power_v2 / np.median(one.variance_v2)
+    solved = Solved.at(data.low, model, Noise(scales, np.zeros(len(inside), bool)), inside)
+    leftover_v2 = np.median(np.sum(np.abs(solved.offsets.leftover_v[inside]) ** 2, axis=1))
+    signal_v2 = sum(one.tones[0].power_v2 for one in solved.data.harmonics)
+    noise_v2 = sum(np.median(one.variance_v2) for one in solved.data.harmonics)
+    if leftover_v2 > _MAX_ROUGH_LEFTOVER**2 * signal_v2 + _NOISE_SIGMAS**2 * noise_v2:
+        raise Misfit
+    return solved
+
+
+def tracked(
+    data: Data, model: Model, noise: Noise, forecast: Forecast, elapsed_s: float, from_s: float
+) -> tuple[Model, Noise]:
+    """Measure the stretches after `from_s` against a forecast that is `elapsed_s` old, and move the model to them."""
+    new = data.time_s > from_s
+    time_s, low = data.time_s[new], data.low.harmonics
+    n = np.array([one.series.n for one in low])
+    model_v, model_variance_v2 = forecast.at(time_s + elapsed_s)
+    value_v = np.column_stack([one.series.value_v[new] for one in low])
+    variance_v2 = np.column_stack([1 / noise.weight(one)[new] for one in low])
+    unspin = np.exp(-2j * np.pi * np.outer(forecast.model.spin.fraction_at(time_s + elapsed_s), n))
+    residuals_v = (value_v - model_v) * unspin
+    outliers = noise.outliers.copy()
+    outliers[new] = find_outliers(data.sources[new], residuals_v / np.sqrt(variance_v2))
+    sound = ~outliers[new]
+    model = replace(model, breaks_s=tuple(find_breaks(time_s[sound], residuals_v[sound], variance_v2[sound])))
+
+    offsets = measure(n, value_v, model_v, weight := 1 / (variance_v2 + model_variance_v2))
+    # An aliased partner or a flux change moves the offsets as much as it leaves over.
+    doubt = np.maximum(median_filter(np.sum(np.abs(offsets.leftover_v) ** 2 * weight, axis=1), _TRACKING_WINDOW), 1)
+    if (seen := sound & (offsets.cycles_variance < _MOST_TRACKING_SIGMA_CYCLES**2)).any():
+        cycles = unwrapped(time_s[seen], offsets.cycles[seen])
+        knots_s = model.knots_s(data.time_s[~outliers & ~data.beside(model.breaks_s)])
+        model = replace(
+            model,
+            spin=_following(model.spin, knots_s, time_s[seen], cycles, (doubt * offsets.cycles_variance)[seen]),
+            gain=_following(
+                model.gain, knots_s, time_s[seen], offsets.log_gain[seen], (doubt * offsets.log_gain_variance)[seen]
+            ),
+        )
+    return model, replace(noise, outliers=outliers)
+
+
+def _following(
+    timing_model: TimingModel, knots_s: Floats, time_s: Floats, offsets: Floats, variances: Floats
+) -> TimingModel:
+    """Add the offsets to the walk, where they are clear of their errors."""
+    steady = median_filter(offsets, _TRACKING_WINDOW, mode="nearest")
+    clear = np.where(steady**2 > _NOISE_SIGMAS**2 * variances, steady, 0.0)
+    return replace(
+        timing_model, knots_s=knots_s, walk=timing_model.walk_at(knots_s) + np.interp(knots_s, time_s, clear)
+    )

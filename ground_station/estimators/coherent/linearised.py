@@ -13,17 +13,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from ground_station.estimators.acquisition.revisits import covered
+from ground_station.estimators.acquisition.period import covered
 from ground_station.estimators.coherent.data import Data
 from ground_station.estimators.coherent.model import ORBIT_CYCLES, Model
 from ground_station.estimators.coherent.noise import Noise
-from ground_station.estimators.coherent.solved import Solved, with_useful_harmonics
-from ground_station.estimators.coherent.template import POLHODE_POWERS
+from ground_station.estimators.coherent.template import POLHODE_POWERS, Solved, with_useful_harmonics
 from ground_station.estimators.timing import walks
 from ground_station.estimators.timing.evidence import Evidence, Levels, Normal
-from ground_station.estimators.timing.knots import FINE_STRETCHES, Hats
 from ground_station.estimators.timing.model import Order, Step, TimingModel
-from ground_station.estimators.timing.proposals import proposals, with_refined_epochs
+from ground_station.estimators.timing.steps import proposals, with_refined_epochs
+from ground_station.estimators.timing.walks import FINE_STRETCHES, Hats
 from protocol.instrument import Bools, Floats
 
 _POLHODE_REACH_CYCLES = 0.1  # Gauss–Newton is trusted about this far; it also holds a polhode that leaves no trace

@@ -13,11 +13,10 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from numpy.polynomial.polynomial import polyval
 
-from ground_station.estimators.acquisition import Lock
 from ground_station.estimators.plain import PlainFloats
-from ground_station.estimators.timing.knots import choose_knots
+from ground_station.estimators.results import Lock
 from ground_station.estimators.timing.model import Order, Terms, TimingModel
-from ground_station.estimators.timing.walks import Walk
+from ground_station.estimators.timing.walks import Walk, choose_knots
 from protocol.instrument import DAY_S, Floats
 
 # The temperature follows the orbit, and so may the clock and the gain. Larger swings than these are still fitted.

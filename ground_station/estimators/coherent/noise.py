@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.ndimage import median_filter
 
-from ground_station.estimators.coherent.data import LOW, Data, Harmonic
-from ground_station.estimators.timing.knots import SPACING_S
-from ground_station.estimators.timing.walks import Walk, spectrum_at
+from ground_station.estimators.coherent.data import Data, Harmonic
+from ground_station.estimators.stretches.model import LOW
+from ground_station.estimators.timing.walks import SPACING_S, Walk, spectrum_at
 from protocol.instrument import FRAME_INTERVAL_S, Bools, Complexes, Floats, Ints
 
 # Neighbouring stretches whose mean residual shows a smooth misfit. They span less than the time between two knots.

@@ -6,16 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ground_station.estimators.acquisition import Lock
 from ground_station.estimators.coherent import flux
-from ground_station.estimators.coherent.data import LOW
 from ground_station.estimators.coherent.forecast import Forecast
 from ground_station.estimators.coherent.linearised import Linearised
 from ground_station.estimators.coherent.model import Model
 from ground_station.estimators.coherent.noise import mean_chi2
-from ground_station.estimators.coherent.solved import Solved
+from ground_station.estimators.coherent.template import Solved
 from ground_station.estimators.plain import PlainFloats
-from ground_station.estimators.results import MAX_SIGMA_HZ, Change, Fit
+from ground_station.estimators.results import MAX_SIGMA_HZ, Change, Fit, Lock
+from ground_station.estimators.stretches.model import LOW
 from ground_station.estimators.timing.model import Order
 from ground_station.estimators.timing.posterior import FoundStep, trend_and_steps, unseen_rate_sigmas
 from ground_station.estimators.timing.walks import Walk

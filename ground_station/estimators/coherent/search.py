@@ -7,13 +7,13 @@ drops or shifts one of those, or takes a prior up or down a rung. A cold fit and
 import math
 from collections.abc import Iterator, Sequence
 
-from ground_station.estimators.acquisition import Misfit
 from ground_station.estimators.coherent import flux, priors
 from ground_station.estimators.coherent.data import Data
 from ground_station.estimators.coherent.linearised import Linearised
 from ground_station.estimators.coherent.model import Model
 from ground_station.estimators.coherent.noise import Noise
-from ground_station.estimators.timing.proposals import STEP_THRESHOLD
+from ground_station.estimators.results import Misfit
+from ground_station.estimators.timing.steps import STEP_THRESHOLD
 
 NO_CONVERGENCE = "the fit did not converge"
 _MARGIN = 2.0  # by which a move must raise the score, so that a marginal choice does not come and go

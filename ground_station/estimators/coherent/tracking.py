@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import percentile_filter
 
-from ground_station.estimators.acquisition.revisits import LONGEST_BRIDGE_S
 from ground_station.estimators.coherent.noise import local_median
 from ground_station.estimators.numerics import TINY
-from ground_station.estimators.timing.knots import SPACING_S
+from ground_station.estimators.series import LONGEST_BRIDGE_S
+from ground_station.estimators.timing.walks import SPACING_S
 from protocol.instrument import FRAME_INTERVAL_S, Complexes, Floats, Ints
 
 _TRIAL_CYCLES = np.arange(-16, 16) / 32  # the best is within half a radian for the fifth harmonic

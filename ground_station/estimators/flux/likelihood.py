@@ -14,8 +14,7 @@ from scipy.linalg import block_diag, cholesky, lapack, solve_triangular
 
 from ground_station.estimators.flux.circles import Circles
 from ground_station.estimators.flux.parameters import Parameters, Path
-from ground_station.estimators.flux.pattern import Kernel, Probe, spectrum
-from ground_station.estimators.flux.wigner import DEGREES
+from ground_station.estimators.flux.pattern import DEGREES, Kernel, Probe, spectrum
 from protocol.instrument import Floats, Ints
 
 

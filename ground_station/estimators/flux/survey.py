@@ -9,7 +9,6 @@ from typing import Annotated
 
 import numpy as np
 
-from ground_station.estimators.acquisition import Undecided
 from ground_station.estimators.coherent.fit import CoherentSolution
 from ground_station.estimators.coherent.outcome import Timing
 from ground_station.estimators.flux import search
@@ -20,6 +19,7 @@ from ground_station.estimators.flux.prediction import Pattern, predict
 from ground_station.estimators.flux.search import Optimum, Prior
 from ground_station.estimators.flux.shape import Shape
 from ground_station.estimators.plain import UNSAVED, PlainFloats
+from ground_station.estimators.results import Undecided
 from ground_station.estimators.series import trusted
 from ground_station.estimators.stretches.harmonics import Harmonics
 

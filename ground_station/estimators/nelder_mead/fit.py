@@ -1,4 +1,7 @@
-"""Stage 4, the paper's third: C1 and C2 from the snapshots and an ephemeris. docs/science.md has the method."""
+"""Stage 4, the paper's third: C1 and C2 from the snapshots and an ephemeris. docs/science.md has the method.
+
+The method assumes one flux pattern and one steady spin-down, so it takes what disturbs those from the timing model.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -6,27 +9,22 @@ from typing import Annotated
 
 import numpy as np
 
-from ground_station.estimators import acquisition
-from ground_station.estimators.acquisition import Lock, Undecided
+from ground_station.estimators.acquisition.period import require_revisits
 from ground_station.estimators.coherent.fit import coherent
 from ground_station.estimators.coherent.outcome import Timing
-from ground_station.estimators.nelder_mead.disturbance import batch_of, contradiction, with_wander, without_steps
-from ground_station.estimators.nelder_mead.j2 import J2, Observability, compress
-from ground_station.estimators.nelder_mead.minimum import REGION_RAD as REGION_RAD
+from ground_station.estimators.nelder_mead.j2 import HARMONICS, J2, factor
 from ground_station.estimators.nelder_mead.minimum import Minimum, Region, mean_rates, rate_variances, weighted_minimum
-from ground_station.estimators.nelder_mead.motion import Motion
 from ground_station.estimators.plain import UNSAVED
-from ground_station.estimators.polhode import RigidPolhode
-from ground_station.estimators.results import MAX_SIGMA_HZ, Fit
+from ground_station.estimators.polhode import Motion
+from ground_station.estimators.results import MAX_SIGMA_HZ, Change, Fit, Lock, Undecided
 from ground_station.estimators.series import Series, last_segment, merge, rough_frequency, trusted
 from ground_station.estimators.stretches.harmonics import Harmonics
-from protocol.instrument import Complexes, Floats
+from protocol.instrument import Floats
 from protocol.messages import Polhode
 
-DEGREES = range(15, 26, 2)  # l_max; much lower, and the error is hundreds of nanohertz
-HARMONICS = np.arange(1, 10, 2)  # harmonic n has no degree below n, so a higher one gets few under l_max
 _LEAST_SNAPSHOTS = 170  # about two bursts; the model's rank takes up nearly all of one
 _MAX_RESIDUAL = 0.05  # of the first harmonic; it guards against a wrong ephemeris, and was set on simulated rotors
+_CONTRADICTION_SIGMAS = 3.0  # the fits share data, so chance seldom puts them this far apart
 
 
 @dataclass(frozen=True)
@@ -75,18 +73,18 @@ def nelder_mead(
         if isinstance(ephemeris, Undecided):
             raise Undecided(str(ephemeris))
         period_s = 1 / Motion(ephemeris, end_s, span_s).frequency_hz(-span_s / 2)
-        acquisition.require_revisits(snapshots.time_s, period_s)
+        require_revisits(snapshots.time_s, period_s)
         if misfit:
             raise Undecided(misfit)
         if not (timing and timing.covers(end_s)):
             timing = _timing_with(period_s, frames, snapshots)
-        batch, flux_change = batch_of(snapshots, timing)
+        batch, flux_change = _batch_of(snapshots, timing)
         since = f" since the flux changed at {flux_change.latest_s / 3600:.2f} h" if flux_change else ""
         _require_enough(len(batch), since)
-        acquisition.require_revisits(batch.time_s, period_s)
+        require_revisits(batch.time_s, period_s)
         end_s, span_s = float(batch.time_s[-1]), float(np.ptp(batch.time_s))
         rough = replace(rough, time_s=end_s, span_s=span_s, data_count=len(batch))
-        return _solve(without_steps(batch, timing), rough, Motion(ephemeris, end_s, span_s), timing, previous)
+        return _solve(_without_steps(batch, timing), rough, Motion(ephemeris, end_s, span_s), timing, previous)
     except Undecided as reason:
         return SimplexSolution(replace(rough, reason=str(reason)))
 
@@ -104,24 +102,10 @@ def _timing_with(period_s: float, frames: Harmonics, snapshots: Harmonics) -> Ti
     return solution.timing
 
 
-def factor(series: list[Series], lock: Lock, shape: RigidPolhode, phase_cycles: Floats) -> Complexes:
-    """Return J2's triangular factors about `lock`, indexed by l_max and harmonic."""
-    time_s = series[0].time_s
-    gamma_rad, polhode_angle_rad, extra_spin_rad = shape.angles(phase_cycles)
-    # φ_s = θ + G (paper, eq. 20), and the mean of G − φ_p is already part of f_z.
-    spin_rad = 2 * np.pi * (lock.turns(time_s) % 1 - (shape.rho - 1) * phase_cycles) + extra_spin_rad
-    observability, x = Observability(gamma_rad, polhode_angle_rad, DEGREES[-1]), 1 - 2 * time_s / time_s[0]
-    each = [
-        compress(one.value_v * np.exp(-1j * one.n * spin_rad), x, observability, one.n, DEGREES)
-        for one in series[: len(HARMONICS)]
-    ]
-    return np.stack(each, axis=1)
-
-
 def _solve(series: list[Series], rough: Fit, motion: Motion, timing: Timing, previous: Fit | None) -> SimplexSolution:
     """Minimise J2 (paper, eq. 21), and then judge the result by the wander that the timing model found."""
     steady, search = _minimise(series, rough, timing.lock_at(rough.time_s)[0], motion, previous)
-    fit = with_wander(steady, timing, series[0].time_s + rough.time_s)
+    fit = _with_wander(steady, timing, series[0].time_s + rough.time_s)
     if steady.frequency_sigma_hz > MAX_SIGMA_HZ:
         return SimplexSolution(replace(fit, reason="the bursts revisit too few polhode phases"), search)
     if fit.frequency_sigma_hz > MAX_SIGMA_HZ:
@@ -186,3 +170,51 @@ def _report(rough: Fit, lock: Lock, sigmas: Floats, motion: Motion, residual_v: 
         polhode_frequency_sigma_hz=motion.ephemeris.frequency_sigma_hz,
         residual_rms_v=residual_v,
     )
+
+
+def _batch_of(snapshots: Harmonics, timing: Timing) -> tuple[Harmonics, Change | None]:
+    """Choose the snapshots that the timing model covers since the last flux change, and return that change too."""
+    changes = [c for c in timing.changes if c.kind == "flux_change" and c.earliest_s < snapshots.time_s[-1]]
+    start_s = changes[-1].latest_s if changes else timing.end_s - timing.model.span_s
+    batch = snapshots[(snapshots.time_s >= start_s) & timing.is_clear_of_phase_steps(snapshots.time_s)]
+    # The result is dated at the last snapshot, so that one must be known to lie on one side of each step in frequency.
+    for step in reversed([change for change in timing.changes if change.kind == "frequency_step"]):
+        if len(batch) and step.earliest_s < batch.time_s[-1] < step.latest_s:
+            batch = batch[batch.time_s <= step.earliest_s]
+    return batch, next(reversed(changes), None)
+
+
+def _without_steps(batch: Harmonics, timing: Timing) -> list[Series]:
+    """Take out the gain, and the steps in the spin phase, as pulsar timing does with glitches."""
+    back_s = batch.time_s - timing.end_s
+    # A step after the batch leaves it steady.
+    steps = tuple(step for step in timing.model.spin.steps if step.time_s < back_s[-1])
+    cycles, gain = replace(timing.model.spin, steps=steps).steps_at(back_s), np.exp(timing.model.gain.at(back_s))
+    return [
+        replace(one, value_v=one.value_v * np.exp(-2j * np.pi * one.n * cycles) / gain)
+        for one in merge([batch], float(batch.time_s[-1]))
+    ]
+
+
+def _with_wander(fit: Fit, timing: Timing, snapshot_times_s: Floats) -> Fit:
+    """Add to the sigmas how far the wander must have moved the values, and the timing model's own error."""
+    assert fit.decay_rate_sigma_hz_per_s is not None
+    # A parabola through the wandering phase is about what J2 finds. Its rates at the end are off by this much.
+    cycles = timing.model.spin.unexplained_at(snapshot_times_s - timing.end_s)
+    parabola = np.polynomial.Polynomial.fit(snapshot_times_s, cycles, 2)
+    bias_hz, bias_hz_per_s = (float(parabola.deriv(order)(fit.time_s)) for order in (1, 2))
+    return replace(
+        fit,
+        frequency_sigma_hz=math.hypot(fit.frequency_sigma_hz, timing.lock_at(fit.time_s)[1], bias_hz),
+        decay_rate_sigma_hz_per_s=math.hypot(
+            fit.decay_rate_sigma_hz_per_s, math.sqrt(timing.covariance[1, 1]), bias_hz_per_s
+        ),
+    )
+
+
+def contradiction(fit: Fit, timing: Timing) -> str | None:
+    """Say how far the fit is from the coherent one, if that is significant. Its sigma already includes that fit's."""
+    apart_hz = abs(fit.frequency_hz - timing.lock_at(fit.time_s)[0].frequency_hz)
+    if apart_hz > _CONTRADICTION_SIGMAS * fit.frequency_sigma_hz:
+        return f"it is {apart_hz * 1e9:.3g} nHz from the coherent fit"
+    return None

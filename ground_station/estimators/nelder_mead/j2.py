@@ -12,8 +12,13 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from ground_station.estimators.polhode import RigidPolhode
+from ground_station.estimators.results import Lock
+from ground_station.estimators.series import Series
 from protocol.instrument import Complexes, Floats, Ints
 
+DEGREES = range(15, 26, 2)  # l_max; much lower, and the error is hundreds of nanohertz
+HARMONICS = np.arange(1, 10, 2)  # harmonic n has no degree below n, so a higher one gets few under l_max
 # The region turns the ninth harmonic by up to 4.5 rad, which this many nodes follow to 1e-11.
 _NODES = chebyshev.chebpts1(32)
 _FROM_NODES = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
@@ -75,6 +80,20 @@ def compress(values: Complexes, x: Floats, observability: Observability, n: int,
         left = left - new @ (new.conj().T @ left)
         after[degree] = left
     return np.array([np.linalg.qr(after[degree], mode="r") for degree in degrees])
+
+
+def factor(series: list[Series], lock: Lock, shape: RigidPolhode, phase_cycles: Floats) -> Complexes:
+    """Return J2's triangular factors about `lock`, indexed by l_max and harmonic."""
+    time_s = series[0].time_s
+    gamma_rad, polhode_angle_rad, extra_spin_rad = shape.angles(phase_cycles)
+    # φ_s = θ + G (paper, eq. 20), and the mean of G − φ_p is already part of f_z.
+    spin_rad = 2 * np.pi * (lock.turns(time_s) % 1 - (shape.rho - 1) * phase_cycles) + extra_spin_rad
+    observability, x = Observability(gamma_rad, polhode_angle_rad, DEGREES[-1]), 1 - 2 * time_s / time_s[0]
+    each = [
+        compress(one.value_v * np.exp(-1j * one.n * spin_rad), x, observability, one.n, DEGREES)
+        for one in series[: len(HARMONICS)]
+    ]
+    return np.stack(each, axis=1)
 
 
 class J2:

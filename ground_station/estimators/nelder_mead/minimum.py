@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ground_station.estimators.acquisition import Undecided
 from ground_station.estimators.nelder_mead import simplex
 from ground_station.estimators.nelder_mead.j2 import J2
-from ground_station.estimators.nelder_mead.motion import Motion
+from ground_station.estimators.polhode import Motion
+from ground_station.estimators.results import Undecided
 from protocol.instrument import Complexes, Floats, Ints
 
 REGION_RAD = 0.3  # of spin phase at the ends of the batch, on each axis; the nearest false minimum is at π

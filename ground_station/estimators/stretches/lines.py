@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ground_station.estimators.assumptions import MOST_LINE_V
+from ground_station.estimators.assumptions import LINE_OVER_NOISE, MOST_LINE_V
 from ground_station.estimators.numerics import TINY
 from ground_station.estimators.stretches.model import StretchModel
 from ground_station.estimators.stretches.pooling import Pool, RowModels
@@ -57,8 +57,8 @@ def line_phasors(start_sample: Ints, lines: Ints) -> Complexes:
     return _TURNS.take(phase * LINE_PERIOD_SAMPLES + lines)
 
 
-def remove_lines(readings: Readings, models: RowModels, pool: Pool, line_over_noise: float) -> WithoutLines:
-    """Estimate the lines and subtract them. `line_over_noise` is their expected size until the data say more."""
+def remove_lines(readings: Readings, models: RowModels, pool: Pool) -> WithoutLines:
+    """Estimate the lines and subtract them."""
     weights = _weights(readings, models, pool)
     evidence = np.ascontiguousarray(readings["line_evidence"])
     pooled_evidence = _pool_evidence(evidence, line_phasors(readings["start_sample"], models.lines), weights, pool)
@@ -71,7 +71,6 @@ def remove_lines(readings: Readings, models: RowModels, pool: Pool, line_over_no
             model.along_line_axes(evidence[rows].view(float)),
             model.along_line_axes(pooled_evidence[rows]),
             _Weights(*(column[rows] for column in weights)),
-            line_over_noise,
         )
         for model, rows in models.groups
     ]
@@ -79,18 +78,12 @@ def remove_lines(readings: Readings, models: RowModels, pool: Pool, line_over_no
 
 
 def _without_lines(
-    model: StretchModel,
-    views: Floats,
-    readings: Readings,
-    own: Floats,
-    pooled: Floats,
-    weights: _Weights,
-    line_over_noise: float,
+    model: StretchModel, views: Floats, readings: Readings, own: Floats, pooled: Floats, weights: _Weights
 ) -> WithoutLines:
     """Subtract the lines from one model's rows, given their own and their pools' evidence along its line axes."""
     information = model.line_information
     shown, floor = (weights.pooled @ part for part in model.lines_as_seen(views))
-    prior_v2, worst_v2 = _line_levels_v2(pooled, shown, floor, line_over_noise**2 / weights.usual)
+    prior_v2, worst_v2 = _line_levels_v2(pooled, shown, floor, LINE_OVER_NOISE**2 / weights.usual)
     # Averaging stops helping once the other lines outweigh the noise.
     useful = 1 / (1 + floor * prior_v2[:, None])
     precision = shown * useful

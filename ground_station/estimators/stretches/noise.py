@@ -1,4 +1,4 @@
-"""The noise of each stretch, pooled with its neighbours': its level, its spectrum, and bursts in one stretch alone."""
+"""The noise of each stretch, pooled with its neighbours': its level, its spectrum, its bursts and its timing jitter."""
 
 from typing import NamedTuple
 
@@ -6,10 +6,10 @@ import numpy as np
 from scipy.special import digamma
 
 from ground_station.estimators.stretches.lines import WithoutLines
-from ground_station.estimators.stretches.model.spectra import LOG_PRIOR, SHAPE_COUNT
+from ground_station.estimators.stretches.model import FRAME_MEASURED, LOG_PRIOR, SHAPE_COUNT
 from ground_station.estimators.stretches.pooling import Pool, RowModels
-from ground_station.estimators.stretches.readings import noise_variance_v2
-from protocol.instrument import Bools, Floats
+from ground_station.estimators.stretches.readings import Readings, noise_variance_v2, split_outputs
+from protocol.instrument import FRAME_INTERVAL_SAMPLES, SAMPLE_RATE_HZ, Bools, Floats
 
 _MISFIT_RATIO = 6  # a residual this many times the usual variance is not chance
 _LEAST_FREEDOM = 1e-3  # keeps a stretch whose probes all went to the lines from dividing by zero
@@ -22,6 +22,13 @@ _BURST_MARGIN = 2  # a safety factor: a burst lies at one instant, so a harmonic
 # The squared change in level from one stretch to the next, over what steady noise gives, has a mean of 1 ± 0.15.
 _LARGEST_CHANGE = 9  # an outlier is clipped to this, which is three sigmas
 _STEADY_CHANGE = 1.5  # a mean above this shows that bursts are the rule
+_CHANCE_SIGMAS = 2.5  # steady noise passes this in about one pool in fifty
+_PAIR_VARIANCE = 3  # of one squared miss: 2, and more because neighbouring pairs share a frame
+# The most that jitter can do to a variance, if it all falls at one instant of the turn: for three harmonics' slopes
+# together, and for any one amplitude. A larger scatter is the polhode's doing.
+_MOST_ON_SLOPES, _MOST_ON_AMPLITUDES = 6, 2
+_LEAST_V = 1e-15  # keeps silence from dividing by zero
+_LARGEST_MISS = 20  # squared, over its variance; one outlier must not pass for jitter
 
 
 class Noise(NamedTuple):
@@ -38,7 +45,9 @@ def pooled_noise(residual_v2: Floats, freedom: Floats, pool: Pool) -> Noise:
     return Noise(np.where(pool.sound & ~misfit, pooled_v2, own_v2), misfit)
 
 
-def noise_at_outputs_v2(clean: WithoutLines, white: Noise, models: RowModels, pool: Pool) -> Floats:
+def noise_at_outputs_v2(
+    readings: Readings, clean: WithoutLines, power_v2: Floats, white: Noise, models: RowModels, pool: Pool
+) -> Floats:
     """Return the variance of a sample of white noise that is as strong as the noise near each output."""
     squares = clean.probes**2
     sums = models.each(lambda model, rows: squares[rows] @ model.spectra.from_squares)
@@ -52,7 +61,11 @@ def noise_at_outputs_v2(clean: WithoutLines, white: Noise, models: RowModels, po
         pool,
     )
     parts_v2 = np.hstack([shapes_v2, bursts_v2])
-    return models.each(lambda model, rows: parts_v2[rows] @ model.spectra.at_outputs)
+    noise_v2 = models.each(lambda model, rows: parts_v2[rows] @ model.spectra.at_outputs)
+    if power_v2.shape[1] == len(FRAME_MEASURED):
+        return _with_frame_timing_v2(noise_v2, readings, clean, power_v2, white.variance_v2, models, pool)
+    noise_v2[:, :-1] += readings["timing_excess_v2"][:, None]  # a snapshot measures its own timing jitter
+    return noise_v2
 
 
 def _log_bias(freedom: Floats) -> Floats:
@@ -91,3 +104,60 @@ def _bursts_v2(own_v2: Floats, freedom: Floats, pool: Pool) -> Floats:
     chance = _STEADY_CHANGE + _BURST_SIGMAS / np.sqrt(pool.count + 1)[:, None]
     unsteady = np.minimum(np.maximum(pool.mean(np.minimum(change, _LARGEST_CHANGE)) - chance, 0), 1)
     return np.asarray(_BURST_MARGIN * np.maximum(excess_v2, unsteady * own_v2))
+
+
+def _with_frame_timing_v2(
+    noise_v2: Floats,
+    readings: Readings,
+    clean: WithoutLines,
+    power_v2: Floats,
+    white_v2: Floats,
+    models: RowModels,
+    pool: Pool,
+) -> Floats:
+    """Return the noise at each output, raised if the pool's frequencies scatter more than it explains.
+
+    Timing jitter is largest where the signal is steep, so it tells most on the phase. A frame's bins cannot show that,
+    but two frames can: the phase between them gives the frequency ten times more finely than their slopes do.
+    """
+    weights = FRAME_MEASURED**2 * power_v2
+    weights /= weights.sum(axis=1, keepdims=True)
+    misses = np.zeros((len(readings), 2))
+    misses[1:, 0], misses[1:, 1] = _misses(readings, clean, power_v2, weights, models, pool)
+    total, count = pool.sum(misses).T
+    count = np.maximum(count, 1)
+    ratio = total / count * white_v2 / (weights * split_outputs(noise_v2).slope).sum(axis=1)
+    spread = np.sqrt(_PAIR_VARIANCE / count)
+    is_real = ratio > 1 + _CHANCE_SIGMAS * spread
+    if not is_real.any():
+        return noise_v2
+    most = np.repeat([_MOST_ON_AMPLITUDES, _MOST_ON_SLOPES, 1], [len(FRAME_MEASURED), len(FRAME_MEASURED), 1])
+    return np.asarray(noise_v2 * np.minimum(np.where(is_real, ratio * (1 + spread), 1)[:, None], most))
+
+
+def _misses(
+    readings: Readings, clean: WithoutLines, power_v2: Floats, weights: Floats, models: RowModels, pool: Pool
+) -> tuple[Floats, Floats]:
+    """Return the squared misfit between each pair's slopes and its phase, over its variance, and which pairs count."""
+    amplitude_v, slope_v_per_s, _ = split_outputs(clean.outputs)
+    steps = np.diff(readings["start_sample"])
+    counts = (steps < 1.5 * FRAME_INTERVAL_SAMPLES) & pool.sound[1:] & pool.sound[:-1]
+    interval_s = steps[:, None] / SAMPLE_RATE_HZ
+
+    rate_hz = (slope_v_per_s / (amplitude_v + _LEAST_V)).imag / (2 * np.pi) + models.reference_hz[
+        :, None
+    ] * FRAME_MEASURED
+    turns = (
+        np.angle(amplitude_v[1:] * amplitude_v[:-1].conj()) / (2 * np.pi)
+        - (rate_hz[1:] + rate_hz[:-1]) / 2 * interval_s
+    )
+    miss_hz = (weights[1:] * (turns - np.rint(turns)) / interval_s) @ (1 / FRAME_MEASURED)
+
+    # What lines and overlapping tones leave may be the same in both frames, and so counts twice.
+    noise_v2 = noise_variance_v2(clean.residual_v2, clean.freedom)[:, None]
+    own_v2 = split_outputs((models.variance + models.leak_variance) * noise_v2 + 2 * clean.worst_variance_v2).slope
+    own_hz2 = (weights**2 * own_v2 / power_v2) @ (2 * np.pi * FRAME_MEASURED) ** -2.0
+    # One over a variance from ν degrees of freedom is too large by ν/(ν − 2).
+    unbiased = np.maximum(1 - 2 / (clean.freedom[1:] + clean.freedom[:-1]), 0)
+    squares = miss_hz**2 * 4 / (own_hz2[1:] + own_hz2[:-1]) * unbiased
+    return np.minimum(squares, _LARGEST_MISS) * counts, counts.astype(float)

@@ -1,6 +1,7 @@
 """What a row of readings takes from outside itself: sums over the rows before it, and its model's constants."""
 
 from collections.abc import Callable, Sequence
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -37,9 +38,9 @@ class Pool:
 class RowModels:
     """Each model with its rows, and then the attributes of `StretchModel` with a row for each reading."""
 
-    def __init__(self, groups: list[tuple[StretchModel, Ints | slice]], count: int) -> None:
-        self.groups = groups
-        self._group = np.zeros(count, np.intp)
+    def __init__(self, readings: Readings) -> None:
+        self.groups = groups = list(by_model(readings["model"]))
+        self._group = np.zeros(len(readings), np.intp)
         for number, (_, rows) in enumerate(groups):
             self._group[rows] = number
         self._place = np.argsort(np.argsort(self._group, kind="stable")) if len(groups) > 1 else None
@@ -50,7 +51,7 @@ class RowModels:
         self.variance: Floats = self._by_row("variance")
         self.leak_variance: Floats = self._by_row("leak_variance")
         self.expected_power: Floats = self._by_row("expected_power")
-        self.burst_freedom_share: Floats = self._by_row("burst_freedom_share")
+        self.burst_freedom_share: Floats = self._by_row("spectra.burst_freedom_share")
 
     def by_group(self, values: Floats) -> Floats:
         """Put each row's value in its group's column, and zeros elsewhere."""
@@ -68,8 +69,4 @@ class RowModels:
         return self.in_order([function(model, rows) for model, rows in self.groups])
 
     def _by_row(self, name: str) -> NDArray[Any]:
-        return np.array([getattr(model, name) for model, _ in self.groups]).T.take(self._group, axis=-1).T
-
-
-def models_of(readings: Readings) -> RowModels:
-    return RowModels(list(by_model(readings["model"])), len(readings))
+        return np.array([attrgetter(name)(model) for model, _ in self.groups]).T.take(self._group, axis=-1).T

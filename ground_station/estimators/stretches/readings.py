@@ -4,24 +4,24 @@ A reading is a pure function of its packet. That is what lets packets arrive in 
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from enum import IntEnum
 from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ground_station.estimators.numerics import power_v2
-from ground_station.estimators.stretches.merged import MERGED_COUNT
+from ground_station.estimators.stretches.frame_model import PROBE_COUNT, frame_model
 from ground_station.estimators.stretches.model import (
+    ALL_LINES,
     CELL_HZ,
     FRAME_MEASURED,
-    PROBE_COUNT,
+    LOW,
     SNAPSHOT_MEASURED,
     Solution,
     StretchModel,
-    frame_model,
-    snapshot_model,
 )
-from ground_station.estimators.stretches.waves import ALL_LINES
+from ground_station.estimators.stretches.snapshot_model import snapshot_model
 from protocol.instrument import BIN_HZ, FRAME_HARMONICS, Bools, Floats, Ints
 from protocol.packets import Stretch
 
@@ -48,6 +48,15 @@ CLEAR_POWER = 30
 _NOISE_FLOOR_V2 = 1e-9  # an eighth of the converter's rounding, so that no weight is infinite
 
 
+class NoTone(IntEnum):
+    """Why a stretch has no tone that can be trusted."""
+
+    WEAK = 0
+    LINE = 1
+    WHICH_HARMONIC = 2
+    OVERLAP = 3
+
+
 def _row_type(key_size: int, measured: int, lines: int, probes: int) -> np.dtype[np.void]:
     fields: list[Any] = [
         ("start_sample", np.int64),
@@ -62,7 +71,7 @@ def _row_type(key_size: int, measured: int, lines: int, probes: int) -> np.dtype
         ("line_evidence", complex, lines),
         ("probes", complex, (probes,)),
         ("timing_excess_v2", float),
-        ("merged", complex, MERGED_COUNT),
+        ("merged", complex, LOW),
     ]
     return np.dtype(fields)
 

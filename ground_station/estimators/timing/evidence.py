@@ -13,11 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ground_station.estimators.numerics import TINY, log_sum_exp
-from ground_station.estimators.timing import stacked
-from ground_station.estimators.timing.knots import SPACING_S
+from ground_station.estimators.numerics import TINY, log_sum_exp, stacked_cholesky, stacked_inverse, stacked_solve
 from ground_station.estimators.timing.model import Order, Step, TimingModel
-from ground_station.estimators.timing.walks import Walk, covariances
+from ground_station.estimators.timing.walks import SPACING_S, Walk, covariances
 from protocol.instrument import DAY_S, Floats, Ints
 
 _LEAST_INFORMATION = 1e-10  # of the best-measured direction; those below it hold only rounding
@@ -79,7 +77,7 @@ class Levels:
 
     def root_of_covariance(self, rows: Ints | slice) -> Floats:
         """Return R at these levels, such that the covariance is RᵀR."""
-        root = stacked.inverted(self.factor.lower[..., rows]) * self.factor.unit[:, rows]
+        root = stacked_inverse(self.factor.lower[..., rows]) * self.factor.unit[:, rows]
         return np.moveaxis(self.apart @ root, -1, 0)
 
     @property
@@ -106,7 +104,7 @@ class Levels:
         return np.asarray(weights / weights.sum())
 
     @property
-    def caution(self) -> Floats:
+    def conservative_probability(self) -> Floats:
         """Each level's probability under a prior that is uniform in the walk's size, for error bars.
 
         It leans to the largest walk that the data cannot rule out, where `probability` leans to none.
@@ -201,8 +199,8 @@ class Evidence:
         return self.mixtures[int(levels.mixture[level])].times(float(levels.scale[level]))
 
     def mean_walk(self, levels: Levels) -> Walk:
-        """Return the walk averaged over the levels by `caution`, so that each part is as large as the data allow."""
-        parts = (levels.caution * levels.scale) @ np.array(self.mixtures)[levels.mixture]
+        """Return the walk averaged over the levels conservatively, so that each part is as large as the data allow."""
+        parts = (levels.conservative_probability * levels.scale) @ np.array(self.mixtures)[levels.mixture]
         return Walk(*parts.tolist())
 
     def sized(self, steps: Sequence[Step], levels: Levels) -> tuple[Step, ...]:
@@ -224,7 +222,7 @@ class Evidence:
     def sigmas(self, steps: Sequence[Step], levels: Levels) -> tuple[Floats, Floats]:
         """Return the errors of the steps' sizes and of their times. The error of a time that was not fitted is 0."""
         variances = levels.variances[:, len(self.timing_model.coefficients) :]
-        sigmas, time_sigmas_s = np.sqrt(levels.caution @ variances), np.zeros(len(steps))
+        sigmas, time_sigmas_s = np.sqrt(levels.conservative_probability @ variances), np.zeros(len(steps))
         sizes = np.abs([step.size for step in self.sized(steps, levels)]) + TINY
         time_sigmas_s[levels.timed] = (
             np.minimum(sigmas[len(steps) :], DAY_S * sizes[levels.timed]) / sizes[levels.timed]
@@ -268,8 +266,8 @@ def _least_squares(
     normal *= unit
     normal *= unit[:, None]
     normal[unknowns, unknowns] += _RIDGE
-    lower = stacked.factored(normal)
-    coefficients = (unit * stacked.solved(lower, unit * gradient)).T
+    lower = stacked_cholesky(normal)
+    coefficients = (unit * stacked_solve(lower, unit * gradient)).T
 
     # From the residual itself. The normal equations give χ² as a difference of two numbers that may be 10¹² each.
     residual = coefficients.reshape(len(design), -1, count) @ by_column

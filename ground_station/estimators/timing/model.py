@@ -12,8 +12,7 @@ from enum import IntEnum
 import numpy as np
 
 from ground_station.estimators.plain import PlainFloats
-from ground_station.estimators.timing.knots import SPACING_S
-from ground_station.estimators.timing.walks import UNBOUNDED, Walk
+from ground_station.estimators.timing.walks import SPACING_S, UNBOUNDED, Walk
 from protocol.instrument import ORBIT_S, Floats
 
 _LIKE_PART = 0.2  # sizes this close are alike; a wider match would also pair more steps that are unrelated

@@ -9,8 +9,7 @@ from scipy.special import expit
 
 from ground_station.estimators.timing.evidence import Evidence, Levels
 from ground_station.estimators.timing.model import Order, Step
-from ground_station.estimators.timing.proposals import CERTAIN_SIGMAS, STEP_THRESHOLD
-from ground_station.estimators.timing.scan import Scan, scan
+from ground_station.estimators.timing.steps import CERTAIN_SIGMAS, STEP_THRESHOLD, Scan, scan
 from protocol.instrument import Floats
 
 # A candidate with this log Bayes factor has even odds: about one step a day, of any size over several decades.
@@ -87,7 +86,7 @@ def _out_to_the_knots(found: FoundStep, knots_s: Floats) -> FoundStep:
 def _second_moment(levels: Levels, about: Floats) -> Floats:
     away = levels.coefficients[:, : len(about)] - about
     each = levels.covariance()[:, : len(about), : len(about)] + away[:, :, None] * away[:, None, :]
-    return np.tensordot(levels.caution, each, 1)
+    return np.tensordot(levels.conservative_probability, each, 1)
 
 
 def _if_it_is_the_walk(with_step: Levels, without: Levels, about: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ground_station.estimators.acquisition import Lock
+from ground_station.estimators.results import Lock
 from ground_station.estimators.series import Series
 from protocol.instrument import BIN_HZ, COUNTS_PER_VOLT, window_weights
 from protocol.packets import Frame, Snapshot

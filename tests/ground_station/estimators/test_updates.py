@@ -10,12 +10,11 @@ from benchmarks.batch import day_of, pipeline_for, standing_anomalies
 from benchmarks.days import Result, judged, run_day
 from benchmarks.missions import fly
 from benchmarks.orbits import fit_each_orbit
-from ground_station.estimators.acquisition import Lock
 from ground_station.estimators.coherent.checks import has_echoing_steps
-from ground_station.estimators.coherent.fit import coherent
+from ground_station.estimators.coherent.fit import State, coherent
 from ground_station.estimators.coherent.linearised import Linearised
 from ground_station.estimators.coherent.model import Model, Priors
-from ground_station.estimators.coherent.state import State
+from ground_station.estimators.results import Lock
 from ground_station.estimators.timing.model import Order, Step
 from protocol.instrument import ORBIT_S, SAMPLE_RATE_HZ
 from spacecraft_sim.scenario import load_scenario

@@ -11,8 +11,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from benchmarks.batch import analyse, pipeline_for
-from ground_station.estimators.coherent.fit import CoherentSolution
-from ground_station.estimators.coherent.state import State
+from ground_station.estimators.coherent.fit import CoherentSolution, State
 from ground_station.estimators.results import Fit
 from ground_station.pipeline import stages
 from protocol.messages import FIT_STAGES, STAGES

@@ -1,8 +1,13 @@
 import numpy as np
 import pytest
 
-from ground_station.estimators.acquisition import lock_on
-from ground_station.estimators.acquisition.lock import LagProducts, decay_from_neighbours, offset_modulo_polhode, refine
+from ground_station.estimators.acquisition.lock import (
+    LagProducts,
+    decay_from_neighbours,
+    lock_on,
+    offset_modulo_polhode,
+    refine,
+)
 from tests.ground_station.estimators.made import PERIOD_S, TRUE_LOCK, series_of, times_s
 
 

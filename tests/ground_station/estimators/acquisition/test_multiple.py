@@ -3,14 +3,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from ground_station.estimators.acquisition import (
+from ground_station.estimators.acquisition.lock import (
     MeanOffset,
-    Undecided,
+    choose_multiple,
     mean_offset,
     phase_coverage,
     require_clear_multiple,
 )
-from ground_station.estimators.acquisition.multiple import choose_multiple
+from ground_station.estimators.results import Undecided
 from tests.ground_station.estimators.made import PERIOD_S, TRUE_LOCK, series_of, times_s
 
 TIME_S = times_s(3 * PERIOD_S / 3600, seen_part=1)

@@ -2,7 +2,8 @@ from dataclasses import replace
 
 import pytest
 
-from ground_station.estimators.acquisition import Undecided, find_period
+from ground_station.estimators.acquisition.period import find_period
+from ground_station.estimators.results import Undecided
 from tests.ground_station.estimators.made import TRUE_LOCK, series_of, times_s
 
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from ground_station.estimators.acquisition import Undecided, require_revisits
-from ground_station.estimators.acquisition.revisits import resample
+from ground_station.estimators.acquisition.period import require_revisits, resample
+from ground_station.estimators.results import Undecided
 
 
 def bursts_s(*starts_s):

@@ -3,11 +3,10 @@ import math
 import numpy as np
 import pytest
 
-from ground_station.estimators.acquisition import Undecided
 from ground_station.estimators.nelder_mead.j2 import J2, Observability, compress
 from ground_station.estimators.nelder_mead.minimum import Minimum, Region, mean_rates, rate_variances, weighted_minimum
-from ground_station.estimators.nelder_mead.motion import Motion
-from ground_station.estimators.polhode import RigidPolhode
+from ground_station.estimators.polhode import Motion, RigidPolhode
+from ground_station.estimators.results import Undecided
 from protocol.messages import Polhode
 
 HALF_SPAN_S = 40_000.0

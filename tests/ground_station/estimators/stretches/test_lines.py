@@ -3,7 +3,7 @@ import pytest
 
 from ground_station.estimators.stretches.interpolation import read_frames
 from ground_station.estimators.stretches.lines import line_phasors, remove_lines
-from ground_station.estimators.stretches.pooling import Pool, models_of
+from ground_station.estimators.stretches.pooling import Pool, RowModels
 from ground_station.estimators.stretches.snapshot_fit import read_snapshots
 from tests.ground_station.estimators.made import NOISE_V, frames_of, rms, snapshots_of, steady_volts, stretch_times_s
 
@@ -15,7 +15,7 @@ READERS = {
 
 
 def without_lines(readings, sound=True, memory=None):
-    return remove_lines(readings, models_of(readings), Pool(np.full(COUNT, sound), memory), line_over_noise=0.1)
+    return remove_lines(readings, RowModels(readings), Pool(np.full(COUNT, sound), memory))
 
 
 @pytest.fixture(scope="module", params=READERS)

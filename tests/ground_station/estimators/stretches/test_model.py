@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from ground_station.estimators.stretches.model import frame_model, snapshot_model, whiten_bins
-from ground_station.estimators.stretches.waves import TAU_S
+from ground_station.estimators.stretches.frame_model import frame_model, whiten_bins
+from ground_station.estimators.stretches.model import TAU_S
+from ground_station.estimators.stretches.snapshot_model import snapshot_model
 from protocol.instrument import window_weights
 from tests.ground_station.estimators.made import SPIN_HZ, bins_of, centres_of
 

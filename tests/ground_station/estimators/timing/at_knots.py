@@ -3,9 +3,8 @@
 import numpy as np
 
 from ground_station.estimators.timing.evidence import Evidence, Normal
-from ground_station.estimators.timing.knots import SPACING_S
 from ground_station.estimators.timing.model import Terms, TimingModel
-from ground_station.estimators.timing.walks import FOR_PHASE
+from ground_station.estimators.timing.walks import FOR_PHASE, SPACING_S
 from protocol.instrument import DAY_S
 
 KNOTS_S = np.arange(-DAY_S, 1, SPACING_S)

@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 from scipy.linalg import null_space
 
-from ground_station.estimators.timing.knots import SPACING_S, Hats, choose_knots
 from ground_station.estimators.timing.model import Order, Step, TimingModel
-from ground_station.estimators.timing.scan import scan
-from ground_station.estimators.timing.walks import Walk, covariances
+from ground_station.estimators.timing.steps import scan
+from ground_station.estimators.timing.walks import SPACING_S, Hats, Walk, choose_knots, covariances
 from protocol.instrument import DAY_S
 from tests.ground_station.estimators.timing.at_knots import KNOTS_S, NOISE, RATE, SLOPE, TERMS, evidence_of, measured
 

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from ground_station.estimators.timing.knots import SPACING_S
 from ground_station.estimators.timing.model import Order, Step
 from ground_station.estimators.timing.posterior import trend_and_steps
-from ground_station.estimators.timing.proposals import STEP_THRESHOLD, proposals, with_refined_epochs
+from ground_station.estimators.timing.steps import STEP_THRESHOLD, proposals, with_refined_epochs
+from ground_station.estimators.timing.walks import SPACING_S
 from tests.ground_station.estimators.timing.at_knots import KNOTS_S, RATE, evidence_of, measured
 
 PHASE, FREQUENCY, DECAY = ORDERS = tuple(Order)

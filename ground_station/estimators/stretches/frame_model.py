@@ -1,15 +1,17 @@
 """The model as a frame's bins see it. Each tone's column is its exact DFT (paper, eq. 4), with the window."""
 
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
-from ground_station.estimators.stretches.model.base import CELL_HZ, FRAME_MEASURED, Solution, StretchModel
-from ground_station.estimators.stretches.model.spectra import Spectra
-from ground_station.estimators.stretches.waves import (
+from ground_station.estimators.stretches.model import (
     ALL_LINES,
+    CELL_HZ,
+    FRAME_MEASURED,
     TAU_S,
+    Solution,
+    Spectra,
+    StretchModel,
     design_matrix,
     nearest_lines,
     onto_all_lines,
@@ -36,21 +38,17 @@ _PROBE_ORDERS = np.array([2, 2, 2, 1, 2, 1, 2, 1, 2])
 PROBE_COUNT = len(_PROBE_ORDERS)
 
 
-class Whitening(NamedTuple):
-    """Maps from samples and from bins to the same numbers, in which white noise is uncorrelated and keeps its size."""
-
-    from_samples: Floats  # orthonormal columns
-    from_bins: Floats
-
-
 @lru_cache(maxsize=8)  # neighbouring cells share their bins
-def whiten_bins(window: Window, centres: tuple[int, ...]) -> Whitening:
-    """Whiten a frame's bins by an SVD, since a window correlates neighbouring bins and a bin may be sent twice."""
+def whiten_bins(window: Window, centres: tuple[int, ...]) -> tuple[Floats, Floats]:
+    """Whiten a frame's bins by an SVD, since a window correlates neighbouring bins and a bin may be sent twice.
+
+    Return maps from the samples (orthonormal columns) and from the bins to the same numbers.
+    """
     bins = [0, *(centre + step for centre in centres for step in (-1, 0, 1))]
     transform = np.exp(-2j * np.pi * np.outer(np.arange(STRETCH_SAMPLES), bins) / STRETCH_SAMPLES)
     basis, gains, mixing = np.linalg.svd(transform.view(float) * window_weights(window)[:, None], False)
     kept = gains > _LEAST_BIN_GAIN * gains[0]
-    return Whitening(basis[:, kept], mixing[kept].T / gains[kept])
+    return basis[:, kept], mixing[kept].T / gains[kept]
 
 
 def _free_directions(hat: Floats) -> Floats:

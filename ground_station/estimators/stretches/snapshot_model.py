@@ -6,14 +6,17 @@ from functools import cache, lru_cache
 import numpy as np
 
 from ground_station.estimators.numerics import TINY
-from ground_station.estimators.stretches.model.base import CELL_HZ, SNAPSHOT_MEASURED, Solution, StretchModel
-from ground_station.estimators.stretches.model.spectra import Spectra
-from ground_station.estimators.stretches.waves import (
+from ground_station.estimators.stretches.model import (
     ALL_LINES,
     CALIBRATION_TONE,
+    CELL_HZ,
     ODD,
+    SNAPSHOT_MEASURED,
     TAU_S,
     TONE_COUNT,
+    Solution,
+    Spectra,
+    StretchModel,
     design_matrix,
     onto_all_lines,
     per_pair,
