@@ -5,8 +5,7 @@ import time
 import numpy as np
 from scipy.optimize import least_squares
 
-from ground_station.estimators.nelder_mead.fit import DEGREES
-from ground_station.estimators.nelder_mead.j2 import HARMONICS, J2, Observability, factor
+from ground_station.estimators.nelder_mead.j2 import DEGREES, HARMONICS, J2, Observability, factor
 from ground_station.estimators.polhode import RigidPolhode
 from ground_station.estimators.results import Lock, mean_over_harmonics
 from ground_station.estimators.series import merge

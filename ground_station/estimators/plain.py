@@ -35,7 +35,7 @@ class Plain:
 
     def to_bytes(self) -> bytes:
         """Write JSON from which every number comes back to the last bit."""
-        return self._adapter().dump_json(self)
+        return self._adapter().dump_json(self, by_alias=True)
 
     @classmethod
     def from_bytes(cls, text: bytes) -> Self:

@@ -25,7 +25,7 @@ class Undecided(Exception):
 
 
 class Misfit(Undecided):
-    """There was a start, but no fit from it. A shorter span may cure that, and another polhode period will not."""
+    """There was a start, but no fit from it. A shorter span may mend that, and another polhode period will not."""
 
     def __init__(self, reason: str = "the data do not fit one spin and polhode") -> None:
         super().__init__(reason)

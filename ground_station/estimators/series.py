@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 from scipy.ndimage import median_filter
 
+from ground_station.estimators.results import Fit
 from ground_station.estimators.stretches.harmonics import Harmonics
 from ground_station.estimators.stretches.model import LOW
 from protocol.instrument import SAMPLE_RATE_HZ, Bools, Complexes, Floats, Ints
@@ -113,3 +114,9 @@ def rough_frequency(series: list[Series]) -> tuple[float, float]:
     mean_hz = frequency_hz[0] + float(np.average(frequency_hz - frequency_hz[0], weights=weights))
     swing_hz = float(np.sqrt(np.average((frequency_hz - mean_hz) ** 2, weights=weights)))
     return float(mean_hz), float(np.hypot(swing_hz, _LEAST_SWING_HZ))
+
+
+def rough_fit(series: list[Series], end_s: float, span_s: float, count: int) -> Fit:
+    """Return what a fit reports if it gets no further."""
+    frequency_hz, sigma_hz = rough_frequency(series)
+    return Fit(time_s=end_s, frequency_hz=frequency_hz, frequency_sigma_hz=sigma_hz, span_s=span_s, data_count=count)

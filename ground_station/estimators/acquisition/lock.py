@@ -27,7 +27,7 @@ _USUAL_OFFSET = 0.3  # the mean frequency lies 0 to 0.7 f_p above f_z, for γ up
 # The sidebands' spread gives sin γ only to within these factors, since the pattern's sharpness is not known either.
 _SIN_GAMMA_FACTORS = np.geomspace(0.6, 2, 12)
 _MOST_SIN_GAMMA = 0.92  # γ = 67°; a wider polhode's offset nears 1, and would explain the next multiple too
-# How far the flux pattern makes the offset stray from ⟨1 − cos γ⟩. Both were set on simulated rotors.
+# How far the flux pattern makes the offset depart from ⟨1 − cos γ⟩. Both were set on simulated rotors.
 _HARMONIC_SCATTER = 0.2  # over √n, for one harmonic; it is weighed against that harmonic's noise
 _ROTOR_SCATTER = 0.36  # times sin γ/√Σn, for their mean; it guards against harmonics that agree by chance
 _LEAST_VARIANCE = 0.01**2  # keeps the odds finite for a rotor with no polhode to speak of

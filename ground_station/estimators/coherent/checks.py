@@ -5,13 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
-from ground_station.estimators.acquisition import period
-from ground_station.estimators.acquisition.lock import (
-    mean_offset,
-    phase_coverage,
-    require_clear_multiple,
-    require_more_than_one_pair,
-)
+from ground_station.estimators.acquisition import lock, period
 from ground_station.estimators.coherent.basis import MAX_COLUMNS
 from ground_station.estimators.coherent.data import Data
 from ground_station.estimators.coherent.model import Model
@@ -26,7 +20,7 @@ from ground_station.estimators.stretches.model import LOW
 _MAX_EXCESS_NOISE = 25.0
 _MAX_RELATIVE_NOISE = 0.03
 _CLEAR_POLHODE_CHI2 = 30.0  # for each sideband; noise gives 1
-_ROOM_TO_WIDEN = 1.25  # the next rung of the prior takes about a fifth more columns
+_ROOM_TO_WIDEN = 1.25  # the next wider prior takes about a fifth more columns
 _ECHO_LAPS = 0.02  # two real steps of one kind are alike, and this near one phase, once in some hundreds
 
 
@@ -39,12 +33,12 @@ def require_revisits(data: Data, model: Model, *, is_established: bool) -> None:
 
 def require_lock(data: Data, solved: Solved, *, is_established: bool, period_is_given: bool) -> None:
     _require_a_rough_fit(solved)
-    series, lock = _without_spin(data, solved)
-    coverage = phase_coverage(series[0].time_s, lock.polhode_frequency_hz)
-    offset, sin_gamma = mean_offset(series, lock), solved.sin_gamma
-    require_clear_multiple(offset, sin_gamma=sin_gamma, coverage=coverage, is_established=is_established)
+    series, polhode = _without_spin(data, solved)
+    coverage = lock.phase_coverage(series[0].time_s, polhode.polhode_frequency_hz)
+    offset, sin_gamma = lock.mean_offset(series, polhode), solved.sin_gamma
+    lock.require_clear_multiple(offset, sin_gamma=sin_gamma, coverage=coverage, is_established=is_established)
     if not is_established:
-        require_more_than_one_pair(series, sin_gamma)
+        lock.require_more_than_one_pair(series, sin_gamma)
         if not period_is_given:
             _require_a_polhode(solved)
 

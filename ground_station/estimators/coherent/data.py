@@ -7,7 +7,7 @@ Over a day the partner turns at another rate, so the fit can give it a template 
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import median_filter
@@ -67,9 +67,6 @@ class GainByTone(NamedTuple):
 
 @dataclass(frozen=True)
 class Data:
-    SOURCES: ClassVar[int] = 2
-    MOST_HARMONICS: ClassVar[int] = 26
-
     time_s: Floats
     harmonics: Sequence[Harmonic]
     series: list[Series]  # each stretch's own best values, in which a partner is noise

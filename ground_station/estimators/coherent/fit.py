@@ -9,18 +9,18 @@ from dataclasses import dataclass, field, replace
 from typing import Annotated, Literal
 
 import numpy as np
+from pydantic import Field
 
 from ground_station.estimators.coherent import checks, priors
 from ground_station.estimators.coherent.data import Data, gather
 from ground_station.estimators.coherent.forecast import acquired, tracked
-from ground_station.estimators.coherent.linearised import Linearised
-from ground_station.estimators.coherent.model import Model
+from ground_station.estimators.coherent.linearised import Trial
 from ground_station.estimators.coherent.noise import Noise
 from ground_station.estimators.coherent.outcome import Residuals, Timing, fit_of, residuals_of, timing_of
 from ground_station.estimators.coherent.search import NO_CONVERGENCE, search
 from ground_station.estimators.plain import UNSAVED, Plain, PlainFloats
 from ground_station.estimators.results import Fit, Misfit, Undecided
-from ground_station.estimators.series import rough_frequency, segment_starts_s, trusted
+from ground_station.estimators.series import rough_fit, segment_starts_s, trusted
 from ground_station.estimators.stretches.harmonics import Harmonics
 from protocol.instrument import ORBIT_S, Floats
 
@@ -44,15 +44,15 @@ class State(Plain):
     day_start_s: float = 0.0  # the oldest stretch that the last update was given
     noise_scales: PlainFloats = field(default_factory=lambda: np.zeros(0))
     outliers_s: PlainFloats = field(default_factory=lambda: np.zeros(0))
-    stray_cycles2: float = 0.0
-    turn: float = 0.0  # says which prior is tried next, and when
+    jitter_cycles2: Annotated[float, Field(alias="stray_cycles2")] = 0.0  # by its name in the archive
+    turn: float = 0.0  # says which hyperparameter is moved next, and when
     is_established: bool = False  # the polhode period and its multiple are beyond doubt
     version: Literal[1] = 1
 
     def noise(self, time_s: Floats) -> Noise:
         """Return the last fit's noise for the stretches at these times."""
         outliers = (np.abs(time_s[:, None] - self.outliers_s) < _SAME_STRETCH_S).any(axis=1)
-        return Noise(self.noise_scales, np.asarray(outliers), self.stray_cycles2)
+        return Noise(self.noise_scales, np.asarray(outliers), self.jitter_cycles2)
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class CoherentSolution:
     fit: Fit
     state: State
     residuals: Annotated[Residuals | None, UNSAVED] = None
-    misfit: str | None = None  # why it has no lock, if no other polhode period would cure that
+    misfit: str | None = None  # why it has no lock, if no other polhode period would mend that
     binned_timing: tuple[PlainFloats, PlainFloats] | None = None
     earlier: tuple["CoherentSolution", ...] = ()  # the last fit before each break in the lock, among the new data
 
@@ -113,14 +113,7 @@ def _advanced(
     while True:
         frames, snapshots = (one[(one.time_s >= start_s) & (one.time_s <= end_s)] for one in (frames, snapshots))
         data = gather(frames, snapshots, end_s)
-        rough_hz, sigma_hz = rough_frequency(data.series)
-        rough = Fit(
-            time_s=end_s,
-            frequency_hz=rough_hz,
-            frequency_sigma_hz=sigma_hz,
-            span_s=data.span_s,
-            data_count=len(data.time_s),
-        )
+        rough = rough_fit(data.series, end_s, data.span_s, len(data.time_s))
         try:
             return _from_the_first_good_start(state, data, rough, period_hint_s)
         except Undecided as doubt:
@@ -142,12 +135,12 @@ def _from_the_first_good_start(state: State, data: Data, rough: Fit, period_hint
             continue
         try:
             with np.errstate(over="raise", divide="raise", invalid="raise"):
-                return _searched(*start, data, rough, period_is_given=period_hint_s is not None)
+                return _searched(*start, rough, period_is_given=period_hint_s is not None)
         except Undecided as doubt:
             failed.append(doubt)
         except (np.linalg.LinAlgError, FloatingPointError):
             failed.append(Misfit(NO_CONVERGENCE))
-        was_acquired = start[2] is None  # if so, only a misfit can be cured by another part of the same data
+        was_acquired = start[1] is None  # if so, only a misfit can be mended by another part of the same data
         if len(failed) == _MAX_ATTEMPTS or (was_acquired and not isinstance(failed[-1], Misfit)):
             break
     raise (failed or doubts)[0]
@@ -155,13 +148,13 @@ def _from_the_first_good_start(state: State, data: Data, rough: Fit, period_hint
 
 def _starts(
     state: State, data: Data, end_s: float, period_hint_s: float | None
-) -> Iterator[tuple[Model, Noise, State | None] | Undecided]:
+) -> Iterator[tuple[Trial, State | None] | Undecided]:
     """Yield the last fit carried on, if it shares data with this one, and then each start from acquisition."""
     if state.timing and _is_worth_carrying(state) and (elapsed_s := end_s - state.end_s) < data.span_s:
         model, noise = state.timing.model.carried_on(elapsed_s, data.span_s), state.noise(data.time_s + end_s)
-        yield *tracked(data, model, noise, state.timing.forecast, elapsed_s, -elapsed_s - _OVERLAP_S), state
+        yield tracked(Trial(data, model, noise), state.timing.forecast, elapsed_s, -elapsed_s - _OVERLAP_S), state
     for start in acquired(data, period_hint_s):
-        yield start if isinstance(start, Undecided) else (*start, None)
+        yield start if isinstance(start, Undecided) else (start, None)
 
 
 def _is_worth_carrying(state: State) -> bool:
@@ -169,45 +162,34 @@ def _is_worth_carrying(state: State) -> bool:
     return state.is_established or not (state.timing and priors.has_strong_damping(state.timing.model))
 
 
-def _searched(
-    model: Model, noise: Noise, carried: State | None, data: Data, rough: Fit, *, period_is_given: bool
-) -> CoherentSolution:
-    is_established = bool(carried and carried.is_established)
-    checks.require_revisits(data, model, is_established=is_established)
+def _searched(start: Trial, carried: State | None, rough: Fit, *, period_is_given: bool) -> CoherentSolution:
+    data, is_established = start.data, bool(carried and carried.is_established)
+    checks.require_revisits(data, start.model, is_established=is_established)
     if carried:
-        # Each rung is tried once while the data are renewed once.
-        turn = carried.turn + len(priors.RUNGS) * (rough.time_s - carried.end_s) / data.span_s
-        rungs = [priors.RUNGS[count % len(priors.RUNGS)] for count in range(int(carried.turn), int(turn))]
+        # Each move of a hyperparameter is tried once while the data are renewed once.
+        turn = carried.turn + len(priors.GRID_MOVES) * (rough.time_s - carried.end_s) / data.span_s
+        moves = [priors.GRID_MOVES[count % len(priors.GRID_MOVES)] for count in range(int(carried.turn), int(turn))]
     else:
-        low, model = search(data.low, model, noise, priors.RUNGS)  # the upper harmonics need a closer start
-        noise, turn, rungs = low.after.measured_noise, 0.0, list(priors.RUNGS)
-    fit, model = search(data, model, noise, rungs, priors_are_known=is_established)
+        low, model = search(start._replace(data=data.low), priors.GRID_MOVES)  # upper harmonics need a closer start
+        start = low.trial._replace(data=data, model=model, noise=low.after.measured_noise)
+        turn, moves = 0.0, list(priors.GRID_MOVES)
+    fit, model = search(start, moves, priors_are_known=is_established)
     checks.require_lock(data, fit.after, is_established=is_established, period_is_given=period_is_given)
-    noise = fit.after.measured_noise
+    noise, timing = fit.after.measured_noise, timing_of(fit, model, rough.time_s)
     state = State(
         start_s=rough.time_s - data.span_s,
         end_s=rough.time_s,
-        timing=timing_of(fit, model, rough.time_s),
+        timing=timing,
         noise_scales=noise.scales,
         outliers_s=rough.time_s + data.time_s[noise.outliers],
-        stray_cycles2=noise.stray_cycles2,
+        jitter_cycles2=noise.jitter_cycles2,
         turn=turn,
         is_established=is_established or data.span_s > _ESTABLISHED_S,
     )
-    return _solution(fit, state, rough)
-
-
-def _solution(last: Linearised, state: State, rough: Fit) -> CoherentSolution:
-    assert state.timing
-    if reason := _why_it_has_no_lock(last):
-        return CoherentSolution(replace(rough, reason=reason), state, misfit=reason)
-    fit = fit_of(rough, last, state.timing)
-    residuals = residuals_of(last.after, rough.time_s)
-    return CoherentSolution(fit, state, residuals, binned_timing=residuals.binned_timing())
-
-
-def _why_it_has_no_lock(last: Linearised) -> str | None:
-    """Name a fault that another start would not cure, so that the state is still carried on."""
-    if not checks.separates_aliases(last.after):
-        return _OVERLAPPED
-    return _ECHOES if checks.has_echoing_steps(last.model) else None
+    # Another start would not mend these two faults, so the state is still carried on.
+    if not checks.separates_aliases(fit.after):
+        return CoherentSolution(replace(rough, reason=_OVERLAPPED), state, misfit=_OVERLAPPED)
+    if checks.has_echoing_steps(fit.model):
+        return CoherentSolution(replace(rough, reason=_ECHOES), state, misfit=_ECHOES)
+    residuals = residuals_of(fit.after, rough.time_s)
+    return CoherentSolution(fit_of(rough, fit, timing), state, residuals, binned_timing=residuals.binned_timing())

@@ -4,7 +4,7 @@ A change among the stretches breaks the waveform there and then. One in a gap sh
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
 
@@ -36,7 +36,9 @@ _GAPS_ONWARD = 4  # about a lap of a slow polhode
 _SIZE_MARGIN = 1.5  # of the prior over the measured size; one that is too wide costs little
 _STEEPEST_FALLOFF = 4.0  # each sideband is then under 2% of the one before, so a steeper one would save next to nothing
 _NEAR_RAD, _STEEPEST_FIRST_FALLOFF = 0.05, 1.0  # a new change is taken to be this near the polhode, as few are
-_NEAREST_RAD = 0.7 * (1 - RADIUS_RATIO)  # half a rung under 1 − η, the blur from the gap between the rotor and the loop
+_NEAREST_RAD = 0.7 * (
+    1 - RADIUS_RATIO
+)  # half a step of the grid under 1 − η, the blur from the gap between the rotor and the loop
 _UNSEEN_PART = 0.15  # of the polhode, that is too little to hide another spectrum
 _PHASE_BINS = 24  # the first harmonic's change is nearly steady across one
 # Relative errors of a change's size: from the harmonics and the common turn that the fit cannot give to it, and from
@@ -56,7 +58,7 @@ def additions(fit: Linearised, least_size: float) -> list[Model]:
     """Add a change where the waveform misfits, or shift the nearest one there."""
     model, models = fit.solved.model, []
     falloff = min(_NEAR_RAD / model.priors.sin_gamma, _STEEPEST_FIRST_FALLOFF)
-    for time_s, is_a_break in _suspects(fit.solved):
+    for time_s, is_a_break in _suspects(fit.solved, fit.trial.breaks_s):
         change = FluxChange(time_s, max(_expected_size(fit.solved, time_s), least_size), falloff, at_a_break=is_a_break)
         if len(model.flux_changes) < _MAX_CHANGES:
             models.append(_with(model, None, change))
@@ -77,15 +79,15 @@ def shifts(fit: Linearised, *, every: bool = False) -> list[Model]:
 
 
 def reshapings(fit: Linearised) -> list[Model]:
-    """Set a new change's size if it is far from the measured one, and take its spectrum a rung up or down.
+    """Set a new change's size if it is far from the measured one, and double or halve its falloff.
 
     The spectrum starts wide, so a wider one is tried only once the change has been seen all round the polhode.
     """
     model, models = fit.solved.model, []
     for number, change in enumerate(model.flux_changes):
         if not change.is_shaped:
-            if not change.is_certain and abs(rungs := _size_rungs(fit.after, number)) > 1:
-                models.append(_with_size(model, change, rungs))
+            if not change.is_certain and abs(doublings := _size_doublings(fit.after, number)) > 1:
+                models.append(_with_size(model, change, doublings))
             models += _with_falloff(model, change, 1)
             if _is_seen_all_round(fit.after, number):
                 models += _with_falloff(model, change, -1)
@@ -96,8 +98,8 @@ def widenings(fit: Linearised) -> list[Model]:
     """Give the newest change a wider spectrum, or a larger size if it has outgrown its own."""
     if not (model := fit.solved.model).flux_changes:
         return []
-    change, rungs = model.flux_changes[-1], _size_rungs(fit.after, len(model.flux_changes) - 1)
-    return [*_with_falloff(model, change, -1), *([_with_size(model, change, rungs)] if rungs > 0 else [])]
+    change, doublings = model.flux_changes[-1], _size_doublings(fit.after, len(model.flux_changes) - 1)
+    return [*_with_falloff(model, change, -1), *([_with_size(model, change, doublings)] if doublings > 0 else [])]
 
 
 def removals(fit: Linearised) -> list[Model]:
@@ -155,18 +157,18 @@ def _moved(change: FluxChange, time_s: float, *, at_a_break: bool) -> FluxChange
     return FluxChange(time_s, change.expected_size, change.falloff, at_a_break=at_a_break)
 
 
-def _with_falloff(model: Model, change: FluxChange, rungs: int) -> list[Model]:
+def _with_falloff(model: Model, change: FluxChange, doublings: int) -> list[Model]:
     """Double or halve the falloff. The gap between the rotor and the loop blurs even a fluxon on the polhode."""
-    falloff = 2.0 ** (round(math.log2(change.falloff)) + rungs)
-    is_possible = falloff <= _STEEPEST_FALLOFF if rungs > 0 else falloff * model.priors.sin_gamma > _NEAREST_RAD
+    falloff = 2.0 ** (round(math.log2(change.falloff)) + doublings)
+    is_possible = falloff <= _STEEPEST_FALLOFF if doublings > 0 else falloff * model.priors.sin_gamma > _NEAREST_RAD
     return [_with(model, change, change._replace(falloff=falloff, is_shaped=False))] if is_possible else []
 
 
-def _with_size(model: Model, change: FluxChange, rungs: int) -> Model:
-    return _with(model, change, change._replace(expected_size=change.expected_size * 2.0**rungs))
+def _with_size(model: Model, change: FluxChange, doublings: int) -> Model:
+    return _with(model, change, change._replace(expected_size=change.expected_size * 2.0**doublings))
 
 
-def _size_rungs(solved: Solved, number: int) -> int:
+def _size_doublings(solved: Solved, number: int) -> int:
     """Count the doublings from a change's prior size to the one that its measured size asks for."""
     expected_size = solved.model.flux_changes[number].expected_size
     return round(math.log2(_SIZE_MARGIN * _measured_size(solved, number) / expected_size + TINY))
@@ -216,14 +218,14 @@ def _shifted(fit: Linearised, change: FluxChange, way: int) -> Iterator[tuple[fl
         yield gap_s, _with(fit.solved.model, change, _moved(change, gap_s, at_a_break=False))
 
 
-def _suspects(solved: Solved) -> list[tuple[float, bool]]:
+def _suspects(solved: Solved, breaks_s: Sequence[float]) -> list[tuple[float, bool]]:
     """List the likeliest times for a new change: the waveform's breaks, or else where two means fit it best."""
     time_s = solved.data.time_s[solved.kept]
     possible = np.ones(len(time_s) - 1, bool)
     for edge in (0, len(time_s), *np.searchsorted(time_s, [change.time_s for change in solved.model.flux_changes])):
         possible[max(edge - _LEAST_STRETCHES, 0) : edge + _LEAST_STRETCHES - 1] = False
     leftover_v, variance_v2 = solved.offsets.leftover_v[solved.kept], 1 / solved.low_weight[solved.kept]
-    breaks_s = solved.model.breaks_s or find_breaks(time_s, leftover_v, variance_v2)
+    breaks_s = breaks_s or find_breaks(time_s, leftover_v, variance_v2)
     breaks = [
         (at_s, True) for at_s in breaks_s if possible[np.clip(np.searchsorted(time_s, at_s) - 1, 0, len(possible) - 1)]
     ]

@@ -9,8 +9,9 @@ from scipy.ndimage import median_filter
 from ground_station.estimators.acquisition.lock import lock_on, mean_offset
 from ground_station.estimators.acquisition.period import find_period
 from ground_station.estimators.coherent.data import Data
+from ground_station.estimators.coherent.linearised import Trial
 from ground_station.estimators.coherent.model import Model, Priors
-from ground_station.estimators.coherent.noise import Noise, find_outliers, stated_scales
+from ground_station.estimators.coherent.noise import Noise, find_outliers, unit_scales
 from ground_station.estimators.coherent.priors import first_priors
 from ground_station.estimators.coherent.template import Solved, Template
 from ground_station.estimators.coherent.tracking import find_breaks, measure, unwrapped
@@ -88,7 +89,7 @@ def _shape(template: Template) -> Shape:
     return Shape(template.n, lowest, sidebands_v, np.array([variance_v2(1.0), variance_v2(2.0)]))
 
 
-def acquired(data: Data, period_hint_s: float | None = None) -> Iterator[tuple[Model, Noise] | Undecided]:
+def acquired(data: Data, period_hint_s: float | None = None) -> Iterator[Trial | Undecided]:
     """Yield a start from each part of the data in turn, or why that part gives none."""
     for first, last in _PARTS:
         first_s, last_s = (first - 1) * data.span_s, (last - 1) * data.span_s
@@ -104,14 +105,14 @@ def acquired(data: Data, period_hint_s: float | None = None) -> Iterator[tuple[M
                 data, Model.steady(lock, data.span_s, priors), (data.time_s >= first_s) & (data.time_s <= last_s)
             )
             model = rough.model.with_priors(first_priors(rough.sin_gamma, priors.mean_offset))
-            yield tracked(data, model, rough.noise, Forecast.of(rough), 0.0, -np.inf)
+            yield tracked(Trial(data, model, rough.noise), Forecast.of(rough), 0.0, -np.inf)
         except Undecided as doubt:
             yield doubt
 
 
 def _rough(data: Data, model: Model, inside: Bools) -> Solved:
     """Solve for smooth templates on one part of the data, and require that they roughly fit it."""
-    scales = stated_scales(data)
+    scales = unit_scales()
     for one in data.harmonics:
         scales[one.column] += (_ROUGH_NOISE * one.series.n) ** 2 * one.tones[0].power_v2 / np.median(one.variance_v2)
     solved = Solved.at(data.low, model, Noise(scales, np.zeros(len(inside), bool)), inside)
@@ -123,10 +124,9 @@ def _rough(data: Data, model: Model, inside: Bools) -> Solved:
     return solved
 
 
-def tracked(
-    data: Data, model: Model, noise: Noise, forecast: Forecast, elapsed_s: float, from_s: float
-) -> tuple[Model, Noise]:
+def tracked(start: Trial, forecast: Forecast, elapsed_s: float, from_s: float) -> Trial:
     """Measure the stretches after `from_s` against a forecast that is `elapsed_s` old, and move the model to them."""
+    data, model, noise, *_ = start
     new = data.time_s > from_s
     time_s, low = data.time_s[new], data.low.harmonics
     n = np.array([one.series.n for one in low])
@@ -138,14 +138,14 @@ def tracked(
     outliers = noise.outliers.copy()
     outliers[new] = find_outliers(data.sources[new], residuals_v / np.sqrt(variance_v2))
     sound = ~outliers[new]
-    model = replace(model, breaks_s=tuple(find_breaks(time_s[sound], residuals_v[sound], variance_v2[sound])))
+    start = start._replace(breaks_s=tuple(find_breaks(time_s[sound], residuals_v[sound], variance_v2[sound])))
 
     offsets = measure(n, value_v, model_v, weight := 1 / (variance_v2 + model_variance_v2))
     # An aliased partner or a flux change moves the offsets as much as it leaves over.
     doubt = np.maximum(median_filter(np.sum(np.abs(offsets.leftover_v) ** 2 * weight, axis=1), _TRACKING_WINDOW), 1)
     if (seen := sound & (offsets.cycles_variance < _MOST_TRACKING_SIGMA_CYCLES**2)).any():
         cycles = unwrapped(time_s[seen], offsets.cycles[seen])
-        knots_s = model.knots_s(data.time_s[~outliers & ~data.beside(model.breaks_s)])
+        knots_s = start.knots_s(~outliers & ~data.beside(start.breaks_s))
         model = replace(
             model,
             spin=_following(model.spin, knots_s, time_s[seen], cycles, (doubt * offsets.cycles_variance)[seen]),
@@ -153,7 +153,7 @@ def tracked(
                 model.gain, knots_s, time_s[seen], offsets.log_gain[seen], (doubt * offsets.log_gain_variance)[seen]
             ),
         )
-    return model, replace(noise, outliers=outliers)
+    return start._replace(model=model, noise=replace(noise, outliers=outliers))
 
 
 def _following(

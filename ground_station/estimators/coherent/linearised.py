@@ -22,7 +22,7 @@ from ground_station.estimators.timing import walks
 from ground_station.estimators.timing.evidence import Evidence, Levels, Normal
 from ground_station.estimators.timing.model import Order, Step, TimingModel
 from ground_station.estimators.timing.steps import proposals, with_refined_epochs
-from ground_station.estimators.timing.walks import FINE_STRETCHES, Hats
+from ground_station.estimators.timing.walks import FINE_STRETCHES, Hats, choose_knots
 from protocol.instrument import Bools, Floats
 
 _POLHODE_REACH_CYCLES = 0.1  # Gauss–Newton is trusted about this far; it also holds a polhode that leaves no trace
@@ -32,6 +32,20 @@ _RIGID_CYCLES = 1e-9  # stands in for a prior size of zero
 # one that turns the 25th harmonic by a hundredth of a radian.
 _SMALL_STEP_CHI2 = 25.0
 _SMALL_STEP_CYCLES = 5e-5
+
+
+class Trial(NamedTuple):
+    """A model to be fitted to the data, with the search's notes on where to look closely. It is never saved."""
+
+    data: Data
+    model: Model
+    noise: Noise
+    breaks_s: tuple[float, ...] = ()  # where new stretches do not follow on from one another, for whatever cause
+    suspects_s: tuple[float, ...] = ()  # where the search has met what may be a phase or gain step
+
+    def knots_s(self, kept: Bools) -> Floats:
+        breaks_s = [*self.breaks_s, *(step.time_s for step in self.model.spin.steps)]
+        return choose_knots(self.data.time_s[kept], breaks_s, self.model.jumps_s, self.suspects_s)
 
 
 @dataclass(frozen=True)
@@ -74,16 +88,6 @@ class TimingModelFit:
         return self.evidence.best_fall + self.levels.score
 
 
-class _Equations(NamedTuple):
-    """Normal equations for the changes in Φ and ln g at the knots, and in the coefficients of p."""
-
-    information: Floats
-    gradient: Floats
-    spin: slice
-    gain: slice
-    polhode: slice
-
-
 class _Polhode(NamedTuple):
     """The change in the coefficients of p, which takes its best value for each change in Φ."""
 
@@ -98,6 +102,7 @@ class _Polhode(NamedTuple):
 
 @dataclass(frozen=True)
 class Linearised:
+    trial: Trial
     solved: Solved  # before the Gauss–Newton step
     spin: TimingModelFit
     gain: TimingModelFit
@@ -105,13 +110,16 @@ class Linearised:
     information: Floats
 
     @classmethod
-    def at(cls, data: Data, model: Model, noise: Noise) -> "Linearised":
+    def at(cls, trial: Trial) -> "Linearised":
+        data, model, noise, breaks_s, _ = trial
         # A phase step, a gain step or a flux change may fall inside one of the stretches beside it.
-        sudden_s = [*model.breaks_s, *model.jumps_s, *(change.time_s for change in model.flux_changes)]
+        sudden_s = [*breaks_s, *model.jumps_s, *(change.time_s for change in model.flux_changes)]
         kept = ~noise.outliers & ~data.beside(sudden_s)
-        return cls._of(
-            Solved.at(with_useful_harmonics(data, model), model, noise, kept), model.knots_s(data.time_s[kept])
-        )
+        return cls._of(trial, Solved.at(with_useful_harmonics(data, model), model, noise, kept), trial.knots_s(kept))
+
+    def again(self, noise: Noise) -> "Linearised":
+        """Linearise about the model after the Gauss–Newton step."""
+        return self.at(self.trial._replace(model=self.model, noise=noise))
 
     def rival(self, model: Model, *, within: float = math.inf) -> "Linearised | None":
         """Linearise about another model, with the same weights and knots so that the two can be compared.
@@ -119,21 +127,22 @@ class Linearised:
         Return None if its templates alone cost more than `within` over these.
         """
         solved = Solved.at(self.data, model, self.solved.noise, self.kept)
-        return self._of(solved, self.knots_s) if solved.cost - self.solved.cost < within else None
+        is_close = solved.cost - self.solved.cost < within
+        return self._of(self.trial._replace(model=model), solved, self.knots_s) if is_close else None
 
     @classmethod
-    def _of(cls, solved: Solved, knots_s: Floats) -> "Linearised":
+    def _of(cls, trial: Trial, solved: Solved, knots_s: Floats) -> "Linearised":
         """Linearise about these templates. The phase and the gain are nearly independent, so each is solved in turn."""
         equations, model = _equations(solved, knots_s), solved.model
-        polhode, spin_alone = _eliminate_polhode(equations, model)
+        polhode, spin_alone = _eliminate_polhode(equations, len(knots_s), model)
         evidence = Evidence(spin_alone, knots_s, model.spin, walks.FOR_PHASE)
         evidence = max(map(evidence.with_orbit_sizes, ORBIT_CYCLES), key=lambda one: one.fit(model.spin.steps).score)
         spin = TimingModelFit.of(evidence, tuple(Order))
-        information, gradient, _, of_gain, _ = equations
+        (information, gradient), of_gain = equations, slice(len(knots_s), 2 * len(knots_s))
         change = np.r_[spin.change, np.zeros(len(knots_s)), polhode.change(spin)]
         left = Normal(information[of_gain, of_gain], gradient[of_gain] - information[of_gain] @ change)
         gain = TimingModelFit.of(Evidence(left, knots_s, model.gain, walks.FOR_GAIN), [Order.GAIN])
-        return cls(solved, spin, gain, polhode, information)
+        return cls(trial, solved, spin, gain, polhode, information)
 
     @property
     def data(self) -> Data:
@@ -156,13 +165,14 @@ class Linearised:
         yield from (replace(self, spin=other) for other in self.spin.neighbours())
         yield from (replace(self, gain=other) for other in self.gain.neighbours())
 
-    def with_finer_knots(self, instants_s: list[float]) -> Model:
+    def with_finer_knots(self, instants_s: list[float]) -> "Linearised":
         """Add knots there, and at the same polhode phase in other laps if they are few enough to share a step."""
         period_s, time_s = 1 / self.model.lock.polhode_frequency_hz, self.data.time_s
         laps_s = (np.arange(time_s[0] + (at_s - time_s[0]) % period_s, 0, period_s) for at_s in instants_s)
         seen_s = (each_s[covered(time_s, each_s)].tolist() for each_s in laps_s)
         echoes_s = [at_s for each_s in seen_s if len(each_s) <= _FEW_LAPS for at_s in each_s]
-        return replace(self.model, suspects_s=(*self.model.suspects_s, *instants_s, *echoes_s))
+        suspects_s = (*self.trial.suspects_s, *instants_s, *echoes_s)
+        return self.at(self.trial._replace(model=self.model, suspects_s=suspects_s))
 
     def has_fine_knots_at(self, time_s: float) -> bool:
         after = np.clip(np.searchsorted(self.knots_s, time_s), 1, len(self.knots_s) - 1)
@@ -202,8 +212,11 @@ class Linearised:
         return bool(chi2 < _SMALL_STEP_CHI2 * len(self.knots_s) or cycles < _SMALL_STEP_CYCLES)
 
 
-def _equations(solved: Solved, knots_s: Floats) -> _Equations:
-    """Sum the normal equations over the harmonics. Harmonic n's column for the phase is 2πi·n times the gain's."""
+def _equations(solved: Solved, knots_s: Floats) -> Normal:
+    """Sum the normal equations for the changes in Φ and in ln g at the knots, and in p's coefficients, in that order.
+
+    Harmonic n's column for the phase is 2πi·n times the gain's.
+    """
     count = len(knots_s)
     size = 2 * count + len(POLHODE_POWERS)
     # The sums over the harmonics of n⁰, n¹ and n² times their equations.
@@ -222,8 +235,7 @@ def _equations(solved: Solved, knots_s: Floats) -> _Equations:
     gradient[count : 2 * count] += from_tone.gradient
     # A constant phase or gain is the templates' affair, so the equations are made blind to both.
     blind = np.eye(size) - block_diag(*[np.full((count, count), 1 / count)] * 2, np.zeros((len(POLHODE_POWERS),) * 2))
-    information, gradient = blind @ information @ blind, blind @ gradient
-    return _Equations(information, gradient, slice(count), slice(count, 2 * count), slice(2 * count, size))
+    return Normal(blind @ information @ blind, blind @ gradient)
 
 
 def _gain_by_tone(solved: Solved, knots_s: Floats) -> Normal:
@@ -233,9 +245,9 @@ def _gain_by_tone(solved: Solved, knots_s: Floats) -> Normal:
     return Normal(hats.gram(weight) - np.outer(totals, totals) / weight.sum(), gradient)
 
 
-def _eliminate_polhode(equations: _Equations, model: Model) -> tuple[_Polhode, Normal]:
+def _eliminate_polhode(equations: Normal, knot_count: int, model: Model) -> tuple[_Polhode, Normal]:
     """Add the polhode's prior, and leave equations for Φ alone by the Schur complement."""
-    information, gradient, spin, _, polhode = equations
+    (information, gradient), spin, polhode = equations, slice(knot_count), slice(2 * knot_count, None)
     expected, sizes = model.polhode_prior()
     sizes = np.r_[_POLHODE_REACH_CYCLES, np.maximum(sizes, _RIGID_CYCLES)]
     away = np.r_[0, model.polhode_cycles[2:] - expected]

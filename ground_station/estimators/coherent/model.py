@@ -16,7 +16,7 @@ from numpy.polynomial.polynomial import polyval
 from ground_station.estimators.plain import PlainFloats
 from ground_station.estimators.results import Lock
 from ground_station.estimators.timing.model import Order, Terms, TimingModel
-from ground_station.estimators.timing.walks import Walk, choose_knots
+from ground_station.estimators.timing.walks import Walk
 from protocol.instrument import DAY_S, Floats
 
 # The temperature follows the orbit, and so may the clock and the gain. Larger swings than these are still fitted.
@@ -28,7 +28,7 @@ _DRIFT_MARGIN = 3  # times the drift in f_p that the damping is expected to caus
 
 
 class Priors(NamedTuple):
-    """What the template's sidebands are expected to be like."""
+    """The hyperparameters, which say what the template's sidebands are expected to be like."""
 
     sin_gamma: float
     damping_per_day: float  # the part by which γ changes; 0 for a rigid rotor
@@ -36,6 +36,8 @@ class Priors(NamedTuple):
 
 
 class FluxChange(NamedTuple):
+    """When a fluxon moved, the prior for what that changed, and what the data have settled about it so far."""
+
     time_s: float
     expected_size: float  # the prior for the first harmonic's relative change
     falloff: float  # of the logarithm of its sidebands' amplitude, from each to the next
@@ -53,8 +55,6 @@ class Model:
     polhode_cycles: PlainFloats  # p as a cubic in x, which runs from −1 to 1 over the data
     priors: Priors
     flux_changes: tuple[FluxChange, ...] = ()
-    breaks_s: tuple[float, ...] = ()  # where new stretches do not follow on from one another, for whatever cause
-    suspects_s: tuple[float, ...] = ()  # where the search has met what may be a phase or gain step
 
     @classmethod
     def steady(cls, lock: Lock, span_s: float, priors: Priors) -> "Model":
@@ -74,11 +74,6 @@ class Model:
         return self.priors.damping_per_day * self.span_s / 2 / DAY_S
 
     @property
-    def template_choices(self) -> object:
-        """The choices that decide the templates' columns, for telling whether two models differ in them."""
-        return self.priors, tuple(change[:3] for change in self.flux_changes)
-
-    @property
     def jumps_s(self) -> list[float]:
         return [step.time_s for step in (*self.spin.steps, *self.gain.steps) if step.order == Order.PHASE]
 
@@ -95,11 +90,6 @@ class Model:
         lock, departure = self.lock, self.spin.steps_at(time_s) + self.spin.walk_at(time_s)
         steady = polyval(self.x(time_s), self.polhode_cycles)
         return np.asarray(steady + departure * lock.polhode_frequency_hz / lock.frequency_hz)
-
-    def knots_s(self, time_s: Floats) -> Floats:
-        return choose_knots(
-            time_s, [*self.breaks_s, *(step.time_s for step in self.spin.steps)], self.jumps_s, self.suspects_s
-        )
 
     def carried_on(self, elapsed_s: float, span_s: float) -> "Model":
         """Return the same model with its times counted from a later end, less what has left the span."""

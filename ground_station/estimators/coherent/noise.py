@@ -12,27 +12,28 @@ from ground_station.estimators.stretches.model import LOW
 from ground_station.estimators.timing.walks import SPACING_S, Walk, spectrum_at
 from protocol.instrument import FRAME_INTERVAL_S, Bools, Complexes, Floats, Ints
 
+_MOST_HARMONICS, _SOURCES = 26, 2
 # Neighbouring stretches whose mean residual shows a smooth misfit. They span less than the time between two knots.
 _GROUP = 16
 _EXCESS_SIGMAS = 4.0  # by which a reduced χ² must exceed 1 to be significant, so that chance seldom raises a level
 _LEAST_COUNT = 8  # stretches of one source, to judge their noise by
-_SAME_STRAY = 3.0  # a walk's level is known no better than this factor
+_SAME_JITTER = 3.0  # a walk's level is known no better than this factor
 _OUTLIER_WINDOW = 5  # stretches; their median follows a step, and ignores two outliers
 _OUTLIER_CHI2 = 25.0  # from that median, over the usual; noise does this once in 10⁹
 
 
 @dataclass(frozen=True)
 class Noise:
-    scales: Floats  # the variance over the stated one, by harmonic and source
+    scales: Floats  # white-noise scales (EFAC²): the variance over the stated one, by harmonic and source
     outliers: Bools  # of all the stretches
-    stray_cycles2: float = 0.0  # noise in each harmonic's phase, which stands for the walk between the knots
+    jitter_cycles2: float = 0.0  # white noise in the phase (EQUAD²), which stands for the walk between the knots
 
     def measured(self, data: Data, values: Sequence[Complexes], kept: Bools) -> "Noise":
         """Measure the noise from each harmonic's residual in volts. Only the `kept` stretches count for the levels."""
         residuals = [
             value_v / np.sqrt(self._variance_v2(one)) for one, value_v in zip(data.harmonics, values, strict=True)
         ]
-        outliers, scales = find_outliers(data.sources, np.transpose(residuals[:LOW])), stated_scales(data)
+        outliers, scales = find_outliers(data.sources, np.transpose(residuals[:LOW])), unit_scales()
         for harmonic, residual in zip(data.harmonics, residuals, strict=True):
             for source in range(scales.shape[1]):
                 own = residual[(harmonic.source == source) & (kept & ~outliers)[harmonic.rows]]
@@ -49,7 +50,7 @@ class Noise:
         return replace(measured, scales=np.minimum(self.scales, measured.scales))
 
     def allowing_for(self, likeliest: Walk, largest: Walk, data: Data) -> "Noise | None":
-        """Count as noise how far the walk strays from the lines between the knots, which a free template would chase.
+        """Count as jitter the walk's departure from the lines between the knots, which a free template would chase.
 
         Return None if this noise is within what the `likeliest` walk needs and the `largest` allows.
         """
@@ -58,16 +59,16 @@ class Noise:
         least = min(
             float(np.median(one.variance_v2)) / (math.tau**2 * one.tones[0].slope_v2) for one in data.low.harmonics
         )
-        is_within = needed / _SAME_STRAY < self.stray_cycles2 + least < allowed * _SAME_STRAY + 2 * least
-        return None if is_within else replace(self, stray_cycles2=max(needed, allowed / _SAME_STRAY))
+        is_within = needed / _SAME_JITTER < self.jitter_cycles2 + least < allowed * _SAME_JITTER + 2 * least
+        return None if is_within else replace(self, jitter_cycles2=max(needed, allowed / _SAME_JITTER))
 
     def _variance_v2(self, harmonic: Harmonic) -> Floats:
-        stray_v2 = self.stray_cycles2 * (math.tau * harmonic.series.n) ** 2 * harmonic.tones[0].power_v2
-        return harmonic.variance_v2 + stray_v2
+        jitter_v2 = self.jitter_cycles2 * (math.tau * harmonic.series.n) ** 2 * harmonic.tones[0].power_v2
+        return harmonic.variance_v2 + jitter_v2
 
 
-def stated_scales(data: Data) -> Floats:
-    return np.ones((data.MOST_HARMONICS, data.SOURCES))
+def unit_scales() -> Floats:
+    return np.ones((_MOST_HARMONICS, _SOURCES))
 
 
 def find_outliers(sources: Ints, residuals: Complexes) -> Bools:

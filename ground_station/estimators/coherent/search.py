@@ -1,17 +1,16 @@
 """The one loop that chooses a model: iterate to convergence, make a move that raises the score, and repeat.
 
 The score is the logarithm of the marginal likelihood, less a threshold for each step and each flux change. A move adds,
-drops or shifts one of those, or takes a prior up or down a rung. A cold fit and an update differ only in their start.
+drops or shifts one of those, or moves a hyperparameter along its grid. A cold fit and an update differ only in their
+start.
 """
 
 import math
 from collections.abc import Iterator, Sequence
 
 from ground_station.estimators.coherent import flux, priors
-from ground_station.estimators.coherent.data import Data
-from ground_station.estimators.coherent.linearised import Linearised
+from ground_station.estimators.coherent.linearised import Linearised, Trial
 from ground_station.estimators.coherent.model import Model
-from ground_station.estimators.coherent.noise import Noise
 from ground_station.estimators.results import Misfit
 from ground_station.estimators.timing.steps import STEP_THRESHOLD
 
@@ -19,7 +18,7 @@ NO_CONVERGENCE = "the fit did not converge"
 _MARGIN = 2.0  # by which a move must raise the score, so that a marginal choice does not come and go
 _CLEAR_WIN = 30.0  # far more than two stretches, left out, can change the score by
 _QUIET_TIMING = 200.0  # more than a day's steps and a usual walk take from the score
-_CLOSE_RACE = 0.999  # two cures that remove this nearly the same misfit cannot be told apart yet
+_CLOSE_RACE = 0.999  # two candidate models that remove this nearly the same misfit cannot be told apart yet
 _MAX_ROUNDS = 40  # an update takes one, or about five if something has happened
 _PATIENCE_ROUNDS = 2  # of Gauss–Newton, after which a misfit counts as noise even though the model is still moving
 _SAME_NOISE = 1.3  # weights that change by less than this factor are not worth solving the templates again
@@ -27,13 +26,13 @@ _MAX_RIVALS = 30  # templates that one search tries on a misfit
 
 
 def search(
-    data: Data, model: Model, noise: Noise, rungs: Sequence[priors.Rung], *, priors_are_known: bool = False
+    start: Trial, grid_moves: Sequence[priors.GridMove], *, priors_are_known: bool = False
 ) -> tuple[Linearised, Model]:
-    """Return the best fit near `model`, and its model.
+    """Return the best fit near `start`, and its model.
 
-    The template's priors may take these `rungs`. A misfit lets them leap too, unless earlier fits have made them known.
+    The hyperparameters may make these `grid_moves`. A misfit lets them go further, unless earlier fits have fixed them.
     """
-    fit, moves, rounds_since_a_move = Linearised.at(data, model, noise), _Moves(data, rungs, priors_are_known), 0
+    fit, moves, rounds_since_a_move = Linearised.at(start), _Moves(grid_moves, priors_are_known), 0
     for _ in range(_MAX_ROUNDS):
         # The tolerance grows, since the levels may swing about where they would come to rest.
         has_converged = fit.step_is_small and fit.after.noise_mismatch < _SAME_NOISE ** (1 + rounds_since_a_move / 2)
@@ -43,7 +42,7 @@ def search(
             break
         else:
             rounds_since_a_move += 1
-            fit = _iterated(data, fit, is_patient=rounds_since_a_move <= _PATIENCE_ROUNDS)
+            fit = _iterated(fit, is_patient=rounds_since_a_move <= _PATIENCE_ROUNDS)
     if not fit.step_is_small:
         raise Misfit(NO_CONVERGENCE)
     return fit, flux.annotated(fit, lambda rival: moves.improvement(fit, rival))
@@ -55,31 +54,31 @@ def score(fit: Linearised) -> float:
     return fit.log_evidence - thresholds
 
 
-def _iterated(data: Data, fit: Linearised, *, is_patient: bool) -> Linearised:
+def _iterated(fit: Linearised, *, is_patient: bool) -> Linearised:
     """Take the Gauss–Newton step, and measure the noise again. Only misfit that the step cannot mend may raise it."""
     solved = fit.solved
     if solved.excess_chi2 > solved.leftover.size and solved.noise_mismatch > _SAME_NOISE:
-        return Linearised.at(data, solved.model, solved.measured_noise)  # a step under so low a noise would overshoot
+        return Linearised.at(fit.trial._replace(noise=solved.measured_noise))  # so low a noise would make it overshoot
     noise = fit.after.measured_noise
     if is_patient and not fit.step_is_small:
         noise = solved.noise.at_most(noise)
-    return Linearised.at(data, fit.model, noise)
+    return fit.again(noise)
 
 
 class _Moves:
     """The search's moves, as methods that yield the fits with a higher score. No template is tried twice."""
 
-    def __init__(self, data: Data, rungs: Sequence[priors.Rung], priors_are_known: bool) -> None:
-        self._data, self._rungs, self._priors_are_known = data, rungs, priors_are_known
+    def __init__(self, grid_moves: Sequence[priors.GridMove], priors_are_known: bool) -> None:
+        self._grid_moves, self._priors_are_known = grid_moves, priors_are_known
         self._improvements: dict[object, float] = {}  # of the templates that have been tried after convergence
         self._tried_early: dict[object, float] = {}
-        self._has_set_the_stray = False
+        self._has_set_the_jitter = False
 
     def urgent(self, fit: Linearised) -> Iterator[Linearised]:
         """Yield the moves allowed before convergence: those that halve the misfit. The noise takes up any other."""
         if excess_chi2 := fit.solved.excess_chi2:
-            cures = self._best_freer_template(fit, self._tried_early)
-            yield from (cure for cure in cures if cure.solved.excess_chi2 < excess_chi2 / 2)
+            candidates = self._best_freer_template(fit, self._tried_early)
+            yield from (one for one in candidates if one.solved.excess_chi2 < excess_chi2 / 2)
 
     def every(self, fit: Linearised) -> Iterator[Linearised]:
         """Yield the moves of every kind. Templates come before steps, since a misfit can pass for any step."""
@@ -92,15 +91,15 @@ class _Moves:
         yield from self._with_other_steps(fit)
         # Only now is the walk known to be no step.
         noise = fit.solved.noise.allowing_for(fit.spin.walk, fit.spin.evidence.mean_walk(fit.spin.levels), fit.data)
-        if noise and not self._has_set_the_stray:
-            self._has_set_the_stray = True
-            yield Linearised.at(self._data, fit.model, noise)
-        rungs = [rival for rung in self._rungs for rival in rung(model)]
-        yield from _better(fit, [*flux.removals(fit), *flux.shifts(fit), *rungs], self._improvements)
+        if noise and not self._has_set_the_jitter:
+            self._has_set_the_jitter = True
+            yield fit.again(noise)
+        on_the_grid = [rival for move in self._grid_moves for rival in move(model)]
+        yield from _better(fit, [*flux.removals(fit), *flux.shifts(fit), *on_the_grid], self._improvements)
 
     def improvement(self, fit: Linearised, rival: Model) -> float:
         list(_better(fit, [rival], self._improvements))
-        return self._improvements[rival.template_choices]
+        return self._improvements[_choices(rival)]
 
     def _best_freer_template(self, fit: Linearised, tried: dict[object, float]) -> Iterator[Linearised]:
         """Take the best of the freer templates, for a waveform that misfits."""
@@ -111,9 +110,9 @@ class _Moves:
             freer = [*additions, *flux.shifts(fit, every=True), *flux.widenings(fit)]
             # Strong damping can imitate a flux change that is missing or misplaced.
             if not self._priors_are_known and all(change.is_shaped for change in model.flux_changes):
-                freer += priors.leaps(model)
-            cures = _better(fit, [flux.reopened(rival) for rival in freer], tried)
-            if best := max(cures, key=lambda cure: _promise(fit, cure), default=None):
+                freer += priors.much_wider(model)
+            candidates = _better(fit, [flux.reopened(rival) for rival in freer], tried)
+            if best := max(candidates, key=lambda one: _rank(fit, one), default=None):
                 yield best
 
     def _freer(self, fit: Linearised) -> Iterator[Linearised]:
@@ -128,13 +127,13 @@ class _Moves:
                 yield from self._freer(fit)
             # Between knots that are far apart a phase or gain step is only a ramp, so it first gets finer ones.
             if ramps_s := [at_s for at_s in better.model.jumps_s if not fit.has_fine_knots_at(at_s)]:
-                yield Linearised.at(self._data, best.with_finer_knots(ramps_s), fit.solved.noise)
+                yield best.with_finer_knots(ramps_s)
             best = better
             if not best.step_is_small:
                 break
         if best is not fit:
             # The stretches beside a phase or gain step are left out, which can undo a narrow win.
-            refitted = Linearised.at(self._data, best.model, fit.solved.noise)
+            refitted = best.again(fit.solved.noise)
             if score(best) - score(fit) > _CLEAR_WIN or score(refitted) > score(fit):
                 yield refitted
 
@@ -142,12 +141,17 @@ class _Moves:
 def _better(fit: Linearised, rivals: Sequence[Model], tried: dict[object, float]) -> Iterator[Linearised]:
     """Try each of the templates that is not in `tried`, and note there what it does to the score."""
     for model in rivals:
-        if model.template_choices not in tried:
+        if _choices(model) not in tried:
             rival = fit.rival(model, within=_most_from_the_timing(fit, model))
-            tried[model.template_choices] = improvement = score(rival) - score(fit) if rival else -math.inf
+            tried[_choices(model)] = improvement = score(rival) - score(fit) if rival else -math.inf
             if rival and improvement > _margin(fit, rival):
-                tried.setdefault(fit.solved.model.template_choices, -improvement)
+                tried.setdefault(_choices(fit.solved.model), -improvement)
                 yield rival
+
+
+def _choices(model: Model) -> object:
+    """Return what decides the templates' columns, for telling whether two models differ in that."""
+    return model.priors, tuple((change.time_s, change.expected_size, change.falloff) for change in model.flux_changes)
 
 
 def _most_from_the_timing(fit: Linearised, rival: Model) -> float:
@@ -157,10 +161,10 @@ def _most_from_the_timing(fit: Linearised, rival: Model) -> float:
     return _QUIET_TIMING if is_at_rest and ours == theirs else math.inf
 
 
-def _promise(fit: Linearised, cure: Linearised) -> float:
-    """Return a cure's rise in score. A close race favours a flux change, whose own prior is still only a guess."""
-    has_other_priors = cure.solved.model.priors != fit.solved.model.priors
-    return (score(cure) - score(fit)) * (_CLOSE_RACE if has_other_priors else 1)
+def _rank(fit: Linearised, candidate: Linearised) -> float:
+    """Return a candidate's rise in score. A close race favours a flux change, whose own prior is still only a guess."""
+    has_other_priors = candidate.solved.model.priors != fit.solved.model.priors
+    return (score(candidate) - score(fit)) * (_CLOSE_RACE if has_other_priors else 1)
 
 
 def _margin(fit: Linearised, rival: Linearised) -> float:
@@ -169,5 +173,5 @@ def _margin(fit: Linearised, rival: Linearised) -> float:
     The likeliest prior is too narrow for the sharpest part of the waveform, which then looks like a step.
     """
     model = rival.solved.model
-    is_a_rung = len(model.flux_changes) == len(fit.solved.model.flux_changes) and model.damping > 0
-    return max(_MARGIN, fit.solved.column_count - rival.solved.column_count) if is_a_rung else _MARGIN
+    is_on_the_grid = len(model.flux_changes) == len(fit.solved.model.flux_changes) and model.damping > 0
+    return max(_MARGIN, fit.solved.column_count - rival.solved.column_count) if is_on_the_grid else _MARGIN

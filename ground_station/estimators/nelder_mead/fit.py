@@ -17,7 +17,7 @@ from ground_station.estimators.nelder_mead.minimum import Minimum, Region, mean_
 from ground_station.estimators.plain import UNSAVED
 from ground_station.estimators.polhode import Motion
 from ground_station.estimators.results import MAX_SIGMA_HZ, Change, Fit, Lock, Undecided
-from ground_station.estimators.series import Series, last_segment, merge, rough_frequency, trusted
+from ground_station.estimators.series import Series, last_segment, merge, rough_fit, trusted
 from ground_station.estimators.stretches.harmonics import Harmonics
 from protocol.instrument import Floats
 from protocol.messages import Polhode
@@ -63,11 +63,8 @@ def nelder_mead(
     end_s = float(snapshots.time_s[-1])
     frames = frames[(frames.time_s >= snapshots.time_s[0]) & (frames.time_s <= end_s)]
     frames, snapshots = last_segment([frames, snapshots])
-    rough_hz, rough_sigma_hz = rough_frequency(merge([frames, snapshots], end_s))
     span_s = end_s - float(snapshots.time_s[0])
-    rough = Fit(
-        time_s=end_s, frequency_hz=rough_hz, frequency_sigma_hz=rough_sigma_hz, span_s=span_s, data_count=len(snapshots)
-    )
+    rough = rough_fit(merge([frames, snapshots], end_s), end_s, span_s, len(snapshots))
     try:
         _require_enough(len(snapshots))
         if isinstance(ephemeris, Undecided):

@@ -17,7 +17,7 @@ _RESTART_SIZE = _GRID_SIDE / 2  # the reach of the grid that found the lower poi
 _MAX_RESTARTS = 20  # ends the search on a cost so flat that rounding keeps offering lower points
 
 
-def search(cost: Callable[[Floats], Floats], start: Floats, limit: Floats, path: list[Floats] | None = None) -> Floats:
+def search(cost: Callable[[Floats], Floats], start: Floats, limit: Floats, path: list[Floats]) -> Floats:
     """Find the minimum of `cost`, which takes points as rows, within ±`limit`. `path` collects the vertices tried.
 
     Each round runs the simplex over the whole region from the best point so far. It then tries one more
@@ -41,14 +41,13 @@ def search(cost: Callable[[Floats], Floats], start: Floats, limit: Floats, path:
 
 
 def _simplex(
-    cost: Callable[[Floats], Floats], start: Floats, size: Floats, limit: Floats, path: list[Floats] | None
+    cost: Callable[[Floats], Floats], start: Floats, size: Floats, limit: Floats, path: list[Floats]
 ) -> Floats:
     """Run one simplex to convergence, and return its final vertices, best first."""
     inward = np.where(start > 0, -size, size)
 
     def evaluate(point: Floats) -> float:
-        if path is not None:
-            path.append(point.copy())
+        path.append(point.copy())
         return float(cost(point[None])[0])
 
     result = minimize(

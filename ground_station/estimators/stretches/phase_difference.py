@@ -8,6 +8,8 @@ from ground_station.estimators.stretches.harmonics import Harmonics
 from protocol.instrument import BIN_HZ, FRAME_INTERVAL_SAMPLES, SAMPLE_RATE_HZ, Bools, Complexes, Floats, Ints
 
 PHASE_JUMP = "the phase jumped between two frames"
+_FADED = "the first harmonic has faded"
+_UNCOUNTED = "the frames are too noisy to count the turns between them"
 _FADED_V = 0.3  # in the usual noise, the error passes 2 µHz here
 _STRAIGHT_RAD = 1.0  # the straight-line rate 2 tan(Δφ/2) is 9% over the angle here, and diverges at π
 _TURN_SIGMAS = 5  # of the frequency that counts the turns must fit in half a turn
@@ -44,11 +46,8 @@ def phase_difference(frames: Harmonics, first: Ints) -> Points:
     sigma_hz = np.where(frames.has_tone[pair].all(axis=0), sigma_hz, BIN_HZ)
 
     single = doubts(frames)
-    columns = (first, _faded(frames, pair), uncounted, jumped)
-    reasons = [
-        single[row] or single[row + 1] or _pair_doubt(faded=fade, uncounted=unsure, jumped=jump)
-        for row, fade, unsure, jump in zip(*(column.tolist() for column in columns), strict=True)
-    ]
+    of_pairs = np.select([_faded(frames, pair), uncounted, jumped], [_FADED, _UNCOUNTED, PHASE_JUMP], "").tolist()
+    reasons = [single[row] or single[row + 1] or own or None for row, own in zip(first.tolist(), of_pairs, strict=True)]
     return Points(frames.time_s[pair].mean(axis=0), frequency_hz, sigma_hz, reasons)
 
 
@@ -96,13 +95,3 @@ def _faded(frames: Harmonics, pair: Ints) -> Bools:
     """Say whether the first harmonic is small, and smaller than another. A signal weak throughout has not faded."""
     size_v = np.abs(frames.amplitude_v[pair])
     return np.asarray((size_v.argmax(axis=2) > 0).any(axis=0) & (size_v[:, :, 0].min(axis=0) < _FADED_V))
-
-
-def _pair_doubt(*, faded: bool, uncounted: bool, jumped: bool) -> str | None:
-    if faded:
-        return "the first harmonic has faded"
-    if uncounted:
-        return "the frames are too noisy to count the turns between them"
-    if jumped:
-        return PHASE_JUMP
-    return None

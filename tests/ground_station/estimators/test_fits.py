@@ -239,4 +239,4 @@ def test_the_simplex_stays_in_bounds_and_its_grid_leaves_a_false_minimum():
         well = np.abs(points - [306, -194]).max(axis=1) < 0.9
         return np.sum(((points - [300, -200]) / 100) ** 2, axis=1) - 5 * well
 
-    assert simplex.search(cost, np.array([-900.0, 900]), np.full(2, 1000.0)) == pytest.approx([306, -194], abs=1)
+    assert simplex.search(cost, np.array([-900.0, 900]), np.full(2, 1000.0), []) == pytest.approx([306, -194], abs=1)

@@ -35,7 +35,7 @@ def test_every_level_is_generalised_least_squares_and_its_marginal_likelihood():
     evidence = evidence_of(VALUES, mixtures=MIXTURES)
     levels, free, offsets = evidence.fit(STEPS), [1, 2, -2, -1], []
     count = len(levels.scale) // len(MIXTURES)
-    for level in (mixture * count + rung for mixture in range(len(MIXTURES)) for rung in (0, 20, 40, 60)):
+    for level in (mixture * count + scale for mixture in range(len(MIXTURES)) for scale in (0, 20, 40, 60)):
         solved, covariance, log_evidence = dense(evidence.walk_of(levels, level))
         sigmas = np.sqrt(np.diag(covariance))
         assert (levels.coefficients[level, free] - solved) / sigmas == pytest.approx(0, abs=1e-3)
