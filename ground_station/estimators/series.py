@@ -62,12 +62,6 @@ def segment_starts_s(sources: list[Harmonics]) -> Floats:
     return np.asarray(time_s[order][1:][steps_hz > _LARGEST_STEP_HZ + _OUTLIER_SPREADS * swing_hz])
 
 
-def last_segment(sources: list[Harmonics]) -> list[Harmonics]:
-    """Keep the stretches since the last step that is too large for the phase to be followed."""
-    start_s = segment_starts_s(sources).max(initial=-np.inf)
-    return [source[source.time_s >= start_s] for source in sources]
-
-
 def _lone(harmonics: Harmonics) -> Bools:
     """Mark the stretches whose first harmonic follows on from neither neighbour's."""
     value_v, step_s = harmonics.amplitude_v[:, 0], np.diff(harmonics.start_sample) / SAMPLE_RATE_HZ

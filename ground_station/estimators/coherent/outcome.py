@@ -1,4 +1,4 @@
-"""What a finished fit says: the spin at its end with an honest error, and what happened during it."""
+"""What a finished fit says: the spin at its end with an honest error, and what happened during it or just before."""
 
 import math
 from dataclasses import dataclass, replace
@@ -16,7 +16,8 @@ from ground_station.estimators.plain import PlainFloats
 from ground_station.estimators.results import MAX_SIGMA_HZ, Change, Fit, Lock
 from ground_station.estimators.stretches.model import LOW
 from ground_station.estimators.timing.model import Order
-from ground_station.estimators.timing.posterior import FoundStep, trend_and_steps, unseen_rate_sigmas
+from ground_station.estimators.timing.posterior import FoundStep, trend_and_steps
+from ground_station.estimators.timing.steps import scan
 from ground_station.estimators.timing.walks import Walk
 from protocol.instrument import DAY_S, SAMPLE_RATE_HZ, STRETCH_SAMPLES, Bools, Complexes, Floats
 
@@ -33,6 +34,8 @@ _MOST_BACKDATING_S = 2300.0  # so that the estimate stays within the newest orbi
 _FIRST_LAPS = 1.25  # the gaps delay the first return to a phase
 _RECENT_S = 6 * 3600  # an older step has had time to be measured
 _BIN_S = 180  # a day is then a few hundred points
+_DETECTION_SIGMAS = 6.0  # about the threshold for a step inside a fit
+_MARGIN_S = 120.0  # the stretches next to a step may lie on either side of it, or be left out
 
 
 @dataclass(frozen=True)
@@ -173,7 +176,9 @@ def _checked_until(last: Linearised, timing: Timing) -> tuple[float, float]:
         return 0.0, 0.0
     noise_cycles = math.sqrt(np.median(last.after.offsets.cycles_variance))
     limit_hz = max(_HIDDEN_STEP_HZ, noise_cycles / _SOON_S)
-    time_s, sigma_hz = unseen_rate_sigmas(last.spin.evidence, last.spin.steps, last.spin.orders)
+    # Each time at which a step could lie, and how badly the data would know its effect on the present frequency.
+    steps = scan(last.spin.evidence, last.spin.steps, last.spin.orders)
+    time_s, sigma_hz = steps.time_s, np.sqrt(steps.unseen_variance)
     unchecked_s = float(time_s[sigma_hz > limit_hz].min(initial=0))
     unchecked_s = min(max(unchecked_s, -_MOST_BACKDATING_S - _TIME_TO_SHOW_S), -_TIME_TO_SHOW_S)
     checked_s, unseen_hz = unchecked_s + _TIME_TO_SHOW_S, float(sigma_hz[time_s < unchecked_s].max(initial=0))
@@ -223,3 +228,52 @@ def _flux_changes(solved: Solved, model: Model) -> list[Change]:
 def _interval_s(found: FoundStep) -> tuple[float, float]:
     """Return a step's interval, half a stretch wider each way, since stretches are dated at their middles."""
     return found.earliest_s - _STRETCH_S / 2, found.latest_s + _STRETCH_S / 2
+
+
+class SpinState(NamedTuple):
+    """The frequency and its decay at one mission time, and how fast a torque makes the frequency walk."""
+
+    time_s: float
+    frequency_hz: float
+    frequency_sigma_hz: float
+    decay_rate_hz_per_s: float
+    decay_rate_sigma_hz_per_s: float
+    torque_hz2_per_s: float
+
+    @classmethod
+    def at_the_end(cls, fit: Fit, timing: Timing) -> "SpinState":
+        decay = timing.lock.decay_rate_hz_per_s, fit.decay_rate_sigma_hz_per_s or 0.0
+        return cls(fit.time_s, fit.frequency_hz, fit.frequency_sigma_hz, *decay, timing.walk.rate / DAY_S**3)
+
+    @classmethod
+    def at_the_start(cls, timing: Timing) -> "SpinState":
+        start_s = timing.end_s - timing.model.span_s
+        lock, sigma_hz = timing.lock_at(start_s)
+        step_sigmas = [change.size_sigma for change in timing.changes if change.kind == "decay_step"]
+        decay = lock.decay_rate_hz_per_s, math.hypot(math.sqrt(timing.covariance[1, 1]), *step_sigmas)
+        return cls(start_s, lock.frequency_hz, sigma_hz, *decay, timing.walk.rate / DAY_S**3)
+
+    def carried_to(self, time_s: float) -> tuple[float, float]:
+        """Return the frequency at another time, and its variance, if nothing steps in between."""
+        elapsed_s = time_s - self.time_s
+        sigma_hz = self.frequency_sigma_hz + self.decay_rate_sigma_hz_per_s * abs(elapsed_s)
+        variance_hz2 = sigma_hz**2 + self.torque_hz2_per_s * abs(elapsed_s)
+        return self.frequency_hz - self.decay_rate_hz_per_s * elapsed_s, variance_hz2
+
+
+def steps_between(before: SpinState, after: SpinState) -> list[Change]:
+    """Find the steps that it takes to join two fits. No one fit spans those in a long gap, or that broke the lock."""
+    interval_s = before.time_s - _MARGIN_S, after.time_s + _MARGIN_S
+    half_s = (after.time_s - before.time_s) / 2
+    (early_hz, early_hz2), (late_hz, late_hz2) = (one.carried_to(before.time_s + half_s) for one in (before, after))
+    step_hz, sigma_hz = late_hz - early_hz, math.sqrt(early_hz2 + late_hz2)
+    decay_step = after.decay_rate_hz_per_s - before.decay_rate_hz_per_s
+    decay_sigma = math.hypot(before.decay_rate_sigma_hz_per_s, after.decay_rate_sigma_hz_per_s)
+    # A step in the decay, at some unknown time in between, accounts for up to this much.
+    from_decay_hz = abs(decay_step) * half_s
+    steps = []
+    if abs(decay_step) > _DETECTION_SIGMAS * decay_sigma:
+        steps.append(Change("decay_step", *interval_s, decay_step, decay_sigma))
+    if abs(step_hz) > from_decay_hz + _DETECTION_SIGMAS * sigma_hz:
+        steps.append(Change("frequency_step", *interval_s, step_hz, math.hypot(sigma_hz, from_decay_hz / math.sqrt(3))))
+    return steps

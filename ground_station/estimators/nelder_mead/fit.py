@@ -13,11 +13,11 @@ from ground_station.estimators.acquisition.period import require_revisits
 from ground_station.estimators.coherent.fit import coherent
 from ground_station.estimators.coherent.outcome import Timing
 from ground_station.estimators.nelder_mead.j2 import HARMONICS, J2, factor
-from ground_station.estimators.nelder_mead.minimum import Minimum, Region, mean_rates, rate_variances, weighted_minimum
+from ground_station.estimators.nelder_mead.minimum import Minimum, Region, mean_rates, weighted_minimum
 from ground_station.estimators.plain import UNSAVED
 from ground_station.estimators.polhode import Motion
 from ground_station.estimators.results import MAX_SIGMA_HZ, Change, Fit, Lock, Undecided
-from ground_station.estimators.series import Series, last_segment, merge, rough_fit, trusted
+from ground_station.estimators.series import Series, merge, rough_fit, segment_starts_s, trusted
 from ground_station.estimators.stretches.harmonics import Harmonics
 from protocol.instrument import Floats
 from protocol.messages import Polhode
@@ -62,7 +62,8 @@ def nelder_mead(
         return None
     end_s = float(snapshots.time_s[-1])
     frames = frames[(frames.time_s >= snapshots.time_s[0]) & (frames.time_s <= end_s)]
-    frames, snapshots = last_segment([frames, snapshots])
+    start_s = segment_starts_s([frames, snapshots]).max(initial=-np.inf)
+    frames, snapshots = frames[frames.time_s >= start_s], snapshots[snapshots.time_s >= start_s]
     span_s = end_s - float(snapshots.time_s[0])
     rough = rough_fit(merge([frames, snapshots], end_s), end_s, span_s, len(snapshots))
     try:
@@ -122,9 +123,10 @@ def _minimise(
     minima = [weighted_minimum(at_degree, HARMONICS, noise_v2, region, first_rad) for at_degree in factors]
 
     residual_v = _require_small_residual(minima, series[0])
-    lock = _moved(start, mean_rates(minima, region), motion)
-    fit = _report(rough, lock, rate_variances(minima, region, motion, len(time_s)).sigmas, motion, residual_v)
-    return fit, Search(plain, path_rad, region.half_span_s)
+    rates, sigmas = mean_rates(minima, region, motion, len(time_s))
+    change_hz, change_hz_per_s = rates.tolist()
+    lock = Lock(start.frequency_hz + change_hz, start.decay_rate_hz_per_s + change_hz_per_s, motion.frequency_hz(0))
+    return _report(rough, lock, sigmas, motion, residual_v), Search(plain, path_rad, region.half_span_s)
 
 
 def _rates_of(previous: Fit | None, time_s: float, centre: Lock) -> Floats:
@@ -141,11 +143,6 @@ def _require_small_residual(minima: list[Minimum], first: Series) -> float:
     if residual_v > _MAX_RESIDUAL * np.sqrt(np.mean(np.abs(first.value_v) ** 2)):
         raise Undecided("the snapshots do not fit the ephemeris")
     return residual_v
-
-
-def _moved(start: Lock, rates: Floats, motion: Motion) -> Lock:
-    change_hz, change_hz_per_s = rates.tolist()
-    return Lock(start.frequency_hz + change_hz, start.decay_rate_hz_per_s + change_hz_per_s, motion.frequency_hz(0))
 
 
 def _report(rough: Fit, lock: Lock, sigmas: Floats, motion: Motion, residual_v: float) -> Fit:

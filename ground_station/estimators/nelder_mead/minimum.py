@@ -69,37 +69,16 @@ def weighted_minimum(factors: Complexes, n: Ints, noise_v2: Floats, region: Regi
     return Minimum(point_rad, np.linalg.pinv((derivatives.conj().T @ derivatives).real) / 2, residual_v2)
 
 
-def mean_rates(minima: list[Minimum], region: Region) -> Floats:
-    """Return the change in the rates at the minima, averaged over l_max as in the paper."""
-    return np.asarray(_rates(minima, region).mean(axis=0))
-
-
-class Variances(NamedTuple):
-    """The independent parts of the rates' error."""
-
-    spread: Floats  # over l_max, which is the paper's error bar
-    misfit: Floats
-    ephemeris: Floats
-    damping: Floats
-
-    @property
-    def sigmas(self) -> Floats:
-        return np.sqrt(self.spread + self.misfit + self.ephemeris + self.damping)
-
-
-def rate_variances(minima: list[Minimum], region: Region, motion: Motion, snapshot_count: int) -> Variances:
+def mean_rates(minima: list[Minimum], region: Region, motion: Motion, snapshot_count: int) -> tuple[Floats, Floats]:
+    """Return the change in the rates at the minima, averaged over l_max as in the paper, and its sigmas."""
+    rates = np.array([minimum.point_rad for minimum in minima]) @ region.to_rates.T
+    spread = rates.var(axis=0, ddof=1)  # the paper's error bar
     covariance_rad2 = np.mean([minimum.covariance_rad2 for minimum in minima], axis=0)
     independent_residuals = snapshot_count / _SNAPSHOTS_PER_RESIDUAL
+    misfit = np.diag(region.to_rates @ covariance_rad2 @ region.to_rates.T) / independent_residuals
     per_hz = np.array([1, _ERROR_DRIFT / region.half_span_s])
-    return Variances(
-        spread=_rates(minima, region).var(axis=0, ddof=1),
-        misfit=np.diag(region.to_rates @ covariance_rad2 @ region.to_rates.T) / independent_residuals,
-        # An error in f_p moves f_z by the harmonics' mean sideband, ⟨1 − cos γ⟩, times that error.
-        ephemeris=(per_hz * motion.mean_offset * motion.ephemeris.frequency_sigma_hz) ** 2,
-        # The columns are those of one γ. As γ shrinks, each sideband's phase creeps by about γ′ sin γ.
-        damping=(per_hz * motion.sin_gamma * motion.ephemeris.gamma_min_rate_rad_per_s / (2 * np.pi)) ** 2,
-    )
-
-
-def _rates(minima: list[Minimum], region: Region) -> Floats:
-    return np.asarray(np.array([minimum.point_rad for minimum in minima]) @ region.to_rates.T)
+    # An error in f_p moves f_z by the harmonics' mean sideband, ⟨1 − cos γ⟩, times that error.
+    ephemeris = (per_hz * motion.mean_offset * motion.ephemeris.frequency_sigma_hz) ** 2
+    # The columns are those of one γ. As γ shrinks, each sideband's phase creeps by about γ′ sin γ.
+    damping = (per_hz * motion.sin_gamma * motion.ephemeris.gamma_min_rate_rad_per_s / (2 * np.pi)) ** 2
+    return rates.mean(axis=0), np.sqrt(spread + misfit + ephemeris + damping)

@@ -65,12 +65,6 @@ def trend_and_steps(
     return Trend(evidence.timing_model.coefficients[:count] + change, covariance), found
 
 
-def unseen_rate_sigmas(evidence: Evidence, steps: Sequence[Step], orders: Sequence[Order]) -> tuple[Floats, Floats]:
-    """Return each time at which a step could lie, and how badly the data would know its effect on the present rate."""
-    candidates = scan(evidence, steps, orders)
-    return candidates.time_s, np.sqrt(candidates.unseen_variance)
-
-
 def _interval_s(step: Step, time_sigma_s: float, knots_s: Floats) -> tuple[float, float]:
     """Return a step's earliest and latest time, within the data: two in one gap can trade times without limit."""
     reach_s = _TIME_SIGMAS * time_sigma_s

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ground_station.estimators.nelder_mead.j2 import J2, Observability, compress
-from ground_station.estimators.nelder_mead.minimum import Minimum, Region, mean_rates, rate_variances, weighted_minimum
+from ground_station.estimators.nelder_mead.minimum import Minimum, Region, mean_rates, weighted_minimum
 from ground_station.estimators.polhode import Motion, RigidPolhode
 from ground_station.estimators.results import Undecided
 from protocol.messages import Polhode
@@ -27,19 +27,19 @@ def factors_of(points_rad, noise_v=(0, 0)):
     return np.array(factors)
 
 
-def variances_of(points_rad=((0, 0), (0, 0)), covariance_rad2=0.0, **changes):
+def rates_of(points_rad=((0, 0), (0, 0)), covariance_rad2=0.0, **changes):
     """For a circular polhode of 60° and 500 snapshots."""
     stated = {"frequency_hz": 1e-4, "frequency_sigma_hz": 0, "phase_cycles": 0, "q2": 0, "gamma_min_rad": math.pi / 3}
     motion = Motion(Polhode(time_s=HALF_SPAN_S, **stated | changes), 2 * HALF_SPAN_S, 2 * HALF_SPAN_S)
     minima = [Minimum(np.array(point), covariance_rad2 * np.eye(2), np.zeros(2)) for point in points_rad]
-    return rate_variances(minima, REGION, motion, 500)
+    return mean_rates(minima, REGION, motion, 500)
 
 
 def test_a_point_gives_the_frequency_at_the_end_and_the_decay():
     change_hz, change_hz_per_s, time_s = 3e-8, 2e-12, (X - 1) * HALF_SPAN_S
     b, a, _ = np.polyfit(X, 2 * np.pi * (change_hz * time_s - change_hz_per_s * time_s**2 / 2), 2)
-    minima = [Minimum(part * np.array([a, b]), np.eye(2), np.zeros(2)) for part in (0.5, 1.5)]
-    assert mean_rates(minima, REGION) == pytest.approx([change_hz, change_hz_per_s], rel=1e-9, abs=0)
+    rates, _ = rates_of([part * np.array([a, b]) for part in (0.5, 1.5)])
+    assert rates == pytest.approx([change_hz, change_hz_per_s], rel=1e-9, abs=0)
 
 
 def test_the_search_finds_the_phase_and_shows_its_way_there():
@@ -75,21 +75,20 @@ def test_the_covariance_is_that_of_a_line_and_a_parabola_through_the_phases():
 
 
 @pytest.mark.parametrize(
-    ("term", "cause", "sigma_hz"),
+    ("cause", "sigma_hz"),
     [
-        ("spread", {"points_rad": ((0.01, 0), (0.02, 0), (0.03, 0))}, 0.01 / (2 * np.pi * HALF_SPAN_S)),
+        ({"points_rad": ((0.01, 0), (0.02, 0), (0.03, 0))}, 0.01 / (2 * np.pi * HALF_SPAN_S)),
         # var(a + 2b) over 50 independent residuals.
-        ("misfit", {"covariance_rad2": 1e-4}, math.sqrt(5e-4 / 50) / (2 * np.pi * HALF_SPAN_S)),
-        ("ephemeris", {"frequency_sigma_hz": 1e-8}, (1 - math.cos(math.pi / 3)) * 1e-8),
-        ("damping", {"gamma_min_rate_rad_per_s": -1e-8}, math.sin(math.pi / 3) * 1e-8 / (2 * np.pi)),
+        ({"covariance_rad2": 1e-4}, math.sqrt(5e-4 / 50) / (2 * np.pi * HALF_SPAN_S)),
+        ({"frequency_sigma_hz": 1e-8}, (1 - math.cos(math.pi / 3)) * 1e-8),
+        ({"gamma_min_rate_rad_per_s": -1e-8}, math.sin(math.pi / 3) * 1e-8 / (2 * np.pi)),
     ],
+    ids=["spread", "misfit", "ephemeris", "damping"],
 )
-def test_each_cause_of_error_has_its_own_term(term, cause, sigma_hz):
-    variances = variances_of(**cause)
-    assert [name for name, values in variances._asdict().items() if values.any()] == [term]
-    assert variances.sigmas[0] == pytest.approx(sigma_hz, rel=1e-9, abs=0)
+def test_each_cause_of_error_has_its_own_term(cause, sigma_hz):
+    assert rates_of(**cause)[1][0] == pytest.approx(sigma_hz, rel=1e-9, abs=0)
 
 
 def test_the_ephemeris_widens_the_error_of_the_decay_too():
-    sigma_hz, sigma_hz_per_s = variances_of(frequency_sigma_hz=1e-8).sigmas
+    sigma_hz, sigma_hz_per_s = rates_of(frequency_sigma_hz=1e-8)[1]
     assert sigma_hz_per_s * HALF_SPAN_S / sigma_hz == pytest.approx(0.25)
