@@ -2,24 +2,34 @@
 
 import math
 from collections.abc import Callable
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from protocol.errors import GpbError
-from protocol.instrument import SAMPLE_RATE_HZ, Floats
+from protocol.instrument import (
+    BIN_HZ,
+    CALIBRATION_HZ,
+    COUNTS_PER_VOLT,
+    FRAME_HARMONICS,
+    SAMPLE_RATE_HZ,
+    Floats,
+    Window,
+    window_weights,
+)
 from protocol.messages import Ephemeris, Kind, Stage
 from protocol.packets import Frame, Header, Snapshot
 from protocol.packets.layout import Item
 from protocol.recording import Recording
 from protocol.topics import DEFAULT_CRAFT
 from spacecraft_sim.events import Event
-from spacecraft_sim.onboard.fft import onboard_fft
-from spacecraft_sim.onboard.schedule import Renewals, Schedule
 from spacecraft_sim.physics.readout import Readout
 from spacecraft_sim.physics.truth import rates_per_s, scale_factor, true_frequency_hz, waveform_change
 from spacecraft_sim.scenario import Scenario, load_scenario
+from spacecraft_sim.schedule import Renewals, Schedule
 
 _MOST_STATED_Q2, _MOST_STATED_GAMMA_RAD = 0.99, 1.56  # a wrong ephemeris must still be a valid message
 
@@ -98,7 +108,7 @@ class Simulator:
         readout, start = self.readout(gyro), self.start_sample("frame", index)
         counts, clipped = readout.digitise(start)
         window = self.scenario.readout.window_at(start / SAMPLE_RATE_HZ)
-        bins, values = onboard_fft(counts, readout.waveform.seen_hz(start), window)
+        bins, values = _onboard_fft(counts, readout.waveform.seen_hz(start), window)
         header = self._header(gyro, index, start, clipped)
         return Frame(**header, window=window, bins=bins, values=values)
 
@@ -190,3 +200,22 @@ class Simulator:
             clock_wander_s=float(np.float32(self.scenario.readout.clock_wander_s)),
             clipped_samples=clipped,
         )
+
+
+def _onboard_fft(counts: Floats, spin_hz: float, window: Window) -> tuple[NDArray[np.uint16], NDArray[np.complex64]]:
+    """Return the bin numbers about the harmonics of `spin_hz` and the calibration tone, and their values in volts."""
+    bins = _frame_bins(tuple([round(n * spin_hz / BIN_HZ) for n in range(1, FRAME_HARMONICS + 1)]))
+    return bins, np.fft.rfft(counts * _volts_per_count(window)).take(bins).astype(np.complex64)
+
+
+@cache
+def _volts_per_count(window: Window) -> Floats:
+    return window_weights(window) / COUNTS_PER_VOLT
+
+
+@lru_cache(maxsize=64)
+def _frame_bins(harmonic_bins: tuple[int, ...]) -> NDArray[np.uint16]:
+    centres = (*harmonic_bins, round(CALIBRATION_HZ / BIN_HZ))
+    bins = np.array([0, *(centre + step for centre in centres for step in (-1, 0, 1))], np.uint16)
+    bins.flags.writeable = False  # frames share it
+    return bins

@@ -1,5 +1,6 @@
 """`gpb replay`: an archive in the spacecraft's place."""
 
+import logging
 from bisect import bisect_right
 
 from gpb.history.runs import warn_of_damage, warn_of_pruning
@@ -7,11 +8,18 @@ from ground_station.archive.database import Archive
 from ground_station.archive.rows import RunKey
 from protocol.errors import GpbError
 from protocol.instrument import GYROS, STRETCH_SAMPLES
-from protocol.messages import Message, Truth
-from protocol.streams import IndexSet, Stream, streams_of
+from protocol.messages import Acknowledgement, Message
+from protocol.streams import IndexSet, Stream, from_ranges, streams_of
+from spacecraft_sim.clock import MissionClock
+from spacecraft_sim.downlink.radio import Radio
+from spacecraft_sim.downlink.source import Source
+from spacecraft_sim.downlink.transmitter import Transmitter
+from spacecraft_sim.scenario import Faults
+
+log = logging.getLogger(__name__)
 
 
-class ArchivedSource:
+class ArchivedSource(Source):
     """An archive's packets, as a transmitter's source."""
 
     def __init__(self, archive: Archive, key: RunKey, as_craft: str | None = None) -> None:
@@ -35,10 +43,7 @@ class ArchivedSource:
         self.end_sample = max(max(starts.values(), default=0) for starts in self._starts.values()) + STRETCH_SAMPLES
 
     def made(self, stream: Stream, sample: int) -> IndexSet:
-        in_order, latest_start = (
-            self._in_order[stream],
-            sample - stream.duration_samples,
-        )
+        in_order, latest_start = self._in_order[stream], sample - stream.duration_samples
         count = bisect_right(in_order, latest_start, key=self._starts[stream].__getitem__)
         return self._held[stream] - IndexSet([(in_order[count], 1 << 32)] if count < len(in_order) else [])
 
@@ -53,8 +58,26 @@ class ArchivedSource:
         name = f"{stream.kind} {index} of gyroscope {stream.gyro}"
         raise GpbError(f"archive {self._archive.path}: {name} was pruned or damaged during the replay")
 
-    def bursts_s(self, time_s: float) -> list[tuple[float, float]]:
-        return []
 
-    def truths(self, time_s: float) -> list[Truth]:
-        return []
+class Replay(Transmitter):
+    """A transmitter that sends all of an archive's packets, even those that the ground already has."""
+
+    is_replay = True
+
+    def __init__(self, source: ArchivedSource, speed: float | None) -> None:
+        super().__init__(source, Radio(Faults(), 0), MissionClock(speed, source.first_sample, source.end_sample))
+        self._warned: set[str] = set()
+
+    def _acknowledge(self, acknowledgement: Acknowledgement, now_s: float) -> None:
+        """Take it in, and warn once if its station already holds packets that are still to be sent."""
+        super()._acknowledge(acknowledgement, now_s)
+        held = [*from_ranges(acknowledgement.stored).items(), *from_ranges(acknowledgement.unchecked).items()]
+        offered = self.delivery.offered
+        ahead = any(stream.is_packet and stream in offered and indices - offered[stream] for stream, indices in held)
+        if ahead and acknowledgement.station not in self._warned:
+            self._warned.add(acknowledgement.station)
+            log.warning(
+                "a ground station already holds this run up to %.2f h, and publishes no estimates for packets that it"
+                " has; to see them again, give it a new --archive",
+                acknowledgement.newest_time_s / 3600,
+            )

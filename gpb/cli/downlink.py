@@ -30,25 +30,22 @@ def spacecraft(
     """Run the simulated spacecraft."""
     pace = o.parse_speed(speed)
     simulator = o.simulator(scenario, seed, craft)
-    from spacecraft_sim.craft_name import require_free_name
-    from spacecraft_sim.service import transmit_run
+    from spacecraft_sim.clock import MissionClock
+    from spacecraft_sim.service import require_free_name, transmit_run
     from spacecraft_sim.simulator import samples_in
     from spacecraft_sim.spacecraft import Spacecraft
 
     flying = Spacecraft(
         simulator,
-        speed=pace,
-        start_sample=samples_in(start_hours),
-        end_sample=None if hours is None else samples_in(start_hours + hours),
+        MissionClock(pace, samples_in(start_hours), None if hours is None else samples_in(start_hours + hours)),
+        scenario_name=Path(scenario).name,
         journal=journal or _usual_journal(),
-        broker=str(address),
+        broker=None if journal else str(address),
         forget_commands=forget_commands,
     )
 
-    flying.source.scenario_name = Path(scenario).name
-
     async def main() -> None:
-        await require_free_name(flying.transmitter, address)  # first, since the journal may be the other's too
+        await require_free_name(flying, address)  # first, since the journal may be the other's too
         with flying:
             await transmit_run(flying, address, wait_for_ground=wait_for_ground)
 
@@ -76,21 +73,13 @@ def replay(
     pace = o.parse_speed(speed)
     if as_craft is not None:
         check_name(as_craft, "craft name")
-    from gpb.archives.replay import ArchivedSource
+    from gpb.archives.replay import ArchivedSource, Replay
     from gpb.history.runs import choose_run
     from ground_station.archive.database import Archive
-    from spacecraft_sim.craft_name import require_free_name
-    from spacecraft_sim.downlink.radio import Radio
-    from spacecraft_sim.downlink.transmitter import Transmitter
-    from spacecraft_sim.scenario import Faults
-    from spacecraft_sim.service import transmit_run
+    from spacecraft_sim.service import require_free_name, transmit_run
 
     with Archive(archive) as opened:
-        source = ArchivedSource(opened, choose_run(opened, craft, run), as_craft)
-        transmitter = Transmitter(
-            source, Radio(Faults(), 0), speed=pace, start_sample=source.first_sample, end_sample=source.end_sample
-        )
-        transmitter.is_replay, transmitter.branching = True, source.branching
+        transmitter = Replay(ArchivedSource(opened, choose_run(opened, craft, run), as_craft), pace)
 
         async def main() -> None:
             await require_free_name(transmitter, address)

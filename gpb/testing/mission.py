@@ -27,8 +27,9 @@ from protocol.link.address import BrokerAddress
 from protocol.link.connection import Connection, stay_connected
 from protocol.link.tasks import cancel, first_of
 from protocol.messages import STAGES, CommandResult, Estimate, GroundStatus, Message, SpacecraftStatus, Stage
-from protocol.streams import count_packets, streams_of
+from protocol.streams import count_packets
 from protocol.topics import DEFAULT_CRAFT, Publication, Topics
+from spacecraft_sim.clock import MissionClock, RunUntil
 from spacecraft_sim.service import transmit
 from spacecraft_sim.simulator import Simulator, samples_in
 from spacecraft_sim.spacecraft import Spacecraft
@@ -67,10 +68,9 @@ class Mission:
         self.craft = f"test-{secrets.token_hex(6)}" if broker else DEFAULT_CRAFT
         simulator, start = Simulator(scenario_for(scenario, faults, gyros), seed, self.craft), samples_in(start_hours)
         self.run, self._named_broker, self._has_ground = simulator.run, broker, ground
-        self._spacecraft = Spacecraft(simulator, speed=None, start_sample=start, end_sample=start)
-        self._spacecraft.source.scenario_name = None if isinstance(scenario, Mapping) else Path(scenario).name
-        self._transmitter = self._spacecraft.transmitter
-        self._transmitter.is_open_ended = True
+        self._clock = MissionClock(None, start, start, is_open_ended=True)
+        name = None if isinstance(scenario, Mapping) else Path(scenario).name
+        self._spacecraft = Spacecraft(simulator, self._clock, scenario_name=name)
         self._listener, self._wake, self._stack = Listener(), asyncio.Event(), AsyncExitStack()
         self._loop: asyncio.AbstractEventLoop | None = None
         self._broker: OwnBroker | None = None
@@ -87,7 +87,7 @@ class Mission:
             self.archive_path = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="gpb-test-")), "gpb.sqlite")
             subscriber = self._subscriber = Subscriber(Topics(self.craft), self._simulator.gyros, self._listener)
             spacecraft = stack.enter_context(self._spacecraft)
-            while not spacecraft.source.catch_up(self._transmitter.clock_sample):  # so that no timeout counts it
+            while not spacecraft.source.catch_up(self._clock.sample):  # so that no timeout counts it
                 await asyncio.sleep(0)
             fly = transmit(spacecraft, address, until=lambda: False, wake=self._wake, around_publish=subscriber.pace)
             self._services = asyncio.ensure_future(first_of(subscriber.run(address), fly))
@@ -111,7 +111,7 @@ class Mission:
 
     @property
     def time_s(self) -> float:
-        return self._transmitter.clock_sample / SAMPLE_RATE_HZ
+        return self._clock.time_s
 
     def topic(self, rest: str = "#") -> str:
         """Return the topic `rest` under this mission's `gpb/<craft>/`."""
@@ -125,22 +125,19 @@ class Mission:
         If the clock stops inside an outage or between passes, it returns then, with those packets still to come.
         """
         self._check_loop()
-        transmitter = self._transmitter
+        clock = self._clock
         if not 0 <= (step_s := seconds + 3600 * hours) <= _END_S - self.time_s:
             raise GpbError(f"the clock only moves forward, for up to a century, and not by {step_s} s")
-        if transmitter.pace.paused:
+        if clock.paused:
             raise GpbError("the spacecraft is paused; send the command 'resume' first")
         timeout_s = _TIMEOUT_S_PER_DAY * max(step_s / DAY_S, 1) if timeout_s is None else timeout_s
-        transmitter.end_sample += round(step_s * SAMPLE_RATE_HZ)
-        transmitter.pace.start_over()
+        clock.obey(RunUntil(clock.end_sample + round(step_s * SAMPLE_RATE_HZ)))
         self._wake.set()
 
-        def has_stopped(status: SpacecraftStatus) -> bool:
-            if transmitter.pace.paused:  # by a command that was waiting for its time
-                transmitter.end_sample = transmitter.clock_sample
-            return status.finished and status.mission_time_s == transmitter.end_sample / SAMPLE_RATE_HZ
+        def has_stopped(status: SpacecraftStatus) -> bool:  # a `pause` that was waiting brings the end forward
+            return status.finished and status.mission_time_s == clock.end_sample / SAMPLE_RATE_HZ
 
-        awaited = f"the mission to reach {transmitter.end_sample / SAMPLE_RATE_HZ:g} s"
+        awaited = f"the mission to reach {clock.end_sample / SAMPLE_RATE_HZ:g} s"
         await self._wait(SpacecraftStatus, has_stopped, awaited, timeout_s)
         await self._catch_up(fits, timeout_s)
 
@@ -246,38 +243,38 @@ class Mission:
 
     async def _catch_up(self, fits: bool, timeout_s: float) -> None:
         """Wait until the link has carried all that it can, and the ground has said all that follows from it."""
-        transmitter, source = self._transmitter, self._spacecraft.source
+        spacecraft, sender = self._spacecraft, self._spacecraft.sender
         has_passes = self._simulator.scenario.contact is not None
         awaited = f"{'the' if self._ground else 'your'} ground station to acknowledge every packet"
-        if not self._ground and not transmitter.has_ground:  # one that has only just connected gets a moment
+        if not self._ground and not spacecraft.has_ground:  # one that has only just connected gets a moment
             await self._wait(SpacecraftStatus, lambda _: True, awaited, timeout_s, self._listener.mark())
         status = await self._next_status()
-        while not (self._ground or transmitter.is_at_rest or transmitter.in_outage):
+        while not (self._ground or sender.is_at_rest or sender.in_outage):
             status = await self._wait(
-                SpacecraftStatus, lambda _: transmitter.is_at_rest, awaited, timeout_s, self._listener.mark()
+                SpacecraftStatus, lambda _: sender.is_at_rest, awaited, timeout_s, self._listener.mark()
             )
-        made = count_packets({s: source.made(s, transmitter.clock_sample) for s in streams_of(source.gyros)})
+        made = count_packets(sender.made)
 
         def has_caught_up(ground: GroundStatus) -> object:
             if has_passes:  # it is never `settled` while the recorder holds anything, if only an ephemeris
-                return transmitter.is_at_rest and transmitter.has_ground and ground.recorded == transmitter.recorded
+                return sender.is_at_rest and spacecraft.has_ground and ground.recorded == spacecraft.recorded
             if (ground.received or 0) >= made:
                 return ground.settled or ground.failures or not fits or not made
             has_noticed = any(alarm.alarm == "stale_data" for alarm in ground.alarms) or ground.data_age_s is None
-            return transmitter.in_outage and has_noticed
+            return sender.in_outage and has_noticed
 
-        awaited = f"the ground to store and {'fit' if fits else 'analyse'} {made - transmitter.recorded} packets"
+        awaited = f"the ground to store and {'fit' if fits else 'analyse'} {made - spacecraft.recorded} packets"
         await self._ground_catches_up(status, has_caught_up, awaited, timeout_s, fits=fits)
 
     async def _drain_messages(self) -> None:
         """Wait until all that the spacecraft and the ground have published so far is in `messages`."""
         await self._next_status()
         status = await self._next_status()  # the truth follows the first
-        if self._transmitter.finished:  # or else an advance is under way, and does this at its end
+        if self._clock.finished:  # or else an advance is under way, and does this at its end
             await self._ground_catches_up(status, lambda _: True, "the ground station", _START_TIMEOUT_S, fits=False)
 
     async def _next_status(self) -> SpacecraftStatus:
-        self._transmitter.report_at_once(truth=False)
+        self._spacecraft.report_at_once(truth=False)
         self._wake.set()
         return await self._wait(SpacecraftStatus, lambda s: s.online, "the spacecraft", since=self._listener.mark())
 

@@ -12,8 +12,8 @@ import math
 from enum import Enum, auto
 
 from ground_station.ingest.inbox import Arrival
-from ground_station.ingest.rivals import Rivals
 from ground_station.ingest.store import Store
+from protocol.craft_name import Rivals
 from protocol.messages import SpacecraftStatus
 from protocol.messages.status import GONE_AFTER_S, SILENT_AFTER_S
 

@@ -18,7 +18,9 @@ CREATE TABLE IF NOT EXISTS branches (
 CREATE TABLE IF NOT EXISTS commands (branch TEXT NOT NULL, id TEXT NOT NULL, record TEXT NOT NULL, UNIQUE (branch, id));
 PRAGMA user_version = {JOURNAL_VERSION};
 """
-_END_RUN = "UPDATE branches SET running_on = NULL WHERE craft = ? AND run = ? AND running_on = ?"
+# `running_on` is the broker, or empty for any. It is NULL once a branch has been forgotten, or another has followed it.
+_IS_LATEST = "running_on = coalesce(?, running_on)"
+_FORGET = f"UPDATE branches SET running_on = NULL WHERE craft = ? AND run = ? AND {_IS_LATEST}"
 
 
 class Saved(NamedTuple):
@@ -30,27 +32,28 @@ class Saved(NamedTuple):
 class Journal:
     """One spacecraft's part of a file that several may share. The file is made by the first command.
 
-    With no path it is in memory. Every method raises `GpbError` if the file cannot be used.
+    With a `broker`, it keeps one latest branch for each. With no path it is in memory.
+    Every method raises `GpbError` if the file cannot be used.
     """
 
-    def __init__(self, path: Path | None, craft: str, run: str, broker: str = "") -> None:
+    def __init__(self, path: Path | None, craft: str, run: str, broker: str | None = None) -> None:
         self.path, self._craft, self._run, self._broker = path, craft, run, broker
         self._db: sqlite3.Connection | None = None
         self._branch: str | None = None
 
-    def interrupted(self) -> Saved | None:
-        """Return the branch of a spacecraft that was stopped or killed partway through this run on this broker."""
-        return self._load("running_on = ?", self._broker)
+    def latest(self) -> Saved | None:
+        """Return the branch that this run last flew, however that ended."""
+        return self._load(_IS_LATEST, self._broker)
 
     def named(self, branch: str) -> Saved | None:
         return self._load("branch = ?", branch)
 
     def save(self, branch: str, records: Sequence[CommandRecord], clock_sample: int) -> None:
-        """Write the commands and the clock to disk before returning, and mark this branch as the running one."""
+        """Write the commands and the clock to disk before returning, and mark this branch as the latest."""
         with self._transaction(synced=True) as db:
-            whose = (self._craft, self._run)
-            db.execute(_END_RUN, (*whose, self._broker))
-            db.execute("REPLACE INTO branches VALUES (?, ?, ?, ?, ?)", (branch, *whose, clock_sample, self._broker))
+            whose, broker = (self._craft, self._run), self._broker or ""
+            db.execute(_FORGET, (*whose, self._broker))
+            db.execute("REPLACE INTO branches VALUES (?, ?, ?, ?, ?)", (branch, *whose, clock_sample, broker))
             rows = [(branch, record.id, record.model_dump_json()) for record in records]
             db.executemany("INSERT OR IGNORE INTO commands VALUES (?, ?, ?)", rows)
         self._branch = branch
@@ -64,23 +67,23 @@ class Journal:
             with self._transaction(synced=False) as db:
                 db.execute("UPDATE branches SET clock_sample = ? WHERE branch = ?", (clock_sample, self._branch))
 
-    def end_run(self) -> None:
-        """Leave no branch as the running one on this broker. Each can still be found by its name."""
+    def forget(self) -> None:
+        """Leave no branch as the latest. Each can still be found by its name."""
         if self.path and self.path.exists():
             with self._transaction(synced=True) as db:
-                db.execute(_END_RUN, (self._craft, self._run, self._broker))
+                db.execute(_FORGET, (self._craft, self._run, self._broker))
 
     def close(self) -> None:
         if self._db:
             self._db.close()
         self._db = self._branch = None
 
-    def _load(self, where: str, value: str) -> Saved | None:
+    def _load(self, where: str, value: str | None) -> Saved | None:
         if not self.path or not self.path.exists():
             return None
         with self._transaction(synced=False) as db:
             query = f"SELECT branch, clock_sample FROM branches WHERE craft = ? AND run = ? AND {where}"
-            if not (found := db.execute(query, (self._craft, self._run, value)).fetchone()):
+            if not (found := db.execute(f"{query} ORDER BY rowid DESC", (self._craft, self._run, value)).fetchone()):
                 return None
             branch, clock_sample = found
             rows = db.execute("SELECT record FROM commands WHERE branch = ? ORDER BY rowid", [branch])

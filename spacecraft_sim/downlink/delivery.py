@@ -14,7 +14,7 @@ log = logging.getLogger(__name__)
 
 WINDOW = 400  # unacknowledged packets; with one step's worth on top, well under Mosquitto's queue of 1000
 _REORDER_S = 0.2  # how far a status may overtake a packet
-STATION_TIMEOUT_S = 5.0  # the least silence after which a station stops holding the spacecraft back
+_STATION_TIMEOUT_S = 5.0  # the least silence after which a station stops holding the spacecraft back
 # A busy station that is taken for gone is flooded, which makes it slower still. So a slow one is given longer.
 _GAPS_OF_PATIENCE = 4
 _LONGEST_PATIENCE_S = 30.0  # bounds how long a dead station can hold the spacecraft back
@@ -30,6 +30,13 @@ class Shortfall(NamedTuple):
     ephemerides: int
     fault: str | None  # None if it is listening and storing
 
+    def __str__(self) -> str:
+        counts = [f"{self.packets} packet{'s' * (self.packets != 1)}"]
+        if self.ephemerides:
+            counts.append(f"{self.ephemerides} {'ephemeris' if self.ephemerides == 1 else 'ephemerides'}")
+        fault = f"{self.fault}, and " if self.fault else ""
+        return f"ground station {self.station!r} {fault}has not acknowledged {' and '.join(counts)}"
+
 
 @dataclass(frozen=True)
 class _Station:
@@ -43,7 +50,7 @@ class _Station:
         return stream.gyro in self.acknowledgement.gyros
 
     def is_listening(self, now_s: float, connected_s: float) -> bool:
-        patience_s = min(max(_GAPS_OF_PATIENCE * self.longest_gap_s, STATION_TIMEOUT_S), _LONGEST_PATIENCE_S)
+        patience_s = min(max(_GAPS_OF_PATIENCE * self.longest_gap_s, _STATION_TIMEOUT_S), _LONGEST_PATIENCE_S)
         return now_s - max(self.heard_s, connected_s) < patience_s
 
 
@@ -54,7 +61,6 @@ class Delivery:
         self.offered = {stream: IndexSet() for stream in streams_of(gyros)}
         self._stations: dict[str, _Station] = {}  # those that are listening
         self._connected_s = 0.0
-        self.packets_sent = 0  # frames and snapshots, with every resend
         self._absent: dict[str, _Station] = {}  # those that fell silent, or have only ever refused us
         self._in_flight: dict[Stream, dict[int, float]] = {stream: {} for stream in self.offered}
 
@@ -130,7 +136,6 @@ class Delivery:
         self._connected_s = now_s
 
     def sent(self, stream: Stream, index: int, now_s: float) -> None:
-        self.packets_sent += stream.is_packet
         if self._serving(stream):
             self._in_flight[stream][index] = now_s
 

@@ -2,7 +2,6 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable
 from itertools import takewhile
 from typing import Protocol
 
@@ -17,7 +16,7 @@ from protocol.instrument import (
     middle_time_s,
     utc,
 )
-from protocol.messages import Stage, TrueScaleFactor, TrueTrack, Truth
+from protocol.messages import Branching, Stage, TrueScaleFactor, TrueTrack, Truth
 from protocol.packets.codec import encode_item
 from protocol.streams import IndexSet, Stream, streams_of
 from protocol.thinning import MAX_POINTS, Thinned
@@ -32,6 +31,7 @@ class Source(Protocol):
     craft: str
     run: str
     gyros: list[int]
+    branching: Branching | None  # set once a command has changed the packets
 
     def made(self, stream: Stream, sample: int) -> IndexSet:
         """Return the indices of the packets that exist when the clock reads `sample`."""
@@ -40,20 +40,21 @@ class Source(Protocol):
 
     def payload(self, stream: Stream, index: int) -> bytes: ...
 
-    def bursts_s(self, time_s: float) -> list[tuple[float, float]]: ...
+    def catch_up(self, sample: int) -> bool:
+        """Work through a little more of the history, and say whether packets at this sample are quick to make."""
+        return True
 
-    def truths(self, time_s: float) -> list[Truth]: ...
+    def bursts_s(self, time_s: float) -> list[tuple[float, float]]:
+        return []
+
+    def truths(self, time_s: float) -> list[Truth]:
+        return []
 
 
-def in_order(source: Source, packets: Iterable[tuple[Stream, int]]) -> list[tuple[Stream, int]]:
-    """Sort these streams and indices by the times of their packets."""
-    return sorted(packets, key=lambda packet: source.start_sample(*packet))
-
-
-class SimulatedSource:
+class SimulatedSource(Source):
     """A source that makes its packets with the simulator, and keeps the true values that go with them."""
 
-    def __init__(self, simulator: Simulator, start_sample: int = 0) -> None:
+    def __init__(self, simulator: Simulator, start_sample: int = 0, scenario_name: str | None = None) -> None:
         self.simulator, self._start_s = simulator, start_sample / SAMPLE_RATE_HZ
         # A late start makes no earlier packets, but does send the ephemeris that holds then.
         self._first = {
@@ -63,8 +64,8 @@ class SimulatedSource:
             for stream in streams_of([1])
         }
         self.craft, self.run, self.gyros = simulator.craft, simulator.run, list(simulator.gyros)
-        self.scenario_name: str | None = None
-        self.caught_up_s = 0.0
+        self.branching: Branching | None = None
+        self.caught_up_s, self._scenario_name = 0.0, scenario_name
         self._tracks: dict[tuple[int, Stage], Thinned[float]] = defaultdict(Thinned)
         self._scale_factors: dict[int, dict[float, float]] = defaultdict(dict)
         self._corners_hz: dict[int, dict[float, float]] = defaultdict(dict)
@@ -73,7 +74,6 @@ class SimulatedSource:
         return IndexSet([(self._first[stream.kind], self.simulator.count(stream.kind, sample))])
 
     def catch_up(self, sample: int) -> bool:
-        """Work through a little more of the history, and say whether packets at this sample are quick to make."""
         time_s = sample / SAMPLE_RATE_HZ
         if time_s - self.caught_up_s <= _CATCH_UP_S:
             self.caught_up_s = time_s  # the packets do the rest
@@ -156,7 +156,7 @@ class SimulatedSource:
             decay_rate_hz_per_s=true_decay_rate_hz_per_s(waveform, time_s),
             polhode_frequency_hz=now.polhode_frequency_hz,
             gamma_min_rad=now.gamma_min_rad,
-            scenario=self.scenario_name,
+            scenario=self._scenario_name,
             polhode_phase_cycles=now.polhode_phase_cycles % 1,
             scale_factor=self._scale_factor(gyro, time_s),
             q2=self.simulator.gyros[gyro].q2,

@@ -7,8 +7,8 @@ import numpy as np
 
 from protocol.instrument import SAMPLE_RATE_HZ, STRETCH_SAMPLES
 from spacecraft_sim.events import Event, Timeline
+from spacecraft_sim.physics.drift import Walk
 from spacecraft_sim.physics.rotor import Rotor
-from spacecraft_sim.physics.walk import Walk
 from spacecraft_sim.randomness import generator
 from spacecraft_sim.scenario import Gyro, Scenario
 

@@ -14,9 +14,8 @@ from protocol.instrument import (
 )
 from spacecraft_sim.events import Timeline
 from spacecraft_sim.physics.drift import Drift, OrbitSwing
-from spacecraft_sim.physics.glitches import Glitches
 from spacecraft_sim.physics.history import Epoch
-from spacecraft_sim.physics.noise import Noise
+from spacecraft_sim.physics.noise import Glitches, Noise
 from spacecraft_sim.physics.waveform import Waveform
 from spacecraft_sim.randomness import generator
 from spacecraft_sim.scenario import Gyro, Scenario

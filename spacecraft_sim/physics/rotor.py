@@ -11,8 +11,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from protocol.instrument import DAY_S, SAMPLE_RATE_HZ, Floats
-from spacecraft_sim.physics.equations import Path, integrate
-from spacecraft_sim.physics.lap_map import LapMap
+from spacecraft_sim.physics.equations import LapMap, Path, integrate
 from spacecraft_sim.scenario import Gyro
 
 # The integrands are smooth, and 96 Gauss nodes reach rounding error up to the scenario's limit on k².

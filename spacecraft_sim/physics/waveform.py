@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from protocol.instrument import LOW_PASS_HZ, MIDDLE_SAMPLE, SAMPLE_RATE_HZ, STRETCH_SAMPLES, Complexes, Floats
 from spacecraft_sim.events import Timeline
-from spacecraft_sim.physics.clock import Clock
+from spacecraft_sim.physics.drift import Clock
 from spacecraft_sim.physics.flux import HARMONICS, Fluxons
 from spacecraft_sim.physics.history import Epoch, History
 from spacecraft_sim.physics.rotor import Rotor

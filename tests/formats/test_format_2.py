@@ -15,9 +15,11 @@ from ground_station.archive.database import Archive
 from ground_station.archive.rows import RunKey
 from ground_station.station import Station
 from protocol.messages import CommandHistory, CommandResult
+from protocol.messages.command_args import SetSpeed
 from protocol.recording import load_recording
 from protocol.streams import Stream
 from protocol.topics import Received
+from spacecraft_sim.clock import MissionClock
 from spacecraft_sim.commands.journal import Journal
 from spacecraft_sim.scenario import load_scenario
 from spacecraft_sim.simulator import Simulator, samples_in
@@ -97,21 +99,21 @@ def test_the_journal_opens_whole(folder):
 
 def test_the_run_is_carried_on_from_the_journal_into_the_archive(folder):
     simulator = Simulator(load_scenario(folder / "scenario.toml"), 0)
-    spacecraft = Spacecraft(simulator, speed=1, end_sample=samples_in(6.6), journal=folder / "journal.db")
+    spacecraft = Spacecraft(simulator, MissionClock(1, 0, samples_in(6.6)), journal=folder / "journal.db")
     with Archive(folder / "archive.db", writable=True) as archive, spacecraft:
         station, published = Station(archive, "gpb1"), []
         for tick in range(200):
             for order in SENT_AGAIN if tick == 100 else []:
                 spacecraft.hear(Received("gpb/gpb1/command", json.dumps(order).encode(), False), tick / 10)
-            if spacecraft.transmitter.has_ground:  # which has named the branch
-                spacecraft.transmitter.pace.speed = None
+            if spacecraft.has_ground:  # which has named the branch
+                spacecraft.clock.obey(SetSpeed(speed="max"))
             published += (sent := spacecraft.step(tick / 10) or [])
             downlink([publication for publication in sent if "command" not in publication.topic], station)
             for answer in station.step(tick / 10):
                 if "uplink" in answer.topic:
                     spacecraft.hear(Received(answer.topic, answer.payload, False), tick / 10)
         status, added = status_of(station), packets(archive, "frame")[936:]
-    assert (spacecraft.transmitter.delivered, status.missing, status.conflicts) == (True, 0, 0)
+    assert (spacecraft.delivered, status.missing, status.conflicts) == (True, 0, 0)
     assert [frame.window for frame in added] == ["none"] * 36
     assert [(result.id, result.state) for result in messages_in(published, CommandResult)] == [("step", "refused")]
     history = messages_in(published, CommandHistory)[-1]
@@ -124,7 +126,7 @@ def test_a_run_of_an_earlier_release_keeps_its_results_and_gets_the_rest_of_its_
     with Archive(folder / "archive.db") as archive:
         before = archived_record(archive)
     simulator = Simulator(load_scenario(folder / "scenario.toml"), 0)
-    spacecraft = Spacecraft(simulator, speed=None, end_sample=samples_in(9), journal=folder / "journal.db")
+    spacecraft = Spacecraft(simulator, MissionClock(None, 0, samples_in(9)), journal=folder / "journal.db")
     with Archive(folder / "archive.db", writable=True) as archive, spacecraft:
         station = Station(archive, "gpb1")
         for tick in range(200):

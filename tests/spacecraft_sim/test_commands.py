@@ -14,6 +14,7 @@ from protocol.messages import MAX_JSON_BYTES, CommandHistory, CommandResult
 from protocol.packets import decode, encode
 from protocol.streams import Stream
 from protocol.topics import Received
+from spacecraft_sim.clock import MissionClock, RunUntil
 from spacecraft_sim.commands.registry import MAX_WAITING
 from spacecraft_sim.physics.waveform import Waveform
 from spacecraft_sim.scenario import scenario_from
@@ -36,17 +37,16 @@ class Flight:
     """One start of a spacecraft, whose clock moves as a test's does."""
 
     def __init__(self, journal=None, station=None, retained=(), **options):
-        self.craft = Spacecraft(Simulator(ONE_GYRO, 0), speed=None, end_sample=0, journal=journal, **options)
-        self.craft.transmitter.is_open_ended, self.station = True, station
-        self.craft.transmitter.end_sample = samples_in(1e3)  # so that it can take up a clock
+        self.clock = MissionClock(None, 0, samples_in(1e3), is_open_ended=True)  # so that it can take up any time
+        self.craft, self.station = Spacecraft(Simulator(ONE_GYRO, 0), self.clock, journal=journal, **options), station
         self.craft.__enter__()
         self.published, self.now_s = [], 0.0
         for publication in retained:
             self.craft.hear(Received(publication.topic, publication.payload, True), 0)
-        self.craft.transmitter.end_sample = self.craft.transmitter.clock_sample
+        self.clock.obey(RunUntil(self.clock.sample))
 
     def until(self, time_s, steps=40):
-        self.craft.transmitter.end_sample = round(time_s * 2200)
+        self.clock.obey(RunUntil(round(time_s * 2200)))
         for _ in range(steps):
             self.now_s += 0.1
             sent = self.craft.step(self.now_s) or []
@@ -63,7 +63,7 @@ class Flight:
         before = len(self.published)
         payload = fields if isinstance(fields, bytes) else json.dumps({"id": f"c{before}"} | fields).encode()
         self.craft.hear(Received("gpb/gpb1/command", payload, retained), self.now_s)
-        self.until(self.craft.transmitter.end_sample / 2200, steps=1)
+        self.until(self.clock.end_sample / 2200, steps=1)
         return messages_in(self.published[before:], CommandResult)
 
     @property
@@ -212,31 +212,34 @@ def test_a_restart_carries_on_with_the_same_commands(tmp_path, archive, station,
     assert sorted(stored) == sorted(commanded(None, None).until(4400).packets.values())
 
 
-def test_a_fresh_start_after_the_end_of_a_run_has_no_commands(tmp_path):
-    commanded(tmp_path / "journal", None, broker="a").craft.__exit__()
-    assert Flight(tmp_path / "journal", broker="a").until(300).packets == Flight().until(300).packets
-
-
-def stopped_in_mid_run(journal, station):
-    flight = commanded(journal, station, broker="a")
-    flight.craft.transmitter.end_sample = samples_in(10)
+def stopped(journal, station, end_s=36_000, broker="a"):
+    flight = commanded(journal, station, broker=broker)
+    flight.clock.obey(RunUntil(end_s * 2200))
     flight.craft.__exit__()
     return flight
 
 
-def test_a_stopped_spacecraft_has_its_commands_before_the_broker_or_the_ground_can_tell_it(tmp_path, archive, station):
+def test_a_journal_that_brokers_share_gives_each_only_its_own_commands(tmp_path):
+    stopped(tmp_path / "journal", None)
+    assert Flight(tmp_path / "journal", broker="b").until(300).packets == Flight().until(300).packets
+
+
+@pytest.mark.parametrize(("end_s", "brokers"), [(36_000, "aa"), (300, "aa"), (300, ["a", None]), (300, [None, None])])
+def test_a_restart_has_its_commands_before_the_broker_or_the_ground_can_tell_it(
+    tmp_path, archive, station, end_s, brokers
+):
     """As after `docker compose down` and `up`, when the station is the last to start."""
-    first = stopped_in_mid_run(tmp_path / "journal", station)
-    second = Flight(tmp_path / "journal", broker="a").until(900)
+    first = stopped(tmp_path / "journal", station, end_s, brokers[0])
+    second = Flight(tmp_path / "journal", broker=brokers[1]).until(900)
     assert second.packets
     assert second.packets.items() <= first.until(900).packets.items()
     second.station = Station(archive, "gpb1", [1])
-    assert second.until(1200).craft.transmitter.delivered
-    assert status_of(second.station).alarms == []
+    assert second.until(1200).craft.delivered
+    assert (status_of(second.station).alarms, status_of(second.station).corrupt) == ([], 0)
 
 
 def test_forgotten_commands_stay_forgotten(tmp_path):
-    stopped_in_mid_run(tmp_path / "journal", None)
+    stopped(tmp_path / "journal", None)
     Flight(tmp_path / "journal", broker="a", forget_commands=True).until(10)
     assert Flight(tmp_path / "journal", broker="a").until(300).packets == Flight().until(300).packets
 
@@ -265,16 +268,16 @@ def test_two_histories_never_mix(tmp_path, station, first_is_commanded, second_i
 @pytest.mark.parametrize("change", [{"other_branch": True, "serial": 2**53}, {"serial": 2**53}], ids=str)
 def test_one_stray_acknowledgement_neither_ends_the_run_nor_shuts_the_station_out(station, change):
     flight = Flight(None, station).until(300)
-    station.ingest.inbox.put(Received(*flight.craft.transmitter.status()[:2], False))
+    station.ingest.inbox.put(Received(*flight.craft.status()[:2], False))
     (answer,) = [sent for sent in station.step(flight.now_s) if "uplink" in sent.topic]
     flight.craft.hear(Received(answer.topic, json.dumps(json.loads(answer.payload) | change).encode(), False), 4)
-    assert flight.until(900, steps=20).craft.transmitter.delivered
+    assert flight.until(900, steps=20).craft.delivered
 
 
 @pytest.mark.parametrize("changes", [[{"branch": "ab" * 8}], [{"online": False}, {"run": "cd" * 8}]], ids=str)
 def test_a_damaged_status_leaves_no_mark_in_the_archive(archive, station, changes):
     flight = Flight(None, station).until(300)
-    topic, payload = flight.craft.transmitter.status()[:2]
+    topic, payload = flight.craft.status()[:2]
     for change in changes:
         station.ingest.inbox.put(Received(topic, json.dumps(json.loads(payload) | change).encode(), False))
     flight.until(600)

@@ -6,6 +6,7 @@ from protocol.errors import GpbError
 from protocol.instrument import DAY_S
 from protocol.messages import SpacecraftStatus
 from protocol.packets import encode
+from spacecraft_sim.clock import MissionClock
 from spacecraft_sim.physics import equations
 from spacecraft_sim.scenario import load_scenario, scenario_from
 from spacecraft_sim.simulator import Simulator, samples_in
@@ -23,7 +24,7 @@ def frame_at(simulator, hours):
 def test_a_late_start_is_online_while_it_catches_up_and_integrates_no_old_laps(monkeypatch):
     solved, solve = [], equations.solve_ivp
     monkeypatch.setattr(equations, "solve_ivp", lambda *args, **options: solved.append(1) or solve(*args, **options))
-    craft = Spacecraft(Simulator(scenario_from(ONE_EVENTFUL), 0), speed=None, start_sample=samples_in(24_000))
+    craft = Spacecraft(Simulator(scenario_from(ONE_EVENTFUL), 0), MissionClock(None, samples_in(24_000)))
     for now_s in range(19):
         sent = craft.step(now_s)
         assert [(s.online, s.mission_time_s) for s in messages_in(sent, SpacecraftStatus)] == [(True, 1000 * DAY_S)]

@@ -5,8 +5,8 @@ import pytest
 from ground_station.archive.database import Archive
 from ground_station.station import Station
 from protocol.errors import GpbError
-from spacecraft_sim.downlink.outcome import report_outcome
 from spacecraft_sim.scenario import scenario_from
+from spacecraft_sim.service import report_outcome
 from tests.support.in_memory import deliver, exchange, status_of, transmitter_for
 
 
@@ -19,7 +19,7 @@ def station(tmp_path):
 def test_a_station_that_fell_silent_is_an_error_even_if_another_has_the_run(station, tmp_path):
     transmitter = transmitter_for(0.1, speed=100)
     now_s = exchange(None, [transmitter], exchange(station, [transmitter], 0, 1), 6)
-    assert (transmitter.finished, transmitter.is_awaited, transmitter.delivered) == (True, False, False)
+    assert (transmitter.clock.finished, transmitter.is_awaited, transmitter.delivered) == (True, False, False)
     with Archive(tmp_path / "other.sqlite", writable=True) as archive:
         deliver(transmitter, Station(archive, "gpb1"), now_s)
     status = status_of(station)
@@ -39,7 +39,7 @@ def test_a_station_is_given_time_to_answer_after_the_spacecraft_was_cut_off(stat
     now_s = exchange(station, [transmitter], 0, 1)
     transmitter.greeting()
     exchange(None, [transmitter], now_s + 60, 3)
-    assert (transmitter.finished, transmitter.is_awaited) == (True, True)
+    assert (transmitter.clock.finished, transmitter.is_awaited) == (True, True)
 
 
 @pytest.mark.parametrize(("has_station", "whose"), [(False, "this run"), (True, "gyroscope 2, 3, 4")])

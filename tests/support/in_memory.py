@@ -5,6 +5,7 @@ import sqlite3
 from contextlib import closing
 
 from protocol.topics import Received, parse
+from spacecraft_sim.clock import MissionClock
 from spacecraft_sim.downlink.radio import Radio
 from spacecraft_sim.downlink.source import SimulatedSource
 from spacecraft_sim.downlink.transmitter import Transmitter
@@ -17,7 +18,9 @@ FRAMES = "gpb/gpb1/downlink/gyro1/frame"
 
 def transmitter_for(hours, faults=None, speed=None, seed=0, scenario=ONE_GYRO):
     source = SimulatedSource(Simulator(scenario, seed))
-    return Transmitter(source, Radio(faults or scenario.faults, seed), speed=speed, end_sample=samples_in(hours))
+    return Transmitter(
+        source, Radio(faults or scenario.faults, seed), MissionClock(speed, 0, samples_in(hours)), scenario.contact
+    )
 
 
 def downlink(publications, station):
@@ -31,7 +34,7 @@ def deliver(transmitter, station, now_s=0.0, uplink_works=lambda: True, analyse=
     """Until the station has acknowledged the whole run. Returns the time."""
     for _ in range(20_000):
         now_s += 0.1
-        has_said_so = transmitter.finished  # the final status goes out in the step after the last packets
+        has_said_so = transmitter.clock.finished  # the final status goes out in the step after the last packets
         downlink(transmitter.step(now_s), station)
         for publication in station.step(now_s):
             if published is not None:

@@ -115,10 +115,9 @@ def test_packets_that_are_still_on_board_are_no_backlog_for_the_fits(tmp_path):
     contact = {"first_hours": 12, "every_hours": 12, "minutes": 12, "rate_bits_per_s": 12_000}
     scenario = scenario_from({"gyro": [{"number": 1}], "contact": contact})
     transmitter = transmitter_for(24, speed=36_000, scenario=scenario)
-    transmitter.use_passes(scenario.contact)
     with Archive(tmp_path / "a.sqlite", writable=True) as archive:
         station, collector, now_s = Station(archive, "gpb1", [1]), StationCollector(), 0
-        while transmitter.clock_sample < samples_in(14):
+        while transmitter.clock.sample < samples_in(14):
             now_s = exchange(station, [transmitter], now_s, 0.1)
         collector.take(station.summary(now_s))
     value = {sample.name: sample.value for family in collector.collect() for sample in family.samples}

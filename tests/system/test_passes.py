@@ -11,8 +11,10 @@ from ground_station.station import Station
 from protocol.errors import GpbError
 from protocol.instrument import SAMPLE_RATE_HZ, STRETCH_SAMPLES
 from protocol.messages import Command, CommandResult, Estimate, Event, FrameMessage, SnapshotMessage, SpacecraftStatus
+from protocol.messages.command_args import SetSpeed
 from protocol.packets import decode
 from protocol.topics import Received
+from spacecraft_sim.clock import MissionClock
 from spacecraft_sim.scenario import load_scenario, scenario_from
 from spacecraft_sim.simulator import Simulator, samples_in
 from spacecraft_sim.spacecraft import Spacecraft
@@ -28,7 +30,7 @@ ROUGH = {"loss": 0.2, "duplication": 0.1, "reordering": 0.2, "corruption": 0.05}
 
 def spacecraft_for(hours, contact=(), speed=None, **settings):
     scenario = scenario_from({"gyro": [{"number": 1}], "contact": PASSES | dict(contact)} | settings)
-    return Spacecraft(Simulator(scenario, 0), speed=speed, end_sample=samples_in(hours))
+    return Spacecraft(Simulator(scenario, 0), MissionClock(speed, 0, samples_in(hours)))
 
 
 class Flight:
@@ -38,7 +40,7 @@ class Flight:
 
     def until(self, hours=None):
         """Fly to this hour, or until the whole run is delivered."""
-        transmitter, idle = self.spacecraft.transmitter, 0
+        transmitter, idle = self.spacecraft, 0
         for _ in range(20_000):
             self.now_s += 0.1
             self.down += (sent := self.spacecraft.step(self.now_s) or [])
@@ -50,7 +52,7 @@ class Flight:
                 self.station.accept(job())
             self.statuses.append(status_of(self.station))
             idle += transmitter.delivered
-            if idle > 3 or (hours and transmitter.clock_sample >= samples_in(hours)):
+            if idle > 3 or (hours and transmitter.clock.sample >= samples_in(hours)):
                 self.said += work_off(self.station, self.now_s, fits=False)
                 return self
         raise AssertionError("the run was never delivered")
@@ -163,7 +165,7 @@ def test_a_pass_that_brings_nothing_raises_the_alarm_until_the_next(archive, los
 
 def test_all_that_was_missing_in_an_outage_ends_as_recovered(archive):
     scenario = scenario_from({"gyro": [{"number": 1}], "faults": {"outages": [{"start_hours": 0.1, "hours": 1}]}})
-    flight = Flight(archive, Spacecraft(Simulator(scenario, 0), speed=None, end_sample=samples_in(1.3))).until()
+    flight = Flight(archive, Spacecraft(Simulator(scenario, 0), MissionClock(None, 0, samples_in(1.3)))).until()
     assert flight.statuses[-1].recovered == max(status.missing for status in flight.statuses) > 200
 
 
@@ -173,7 +175,7 @@ def test_a_pass_with_a_short_outage_carries_the_same_at_any_speed(tmp_path):
         with Archive(tmp_path / f"{speed}.sqlite", writable=True) as archive:
             spacecraft = spacecraft_for(9, {"rate_bits_per_s": 300}, faults=outage, schedule={"snapshots": False})
             flight = Flight(archive, spacecraft).until(2.9)
-            spacecraft.transmitter.pace.speed = speed
+            spacecraft.clock.obey(SetSpeed(speed=speed or "max"))
             counts.append(flight.until(3.6).statuses[-1].received)
     assert counts[0] == pytest.approx(counts[1], abs=1)
 

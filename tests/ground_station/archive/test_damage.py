@@ -86,7 +86,7 @@ def test_nothing_is_acknowledged_unchecked_and_only_the_damage_is_resent(
         station = Station(archive, "gpb1")
         now_s = exchange(station, [], 0, 1 if station_is_running else 0)
         flip_a_bit(path, "packets", f"kind = '{kind}' AND number = {index}")
-        while not transmitter.finished:  # the whole run has gone by unheard
+        while not transmitter.clock.finished:  # the whole run has gone by unheard
             transmitter.step(now_s)
         deliver(transmitter, station, now_s, published=published)
     assert index not in from_ranges(messages_in(published, Acknowledgement)[0].stored)[Stream(1, kind)]

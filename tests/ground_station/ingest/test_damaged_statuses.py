@@ -34,7 +34,7 @@ def frames():
 
 def status(branching=None, **changes):
     transmitter = transmitter_for(1)
-    transmitter.branching = branching
+    transmitter.source.branching = branching
     publication = transmitter.status()
     fields = json.loads(publication.payload) | {"boot": "first", "started_utc": "1", "mission_time_s": 1500} | changes
     return Received(publication.topic, json.dumps(fields).encode(), False)

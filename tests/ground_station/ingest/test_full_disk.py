@@ -12,8 +12,8 @@ from protocol.messages import Acknowledgement, SpacecraftStatus
 from protocol.streams import from_ranges
 from protocol.topics import Received
 from spacecraft_sim.downlink.delivery import WINDOW
-from spacecraft_sim.downlink.outcome import report_outcome
 from spacecraft_sim.scenario import scenario_from
+from spacecraft_sim.service import report_outcome
 from tests.support.in_memory import (
     FRAMES,
     deliver,
@@ -61,7 +61,7 @@ def test_a_station_that_cannot_store_learns_all_that_was_made_and_keeps_only_so_
     station = Station(archive, "gpb1")
     transmitter = transmitter_for(8, scenario=scenario_from({"schedule": {"snapshots": False}}))
     with full_disk(archive):
-        while not transmitter.finished:  # it hears no acknowledgement
+        while not transmitter.clock.finished:  # it hears no acknowledgement
             downlink(transmitter.step(0), station)
             station.step(0)
         downlink([transmitter.status(online=False)], station)
@@ -78,7 +78,7 @@ def test_a_full_inbox_keeps_the_last_status(archive, topic):
     station, transmitter = Station(archive, "gpb1"), transmitter_for(0.1)
     downlink(transmitter.greeting(), station)
     station.step(0)
-    while not transmitter.finished:
+    while not transmitter.clock.finished:
         transmitter.step(0)
     for _ in range(MAX_WAITING + 1):
         station.ingest.inbox.put(Received(topic, b"?", False))

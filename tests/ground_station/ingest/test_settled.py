@@ -16,7 +16,7 @@ def settles(station, now_s):
 
 def packets_alone():
     transmitter, sent = transmitter_for(0.05), []
-    while not transmitter.finished:
+    while not transmitter.clock.finished:
         sent += transmitter.step(0)
     return [publication for publication in sent if "downlink" in publication.topic]
 
@@ -44,7 +44,7 @@ def test_a_later_start_that_died_undoes_the_last_word(archive, heard):
 def test_a_last_word_that_lists_more_than_is_stored_outlives_a_restart(archive):
     station, transmitter = Station(archive, "gpb1"), transmitter_for(0.1)
     downlink(transmitter.greeting(), station)
-    while not transmitter.finished:
+    while not transmitter.clock.finished:
         transmitter.step(0)
     downlink([transmitter.status(online=False)], station)
     station.step(0)

@@ -3,6 +3,7 @@
 import pytest
 
 from ground_station.station import Station
+from protocol.messages.command_args import Pause
 from protocol.topics import Received
 from spacecraft_sim.downlink.delivery import WINDOW
 from tests.support.in_memory import downlink, status_of, transmitter_for
@@ -21,7 +22,7 @@ def fly(archive, gaps_s, then_s=0):
             downlink(transmitter.step(tick / TICKS_PER_S), station)
             if not transmitter.has_ground:
                 alone_s.append(tick / TICKS_PER_S)
-                transmitter.halt_sample = transmitter.clock_sample  # only to keep the test short
+                transmitter.clock.obey(Pause())  # only to keep the test short
 
     downlink(transmitter.greeting(), station)
     for gap_s in gaps_s:

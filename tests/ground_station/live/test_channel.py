@@ -67,7 +67,7 @@ def test_a_fault_outside_the_stages_costs_no_packet_and_is_tried_again(archive, 
 def test_a_station_that_joins_late_serves_the_present_first_and_replays_no_spins(archive):
     transmitter, station = transmitter_for(100, speed=1000), Station(archive, "gpb1", [1])
     now_s = exchange(None, [transmitter], 0, 42)
-    joined_s = transmitter.clock_sample / 2200
+    joined_s = transmitter.clock.sample / 2200
     now_s = exchange(station, [transmitter], now_s, 3)
     assert status_of(station).unanalysed > 2000
     published = work_off(station, now_s, fits=False)

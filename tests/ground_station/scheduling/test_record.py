@@ -201,4 +201,4 @@ def test_only_a_spacecraft_at_full_speed_waits_for_fits_that_are_a_day_behind(ar
     frames_only = scenario_from({"gyro": [{"number": 1}], "schedule": {"snapshots": False}})
     transmitter = transmitter_for(100, scenario=frames_only, speed=speed)
     exchange(Station(archive, "gpb1", [1]), [transmitter], 0, 70)
-    assert least_hours < transmitter.clock_sample / samples_in(1) < most_hours
+    assert least_hours < transmitter.clock.sample / samples_in(1) < most_hours

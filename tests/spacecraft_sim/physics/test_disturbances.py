@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import trapezoid
 
 from protocol.instrument import BIN_HZ, COUNTS_PER_VOLT, DAY_S, ORBIT_S, SAMPLE_RATE_HZ, STRETCH_SAMPLES, YEAR_S
-from spacecraft_sim.physics.walk import Walk
+from spacecraft_sim.physics.drift import Walk
 from spacecraft_sim.randomness import generator
 from spacecraft_sim.scenario import scenario_from
 from spacecraft_sim.simulator import Simulator

@@ -7,9 +7,8 @@ from scipy.spatial.transform import Rotation
 
 from ground_station.estimators.polhode import RigidPolhode
 from protocol.instrument import COUNTS_PER_VOLT, DAY_S, SAMPLE_RATE_HZ, YEAR_S
-from spacecraft_sim.physics.equations import integrate
+from spacecraft_sim.physics.equations import LapMap, integrate
 from spacecraft_sim.physics.flux import HARMONICS, Fluxons, loop_flux
-from spacecraft_sim.physics.lap_map import LapMap
 from spacecraft_sim.physics.rotor import Rotor
 from spacecraft_sim.physics.waveform import low_pass
 from spacecraft_sim.scenario import Gyro, scenario_from

@@ -70,7 +70,7 @@ def test_a_stations_own_absence_is_not_the_spacecrafts(archive):
 def test_no_packet_is_taken_while_it_could_be_of_another_history_of_commands(archive):
     station, first, second = Station(archive, "gpb1"), flying(), transmitter_for(0.1)
     now_s = exchange(station, [first], 0, 2)
-    received, second.branching = status_of(station).received, Branching("a" * 16, 0.0)
+    received, second.source.branching = status_of(station).received, Branching("a" * 16, 0.0)
     downlink(second.step(now_s), station)
     station.step(now_s)
     assert (status_of(station).received, status_of(station).corrupt) == (received, 0)
@@ -79,7 +79,7 @@ def test_no_packet_is_taken_while_it_could_be_of_another_history_of_commands(arc
 def test_a_spacecraft_that_takes_a_new_boot_is_not_its_own_rival(archive):
     station, transmitter = Station(archive, "gpb1"), flying()
     now_s = exchange(station, [transmitter], 0, 2)
-    transmitter.start_again_at(transmitter.clock_sample)
+    transmitter.start_again_at(transmitter.clock.sample)
     exchange(station, [transmitter], now_s, 0.5)
     assert transmitter.has_ground
 
@@ -88,5 +88,5 @@ def test_with_no_station_the_later_spacecraft_gives_way():
     first, second = flying(), flying(1)
     with pytest.raises(GpbError, match="another spacecraft"):
         exchange(None, [first, second], 0, 2)
-    assert first.clock_sample > second.clock_sample == 0
+    assert first.clock.sample > second.clock.sample == 0
     exchange(None, [first], 2, 2)

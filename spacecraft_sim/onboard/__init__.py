@@ -1,1 +1,0 @@
-"""What the flight computer does: when to take data, and the FFT."""
