@@ -11,6 +11,7 @@ import typer
 
 from gpb.runtime.login import broker_address
 from protocol.link.address import DEFAULT_URL
+from protocol.topics import check_name
 
 if TYPE_CHECKING:
     from spacecraft_sim.simulator import Simulator
@@ -125,7 +126,6 @@ def on_a_broker(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def simulator(scenario: str, seed: int, craft: str) -> "Simulator":
-    from protocol.topics import check_name
     from spacecraft_sim.scenario import load_scenario
     from spacecraft_sim.simulator import Simulator
 

@@ -7,7 +7,7 @@ from gpb.cli import options as o
 from gpb.runtime.foreground import run_service
 from gpb.runtime.network import LOOPBACK, claim, host_and_port
 from protocol.link.address import BrokerAddress
-from protocol.topics import DEFAULT_CRAFT
+from protocol.topics import DEFAULT_CRAFT, check_name
 
 _TEMPORARY_ARCHIVE_MB = 300  # a demo may be left running for days
 _WebsocketPort = Annotated[
@@ -114,7 +114,6 @@ def ground(
     from ground_station.station import Station
     from protocol.instrument import GYROS
     from protocol.link.tasks import first_of
-    from protocol.topics import check_name
 
     crafts = [check_name(one, "craft name") for one in dict.fromkeys(craft or [DEFAULT_CRAFT])]
     limits = Limits(None if max_archive_mb is None else round(max_archive_mb * 1e6), max_age_hours)

@@ -134,3 +134,14 @@ def test_a_service_that_is_blocked_on_its_output_still_ends(tmp_path):
             process.terminate()
             assert process.wait(STOP_LIMIT_S + 10) == 1
         assert "still blocked" in process.log.read_text()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("command", ["health ground", "save-scenario saved.toml", "command pause"])
+def test_a_command_that_is_cut_short_does_not_claim_success(tmp_path, command):
+    with Rig(tmp_path) as rig, socket.create_server(("127.0.0.1", 0)) as silent:
+        url = f"mqtt://127.0.0.1:{silent.getsockname()[1]}"
+        process = rig.run([*GPB, *command.split(), "--broker", url, "--timeout", 60])
+        with silent.accept()[0]:
+            process.terminate()
+            assert process.wait(30) == 130
