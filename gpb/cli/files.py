@@ -46,7 +46,7 @@ def simulate(
     """Write what `gpb spacecraft` would send for one gyroscope straight to a recording."""
     _check_suffix(out, ".npz")
     simulator = o.simulator(scenario, seed, craft)
-    from gpb.display.progress import progress_bar
+    from gpb.display.terminal import progress_bar
     from gpb.runtime.file_kinds import RECORDING
     from protocol.recording import check_size, save_recording
     from spacecraft_sim.simulator import samples_in
@@ -102,8 +102,7 @@ def analyze(
         _check_suffix(report, ".html", ".htm")
     if findings:
         _check_suffix(findings, ".json")
-    from gpb.analysis.file import analyze_file
-    from gpb.analysis.request import Request
+    from gpb.analysis import Request, analyze_file
     from gpb.archives.recordings import Choice
     from ground_station.pipeline.orbits import Cadence
 
@@ -159,7 +158,7 @@ def runs(archive: _Archive) -> None:
     """List the runs that an archive holds. The latest comes last."""
     from rich.console import Console
 
-    from gpb.display.tables import runs_table
+    from gpb.display.terminal import runs_table
     from gpb.history.runs import describe_runs
     from ground_station.archive.database import Archive
 

@@ -1,48 +1,54 @@
-"""The latest message on each of one spacecraft's topics."""
+"""What the dashboard knows: the spacecraft on the broker, and the latest message on each of their topics."""
 
 import math
 from typing import TypeVar
 
 from protocol import messages as m
+from protocol.instrument import GYROS
 from protocol.messages.status import SILENT_AFTER_S
-from protocol.topics import LazyMessage, Received, Topics, model_for
+from protocol.topics import LazyMessage, Received, Topics, is_name, model_for
 
 M = TypeVar("M", bound=m.Message)
 
-_MAX_TOPICS = 256  # more than one spacecraft uses; bounds the memory that stray publishers can take
+EVERY_STATUS = "gpb/+/status/+"
+_MAX_CRAFTS = 100  # bounds the memory that other publishers on a shared broker can take
+_MAX_FOLLOWED = 8  # at once; each costs as much as a subscriber to all its results
+_PATIENCE_S = 3.0  # for the first connection, before the page says that the broker is gone
+_MAX_TOPICS = 256  # more than one spacecraft uses; bounds the memory that other publishers can take
 _MOST_KEPT = 2000  # points of a true track: those of eight restarts
 
 
 class Latest:
+    """The latest message on each of one spacecraft's topics."""
+
     def __init__(self, craft: str) -> None:
         self.topics = Topics(craft)
-        self._entries: dict[str, LazyMessage] = {}
+        self._messages: dict[str, m.Message | None] = {}
         self._live_s: dict[str, float] = {}  # when each last came other than from the broker's store
         self._first_s: dict[str, float] = {}
 
-    def hear(self, message: Received, now_s: float) -> None:
-        topic = message.topic
-        if topic not in self._entries and (len(self._entries) >= _MAX_TOPICS or not model_for(topic)):
+    def hear(self, received: Received, now_s: float) -> None:
+        topic = received.topic
+        if topic not in self._messages and (len(self._messages) >= _MAX_TOPICS or not model_for(topic)):
             return
-        heard, before = LazyMessage(message), self._entries.get(topic)
-        if before and heard.model is m.Truth:
-            heard = _with_earlier_truth(heard, before)
-        elif before and heard.model in (m.SpacecraftStatus, m.GroundStatus):
-            heard = _unless_a_will(heard, before)
-        elif b'"late":true' in message.payload:
+        message, before = LazyMessage(received).message, self._messages.get(topic)
+        if getattr(message, "late", False):
             return
-        self._entries[topic] = heard
+        if before and getattr(message, "last_will", False):  # a will carries no values, so the last ones stay
+            message = before.model_copy(update={"online": False})
+        elif isinstance(message, m.Truth) and isinstance(before, m.Truth) and message.run == before.run:
+            message = _with_earlier_truth(message, before)
+        self._messages[topic] = message
         self._first_s.setdefault(topic, now_s)
-        if not message.retained:
+        if not received.retained:
             self._live_s[topic] = now_s
 
     def get(self, topic: str, model: type[M], run: str | None = None) -> M | None:
-        message = self._entries[topic].message if topic in self._entries else None
+        message = self._messages.get(topic)
         return message if isinstance(message, model) and run in (None, getattr(message, "run", None)) else None
 
     def every(self, model: type[M], run: str | None = None) -> dict[str, M]:
-        found = {topic: self.get(topic, model, run) for topic, heard in self._entries.items() if heard.model is model}
-        return {topic: message for topic, message in found.items() if message}
+        return {topic: message for topic in self._messages if (message := self.get(topic, model, run))}
 
     def state_of(self, topic: str, online: bool, now_s: float) -> str:
         """Say whether a service is "up", "waiting" or "gone". A retained status may be a dead one's, so is not "up"."""
@@ -51,19 +57,8 @@ class Latest:
         return "waiting" if online and now_s - self._first_s[topic] < SILENT_AFTER_S else "gone"
 
 
-def _unless_a_will(heard: LazyMessage, before: LazyMessage) -> LazyMessage:
-    """Return the new status or, if it is a last will, the one before marked offline: a will carries no values."""
-    if not getattr(heard.message, "last_will", False) or not before.message:
-        return heard
-    gone = before.message.model_copy(update={"online": False})
-    return LazyMessage(heard.received._replace(payload=gone.to_bytes()))
-
-
-def _with_earlier_truth(heard: LazyMessage, before: LazyMessage) -> LazyMessage:
+def _with_earlier_truth(new: m.Truth, old: m.Truth) -> m.Truth:
     """Join the earlier points of the true tracks to the new ones, which begin again when the spacecraft restarts."""
-    new, old = heard.message, before.message
-    if not isinstance(new, m.Truth) or not isinstance(old, m.Truth) or new.run != old.run:
-        return heard
 
     def joined(track: m.TrueTrack, earlier: m.TrueTrack | None) -> m.TrueTrack:
         if not earlier:
@@ -73,5 +68,32 @@ def _with_earlier_truth(heard: LazyMessage, before: LazyMessage) -> LazyMessage:
         return m.TrueTrack(time_s=times_s + track.time_s, frequency_hz=values_hz + track.frequency_hz)
 
     tracks = {stage: joined(track, old.instantaneous.get(stage)) for stage, track in new.instantaneous.items()}
-    heard.message = new.model_copy(update={"spin": joined(new.spin, old.spin), "instantaneous": tracks})
-    return heard
+    return new.model_copy(update={"spin": joined(new.spin, old.spin), "instantaneous": tracks})
+
+
+class State:
+    """The spacecraft on the broker, and which of them the page follows."""
+
+    def __init__(self, craft: str, now_s: float) -> None:
+        self.default, self.crafts = craft, {craft: Latest(craft)}
+        self.followed = [craft]  # the one viewed last comes last
+        self.connected, self._started_s = False, now_s
+
+    def hear(self, message: Received, now_s: float) -> None:
+        craft = message.topic.split("/")[1]
+        if craft not in self.crafts and message.payload and is_name(craft) and len(self.crafts) < _MAX_CRAFTS:
+            self.crafts[craft] = Latest(craft)
+        if craft in self.crafts:
+            self.crafts[craft].hear(message, now_s)
+
+    def follow(self, craft: str) -> None:
+        others = [one for one in self.followed if one not in (craft, self.default)][2 - _MAX_FOLLOWED :]
+        self.followed = list(dict.fromkeys([self.default, *others, craft]))
+
+    def broker_state(self, now_s: float) -> str:
+        return "up" if self.connected else "waiting" if now_s - self._started_s < _PATIENCE_S else "gone"
+
+
+def filters_of(craft: str) -> list[str]:
+    rests = ("status/+", "truth/+", "log/#", "command/history", *(f"gyro{gyro}/#" for gyro in GYROS))
+    return [Topics(craft).under(rest) for rest in rests]

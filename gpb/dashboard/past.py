@@ -6,8 +6,8 @@ import socket
 import time
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from http.client import HTTPConnection, HTTPException
-from typing import NamedTuple
 from urllib.parse import urlencode
 
 from pydantic import ValidationError
@@ -35,12 +35,6 @@ class _Page(Model):
     rows: list[Point]
 
 
-class Question(NamedTuple):
-    port: int
-    series: str
-    parameters: tuple[tuple[str, object], ...]
-
-
 @dataclass
 class _Answer:
     points: list[Point]
@@ -52,26 +46,25 @@ class Past:
 
     def __init__(self, host: str) -> None:
         self._host = host
-        self._answers: dict[Question, _Answer] = {}  # the one used last comes last
+        self._answer_to = lru_cache(_MOST_KEPT)(lambda port, path: _Answer([]))
         self._under_way: set[asyncio.Task[None]] = set()
 
-    def points(self, question: Question) -> list[Point]:
+    def points(self, port: int, series: str, parameters: dict[str, object]) -> list[Point]:
         """Return the last answer, which is empty at first, and ask again if it is old."""
-        answer = self._answers[question] = self._answers.pop(question, _Answer([]))
-        if len(self._answers) > _MOST_KEPT:
-            del self._answers[next(iter(self._answers))]
+        path = f"/api/v1/series/{series}?{urlencode(parameters)}"
+        answer = self._answer_to(port, path)
         if time.monotonic() >= answer.renew_s and len(self._under_way) < _MOST_UNDER_WAY:
             answer.renew_s = math.inf
-            self._under_way.add(task := asyncio.create_task(self._renew(question, answer)))
+            self._under_way.add(task := asyncio.create_task(self._renew(port, path, answer)))
             task.add_done_callback(self._under_way.discard)
         return answer.points
 
-    async def _renew(self, question: Question, answer: _Answer) -> None:
+    async def _renew(self, port: int, path: str, answer: _Answer) -> None:
         began_s = time.monotonic()
-        connection = HTTPConnection(self._host, question.port, timeout=_TIMEOUT_S)
+        connection = HTTPConnection(self._host, port, timeout=_TIMEOUT_S)
         try:
             with suppress(OSError, HTTPException, ValidationError):
-                answer.points = await asyncio.to_thread(_ask, connection, question)
+                answer.points = await asyncio.to_thread(_ask, connection, path)
         finally:
             if connection.sock:  # closing alone would leave a cancelled thread waiting
                 with suppress(OSError):
@@ -81,6 +74,6 @@ class Past:
         answer.renew_s = ended_s + max(_LEAST_REST_S, _REST_PER_SECOND * (ended_s - began_s))
 
 
-def _ask(connection: HTTPConnection, question: Question) -> list[Point]:
-    connection.request("GET", f"/api/v1/series/{question.series}?{urlencode(question.parameters)}")
+def _ask(connection: HTTPConnection, path: str) -> list[Point]:
+    connection.request("GET", path)
     return _Page.model_validate_json(connection.getresponse().read(_MOST_BYTES)).rows

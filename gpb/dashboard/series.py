@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from gpb.dashboard.latest import Latest
-from gpb.dashboard.tracks import Tracks
-from gpb.display.rotor import polhode_line, scale_factor_sigma
-from gpb.display.spectrum import amplitude_spectrum
+from gpb.dashboard.past import Past, Point
+from gpb.display.curves import amplitude_spectrum, flux_heatmap, offset_uhz, polhode_path, waveform
+from gpb.display.units import format_hz
+from gpb.display.words import polhode_line, scale_factor_sigma
 from protocol import messages as m
 from protocol.instrument import STRETCH_SAMPLES, Floats
 from protocol.thinning import MAX_POINTS
@@ -20,13 +21,19 @@ Json = dict[str, Any]
 _WAVE_SAMPLES = 160  # a few turns of the rotor, so that the waveform's shape can be seen
 _ANCHOR_POINTS = 7  # the oldest values, whose median anchors the spin-down line; enough to ignore a few outliers
 _GAP_S = 7200  # longer than the usual wait for the next frame
-_LAP_RAD = np.linspace(0, 2 * np.pi, 121)  # one polhode cycle, in steps of 3°
+_FLOOR_HZ = 2e-13  # the least error that is drawn, just above the foot of the ladder
+_MOST_POINTS = 2000  # about four hours of one gyroscope's stretches, and more than a chart has pixels
 
 
 class Series:
-    def __init__(self, latest: Latest, gyro: int, run: str | None, tracks: Tracks) -> None:
-        self._latest, self._topics, self._gyro, self._run = latest, latest.topics, gyro, run
-        self._tracks, self._history = tracks, tracks.history
+    """One gyroscope's charts for one request of the page. `zoom_s` is the time range zoomed into, if any."""
+
+    def __init__(
+        self, latest: Latest, past: Past, gyro: int, run: str | None, zoom_s: tuple[float, float] | None
+    ) -> None:
+        self._latest, self._topics, self._past = latest, latest.topics, past
+        self._gyro, self._run, self._zoom_s = gyro, run, zoom_s
+        self._history = latest.get(self._topics.history(gyro), m.History, run)
         self._truth = latest.get(self._topics.truth(gyro), m.Truth, run)
 
     def of_page(self, page: str) -> Json:
@@ -53,16 +60,17 @@ class Series:
         """Return each stage's errors and uncertainties over time."""
         if not self._history:
             return None
-        stages = self._history.stages.items()
-        return {stage: self._rung(stage, self._tracks.filled_in_a_zoom(stage, track)) for stage, track in stages}
+        tracks = self._history.stages
+        return {stage: self._errors(stage, tracks[stage]) for stage in m.STAGES if stage in tracks}
 
     def swing(self) -> Json | None:
         """Return the polhode's swing: the phase_difference estimates, as offsets from their median."""
         if not self._history or not any(self._history.swing.ok):
             return None
-        centre_hz = round(float(np.median(_ok_points(self._history.swing)[1])), 4)
-        time_s, frequency_hz, _ = _ok_points(self._tracks.filled_in_a_zoom("phase_difference", self._history.swing))
-        return {"time_s": time_s.tolist(), "offset_hz": (frequency_hz - centre_hz).tolist(), "centre_hz": centre_hz}
+        swing = _columns(self._history.swing)
+        centre_hz = round(float(np.median(_ok_only(swing)[1])), 4)
+        time_s, frequency_hz, _ = _ok_only(self._filled("phase_difference", swing) if self._zoom_s else swing)
+        return {"time_s": time_s, "offset_uhz": offset_uhz(frequency_hz, centre_hz), "centre_hz": centre_hz}
 
     def bins(self) -> Json | None:
         if not (frame := self._latest.get(self._topics.decoded(self._gyro, "frame"), m.FrameMessage, self._run)):
@@ -71,47 +79,38 @@ class Series:
         return {
             "time_s": frame.time_s,
             "frequency_hz": [number * frame.sample_rate_hz / STRETCH_SAMPLES for number in frame.bins],
-            "volts": (np.hypot(frame.real, frame.imag) / fft_scale).tolist(),
+            "volts": np.hypot(frame.real, frame.imag) / fft_scale,
         }
 
     def snapshot(self) -> Json | None:
         if not (one := self._latest.get(self._topics.decoded(self._gyro, "snapshot"), m.SnapshotMessage, self._run)):
             return None
         volts = np.array(one.counts, float) / one.counts_per_volt
+        time_ms, wave_v = waveform(volts[:_WAVE_SAMPLES], one.sample_rate_hz)
         frequency_hz, amplitude_v = amplitude_spectrum(volts, one.sample_rate_hz)
-        return {
-            "time_s": one.time_s,
-            "step_ms": 1e3 / one.sample_rate_hz,
-            "volts": volts[:_WAVE_SAMPLES].round(4).tolist(),
-            "step_hz": float(frequency_hz[1]),
-            "amplitude_v": amplitude_v.round(7).tolist(),
-        }
+        wave, spectrum = {"x": time_ms, "y": wave_v.round(4)}, {"x": frequency_hz, "y": amplitude_v.round(7)}
+        return {"time_s": one.time_s, "wave": wave, "spectrum": spectrum}
 
     def spin_down(self) -> Json | None:
         """Return the `ok` values of f_z, and the steady slope that the page takes out to show nanohertz."""
         if not self._history:
             return None
-        tracks = {stage: self._history.stages.get(stage) for stage in m.FIT_STAGES} | {"spin": self._history.spin}
-        points = {name: _ok_points(track) for name, track in tracks.items() if track and any(track.ok)}
-        fit = self._latest.get(self._topics.estimate(self._gyro, "coherent"), m.Estimate, self._run)
-        if not points:
+        every = {"spin": self._history.spin} | {stage: self._history.stages.get(stage) for stage in m.FIT_STAGES}
+        tracks = {name: _columns(track) for name, track in every.items() if track}
+        if not (anchors := [points for points in map(_ok_only, tracks.values()) if points.size]):
             return None
-        time_s, frequency_hz, _ = points.get("spin") or next(iter(points.values()))
+        time_s, frequency_hz, _ = anchors[0]
+        fit = self._latest.get(self._topics.estimate(self._gyro, "coherent"), m.Estimate, self._run)
         decay_hz_per_s = fit.decay_rate_hz_per_s if fit and not fit.reason else None
         is_firm = decay_hz_per_s is not None or len(time_s) > _ANCHOR_POINTS
         if decay_hz_per_s is None:
             decay_hz_per_s = _usual_decay_hz_per_s(time_s, frequency_hz)
         # Anchored on the oldest values, so that a step moves the new ones and leaves the past where it was.
         start_hz = np.median((frequency_hz + decay_hz_per_s * time_s)[:_ANCHOR_POINTS])
-        filled = {name: self._tracks.filled(name, track, quality="ok") for name, track in tracks.items() if track}
-        drawn = {
-            name: dict(
-                zip(("time_s", "frequency_hz", "sigma_hz"), map(np.ndarray.tolist, _ok_points(track)), strict=True)
-            )
-            for name, track in filled.items()
-            if any(track.ok)
-        }
-        return drawn | {
+        filled = {name: _ok_only(self._filled(name, track, quality="ok")) for name, track in tracks.items()}
+        columns = ("time_s", "frequency_hz", "sigma_hz")
+        return {
+            "tracks": {name: dict(zip(columns, points, strict=True)) for name, points in filled.items() if points.size},
             "truth": self._truth and self._truth.spin.model_dump(),
             "start_hz": float(start_hz),
             "decay_hz_per_s": decay_hz_per_s,
@@ -120,32 +119,29 @@ class Series:
 
     def timing(self) -> Json | None:
         residuals = self._latest.get(self._topics.timing(self._gyro), m.TimingResiduals, self._run)
-        return residuals.model_dump(include={"time_s", "cycles"}) if residuals else None
+        return {"time_s": residuals.time_s, "microcycles": np.multiply(residuals.cycles, 1e6)} if residuals else None
 
     def polhode(self) -> Json | None:
         if not (polhode := self._latest.get(self._topics.polhode(self._gyro), m.MeasuredPolhode, self._run)):
             return None
-        has_path = polhode.q2 is not None and polhode.gamma_min_rad is not None
+        q2, gamma_min_rad, words = polhode.q2, polhode.gamma_min_rad, polhode_line(polhode).removeprefix("polhode: ")
         return {
             "time_s": polhode.time_s,
             "reason": polhode.reason,
-            "text": "; ".join(
-                filter(None, (polhode_line(polhode).removeprefix("polhode: "), polhode.ephemeris_disagreement))
-            ),
+            "text": "; ".join(filter(None, (words, polhode.ephemeris_disagreement))),
             "ok": polhode.quality == "ok" and not polhode.ephemeris_disagreement,
-            "measured": _path_deg(polhode.q2 or 0, polhode.gamma_min_rad or 0) if has_path else None,
-            "truth": self._truth and _path_deg(self._truth.q2, self._truth.gamma_min_rad),
+            "measured": None if q2 is None or gamma_min_rad is None else polhode_path(q2, gamma_min_rad),
+            "truth": self._truth and polhode_path(self._truth.q2, self._truth.gamma_min_rad),
         }
 
     def flux(self) -> Json | None:
-        flux = self._latest.get(self._topics.flux(self._gyro), m.FluxMap, self._run)
-        if not flux:
+        if not (flux := self._latest.get(self._topics.flux(self._gyro), m.FluxMap, self._run)):
             return None
-        about = flux.model_dump(include={"time_s", "reason", "latitude_rad", "longitude_rad", "volts"})
+        about = {"time_s": flux.time_s, "reason": flux.reason}
         if not flux.volts:
             return about
         ours, true = flux.scale_factor, self._truth and self._truth.scale_factor
-        if self._tracks.zoom_s and (points := self._tracks.points("scale_factor", quality="ok")):
+        if self._zoom_s and (points := self._archived("scale_factor", quality="ok")):
             columns = {name: [getattr(point, name) for point in points] for name in m.ScaleFactor.model_fields}
             ours = m.ScaleFactor(**columns)
         # The ground cannot know the sign, so the truth is drawn with the ground's.
@@ -153,26 +149,49 @@ class Series:
         if true and np.interp(true.time_s, ours.time_s, ours.volts_per_rad, 0, 0) @ true.volts_per_rad < 0:
             sign = -1.0
         time_s, slope, sigma = self._broken_at_gaps(ours.time_s, ours.volts_per_rad, ours.sigma_volts_per_rad)
+        accuracy = f"to {scale_factor_sigma(flux):.2%} of its rms, with the ground's sign" if not flux.reason else None
         return about | {
-            "text": f"provisional: {flux.reason}"
-            if flux.reason
-            else f"to {scale_factor_sigma(flux):.2%} of its rms, with the ground's sign",
+            "map": flux_heatmap(flux),
+            "text": accuracy or f"provisional: {flux.reason}",
             "ok": flux.quality == "ok",
             "scale_factor": {"time_s": time_s, "value": slope, "sigma": sigma},
-            "truth": true and {"time_s": true.time_s, "value": np.multiply(sign, true.volts_per_rad).tolist()},
+            "truth": true and {"time_s": true.time_s, "value": np.multiply(sign, true.volts_per_rad)},
         }
 
-    def _rung(self, stage: m.Stage, track: m.Track) -> Json:
-        """Return one stage's stated uncertainty, and its error where the truth is known."""
-        true = true_hz(self._truth, stage, track.time_s) if self._truth else [None] * len(track.time_s)
-        line_s, line_hz = self._broken_at_gaps(track.time_s, track.frequency_sigma_hz)
-        return {
-            "time_s": track.time_s,
-            "error_hz": [value and abs(hz - value) for hz, value in zip(track.frequency_hz, true, strict=True)],
-            "sigma_hz": track.frequency_sigma_hz,
-            "ok": track.ok,
-            "line": {"time_s": line_s, "sigma_hz": line_hz},
-        }
+    def _errors(self, stage: m.Stage, track: m.Track) -> Json:
+        """Return one stage's errors. Where the truth is not known, the stated uncertainty stands in."""
+        # With no zoom, the topic's own points are as many as the chart can show.
+        columns = self._filled(stage, _columns(track)) if self._zoom_s else _columns(track)
+        time_s, frequency_hz, sigma_hz, ok = columns.tolist()
+        truths_hz = true_hz(self._truth, stage, time_s) if self._truth else [None] * len(time_s)
+        errors_hz = [true and max(abs(hz - true), _FLOOR_HZ) for hz, true in zip(frequency_hz, truths_hz, strict=True)]
+        words = [
+            f"{f'error {format_hz(error)}, ' if error else ''}σ {format_hz(sigma)}{'' if is_ok else ', provisional'}"
+            for error, sigma, is_ok in zip(errors_hz, sigma_hz, ok, strict=True)
+        ]
+        dots = {"time_s": time_s, "error_hz": errors_hz, "sigma_hz": sigma_hz, "ok": ok, "words": words}
+        if stage not in m.FIT_STAGES:
+            return dots
+        line_s, line_hz = self._broken_at_gaps(time_s, sigma_hz)
+        line = {"time_s": line_s, "sigma_hz": line_hz, "words": [hz and format_hz(hz) for hz in line_hz]}
+        return dots | {"line": line}
+
+    def _archived(self, series: str, **more: object) -> list[Point]:
+        """Return the archive's rows in the zoom, or else those of the whole run, if a station serves them."""
+        stations = self._latest.every(m.GroundStatus, self._run).values()
+        port = next((one.http_port for one in stations if one.http_port and self._gyro in one.gyros), None)
+        asked = {"craft": self._topics.craft, "run": self._run, "gyro": self._gyro, "points": _MOST_POINTS, **more}
+        if self._zoom_s:
+            asked["from_s"], asked["to_s"] = self._zoom_s
+        return self._past.points(port, series, asked) if port and self._run else []
+
+    def _filled(self, series: str, track: Floats, **more: object) -> Floats:
+        """Put the archive's rows in place of the track's. The topic's newer ones stay, since the record lags."""
+        if not (points := self._archived(series, **more)):
+            return track
+        rows = [(one.time_s, one.frequency_hz, one.frequency_sigma_hz, one.quality == "ok") for one in points]
+        before, after = track[:, track[0] < points[0].time_s], track[:, track[0] > points[-1].time_s]
+        return np.hstack([before, np.transpose(rows), after])
 
     @cached_property
     def _gaps_s(self) -> list[tuple[float, float]]:
@@ -214,19 +233,15 @@ def true_hz(truth: m.Truth, stage: m.Stage, times_s: list[float]) -> list[float 
     return list(map(at, times_s, np.interp(times_s, spin.time_s, spin.frequency_hz).tolist()))
 
 
-def _ok_points(track: m.Track) -> list[Floats]:
-    return [
-        np.array(column)[np.array(track.ok, bool)]
-        for column in (track.time_s, track.frequency_hz, track.frequency_sigma_hz)
-    ]
+def _columns(track: m.Track) -> Floats:
+    return np.array([track.time_s, track.frequency_hz, track.frequency_sigma_hz, track.ok], float)
+
+
+def _ok_only(track: Floats) -> Floats:
+    """Return the time, frequency and sigma of the `ok` points among a track's columns."""
+    return track[:3, track[3] == 1]
 
 
 def _usual_decay_hz_per_s(time_s: Floats, frequency_hz: Floats) -> float:
     """Estimate the decay while there is no `ok` fit. A step spoils one difference, which the median ignores."""
     return float(-np.median(np.diff(frequency_hz) / np.diff(time_s))) if len(time_s) > 1 else 0.0
-
-
-def _path_deg(q2: float, gamma_min_rad: float) -> Json:
-    """Return the polhode's path in degrees. At constant energy, sin²γ (1 − Q² sin²φ_p) = sin²γ_min."""
-    gamma_deg = np.degrees(np.arcsin(np.sin(gamma_min_rad) / np.sqrt(1 - q2 * np.sin(_LAP_RAD) ** 2)))
-    return {"x": (gamma_deg * np.cos(_LAP_RAD)).tolist(), "y": (gamma_deg * np.sin(_LAP_RAD)).tolist()}

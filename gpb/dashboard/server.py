@@ -5,10 +5,11 @@ import contextlib
 import mimetypes
 import time
 from collections.abc import Generator
-from importlib import resources, util
+from importlib import resources
 from pathlib import Path
 from socket import socket
 
+import numpy as np
 import uvicorn
 from pydantic_core import to_json
 from starlette.applications import Starlette
@@ -18,10 +19,9 @@ from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 
 from gpb.dashboard.controls import Controls, refusal
+from gpb.dashboard.latest import EVERY_STATUS, State, filters_of
 from gpb.dashboard.past import Past
 from gpb.dashboard.series import Series
-from gpb.dashboard.state import EVERY_STATUS, State, filters_of
-from gpb.dashboard.tracks import Tracks
 from gpb.dashboard.view import View
 from gpb.runtime.network import claim
 from protocol.instrument import GYROS
@@ -30,6 +30,7 @@ from protocol.link.connection import Connection, stay_connected
 from protocol.link.tasks import first_of
 
 _STATIC = Path(str(resources.files("gpb.dashboard") / "static"))
+_PLOTLY_JS = str(resources.files("plotly") / "package_data" / "plotly.min.js")
 # Nothing may load from elsewhere, and no text from a topic can run as a script.
 _POLICY = "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:"
 _LAST_REQUESTS_S = 1  # for responses to notice that their clients have gone
@@ -39,10 +40,6 @@ def _application(state: State, controls: Controls | None, craft_chosen: asyncio.
     # Windows's registry may give these other types, and a browser then refuses the files.
     for suffix, media_type in {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}.items():
         mimetypes.add_type(media_type, suffix)
-    plotly = util.find_spec("plotly")
-    assert plotly
-    assert plotly.origin
-    plotly_js = Path(plotly.origin).parent / "package_data" / "plotly.min.js"
 
     # In another site's frame, a click meant for that site could land on a control.
     policy = f"{_POLICY}; frame-ancestors 'none'" if controls else _POLICY
@@ -55,7 +52,7 @@ def _application(state: State, controls: Controls | None, craft_chosen: asyncio.
         return FileResponse(_STATIC / "index.html", headers={"Content-Security-Policy": policy})
 
     async def charts(_: Request) -> Response:
-        return FileResponse(plotly_js)
+        return FileResponse(_PLOTLY_JS)
 
     async def view(request: Request) -> Response:
         gyro = request.query_params.get("gyro", "1")
@@ -67,14 +64,13 @@ def _application(state: State, controls: Controls | None, craft_chosen: asyncio.
             craft = flying[0] if flying and not every[state.default].is_heard_of else state.default
         state.follow(craft)
         craft_chosen.set()
-        latest, run = state.crafts[craft], every[craft].run
-        tracks = Tracks(latest, past, int(gyro), run, _zoom_s(request))
+        series = Series(state.crafts[craft], past, int(gyro), every[craft].run, _zoom_s(request))
         content = every[craft].summary() | {
             "crafts": [{"name": name, "flying": name in flying} for name in sorted(every)],
             "controls": controls is not None,
-            "series": Series(latest, int(gyro), run, tracks).of_page(request.query_params.get("page", "")),
+            "series": series.of_page(request.query_params.get("page", "")),
         }
-        body = to_json(content, inf_nan_mode="null")
+        body = to_json(content, inf_nan_mode="null", fallback=np.ndarray.tolist)
         return Response(body, media_type="application/json", headers={"Cache-Control": "no-store"})
 
     async def health(_: Request) -> Response:

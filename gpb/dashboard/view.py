@@ -1,21 +1,35 @@
 """The page's summary of one spacecraft at one instant. Nothing is shown as good unless it is known to be."""
 
-from typing import Any
+from typing import NamedTuple
 
-from gpb.dashboard import series
-from gpb.dashboard.commands import event_kinds, history_entry
 from gpb.dashboard.latest import Latest
-from gpb.display.anomalies import anomaly_line
-from gpb.display.contact import contact_line, playback_fraction
+from gpb.dashboard.series import Json, true_hz
 from gpb.display.units import decay_nhz_per_s, duration, format_hz, mission_clock, to_precision
+from gpb.display.words import anomaly_line, contact_line, playback_fraction
 from protocol import messages as m
 from protocol.instrument import GYROS, MAX_SAMPLE, SAMPLE_RATE_HZ, utc
+from protocol.messages.command_args import EVENT_SIZES, EventKind
 from protocol.messages.status import STALE_AFTER_MISSION_S
 
-Json = dict[str, Any]
-
-_BETWEEN_PASSES = "newer data come with the next pass"
 _RARE_COUNTERS = ("conflicts", "damaged")
+
+
+class _Field(NamedTuple):
+    """The page's Size field for one kind of event, whose unit is not the command's own."""
+
+    unit: str
+    scale: float  # that unit in the command's
+    base_unit: str  # the command's, which may also be typed with an SI prefix
+    usual: float  # a size that the ground soon finds
+
+
+_FIELDS: dict[EventKind, _Field] = {
+    "frequency_step": _Field("nHz", 1e-9, "Hz", 50),
+    "decay_step": _Field("pHz/s", 1e-12, "Hz/s", 10),
+    "clock_step": _Field("µs", 1e-6, "s", 1),
+    "gain_step": _Field("%", 0.01, "", 1),
+    "flux_move": _Field("rad", 1, "rad", 0.2),
+}
 
 
 class View:
@@ -69,7 +83,7 @@ class View:
             "gyros": [self._card(number) for number in GYROS],
             "log": self._log(),
             "commands": self._commands(),
-            "event_kinds": event_kinds(),
+            "event_kinds": _event_kinds(),
         }
 
     def _services(self) -> dict[str, str]:
@@ -111,15 +125,15 @@ class View:
             return {"gyro": gyro, "state": "none"}
         fit = self._latest.get(self._topics.estimate(gyro, "coherent"), m.Estimate, self.run)
         truth = self._latest.get(self._topics.truth(gyro), m.Truth, self.run)
-        true_hz = truth and series.true_hz(truth, "coherent", [spin.time_s])[0]
+        truth_hz = truth and true_hz(truth, "coherent", [spin.time_s])[0]
         age_s = max((self.clock_s or 0) - spin.time_s, 0)
-        staleness = self._staleness(gyro, age_s)
+        state, staleness = self._staleness(gyro, age_s) or (spin.quality, None)
         return {
             "gyro": gyro,
-            "state": "waiting" if staleness == _BETWEEN_PASSES else "stale" if staleness else spin.quality,
+            "state": state,
             "frequency": to_precision(spin.frequency_hz, spin.frequency_sigma_hz),
             "sigma": format_hz(spin.frequency_sigma_hz),
-            "error": format_hz(spin.frequency_hz - true_hz, signed=True) if true_hz else None,
+            "error": format_hz(spin.frequency_hz - truth_hz, signed=True) if truth_hz else None,
             "age": duration(age_s),
             "clock": mission_clock(max(spin.time_s, 0)),
             "decay": fit and not fit.reason and decay_nhz_per_s(fit.decay_rate_hz_per_s, fit.decay_rate_sigma_hz_per_s),
@@ -127,18 +141,20 @@ class View:
             "reason": "; ".join(filter(None, (staleness, spin.reason))),
         }
 
-    def _staleness(self, gyro: int, age_s: float) -> str | None:
+    def _staleness(self, gyro: int, age_s: float) -> tuple[str, str] | None:
+        """Return the state of a card whose spin is not current, with the reason."""
         if self._broker_state != "up":
-            return "there is no connection to the broker"
+            return "stale", "there is no connection to the broker"
         if self._ground_state(gyro) != "up":
-            return "no ground station is heard for it"
+            return "stale", "no ground station is heard for it"
         if self._spacecraft_state in ("gone", "waiting"):
-            return "the spacecraft is not heard"
+            return "stale", "the spacecraft is not heard"
         has_alarm = self._has_alarm("stale_data", gyro)
-        if age_s > STALE_AFTER_MISSION_S:
-            is_planned = self._spacecraft and not self._spacecraft.in_contact and not has_alarm
-            return _BETWEEN_PASSES if is_planned else "it is more than two mission hours old"
-        return "the ground says that its data are stale" if has_alarm else None
+        if age_s <= STALE_AFTER_MISSION_S:
+            return ("stale", "the ground says that its data are stale") if has_alarm else None
+        if self._spacecraft and not self._spacecraft.in_contact and not has_alarm:
+            return "waiting", "newer data come with the next pass"
+        return "stale", "it is more than two mission hours old"
 
     def _ground_state(self, gyro: int) -> str | None:
         """Return the best state among the ground stations that serve this gyroscope, or None if none does."""
@@ -166,7 +182,7 @@ class View:
 
     def _commands(self) -> list[Json]:
         history = self._latest.get(self._topics.command_history, m.CommandHistory, self.run)
-        return list(map(history_entry, history.commands[::-1])) if history else []
+        return list(map(_command_entry, history.commands[::-1])) if history else []
 
 
 def _entry(kind: str, gyro: int | None, first_s: float | None, last_s: float | None, text: str, place: int) -> Json:
@@ -178,3 +194,33 @@ def _counters(statuses: list[m.GroundStatus]) -> Json:
     """Sum the stations' link counters, if there are any stations. A rare counter is left out while it is zero."""
     totals = {name: sum(getattr(status, name) for status in statuses) for name in m.LinkCounters.model_fields}
     return {name: total for name, total in totals.items() if statuses and (total or name not in _RARE_COUNTERS)}
+
+
+def _event_kinds() -> dict[EventKind, Json]:
+    """Return what the page needs to read and check a size of each kind."""
+    return {
+        kind: field._asdict() | {"least": EVENT_SIZES[kind][0], "most": EVENT_SIZES[kind][1], "limits": _limits(kind)}
+        for kind, field in _FIELDS.items()
+    }
+
+
+def _command_entry(record: m.CommandRecord) -> Json:
+    text, reason = " ".join([record.name, *(f"{name}={value}" for name, value in record.args.items())]), record.reason
+    kind, size = next((kind for kind in _FIELDS if kind == record.args.get("kind")), None), record.args.get("size")
+    if record.name == "inject" and kind and isinstance(size, int | float) and abs(size) < 1e100:
+        whom = f"gyroscope {record.args['gyro']}" if record.args.get("gyro") else "every gyroscope"
+        text = f"inject a {kind.replace('_', ' ')} of {_in_the_unit(kind, size)} on {whom}"
+        if reason and not EVENT_SIZES[kind][0] <= size <= EVENT_SIZES[kind][1]:
+            reason = f"the size must be {_limits(kind)}"
+    clock = mission_clock(record.time_s if record.at_s is None else record.at_s)
+    return {"clock": clock, "text": text, "state": record.state, "reason": reason}
+
+
+def _in_the_unit(kind: EventKind, size: float) -> str:
+    field = _FIELDS[kind]
+    return f"{size / field.scale:.9g}{'' if field.unit == '%' else ' '}{field.unit}"
+
+
+def _limits(kind: EventKind) -> str:
+    least, most, _ = EVENT_SIZES[kind]
+    return f"from {_in_the_unit(kind, least)} to {_in_the_unit(kind, most)}"

@@ -7,19 +7,18 @@ import sys
 from rich.console import Group, RenderableType
 from rich.text import Text
 
-from gpb.display.anomalies import anomaly_line
-from gpb.display.contact import contact_line
-from gpb.display.tables import beside_truth
+from gpb.display.terminal import beside_truth
 from gpb.display.units import mission_clock
+from gpb.display.words import anomaly_line, contact_line
 from protocol.errors import GpbError
-from protocol.messages import STAGES, Anomaly, CommandHistory, Estimate, GroundStatus, MessageError, SpacecraftStatus
-from protocol.topics import Received, Topics
+from protocol.messages import STAGES, Anomaly, CommandHistory, Estimate, GroundStatus, SpacecraftStatus
+from protocol.topics import LazyMessage, Received, Topics
 from spacecraft_sim.scenario import scenario_from
 from spacecraft_sim.simulator import Simulator
 
 _LIVE_ANOMALIES = 4  # the newest; the last view has them all
 _OTHER_LINES = 3  # the headline and the table's heading
-_BY_IMPORTANCE = ("coherent", "nelder_mead", "interpolation", "snapshot_fit", "phase_difference")
+_BY_IMPORTANCE = ("coherent", "nelder_mead", "interpolation", "snapshot_fit", "phase_difference")  # any other is last
 
 
 class Watcher:
@@ -28,38 +27,31 @@ class Watcher:
         self.topics = Topics(simulator.craft)
         self.spacecraft: SpacecraftStatus | None = None
         self.ground: GroundStatus | None = None
-        self._payloads: dict[str, bytes] = {}
+        self._estimates: dict[str, Estimate] = {}  # by topic
         self._anomalies: dict[tuple[int | None, str], Anomaly] = {}
 
     @property
     def filters(self) -> list[str]:
-        return [
-            self.topics.under("status/+"),
-            self.topics.under("+/estimate/+"),
-            self.topics.under("+/anomaly"),
-            self.topics.command_history,
-        ]
+        return list(map(self.topics.under, ("status/+", "+/estimate/+", "+/anomaly", "command/history")))
 
-    def hear(self, message: Received) -> None:
-        with contextlib.suppress(GpbError):
-            if message.topic == self.topics.spacecraft_status:
-                self.spacecraft = SpacecraftStatus.from_bytes(message.payload)
-            elif message.topic == self.topics.ground_status():
-                self.ground = GroundStatus.from_bytes(message.payload)
-            elif message.topic == self.topics.command_history:
-                self._follow(CommandHistory.from_bytes(message.payload))
-            elif message.topic.endswith("/anomaly"):
-                if (anomaly := Anomaly.from_bytes(message.payload)).run == self._simulator.run:
-                    self._anomalies[anomaly.gyro, anomaly.id] = anomaly
-            # Estimates are parsed only when shown, and a republished one is no news.
-            elif "/estimate/" in message.topic and self._payloads.get(message.topic) != message.payload:
-                self._payloads[message.topic] = message.payload
-                if self._echo_json and (estimate := self._ours(message.payload)):
-                    sys.stdout.write(estimate.model_dump_json() + "\n")
+    def hear(self, received: Received) -> None:
+        match message := LazyMessage(received).message:
+            case SpacecraftStatus():
+                self.spacecraft = message
+            case GroundStatus() if received.topic == self.topics.ground_status():
+                self.ground = message
+            case CommandHistory(run=self._simulator.run):
+                self._follow(message)
+            case Anomaly(run=self._simulator.run):
+                self._anomalies[message.gyro, message.id] = message
+            case Estimate(run=self._simulator.run) if message != self._estimates.get(received.topic):  # not a repeat
+                self._estimates[received.topic] = message
+                if self._echo_json:
+                    sys.stdout.write(message.model_dump_json() + "\n")
 
     def estimates(self) -> list[Estimate]:
         topics = [self.topics.estimate(gyro, stage) for gyro in self._simulator.gyros for stage in STAGES]
-        return [estimate for topic in topics if (estimate := self._ours(self._payloads.get(topic, b"")))]
+        return [self._estimates[topic] for topic in topics if topic in self._estimates]
 
     def headline(self) -> str:
         if not self.spacecraft or not self.ground:
@@ -74,7 +66,7 @@ class Watcher:
     def view(self, *, live: bool, lines: float = math.inf) -> RenderableType:
         """Render the view. Stages are left out to fit `lines`, so that the addresses above it stay on the screen."""
         rows_each = (lines - _OTHER_LINES - self.headline().count("\n") - _LIVE_ANOMALIES) / len(self._simulator.gyros)
-        stages = _BY_IMPORTANCE[: max(int(min(rows_each, len(STAGES))), 1)]
+        stages = list(dict.fromkeys((*_BY_IMPORTANCE, *STAGES)))[: max(int(min(rows_each, len(STAGES))), 1)]
         estimates = [estimate for estimate in self.estimates() if estimate.stage in stages]
         anomalies = sorted(self._anomalies.values(), key=lambda anomaly: anomaly.latest_s)
         shown = anomalies[-_LIVE_ANOMALIES:] if live else anomalies
@@ -84,15 +76,9 @@ class Watcher:
 
     def _follow(self, history: CommandHistory) -> None:
         """Adopt the scenario in the command history, since commands change the truth."""
-        if history.run == self._simulator.run and history.scenario not in (None, self._simulator.scenario.settings()):
-            self._simulator.amend(scenario_from(history.scenario or {}))
-
-    def _ours(self, payload: bytes) -> Estimate | None:
-        """Parse an estimate, and return it only if it is of this run."""
-        with contextlib.suppress(MessageError):
-            if (estimate := Estimate.from_bytes(payload)).run == self._simulator.run:
-                return estimate
-        return None
+        if history.scenario not in (None, self._simulator.scenario.settings()):
+            with contextlib.suppress(GpbError):
+                self._simulator.amend(scenario_from(history.scenario or {}))
 
     def _truth_hz(self, estimate: Estimate) -> float:
         assert estimate.gyro is not None

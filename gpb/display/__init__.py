@@ -1,1 +1,1 @@
-"""Numbers, tables and progress as people read them."""
+"""What the terminal, the report and the dashboard share: numbers, words, tables and curves."""

@@ -1,13 +1,18 @@
-"""The report's HTML."""
+"""The report's HTML, and its charts in plotly's terms."""
 
+from collections.abc import Sequence
 from html import escape
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
-from gpb.display.units import decay_nhz_per_s, format_hz, seconds, to_precision
-from gpb.report.traces import Figure
+from gpb.display.words import ESTIMATE_COLUMNS, estimate_cells
 from gpb.runtime.files import replacing
-from protocol.messages import Estimate
+from ground_station.pipeline.stages import STAGES
+from protocol.instrument import Floats
+from protocol.messages import Estimate, Stage
+
+Trace = dict[str, Any]
 
 _STYLE = """body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 62rem;
   margin: 2rem auto; padding: 0 1rem }
@@ -17,65 +22,58 @@ th, td { text-align: left; padding: .25rem 1.4rem .25rem 0; border-bottom: 1px s
 th, td:not(:last-child) { white-space: nowrap }"""
 # Left to itself, plotly.js 4 gives each chart a button that uploads its data to a cloud service.
 _CHART_SETTINGS = {"displaylogo": False, "showSendToCloud": False}
+_LAYOUT = {
+    "template": "plotly_white",
+    "margin": {"l": 70, "r": 20, "t": 30, "b": 50},
+    "legend": {"orientation": "h", "y": 1.1, "itemsizing": "constant"},
+    "yaxis": {"exponentformat": "power"},
+}
+_PALETTE = ("#9aa5b8", "#1769c2", "#e07b12", "#0d8f5b", "#9b3fc4", "#c2175b", "#7a6a12")
 
 
-def write_page(path: Path, name: str, notes: list[str], latest: list[Estimate], figures: list[Figure]) -> None:
-    from plotly import graph_objects
-    from plotly.io import to_html
+def write_page(path: Path, name: str, notes: list[str], latest: list[Estimate], figures: list[str]) -> None:
     from plotly.offline import get_plotlyjs
 
-    rows = [("stage", "time (s)", "frequency (Hz)", "±", "decay (nHz/s)", "quality")] + [
-        (
-            e.stage,
-            seconds(e.time_s),
-            to_precision(e.frequency_hz, e.frequency_sigma_hz),
-            format_hz(e.frequency_sigma_hz),
-            decay_nhz_per_s(e.decay_rate_hz_per_s, e.decay_rate_sigma_hz_per_s),
-            f"provisional: {e.reason}" if e.reason else "ok",
-        )
-        for e in latest
-    ]
-    tags = ["th"] + ["td"] * len(latest)
-    table = "".join(
-        "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>"
-        for tag, row in zip(tags, rows, strict=True)
-    )
+    table = _row("th", ESTIMATE_COLUMNS) + "".join(_row("td", estimate_cells(estimate)) for estimate in latest)
     parts = [
         '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">',
         f"<title>{escape(name)}</title><style>{_STYLE}</style><script>{get_plotlyjs()}</script><h1>{escape(name)}</h1>",
         *(f"<p>{escape(note)}</p>" for note in notes),
         f'<div class="table"><table>{table}</table></div>',
     ]
-    for figure in (figure for figure in figures if figure.traces):
-        layout: dict[str, Any] = {
-            "template": "plotly_white",
-            "margin": {"l": 70, "r": 20, "t": 30, "b": 50},
-            "legend": {"orientation": "h", "y": 1.1, "itemsizing": "constant"},
-            "xaxis": {"title": {"text": figure.x_title}},
-            "yaxis": {
-                "title": {"text": figure.y_title},
-                "type": "log" if figure.log_y else "linear",
-                "exponentformat": "power",
-                "scaleanchor": "x" if figure.same_scales else None,
-            },
-        }
-        layout |= _marks(figure)
-        plot = to_html(
-            graph_objects.Figure(figure.traces, layout),
-            _CHART_SETTINGS,
-            include_plotlyjs=False,
-            full_html=False,
-            default_height=380,
-        )
-        parts.append(f"<h2>{escape(figure.title)}</h2><p>{escape(figure.caption)}</p>{plot}")
     with replacing(path) as partial:
-        partial.write_text("\n".join(parts), encoding="utf-8", errors="replace")
+        partial.write_text("\n".join(parts + figures), encoding="utf-8", errors="replace")
 
 
-def _marks(figure: Figure) -> dict[str, Any]:
+def _row(tag: str, cells: Sequence[str]) -> str:
+    return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+
+def figure(title: str, caption: str, traces: list[Trace], x_title: str, y_title: str, **layout: Any) -> str:
+    """Return one figure's HTML, which is empty if it has no traces."""
+    from plotly.graph_objects import Figure
+
+    if not traces:
+        return ""
+    chart = Figure(traces, _LAYOUT).update_layout(xaxis_title=x_title, yaxis_title=y_title, **layout)
+    plot = chart.to_html(_CHART_SETTINGS, include_plotlyjs=False, full_html=False, default_height=380)
+    return f"<h2>{escape(title)}</h2><p>{escape(caption)}</p>{plot}"
+
+
+def marks(spans: list[tuple[float, float, str]]) -> dict[str, Any]:
+    """Return the layout that shades and labels these spans of x."""
     band = {"type": "rect", "yref": "paper", "y0": 0, "y1": 1, "fillcolor": "#c2175b", "opacity": 0.25}
     label = {"yref": "paper", "y": 1, "yanchor": "bottom", "showarrow": False, "font": {"color": "#c2175b"}}
     return {
-        "shapes": [band | {"x0": first, "x1": last, "line": {"color": "#c2175b"}} for first, last, _ in figure.marks],
-        "annotations": [label | {"x": last, "text": text.replace("_", " ")} for _, last, text in figure.marks],
+        "shapes": [band | {"x0": first, "x1": last, "line": {"color": "#c2175b"}} for first, last, _ in spans],
+        "annotations": [label | {"x": last, "text": text.replace("_", " ")} for _, last, text in spans],
     }
+
+
+def dots(stage: Stage, x: Floats, y: Floats, size: float = 3) -> Trace:
+    colour = dict(zip((row.name for row in STAGES), cycle(_PALETTE)))[stage]
+    return {"mode": "markers", "name": stage, "x": x, "y": y, "marker": {"size": size, "color": colour}}
+
+
+def line(x: Floats, y: Floats) -> Trace:
+    return {"mode": "lines", "x": x, "y": y, "showlegend": False, "line": {"width": 1, "color": "#1769c2"}}

@@ -1,11 +1,12 @@
 """A record of the messages on some topics, which can be waited on."""
 
 import asyncio
-import re
 from collections import Counter, deque
 from collections.abc import Callable
 from itertools import islice
-from typing import TypeVar
+from typing import Any, TypeVar
+
+from pydantic_core import from_json
 
 from protocol.link.tasks import wait_for_event
 from protocol.messages import Message
@@ -14,14 +15,12 @@ from protocol.topics import LazyMessage, Received
 M = TypeVar("M", bound=Message)
 
 MAX_KEPT = 100_000  # bounds the memory of a long test; the docstring of `Mission.messages` states it
-_WILL = b'"last_will":true'
-_WALL_CLOCK = re.compile(rb'"published_utc":"[^"]*"')
 
 
 class Listener:
     def __init__(self) -> None:
         self._heard: deque[LazyMessage] = deque(maxlen=MAX_KEPT)
-        self._latest: dict[str, bytes] = {}
+        self._latest: dict[str, dict[str, Any] | None] = {}
         self._count = 0
         self._waiters: set[asyncio.Event] = set()
 
@@ -34,15 +33,16 @@ class Listener:
 
         The next status on each topic is then recorded even if it is unchanged, unless it repeats a last will.
         """
-        statuses = [topic for topic, content in self._latest.items() if "/status/" in topic and _WILL not in content]
-        self._latest |= dict.fromkeys(statuses, b"")
+        for topic, fields in self._latest.items():
+            if "/status/" in topic and fields and not fields.get("last_will"):
+                self._latest[topic] = None
         return self._count
 
     def hear(self, message: Received) -> None:
-        content = _WALL_CLOCK.sub(b"", message.payload, count=1)
-        if self._latest.get(message.topic) != content:  # a republished value is no news
-            if b'"late":true' not in content:  # the newest is the one that is republished
-                self._latest[message.topic] = content
+        fields = _fields(message.payload)
+        if self._latest.get(message.topic) != fields:  # a republished value is no news
+            if not fields.get("late"):  # the newest is the one that is republished
+                self._latest[message.topic] = fields
             self._heard.append(LazyMessage(message))
             self._count += 1
             for waiter in self._waiters:
@@ -83,3 +83,11 @@ class Listener:
         if lines:
             lines.insert(0, f"The last {model.__name__} on each topic:")
         return TimeoutError("\n".join([f"waited {timeout_s:g} s for {awaited}.", f"What came: {came}.", *lines]))
+
+
+def _fields(payload: bytes) -> dict[str, Any]:
+    """Return a payload's fields without its wall clock, or none if it is not a JSON object."""
+    try:
+        return {**from_json(payload), "published_utc": None}
+    except (ValueError, TypeError):
+        return {}

@@ -4,7 +4,7 @@ from collections import Counter
 
 import pytest
 
-from gpb.display.contact import contact_line, playback_fraction
+from gpb.display.words import contact_line, playback_fraction
 from ground_station.archive.database import Archive
 from ground_station.ingest import playback
 from ground_station.station import Station

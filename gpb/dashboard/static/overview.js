@@ -2,7 +2,6 @@
 import { clock, say } from "./dom.js";
 import { against, colour, draw, timeLayout } from "./plot.js";
 
-const STAGES = ["interpolation", "phase_difference", "snapshot_fit", "nelder_mead", "coherent"];
 const PAPER_LEVELS = [
   [0.537, "FFT bin", "faint"],
   [1e-3, "paper<br>1 mHz", "interpolation"],
@@ -11,38 +10,30 @@ const PAPER_LEVELS = [
 ];
 const NO_FRAME = "No frame has come. They are taken while the guide star is hidden.";
 const NO_SNAPSHOT = "No snapshot has come. They are taken in bursts, a few hours apart.";
-const FLOOR_HZ = 2e-13;
 const SWING_S = 8 * 3600;
 const VOLTS = { type: "log", range: [-5.3, 0.8], tickvals: [1, 1e-2, 1e-4], ticktext: ["1 V", "10 mV", "100 µV"] };
 
-function smallHz(hz) {
-  const step = Math.min(Math.max(Math.ceil(-Math.log10(hz) / 3), 0), 4);
-  return `${Number((hz * 1000 ** step).toPrecision(2))} ${["", "m", "µ", "n", "p"][step]}Hz`;
-}
-
-function rungTraces(stage, rung) {
+// Only a fit has a `line`, of its σ.
+function stageTraces([stage, { time_s, error_hz, sigma_hz, ok, words, line }]) {
   const color = colour(stage);
-  const isFit = stage === "nelder_mead" || stage === "coherent";
   // Where the truth is not known, a cross stands at the stated σ.
-  const y = rung.error_hz.map((hz, k) => (hz === null ? rung.sigma_hz[k] : Math.max(hz, FLOOR_HZ)));
-  const symbol = rung.error_hz.map((hz) => (hz === null ? "x" : "circle"));
-  const words = (hz, k) =>
-    `${rung.error_hz[k] === null ? "" : `error ${smallHz(hz)}, `}σ ${smallHz(rung.sigma_hz[k])}${rung.ok[k] ? "" : ", provisional"}`;
-  const marker = { color, symbol, size: rung.ok.map((ok) => (isFit && ok ? 6 : 4)), opacity: 1, line: { width: 0 } };
-  const dots = against(stage, rung.time_s, y, words, { mode: "markers", marker, meta: { extra: rung.sigma_hz } });
-  const line = { mode: "lines", line: { color, width: 1.5 }, showlegend: false };
-  return isFit ? [against(`${stage} σ`, rung.line.time_s, rung.line.sigma_hz, smallHz, line), dots] : [dots];
+  const y = error_hz.map((hz, k) => hz ?? sigma_hz[k]);
+  const symbol = error_hz.map((hz) => (hz === null ? "x" : "circle"));
+  const marker = { color, symbol, size: ok.map((isOk) => (line && isOk ? 6 : 4)), opacity: 1, line: { width: 0 } };
+  const dots = against(stage, time_s, y, (_, k) => words[k], { mode: "markers", marker, meta: { extra: sigma_hz } });
+  const style = { mode: "lines", line: { color, width: 1.5 }, showlegend: false };
+  return line ? [against(`${stage} σ`, line.time_s, line.sigma_hz, (_, k) => line.words[k], style), dots] : [dots];
 }
 
 function drawLadder(ladder, time) {
-  const rungs = STAGES.filter((stage) => ladder?.[stage]?.time_s.length);
+  const stages = Object.entries(ladder ?? {}).filter(([, { time_s }]) => time_s.length);
   const level = ([y, , shade]) =>
     ({ type: "line", xref: "paper", x0: 0, x1: 1, y0: y, y1: y, line: { color: colour(shade), width: 1, dash: "dash" } });
   const levels = PAPER_LEVELS.map(level);
   const label = { xref: "paper", x: 1, xanchor: "left", align: "left", showarrow: false };
   const about = { x: "mission_time_h", y: "error_hz", yUnit: "Hz", empty: "The ground has no estimate for this gyroscope." };
-  return draw("ladder", about, rungs.flatMap((stage) => rungTraces(stage, ladder[stage])), {
-    ...timeLayout(time, Math.min(...rungs.map((stage) => ladder[stage].time_s[0])), levels),
+  return draw("ladder", about, stages.flatMap(stageTraces), {
+    ...timeLayout(time, Math.min(...stages.map(([, { time_s }]) => time_s[0])), levels),
     yaxis: {
       type: "log",
       range: [-13, 0.6],
@@ -57,8 +48,7 @@ function drawLadder(ladder, time) {
 
 function drawSwing(swing, time) {
   const style = { mode: "markers", marker: { color: colour("phase_difference"), size: 4 } };
-  const microhertz = swing?.offset_hz.map((hz) => hz * 1e6);
-  const traces = swing ? [against("phase_difference", swing.time_s, microhertz, (v) => `${v.toFixed(1)} µHz`, style)] : [];
+  const traces = swing ? [against("phase_difference", swing.time_s, swing.offset_uhz, (v) => `${v.toFixed(1)} µHz`, style)] : [];
   const layout = { ...timeLayout(time, time.nowS - SWING_S), yaxis: { ticksuffix: " µHz" } };
   return draw("swing", { x: "mission_time_h", y: `frequency_less_${swing?.centre_hz}_hz_in_uhz`, empty: "It needs two sound frames in a row." }, traces, layout);
 }
@@ -81,10 +71,10 @@ function drawBins(bins) {
   return draw("bins", { x: "place", y: "amplitude_v", extra: "frequency_hz", yUnit: "V", empty: NO_FRAME }, traces, { xaxis, yaxis: VOLTS });
 }
 
-function curve(y, step, unit) {
+function curve(points, unit) {
   const line = { color: colour("snapshot_fit"), width: 1 };
   const hovertemplate = `%{x:.1f} ${unit}, %{y:.3s}V<extra></extra>`;
-  return { name: "snapshot", x: y.map((_, k) => k * step), y, mode: "lines", line, hovertemplate };
+  return { name: "snapshot", ...points, mode: "lines", line, hovertemplate };
 }
 
 export function drawOverview({ gyro, against_truth, ladder, swing, bins, snapshot }, time) {
@@ -93,8 +83,8 @@ export function drawOverview({ gyro, against_truth, ladder, swing, bins, snapsho
   say("swing-note", swing ? `phase_difference − ${swing.centre_hz.toFixed(4)} Hz` : "");
   say("bins-note", bins ? `the frame of ${clock(bins.time_s)}` : "");
   say("wave-note", snapshot ? `the first 73 ms, from ${clock(snapshot.time_s)}` : "");
-  const wave = snapshot ? [curve(snapshot.volts, snapshot.step_ms, "ms")] : [];
-  const spectrum = snapshot ? [curve(snapshot.amplitude_v, snapshot.step_hz, "Hz")] : [];
+  const wave = snapshot ? [curve(snapshot.wave, "ms")] : [];
+  const spectrum = snapshot ? [curve(snapshot.spectrum, "Hz")] : [];
   return Promise.all([
     drawLadder(ladder, time),
     drawSwing(swing, time),

@@ -2,22 +2,14 @@
 import { byId, clock, say } from "./dom.js";
 import { against, colour, draw, timeLayout } from "./plot.js";
 
-const degrees = (radians) => radians.map((value) => (value * 180) / Math.PI);
-
 const NO_SURVEY = "The ground has not surveyed this rotor yet. It needs a fit that has seen a whole polhode period.";
 const whyEmpty = (survey) => (survey?.reason ? `Not known yet: ${survey.reason}.` : NO_SURVEY);
 
 function drawFlux(flux) {
-  const traces = flux?.volts.length ? [{
+  const traces = flux?.map ? [{
+    ...flux.map,
     name: "flux",
-    type: "heatmap",
-    x: degrees(flux.longitude_rad),
-    y: degrees(flux.latitude_rad),
-    z: flux.volts,
     opacity: flux.ok ? 1 : 0.45,
-    zmid: 0,
-    zsmooth: "best",
-    colorscale: "RdBu",
     colorbar: { thickness: 10, outlinewidth: 0, ticksuffix: " V" },
     hovertemplate: "%{x:.0f}°, %{y:.1f}°: %{z:.3f} V<extra></extra>",
   }] : [];
@@ -57,7 +49,7 @@ export function drawRotor({ gyro, polhode, flux }, time) {
   const whose = (survey) => `gyroscope ${gyro}${survey ? `, as of ${clock(Math.max(survey.time_s, 0))}` : ""}`;
   say("polhode-note", whose(polhode));
   say("flux-note", whose(flux));
-  say("flux-warning", flux?.volts.length && !flux.ok ? `Provisional, so its features may be artefacts: ${flux.reason}.` : "");
+  say("flux-warning", flux?.map && !flux.ok ? `Provisional, so its features may be artefacts: ${flux.reason}.` : "");
   say("polhode-text", polhode?.text ?? "The ground has not measured it yet.");
   say("scale-factor-note", flux?.text ?? "");
   byId("polhode-text").className = polhode && !polhode.ok ? "warn" : "dim";

@@ -3,7 +3,6 @@ import { byId, say } from "./dom.js";
 import { against, colour, draw, dropYZoom, timeLayout, zoomS } from "./plot.js";
 
 const DAY_S = 86400;
-const SIZES = { spin: 4, nelder_mead: 7, coherent: 7 };
 const NO_FIT = "No fit is ok yet. That takes at least one polhode period of data, which is 1 to 4.5 mission hours.";
 let zeros = JSON.parse(sessionStorage.getItem("zeros")) ?? {};
 let zeroKey;
@@ -12,8 +11,8 @@ let zeroKey;
 function departures(spinDown, lineHz, perHz, unit, liveFromS, errorBars) {
   const [firstS, lastS] = zoomS() ?? [liveFromS, Infinity];
   const traces = [];
-  for (const name of ["truth", ...Object.keys(SIZES)].filter((one) => spinDown?.[one])) {
-    const { time_s, frequency_hz, sigma_hz } = spinDown[name];
+  const tracks = Object.entries({ truth: spinDown?.truth, ...spinDown?.tracks }).filter(([, track]) => track);
+  for (const [name, { time_s, frequency_hz, sigma_hz }] of tracks) {
     const margin = name === "truth" ? 1 : 0; // a line needs a point beyond each edge
     const from = Math.max(time_s.filter((timeS) => timeS < firstS).length - margin, 0);
     const times = time_s.slice(from, time_s.filter((timeS) => timeS <= lastS).length + margin);
@@ -22,7 +21,7 @@ function departures(spinDown, lineHz, perHz, unit, liveFromS, errorBars) {
     const words = (value, k) => `${value.toFixed(3)}${sigmas ? ` ± ${sigmas[k].toPrecision(2)}` : ""} ${unit}`;
     const color = colour(name);
     const error_y = { array: sigmas, visible: errorBars, color, thickness: 1, width: 0 };
-    const dots = { mode: "markers", marker: { color, size: SIZES[name] }, error_y, meta: { extra: sigmas } };
+    const dots = { mode: "markers", marker: { color, size: name === "spin" ? 4 : 7 }, error_y, meta: { extra: sigmas } };
     traces.push(against(name, times, values, words, sigmas ? dots : { mode: "lines", line: { color, width: 1 } }));
   }
   return traces;
@@ -65,8 +64,7 @@ export function drawSpin(series, time) {
   const whole = departures(spin_down, () => Number(referenceHz), 1e6, "µHz", 0, false);
   const firstS = 3600 * Math.min(...whole.map((trace) => trace.x[0] ?? Infinity));
   const style = { mode: "markers", marker: { color: colour("coherent"), size: 4 } };
-  const microcycles = timing?.cycles.map((cycles) => cycles * 1e6);
-  const residuals = timing ? [against("coherent", timing.time_s, microcycles, (v) => `${v.toFixed(2)} µcycles`, style)] : [];
+  const residuals = timing ? [against("coherent", timing.time_s, timing.microcycles, (v) => `${v.toFixed(2)} µcycles`, style)] : [];
   return Promise.all([
     drawSteps(series, time),
     draw("spin-down", { x: "mission_time_h", y: `frequency_less_${referenceHz}_hz_in_uhz`, empty: NO_FIT }, whole, {

@@ -6,7 +6,7 @@ import pytest
 from typer.testing import CliRunner
 
 from gpb.cli import app
-from gpb.display.anomalies import anomaly_line
+from gpb.display.words import anomaly_line
 from gpb.messages import Anomaly, FluxMap, MeasuredPolhode
 from ground_station.pipeline.anomalies import AnomalyRegistry
 from protocol.messages import STAGES

@@ -4,8 +4,8 @@ import pytest
 from rich.console import Console
 
 from gpb.demo.watcher import Watcher
-from gpb.display.anomalies import anomaly_line
-from gpb.display.tables import beside_truth
+from gpb.display.terminal import beside_truth
+from gpb.display.words import anomaly_line
 from protocol.messages import STAGES, CommandHistory, Estimate
 from protocol.topics import Received
 from spacecraft_sim.scenario import load_scenario

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 import soundfile
 
-from gpb.analysis.file import analyze_file
-from gpb.analysis.request import Request
+from gpb.analysis import Request, analyze_file
 from gpb.signals.spacing import Piece, spacing_of
 from protocol.errors import GpbError
 from tests.support.rig import gpb

@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 import soundfile
 
-from gpb.analysis.file import analyze_file
-from gpb.analysis.request import Request
+from gpb.analysis import Request, analyze_file
 from protocol.errors import GpbError
 
 TIME_S = np.arange(3000) / 400

@@ -7,8 +7,7 @@ import pytest
 import soundfile
 
 import gpb
-from gpb.analysis.file import analyze_file
-from gpb.analysis.request import Request
+from gpb.analysis import Request, analyze_file
 from tests.support.rig import strict_json
 
 RATE_HZ = 4000

@@ -1,14 +1,19 @@
-"""Estimates and runs as terminal tables."""
+"""What the commands draw in a terminal: tables of estimates and runs, and progress."""
 
-from collections.abc import Callable, Iterable
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from rich import box
+from rich.console import Console, JustifyMethod
+from rich.progress import Progress
 from rich.table import Table
 from rich.text import Text
 
-from gpb.display.units import decay_nhz_per_s, duration, format_hz, seconds, to_precision
-from protocol.messages import Estimate
+from gpb.display.units import duration, format_hz, to_precision
+from gpb.display.words import ESTIMATE_COLUMNS, estimate_cells
+from protocol.messages import STAGE_KINDS, Estimate
 from protocol.messages.status import STALE_AFTER_MISSION_S
 
 if TYPE_CHECKING:
@@ -16,46 +21,26 @@ if TYPE_CHECKING:
 
 _PAPER_HZ = 30e-9  # the accuracy that the paper reports
 _STALE_S = 8 * 3600  # bursts of snapshots can be six hours apart, and a fit follows within an orbit
+_PLAIN_INTERVAL_S = 5.0  # short work prints nothing, and long work does not flood a log
 
 
 def _table(*columns: str) -> Table:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
     for column in columns:
-        table.add_column(
-            column,
-            no_wrap=True,
-            min_width=len(column),
-            overflow="fold",
-            justify="right" if column in ("±", "error", "age") else "left",
-        )
+        justify: JustifyMethod = "right" if column in ("±", "error", "age") else "left"
+        table.add_column(column, no_wrap=True, min_width=len(column), overflow="fold", justify=justify)
     return table
 
 
-def _quality(estimate: Estimate, *, brief: bool = False) -> Text:
-    if estimate.quality == "ok":
-        return Text("ok", "green")
-    return Text("prov." if brief else "provisional", "yellow")
+def _quality(estimate: Estimate, otherwise: str) -> Text:
+    return Text("ok", "green") if estimate.quality == "ok" else Text(otherwise, "yellow")
 
 
 def estimates_table(estimates: Iterable[Estimate]) -> Table:
-    table = _table("stage", "time (s)", "frequency (Hz)", "±", "decay (nHz/s)", "quality")
-    for e in estimates:
-        table.add_row(
-            e.stage,
-            seconds(e.time_s),
-            to_precision(e.frequency_hz, e.frequency_sigma_hz),
-            format_hz(e.frequency_sigma_hz),
-            decay_nhz_per_s(e.decay_rate_hz_per_s, e.decay_rate_sigma_hz_per_s),
-            _quality(e),
-        )
+    table = _table(*ESTIMATE_COLUMNS)
+    for estimate in estimates:
+        table.add_row(*estimate_cells(estimate)[:-1], _quality(estimate, "provisional"))  # a reason would not fit
     return table
-
-
-def _quality_at_age(estimate: Estimate, age_s: float) -> Text:
-    is_from_frames = estimate.stage in ("interpolation", "phase_difference")
-    if age_s > (STALE_AFTER_MISSION_S if is_from_frames else _STALE_S):
-        return Text("stale", "red")
-    return _quality(estimate, brief=True)
 
 
 def beside_truth(
@@ -72,6 +57,7 @@ def beside_truth(
         true_hz = truth_hz(e)
         error_hz = e.frequency_hz - true_hz
         decades = sum(max(abs(error_hz), e.frequency_sigma_hz) < 0.54 / 10**k for k in range(1, 12))
+        stale_s = STALE_AFTER_MISSION_S if STAGE_KINDS.get(e.stage) == "frame" else _STALE_S
         table.add_row(
             "" if e.gyro == previous_gyro else f"G{e.gyro}",
             e.stage,
@@ -82,7 +68,7 @@ def beside_truth(
             if live
             else to_precision(true_hz, e.frequency_sigma_hz),
             duration(age_s := max(clock_s - e.time_s, 0)),
-            _quality_at_age(e, age_s),
+            Text("stale", "red") if age_s > stale_s else _quality(e, "prov."),
         )
         previous_gyro = e.gyro
     return table
@@ -97,8 +83,21 @@ def runs_table(runs: Iterable["RunInfo"]) -> Table:
     return table
 
 
-def estimate_line(e: Estimate) -> str:
-    """Format an estimate as one line, for output that is too long to be a table."""
-    value = f"{to_precision(e.frequency_hz, e.frequency_sigma_hz)} Hz ± {format_hz(e.frequency_sigma_hz)}"
-    quality = f"provisional: {e.reason}" if e.reason else "ok"
-    return f"{seconds(e.time_s, 3):>12} s  {e.stage:16}  {value:32}  {quality}"
+@contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
+    """Show a progress bar, and yield a function that takes the fraction done. A log file gets occasional lines."""
+    console = Console(stderr=True)
+    if console.is_terminal:
+        with Progress(console=console, transient=True, redirect_stdout=False) as bar:
+            task = bar.add_task(label, total=1)
+            yield lambda done: bar.update(task, completed=done)
+        return
+    printed_s = time.monotonic()
+
+    def report(done: float) -> None:
+        nonlocal printed_s
+        if time.monotonic() - printed_s > _PLAIN_INTERVAL_S:
+            printed_s = time.monotonic()
+            console.print(f"{label}: {done:.0%}")
+
+    yield report

@@ -1,1 +1,0 @@
-"""`gpb analyze`. Start at `file.py`."""
