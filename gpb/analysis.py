@@ -76,7 +76,9 @@ def analyze_file(request: Request) -> None:
         raise GpbError("--from-hours and --to-hours are for a recording, an archive or raw packets")
     if request.iq and request.channel:
         raise GpbError("--iq takes the first two channels, so it cannot go with --channel")
-    read: Callable[[str | None], Signal] = partial(read_csv, path, rate_is_given=request.rate_hz is not None)
+    read: Callable[[str | None], Signal] = partial(
+        read_csv, path, rate_is_given=request.rate_hz is not None, channel_is_given=request.channel is not None
+    )
     if head.startswith(_NPY_START) or path.suffix.lower() == ".npy":
         read = partial(read_npy, path)
     elif head.startswith(_SOUND_STARTS) or path.suffix.lower() == ".wav":
@@ -199,14 +201,14 @@ def _analyze_signal(request: Request, signal: Signal) -> None:
         notes.append(f"using --rate {rate_hz:g} Hz, though the file says {signal.rate_hz:g} Hz")
     if request.rate_hz:
         signal = replace(signal, rate_sigma=0)
-    tracker = ToneTracker(rate_hz, request.near_hz, request.stretch_samples)
-    latest, tracks = _consume(request, lambda progress: _tone_estimates(tracker, tracker.track(signal, progress)))
+    tracker = ToneTracker(signal, rate_hz, request.near_hz, request.stretch_samples)
+    latest, tracks = _consume(request, lambda progress: _tone_estimates(tracker, tracker.track(progress)))
     _print_last(request, latest)
     notes += tracker.notes()
     for note in notes:
         print(f"note: {note}", file=sys.stderr)
     if request.report:
-        stretch, stretch_rate_hz = tracker.first_stretch, rate_hz / tracker.block
+        stretch, stretch_rate_hz = tracker.first_stretch, tracker.rate_hz
         assert stretch is not None
         notes.insert(0, f"Stretches of {len(stretch)} samples at {stretch_rate_hz:g} Hz.")
         write_page(request.report, request.path.name, notes, latest, signal_figures(stretch, stretch_rate_hz, tracks))

@@ -158,7 +158,6 @@ def _with_delimiter(lines: list[str], delimiter: str, width: int) -> Layout:
         raise GpbError(f"line {numbered[first - 1][0]}: {' '.join(rows[first - 1])!r:.60} is not a row of numbers")
     first_line, marked = numbered[first][0], [cells[k] for cells in rows[first:] for k in numeric if k < len(cells)]
     header = _header(lines[: first_line - 1], delimiter, width, numeric)
-    header = header or _names_in_json(json_settings(lines[: first_line - 1]), max(numeric) + 1)
     labels = {k: [cells[k] for cells in header if cells[k]] for k in numeric}
     return Layout(delimiter, _decimal_mark(marked), first_line, max([width, *map(len, header)]), numeric, labels)
 
@@ -174,21 +173,21 @@ def _header(lines: list[str], delimiter: str, width: int, numeric: list[int]) ->
     def cells_of(line: str) -> list[str]:
         # A comment may have a delimiter of its own. Between spaces, a unit in brackets stays with its name.
         text = uncommented(line)
-        tried = [
-            _split(text, one) for one in (delimiter, *(_DELIMITERS[:-1] if text != line or delimiter == " " else ()))
-        ]
+        cells = _split(text, delimiter)
         if delimiter == " " or text != line:
-            tried.insert(0, re.findall(r"[^\s,;]+(?:\s+[(\[][^)\]]*[)\]])?", text))
-        cells = next((cells for cells in tried if len(cells) == width), _split(text, delimiter))
+            words = re.findall(r"[^\s,;]+(?:\s+[(\[][^)\]]*[)\]])?", text)
+            tried = (words, cells, *(_split(text, one) for one in _DELIMITERS[:-1]))
+            cells = next((one for one in tried if len(one) == width), cells)
         return cells if max(numeric) < len(cells) else []
 
     worded = [line for line in lines if re.search(r"\w", line)]
     rows = [cells_of(line) for line in worded[-2:]]
-    # Above bare numbers, a comment that closes the header or holds JSON could pass for their names.
-    if rows and worded[-1] != uncommented(worded[-1]) and _names_in_json(json_settings(lines), max(numeric) + 1):
-        return []
+    in_json = _names_in_json(json_settings(lines), max(numeric) + 1)
     if not rows or not rows[-1] or any(_is_value(rows[-1][k]) for k in numeric):
-        return []
+        return in_json
+    # Above bare numbers, a comment that closes the header or holds JSON could pass for their names.
+    if in_json and worded[-1] != uncommented(worded[-1]):
+        return in_json
     has_units = all(_UNIT.fullmatch(rows[-1][k]) for k in numeric if rows[-1][k])
     # Channels may be named by number, but a setting's value is no name.
     has_names = rows[0] and all(rows[0][k] and (len(rows[0][k]) == 1 or not _is_value(rows[0][k])) for k in numeric)

@@ -3,7 +3,8 @@
 import math
 import re
 from collections.abc import Iterator
-from itertools import islice
+from contextlib import suppress
+from itertools import islice, pairwise
 from pathlib import Path
 
 import chardet
@@ -24,7 +25,7 @@ _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"
 _INDEX_NAME = re.compile(r"(|#|n|i|k|no\.?|nr\.?|id|idx|index|row|samples?([ _](no|number|index))?|unnamed: 0)")
 
 
-def read_csv(path: Path, channel: str | None, *, rate_is_given: bool) -> Signal:
+def read_csv(path: Path, channel: str | None, *, rate_is_given: bool, channel_is_given: bool) -> Signal:
     head = list(islice(_lines(path), _SAMPLE_LINES))
     layout = detect(head)
     rows = [cells for line in head[layout.first_line - 1 :] if len(cells := layout.split(line)) > max(layout.numeric)]
@@ -38,23 +39,24 @@ def read_csv(path: Path, channel: str | None, *, rate_is_given: bool) -> Signal:
     notes: list[str] = []
     usual = next((place for place, k in enumerate(channels) if len(np.unique(columns[k])) > 1), 0)
     column = channels[choose_channel(channel, [layout.labels[k] for k in channels], notes, usual)]
-    if channel is None and len(channels) > 1 and _ramp_steps(columns[column]).size:
-        raise GpbError(f"column {column + 1} could be a counter that wraps, or a sawtooth; choose with --channel")
+    if not channel_is_given and len(channels) > 1 and _ramp_steps(columns[column]).size:
+        advice = "choose with --channel" if channel is None else "remove it, or save I and Q as NPY"
+        raise GpbError(f"column {column + 1} could be a counter that wraps, or a sawtooth; {advice}")
 
     def pieces() -> Iterator[Floats]:
-        return (piece.values for piece in _pieces(path, layout, column, column))
+        return (piece.values for piece in _pieces(path, layout, [column]))
 
     times = [k for k in rising if ":" in rows[0][k] or _is_time(names[k], columns[k])]
     for k in [k for k in columns if k not in times and k not in channels][:1]:
         forward = (steps := np.diff(columns[k]))[steps >= 0]
         if len(forward) > max(len(steps) / 2, 1) and np.mean(forward == 1) > 0.9:
-            _check_count(_pieces(path, layout, k, k), columns[k])
+            _check_count(_rows(path, layout, [k]), columns[k].max())
     stated = None if rate_is_given else stated_rate(head[: layout.first_line + _SIDE_LINES], layout)
     rate_hz, sigma = (stated.rate_hz if stated else None), 0.0
     source = stated and f"the header's {stated.source!r} gives a sample rate of {stated.rate_hz:.12g} Hz"
     for k in times[:1]:
         try:
-            spacing = spacing_of(_pieces(path, layout, k, column))
+            spacing = spacing_of(_pieces(path, layout, [k, column]))
         except Uneven as error:
             if isinstance(error, Missing) or not rate_is_given:
                 raise
@@ -89,10 +91,8 @@ def _numbers(layout: Layout, cells: list[str]) -> Floats:
     """Parse the cells, and return those that are finite numbers."""
     values = []
     for cell in cells:
-        try:
+        with suppress(ValueError):
             values.append(layout.number(cell))
-        except ValueError:
-            continue
     return np.array([value for value in values if math.isfinite(value)])
 
 
@@ -134,43 +134,32 @@ def _unit(name: str, values: Floats, rate: float, stated: Stated | None) -> tupl
     return unix_unit(values[0]) or (1.0, "seconds")
 
 
-def _check_count(pieces: Iterator[Piece], head: Floats) -> None:
-    last: list[float] = []
-    highest = head.max()
-    for lines, counts, _ in pieces:
-        before, highest = np.concatenate([last or counts[:1] - 1, counts[:-1]]), max(highest, counts.max())
-        wrong = (counts - before != 1) & ~((before == highest) & (counts <= 1))
-        if wrong.any():
-            place = int(np.argmax(wrong))
-            raise GpbError(
-                f"line {lines[place]}: the count goes from {before[place]:.0f} to {counts[place]:.0f}; a row is missing"
-            )
-        last = [counts[-1]]
+def _check_count(rows: Iterator[list[float]], highest: float) -> None:
+    for (_, before), (line, count) in pairwise(rows):
+        highest = max(highest, count)
+        if count - before != 1 and not (before == highest and count <= 1):
+            raise GpbError(f"line {line}: the count goes from {before:.0f} to {count:.0f}; a row is missing")
 
 
-def _pieces(path: Path, layout: Layout, time_column: int, column: int) -> Iterator[Piece]:
-    wanted = list(dict.fromkeys([time_column, column]))
-    lines: list[int] = []
-    numbers: list[float] = []
+def _pieces(path: Path, layout: Layout, columns: list[int]) -> Iterator[Piece]:
+    """Yield the first of these columns as times, and the last as values."""
+    rows = _rows(path, layout, columns)
+    while len(table := np.fromiter(islice(rows, PIECE_SAMPLES), (float, 1 + len(columns)))):
+        yield Piece(table[:, 0].astype(int).tolist(), table[:, 1], table[:, -1])
 
-    def piece() -> Piece:
-        table = np.array(numbers).reshape(-1, len(wanted))
-        return Piece(lines, table[:, 0], table[:, -1])
 
+def _rows(path: Path, layout: Layout, columns: list[int]) -> Iterator[list[float]]:
+    """Yield each row's line number, followed by its numbers in these columns."""
     for number, line in islice(enumerate(_lines(path), 1), layout.first_line - 1, None):
         if not (cells := layout.split(line)):
             continue
-        if len(cells) <= max(wanted) or any(cells[layout.width :]):
+        if len(cells) <= max(columns) or any(cells[layout.width :]):
             raise GpbError(f"line {number} has {len(cells)} values, and the table has {layout.width}")
-        for k in wanted:
+        row: list[float] = [number]
+        for k in columns:
             try:
-                numbers.append(layout.number(cells[k]))
+                row.append(layout.number(cells[k]))
             except ValueError:
                 mark = "comma" if layout.decimal == "," else "point"
                 raise GpbError(f"line {number}: {cells[k]!r:.40} is not a number with a decimal {mark}") from None
-        lines.append(number)
-        if len(lines) == PIECE_SAMPLES:
-            yield piece()
-            lines, numbers = [], []
-    if lines:
-        yield piece()
+        yield row

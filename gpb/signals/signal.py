@@ -1,8 +1,9 @@
-"""What every reader returns."""
+"""A signal as every reader returns it, and ways to cut it up. Memory does not grow with its length."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -22,6 +23,10 @@ class Signal:
     pieces: Callable[[], Iterator[Samples]]  # from the start, each time that it is called
     notes: list[str] = field(default_factory=list)
     rate_sigma: float = 0.0  # relative; rough time stamps leave one
+
+
+def as_samples(numbers: Samples) -> Samples:
+    return np.array(numbers, complex if np.iscomplexobj(numbers) else float)
 
 
 def as_iq(read: Callable[[str], Signal]) -> Signal:
@@ -51,12 +56,45 @@ def choose_channel(wanted: str | None, labels: Sequence[Sequence[str]], notes: l
         return usual
     if wanted.isdecimal() and 1 <= int(wanted) <= len(names):
         return int(wanted) - 1
-    whole = [[name] for name in names]
-    bare = [[re.sub(r"\s*[(\[].*[)\]]$", "", label) for label in own] for own in labels]
-    for choices in (whole, labels, bare):
-        matches = [
-            k for k, own in enumerate(choices) if wanted.strip().casefold() in map(str.casefold, filter(None, own))
-        ]
-        if matches:
-            return matches[0]
+    labelled = [(k, label) for k, own in enumerate(labels) for label in own]
+    bare = [(k, re.sub(r"\s*[(\[].*[)\]]$", "", label)) for k, label in labelled]
+    for k, name in (*enumerate(names), *labelled, *bare):
+        if name and name.casefold() == wanted.strip().casefold():
+            return k
     raise GpbError(f"no channel {wanted!r}; counting from 1 there are {listing}")
+
+
+def excerpt(pieces: Iterable[Samples], first: int, count: int) -> tuple[Samples, bool]:
+    """Return up to `count` samples from `first` on, and whether they are the whole signal."""
+    kept: list[Samples] = [np.zeros(0)]
+    seen = 0
+    for piece in pieces:
+        kept.append(piece[max(first - seen, 0) :].copy())
+        if (seen := seen + len(piece)) > first + count:
+            return np.concatenate(kept)[:count], False
+    return np.concatenate(kept), not first
+
+
+def stretches_of(pieces: Iterable[Samples], length: int) -> Iterator[Samples]:
+    """Yield each whole stretch. The samples left over at the end are not used."""
+    return chain.from_iterable(_in_rows(pieces, length))
+
+
+def averaged(pieces: Iterable[Samples], block: int) -> Iterable[Samples]:
+    return pieces if block == 1 else (rows.mean(axis=1) for rows in _in_rows(pieces, block))
+
+
+def _in_rows(pieces: Iterable[Samples], length: int) -> Iterator[Samples]:
+    rest = np.zeros(0)
+    for piece in pieces:
+        rest = np.concatenate([rest, piece])
+        whole = len(rest) // length * length
+        yield rest[:whole].reshape(-1, length)
+        rest = rest[whole:]
+
+
+def scaled(samples: Samples) -> Samples | None:
+    """Return the samples with a largest size of 1, or None if there is nothing in them to measure."""
+    if not np.isfinite(samples).all() or (samples == samples[0]).all():
+        return None
+    return np.asarray(samples / np.abs(samples).max())

@@ -49,7 +49,7 @@ def spacing_of(pieces: Iterable[Piece]) -> Spacing:
         step = _checked_step(joined)
         if not count:
             first, guess = piece.times[0], step
-            is_rounded = _is_rounded_to_figures(piece.times, step)
+            may_lean = first < 0 < piece.times[-1] and np.mean(np.diff(piece.times) < step / 2) > 0.1
             burst = float(np.max(np.diff(piece.times)) / step)  # about this many rows share one stamp's error
         elif abs(step - guess) * len(joined.times) > 4 * burst * guess + 0.001 * guess * len(joined.times):
             raise Uneven(f"line {piece.lines[0]}: the time steps vary, from {guess:.6g} to {step:.6g}")
@@ -63,7 +63,7 @@ def spacing_of(pieces: Iterable[Piece]) -> Spacing:
     scatter = math.sqrt(max(sums[2] - sums[0] ** 2 / count - slope**2 * spread, 0) / count)
     rate = 1 / (guess + slope)
     sigma = scatter * rate * math.sqrt(burst / spread)
-    if is_rounded:  # such an error can lean one way at each end, so it does not average out
+    if may_lean:  # coarse stamps can be rounded outward on each side of zero, and that does not average out
         sigma = math.hypot(sigma, scatter * rate / count)
     simplest = _simplest(rate, _SNAP_SIGMAS * sigma + 1e-12)
     return Spacing(simplest, math.hypot(sigma, simplest / rate - 1), scatter * rate > _EXACT_ROWS)
@@ -127,8 +127,3 @@ def _stamps_are_real(piece: Piece, steps: Floats, step: float) -> bool:
     expected = (steps[:-1][known] / spans[known] - 0.5) * (after - before)[known]
     together, size = float(found @ expected), float(expected @ expected)
     return together > max(size / 2, _REAL_SIGMAS * float(np.linalg.norm(found * expected)))
-
-
-def _is_rounded_to_figures(times: Floats, step: float) -> bool:
-    """Say whether the stamps pass through zero with few significant figures, so that they repeat at the ends."""
-    return bool(times[0] < 0 < times[-1] and np.count_nonzero(np.diff(times) < step / 2) > len(times) / 10)

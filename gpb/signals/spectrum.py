@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 from scipy.fft import fft
@@ -65,7 +65,7 @@ class Spectrum:
         bins = np.arange(math.ceil(max(low, 0 if self.is_real else -most)), math.floor(min(high, most)) + 1)
         power = self.power[bins]
         is_peak = (power > self.power[bins - 1]) & (power >= self.power[bins + 1]) & (np.abs(bins) >= EDGE_BINS)
-        bins = bins[is_peak & (power > _LEAST_AMPLITUDE**2 * self._tallest)]
+        bins = bins[is_peak & (power > _LEAST_AMPLITUDE**2 * self.power.max())]
         # With coloured noise the tallest peak may be noise and a lower one the tone.
         return [peak for peak in bins[np.argsort(-self.power[bins])][:_MOST_PEAKS].tolist() if self._stands_out(peak)]
 
@@ -84,10 +84,6 @@ class Spectrum:
         total = response[:, 0] @ power + response[:, 1] @ (power + np.roll(power, -1)) / 2
         hann = axes(self.length)[0]
         return math.sqrt(total / (2 * self.length * (hann @ hann)) / (1 if self.is_real else 2))
-
-    @cached_property
-    def _tallest(self) -> float:
-        return float(self.power.max())
 
     def _ring(self, centre: float, reach: int) -> float:
         near = self.around(centre, reach)

@@ -133,13 +133,8 @@ def fit_few_cycles(samples: Samples) -> ToneFit | None:
         return float(np.linalg.norm(samples[some] - columns @ np.linalg.lstsq(columns, samples[some])[0]))
 
     tried = np.arange(0.5, FEW_CYCLES + 2, 0.05)
-    fit = fit_tone(
-        samples,
-        min((tried if is_real else np.concatenate([tried, -tried])).tolist(), key=misfit),
-        [1],
-        taper=0,
-        bends=False,
-    )
+    start_bins = min((tried if is_real else np.concatenate([tried, -tried])).tolist(), key=misfit)
+    fit = fit_tone(samples, start_bins, [1], taper=0, bends=False)
     if abs(fit.bins) < _LEAST_CYCLES - 0.2 or _left_by(fit, 1) > _MOST_LEFT:
         return None
     # Each round's frequency is good enough for harmonics that are twice as high.

@@ -14,8 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpb.signals.pieces import scaled, stretches_of
-from gpb.signals.signal import Samples
+from gpb.signals.signal import Samples, scaled, stretches_of
 from gpb.signals.spectrum import EDGE_BINS, RESOLVED_BINS, Spectrum, axes, band
 from protocol.instrument import STRETCH_SAMPLES
 
@@ -31,15 +30,14 @@ class _Peak(NamedTuple):
     amplitude: float
 
 
-@dataclass(eq=False)
+@dataclass
 class Line:
     tone: float  # where it first appears
     first_sample: int
+    stop_sample: int
     look_length: int
     last: _Peak
-    stop_sample: int = 0
-    looks: int = 0  # in which it was seen
-    amplitude_sum: float = 0.0  # over those
+    amplitude: float  # summed over the looks, until `strongest` makes it their mean
 
     def misfit(self, peak: _Peak, first_sample: int) -> float:
         """Say how unlike its next peak this one is. It is infinite if the line cannot have moved there."""
@@ -67,7 +65,8 @@ class _Lines:
         self._lone_bins = _LONE_BINS if least_bins > EDGE_BINS else 0  # the longest look may be the only one
 
     def look_at(self, samples: Samples) -> None:
-        first, self.looks = self.looks * self.length, self.looks + 1
+        self.looks += 1
+        first, stop = (self.looks - 1) * self.length, self.looks * self.length
         if (sound := scaled(filled := np.where(np.isfinite(samples), samples, 0))) is None:
             return
         spectrum = Spectrum(sound)
@@ -78,28 +77,23 @@ class _Lines:
             _Peak(spectrum.interpolated(peak) / self.length, unit * math.sqrt(spectrum.around(peak, 1).sum()))
             for peak in tallest
         ]
-        for peak, line in self._joined(peaks, first).items():
-            line.last, line.stop_sample = peak, first + self.length
-            line.looks += 1
-            line.amplitude_sum += peak.amplitude
-        self._lines.sort(key=lambda line: (line.stop_sample > first, line.amplitude_sum), reverse=True)
+        # Each peak goes to the line that it fits best, or else begins a new one.
+        pairs = [(line.misfit(peak, first), peak, line) for peak in peaks for line in self._lines]
+        for misfit, peak, line in sorted(pairs, key=lambda pair: pair[0]):
+            if misfit < math.inf and peak in peaks and line.stop_sample < stop:
+                peaks.remove(peak)
+                line.last, line.stop_sample = peak, stop
+                line.amplitude += peak.amplitude
+        self._lines += [Line(peak.tone, first, stop, self.length, peak, peak.amplitude) for peak in peaks]
+        self._lines.sort(key=lambda line: (line.stop_sample == stop, line.amplitude), reverse=True)
         del self._lines[_MOST_LINES:]
 
-    def strongest(self) -> tuple[Line | None, float]:
-        sure = (one for one in self._lines if one.looks > 1 or abs(one.tone) * self.length > self._lone_bins)
-        line = max(sure, key=lambda one: one.amplitude_sum, default=None)
-        return line, line.amplitude_sum / self.looks if line else 0.0
+    def strongest(self) -> Line | None:
+        line = max(filter(self._is_sure, self._lines), key=lambda one: one.amplitude, default=None)
+        return line and replace(line, amplitude=line.amplitude / self.looks)
 
-    def _joined(self, peaks: list[_Peak], first: int) -> dict[_Peak, Line]:
-        """Give each peak the line that it fits best, or else a new one."""
-        pairs = [(line.misfit(peak, first), peak, line) for peak in peaks for line in self._lines]
-        joined: dict[_Peak, Line] = {}
-        for misfit, peak, line in sorted(pairs, key=lambda pair: pair[0]):
-            if misfit < math.inf and peak not in joined and line not in joined.values():
-                joined[peak] = line
-        new = {peak: Line(peak.tone, first, self.length, peak) for peak in peaks if peak not in joined}
-        self._lines += new.values()
-        return joined | new
+    def _is_sure(self, line: Line) -> bool:
+        return line.stop_sample - line.first_sample > self.length or abs(line.tone) * self.length > self._lone_bins
 
 
 def strongest_line(pieces: Iterable[Samples], long_length: int) -> tuple[Line | None, NearZero | None]:
@@ -125,18 +119,19 @@ def strongest_line(pieces: Iterable[Samples], long_length: int) -> tuple[Line | 
             level = complex(np.average(samples, weights=axes(short.length)[0]))
             turn_cycles += cmath.phase(level / last_level) / math.tau if last_level else 0
             level_sum, last_level = level_sum + abs(level), level
-    line, amplitude = reduce(_stronger, (lines.strongest() for lines in (short, *longer)))
+    line = reduce(_stronger, (lines.strongest() for lines in (short, *longer)))
     is_the_line = line is not None and abs(line.tone) * short.length < EDGE_BINS
+    is_stronger = level_sum / short.looks > (line.amplitude if line else 0)
     near_zero = NearZero(turn_cycles / max(short.looks - 1, 1) / short.length, abs(turn_cycles))
-    return line, near_zero if level_sum / short.looks > amplitude and not is_the_line else None
+    return line, near_zero if is_stronger and not is_the_line else None
 
 
-def _stronger(shorter: tuple[Line | None, float], longer: tuple[Line | None, float]) -> tuple[Line | None, float]:
-    (quick, quick_amplitude), (fine, fine_amplitude) = shorter, longer
+def _stronger(quick: Line | None, fine: Line | None) -> Line | None:
+    """Choose between the strongest lines of shorter and of longer looks."""
     if not quick or not fine:
-        return quick or fine, max(quick_amplitude, fine_amplitude)
+        return quick or fine
     is_unresolved = min(abs(fine.tone), 0.5 - abs(fine.tone)) * quick.look_length < _LONE_BINS
-    if fine_amplitude > (1 if is_unresolved else _WINDOW_BIAS) * quick_amplitude:
-        return fine, fine_amplitude
+    if fine.amplitude > (1 if is_unresolved else _WINDOW_BIAS) * quick.amplitude:
+        return fine
     is_the_same = abs(fine.tone - quick.tone) * quick.look_length < 1
-    return replace(quick, tone=fine.tone) if is_the_same else quick, quick_amplitude
+    return replace(quick, tone=fine.tone) if is_the_same else quick

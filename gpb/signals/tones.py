@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpb.signals.signal import PIECE_SAMPLES, Samples, Signal
+from gpb.signals.signal import PIECE_SAMPLES, Samples, Signal, as_samples
 from gpb.signals.tracker import Point, ToneTracker
 from ground_station.threads import one_thread
 from protocol.errors import GpbError
@@ -44,12 +44,12 @@ def track_tone(
     array = np.asarray(samples)
     if array.ndim != 1 or array.dtype.kind not in "iufc":
         raise GpbError(f"samples must be numbers along one axis, not {array.dtype} with shape {array.shape}")
-    tracker, kind = ToneTracker(rate_hz, near_hz, stretch_samples), complex if array.dtype.kind == "c" else float
 
     def pieces() -> Iterator[Samples]:
-        return (array[first : first + PIECE_SAMPLES].astype(kind) for first in range(0, len(array), PIECE_SAMPLES))
+        return (as_samples(array[first : first + PIECE_SAMPLES]) for first in range(0, len(array), PIECE_SAMPLES))
 
-    points = list(tracker.track(Signal(rate_hz, len(array), pieces)))
+    tracker = ToneTracker(Signal(rate_hz, len(array), pieces), rate_hz, near_hz, stretch_samples)
+    points = list(tracker.track())
     stages = ("interpolation", "phase_difference", "snapshot_fit")
     interpolation, phase_difference, snapshot_fit = (_track([p for p in points if p.stage == s]) for s in stages)
     return ToneTracks(interpolation, phase_difference, snapshot_fit, tracker.notes())

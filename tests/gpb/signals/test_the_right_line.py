@@ -126,6 +126,16 @@ def test_iq_keeps_its_sign_in_every_format(tmp_path, capsys):
         analysed_hz(tmp_path / "mono.wav", capsys, iq=True)
 
 
+@pytest.mark.parametrize("place", [0, 1])
+def test_iq_does_not_take_what_could_be_a_counter(tmp_path, capsys, place):
+    t = times_s(0.5)
+    columns = [np.cos(2 * np.pi * 731 * t), np.sin(2 * np.pi * 731 * t)]
+    columns.insert(place, t % 0.064)
+    np.savetxt(path := tmp_path / "a.csv", np.column_stack(columns), fmt="%.5f", delimiter=",")
+    with pytest.raises(gpb.GpbError, match=f"column {place + 1} could be a counter"):
+        analysed_hz(path, capsys, iq=True, rate_hz=RATE_HZ)
+
+
 def test_a_wav_with_several_data_chunks_is_refused_by_name(tmp_path, capsys):
     soundfile.write(path := tmp_path / "a.wav", sine(440, times_s(0.5)) / 2, RATE_HZ)
     head, marker, samples = path.read_bytes().partition(b"data")
