@@ -1,11 +1,14 @@
-"""A recording through the public `Pipeline`, fitted only at its end or every few hours. That is the cheap way."""
+"""A recording through the public `Pipeline`, fitted at its end, every few hours, or each orbit."""
 
+import time
 from itertools import groupby
 
 from ground_station.pipeline import Pipeline
 from protocol.instrument import SAMPLE_RATE_HZ
 
 _HOUR_SAMPLES = 3600 * SAMPLE_RATE_HZ
+_ORBIT_SAMPLES = 5850 * SAMPLE_RATE_HZ
+_FRAMES_SAMPLES = 2340 * SAMPLE_RATE_HZ  # the guide star is hidden for the first 40% of each orbit
 
 
 def pipeline_for(recording, near_hz=None):
@@ -36,3 +39,21 @@ def analyse(recording, pipeline, *, refit_hours=None):
             yield from refit(pipeline, afresh=False)
         yield from sorted(pipeline.add(list(batch)), key=lambda estimate: estimate.time_s)
     yield from refit(pipeline, afresh=True)
+
+
+def timed_fit(pipeline, *, afresh):
+    """Return the processor time of the fits with no survey, and their outcome, which the pipeline has not taken in."""
+    start_s = time.process_time()
+    solutions = pipeline.fit_job(afresh=afresh, survey=False).run()
+    return time.process_time() - start_s, solutions
+
+
+def fit_each_orbit(recording, pipeline):
+    """Yield the processor time and the estimates of each orbit that has data."""
+    packets = sorted([*recording.frames, *recording.snapshots], key=lambda packet: packet.start_sample)
+    pipeline.add(recording.ephemerides)
+    for _, batch in groupby(packets, key=lambda packet: (packet.start_sample - _FRAMES_SAMPLES) // _ORBIT_SAMPLES):
+        pipeline.add(list(batch))
+        seconds, solutions = timed_fit(pipeline, afresh=False)
+        yield seconds, pipeline.accept(solutions)
+        assert not pipeline.failures, pipeline.failures

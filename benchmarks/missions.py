@@ -1,20 +1,14 @@
 """The accuracy benchmark's parts for `eventful` missions with a fit each orbit. `benchmarks.accuracy` runs them."""
 
-import json
-import os
-import subprocess
-import sys
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from itertools import dropwhile, product
+from concurrent.futures import ProcessPoolExecutor
+from itertools import dropwhile, islice, product
 from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks import orbits
-from benchmarks.batch import pipeline_for, standing_anomalies
+from benchmarks.batch import fit_each_orbit, pipeline_for, standing_anomalies, timed_fit
 from benchmarks.days import Result, judged
 from benchmarks.disturbed import rms
-from benchmarks.release import RELEASE, ROOT, release_source
 from benchmarks.table import print_table
 from gpb.display.units import format_hz
 from protocol.instrument import GYROS, SAMPLE_RATE_HZ
@@ -23,7 +17,7 @@ from spacecraft_sim.scenario import load_scenario
 from spacecraft_sim.simulator import Simulator
 
 _MISSION_HOURS = 120
-_TIMED_HOURS = 36
+_TIMED_HOURS, _COLD_EVERY = 24, 5  # a cold update is slow, so only every fifth orbit has one
 _UNSEEN_S = 1800  # a step may take this long to show
 _SIDE_S = 7200  # a step must be reported if the data go on for this long on each side of it
 
@@ -42,7 +36,7 @@ def fly(scenario, seed, gyro, hours=_MISSION_HOURS):
     simulator = Simulator(scenario, seed)
     recording = simulator.recording(gyro, hours)
     pipeline = pipeline_for(recording)
-    updates = [estimates for _, estimates in orbits.fit_each_orbit(recording, pipeline)]
+    updates = [estimates for _, estimates in fit_each_orbit(recording, pipeline)]
     updates = list(dropwhile(lambda update: not any(e.quality == "ok" for e in update), updates))
     standing = standing_anomalies(pipeline)
     day = judged(simulator, gyro, [], standing, hours)
@@ -100,25 +94,24 @@ def missions(seeds):
         print(f"{mission.name}: missed {missed}, false {false}")
 
 
-def _fit_seconds(source, seed, gyro):
-    command = [sys.executable, "-P", orbits.__file__, *map(str, (seed, gyro, _TIMED_HOURS))]
-    return json.loads(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(source)}))
+def _warm_and_cold_seconds(seed, gyro, hours):
+    """Return pairs of processor times: an orbit's update, and a fit of the same data from nothing."""
+    recording = Simulator(load_scenario("eventful"), seed).recording(gyro, hours)
+    pipeline = pipeline_for(recording)
+    sampled = islice(fit_each_orbit(recording, pipeline), _COLD_EVERY - 1, None, _COLD_EVERY)
+    return [(warm_s, timed_fit(pipeline, afresh=True)[0]) for warm_s, _ in sampled]
 
 
-def update_cost(seeds):
-    with release_source() as release, ThreadPoolExecutor(2) as pool:
-        jobs = list(product(seeds(1), GYROS))
-        runs = [[pool.submit(_fit_seconds, source, *job) for source in (ROOT, release)] for job in jobs]
-        seconds = np.array([[run.result() for run in pair] for pair in runs])
-    groups = {f"gyroscope {gyro}": seconds[[job[1] == gyro for job in jobs]] for gyro in GYROS} | {"all": seconds}
+def update_cost(seeds, hours=_TIMED_HOURS):
+    with ProcessPoolExecutor() as pool:
+        runs = {gyro: [pool.submit(_warm_and_cold_seconds, seed, gyro, hours) for seed in seeds(1)] for gyro in GYROS}
+    groups = {f"gyroscope {gyro}": [pair for run in own for pair in run.result()] for gyro, own in runs.items()}
     rows = []
-    for name, group in groups.items():
-        (median, old_median), (total, old_total) = np.median(group, axis=(0, 2)), group.sum(axis=(0, 2))
-        rows.append(
-            [name, f"{median:.2f} s", f"{old_median:.2f} s", f"{median / old_median:.2f}", f"{total / old_total:.2f}"]
-        )
-    columns = ["", "median update", f"{RELEASE}'s warm fit", "ratio", "ratio of all updates together"]
-    print_table(f"Processor time, over {_TIMED_HOURS} hours of `eventful`", columns, rows)
+    for name, pairs in (groups | {"all": np.concatenate(list(groups.values()))}).items():
+        warm_s, cold_s = np.mean(pairs, axis=0)
+        rows.append([name, len(pairs), f"{warm_s:.2f} s", f"{cold_s:.2f} s", f"{warm_s / cold_s:.2f}"])
+    columns = ["", "updates", "mean warm update", "mean cold update", "ratio"]
+    print_table(f"Processor time, over {hours} hours of `eventful`", columns, rows)
 
 
 PARTS = (missions, update_cost)

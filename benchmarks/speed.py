@@ -14,7 +14,6 @@ from benchmarks import chain, record
 from benchmarks import history as queries
 from benchmarks import storage as stores
 from benchmarks.kernels import j2_seconds, snapshot_contest, stretch_seconds
-from benchmarks.release import ROOT, release_source
 from benchmarks.table import print_table
 from gpb.display.units import format_hz
 
@@ -77,26 +76,16 @@ def day():
     )
 
 
-def demo():
-    with release_source() as release:
-        released_s, every_s, tenth_s = (
-            record.demo_seconds(*run) for run in ([release], [ROOT], [ROOT, "--fit-orbits", 10])
-        )
-        tests_s = np.median([[record.readme_test_seconds(source) for source in (ROOT, release)] for _ in range(3)], 0)
-    yield row("`gpb demo --hours 48 --speed max`", every_s, "0.1.0, with a tenth of the fits", released_s, 1.5)
-    yield row("the same with `--fit-orbits 10`", tenth_s, "0.1.0", released_s, 0.85)
-    yield row("The README's test", tests_s[0], "0.1.0", tests_s[1], 1)
+def demo(hours=24):
+    ours_s, offline_s = record.demo_seconds(hours), record.offline_seconds(hours)
+    yield row(f"`gpb demo --hours {hours} --speed max`", ours_s, "`gpb simulate` and `gpb analyze`", offline_s, None)
 
 
-def eventful():
-    with release_source() as release:
-        ours, theirs = record.eventful_flight(ROOT), record.eventful_flight(release)
-    our_lag, their_lag = (np.quantile(flight.lags_orbits, 0.9) for flight in (ours, theirs))
-    orbits = "{:.1f} orbits".format
-    yield row("`eventful` at 1000×: the newest fit's lag, 90th percentile", our_lag, "the aim", 2, 1, orbits)
-    yield row("the same", our_lag, "0.1.0", their_lag, None, orbits)
-    yield row("the same, from a restart on day 3 to an `ok` spin", ours.restart_s, "0.1.0", theirs.restart_s, 0.3)
-    yield row("the same, the ground's median memory", ours.memory_mb, "0.1.0", theirs.memory_mb, 0.5, megabytes)
+def eventful(hours=24):
+    flight = record.eventful_flight(hours)
+    lag, orbits = np.quantile(flight.lags_orbits, 0.9), "{:.1f} orbits".format
+    yield row("`eventful` at 1000×: the newest fit's lag, 90th percentile", lag, "the aim", 2, 1, orbits)
+    yield row("A restart, to an `ok` spin", flight.restart_s, "a first start, to a status", flight.start_s, None)
 
 
 def delay():

@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 
 from benchmarks import rotors
-from benchmarks.batch import day_of, pipeline_for, standing_anomalies
+from benchmarks.batch import day_of, fit_each_orbit, pipeline_for, standing_anomalies
 from benchmarks.days import Result, judged, run_day
 from benchmarks.missions import fly
-from benchmarks.orbits import fit_each_orbit
 from ground_station.estimators.coherent.checks import has_echoing_steps
 from ground_station.estimators.coherent.fit import State, coherent
 from ground_station.estimators.coherent.linearised import Linearised
