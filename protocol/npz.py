@@ -61,7 +61,7 @@ def writing_npz(path: Path) -> Iterator[NpzWriter]:
         raise GpbError(f"cannot write {path}: {error.strerror}") from None
 
 
-def read_npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+def _read_npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     """Return an .npy file's shape, Fortran order and type, or raise ValueError."""
     old = np.lib.format.read_magic(file) == (1, 0)
     try:
@@ -84,7 +84,7 @@ def read_arrays(path: Path) -> Arrays:
             for member in members:
                 name = member.filename.removesuffix(".npy")
                 with archive.open(member) as file:
-                    shape, _, dtype = read_npy_header(file)
+                    shape, _, dtype = _read_npy_header(file)
                     if dtype.hasobject:
                         raise GpbError(f"{name} holds pickled objects, which are never loaded")
                     if math.prod(shape) * max(dtype.itemsize, 1) > member.file_size:

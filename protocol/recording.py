@@ -18,7 +18,6 @@ from protocol.instrument import FRAME_BINS, GYROS, MAX_SAMPLE, SAMPLE_RATE_HZ, S
 from protocol.messages import Polhode
 from protocol.npz import MAX_UNPACKED_BYTES as MAX_UNPACKED_BYTES
 from protocol.npz import Arrays, read_arrays, writing_npz
-from protocol.npz import read_npy_header as read_npy_header
 from protocol.packets import MAX_ROLL_RATE_HZ, Frame, Header, Snapshot, Stretch, check_frame
 from protocol.topics import DEFAULT_CRAFT
 
