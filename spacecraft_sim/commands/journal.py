@@ -2,7 +2,7 @@
 
 import sqlite3
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -42,7 +42,7 @@ class Journal:
         self._branch: str | None = None
 
     def latest(self) -> Saved | None:
-        """Return the branch that this run last flew, however that ended."""
+        """Return the branch that this run last flew, unless that has been forgotten."""
         return self._load(_IS_LATEST, self._broker)
 
     def named(self, branch: str) -> Saved | None:
@@ -74,6 +74,10 @@ class Journal:
                 db.execute(_FORGET, (self._craft, self._run, self._broker))
 
     def close(self) -> None:
+        """In a shared journal a clean stop ends the branch, which the next run of its seed does not expect."""
+        if self._broker and self._branch:
+            with suppress(GpbError):
+                self.forget()
         if self._db:
             self._db.close()
         self._db = self._branch = None

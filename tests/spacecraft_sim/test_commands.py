@@ -212,7 +212,7 @@ def test_a_restart_carries_on_with_the_same_commands(tmp_path, archive, station,
     assert sorted(stored) == sorted(commanded(None, None).until(4400).packets.values())
 
 
-def stopped(journal, station, end_s=36_000, broker="a"):
+def stopped(journal, station, end_s=36_000, broker=None):
     flight = commanded(journal, station, broker=broker)
     flight.clock.obey(RunUntil(end_s * 2200))
     flight.craft.__exit__()
@@ -220,17 +220,20 @@ def stopped(journal, station, end_s=36_000, broker="a"):
 
 
 def test_a_journal_that_brokers_share_gives_each_only_its_own_commands(tmp_path):
-    stopped(tmp_path / "journal", None)
+    commanded(tmp_path / "journal", None, broker="a")
     assert Flight(tmp_path / "journal", broker="b").until(300).packets == Flight().until(300).packets
 
 
-@pytest.mark.parametrize(("end_s", "brokers"), [(36_000, "aa"), (300, "aa"), (300, ["a", None]), (300, [None, None])])
-def test_a_restart_has_its_commands_before_the_broker_or_the_ground_can_tell_it(
-    tmp_path, archive, station, end_s, brokers
-):
+def test_with_the_shared_journal_a_fresh_start_after_a_clean_stop_has_no_commands(tmp_path):
+    stopped(tmp_path / "journal", None, broker="a")
+    assert Flight(tmp_path / "journal", broker="a").until(300).packets == Flight().until(300).packets
+
+
+@pytest.mark.parametrize("end_s", [36_000, 300])
+def test_a_restart_has_its_commands_before_the_broker_or_the_ground_can_tell_it(tmp_path, archive, station, end_s):
     """As after `docker compose down` and `up`, when the station is the last to start."""
-    first = stopped(tmp_path / "journal", station, end_s, brokers[0])
-    second = Flight(tmp_path / "journal", broker=brokers[1]).until(900)
+    first = stopped(tmp_path / "journal", station, end_s)
+    second = Flight(tmp_path / "journal").until(900)
     assert second.packets
     assert second.packets.items() <= first.until(900).packets.items()
     second.station = Station(archive, "gpb1", [1])
@@ -240,8 +243,8 @@ def test_a_restart_has_its_commands_before_the_broker_or_the_ground_can_tell_it(
 
 def test_forgotten_commands_stay_forgotten(tmp_path):
     stopped(tmp_path / "journal", None)
-    Flight(tmp_path / "journal", broker="a", forget_commands=True).until(10)
-    assert Flight(tmp_path / "journal", broker="a").until(300).packets == Flight().until(300).packets
+    Flight(tmp_path / "journal", forget_commands=True).until(10)
+    assert Flight(tmp_path / "journal").until(300).packets == Flight().until(300).packets
 
 
 def test_commands_leave_no_waveforms_for_the_garbage_collector():
