@@ -53,7 +53,7 @@ def run_survey(scenario, seed, hours=24):
     began_s = time.process_time()
     outcome = SurveyJob(factory, state, SurveyState(), job.update.window).run()
     cpu_s = time.process_time() - began_s
-    assert not outcome.failures, (seed, outcome.failures)
+    assert not outcome.survey_state.failures, (seed, outcome.survey_state.failures)
     (polhode, flux), fit = outcome.surveys, next(iter(outcome.fits), None)
     errors, share = errors_of(simulator, polhode, flux) if flux.volts else ({}, math.inf)
     if fit:

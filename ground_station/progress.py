@@ -1,6 +1,6 @@
 """How far a station has got, as one value for each of its steps, and the one definition of `settled`.
 
-The status, the alarms, the metrics, the acknowledgement and the test fixture all read this, and nothing else.
+The status, the alarms, the metrics, the acknowledgement's `behind` and the test fixture all read this.
 """
 
 from collections.abc import Mapping

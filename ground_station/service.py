@@ -126,7 +126,7 @@ async def _analyse(station: Station, thread: AnalysisThread, signals: _Signals) 
             findings = await thread.run(job)
             station.accept(findings)
             # Otherwise the link's next poll is soon enough.
-            if findings.has_news or station.progress.intake.clock_is_stopped:
+            if findings.has_news or (findings.analysed.finished and station.progress.intake.clock_is_stopped):
                 signals.link.set()
 
 

@@ -87,9 +87,10 @@ class Station:
         self._follow_the_archive()
         if self._results and not self._writer.failure:
             for entry, state in self._record.go_on(self.ingest.intake):
-                self._announce(self._results.take_an_entry(entry, state))
+                self._announce(self._results.take_from_the_record(entry.gyro, state, entry))
         self._report(now_s)
-        if self._results and self._is_time("prune", now_s):
+        # Until the archive knows which run has been opened, it would take that one for an old one.
+        if self._results and not self._writer.unsaved.opened and self._is_time("prune", now_s):
             self._writer.prune(self._limits)
         publications = self.outbox.take()
         if any(publication.qos for publication in publications):
@@ -147,7 +148,8 @@ class Station:
             self._last_s.clear()
         self._basis = basis
         self._look.start_again(basis.key)
-        self._results.start_again(self._record.start_again(basis.key))
+        for gyro, state in self._record.start_again(basis.key).items():
+            self._announce(self._results.take_from_the_record(gyro, state))
 
     def _progress_now(self, now_s: float) -> Progress:
         has_damage = bool(self._writer.unsaved.damaged) or self._archive.has_met_damage(self.topics.craft)

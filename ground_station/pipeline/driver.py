@@ -26,8 +26,9 @@ class FitJob:
     @one_thread()
     def run(self) -> list[Outcome]:
         updated = _as_archived(self.update.run())
-        if not self.last_survey or not updated.state:
+        if not self.last_survey:
             return [updated]
+        assert updated.state
         survey = SurveyJob(self.update.factory, updated.state, self.last_survey, self.update.window)
         return [updated, _as_archived(survey.run())]
 

@@ -6,7 +6,6 @@ from typing import Any
 
 from ground_station.estimators.coherent.fit import CoherentSolution
 from ground_station.estimators.coherent.outcome import Timing
-from ground_station.estimators.nelder_mead.fit import SimplexSolution
 from ground_station.pipeline.day import Day
 from ground_station.pipeline.messages import MessageFactory
 from ground_station.pipeline.stages import Failure, fit_stages, noting_failure
@@ -21,10 +20,6 @@ class Solutions:
     failed: Mapping[str, Failure] = field(default_factory=dict)
 
     @property
-    def nelder_mead(self) -> SimplexSolution | None:
-        return self.done.get("nelder_mead")
-
-    @property
     def coherent(self) -> CoherentSolution | None:
         return self.done.get("coherent")
 
@@ -33,9 +28,9 @@ class Solutions:
         return self.coherent.timing if self.coherent else None
 
     def followed_by(self, later: "Solutions") -> "Solutions":
-        """Return each stage's last solution, and the later job's failures."""
+        """Return each stage's last solution. One that has raised starts afresh, in case that solution was the cause."""
         news = {stage: solution for stage, solution in later.done.items() if solution}
-        return Solutions({**self.done, **news}, later.failed)
+        return Solutions({stage: one for stage, one in self.done.items() if stage not in later.failed} | news)
 
     def estimates(self, factory: MessageFactory) -> list[Estimate]:
         return [factory.from_fit(stage, self.done[stage].fit) for stage in STAGES if self.done.get(stage)]
@@ -50,14 +45,13 @@ class Solutions:
 
 def run_fits(factory: MessageFactory, day: Day, previous: Solutions, *, follows_a_survey: bool = False) -> Solutions:
     """Run each fit on the day. After a survey the day has been fitted, so only those that use the polhode run again."""
-    # A stage that raised starts afresh, in case its last solution was the cause.
-    earlier = {stage: solution for stage, solution in previous.done.items() if stage not in previous.failed}
     done: dict[Stage, Any] = {}
     failed: dict[str, Failure] = {}
     for stage in fit_stages():
         if stage.uses_polhode or not follows_a_survey:
             with noting_failure(stage.name, failed):
-                if solution := stage.run(day, earlier.get(stage.name), earlier | done if follows_a_survey else done):
+                above = {**previous.done, **done} if follows_a_survey else done
+                if solution := stage.run(day, previous.done.get(stage.name), above):
                     factory.from_fit(stage.name, solution.fit)  # this raises if a result is not a number
                 done[stage.name] = solution
     return Solutions(done, failed)

@@ -48,7 +48,9 @@ class LiveSpin:
 
     def refit(self, timing: Timing | None) -> list[Spin]:
         """Start again from a new fit. Return the spin at the newest stretch, if the fit changes it."""
-        self._filter = SpinFilter(timing) if timing else None
+        self._filter = None  # first, so that the old one does not go on if the new one raises
+        if timing:
+            self._filter = SpinFilter(timing)
         spins = self._follow()
         if timing and not spins and timing.last_kept_s == timing.end_s:
             reason = None if timing.frequency_sigma_hz <= MAX_SIGMA_HZ else IMPRECISE

@@ -36,7 +36,7 @@ class UpdateState(Plain):
 
     @property
     def solutions(self) -> Solutions:
-        return Solutions(self.saved_solutions, self.failures)
+        return Solutions(self.saved_solutions)
 
     @property
     def depends_on_surveys(self) -> bool:
@@ -49,5 +49,5 @@ class SurveyState(Plain):
     survey: Survey | None = None
     first_search_sample: int | None = None  # the first time that the data allowed a search
     has_been_ok: bool = False
-    failures: Mapping[str, Failure] = field(default_factory=dict)  # of this survey, and of the fits that followed it
+    failures: Mapping[str, Failure] = field(default_factory=dict)  # its own, and the update's as it has left them
     version: Literal[1] = 1

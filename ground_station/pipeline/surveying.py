@@ -28,10 +28,10 @@ def survey_due_sample(last: SurveyState, cadence: Cadence) -> int:
 
 
 def standing_failures(update: UpdateState, survey: SurveyState) -> dict[str, Failure]:
-    """Return the stages whose last run raised. A fit that followed the survey has run again in any later update."""
-    is_current = survey.end_sample >= update.end_sample
-    of_the_survey = {stage: failure for stage, failure in survey.failures.items() if is_current or stage == SURVEY}
-    return {**of_the_survey, **update.failures}
+    """Return the stages whose last run raised. The survey of an update has the last word on it."""
+    if survey.end_sample == update.end_sample:
+        return dict(survey.failures)
+    return {**{stage: failure for stage, failure in survey.failures.items() if stage == SURVEY}, **update.failures}
 
 
 @dataclass(frozen=True)
@@ -57,30 +57,29 @@ class SurveyJob:
 
     def failed(self, failure: Failure) -> Outcome:
         """Return the outcome of a survey that cannot be run. The next is due as after a first search that failed."""
-        end_sample = self.state.end_sample
-        first_search_sample = self.last.first_search_sample if self.last.failures else end_sample
-        after = SurveyState(end_sample, first_search_sample=first_search_sample, failures={SURVEY: failure})
-        return Outcome(survey_state=after, failures=after.failures)
+        end_sample, failures = self.state.end_sample, {**self.state.failures, SURVEY: failure}
+        first_search_sample = self.last.first_search_sample if SURVEY in self.last.failures else end_sample
+        return Outcome(survey_state=SurveyState(end_sample, None, first_search_sample, False, failures))
 
     def _surveyed(self) -> Outcome:
         window, state, last = self.window.all_read(), self.state, self.last
         day = Day(window.day("frame"), window.day("snapshot"), state.ephemeris)
         if not (coherent := state.solutions.coherent):
-            return Outcome(survey_state=replace(last, end_sample=state.end_sample))
+            return Outcome(survey_state=replace(last, end_sample=state.end_sample, failures=state.failures))
         result = survey(day.snapshots, coherent, last.survey)
         disagreement = replace(day, survey=result).disagreement
         messages = self.factory.polhode(result, disagreement), self.factory.flux(result)
         result = replace(result, pattern=None)
         first_search_sample = last.first_search_sample or (state.end_sample if result.has_searched else None)
-        after = SurveyState(state.end_sample, result, first_search_sample, last.has_been_ok or not result.reason)
+        has_been_ok = last.has_been_ok or not result.reason
+        after = SurveyState(state.end_sample, result, first_search_sample, has_been_ok, state.failures)
         if (used := self._used_by_the_fits(result, disagreement)) is state.survey:
             return Outcome(survey_state=after, surveys=messages)
         solutions = run_fits(self.factory, replace(day, survey=used), state.solutions, follows_a_survey=True)
         state, fits = with_fits(replace(state, survey=used), solutions, self.factory)
-        after = replace(after, failures=solutions.failed)
-        return Outcome(
-            state=state, survey_state=after, fits=fits, surveys=messages, failures=after.failures, solutions=solutions
-        )
+        failures = {stage: one for stage, one in state.failures.items() if stage not in solutions.done}
+        after = replace(after, failures={**failures, **solutions.failed})
+        return Outcome(state=state, survey_state=after, fits=fits, surveys=messages, solutions=solutions)
 
     def _used_by_the_fits(self, result: Survey, disagreement: str | None) -> Survey | None:
         """Return the survey that the fits depend on, if any. A disputed ephemeris stays so until a survey is `ok`."""

@@ -36,13 +36,8 @@ class Outcome:
     anomalies: Sequence[Anomaly] = ()
     spins: Sequence[Spin] = ()
     surveys: Sequence[MeasuredPolhode | FluxMap] = ()
-    failures: Mapping[str, Failure] = field(default_factory=dict)
     solutions: Solutions = field(default_factory=Solutions)  # with what only a report needs
-
-    @property
-    def is_lost(self) -> bool:
-        """Whether the job never ended, as when its worker dies. Only such a job can end otherwise if it runs again."""
-        return not self.state and not self.survey_state
+    loss: Failure | None = None  # why the job never ended. Only such a job can end otherwise if it runs again
 
 
 @dataclass(frozen=True)
@@ -71,8 +66,9 @@ class Update:
 
     def failed(self, failure: Failure) -> Outcome:
         """Return the outcome of an update that cannot be run. The record goes on without this orbit's fits."""
-        state = replace(self.state, end_sample=self.end_sample, taken=self.taken, failures={ANALYSIS: failure})
-        return Outcome(state=state, failures=state.failures)
+        failures = {ANALYSIS: failure}
+        state = replace(self.state, end_sample=self.end_sample, taken=self.taken, saved_solutions={}, failures=failures)
+        return Outcome(state=state)
 
     def _fitted(self) -> Outcome:
         window, day, before = self._window_as_read, self.day, self.state
@@ -89,7 +85,7 @@ class Update:
         with noting_failure("spin", failures):
             spins = [_checked(spin, solutions.timing) for spin in self._spins(day)]
         state = replace(state, end_sample=self.end_sample, taken=self.taken, ephemeris=day.ephemeris, failures=failures)
-        return Outcome(window, state, None, fits, anomalies, spins, failures=failures, solutions=solutions)
+        return Outcome(window, state, None, fits, anomalies, spins, solutions=solutions)
 
     def _spins(self, day: Day) -> list[Spin]:
         """Run the last fit's filter over the new stretches, as a quick look that keeps up would."""

@@ -20,33 +20,34 @@ class RecordNews:
         self.alarms.resume(event for event in archive.last_events(key, gyro) if event.alarm == "lost_lock")
         self._announced = {anomaly.id: anomaly for anomaly in archive.anomalies(key, gyro)}
         self._sent_fits: dict[Stage, Estimate] = {}
-        self._furthest_sample = 0
+        self._furthest_reach = 0  # how many packets had been made when the newest state was
         self.anomaly_count = len(self._announced)  # it includes the withdrawn and the pruned, so that it never falls
 
     def standing(self, state: UpdateState) -> list[News]:
-        """Return the newest results that the archive held at the start."""
-        self._furthest_sample = state.end_sample
+        """Return what the archive holds and has not been sent, when the record starts from there."""
         key, gyro = self._key, self._gyro
         # A closing survey's fit is in no state, and neither are the fits from an archive of format 1 or 2.
         last = (self._archive.latest_estimate(key, gyro, stage) for stage in FIT_STAGES)
         newer = [fit for fit in last if fit and fit.time_s == state.fits.get(fit.stage, fit).time_s]
-        return [*self._changed_fits(state, newer), *self._residuals(state), *self._archive.last_survey(key, gyro)]
+        return [*self._changes(state, newer), *self._archive.last_survey(key, gyro)]
 
     def of(self, entry: Entry, state: UpdateState) -> list[News]:
-        """Return what an entry has changed. `state` is the newest since.
+        """Return what an entry has changed. `state` is the newest since."""
+        return [*self._changes(state, entry.fits), *entry.surveys]
 
-        While updates are being made again, their results are old news. The changes go out once they have caught up.
-        """
-        self._furthest_sample = max(self._furthest_sample, state.end_sample)
-        if state.end_sample < self._furthest_sample:
-            return list(entry.surveys)
+    def _changes(self, state: UpdateState, newer: Sequence[Estimate]) -> list[News]:
+        """Return the changes. While updates are being made again their results are old news, so they wait."""
+        reach = sum(ranges[-1][1] for kind, ranges in state.taken.items() if kind != "ephemeris" and ranges)
+        if reach < self._furthest_reach:
+            return []
+        self._furthest_reach = reach
         if state.fits:  # the fits end at different times, so the alarm takes the newer
             time_s = max(fit.time_s for fit in state.fits.values())
             self.alarms.set("lost_lock", next(iter(state.lost_locks.values()), None), time_s)
-        residuals = self._residuals(state) if any(fit.stage == "coherent" for fit in entry.fits) else []
-        return [*self._changed_anomalies(), *self._changed_fits(state, entry.fits), *residuals, *entry.surveys]
+        residuals = self._residuals(state) if any(fit.stage == "coherent" for fit in newer) else []
+        return [*self._changed_anomalies(), *self._changed_fits(state, newer), *residuals]
 
-    def _changed_fits(self, state: UpdateState, newer: Sequence[Estimate] = ()) -> list[Estimate]:
+    def _changed_fits(self, state: UpdateState, newer: Sequence[Estimate]) -> list[Estimate]:
         """Return the fits that differ from those last sent. One may be an earlier fit, if a later has been undone."""
         fits = {**state.fits, **{fit.stage: fit for fit in newer}}
         before, self._sent_fits = self._sent_fits, fits

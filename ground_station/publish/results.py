@@ -1,7 +1,7 @@
 """One run's results on their way out: into the archive's next commit, and onto the topics."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 
 from ground_station.archive.database import Archive
 from ground_station.archive.record import Entry
@@ -12,7 +12,7 @@ from ground_station.live.turn import Findings
 from ground_station.pipeline.state import UpdateState
 from ground_station.publish.history import HistoryKeeper, LogKeeper
 from ground_station.publish.outbox import Outbox
-from ground_station.publish.record_news import News, RecordNews
+from ground_station.publish.record_news import RecordNews
 from protocol.instrument import COUNTS_PER_VOLT, SAMPLE_RATE_HZ, middle_time_s, utc
 from protocol.messages import (
     FIT_STAGES,
@@ -52,7 +52,7 @@ class Results:
         self._unsaved_histories: dict[int, History] = {}
         anomalies = [self._stamped(anomaly) for gyro in self._histories for anomaly in archive.anomalies(key, gyro)]
         self.log, self._log_topic = LogKeeper(key, archive.events(key), anomalies), self._topics.log(station_name)
-        self._news: dict[int, RecordNews] = {}
+        self._news = {gyro: RecordNews(archive, key, gyro) for gyro in self._histories}
 
     @property
     def alarms(self) -> list[ActiveAlarm]:
@@ -74,18 +74,21 @@ class Results:
             self._history(spin).add_spin(spin)
             self._outbox.put(self._topics.spin(spin.gyro or 0), spin, qos=0, time_s=spin.time_s)
 
-    def start_again(self, states: Mapping[int, UpdateState]) -> None:
-        """Publish the newest of what the record holds, from each gyroscope's newest state."""
-        for gyro, state in states.items():
-            self._news[gyro] = RecordNews(self._archive, self.key, gyro)
-            self._send_from_the_record(gyro, self._news[gyro].standing(state))
-
-    def take_an_entry(self, entry: Entry, state: UpdateState) -> list[Event]:
-        """Publish what an entry of the record has changed, and return its events."""
-        for spin in entry.spins:  # they only fill the history, since their topic is live
+    def take_from_the_record(self, gyro: int, state: UpdateState, entry: Entry | None = None) -> list[Event]:
+        """Publish what an entry has changed, or with none whatever is new in the archive. Return the events."""
+        for spin in entry.spins if entry else ():  # they only fill the history, since their topic is live
             self._history(spin).add_spin(spin)
-        self._send_from_the_record(entry.gyro, self._news[entry.gyro].of(entry, state))
-        return self._news[entry.gyro].alarms.take_events()
+        topics, news = self._topics, self._news[gyro]
+        others = {MeasuredPolhode: topics.polhode, FluxMap: topics.flux, TimingResiduals: topics.timing}
+        for message in news.of(entry, state) if entry else news.standing(state):
+            if isinstance(message, Anomaly):
+                self.log.add(stamped := self._stamped(message))
+                self._outbox.send(Publication(topics.anomaly(gyro), stamped.to_bytes(), qos=1))
+            elif isinstance(message, Estimate):
+                self._send_an_estimate(message, message.to_bytes())
+            else:
+                self._outbox.put(others[type(message)](gyro), message, qos=1)
+        return news.alarms.take_events()
 
     def send_histories(self) -> None:
         """Publish the histories that have changed, and the log if it has."""
@@ -130,18 +133,6 @@ class Results:
         marked = estimate.model_copy(update={"playback": True}) if self._playback.has_estimate(estimate) else estimate
         topic = self._topics.estimate(estimate.gyro or 0, estimate.stage)
         self._outbox.put(topic, marked, qos=qos, time_s=time_s, content=text)
-
-    def _send_from_the_record(self, gyro: int, news: Iterable[News]) -> None:
-        topics = self._topics
-        others = {MeasuredPolhode: topics.polhode, FluxMap: topics.flux, TimingResiduals: topics.timing}
-        for message in news:
-            if isinstance(message, Anomaly):
-                self.log.add(stamped := self._stamped(message))
-                self._outbox.send(Publication(topics.anomaly(gyro), stamped.to_bytes(), qos=1))
-            elif isinstance(message, Estimate):
-                self._send_an_estimate(message, message.to_bytes())
-            else:
-                self._outbox.put(others[type(message)](gyro), message, qos=1)
 
     def _stamped(self, anomaly: Anomaly) -> Anomaly:
         return self._outbox.stamped(f"anomaly {anomaly.gyro} {anomaly.id}", anomaly)

@@ -20,7 +20,7 @@ import psutil
 from loky.backend import get_context
 
 from ground_station.pipeline.fitting import Solutions
-from ground_station.pipeline.stages import ANALYSIS, Failure
+from ground_station.pipeline.stages import Failure
 from ground_station.pipeline.surveying import SurveyJob
 from ground_station.pipeline.update import Outcome
 from ground_station.scheduling.hangs import HangWatch
@@ -108,8 +108,8 @@ class Worker:
                 except ChildProcessError as death:
                     failure = self._replace(str(death))
                 except Exception as error:
-                    return _lost(Failure.of(error))
-            return _lost(failure)
+                    return Outcome(loss=Failure.of(error))
+            return Outcome(loss=failure)
 
     def _replace(self, cause: str) -> Failure:
         log.warning("%s; starting another", cause)
@@ -123,14 +123,10 @@ class Worker:
         answer.add_done_callback(mark_seen)
         while not (await asyncio.wait([answer], timeout=_POLL_S))[0]:
             if stall := watch.stall(_POLL_S):
-                return _lost(self._replace(f"the worker {stall}"))
+                return Outcome(loss=self._replace(f"the worker {stall}"))
             if watch.used_s > PROCESSOR_LIMIT_S:  # the job is pure, so it would only overrun again
                 return work.failed(self._replace(f"the job took more than {PROCESSOR_LIMIT_S:g} s of processor time"))
         return answer.result()
-
-
-def _lost(failure: Failure) -> Outcome:
-    return Outcome(failures={ANALYSIS: failure})
 
 
 class FitPool(ExitStack):
@@ -179,7 +175,7 @@ def _run(job: bytes) -> bytes:
     try:
         return pickle.dumps(replace(pickle.loads(job).run(), solutions=Solutions()))
     except Exception as error:
-        return pickle.dumps(_lost(Failure.of(error)))
+        return pickle.dumps(Outcome(loss=Failure.of(error)))
 
 
 def release_free_memory() -> None:

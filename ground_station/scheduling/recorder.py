@@ -2,7 +2,6 @@
 
 import math
 from collections import deque
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -11,7 +10,7 @@ from ground_station.archive.record import Chain, Entry, SavedState
 from ground_station.archive.rows import RunKey
 from ground_station.ingest.intake import Intake
 from ground_station.pipeline.orbits import Cadence
-from ground_station.pipeline.stages import Failure
+from ground_station.pipeline.stages import ANALYSIS, Failure
 from ground_station.pipeline.surveying import SurveyJob, standing_failures, survey_due_sample
 from ground_station.pipeline.update import Outcome, Update
 from ground_station.scheduling import plan
@@ -24,7 +23,7 @@ _FIRST_WAIT_S, _LAST_WAIT_S = 2.0, 120.0
 
 
 class _Loss(NamedTuple):
-    failures: Mapping[str, Failure]
+    failure: Failure
     at_s: float
     wait_s: float
 
@@ -57,7 +56,7 @@ class Recorder:
         """The stages that raised in the last update or the last survey, and why any job that is still due was lost."""
         failures = standing_failures(self.saved.newest, self.saved.last_survey)
         for loss in self._losses.values():
-            failures |= loss.failures
+            failures[ANALYSIS] = loss.failure
         return failures
 
     def look(self, intake: Intake) -> None:
@@ -103,9 +102,9 @@ class Recorder:
 
     def accept(self, job: Job, outcome: Outcome, now_s: float) -> None:
         last_loss = self._losses.pop(job.chain, None)
-        if outcome.is_lost:
+        if outcome.loss:
             wait_s = min(2 * last_loss.wait_s, _LAST_WAIT_S) if last_loss else _FIRST_WAIT_S
-            self._losses[job.chain] = _Loss(outcome.failures, now_s, wait_s)
+            self._losses[job.chain] = _Loss(outcome.loss, now_s, wait_s)
         self._returned.append((job, outcome))
 
     def next_entry(self) -> Entry | None:
@@ -117,7 +116,7 @@ class Recorder:
             job, outcome = self._returned.popleft()
             is_sound = job.chain not in self._spoilt and job.base_sample in (0, *self.position.sound_states)
             self._spoilt.discard(self._out.pop(job.chain).chain)
-            if is_sound and not outcome.is_lost:
+            if is_sound and not outcome.loss:
                 entry = self._of_an_update(job, outcome) if job.chain == "update" else self._of_a_survey(job, outcome)
         if entry:
             self._is_writing = True

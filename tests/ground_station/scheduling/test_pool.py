@@ -23,7 +23,7 @@ from tests.support.tools import eventually
 
 def job(run):
     def failed(failure):
-        return Outcome(state=UpdateState(), failures={"analysis": failure})
+        return Outcome(state=UpdateState(failures={"analysis": failure}))
 
     work = SimpleNamespace(run=lambda: run() or Outcome(), failed=failed)
     return wrap_non_picklable_objects(work, keep_wrapper=False)
@@ -42,12 +42,12 @@ def busy(seconds):
 async def worker(monkeypatch):
     monkeypatch.setattr(pool, "STALL_LIMIT_S", 1.5)
     with pool.FitPool(1) as workers:
-        assert not (await workers.for_updates[0].run(busy(0))).failures
+        assert not (await workers.for_updates[0].run(busy(0))).loss
         yield workers.for_updates[0]
 
 
 def causes(outcome):
-    return [failure.cause for failure in outcome.failures.values()]
+    return [outcome.loss.cause] if outcome.loss else []
 
 
 @pytest.mark.slow
@@ -77,7 +77,8 @@ async def test_a_worker_that_gets_little_time_is_not_taken_for_hung(worker):
 async def test_a_job_that_never_ends_is_ended_and_not_tried_again(worker, monkeypatch):
     monkeypatch.setattr(pool, "PROCESSOR_LIMIT_S", 0.5)
     outcome = await worker.run(busy(600))
-    assert (causes(outcome), outcome.is_lost) == (["the job took more than 0.5 s of processor time"], False)
+    assert outcome.state.failures["analysis"].cause == "the job took more than 0.5 s of processor time"
+    assert not outcome.loss
 
 
 @pytest.mark.slow
@@ -101,7 +102,7 @@ async def test_a_job_runs_on_one_thread_and_its_exception_costs_no_process(worke
         raise OSError(os.environ["OPENBLAS_NUM_THREADS"] + os.environ["VECLIB_MAXIMUM_THREADS"])
 
     pid = worker.start().pid
-    (failure,) = (await worker.run(job(fail))).failures.values()
+    failure = (await worker.run(job(fail))).loss
     assert (failure.cause, "in fail" in failure.trace, worker.start().pid) == ("OSError: 11", True, pid)
 
 

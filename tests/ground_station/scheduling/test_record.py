@@ -144,7 +144,7 @@ def test_an_update_that_is_lost_is_tried_again_and_the_later_ones_wait(archive):
     work_off(station, fly(station, 2.3))
     work_off(station, now_s := fly(station, now_s=100), fits=False)
     job = station.record_job("update", now_s)
-    job.recorder.accept(job, Outcome(failures={"analysis": Failure("the worker died")}), now_s)
+    job.recorder.accept(job, Outcome(loss=Failure("the worker died")), now_s)
     work_off(station, now_s + 1)
     status = status_of(station)
     assert ([failure.cause for failure in status.failures], status.settled) == (["the worker died"], False)
@@ -172,6 +172,28 @@ def test_a_stage_that_raises_in_one_orbit_costs_that_fit_alone(archive, monkeypa
     assert orbits == ([0, 1, 3, 4] if stage == "coherent" else [0, 1, 2, 3, 4])
     assert len(record["spins"]) == len(whole["spins"])
     assert_is_the_step(*record["anomalies"])
+
+
+@pytest.mark.slow
+def test_an_anomaly_goes_out_even_if_its_commit_also_removes_a_damaged_row(archive):
+    station = Station(archive, "gpb1", [1])
+    published = work_off(station, now_s := fly(station, 5.6), most_jobs=0)
+    while job := station.record_job("update", now_s):
+        job.recorder.accept(job, outcome := job.work.run(), now_s)
+        if outcome.anomalies:
+            flip_a_bit(archive.path, "estimates", "stage = 'interpolation'")
+            list(archive.estimates(archive.runs()[0], 1, 0, 20))
+        published += station.step(now_s)
+    assert status_of(station).damaged == 1
+    assert_is_the_step(*messages_in(published, Anomaly))
+
+
+def test_fits_go_out_after_a_restart_that_makes_them_more_often(archive):
+    station = Station(archive, "gpb1", [1], cadence=Cadence(fit_orbits=12))
+    work_off(station, fly(station, 1.7))
+    station = Station(archive, "gpb1", [1])
+    fits = [e for e in messages_in(work_off(station, fly(station, 1.9, 100)), Estimate) if e.stage == "coherent"]
+    assert (status_of(station).settled, fits[-1].time_s > 1.8 * 3600) == (True, True)
 
 
 @pytest.mark.slow

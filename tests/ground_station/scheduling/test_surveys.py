@@ -14,6 +14,7 @@ from spacecraft_sim.scenario import scenario_from
 from spacecraft_sim.simulator import Simulator
 from tests.support.checks import archived_record, assert_same_record, offline_record
 from tests.support.in_memory import deliver, messages_in, status_of, transmitter_for, work_off
+from tests.support.stages import broken, with_run
 
 NO_EPHEMERIS = {"gyro": [{"number": 1}], "ephemeris": {"enabled": False}}
 
@@ -65,6 +66,13 @@ def test_a_survey_that_fails_is_named_until_the_next_one(tmp_path, monkeypatch):
         now_s = deliver(transmitter_for(0.3, scenario=scenario_from(NO_EPHEMERIS)), station, now_s + 10)
         (polhode,) = messages_in(work_off(station, now_s, surveys=True), MeasuredPolhode)
         assert (polhode.quality, status_of(station).settled) == ("provisional", True)
+
+
+def test_a_fit_that_raises_in_an_update_and_runs_after_its_survey_is_no_failure(archive, monkeypatch):
+    run = with_run(monkeypatch, "nelder_mead", lambda day, *others: (run if day.survey else broken)(day, *others))
+    station = Station(archive, "gpb1", [1])
+    work_off(station, deliver(transmitter_for(0.2, scenario=scenario_from(NO_EPHEMERIS)), station), surveys=True)
+    assert (status_of(station).failures, status_of(station).settled) == ([], True)
 
 
 @pytest.mark.slow
