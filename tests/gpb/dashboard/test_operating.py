@@ -116,8 +116,13 @@ def test_zooms_labels_and_files_belong_to_what_is_shown(desk, page):
     page.wait_for_selector("#swing-note:has-text('79.38')")
     page.click("#tabs [data-page=rotor]")
     flux = desk.tap.until("gyro1/flux", lambda flux: flux["volts"])
-    desk.tap.publish("gyro1/flux", json.dumps(flux | {"quality": "provisional", "reason": "too few laps"}))
-    page.wait_for_selector("#flux-warning:has-text('artefacts: too few laps')")
+
+    def warns():
+        """The station repeats its own message every ten seconds, which may replace this one before it is drawn."""
+        desk.tap.publish("gyro1/flux", json.dumps(flux | {"quality": "provisional", "reason": "too few laps"}))
+        return page.locator("#flux-warning:has-text('artefacts: too few laps')").is_visible()
+
+    eventually(warns, "the warning")
     page.wait_for_selector("#flux .xtitle:has-text('longitude')")
     page.click("#gyro2")
     page.wait_for_selector("#flux .empty:has-text('not surveyed')")
