@@ -123,7 +123,7 @@ def export(
     ] = None,
     series: Annotated[
         str | None,
-        o.option("series", "Write spin, a stage, anomalies, events, polhode or scale_factor.", metavar="NAME"),
+        o.option("series", "Write spin, a stage or another series of the history.", metavar="NAME"),
     ] = None,
     events: Annotated[bool, o.option("events", "Write the alarms' events to the .csv, and not the estimates.")] = False,
     anomalies: Annotated[bool, o.option("anomalies", "Likewise the steps that the coherent fit found.")] = False,

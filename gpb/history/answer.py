@@ -112,7 +112,7 @@ def with_extremes(series: Series, rows: Iterator[Row], points: int, gyro_count: 
     buckets: dict[int | None, _Buckets] = defaultdict(lambda: _Buckets(points // shares // 2))
     for place, row in enumerate(chain(first, rows)):
         if (value := row[series.value]) is not None:
-            buckets[row["gyro"]].add((value, place, row))
+            buckets[row.get("gyro")].add((value, place, row))
     kept = {place: row for own in buckets.values() for _, place, row in chain(*own.extremes)}
     return [kept[place] for place in sorted(kept)]
 

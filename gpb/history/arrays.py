@@ -22,7 +22,7 @@ from ground_station.archive.series import Row
 from protocol.errors import GpbError
 
 _TIMEOUT_S = 60  # generous, since a station answers queries at a low priority
-_DTYPES = {"number": np.float64, "integer": np.int64, "boolean": np.bool_, "string": np.object_}
+_DTYPES = {"number": np.float64, "integer": np.int64, "boolean": np.bool_, "string": np.object_, "array": np.object_}
 
 
 class IncompleteWarning(UserWarning):
@@ -59,7 +59,7 @@ def read(
 
 def _array(column: list[Any], schema: dict[str, Any]) -> NDArray[Any]:
     kind = schema.get("anyOf", [schema])[0]["type"]
-    return np.array(column, _DTYPES["number" if kind == "integer" and None in column else kind])
+    return np.fromiter(column, _DTYPES["number" if kind == "integer" and None in column else kind])
 
 
 def _from_a_file(path: str | PathLike[str], name: str, query: Query, lacks: dict[str, None]) -> Iterator[Row]:

@@ -46,7 +46,8 @@ def _is_findings(path: Path) -> bool:
 def _is_table(path: Path) -> bool:
     """Say whether this is an exported table. It may lack columns, as an older release's does, but may add none."""
     columns = set(head_of(path).splitlines()[0].decode(errors="replace").split(","))
-    return any({"craft", "run", "gyro"} < columns <= set(series.columns) for series in SERIES.values())
+    is_ours = {"craft", "run", "gyro"} < columns or {"craft", "run", "gyros"} < columns
+    return is_ours and any(columns <= set(series.columns) for series in SERIES.values())
 
 
 def _is_packets(path: Path) -> bool:

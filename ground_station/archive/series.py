@@ -11,10 +11,11 @@ from functools import partial
 from itertools import islice
 from typing import Any, TypeAlias, TypeVar
 
+from ground_station.archive.clock_steps import ClockStep, clock_steps
 from ground_station.archive.connection import ArchiveError
 from ground_station.archive.database import Archive
 from ground_station.archive.rows import RunKey
-from protocol.instrument import DAY_S
+from protocol.instrument import DAY_S, GYROS
 from protocol.messages import (
     STAGE_KINDS,
     STAGES,
@@ -78,6 +79,8 @@ class Series:
         self, archive: Archive, key: RunKey, gyros: Sequence[int], from_s: float, to_s: float
     ) -> list[Iterator[Model]]:
         """Return each gyroscope's messages, in order of time."""
+        if self.model is ClockStep:  # the clock is every gyroscope's, so it is read once
+            gyros = gyros[:1]
         sources = [self.read(archive, key, gyro, from_s, to_s) for gyro in gyros]
         if self.model is Event:  # the station's own events concern every gyroscope
             sources.insert(0, _events(archive, key, None, from_s, to_s))
@@ -117,6 +120,17 @@ def _estimates(
 def _anomalies(archive: Archive, key: RunKey, gyro: int, from_s: float, to_s: float) -> Iterator[Anomaly]:
     """Return the anomalies whose intervals overlap the range."""
     return iter([one for one in archive.anomalies(key, gyro) if one.latest_s >= from_s and one.earliest_s < to_s])
+
+
+def _clock_steps(archive: Archive, key: RunKey, _gyro: int, from_s: float, to_s: float) -> Iterator[ClockStep]:
+    """Return the clock's steps whose intervals overlap the range."""
+    anomalies = []
+    for gyro in GYROS:
+        for one in _anomalies(archive, key, gyro, from_s - DAY_S, to_s + DAY_S):
+            fits = archive.stage_estimates(key, gyro, "coherent", one.latest_s, math.inf)
+            if fit := next(fits, None) or archive.latest_estimate(key, gyro, "coherent"):
+                anomalies.append((one, fit.frequency_hz))
+    return iter([step for step in clock_steps(anomalies) if step.latest_s >= from_s and step.earliest_s < to_s])
 
 
 def _events(archive: Archive, key: RunKey, gyro: int | None, from_s: float, to_s: float) -> Iterator[Event]:
@@ -162,6 +176,7 @@ SERIES: dict[str, Series] = {
     "spin": Series(Spin, _spins, "frequency_hz"),
     **{stage: _of_a_stage(stage) for stage in STAGES},
     "anomalies": Series(Anomaly, _anomalies, "size", pruned_with=(), time="latest_s"),
+    "clock_steps": Series(ClockStep, _clock_steps, "size_s", pruned_with=(), time="latest_s"),
     "events": Series(Event, _events, "time_s", pruned_with=()),
     "polhode": Series(MeasuredPolhode, _polhodes, "frequency_hz"),
     "scale_factor": Series(ScaleFactorPoint, _scale_factors, "volts_per_rad"),

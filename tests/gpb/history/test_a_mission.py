@@ -50,7 +50,7 @@ def test_every_way_in_gives_the_same_table_and_openapi_describes_it(stepped, emb
     for name in SERIES:
         from_the_file, served = (pd.DataFrame(package.history.read(source, name)) for source in (stepped, url))
         pd.testing.assert_frame_equal(from_the_file, served)
-        assert len(served) or name == "events"
+        assert len(served) or name in ("events", "clock_steps")  # there is one gyroscope
         header, *lines = csv.reader(get(f"{url}/api/v1/series/{name}?format=csv")[2].splitlines())
         assert (header, len(lines)) == (list(served), len(served))
         validate(get_json(f"{url}/api/v1/series/{name}?points=4"), description | {"$ref": "#/components/schemas/Page"})
