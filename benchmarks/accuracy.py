@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks import FIRST_SEED, disturbed, missions, rotors, signals, surveys
+from benchmarks import FIRST_SEED, disturbed, missions, rotors, signals, steps, surveys
 from benchmarks.batch import analyse, pipeline_for
 from benchmarks.bounds import Bounds
 from benchmarks.disturbed import rms
@@ -168,6 +168,7 @@ def main():
             spindown,
             *disturbed.PARTS,
             *missions.PARTS,
+            steps.steps,
             surveys.flux,
             surveys.warm_survey,
             signals.signals,

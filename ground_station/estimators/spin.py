@@ -1,7 +1,8 @@
 """f_z at every new stretch: the timing model, run forward as a Kalman filter against the last fit's template.
 
 The state is how far the phase, the frequency and its slope are from the fit's forecast. If the stretches stop agreeing
-with it, something has stepped. The filter then forgets its state and measures all three again.
+with it, something has stepped. The filter then forgets its state and measures all three again. A result is `ok`
+only while the stretches rule out a step of 80 nHz that is more than five minutes old.
 """
 
 import math
@@ -9,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ground_station.estimators.coherent.outcome import Timing
+from ground_station.estimators.coherent.outcome import COULD_HIDE_A_STEP, Timing
 from ground_station.estimators.coherent.tracking import measure
 from ground_station.estimators.results import MAX_SIGMA_HZ, Points
+from ground_station.estimators.series import LONGEST_BRIDGE_S
 from ground_station.estimators.stretches.harmonics import Harmonics
 from ground_station.estimators.stretches.model import LOW
 from ground_station.estimators.timing.walks import wander_mean_square
@@ -27,8 +29,12 @@ _MEMORY_S = 3 * 3600  # about how long a wander, or an error in the template's d
 _LONGEST_REACH_S = 6 * 3600  # past the fit, for a damped template; its drift is then forecast too poorly
 _OUTLIER_SIGMAS = 6.0  # of one innovation; Gaussian noise passes this twice in 10⁹
 _OUTLIERS_IN_A_ROW = 3  # fewer are bad stretches, and not a step
-_AVERAGES = (4, 16, 64)  # stretches; running means of the innovations show a step too small for any one
-_DEPARTURE_SIGMAS = 5.5  # of a running mean; a lower threshold would find smaller steps, and more false ones
+_DEPARTURE_SIGMAS = 5.5  # of a step's fitted size; a lower threshold would find smaller steps, and more false ones
+_PROMISED_STEP_HZ = 80e-9  # no result is `ok` and wrong by such a step for more than 300 s of data
+_RESPONSE_S = 290.0  # a frame less, since a step lies between two stretches
+_RULED_OUT = -5.0  # a log likelihood ratio; a real step falls below it less than once in a thousand, at worst
+_FOLLOWED_SIGMAS = 3.0  # a step that leaves the frequency within this of the truth does no more harm
+_WATCHED_S = 1500.0  # of data; a step that takes longer to show is small enough for the filter to follow
 _AFTER_A_STEP = np.diag(np.square([1.0, 1e-2, 1e-9]))  # cycles, Hz and Hz/s: as good as unknown
 
 
@@ -48,9 +54,48 @@ class Stretches(NamedTuple):
         return Stretches(self.time_s[rows], self.value_v[rows], self.variance_v2[rows])
 
 
+class _Onsets:
+    """A matched filter for a step in frequency at each recent stretch (a generalised likelihood ratio test)."""
+
+    def __init__(self) -> None:
+        self._errors = np.zeros((3, 0))  # what a step of 1 Hz at each would by now have left in the filter's state
+        self._age_s = np.zeros(0)  # in time with data
+        self._match, self._information = np.zeros(0), np.zeros(0)  # the step's fitted size is their ratio
+
+    def add(self, age_s: float = 0.0) -> None:
+        self._errors = np.concatenate([self._errors, [[0.0], [1.0], [0.0]]], axis=1)
+        self._age_s = np.append(self._age_s, age_s)
+        self._match, self._information = np.append(self._match, 0.0), np.append(self._information, 0.0)
+
+    def predict(self, onward: Floats, step_s: float) -> None:
+        self._errors = onward @ self._errors
+        self._age_s += min(step_s, LONGEST_BRIDGE_S)
+
+    def update(self, innovation: float, variance: float, gain: Floats) -> None:
+        cycles = self._errors[0]
+        self._match += cycles * (innovation / variance)
+        self._information += cycles**2 / variance
+        self._errors = self._errors - gain[:, None] * cycles
+
+    def shows_a_step(self) -> bool:
+        return bool((self._match**2 > _DEPARTURE_SIGMAS**2 * self._information).any())
+
+    def could_hide_a_step(self, sigma_hz: float) -> bool:
+        """Say whether a step that is past the response time may be spoiling a result. Forget old ones that cannot."""
+        log_ratio = _PROMISED_STEP_HZ * np.abs(self._match) - _PROMISED_STEP_HZ**2 / 2 * self._information
+        harmful = (log_ratio > _RULED_OUT) & (_PROMISED_STEP_HZ * np.abs(self._errors[1]) > _FOLLOWED_SIGMAS * sigma_hz)
+        could_hide = bool((harmful & (self._age_s >= _RESPONSE_S)).any())
+        kept = harmful | (self._age_s < _WATCHED_S)
+        self._errors, self._age_s = self._errors[:, kept], self._age_s[kept]
+        self._match, self._information = self._match[kept], self._information[kept]
+        return could_hide
+
+
 class SpinFilter:
     def __init__(self, timing: Timing) -> None:
         self._timing, self.time_s = timing, timing.last_kept_s
+        if timing.sees_steps_promptly:  # if not, the template may have taken up a step in these stretches
+            self.time_s = min(self.time_s, timing.vouched_s)  # so as to watch for one in the fit's last minutes
         forecast_lock = timing.forecast.model.lock
         self._state = np.array(
             [
@@ -66,7 +111,8 @@ class SpinFilter:
         self._torque_per_s += wander_mean_square(timing.walk, derivative=2) * _MEMORY_S / math.tau
         self._wander_hz2 = wander_mean_square(timing.walk, derivative=1)
         self._reach_s = min(timing.model.span_s / 2, _LONGEST_REACH_S) if timing.model.damping else math.inf
-        self._means, self._outlier_count, self._has_stepped = [0.0] * len(_AVERAGES), 0, False
+        self._onsets, self._outlier_count, self._has_stepped = _Onsets(), 0, False
+        self._onsets.add(_RESPONSE_S)  # the fit may have missed a step just before
 
     def follow(self, stretches: Stretches) -> Points:
         """Return f_z at each of these stretches. They must be in order of time, and after those already followed."""
@@ -91,14 +137,17 @@ class SpinFilter:
     def _step(self, time_s: float, cycles: float, variance: float, unlike: bool) -> tuple[float, float, str | None]:
         self._predict(time_s - self.time_s)
         self.time_s = time_s
-        if not unlike and self._agrees(cycles, variance):
-            self._update(cycles, variance)
+        if not unlike:
+            self._take(cycles, variance)
+        self._onsets.add()
         reason = UNLIKE if unlike else CHANGED if self._outlier_count else None
         age_s = time_s - self._timing.end_s
         # The filter takes the clock's smooth wander for spin, so that adds to its error.
         variance_hz2 = max(float(self._covariance[1, 1]), self._inherited_hz2(age_s)) + self._wander_hz2
         if not reason and variance_hz2 > MAX_SIGMA_HZ**2:
             reason = CHANGED if self._has_stepped else IMPRECISE
+        if self._onsets.could_hide_a_step(math.sqrt(variance_hz2)):
+            reason = reason or COULD_HIDE_A_STEP
         return float(self._state[1]), variance_hz2, reason or (IMPRECISE if age_s > self._reach_s else None)
 
     def _inherited_hz2(self, age_s: float) -> float:
@@ -116,27 +165,27 @@ class SpinFilter:
             [0, 0, 0],
         ]
         self._state, self._covariance = onward @ self._state, onward @ self._covariance @ onward.T + added
+        self._onsets.predict(onward, step_s)
 
     def _innovation(self, cycles: float) -> float:
         return (cycles - float(self._state[0]) + 0.5) % 1 - 0.5
 
-    def _agrees(self, cycles: float, variance: float) -> bool:
-        """Say whether to use a stretch, which is so unless it is an outlier. After a step, forget the state first."""
-        sigmas = self._innovation(cycles) / math.sqrt(self._covariance[0, 0] + variance)
-        if abs(sigmas) > _OUTLIER_SIGMAS:
-            self._outlier_count += 1
-            if self._outlier_count < _OUTLIERS_IN_A_ROW:
-                return False
-        self._means = [mean + (sigmas - mean) / count for mean, count in zip(self._means, _AVERAGES, strict=True)]
-        worst = max(abs(mean) * math.sqrt(2 * count - 1) for mean, count in zip(self._means, _AVERAGES, strict=True))
-        if self._outlier_count >= _OUTLIERS_IN_A_ROW or worst > _DEPARTURE_SIGMAS:
-            self._covariance, self._means, self._has_stepped = _AFTER_A_STEP.copy(), [0.0] * len(_AVERAGES), True
-        self._outlier_count = 0
-        return True
+    def _take(self, cycles: float, variance: float) -> None:
+        """Use a stretch, unless it is an outlier. If it shows a step, forget the state and begin again from it."""
+        is_outlier = self._innovation(cycles) ** 2 > _OUTLIER_SIGMAS**2 * (self._covariance[0, 0] + variance)
+        self._outlier_count = self._outlier_count + 1 if is_outlier else 0
+        if not is_outlier:
+            self._update(cycles, variance)
+        if self._outlier_count >= _OUTLIERS_IN_A_ROW or self._onsets.shows_a_step():
+            self._covariance, self._onsets = _AFTER_A_STEP.copy(), _Onsets()
+            self._outlier_count, self._has_stepped = 0, True
+            self._update(cycles, variance)
 
     def _update(self, cycles: float, variance: float) -> None:
-        gain = self._covariance[0] / (self._covariance[0, 0] + variance)
-        self._state = self._state + gain * self._innovation(cycles)
+        innovation, innovation_variance = self._innovation(cycles), self._covariance[0, 0] + variance
+        gain = self._covariance[0] / innovation_variance
+        self._state = self._state + gain * innovation
+        self._onsets.update(innovation, innovation_variance, gain)
         # Joseph's form, which stays positive when a stretch is 10⁹ times more precise than the state.
         kept = np.eye(3) - np.outer(gain, [1, 0, 0])
         self._covariance = kept @ self._covariance @ kept.T + variance * np.outer(gain, gain)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ground_station.estimators.coherent.outcome import Timing
+from ground_station.estimators.coherent.outcome import COULD_HIDE_A_STEP, Timing
 from ground_station.estimators.results import MAX_SIGMA_HZ, Points, mean_over_harmonics
 from ground_station.estimators.spin import IMPRECISE, SpinFilter, Stretches
 from ground_station.estimators.stretches.harmonics import Harmonics
@@ -53,7 +53,8 @@ class LiveSpin:
             self._filter = SpinFilter(timing)
         spins = self._follow()
         if timing and not spins and timing.last_kept_s == timing.end_s:
-            reason = None if timing.frequency_sigma_hz <= MAX_SIGMA_HZ else IMPRECISE
+            reason = None if timing.sees_steps_promptly else COULD_HIDE_A_STEP
+            reason = IMPRECISE if timing.frequency_sigma_hz > MAX_SIGMA_HZ else reason
             spins = [self._factory.spin(timing.end_s, timing.lock.frequency_hz, timing.frequency_sigma_hz, reason)]
         return [spin for spin in spins[-1:] if spin.time_s >= self._newest_s]
 

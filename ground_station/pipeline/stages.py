@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ground_station.estimators.coherent.fit import CoherentSolution, coherent
-from ground_station.estimators.coherent.outcome import COULD_HIDE_A_STEP, Timing
+from ground_station.estimators.coherent.outcome import Timing, unvouched
 from ground_station.estimators.nelder_mead.fit import SimplexSolution, contradiction, nelder_mead
 from ground_station.estimators.results import Fit, Points, Undecided, mean_over_harmonics
 from ground_station.estimators.stretches.harmonics import Harmonics
@@ -22,7 +22,7 @@ from ground_station.estimators.stretches.phase_difference import pair_starts, ph
 from ground_station.estimators.stretches.readings import FRAME_ROW, SNAPSHOT_ROW, Readings
 from ground_station.estimators.stretches.snapshot_fit import read_snapshots
 from ground_station.pipeline.day import Day
-from protocol.instrument import ORBIT_S, Bools, Ints, middle_time_s
+from protocol.instrument import Bools, Ints, middle_time_s
 from protocol.messages import STAGE_KINDS, Kind, Stage
 
 # How many stretches the first three stages learn the noise and the lines from: about 20 minutes of each.
@@ -108,7 +108,13 @@ def _each_pair(harmonics: Harmonics, new: Bools) -> Points:
 
 
 def _coherent(day: Day, previous: CoherentSolution | None, _: Mapping[Stage, Any]) -> CoherentSolution | None:
-    return coherent(*day.ending_together(), previous.state if previous else None)
+    solution = coherent(*day.ending_together(), previous.state if previous else None)
+    # Fits stay in order of time, so new data that vouch for nothing after the last fit give a provisional one.
+    if previous and solution and solution.timing:
+        has_new_data = solution.state.end_s > previous.state.end_s
+        if solution.fit.time_s < previous.fit.time_s or (has_new_data and solution.fit.time_s == previous.fit.time_s):
+            return replace(solution, fit=unvouched(solution.fit, solution.timing))
+    return solution
 
 
 def _nelder_mead(day: Day, previous: SimplexSolution | None, done: Mapping[Stage, Any]) -> SimplexSolution | None:
@@ -119,6 +125,8 @@ def _nelder_mead(day: Day, previous: SimplexSolution | None, done: Mapping[Stage
     starts = day.snapshot_readings["start_sample"]
     source = day.ephemeris or (day.survey and day.survey.time_s, isinstance(polhode, Undecided))
     inputs = repr((zlib.crc32(starts.tobytes()), source, day.disagreement, _last_step(timing, starts)))
+    if timing and timing.vouched_s < middle_time_s(int(starts.max(initial=0))):
+        inputs += f" until {timing.vouched_s}"  # so it runs again when later data vouch for the rest of the burst
     if previous and previous.inputs == inputs and not _is_overtaken(previous.fit, timing):
         return None
     misfit = done["coherent"].misfit if done.get("coherent") else None
@@ -127,15 +135,9 @@ def _nelder_mead(day: Day, previous: SimplexSolution | None, done: Mapping[Stage
         solution := nelder_mead(day.frames, day.snapshots, polhode, timing, misfit, previous.fit if previous else None)
     ):
         return None
-    reason = day.disagreement or solution.fit.reason or _blind_spot(done.get("coherent"), solution.fit)
+    reason = day.disagreement or solution.fit.reason
     fit = replace(solution.fit, reason=reason, polhode_source="ephemeris" if day.ephemeris else "measured")
     return replace(solution, fit=fit, inputs=inputs)
-
-
-def _blind_spot(coherent: CoherentSolution | None, fit: Fit) -> str | None:
-    """Return a reason if a step could hide from the coherent fit, since the paper's fit takes its steps from that."""
-    is_blind = coherent and coherent.fit.reason == COULD_HIDE_A_STEP and coherent.fit.time_s - fit.time_s < ORBIT_S
-    return COULD_HIDE_A_STEP if is_blind else None
 
 
 def _is_overtaken(fit: Fit, timing: Timing | None) -> bool:

@@ -3,12 +3,12 @@
 It is a pure function, so the record is the same wherever and whenever it runs.
 """
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from ground_station.estimators.coherent.outcome import Timing
+from ground_station.estimators.results import MAX_SIGMA_HZ
 from ground_station.estimators.spin import CHANGED
 from ground_station.estimators.stretches.harmonics import calibrate
 from ground_station.pipeline.anomalies import AnomalyRegistry
@@ -19,10 +19,12 @@ from ground_station.pipeline.messages import MessageFactory
 from ground_station.pipeline.orbits import Window
 from ground_station.pipeline.stages import ANALYSIS, Failure, noting_failure
 from ground_station.pipeline.state import SurveyState, UpdateState
-from protocol.instrument import ORBIT_S, Bools, Ints
+from protocol.instrument import Bools, Ints, middle_time_s
 from protocol.messages import Anomaly, Estimate, FluxMap, Kind, MeasuredPolhode, Polhode, Spin
 
 _CONTRADICTION_SIGMAS = 3.0  # so that noise alone seldom makes a spin provisional
+_RUN_UP_S = 600.0  # the filter starts among the last stretches of its fit
+_UNCHECKED = "no fit vouches for this time"
 
 
 @dataclass(frozen=True)
@@ -93,7 +95,9 @@ class Update:
         live.refit(self.state.solutions.timing)
         for readings in (day.frame_readings, day.snapshot_readings):  # the day leaves out those with no tone
             batches.append(calibrate(readings[(readings["has_tone"] == 0) & self._is_new(readings["start_sample"])]))
-        return live.add([batch[self._is_new(batch.start_sample)] for batch in batches])
+        first_s = middle_time_s(self.state.end_sample)
+        spins = live.add([batch[batch.time_s >= first_s - _RUN_UP_S] for batch in batches])
+        return [spin for spin in spins if spin.time_s >= first_s]
 
     def _is_new(self, start_sample: Ints) -> Bools:
         return start_sample >= self.state.end_sample
@@ -116,13 +120,14 @@ def with_fits(state: UpdateState, solutions: Solutions, factory: MessageFactory)
 
 
 def _checked(spin: Spin, timing: Timing | None) -> Spin:
-    """Mark a spin as provisional if it missed a step, which the filter needs some minutes to see."""
-    if spin.reason or not timing or not timing.covers(spin.time_s):
+    """Keep a spin `ok` only if the new fit vouches for its time and agrees, since the filter sees a step late."""
+    if spin.reason:
         return spin
-    steps = (change for change in timing.changes if change.kind in ("frequency_step", "decay_step"))
-    if any(step.earliest_s < spin.time_s < step.latest_s + ORBIT_S for step in steps):
+    reason = _UNCHECKED
+    if timing and timing.covers(spin.time_s) and timing.last_vouched_s(spin.time_s) == spin.time_s:
         lock, sigma_hz = timing.lock_at(spin.time_s)
-        allowed_hz = _CONTRADICTION_SIGMAS * math.hypot(sigma_hz, spin.frequency_sigma_hz)
-        if abs(spin.frequency_hz - lock.frequency_hz) > allowed_hz:
-            return spin.model_copy(update={"quality": "provisional", "reason": CHANGED})
-    return spin
+        if sigma_hz <= MAX_SIGMA_HZ:
+            if abs(spin.frequency_hz - lock.frequency_hz) <= _CONTRADICTION_SIGMAS * spin.frequency_sigma_hz:
+                return spin
+            reason = CHANGED
+    return spin.model_copy(update={"quality": "provisional", "reason": reason})

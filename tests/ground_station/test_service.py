@@ -25,7 +25,7 @@ async def test_an_estimator_that_hangs_holds_up_no_packet(monkeypatch):
         finally:
             released.set()
         await mission.advance(0)
-        assert (await mission.wait_for(Estimate, stage="coherent")).time_s > 7000
+        assert (await mission.wait_for(Estimate, stage="coherent")).time_s > 7200 - 400  # less one knot
 
 
 async def test_the_station_subscribes_to_nothing_that_holds_truth(monkeypatch):

@@ -17,21 +17,20 @@ from ground_station.estimators.results import MAX_SIGMA_HZ, Change, Fit, Lock
 from ground_station.estimators.stretches.model import LOW
 from ground_station.estimators.timing.model import Order
 from ground_station.estimators.timing.posterior import FoundStep, trend_and_steps
-from ground_station.estimators.timing.steps import scan
-from ground_station.estimators.timing.walks import Walk
-from protocol.instrument import DAY_S, SAMPLE_RATE_HZ, STRETCH_SAMPLES, Bools, Complexes, Floats
+from ground_station.estimators.timing.steps import scan, unseen_rate_sigmas
+from ground_station.estimators.timing.walks import SPACING_S, Walk
+from protocol.instrument import DAY_S, ORBIT_S, SAMPLE_RATE_HZ, STRETCH_SAMPLES, Bools, Complexes, Floats
 
-COULD_HIDE_A_STEP = "the newest polhode phases have not been seen before, and could hide a step"
+COULD_HIDE_A_STEP = "the newest data are too few, too noisy or at new polhode phases, and could hide a step"
 # The priors take each sideband's drift as independent, but all come from one flux pattern. Over 40 simulated
 # rotors that made the errors from damping this many times the formal ones; the benchmark checks it on others.
 _SHARED_DRIFT = 2.0
 _SHARED_DRIFT_WITH_FEW = 3.0  # when a flux change has left too few values for the upper harmonics
 _STRETCH_S = STRETCH_SAMPLES / SAMPLE_RATE_HZ
-_TIME_TO_SHOW_S = 1800.0  # no fit answers for a step that is younger than this
-_HIDDEN_STEP_HZ = 6e-9  # a step of the paper's 30 nHz is then five sigmas
-_SOON_S = 300.0  # in noisy data, the limit is the step that moves the phase by one stretch's error in this time
-_MOST_BACKDATING_S = 2300.0  # so that the estimate stays within the newest orbit's frames
-_FIRST_LAPS = 1.25  # the gaps delay the first return to a phase
+_HIDDEN_STEP_HZ = 5e-9  # a step of the paper's 30 nHz is then six sigmas, which the search finds
+_TIME_TO_SHOW_S = 1800.0  # a smaller step that is older than this belongs in the error bar
+_SURE_OF_THE_KIND = 0.99  # below this, a step in the phase or the decay may be one in the frequency
+_LAST_KNOT_S = 1.1 * SPACING_S  # knots lie on stretches, so they are not quite evenly spaced
 _RECENT_S = 6 * 3600  # an older step has had time to be measured
 _BIN_S = 180  # a day is then a few hundred points
 _DETECTION_SIGMAS = 6.0  # about the threshold for a step inside a fit
@@ -51,10 +50,16 @@ class Timing:
     changes: tuple[Change, ...]  # in mission time
     forecast: Forecast
     noise_scale: PlainFloats  # each low harmonic's variance over the stated one
+    vouched_s: float = math.inf  # a step of 30 nHz before this would have shown; a state of format 3 does not say
 
     @property
     def frequency_sigma_hz(self) -> float:
         return math.sqrt(self.covariance[0, 0])
+
+    @property
+    def sees_steps_promptly(self) -> bool:
+        """Whether it vouches for its last knot but one, which is the best that a fit can do."""
+        return self.end_s - self.vouched_s <= _LAST_KNOT_S
 
     def covers(self, time_s: float) -> bool:
         return self.end_s - self.model.span_s <= time_s <= self.end_s
@@ -70,6 +75,15 @@ class Timing:
         variance_hz2 += sum(c.size_sigma**2 for c in self.changes if c.kind == "frequency_step" and c.latest_s > time_s)
         frequency_hz = lock.frequency_hz + float(from_steps_hz[0])
         return Lock(frequency_hz, decay_hz_per_s, lock.polhode_frequency_hz), math.sqrt(variance_hz2)
+
+    def last_vouched_s(self, time_s: float) -> float:
+        """Return the last time, up to this one, at which no step could hide and none that was found may lie."""
+        time_s = min(time_s, self.vouched_s, self.last_kept_s)
+        for change in sorted(self.changes, key=lambda change: -change.earliest_s):
+            may_be_in_frequency = change.kind == "frequency_step" or change.certainty < _SURE_OF_THE_KIND
+            if may_be_in_frequency and change.earliest_s - _MARGIN_S < time_s < change.latest_s + _MARGIN_S:
+                time_s = change.earliest_s - _MARGIN_S
+        return time_s
 
     def is_clear_of_phase_steps(self, time_s: Floats) -> Bools:
         """Mark the times that are clear of phase and gain steps.
@@ -118,36 +132,35 @@ def timing_of(last: Linearised, model: Model, end_s: float) -> Timing:
         changes=tuple(sorted(changes, key=lambda change: change.latest_s)),
         forecast=Forecast.of(last.after),
         noise_scale=noise.scales[:LOW, np.unique(last.data.sources)].max(axis=1),
+        vouched_s=end_s + _vouched_s(last),
     )
+
+
+def _vouched_s(last: Linearised) -> float:
+    """Return the last time before which a step of 30 nHz would have shown, counted from the end.
+
+    A step hides if few data follow it, or if they are at polhode phases that the template sees for the first time.
+    """
+    steps = scan(last.spin.evidence, last.spin.steps, last.spin.orders)
+    tried = steps.order == Order.FREQUENCY
+    # The phase is straight between two knots, so the scan overstates how well a step after the last but one shows.
+    could_hide = (steps.unseen_variance > _HIDDEN_STEP_HZ**2) | (steps.time_s > last.knots_s[-2])
+    first_s = steps.time_s[tried & could_hide].min(initial=0)
+    return float(steps.time_s[tried & (steps.time_s < first_s)].max(initial=last.knots_s[0]))
 
 
 def fit_of(rough: Fit, last: Linearised, timing: Timing) -> Fit:
     """Report the spin at the latest time for which the data vouch."""
     solved, kept, half_s = last.after, last.kept, last.data.span_s / 2
-    back_s, reason = timing.last_kept_s - timing.end_s, None  # an outlier after that may be the first after a step
-    checked_s, hidden_hz = _checked_until(last, timing)
-    sigma_hz = math.hypot(timing.frequency_sigma_hz, hidden_hz)
-    if timing.frequency_sigma_hz > MAX_SIGMA_HZ:
-        reason = _why_imprecise(timing)
-    elif sigma_hz > MAX_SIGMA_HZ:
-        reason = COULD_HIDE_A_STEP
-    else:
-        back_s = min(back_s, checked_s)
-    lock = timing.lock_at(timing.end_s + back_s)[0]
     # The decay is the mean since its last step. Its error covers the difference from the decay at the end.
     from_cubic = 6 * math.hypot(last.model.spin.coefficients[-1], last.model.spin.terms.cubic_size) / half_s**2
     slopes = np.array([1, 2, 3]) / half_s
     polhode_sigma_hz = math.sqrt(slopes @ last.polhode.covariance @ slopes)
     low = zip(solved.data.harmonics[:LOW], solved.templates, strict=False)
-    return replace(
+    fit = replace(
         rough,
-        time_s=rough.time_s + back_s,
-        span_s=solved.data.span_s + back_s,
+        span_s=solved.data.span_s,
         data_count=len(solved.data.time_s),
-        reason=reason,
-        frequency_hz=lock.frequency_hz,
-        frequency_sigma_hz=sigma_hz,
-        decay_rate_hz_per_s=lock.decay_rate_hz_per_s,
         decay_rate_sigma_hz_per_s=math.hypot(math.sqrt(timing.covariance[1, 1]), from_cubic),
         polhode_frequency_hz=timing.lock.polhode_frequency_hz,
         polhode_frequency_sigma_hz=polhode_sigma_hz * (_SHARED_DRIFT if last.model.damping else 1),
@@ -155,6 +168,30 @@ def fit_of(rough: Fit, last: Linearised, timing: Timing) -> Fit:
         reduced_chi2=float(
             np.mean([mean_chi2((t.residual_v * t.gain / np.sqrt(h.variance_v2))[kept]) for h, t in low])
         ),
+    )
+    time_s = timing.last_vouched_s(timing.end_s)
+    lesser_hz, pull_hz = _from_hidden_steps_hz(last, time_s - timing.end_s)
+    # A real rotor that has stepped within the day may well have done so again.
+    fit = _dated(fit, timing, time_s, lesser_hz if timing.model.damping and timing.changes else 0.0)
+    is_ok = fit.frequency_sigma_hz <= MAX_SIGMA_HZ and pull_hz <= _HIDDEN_STEP_HZ and time_s > timing.end_s - ORBIT_S
+    return fit if is_ok else unvouched(fit, timing, _from_hidden_steps_hz(last, 0.0)[0])
+
+
+def unvouched(fit: Fit, timing: Timing, hidden_hz: float = 0.0) -> Fit:
+    """Move the fit to the end of its data, where it is provisional."""
+    reason = _why_imprecise(timing) if timing.frequency_sigma_hz > MAX_SIGMA_HZ else COULD_HIDE_A_STEP
+    return replace(_dated(fit, timing, timing.last_kept_s, hidden_hz), reason=reason)
+
+
+def _dated(fit: Fit, timing: Timing, time_s: float, hidden_hz: float) -> Fit:
+    lock, sigma_hz = timing.lock_at(time_s)
+    return replace(
+        fit,
+        time_s=time_s,
+        span_s=fit.span_s + time_s - fit.time_s,
+        frequency_hz=lock.frequency_hz,
+        frequency_sigma_hz=math.hypot(sigma_hz, hidden_hz),
+        decay_rate_hz_per_s=lock.decay_rate_hz_per_s,
     )
 
 
@@ -165,26 +202,12 @@ def _why_imprecise(timing: Timing) -> str:
     return "the phase wanders too much, or too few polhode phases have been seen twice"
 
 
-def _checked_until(last: Linearised, timing: Timing) -> tuple[float, float]:
-    """Choose a time before which any step would have shown within half an hour, and the sigma that a lesser one adds.
-
-    A template takes up a step at a polhode phase that it sees for the first time. That is not held against an ideal
-    rotor, which has given no cause for doubt, nor in the first lap after a flux change, when all phases are new.
-    """
-    model, laps_hz = timing.model, timing.lock.polhode_frequency_hz
-    if not (model.damping or timing.changes) or any(-c.time_s * laps_hz < _FIRST_LAPS for c in model.flux_changes):
-        return 0.0, 0.0
-    noise_cycles = math.sqrt(np.median(last.after.offsets.cycles_variance))
-    limit_hz = max(_HIDDEN_STEP_HZ, noise_cycles / _SOON_S)
-    # Each time at which a step could lie, and how badly the data would know its effect on the present frequency.
-    steps = scan(last.spin.evidence, last.spin.steps, last.spin.orders)
-    time_s, sigma_hz = steps.time_s, np.sqrt(steps.unseen_variance)
-    unchecked_s = float(time_s[sigma_hz > limit_hz].min(initial=0))
-    unchecked_s = min(max(unchecked_s, -_MOST_BACKDATING_S - _TIME_TO_SHOW_S), -_TIME_TO_SHOW_S)
-    checked_s, unseen_hz = unchecked_s + _TIME_TO_SHOW_S, float(sigma_hz[time_s < unchecked_s].max(initial=0))
-    # A real rotor that has stepped within the day may well have done so again.
-    is_likely = bool(model.damping and timing.changes)
-    return checked_s, unseen_hz if is_likely or unseen_hz > limit_hz else 0.0
+def _from_hidden_steps_hz(last: Linearised, back_s: float) -> tuple[float, float]:
+    """Return the most that a hidden step adds to the frequency's sigma then: one well before it, and one after it."""
+    of_the_phase = last.spin.evidence, last.spin.steps, last.spin.orders
+    time_s, sigma_hz = scan(*of_the_phase).time_s, unseen_rate_sigmas(*of_the_phase, back_s)
+    before, after = time_s < back_s - _TIME_TO_SHOW_S, time_s > back_s
+    return float(sigma_hz[before].max(initial=0)), float(sigma_hz[after].max(initial=0))
 
 
 def residuals_of(solved: Solved, end_s: float) -> Residuals:
@@ -242,8 +265,12 @@ class SpinState(NamedTuple):
 
     @classmethod
     def at_the_end(cls, fit: Fit, timing: Timing) -> "SpinState":
-        decay = timing.lock.decay_rate_hz_per_s, fit.decay_rate_sigma_hz_per_s or 0.0
-        return cls(fit.time_s, fit.frequency_hz, fit.frequency_sigma_hz, *decay, timing.walk.rate / DAY_S**3)
+        # The fit may be dated before a step that it has found, which must not be found again across a gap.
+        time_s = max([fit.time_s, *(change.latest_s for change in timing.changes)])
+        lock, sigma_hz = timing.lock_at(time_s)
+        decay = lock.decay_rate_hz_per_s, fit.decay_rate_sigma_hz_per_s or 0.0
+        sigma_hz = max(sigma_hz, fit.frequency_sigma_hz)
+        return cls(time_s, lock.frequency_hz, sigma_hz, *decay, timing.walk.rate / DAY_S**3)
 
     @classmethod
     def at_the_start(cls, timing: Timing) -> "SpinState":

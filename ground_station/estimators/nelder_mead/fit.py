@@ -11,7 +11,7 @@ import numpy as np
 
 from ground_station.estimators.acquisition.period import require_revisits
 from ground_station.estimators.coherent.fit import coherent
-from ground_station.estimators.coherent.outcome import Timing
+from ground_station.estimators.coherent.outcome import COULD_HIDE_A_STEP, Timing
 from ground_station.estimators.nelder_mead.j2 import HARMONICS, J2, factor
 from ground_station.estimators.nelder_mead.minimum import Minimum, Region, mean_rates, weighted_minimum
 from ground_station.estimators.plain import UNSAVED
@@ -19,7 +19,7 @@ from ground_station.estimators.polhode import Motion
 from ground_station.estimators.results import MAX_SIGMA_HZ, Change, Fit, Lock, Undecided
 from ground_station.estimators.series import Series, merge, rough_fit, segment_starts_s, trusted
 from ground_station.estimators.stretches.harmonics import Harmonics
-from protocol.instrument import Floats
+from protocol.instrument import ORBIT_S, Floats
 from protocol.messages import Polhode
 
 _LEAST_SNAPSHOTS = 170  # about two bursts; the model's rank takes up nearly all of one
@@ -103,11 +103,17 @@ def _timing_with(period_s: float, frames: Harmonics, snapshots: Harmonics) -> Ti
 def _solve(series: list[Series], rough: Fit, motion: Motion, timing: Timing, previous: Fit | None) -> SimplexSolution:
     """Minimise J2 (paper, eq. 21), and then judge the result by the wander that the timing model found."""
     steady, search = _minimise(series, rough, timing.lock_at(rough.time_s)[0], motion, previous)
-    fit = _with_wander(steady, timing, series[0].time_s + rough.time_s)
+    # It takes its steps from the timing model, so it is dated where that vouches for them, but not out of order.
+    vouched_s = timing.last_vouched_s(rough.time_s)
+    is_vouched = vouched_s >= max(rough.time_s - ORBIT_S, min(previous.time_s, rough.time_s) if previous else 0)
+    dated = _carried_back(steady, timing, vouched_s) if is_vouched else steady
+    fit = _with_wander(dated, timing, series[0].time_s + rough.time_s)
     if steady.frequency_sigma_hz > MAX_SIGMA_HZ:
         return SimplexSolution(replace(fit, reason="the bursts revisit too few polhode phases"), search)
     if fit.frequency_sigma_hz > MAX_SIGMA_HZ:
         return SimplexSolution(replace(fit, reason="the phase wanders too much for one steady spin-down"), search)
+    if not is_vouched:
+        return SimplexSolution(replace(fit, reason=COULD_HIDE_A_STEP), search)
     return SimplexSolution(replace(fit, reason=contradiction(fit, timing)), search)
 
 
@@ -171,10 +177,6 @@ def _batch_of(snapshots: Harmonics, timing: Timing) -> tuple[Harmonics, Change |
     changes = [c for c in timing.changes if c.kind == "flux_change" and c.earliest_s < snapshots.time_s[-1]]
     start_s = changes[-1].latest_s if changes else timing.end_s - timing.model.span_s
     batch = snapshots[(snapshots.time_s >= start_s) & timing.is_clear_of_phase_steps(snapshots.time_s)]
-    # The result is dated at the last snapshot, so that one must be known to lie on one side of each step in frequency.
-    for step in reversed([change for change in timing.changes if change.kind == "frequency_step"]):
-        if len(batch) and step.earliest_s < batch.time_s[-1] < step.latest_s:
-            batch = batch[batch.time_s <= step.earliest_s]
     return batch, next(reversed(changes), None)
 
 
@@ -188,6 +190,25 @@ def _without_steps(batch: Harmonics, timing: Timing) -> list[Series]:
         replace(one, value_v=one.value_v * np.exp(-2j * np.pi * one.n * cycles) / gain)
         for one in merge([batch], float(batch.time_s[-1]))
     ]
+
+
+def _carried_back(fit: Fit, timing: Timing, time_s: float) -> Fit:
+    """Date the fit earlier, through the decay and the steps that the timing model has in between."""
+    assert fit.decay_rate_hz_per_s is not None
+    assert fit.c1_hz is not None
+    assert fit.c2_hz_per_s is not None
+    then, now = timing.lock_at(time_s)[0], timing.lock_at(fit.time_s)[0]
+    change_hz = then.frequency_hz - now.frequency_hz
+    change_hz_per_s = then.decay_rate_hz_per_s - now.decay_rate_hz_per_s
+    return replace(
+        fit,
+        time_s=time_s,
+        span_s=fit.span_s - (fit.time_s - time_s),
+        frequency_hz=fit.frequency_hz + change_hz,
+        decay_rate_hz_per_s=fit.decay_rate_hz_per_s + change_hz_per_s,
+        c1_hz=fit.c1_hz + change_hz,
+        c2_hz_per_s=fit.c2_hz_per_s + change_hz_per_s,
+    )
 
 
 def _with_wander(fit: Fit, timing: Timing, snapshot_times_s: Floats) -> Fit:

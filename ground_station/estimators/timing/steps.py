@@ -85,6 +85,26 @@ def _scan(evidence: Evidence, steps: Sequence[Step], orders: Sequence[Order], al
     return Scan(order, time_s, total - log_sum_exp(before), *size_moments, *rate_moments, unseen[0])
 
 
+def unseen_rate_sigmas(evidence: Evidence, steps: Sequence[Step], orders: Sequence[Order], at_s: float) -> Floats:
+    """Return how far each candidate of the scan, at one sigma of its size, puts the fitted rate at `at_s` wrong.
+
+    It is taken at the lowest level. One that comes after that time does so too, since it pulls the trend.
+    """
+
+    def rate(step: Step) -> float:
+        return float(step.lead.shape(np.array([at_s]))[0]) if step.order > Order.PHASE else 0.0
+
+    levels, (order, time_s, columns) = evidence.fit(steps), _candidates(evidence.knots_s, orders, None)
+    candidates, weights, root = evidence.rotations[0] @ columns, levels.weights[0], levels.root_of_covariance(slice(1))
+    own, explained = weights @ candidates**2, root[0] @ (weights * levels.design[0].T) @ candidates
+    information = own - np.sum(explained**2, axis=0)
+    rates = np.zeros(len(explained))  # of the design's columns
+    rates[1:3], rates[len(evidence.timing_model.coefficients) :][: len(steps)] = (1, at_s), list(map(rate, steps))
+    true = [rate(Step(Order(one), from_s)) for one, from_s in zip(order.tolist(), time_s.tolist(), strict=True)]
+    errors = np.abs(root[0] @ rates @ explained - true)
+    return np.asarray(errors / np.sqrt(np.where(information > _LEAST_NEW_PART * own, information, np.inf)))
+
+
 def _candidates(knots_s: Floats, orders: Sequence[Order], also: Step | None) -> tuple[Ints, Floats, Floats]:
     """Return the candidates' orders, times and columns.
 
