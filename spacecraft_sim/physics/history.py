@@ -44,7 +44,7 @@ class History:
 
     def frequency_hz(self, time_s: float) -> float:
         """Return the rotor's true f_z, with the torque and the events, and without the clock's error."""
-        return self._frequency_hz(self.epoch_at(time_s), time_s)
+        return self._frequency_hz(self.epoch_at(time_s), time_s) + self._rotor.from_damping_hz(time_s)
 
     def epoch_at(self, time_s: float) -> Epoch:
         return self.epoch_after(self.timeline.count(time_s))

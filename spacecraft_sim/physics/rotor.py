@@ -75,6 +75,18 @@ class Rotor:
             return self._frequencies_hz(self._lap_map.energy_at(u), time_s)[0]
         return self.rigid_equivalent(time_s).frequency_hz
 
+    def from_damping_hz(self, time_s: float) -> float:
+        """Return how much faster the phase turns than that of `rigid_equivalent`: 0.17 nHz if γ falls by e in a day.
+
+        Damping adds κQ² sin φ_p cos φ_p to dφ_p/du, and φ_p lingers where that is negative, or even stops there.
+        This is the mean for a narrow polhode, which damping strong enough to matter soon makes it.
+        """
+        kappa, ratio = self._kappa, self._ratio
+        rate_squared = ratio - (kappa * (1 - ratio) / 2) ** 2  # of φ_p, on average; negative if it stops
+        lingering = kappa * math.sqrt(rate_squared) if rate_squared > 0 else math.sqrt(-rate_squared)
+        rad_per_u = kappa * (kappa * (1 + ratio) / 2 - lingering) / (1 + kappa**2)
+        return rad_per_u / math.tau * self._u_per_turn * (self.c1_hz - self.c2_hz_per_s * time_s)
+
     def rigid_equivalent(self, time_s: float) -> RigidEquivalent:
         l1, l2, _, polhode_angle, _ = self._state(np.array([time_s]))[:, 0].tolist()
         energy = l1**2 + self._ratio * l2**2 if self._kappa else math.sin(self._gamma_min_rad) ** 2

@@ -61,6 +61,18 @@ def test_damping_shrinks_gamma_by_e_and_raises_the_polhode_frequency():
     assert end.polhode_frequency_hz > start.polhode_frequency_hz
 
 
+@pytest.mark.parametrize(("polhode_frequency_hz", "q2"), [(320e-6, 0.3), (1e-6, 0.9)], ids=["lingers", "stops"])
+def test_under_strong_damping_the_truth_is_the_rate_of_the_phase(polhode_frequency_hz, q2):
+    settings = gyro(gamma_min_deg=0.01, damping_days=1.0, polhode_frequency_hz=polhode_frequency_hz, q2=q2)
+    simulator = Simulator(scenario_from({"gyro": [settings.model_dump()]}), 0)
+    rotor, time_s = simulator.readout(1).waveform.rotor, np.linspace(20, 21, 2000) * DAY_S
+    _, polhode_angle_rad, extra_spin_rad = rotor.attitude(time_s)
+    # The weights taper, so that the ripple in each lap does not tilt the line.
+    added_hz = np.polyfit(time_s, extra_spin_rad - polhode_angle_rad, 1, w=np.hanning(len(time_s)))[0] / math.tau
+    expected_hz = rotor.c1_hz - rotor.c2_hz_per_s * time_s.mean() + added_hz
+    assert simulator.true_frequency_hz(1, "coherent", time_s.mean()) == pytest.approx(expected_hz, abs=1e-12, rel=0)
+
+
 def test_flux_check_values():
     assert loop_flux(np.array([0.01, 0.1, 1]), 0.975) == pytest.approx([0.2422477, 0.8509642, 0.9893820], abs=1e-7)
 
