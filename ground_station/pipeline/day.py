@@ -40,6 +40,8 @@ class Day:
             return Undecided(f"there is no ephemeris, and the polhode is not measured: {self.survey.reason}")
         if not fit or not fit.timing:
             return Undecided("there is no ephemeris, and the coherent fit has no lock")
+        if not fit.timing.model.has_polhode:
+            return Undecided("there is no ephemeris, and the polhode has damped away")
         try:
             return self.survey.warm_start.shape_at(fit).as_ephemeris()
         except Impossible:

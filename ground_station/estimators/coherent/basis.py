@@ -151,7 +151,7 @@ def _of_a_tone(harmonic: Harmonic, tone: Tone, model: Model, phases: Phases, wor
         if tone.order == harmonic.series.n and number is None and power_of_x == 0:
             matters[:2] = True  # whatever else, there is a carrier and a polhode
         if matters.any():
-            reach = int(np.flatnonzero(matters)[-1])
+            reach = int(np.flatnonzero(matters)[-1]) if model.has_polhode else 0
             lowest = round(tone.order * priors.mean_offset) - reach
             shifted = envelope * phases.x**power_of_x * np.exp(2j * np.pi * lowest * phases.polhode)
             sizes_v = np.sqrt(prior_v2[np.abs(np.arange(-reach, reach + 1))])

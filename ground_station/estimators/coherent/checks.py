@@ -20,18 +20,27 @@ from ground_station.estimators.stretches.model import LOW
 _MAX_EXCESS_NOISE = 25.0
 _MAX_RELATIVE_NOISE = 0.03
 _CLEAR_POLHODE_CHI2 = 30.0  # for each sideband; noise gives 1
+_FADED_POLHODE_CHI2 = 5.0  # an established polhode is given up below this, before its frequency follows the noise
+STEADY_CHI2 = 400.0  # a smaller swing in the shape goes into the error bar; a larger one is clear enough to be fitted
+_STEADY_MARGIN = 1.25  # so that the fit does not refuse a start that acquisition only just allowed
 _ROOM_TO_WIDEN = 1.25  # the next wider prior takes about a fifth more columns
 _ECHO_LAPS = 0.02  # two real steps of one kind are alike, and this near one phase, once in some hundreds
 
 
 def require_revisits(data: Data, model: Model, *, is_established: bool) -> None:
     """Require that polhode phases have been seen twice. For an established lock, any lag will do."""
+    if not model.has_polhode:
+        return
     period_s = 1 / model.lock.polhode_frequency_hz
     if not (is_established and period.revisited_lags(data.time_s, period_s)):
         period.require_revisits(data.time_s, period_s)
 
 
-def require_lock(data: Data, solved: Solved, *, is_established: bool, period_is_given: bool) -> None:
+def require_lock(data: Data, solved: Solved, model: Model, *, is_established: bool, period_is_given: bool) -> None:
+    if not model.has_polhode:
+        _require_a_steady_shape(solved, model)
+        _require_a_rough_fit(solved)
+        return
     _require_a_rough_fit(solved)
     series, polhode = _without_spin(data, solved)
     coverage = lock.phase_coverage(series[0].time_s, polhode.polhode_frequency_hz)
@@ -39,8 +48,14 @@ def require_lock(data: Data, solved: Solved, *, is_established: bool, period_is_
     lock.require_clear_multiple(offset, sin_gamma=sin_gamma, coverage=coverage, is_established=is_established)
     if not is_established:
         lock.require_more_than_one_pair(series, sin_gamma)
-        if not period_is_given:
-            _require_a_polhode(solved)
+    if not period_is_given:
+        _require_a_polhode(solved, is_established=is_established)
+
+
+def _require_a_steady_shape(solved: Solved, model: Model) -> None:
+    """Require that no polhode shows. A slow one is a drift, which small flux changes could follow in part."""
+    if solved.swing.chi2 > _STEADY_MARGIN * STEADY_CHI2 or not all(c.is_certain for c in model.flux_changes):
+        raise Undecided(NO_REPEAT)
 
 
 def _require_a_rough_fit(solved: Solved) -> None:
@@ -68,15 +83,14 @@ def separates_aliases(solved: Solved) -> bool:
 
 def has_echoing_steps(model: Model) -> bool:
     """Say whether like steps fall at one polhode phase in different laps, a sign that the template lacks a feature."""
-    period_s = 1 / model.lock.polhode_frequency_hz
     for one, other in combinations(model.spin.steps, 2):
-        laps = (other.time_s - one.time_s) / period_s
+        laps = (other.time_s - one.time_s) * model.lock.polhode_frequency_hz
         if one.is_like(other) and round(laps) and abs(laps - round(laps)) < _ECHO_LAPS:
             return True
     return False
 
 
-def _require_a_polhode(solved: Solved) -> None:
+def _require_a_polhode(solved: Solved, *, is_established: bool) -> None:
     """Require that the waveform's shape clearly repeats.
 
     A polhode much slower than the data is only a drift, in which noise or the orbit can pass for a period.
@@ -90,7 +104,8 @@ def _require_a_polhode(solved: Solved) -> None:
     # A swing in the gain or the clock repeats too, but leaves the waveform's shape alone.
     reshaping_v = measure(np.array([t.n for t in low]), steady_v, mean_v, weight).leftover_v
     sidebands = sum(len(template.blocks[0].sizes_v) for template in low)
-    if repeating < drifting or np.sum(weight * np.abs(reshaping_v) ** 2) < _CLEAR_POLHODE_CHI2 * sidebands:
+    is_clear = repeating > drifting and np.sum(weight * np.abs(reshaping_v) ** 2) > _CLEAR_POLHODE_CHI2 * sidebands
+    if not (repeating > _FADED_POLHODE_CHI2 * sidebands if is_established else is_clear):
         raise Undecided(NO_REPEAT)
 
 

@@ -174,7 +174,7 @@ def _searched(start: Trial, carried: State | None, rough: Fit, *, period_is_give
         start = low.trial._replace(data=data, model=model, noise=low.after.measured_noise)
         turn, moves = 0.0, list(priors.GRID_MOVES)
     fit, model = search(start, moves, priors_are_known=is_established)
-    checks.require_lock(data, fit.after, is_established=is_established, period_is_given=period_is_given)
+    checks.require_lock(data, fit.after, model, is_established=is_established, period_is_given=period_is_given)
     noise, timing = fit.after.measured_noise, timing_of(fit, model, rough.time_s)
     state = State(
         start_s=rough.time_s - data.span_s,

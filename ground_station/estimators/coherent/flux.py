@@ -266,7 +266,8 @@ def _relative_size(solved: Solved, number: int, columns: list[int]) -> tuple[flo
         counts = np.maximum(np.bincount(bins, minlength=_PHASE_BINS), 1)
         changed_v2 += np.bincount(bins, np.abs(change_v) ** 2, _PHASE_BINS) / counts
         whole_v2 += np.bincount(bins, np.abs(template.model_v[since] - change_v) ** 2, _PHASE_BINS) / counts
-    return math.sqrt(changed_v2.sum() / whole_v2.sum()), float(np.mean(whole_v2 == 0))
+    unseen = float(np.mean(whole_v2 == 0)) if solved.model.has_polhode else 0.0
+    return math.sqrt(changed_v2.sum() / whole_v2.sum()), unseen
 
 
 def _change_v(template: Template, number: int) -> Complexes:

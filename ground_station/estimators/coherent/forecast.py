@@ -7,7 +7,8 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from ground_station.estimators.acquisition.lock import lock_on, mean_offset
-from ground_station.estimators.acquisition.period import find_period
+from ground_station.estimators.acquisition.period import SHORTEST_PERIOD_S, find_period
+from ground_station.estimators.coherent.checks import STEADY_CHI2
 from ground_station.estimators.coherent.data import Data
 from ground_station.estimators.coherent.linearised import Trial
 from ground_station.estimators.coherent.model import Model, Priors
@@ -17,7 +18,7 @@ from ground_station.estimators.coherent.template import Solved, Template
 from ground_station.estimators.coherent.tracking import find_breaks, measure, unwrapped
 from ground_station.estimators.plain import PlainComplexes, PlainFloats
 from ground_station.estimators.results import NO_REPEAT, Misfit, Undecided
-from ground_station.estimators.series import rough_frequency
+from ground_station.estimators.series import Series, rough_frequency
 from ground_station.estimators.stretches.model import LOW
 from ground_station.estimators.timing.model import TimingModel
 from protocol.instrument import Bools, Complexes, Floats
@@ -27,7 +28,11 @@ _PHASES = np.arange(64) / 64  # the template's error is tabulated at these; it i
 _PARTS = ((0, 1), (1 / 2, 1), (0, 1 / 2), (1 / 4, 3 / 4), (2 / 3, 1), (1 / 3, 2 / 3), (0, 1 / 3), (5 / 6, 1))
 _ROUGH_NOISE = 3e-3  # of the signal, added to the noise, so that a rough template stays smooth
 _MAX_ROUGH_LEFTOVER = 0.15  # of the signal; a template at the right period leaves a few percent at most
+_MAX_NARROW_LEFTOVER = 0.03  # left by a polhode of about a degree; a wider one is no sinusoid
 _WIDE_SIN_GAMMA = 0.7  # for the rough template; the polhode's width is not yet known, and too narrow a prior misfits
+_SIN_GAMMA_PER_SWING = 2.0  # over the swing as a part of the signal; a usual pattern gives about a half
+_FAINT_CHI2 = 50.0  # for each stretch; with too wide a prior, a fainter polhode is pulled to the orbit's period
+_NO_POLHODE = Priors(sin_gamma=1e-5, damping_per_day=0.0, mean_offset=0.0)
 _NOISE_SIGMAS = 3  # a leftover or an offset within this is taken for noise
 _MOST_TRACKING_SIGMA_CYCLES = 0.02  # a stretch that the forecast knows less well is at a new polhode phase
 _TRACKING_WINDOW = 5  # stretches; their median is followed
@@ -98,19 +103,40 @@ def acquired(data: Data, period_hint_s: float | None = None) -> Iterator[Trial |
         try:
             if not series:
                 raise Undecided(NO_REPEAT)
-            period_s = period_hint_s or find_period(series)
+            inside = (data.time_s >= first_s) & (data.time_s <= last_s)
+            carrier = None if period_hint_s else _carrier(data, series, inside)
+            if carrier and carrier.swing.chi2 < STEADY_CHI2:
+                yield tracked(Trial(data, carrier.model, carrier.noise), Forecast.of(carrier), 0.0, -np.inf)
+                continue
+            period_s = period_hint_s or (carrier and carrier.swing.period_s) or find_period(series)
             lock = lock_on(series, period_s, rough_frequency(series)[0])
             priors = Priors(_WIDE_SIN_GAMMA, 0.0, mean_offset(series, lock).value)
-            rough = _rough(
-                data, Model.steady(lock, data.span_s, priors), (data.time_s >= first_s) & (data.time_s <= last_s)
-            )
-            model = rough.model.with_priors(first_priors(rough.sin_gamma, priors.mean_offset))
+            rough = _rough(data, Model.steady(lock, data.span_s, priors), inside)
+            sin_gamma = rough.sin_gamma
+            if carrier and carrier.swing.chi2 < _FAINT_CHI2 * np.count_nonzero(inside):
+                sin_gamma = min(sin_gamma, _most_sin_gamma(carrier))
+            model = rough.model.with_priors(first_priors(sin_gamma, priors.mean_offset))
             yield tracked(Trial(data, model, rough.noise), Forecast.of(rough), 0.0, -np.inf)
         except Undecided as doubt:
             yield doubt
 
 
-def _rough(data: Data, model: Model, inside: Bools) -> Solved:
+def _carrier(data: Data, series: list[Series], inside: Bools) -> Solved | None:
+    """Solve for a waveform with no polhode, if that roughly fits. Any lag is a period of such a waveform."""
+    try:
+        lock = replace(lock_on(series, SHORTEST_PERIOD_S, rough_frequency(series)[0]), polhode_frequency_hz=0.0)
+        return _rough(data, Model.steady(lock, data.span_s, _NO_POLHODE), inside, _MAX_NARROW_LEFTOVER)
+    except Undecided:
+        return None
+
+
+def _most_sin_gamma(carrier: Solved) -> float:
+    """Bound γ by the swing in the shape. The rough template's sidebands also hold any swing in the gain."""
+    signal_chi2 = sum(one.tones[0].power_v2 * np.sum(carrier.kept / one.variance_v2) for one in carrier.data.harmonics)
+    return _SIN_GAMMA_PER_SWING * float(np.sqrt(carrier.swing.chi2 / signal_chi2))
+
+
+def _rough(data: Data, model: Model, inside: Bools, max_leftover: float = _MAX_ROUGH_LEFTOVER) -> Solved:
     """Solve for smooth templates on one part of the data, and require that they roughly fit it."""
     scales = unit_scales()
     for one in data.harmonics:
@@ -119,7 +145,7 @@ def _rough(data: Data, model: Model, inside: Bools) -> Solved:
     leftover_v2 = np.median(np.sum(np.abs(solved.offsets.leftover_v[inside]) ** 2, axis=1))
     signal_v2 = sum(one.tones[0].power_v2 for one in solved.data.harmonics)
     noise_v2 = sum(np.median(one.variance_v2) for one in solved.data.harmonics)
-    if leftover_v2 > _MAX_ROUGH_LEFTOVER**2 * signal_v2 + _NOISE_SIGMAS**2 * noise_v2:
+    if leftover_v2 > max_leftover**2 * signal_v2 + _NOISE_SIGMAS**2 * noise_v2:
         raise Misfit
     return solved
 

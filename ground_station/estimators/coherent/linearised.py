@@ -167,7 +167,8 @@ class Linearised:
 
     def with_finer_knots(self, instants_s: list[float]) -> "Linearised":
         """Add knots there, and at the same polhode phase in other laps if they are few enough to share a step."""
-        period_s, time_s = 1 / self.model.lock.polhode_frequency_hz, self.data.time_s
+        time_s = self.data.time_s
+        period_s = 1 / self.model.lock.polhode_frequency_hz if self.model.has_polhode else self.data.span_s
         laps_s = (np.arange(time_s[0] + (at_s - time_s[0]) % period_s, 0, period_s) for at_s in instants_s)
         seen_s = (each_s[covered(time_s, each_s)].tolist() for each_s in laps_s)
         echoes_s = [at_s for each_s in seen_s if len(each_s) <= _FEW_LAPS for at_s in each_s]

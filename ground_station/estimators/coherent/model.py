@@ -69,6 +69,11 @@ class Model:
         return self.spin.terms.span_s
 
     @property
+    def has_polhode(self) -> bool:
+        """Whether the data show one. If not, p stays at zero and each template is its carrier alone."""
+        return bool(self.polhode_cycles.any())
+
+    @property
     def damping(self) -> float:
         """The part by which γ is expected to change in half the span."""
         return self.priors.damping_per_day * self.span_s / 2 / DAY_S
@@ -99,7 +104,7 @@ class Model:
         return Model(
             self.spin.carried_on(elapsed_s, steady.spin),
             self.gain.carried_on(elapsed_s, TimingModel.steady(steady.gain.terms, self.gain.coefficients[:2].tolist())),
-            np.r_[Polynomial(self.polhode_cycles)(then).coef, 0, 0][:4],
+            np.r_[Polynomial(self.polhode_cycles)(then).coef, 0, 0, 0][:4],
             self.priors,
             tuple(change for change in changes if change.time_s > -span_s),
         )

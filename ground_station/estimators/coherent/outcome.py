@@ -119,6 +119,8 @@ def timing_of(last: Linearised, model: Model, end_s: float) -> Timing:
         # With no walk, what is left of the error is the damping's.
         factor = _SHARED_DRIFT_WITH_FEW if model.flux_changes and len(last.data.harmonics) == LOW else _SHARED_DRIFT
         covariance += (factor**2 - 1) * last.spin.levels.covariance(slice(1))[0, 1:3, 1:3]
+    if not model.has_polhode:
+        covariance += _unfitted_polhode_chi2(last.after) * last.spin.levels.covariance(slice(1))[0, 1:3, 1:3]
     changes = [*map(_spin_change, steps), *_gain_changes(last), *_flux_changes(last.after, model)]
     changes = [c._replace(earliest_s=end_s + c.earliest_s, latest_s=end_s + min(c.latest_s, 0)) for c in changes]
     noise = last.solved.noise
@@ -149,21 +151,31 @@ def _vouched_s(last: Linearised) -> float:
     return float(steps.time_s[tried & (steps.time_s < first_s)].max(initial=last.knots_s[0]))
 
 
+def _unfitted_polhode_chi2(solved: Solved) -> float:
+    """Bound what a polhode too faint or too slow to be fitted does to the phase, by what it does to the shape.
+
+    Such a misfit moves no estimate by more than √χ² of its sigma. The shape shows less of it when one harmonic
+    outweighs the others, since the phase then follows that one.
+    """
+    *others, strongest = sorted(
+        one.series.n**2 * one.tones[0].power_v2 / np.median(one.variance_v2) for one in solved.data.low.harmonics
+    )
+    return float(solved.swing.chi2 / 2 * (1 + strongest / sum(others)))
+
+
 def fit_of(rough: Fit, last: Linearised, timing: Timing) -> Fit:
     """Report the spin at the latest time for which the data vouch."""
     solved, kept, half_s = last.after, last.kept, last.data.span_s / 2
     # The decay is the mean since its last step. Its error covers the difference from the decay at the end.
     from_cubic = 6 * math.hypot(last.model.spin.coefficients[-1], last.model.spin.terms.cubic_size) / half_s**2
-    slopes = np.array([1, 2, 3]) / half_s
-    polhode_sigma_hz = math.sqrt(slopes @ last.polhode.covariance @ slopes)
     low = zip(solved.data.harmonics[:LOW], solved.templates, strict=False)
     fit = replace(
         rough,
         span_s=solved.data.span_s,
         data_count=len(solved.data.time_s),
         decay_rate_sigma_hz_per_s=math.hypot(math.sqrt(timing.covariance[1, 1]), from_cubic),
-        polhode_frequency_hz=timing.lock.polhode_frequency_hz,
-        polhode_frequency_sigma_hz=polhode_sigma_hz * (_SHARED_DRIFT if last.model.damping else 1),
+        polhode_frequency_hz=timing.lock.polhode_frequency_hz if last.model.has_polhode else None,
+        polhode_frequency_sigma_hz=_polhode_sigma_hz(last) if last.model.has_polhode else None,
         residual_rms_v=math.sqrt(mean_chi2(solved.templates[0].residual_v[kept])),
         reduced_chi2=float(
             np.mean([mean_chi2((t.residual_v * t.gain / np.sqrt(h.variance_v2))[kept]) for h, t in low])
@@ -193,6 +205,15 @@ def _dated(fit: Fit, timing: Timing, time_s: float, hidden_hz: float) -> Fit:
         frequency_sigma_hz=math.hypot(sigma_hz, hidden_hz),
         decay_rate_hz_per_s=lock.decay_rate_hz_per_s,
     )
+
+
+def _polhode_sigma_hz(last: Linearised) -> float:
+    """Return the error of f_p. The gain's last step came after the polhode's, and would move a faint one again."""
+    slopes, count = np.array([1, 2, 3]) * 2 / last.data.span_s, len(last.knots_s)
+    by_pull = slopes @ last.polhode.covariance
+    undone_hz = by_pull @ last.information[2 * count :, count : 2 * count] @ last.gain.change
+    formal_hz = math.sqrt(by_pull @ slopes) * (_SHARED_DRIFT if last.model.damping else 1)
+    return math.hypot(formal_hz, 2 * undone_hz)  # each further step would be about half the one before
 
 
 def _why_imprecise(timing: Timing) -> str:

@@ -11,6 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import cholesky, solve_triangular
 from scipy.linalg.blas import zherk
 
+from ground_station.estimators.acquisition.swing import Swing, strongest_swing
 from ground_station.estimators.coherent import tracking
 from ground_station.estimators.coherent.basis import Phases, blocks_for, is_worth_fitting, sin_gamma_from
 from ground_station.estimators.coherent.data import Data, Harmonic
@@ -199,6 +200,17 @@ class Solved:
     def leftover(self) -> Complexes:
         """What the low harmonics of the kept stretches leave after their own phase and gain, in sigmas."""
         return np.asarray((self.offsets.leftover_v * np.sqrt(self.low_weight))[self.kept])
+
+    @cached_property
+    def swing(self) -> Swing:
+        """How the waveform's shape moves about the templates, against the white noise, which no misfit has raised."""
+        low = self.templates[:LOW]
+        value_v, model_v = np.array([t.value_v for t in low]).T, np.array([t.model_v for t in low]).T
+        weight = 1 / np.array([one.variance_v2 for one in self.data.low.harmonics]).T
+        shape_v = tracking.measure(np.array([t.n for t in low]), value_v, model_v, weight).leftover_v[self.kept]
+        shape = (shape_v - np.average(shape_v, axis=0, weights=weight[self.kept])) * np.sqrt(weight[self.kept])
+        noise = np.sqrt([max(white_chi2(column), 1) for column in shape.T])
+        return strongest_swing(self.data.time_s[self.kept], shape / noise)
 
     @cached_property
     def waveform_misfits(self) -> bool:

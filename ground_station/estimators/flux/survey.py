@@ -23,6 +23,7 @@ from ground_station.estimators.results import Undecided
 from ground_station.estimators.series import trusted
 from ground_station.estimators.stretches.harmonics import Harmonics
 
+TOO_NARROW = "the polhode is too narrow to show its shape"
 LEAST_SNAPSHOTS = 60  # a lower limit would start surveys sooner, with fewer crossings of circles to go on
 _LARGEST_GAP_CYCLES = 0.6  # of the polhode phase; with more unseen, its shape would be mostly extrapolated
 # A right fit leaves no more than this many times the stated noise, or this part of the polhode's modulation.
@@ -102,6 +103,8 @@ def _circles(snapshots: Harmonics, fit: CoherentSolution) -> tuple[Circles, Timi
     """Return the circles of the span of constant flux that has the most snapshots, the timing, and that span."""
     if not (timing := fit.timing):
         raise Undecided(f"the coherent fit has no lock: {fit.fit.reason}")
+    if not timing.model.has_polhode:
+        raise Undecided(TOO_NARROW)
     snapshots = trusted(snapshots)
     edges_s = [timing.end_s - timing.model.span_s, timing.end_s]
     edges_s += [at_s for c in timing.changes if c.kind == "flux_change" for at_s in (c.earliest_s, c.latest_s)]
@@ -163,5 +166,5 @@ def _why_imprecise(shape: Shape) -> str | None:
     if shape.q2_sigma <= _MOST_Q2_SIGMA and shape.gamma_min_sigma_rad <= most_rad:
         return None
     if shape.gamma_min_rad < _NARROW_RAD:
-        return "the polhode is too narrow to show its shape"
+        return TOO_NARROW
     return "the snapshots are too noisy, or cover too little of the polhode"

@@ -19,7 +19,6 @@ from tests.support.checks import last_estimates, simulated
 RIGID_HZ = 2e-11
 
 FEW_PHASES = "the bursts revisit too few polhode phases"
-NO_REPEAT = "the polhode has not been seen to repeat yet"
 # For nelder_mead and coherent: the limit in hertz for a stage that must end ok, or why it must stay provisional.
 HARD_OUTCOMES = {
     "f_p locked to the orbit": (8e-9, 4e-11),
@@ -27,7 +26,7 @@ HARD_OUTCOMES = {
     "f_p at 2/3 of the orbit's": (6e-9, 4e-10),
     "first harmonic fades to nothing": (5e-9, 6e-11),
     "γ = 0.05°": (5e-11, 2e-10),
-    "γ = 0.0001°": (1.7e-11, NO_REPEAT),
+    "γ = 0.0001°": (1.7e-11, 1e-10),
     "every harmonic on a 10 Hz line": (18e-9, 4e-10),
     "third harmonic on a 10 Hz line": (18e-9, 1.3e-10),
     "29th harmonic aliased onto the calibration tone": (18e-9, 1.3e-10),

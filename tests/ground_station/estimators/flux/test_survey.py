@@ -55,6 +55,7 @@ def test_a_very_oval_polhode_and_steps_in_gain_and_clock():
         (scenario(schedule={"snapshots": False}), 5, "0 snapshots are too few"),
         (scenario({"polhode_frequency_hz": 8e-5}, schedule={"bursts_per_day": 1}), 12, "cover too little"),
         pytest.param(scenario({"gamma_min_deg": 0.05}), 8, "too narrow", marks=pytest.mark.slow),
+        (scenario({"gamma_min_deg": 1e-4}), 0.6, "too narrow"),
         pytest.param(
             scenario(event=[{"at_hours": 5, "kind": "flux_move", "size": 1}]),
             10,
