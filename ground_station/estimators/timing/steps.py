@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +24,7 @@ STEP_THRESHOLD = 14.0
 CERTAIN_SIGMAS = 1e4  # nothing else explains such a step, and its χ² is too large to compare by
 _MAX_STEPS = 12  # in the phase, and again in the gain; it bounds the work, since each one is tried dropped and shifted
 _MOST_HIDDEN = 3  # steps that are put in together; each costs another scan
+_LONGEST_RUN = 5  # frequency steps that are put in together; the search goes on from there
 _EPOCH_ITERATIONS = 8  # Gauss–Newton steps; each can move a step by one knot
 _LEAST_IMPROVEMENT = 0.5  # in the log evidence, for epoch refinement to go on; it is 1 in χ²
 # A proposal is worked out only if it may win once the steps' times have been refined.
@@ -63,7 +64,7 @@ class Scan(NamedTuple):
 
 def scan(evidence: Evidence, steps: Sequence[Step], orders: Sequence[Order], also: Step | None = None) -> Scan:
     """Evaluate one more step of each order at each time, and `also` last. The evidence caches the result."""
-    key = tuple(steps), also
+    key = tuple(steps), tuple(orders), also
     if key not in evidence.scans:
         evidence.scans[key] = _scan(evidence, steps, orders, also)
     return Scan(*evidence.scans[key])
@@ -160,7 +161,9 @@ def _mixed(weights: Floats, means: Floats, variances: Floats) -> tuple[Floats, F
 
 def proposals(evidence: Evidence, steps: tuple[Step, ...], orders: Sequence[Order]) -> Iterator[tuple[Step, ...]]:
     """Yield the steps with more added, with each dropped or shifted, and with one in place of each two."""
-    yield from _additions(evidence, steps, orders)
+    yield from islice(_additions(evidence, steps, orders), _MOST_HIDDEN)
+    if Order.FREQUENCY in orders:
+        yield from _runs(evidence, steps)
     loose = evidence.fit(steps, loosely=True)
     sigmas = evidence.sigmas(steps, loose)[0]
     pairs = zip(steps, sigmas, strict=True)
@@ -191,12 +194,21 @@ def _may_be_one(first: Step, second: Step) -> bool:
 
 def _additions(evidence: Evidence, steps: tuple[Step, ...], orders: Sequence[Order]) -> Iterator[tuple[Step, ...]]:
     """Put in the best step, and go on from there: any one of several can leave a walk that stands in for them all."""
-    for _ in range(min(_MOST_HIDDEN, _MAX_STEPS - len(steps))):
+    while len(steps) < _MAX_STEPS:
         candidates = scan(evidence, steps, orders)
         if candidates.log_bayes_factor.max() < STEP_THRESHOLD / 2 and not evidence.fit(steps).has_a_large_walk:
             return
         steps = _with_the_best(evidence, steps, candidates)
         yield steps
+
+
+def _runs(evidence: Evidence, steps: tuple[Step, ...]) -> Iterator[tuple[Step, ...]]:
+    """Put in frequency steps alone. A run of them passes for a large walk, or for a few hours of another decay."""
+    decays_s = [step.time_s for step in steps if step.order == Order.DECAY]
+    brief_s = {at_s for pair in pairwise([*decays_s, 0.0]) if pair[1] - pair[0] < _ONE_EVENT_S for at_s in pair}
+    others = tuple(step for step in steps if step.order != Order.DECAY or step.time_s not in brief_s)
+    if others != steps or evidence.fit(steps).has_a_large_walk:
+        yield from islice(_additions(evidence, others, [Order.FREQUENCY]), _LONGEST_RUN)
 
 
 def _with_the_best(evidence: Evidence, steps: tuple[Step, ...], candidates: Scan) -> tuple[Step, ...]:
