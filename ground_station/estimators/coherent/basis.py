@@ -22,6 +22,10 @@ MAX_SIDEBAND = 200  # twice what the first harmonics of a wide polhode need
 _ANGLES = 1024  # points round the polhode; over the widest x plus the last sideband, so that J_k(x) does not alias
 # The odd degrees l = n + 2·step stand for those between them. The last has lost all but η¹⁰⁰⁰ of its power.
 _DEGREE_STEPS = np.unique(np.rint(np.geomspace(1, 250, 48))) - 1
+# Each derivative by γ gives more weight to the few fluxons nearest to the polhode, so the higher terms of the drift
+# gather at a few sharp features. There they outgrow the mean spectrum and would pass for steps, so they get that of a
+# wider polhode. The linear term does not: the evidence sets its size, and a wider one would hide true steps.
+_TERM_WIDTHS = (1, 1, 1.2**2, 1.2**3)
 # These three gave the best evidence for a thousand simulated moves of a fluxon, and left the least of them unfitted.
 _CORE_WIDTH, _TAIL_POWER = 1.5, 2.7
 _NEARER_PLACE = 1e-3  # the fluxon has two places, and the one nearer to the polhode adds a longer tail
@@ -46,9 +50,8 @@ def sideband_power(n: int, sin_gamma: float) -> Floats:
     power = RADIUS_RATIO ** (2 * degree) / (degree**2 * q) * np.gradient(_DEGREE_STEPS)
     # e^{ix sin u} = Σ J_k(x) e^{iku}. The rows are the Taylor series in ε of the same with x·e^ε.
     phase = 1j * np.outer(q * sin_gamma, np.sin(2 * np.pi * np.arange(_ANGLES) / _ANGLES))
-    terms = np.exp(phase) * np.stack(
-        [np.ones_like(phase), phase, (phase + phase**2) / 2, (phase + 3 * phase**2 + phase**3) / 6]
-    )
+    a, b, c, d = (phase * width for width in _TERM_WIDTHS)
+    terms = np.exp([a, b, c, d]) * np.stack([np.ones_like(a), b, (c + c**2) / 2, (d + 3 * d**2 + d**3) / 6])
     bessel = np.fft.fft(terms, norm="forward")[:, :, : MAX_SIDEBAND + 1].real
     return np.asarray(power / power.sum() @ bessel**2)
 

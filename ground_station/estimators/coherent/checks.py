@@ -1,7 +1,6 @@
 """What must hold before a fit is believed. Each `require` raises `Undecided` with the reason."""
 
 from dataclasses import replace
-from itertools import combinations
 
 import numpy as np
 
@@ -24,7 +23,6 @@ _FADED_POLHODE_CHI2 = 5.0  # an established polhode is given up below this, befo
 STEADY_CHI2 = 400.0  # a smaller swing in the shape goes into the error bar; a larger one is clear enough to be fitted
 _STEADY_MARGIN = 1.25  # so that the fit does not refuse a start that acquisition only just allowed
 _ROOM_TO_WIDEN = 1.25  # the next wider prior takes about a fifth more columns
-_ECHO_LAPS = 0.02  # two real steps of one kind are alike, and this near one phase, once in some hundreds
 
 
 def require_revisits(data: Data, model: Model, *, is_established: bool) -> None:
@@ -79,15 +77,6 @@ def separates_aliases(solved: Solved) -> bool:
     shared = [template for harmonic, template in pairs if len(harmonic.tones) > 1]
     most_columns = MAX_COLUMNS / _ROOM_TO_WIDEN if solved.model.damping else np.inf
     return not any(template.is_cut_short or sum(map(len, template.sidebands_v)) > most_columns for template in shared)
-
-
-def has_echoing_steps(model: Model) -> bool:
-    """Say whether like steps fall at one polhode phase in different laps, a sign that the template lacks a feature."""
-    for one, other in combinations(model.spin.steps, 2):
-        laps = (other.time_s - one.time_s) * model.lock.polhode_frequency_hz
-        if one.is_like(other) and round(laps) and abs(laps - round(laps)) < _ECHO_LAPS:
-            return True
-    return False
 
 
 def _require_a_polhode(solved: Solved, *, is_established: bool) -> None:

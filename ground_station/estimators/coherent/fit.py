@@ -30,7 +30,6 @@ _OVERLAP_S = 120.0  # of the old stretches that are tracked again, since a break
 _MAX_ATTEMPTS = 2  # searches from different acquisitions; acquisition itself is cheap, and is tried more often
 _LEAST_SPAN_S = 6 * 3600  # when the whole day does not fit, its later half is tried, down to this
 _ESTABLISHED_S = 12 * 3600  # a lock that passes every check on this much data is kept until the data contradict it
-_ECHOES = "the waveform has a feature that the fit can follow only with a step in each lap"
 _OVERLAPPED = "upper harmonics alias onto the lower ones, and the fit cannot part them"
 
 
@@ -186,10 +185,8 @@ def _searched(start: Trial, carried: State | None, rough: Fit, *, period_is_give
         turn=turn,
         is_established=is_established or data.span_s > _ESTABLISHED_S,
     )
-    # Another start would not mend these two faults, so the state is still carried on.
+    # Another start would not mend this fault, so the state is still carried on.
     if not checks.separates_aliases(fit.after):
         return CoherentSolution(replace(rough, reason=_OVERLAPPED), state, misfit=_OVERLAPPED)
-    if checks.has_echoing_steps(fit.model):
-        return CoherentSolution(replace(rough, reason=_ECHOES), state, misfit=_ECHOES)
     residuals = residuals_of(fit.after, rough.time_s)
     return CoherentSolution(fit_of(rough, fit, timing), state, residuals, binned_timing=residuals.binned_timing())

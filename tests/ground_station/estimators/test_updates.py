@@ -9,12 +9,8 @@ from benchmarks import rotors
 from benchmarks.batch import day_of, fit_each_orbit, pipeline_for, standing_anomalies
 from benchmarks.days import Result, judged, run_day
 from benchmarks.missions import fly
-from ground_station.estimators.coherent.checks import has_echoing_steps
 from ground_station.estimators.coherent.fit import State, coherent
 from ground_station.estimators.coherent.linearised import Linearised
-from ground_station.estimators.coherent.model import Model, Priors
-from ground_station.estimators.results import Lock
-from ground_station.estimators.timing.model import Order, Step
 from protocol.instrument import ORBIT_S, SAMPLE_RATE_HZ
 from spacecraft_sim.scenario import load_scenario
 from spacecraft_sim.simulator import Simulator
@@ -187,11 +183,25 @@ def test_a_first_step_that_could_be_a_walk_shows_in_the_sigma():
     assert fit.sigmas < 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("laps", "size_hz", "echoes"),
-    [(1.01, -2.1e-6, True), (3, -2e-6, True), (1.3, -2e-6, False), (1, 2e-6, False), (0.01, -2e-6, False)],
+    ("count", "apart_hours"),
+    [pytest.param(2, 2.604, id="three laps apart"), pytest.param(5, 0.283, id="so close that they pass for a decay")],
 )
-def test_only_like_steps_in_different_laps_are_taken_for_the_waveform(laps, size_hz, echoes):
-    model = Model.steady(Lock(70.0, 0.0, 1 / 16_000), 86_400, Priors(0.3, 0.0, 0.0))
-    steps = Step(Order.FREQUENCY, -60_000, -2e-6), Step(Order.FREQUENCY, -60_000 + 16_000 * laps, size_hz)
-    assert has_echoing_steps(replace(model, spin=replace(model.spin, steps=steps))) == echoes
+def test_like_steps_are_each_reported_and_keep_the_lock(count, apart_hours):
+    events = [(8 + place * apart_hours, "frequency_step", 5e-8) for place in range(count)]
+    simulator = Simulator(rotors.disturbed(load_scenario("flight"), events=events), 0)
+    pipeline = pipeline_for(recording := simulator.recording(1, 13.65))
+    list(fit_each_orbit(recording, pipeline))
+    day = judged(simulator, 1, [pipeline.latest["coherent"]], pipeline.anomalies.values(), hours=14)
+    assert (len(pipeline.anomalies), day.unexplained) == (count, [])
+    assert max(sighting.relative_error for sighting in day.sightings) < 0.1
+    assert (day.fits["coherent"].ok, day.fits["coherent"].sigmas < 4) == (True, True)
+
+
+@pytest.mark.slow
+def test_a_sharp_feature_that_drifts_with_the_damping_is_no_gain_step():
+    """The spin axis passes close to a fluxon at hour 1.9, and in each lap after that."""
+    recording = Simulator(load_scenario("passes"), 0).recording(2, 25.05)
+    list(fit_each_orbit(recording, pipeline := pipeline_for(recording)))
+    assert (pipeline.latest["coherent"].quality, list(pipeline.anomalies.values())) == ("ok", [])
