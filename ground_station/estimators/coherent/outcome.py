@@ -191,8 +191,9 @@ def fit_of(rough: Fit, last: Linearised, timing: Timing) -> Fit:
 
 def unvouched(fit: Fit, timing: Timing, hidden_hz: float = 0.0) -> Fit:
     """Move the fit to the end of its data, where it is provisional."""
-    reason = _why_imprecise(timing) if timing.frequency_sigma_hz > MAX_SIGMA_HZ else COULD_HIDE_A_STEP
-    return replace(_dated(fit, timing, timing.last_kept_s, hidden_hz), reason=reason)
+    if timing.frequency_sigma_hz > MAX_SIGMA_HZ:
+        return replace(_dated(fit, timing, timing.last_kept_s, 0.0), reason=_why_imprecise(timing))
+    return replace(_dated(fit, timing, timing.last_kept_s, hidden_hz), reason=COULD_HIDE_A_STEP)
 
 
 def _dated(fit: Fit, timing: Timing, time_s: float, hidden_hz: float) -> Fit:
