@@ -8,6 +8,8 @@ start.
 import math
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
 from ground_station.estimators.coherent import flux, priors
 from ground_station.estimators.coherent.linearised import Linearised, Trial
 from ground_station.estimators.coherent.model import Model
@@ -22,6 +24,8 @@ _CLOSE_RACE = 0.999  # two candidate models that remove this nearly the same mis
 _MAX_ROUNDS = 40  # an update takes one, or about five if something has happened
 _PATIENCE_ROUNDS = 2  # of Gauss–Newton, after which a misfit counts as noise even though the model is still moving
 _SAME_NOISE = 1.3  # weights that change by less than this factor are not worth solving the templates again
+_LINEAR_CYCLES = 0.01  # of spin phase; it turns the upper harmonics by a radian or more
+_WALK_LEFT = 0.01  # of such a walk, by a phase step that is really its cause
 _MAX_RIVALS = 30  # templates that one search tries on a misfit
 
 
@@ -75,10 +79,15 @@ class _Moves:
         self._has_set_the_jitter = False
 
     def urgent(self, fit: Linearised) -> Iterator[Linearised]:
-        """Yield the moves allowed before convergence: those that halve the misfit. The noise takes up any other."""
+        """Yield the moves allowed before convergence: templates that halve the misfit, and a large phase step."""
         if excess_chi2 := fit.solved.excess_chi2:
             candidates = self._best_freer_template(fit, self._tried_early)
             yield from (one for one in candidates if one.solved.excess_chi2 < excess_chi2 / 2)
+        elif _walk_cycles(fit) > _LINEAR_CYCLES and (stepped := next(fit.neighbours(), None)):
+            # Iterating with a jump in the walk trades phase with the template, too far for a later step to take back.
+            is_a_jump = len(stepped.model.jumps_s) > len(fit.model.jumps_s)
+            if is_a_jump and _walk_cycles(stepped) < _WALK_LEFT * _walk_cycles(fit):
+                yield stepped.again(fit.solved.noise)
 
     def every(self, fit: Linearised) -> Iterator[Linearised]:
         """Yield the moves of every kind. Templates come before steps, since a misfit can pass for any step."""
@@ -136,6 +145,10 @@ class _Moves:
             refitted = best.again(fit.solved.noise)
             if score(best) - score(fit) > _CLEAR_WIN or score(refitted) > score(fit):
                 yield refitted
+
+
+def _walk_cycles(fit: Linearised) -> float:
+    return float(np.ptp(fit.model.spin.walk_at(fit.knots_s)))
 
 
 def _better(fit: Linearised, rivals: Sequence[Model], tried: dict[object, float]) -> Iterator[Linearised]:

@@ -53,15 +53,16 @@ def test_steps_stay_apart_and_a_rotors_own_is_left_out():
 
 
 @pytest.mark.slow
-def test_the_history_serves_a_step_that_two_gyroscopes_found(archive):
-    event = {"at_hours": 5.0, "kind": "clock_step", "size": 2e-6}
+def test_the_history_serves_a_step_of_more_than_a_turn(archive):
+    event = {"at_hours": 5.0, "kind": "clock_step", "size": 0.02}
     scenario = scenario_from({"gyro": [{"number": 1}, {"number": 3}], "event": [event]})
     station = Station(archive, "gpb1")
     work_off(station, deliver(transmitter_for(7, scenario=scenario), station))
+    assert read(archive.path, "anomalies")["kind"].tolist() == ["phase_step"] * 2
     steps = read(archive.path, "clock_steps")
     assert steps["gyros"].tolist() == [[1, 3]]
     assert steps["earliest_s"][0] < 5 * 3600 < steps["latest_s"][0] < steps["earliest_s"][0] + 120
-    assert abs(steps["size_s"][0] - 2e-6) < 5 * steps["size_sigma_s"][0] < 2e-7
+    assert abs(steps["size_s"][0] - 0.02) < 5 * steps["size_sigma_s"][0] < 2e-7
     queries = [{"gyro": 3}, {"to_s": 4 * 3600}, {"from_s": 6 * 3600}]
     assert [len(read(archive.path, "clock_steps", **query)["size_s"]) for query in queries] == [1, 0, 0]
     answer = Answer(archive, "clock_steps", Query(points=2))
