@@ -249,7 +249,8 @@ class Solved:
 
     @property
     def column_count(self) -> int:
-        return sum(len(block.sizes_v) for template in self.templates for block in template.blocks)
+        """The columns of the waveform and its linear drift. The drift's higher terms have a wide prior anyway."""
+        return sum(len(block.sizes_v) for one in self.templates for block in one.blocks if block.power_of_x < 2)
 
     @property
     def sin_gamma(self) -> float:

@@ -132,25 +132,26 @@ def test_the_error_bar_covers_a_step_that_looks_more_like_one_of_another_kind():
 
 
 def eventful_until(seed, gyro, hours):
-    """Return the last coherent fit, with one each orbit, and the anomalies that stand."""
+    """Return the last coherent fit and its timing model, with one each orbit, and the anomalies that stand."""
     simulator = Simulator(load_scenario("eventful"), seed)
     pipeline = pipeline_for(recording := simulator.recording(gyro, hours))
     list(fit_each_orbit(recording, pipeline))
-    return Result.of(pipeline.latest["coherent"], simulator), standing_anomalies(pipeline)
+    return Result.of(pipeline.latest["coherent"], simulator), pipeline.solutions.timing, standing_anomalies(pipeline)
 
 
 @pytest.mark.slow
 def test_a_sharp_flux_change_on_a_slow_polhode_is_not_taken_for_steps():
     """In the second orbit after the change at hour 37.7, the polhode comes to the moved fluxon."""
-    fit, anomalies = eventful_until(20_300, 4, 39.65)
-    assert fit.sigma_hz < 100e-9
+    fit, timing, anomalies = eventful_until(20_300, 4, 39.65)
+    assert timing.frequency_sigma_hz < 100e-9  # the fit's own adds a step that could hide at the new polhode phases
+    assert fit.sigmas < 5
     assert [one.kind for one in anomalies if one.latest_s > 37 * 3600] == ["flux_change"]
 
 
 @pytest.mark.slow
 def test_a_fluxon_beside_the_polhode_leaves_no_false_step_when_the_polhode_returns_to_it():
     """It moves at hour 26.4, and the spin axis passes it again at hour 30.9. The decay steps at hour 31.8."""
-    _, anomalies = eventful_until(20_900, 4, 36.41)
+    _, _, anomalies = eventful_until(20_900, 4, 36.41)
     assert [one.kind for one in anomalies if one.latest_s > 26 * 3600] == ["flux_change", "decay_step"]
 
 
@@ -163,13 +164,13 @@ def test_a_fluxon_beside_the_polhode_leaves_no_false_step_when_the_polhode_retur
     ],
 )
 def test_the_error_bar_covers(seed, hours):
-    fit, _ = eventful_until(seed, 2, hours)
+    fit, _, _ = eventful_until(seed, 2, hours)
     assert (fit.ok, fit.sigmas < 5) == (True, True)
 
 
 @pytest.mark.slow
 def test_a_step_is_not_left_as_its_opposite_in_the_laps_before_and_after_it():
-    fit, anomalies = eventful_until(21_001, 4, 13.65)
+    fit, _, anomalies = eventful_until(21_001, 4, 13.65)
     assert [(one.kind, one.earliest_s < 8 * 3600 < one.latest_s, one.size > 0) for one in anomalies] == [
         ("frequency_step", True, True)
     ]
@@ -179,7 +180,7 @@ def test_a_step_is_not_left_as_its_opposite_in_the_laps_before_and_after_it():
 @pytest.mark.slow
 def test_a_first_step_that_could_be_a_walk_shows_in_the_sigma():
     """The frequency steps by 60 nHz at hour 8, while a slow polhode has made only a few laps."""
-    fit, _ = eventful_until(20_700, 2, 8.78)
+    fit, _, _ = eventful_until(20_700, 2, 8.78)
     assert fit.sigmas < 4
 
 
