@@ -13,16 +13,16 @@ import numpy as np
 from ground_station.estimators.coherent.outcome import COULD_HIDE_A_STEP, Timing
 from ground_station.estimators.coherent.tracking import measure
 from ground_station.estimators.results import MAX_SIGMA_HZ, Points
-from ground_station.estimators.series import LONGEST_BRIDGE_S
 from ground_station.estimators.stretches.harmonics import Harmonics
 from ground_station.estimators.stretches.model import LOW
+from ground_station.estimators.timing.model import Order
 from ground_station.estimators.timing.walks import wander_mean_square
 from protocol.instrument import DAY_S, Bools, Complexes, Floats, Ints
 
 CHANGED = "the phase has just departed from its model"
 IMPRECISE = "the last fit is too imprecise, or too old"
 UNLIKE = "this stretch does not fit the last fit's waveform"
-_SHARED_BY = 30  # stretches see much the same error of the template, so each must count it this many times
+_SHARED_BY = 20  # the template errs smoothly, so this many frames see much the same error, and each counts it so often
 _UNLIKE_CHI2 = 30.0  # of what a stretch leaves after its own phase and gain; noise gives 2
 _START_CYCLES = 1e-5  # the fit knows the phase at its end to a few millionths of a turn
 _MEMORY_S = 3 * 3600  # about how long a wander, or an error in the template's drift, keeps its direction
@@ -35,6 +35,7 @@ _RESPONSE_S = 290.0  # a frame less, since a step lies between two stretches
 _RULED_OUT = -5.0  # a log likelihood ratio; a real step falls below it less than once in a thousand, at worst
 _FOLLOWED_SIGMAS = 3.0  # a step that leaves the frequency within this of the truth does no more harm
 _WATCHED_S = 1500.0  # of data; a step that takes longer to show is small enough for the filter to follow
+_EACH_ORDER = np.eye(3)
 _AFTER_A_STEP = np.diag(np.square([1.0, 1e-2, 1e-9]))  # cycles, Hz and Hz/s: as good as unknown
 
 
@@ -55,21 +56,21 @@ class Stretches(NamedTuple):
 
 
 class _Onsets:
-    """A matched filter for a step in frequency at each recent stretch (a generalised likelihood ratio test)."""
+    """A matched filter for a step of each order at each recent stretch (a generalised likelihood ratio test)."""
 
     def __init__(self) -> None:
-        self._errors = np.zeros((3, 0))  # what a step of 1 Hz at each would by now have left in the filter's state
-        self._age_s = np.zeros(0)  # in time with data
-        self._match, self._information = np.zeros(0), np.zeros(0)  # the step's fitted size is their ratio
+        self._errors = np.zeros((3, 0))  # what a step of size 1 would by now have left in the filter's state
+        self._age_s = np.zeros(0)  # in time with data, and a gap counts as the response time
+        self._match, self._information = np.zeros((2, 0))  # the step's fitted size is their ratio
 
     def add(self, age_s: float = 0.0) -> None:
-        self._errors = np.concatenate([self._errors, [[0.0], [1.0], [0.0]]], axis=1)
+        self._errors = np.concatenate([self._errors, _EACH_ORDER], axis=1)
         self._age_s = np.append(self._age_s, age_s)
-        self._match, self._information = np.append(self._match, 0.0), np.append(self._information, 0.0)
+        self._match, self._information = (np.append(one, [0.0] * 3) for one in (self._match, self._information))
 
     def predict(self, onward: Floats, step_s: float) -> None:
         self._errors = onward @ self._errors
-        self._age_s += min(step_s, LONGEST_BRIDGE_S)
+        self._age_s += min(step_s, _RESPONSE_S)
 
     def update(self, innovation: float, variance: float, gain: Floats) -> None:
         cycles = self._errors[0]
@@ -81,13 +82,19 @@ class _Onsets:
         return bool((self._match**2 > _DEPARTURE_SIGMAS**2 * self._information).any())
 
     def could_hide_a_step(self, sigma_hz: float) -> bool:
-        """Say whether a step that is past the response time may be spoiling a result. Forget old ones that cannot."""
-        log_ratio = _PROMISED_STEP_HZ * np.abs(self._match) - _PROMISED_STEP_HZ**2 / 2 * self._information
-        harmful = (log_ratio > _RULED_OUT) & (_PROMISED_STEP_HZ * np.abs(self._errors[1]) > _FOLLOWED_SIGMAS * sigma_hz)
+        """Say whether a step in frequency that is past the response time may be spoiling a result.
+
+        Forget the old onsets at which none can.
+        """
+        match, information, error = (
+            one[Order.FREQUENCY :: 3] for one in (self._match, self._information, self._errors[1])
+        )
+        log_ratio = _PROMISED_STEP_HZ * np.abs(match) - _PROMISED_STEP_HZ**2 / 2 * information
+        harmful = (log_ratio > _RULED_OUT) & (_PROMISED_STEP_HZ * np.abs(error) > _FOLLOWED_SIGMAS * sigma_hz)
         could_hide = bool((harmful & (self._age_s >= _RESPONSE_S)).any())
         kept = harmful | (self._age_s < _WATCHED_S)
-        self._errors, self._age_s = self._errors[:, kept], self._age_s[kept]
-        self._match, self._information = self._match[kept], self._information[kept]
+        self._age_s, kept = self._age_s[kept], kept.repeat(3)
+        self._errors, self._match, self._information = self._errors[:, kept], self._match[kept], self._information[kept]
         return could_hide
 
 
