@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks import FIRST_SEED, disturbed, missions, rotors, signals, steps, surveys
+from benchmarks import FIRST_SEED, disturbed, flights, rotors, signals, surveys
 from benchmarks.batch import analyse, pipeline_for
 from benchmarks.bounds import Bounds
 from benchmarks.disturbed import rms
@@ -167,8 +167,7 @@ def main():
             paper,
             spindown,
             *disturbed.PARTS,
-            *missions.PARTS,
-            steps.steps,
+            *flights.PARTS,
             surveys.flux,
             surveys.warm_survey,
             signals.signals,

@@ -1,22 +1,14 @@
 """The accuracy benchmark's parts for days that are not ideal. `benchmarks.accuracy` runs them."""
 
-from concurrent.futures import ProcessPoolExecutor
-
 import numpy as np
 
 from benchmarks import disturbances, ranges, rotors
-from benchmarks.batch import pipeline_for, refit
 from benchmarks.days import run_days
 from benchmarks.table import print_table
 from gpb.display.units import format_hz
-from protocol.instrument import SAMPLE_RATE_HZ
-from spacecraft_sim.scenario import load_scenario
-from spacecraft_sim.simulator import Simulator
 
 _GOAL_HZ = 30e-9
 _SIZED_TO = 0.1
-_SPIN_FROM_HOUR = 6
-_UNSEEN_S = 3600  # a step in frequency may take this long to show
 
 
 def rms(values):
@@ -107,42 +99,4 @@ def whole_ranges(seeds):
     _print_fits("The whole ranges", _run_each({"any scenario": ranges.draw_scenario}, seeds, 100))
 
 
-def spin_errors(scenario, seed, gyro=1, hours=12, refit_hours=1):
-    """Rows of time, error, sigma and `ok`, with the fit made again as often as it would be live."""
-    simulator = Simulator(scenario, seed)
-    recording = simulator.recording(gyro, hours)
-    pipeline, spins = pipeline_for(recording), []
-    packets = sorted([*recording.frames, *recording.snapshots], key=lambda packet: packet.start_sample)
-    for hour in range(0, hours, refit_hours):
-        pipeline.add([p for p in packets if hour <= p.start_sample / SAMPLE_RATE_HZ / 3600 < hour + refit_hours])
-        spins += pipeline.spins
-        refit(pipeline, afresh=False)
-    true_hz = [simulator.true_frequency_hz(gyro, "coherent", spin.time_s) for spin in spins]
-    rows = zip(spins, true_hz, strict=True)
-    return np.array([(s.time_s, s.frequency_hz - hz, s.frequency_sigma_hz, s.quality == "ok") for s, hz in rows])
-
-
-def spin(seeds):
-    rows = []
-    for name, hours in (("default", 12), ("flight", 12), ("eventful", 24)):
-        scenario = load_scenario() if name == "default" else load_scenario(name)
-        with ProcessPoolExecutor() as pool:
-            runs = [pool.submit(spin_errors, scenario, seed, 1 + seed % 4, hours) for seed in seeds(8)]
-        time_s, error_hz, sigma_hz, ok = np.vstack([run.result() for run in runs]).T
-        late = time_s > _SPIN_FROM_HOUR * 3600
-        since_s = _since_a_frequency_step_s(scenario, time_s)
-        sigmas, chosen = np.abs(error_hz / sigma_hz), late & (ok > 0) & (since_s > _UNSEEN_S)
-        shares = [f"{share:.1%}" for share in (ok[late].mean(), np.mean(sigmas[chosen] <= 2))]
-        unseen_s = since_s[(ok > 0) & (sigmas > 5) & (since_s <= _UNSEEN_S)].max(initial=0)
-        worst = [f"{sigmas[chosen].max():.1f}σ", f"{unseen_s / 60:.0f} min"]
-        rows.append([name, len(runs), format_hz(rms(error_hz[chosen])), *shares, *worst])
-    columns = ["scenario", "runs", "rms error", "ok", "within 2σ", "worst", "longest that a step went unseen"]
-    print_table("`spin` after six hours, but for the hour after a step in frequency", columns, rows)
-
-
-def _since_a_frequency_step_s(scenario, time_s):
-    steps_s = [-np.inf, *sorted(event.at_hours * 3600 for event in scenario.event if event.kind == "frequency_step")]
-    return time_s - np.array(steps_s)[np.searchsorted(steps_s, time_s) - 1]
-
-
-PARTS = (disturbed, limits, detection, quiet, aliased, eventful, whole_ranges, spin)
+PARTS = (disturbed, limits, detection, quiet, aliased, eventful, whole_ranges)

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from benchmarks import disturbances, ranges, rotors
-from benchmarks.batch import analyse, pipeline_for, standing_anomalies
+from benchmarks.batch import analyse, pipeline_for, refit, standing_anomalies
 from benchmarks.days import judged, run_day
-from benchmarks.disturbed import rms, spin_errors
+from benchmarks.disturbed import rms
 from protocol.instrument import SAMPLE_RATE_HZ
 from spacecraft_sim.scenario import load_scenario, scenario_from
 from spacecraft_sim.simulator import Simulator
@@ -209,6 +209,21 @@ def test_two_jumps_before_a_bend_are_each_placed():
 def test_an_aliased_rotor_is_as_good_as_any():
     scenario = rotors.rigid(SEED, frequency_hz=2200 / 30 + 0.01, gamma_min_deg=4.0)
     assert_honest(run_day(scenario, SEED), 5e-11)
+
+
+def spin_errors(scenario, seed, gyro=1, hours=12, refit_hours=1):
+    """Rows of time, error, sigma and `ok`, with a fit every `refit_hours`."""
+    simulator = Simulator(scenario, seed)
+    recording = simulator.recording(gyro, hours)
+    pipeline, spins = pipeline_for(recording), []
+    packets = sorted([*recording.frames, *recording.snapshots], key=lambda packet: packet.start_sample)
+    for hour in range(0, hours, refit_hours):
+        pipeline.add([p for p in packets if hour <= p.start_sample / SAMPLE_RATE_HZ / 3600 < hour + refit_hours])
+        spins += pipeline.spins
+        refit(pipeline, afresh=False)
+    true_hz = [simulator.true_frequency_hz(gyro, "coherent", spin.time_s) for spin in spins]
+    rows = zip(spins, true_hz, strict=True)
+    return np.array([(s.time_s, s.frequency_hz - hz, s.frequency_sigma_hz, s.quality == "ok") for s, hz in rows])
 
 
 @pytest.mark.slow

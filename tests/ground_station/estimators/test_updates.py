@@ -8,7 +8,7 @@ import pytest
 from benchmarks import rotors
 from benchmarks.batch import day_of, fit_each_orbit, pipeline_for, standing_anomalies
 from benchmarks.days import Result, judged, run_day
-from benchmarks.missions import fly
+from benchmarks.flights import fly
 from ground_station.estimators.coherent.fit import State, coherent
 from ground_station.estimators.coherent.linearised import Linearised
 from protocol.instrument import ORBIT_S, SAMPLE_RATE_HZ
@@ -119,8 +119,10 @@ def test_an_eventful_mission_with_a_fit_each_orbit():
     mission = fly(load_scenario("eventful"), seed=1, gyro=1, hours=64)
     assert (len(mission.due), all(sighting.anomaly for sighting in mission.due), mission.false) == (10, True, [])
     for stage, least_ok in (("coherent", 0.92), ("nelder_mead", 0.5)):
-        assert np.mean([fit.ok for fit, _ in mission.fits[stage]]) >= least_ok
-        assert max(fit.sigmas for fit, is_just_after_a_step in mission.fits[stage] if not is_just_after_a_step) < 5
+        fits = mission.results[stage]
+        assert fits.ok[fits.ok.argmax() :].mean() >= least_ok
+        assert (fits.error_hz / fits.sigma_hz)[~fits.is_beside_a_step].max() < 5
+    assert not any(results.broken.any() for results in mission.results.values())
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ import pytest
 
 from benchmarks import rotors
 from benchmarks.batch import day_of, pipeline_for
-from benchmarks.steps import LIVE, RECORDED, fly
+from benchmarks.flights import LIVE, RECORDED, fly
 from ground_station.estimators.coherent.fit import coherent
 from ground_station.estimators.coherent.outcome import COULD_HIDE_A_STEP
 from ground_station.estimators.results import Change
@@ -23,7 +23,7 @@ FRAMES_END_S = 2340 + 4 * 5850
 def test_nothing_is_ok_and_wrong_after_a_step_of_80_nanohertz(before_the_end_s):
     rotor = rotors.flight(3, gamma_min_deg=8.0, polhode_frequency_hz=2.3e-4)
     step_s = FRAMES_END_S - before_the_end_s
-    flown = fly(rotors.disturbed(rotor, events=[(step_s / 3600, "frequency_step", 80e-9)]), 3, hours=10.4)
+    flown = fly(rotors.disturbed(rotor, events=[(step_s / 3600, "frequency_step", 80e-9)]), 3, hours=10.4).results
     assert {name: one.time_s[one.broken].tolist() for name, one in flown.items()} == {name: [] for name in flown}
     assert np.all(np.diff(flown["coherent"].time_s) > 0)
     for one in (flown["coherent"], flown[RECORDED], flown[LIVE]):
