@@ -25,6 +25,8 @@ _SAME_TIME_S = 1800.0  # between intervals; early fits can misplace a weak step 
 _SURE_OF_THE_KIND = 0.9  # a higher certainty gives fewer reports of the wrong kind, but later ones
 _LIKELIER_KIND = 0.6  # over a half, so that the kind of a known step does not come and go
 _LONGEST_WAIT_S = 3600.0  # after this, a step is reported as its likeliest kind
+# A clock's wander is not quite Gaussian, and its turns can pass for steps this small at up to 7 sigmas.
+_WANDER_HZ, _CLEAR_OF_WANDER_SIGMAS = 4e-9, 10.0
 _FADING_PART = 0.25  # a step in the oldest part of a sliding day was seen better by earlier fits
 _OPEN_TO_REVISION_S = 14 * 3600.0  # three laps of the slowest polhode
 _SEEN_WELL_S = 2 * 3600.0  # a step stays open to revision until fits have had this much data after it
@@ -96,7 +98,9 @@ class AnomalyRegistry:
         # The known ones go first, since one that is narrowed may make room for a new one.
         for change, known in sorted(zip(changes, matches, strict=True), key=lambda pair: pair[1] is None):
             is_early = change.certainty < _SURE_OF_THE_KIND and end_s - change.latest_s < _LONGEST_WAIT_S
-            is_early |= abs(change.size) < change.size_sigma  # not even its sign is known
+            is_wander_sized = change.kind == "frequency_step" and abs(change.size) < _WANDER_HZ
+            # Under one sigma, not even its sign is known.
+            is_early |= abs(change.size) < (_CLEAR_OF_WANDER_SIGMAS if is_wander_sized else 1) * change.size_sigma
             is_news = not known or known.withdrawn or _refines(change, known)
             if is_news and is_judged(known or change) and not is_early and not self._may_be_another(change, known):
                 news.append(self._factory.anomaly(change, known.id if known else self._new_id(change)))

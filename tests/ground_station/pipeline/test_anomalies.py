@@ -28,6 +28,11 @@ def test_a_step_whose_sign_is_not_known_waits(registry):
     assert len(enter(registry, STEP)) == 1
 
 
+def test_a_step_that_is_as_small_as_a_turn_of_the_clocks_wander_waits_until_it_is_plain(registry):
+    assert enter(registry, STEP._replace(size=0.87e-9, size_sigma=0.13e-9)) == []
+    assert len(enter(registry, STEP._replace(size=0.87e-9, size_sigma=0.05e-9))) == 1
+
+
 def test_a_step_is_news_once(registry):
     (anomaly,) = enter(registry, STEP)
     assert (anomaly.gyro, anomaly.kind, anomaly.earliest_s, anomaly.latest_s) == (2, *STEP[:3])

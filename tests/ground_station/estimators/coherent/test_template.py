@@ -55,7 +55,8 @@ def test_the_template_finds_the_sidebands_and_leaves_the_noise():
         found_v = dict(zip(template.blocks[0].sidebands, template.n * abs(template.sidebands_v[0]), strict=True))
         assert [found_v.pop(0), found_v.pop(template.n)] == pytest.approx([0.9**0.5, 0.1**0.5], abs=1e-5)
         assert max(found_v.values()) < 1e-5
-        assert rms(template.residual_v) == pytest.approx(2**0.5 * NOISE_V, rel=0.06)
+        left = 1 - sum(map(len, template.sidebands_v)) / len(TIME_S)  # the degrees of freedom
+        assert rms(template.residual_v) == pytest.approx((2 * left) ** 0.5 * NOISE_V, rel=0.06)
 
 
 def test_the_forecast_is_as_good_as_its_variance_says():
