@@ -30,7 +30,7 @@ _LONGEST_REACH_S = 6 * 3600  # past the fit, for a damped template; its drift is
 _OUTLIER_SIGMAS = 6.0  # of one innovation; Gaussian noise passes this twice in 10⁹
 _OUTLIERS_IN_A_ROW = 3  # fewer are bad stretches, and not a step
 _DEPARTURE_SIGMAS = 5.5  # of a step's fitted size; a lower threshold would find smaller steps, and more false ones
-_PROMISED_STEP_HZ = 80e-9  # no result is `ok` and wrong by such a step for more than 300 s of data
+_RESPONSE_STEP_HZ = 80e-9  # no result is `ok` and wrong by such a step for more than 300 s of data
 _RESPONSE_S = 290.0  # a frame less, since a step lies between two stretches
 _RULED_OUT = -5.0  # a log likelihood ratio; a real step falls below it less than once in a thousand, at worst
 _FOLLOWED_SIGMAS = 3.0  # a step that leaves the frequency within this of the truth does no more harm
@@ -89,8 +89,8 @@ class _Onsets:
         match, information, error = (
             one[Order.FREQUENCY :: 3] for one in (self._match, self._information, self._errors[1])
         )
-        log_ratio = _PROMISED_STEP_HZ * np.abs(match) - _PROMISED_STEP_HZ**2 / 2 * information
-        harmful = (log_ratio > _RULED_OUT) & (_PROMISED_STEP_HZ * np.abs(error) > _FOLLOWED_SIGMAS * sigma_hz)
+        log_ratio = _RESPONSE_STEP_HZ * np.abs(match) - _RESPONSE_STEP_HZ**2 / 2 * information
+        harmful = (log_ratio > _RULED_OUT) & (_RESPONSE_STEP_HZ * np.abs(error) > _FOLLOWED_SIGMAS * sigma_hz)
         could_hide = bool((harmful & (self._age_s >= _RESPONSE_S)).any())
         kept = harmful | (self._age_s < _WATCHED_S)
         self._age_s, kept = self._age_s[kept], kept.repeat(3)

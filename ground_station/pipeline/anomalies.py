@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ground_station.estimators.coherent.fit import CoherentSolution
-from ground_station.estimators.coherent.outcome import SpinState, Timing, steps_between
+from ground_station.estimators.coherent.outcome import Timing
+from ground_station.estimators.gaps import SpinState, steps_between
 from ground_station.estimators.results import Change, Fit
 from ground_station.pipeline.messages import MessageFactory
 from protocol.messages import Anomaly, AnomalyKind, Estimate

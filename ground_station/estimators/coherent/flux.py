@@ -36,9 +36,7 @@ _GAPS_ONWARD = 4  # about a lap of a slow polhode
 _SIZE_MARGIN = 1.5  # of the prior over the measured size; one that is too wide costs little
 _STEEPEST_FALLOFF = 4.0  # each sideband is then under 2% of the one before, so a steeper one would save next to nothing
 _NEAR_RAD, _STEEPEST_FIRST_FALLOFF = 0.05, 1.0  # a new change is taken to be this near the polhode, as few are
-_NEAREST_RAD = 0.7 * (
-    1 - RADIUS_RATIO
-)  # half a step of the grid under 1 − η, the blur from the gap between the rotor and the loop
+_NEAREST_RAD = 0.7 * (1 - RADIUS_RATIO)  # half a step of the grid under 1 − η, the blur from the gap to the loop
 _UNSEEN_PART = 0.15  # of the polhode, that is too little to hide another spectrum
 _PHASE_BINS = 24  # the first harmonic's change is nearly steady across one
 # Relative errors of a change's size: from the harmonics and the common turn that the fit cannot give to it, and from

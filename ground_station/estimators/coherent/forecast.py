@@ -73,11 +73,7 @@ class Forecast:
 
 
 def _shape(template: Template) -> Shape:
-    own = [
-        (block, values)
-        for block, values in zip(template.blocks, template.sidebands_v, strict=True)
-        if block.order == template.n
-    ]
+    own = [pair for pair in zip(template.blocks, template.sidebands_v, strict=True) if pair[0].order == template.n]
     lowest, highest = min(block.lowest for block, _ in own), max(int(block.sidebands[-1]) for block, _ in own)
     sidebands_v = np.zeros((highest + 1 - lowest, 1 + max(block.power_of_x for block, _ in own)), complex)
     for block, values_v in own:

@@ -1,4 +1,4 @@
-"""What a finished fit says: the spin at its end with an honest error, and what happened during it or just before."""
+"""What a finished fit says: the spin at its end with an honest error, and what happened during it."""
 
 import math
 from dataclasses import dataclass, replace
@@ -25,7 +25,6 @@ COULD_HIDE_A_STEP = "the newest data are too few, too noisy or at new polhode ph
 # The priors take each sideband's drift as independent, but all come from one flux pattern. Over 40 simulated
 # rotors that made the errors from damping this many times the formal ones; the benchmark checks it on others.
 _SHARED_DRIFT = 2.0
-_SHARED_DRIFT_WITH_FEW = 3.0  # when a flux change has left too few values for the upper harmonics
 _STRETCH_S = STRETCH_SAMPLES / SAMPLE_RATE_HZ
 _HIDDEN_STEP_HZ = 5e-9  # a step of the paper's 30 nHz is then six sigmas, which the search finds
 _TIME_TO_SHOW_S = 1800.0  # a smaller step that is older than this belongs in the error bar
@@ -33,8 +32,7 @@ _SURE_OF_THE_KIND = 0.99  # below this, a step in the phase or the decay may be 
 _LAST_KNOT_S = 1.1 * SPACING_S  # knots lie on stretches, so they are not quite evenly spaced
 _RECENT_S = 6 * 3600  # an older step has had time to be measured
 _BIN_S = 180  # a day is then a few hundred points
-_DETECTION_SIGMAS = 6.0  # about the threshold for a step inside a fit
-_MARGIN_S = 120.0  # the stretches next to a step may lie on either side of it, or be left out
+MARGIN_S = 120.0  # the stretches next to a step may lie on either side of it, or be left out
 
 
 @dataclass(frozen=True)
@@ -81,8 +79,8 @@ class Timing:
         time_s = min(time_s, self.vouched_s, self.last_kept_s)
         for change in sorted(self.changes, key=lambda change: -change.earliest_s):
             may_be_in_frequency = change.kind == "frequency_step" or change.certainty < _SURE_OF_THE_KIND
-            if may_be_in_frequency and change.earliest_s - _MARGIN_S < time_s < change.latest_s + _MARGIN_S:
-                time_s = change.earliest_s - _MARGIN_S
+            if may_be_in_frequency and change.earliest_s - MARGIN_S < time_s < change.latest_s + MARGIN_S:
+                time_s = change.earliest_s - MARGIN_S
         return time_s
 
     def is_clear_of_phase_steps(self, time_s: Floats) -> Bools:
@@ -117,8 +115,7 @@ def timing_of(last: Linearised, model: Model, end_s: float) -> Timing:
     covariance = trend.covariance[1:, 1:].copy()
     if model.damping:
         # With no walk, what is left of the error is the damping's.
-        factor = _SHARED_DRIFT_WITH_FEW if model.flux_changes and len(last.data.harmonics) == LOW else _SHARED_DRIFT
-        covariance += (factor**2 - 1) * last.spin.levels.covariance(slice(1))[0, 1:3, 1:3]
+        covariance += (_SHARED_DRIFT**2 - 1) * last.spin.levels.covariance(slice(1))[0, 1:3, 1:3]
     if not model.has_polhode:
         covariance += _unfitted_polhode_chi2(last.after) * last.spin.levels.covariance(slice(1))[0, 1:3, 1:3]
     changes = [*map(_spin_change, steps), *_gain_changes(last), *_flux_changes(last.after, model)]
@@ -273,56 +270,3 @@ def _flux_changes(solved: Solved, model: Model) -> list[Change]:
 def _interval_s(found: FoundStep) -> tuple[float, float]:
     """Return a step's interval, half a stretch wider each way, since stretches are dated at their middles."""
     return found.earliest_s - _STRETCH_S / 2, found.latest_s + _STRETCH_S / 2
-
-
-class SpinState(NamedTuple):
-    """The frequency and its decay at one mission time, and how fast a torque makes the frequency walk."""
-
-    time_s: float
-    frequency_hz: float
-    frequency_sigma_hz: float
-    decay_rate_hz_per_s: float
-    decay_rate_sigma_hz_per_s: float
-    torque_hz2_per_s: float
-
-    @classmethod
-    def at_the_end(cls, fit: Fit, timing: Timing) -> "SpinState":
-        # The fit may be dated before a step that it has found, which must not be found again across a gap.
-        time_s = max([fit.time_s, *(change.latest_s for change in timing.changes)])
-        lock, sigma_hz = timing.lock_at(time_s)
-        decay = lock.decay_rate_hz_per_s, fit.decay_rate_sigma_hz_per_s or 0.0
-        sigma_hz = max(sigma_hz, fit.frequency_sigma_hz)
-        return cls(time_s, lock.frequency_hz, sigma_hz, *decay, timing.walk.rate / DAY_S**3)
-
-    @classmethod
-    def at_the_start(cls, timing: Timing) -> "SpinState":
-        start_s = timing.end_s - timing.model.span_s
-        lock, sigma_hz = timing.lock_at(start_s)
-        step_sigmas = [change.size_sigma for change in timing.changes if change.kind == "decay_step"]
-        decay = lock.decay_rate_hz_per_s, math.hypot(math.sqrt(timing.covariance[1, 1]), *step_sigmas)
-        return cls(start_s, lock.frequency_hz, sigma_hz, *decay, timing.walk.rate / DAY_S**3)
-
-    def carried_to(self, time_s: float) -> tuple[float, float]:
-        """Return the frequency at another time, and its variance, if nothing steps in between."""
-        elapsed_s = time_s - self.time_s
-        sigma_hz = self.frequency_sigma_hz + self.decay_rate_sigma_hz_per_s * abs(elapsed_s)
-        variance_hz2 = sigma_hz**2 + self.torque_hz2_per_s * abs(elapsed_s)
-        return self.frequency_hz - self.decay_rate_hz_per_s * elapsed_s, variance_hz2
-
-
-def steps_between(before: SpinState, after: SpinState) -> list[Change]:
-    """Find the steps that it takes to join two fits. No one fit spans those in a long gap, or that broke the lock."""
-    interval_s = before.time_s - _MARGIN_S, after.time_s + _MARGIN_S
-    half_s = (after.time_s - before.time_s) / 2
-    (early_hz, early_hz2), (late_hz, late_hz2) = (one.carried_to(before.time_s + half_s) for one in (before, after))
-    step_hz, sigma_hz = late_hz - early_hz, math.sqrt(early_hz2 + late_hz2)
-    decay_step = after.decay_rate_hz_per_s - before.decay_rate_hz_per_s
-    decay_sigma = math.hypot(before.decay_rate_sigma_hz_per_s, after.decay_rate_sigma_hz_per_s)
-    # A step in the decay, at some unknown time in between, accounts for up to this much.
-    from_decay_hz = abs(decay_step) * half_s
-    steps = []
-    if abs(decay_step) > _DETECTION_SIGMAS * decay_sigma:
-        steps.append(Change("decay_step", *interval_s, decay_step, decay_sigma))
-    if abs(step_hz) > from_decay_hz + _DETECTION_SIGMAS * sigma_hz:
-        steps.append(Change("frequency_step", *interval_s, step_hz, math.hypot(sigma_hz, from_decay_hz / math.sqrt(3))))
-    return steps

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import TypeAlias
 
 from ground_station.estimators.coherent.model import Model, Priors
@@ -33,7 +34,7 @@ def first_priors(sin_gamma: float, mean_offset: float) -> Priors:
 def much_wider(model: Model) -> list[Model]:
     """Widen each prior by several points of its grid, for a template that is too stiff."""
     damping = max(model.priors.damping_per_day * _DAMPING_RATIO**_LONG_MOVE, _TYPICAL_DAMPING_PER_DAY)
-    return [*_with_damping(model, damping), *_with_gamma(model, _LONG_MOVE)]
+    return [*_with_damping(model, damping), *wider(model, _LONG_MOVE)]
 
 
 def has_strong_damping(model: Model) -> bool:
@@ -43,14 +44,6 @@ def has_strong_damping(model: Model) -> bool:
 def with_typical_damping(model: Model) -> list[Model]:
     """Take back damping that is far stronger than most rotors have."""
     return _with_damping(model, _TYPICAL_DAMPING_PER_DAY) if has_strong_damping(model) else []
-
-
-def _narrower(model: Model) -> list[Model]:
-    return _with_gamma(model, -1)
-
-
-def wider(model: Model) -> list[Model]:
-    return _with_gamma(model, 1)
 
 
 def _more_damping(model: Model) -> list[Model]:
@@ -65,15 +58,15 @@ def _less_damping(model: Model) -> list[Model]:
     return [rigid, *weaker] if model.damping < _MAY_BE_RIGID else weaker
 
 
-GRID_MOVES: tuple[GridMove, ...] = (_narrower, _less_damping, wider, _more_damping)
-
-
 def _with_damping(model: Model, per_day: float) -> list[Model]:
     least, most = _DAMPING_RANGE_PER_DAY
     return [model.with_priors(model.priors._replace(damping_per_day=per_day))] if least <= per_day <= most else []
 
 
-def _with_gamma(model: Model, points: int) -> list[Model]:
+def wider(model: Model, points: int = 1) -> list[Model]:
     sin_gamma = _GAMMA_RATIO ** (round(math.log(model.priors.sin_gamma, _GAMMA_RATIO)) + points)
     least, most = _SIN_GAMMA_RANGE
     return [model.with_priors(model.priors._replace(sin_gamma=sin_gamma))] if least <= sin_gamma <= most else []
+
+
+GRID_MOVES: tuple[GridMove, ...] = (partial(wider, points=-1), _less_damping, wider, _more_damping)

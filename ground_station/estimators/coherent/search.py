@@ -20,8 +20,8 @@ NO_CONVERGENCE = "the fit did not converge"
 _MARGIN = 2.0  # by which a move must raise the score, so that a marginal choice does not come and go
 _CLEAR_WIN = 30.0  # far more than two stretches, left out, can change the score by
 _QUIET_TIMING = 200.0  # more than a day's steps and a usual walk take from the score
-_CLOSE_RACE = 0.999  # two candidate models that remove this nearly the same misfit cannot be told apart yet
 _MAX_ROUNDS = 40  # an update takes one, or about five if something has happened
+_MAX_ROUNDS_OF_STEPS = 10  # a step takes about three. A waveform too sharp for its template would take them for ever
 _PATIENCE_ROUNDS = 2  # of Gauss–Newton, after which a misfit counts as noise even though the model is still moving
 _SAME_NOISE = 1.3  # weights that change by less than this factor are not worth solving the templates again
 _LINEAR_CYCLES = 0.01  # of spin phase; it turns the upper harmonics by a radian or more
@@ -74,15 +74,13 @@ class _Moves:
 
     def __init__(self, grid_moves: Sequence[priors.GridMove], priors_are_known: bool) -> None:
         self._grid_moves, self._priors_are_known = grid_moves, priors_are_known
-        self._improvements: dict[object, float] = {}  # of the templates that have been tried after convergence
-        self._tried_early: dict[object, float] = {}
-        self._has_set_the_jitter = False
+        self._improvements: dict[object, float] = {}  # of the score, by each template that has been tried
+        self._has_set_the_jitter, self._rounds_of_steps = False, 0
 
     def urgent(self, fit: Linearised) -> Iterator[Linearised]:
         """Yield the moves allowed before convergence: templates that halve the misfit, and a large phase step."""
         if excess_chi2 := fit.solved.excess_chi2:
-            candidates = self._best_freer_template(fit, self._tried_early)
-            yield from (one for one in candidates if one.solved.excess_chi2 < excess_chi2 / 2)
+            yield from (one for one in self._best_freer_template(fit) if one.solved.excess_chi2 < excess_chi2 / 2)
         elif _walk_cycles(fit) > _LINEAR_CYCLES and (stepped := next(fit.neighbours(), None)):
             # Iterating with a jump in the walk trades phase with the template, too far for a later step to take back.
             is_a_jump = len(stepped.model.jumps_s) > len(fit.model.jumps_s)
@@ -92,27 +90,38 @@ class _Moves:
     def every(self, fit: Linearised) -> Iterator[Linearised]:
         """Yield the moves of every kind. Templates come before steps, since a misfit can pass for any step."""
         model = fit.solved.model
-        yield from self._best_freer_template(fit, self._improvements)
+        yield from self._best_freer_template(fit)
         if not all(change.is_shaped for change in model.flux_changes):
-            yield from _better(fit, [*priors.with_typical_damping(model), *flux.reshapings(fit)], self._improvements)
+            yield from self._better(fit, [*priors.with_typical_damping(model), *flux.reshapings(fit)])
         if fit.spin.levels.has_a_large_walk:
             yield from self._freer(fit)
-        yield from self._with_other_steps(fit)
+        if self._rounds_of_steps < _MAX_ROUNDS_OF_STEPS and (stepped := next(self._with_other_steps(fit), None)):
+            self._rounds_of_steps += 1
+            yield stepped
         # Only now is the walk known to be no step.
         noise = fit.solved.noise.allowing_for(fit.spin.walk, fit.spin.evidence.mean_walk(fit.spin.levels), fit.data)
         if noise and not self._has_set_the_jitter:
             self._has_set_the_jitter = True
             yield fit.again(noise)
         on_the_grid = [rival for move in self._grid_moves for rival in move(model)]
-        yield from _better(fit, [*flux.removals(fit), *flux.shifts(fit), *on_the_grid], self._improvements)
+        yield from self._better(fit, [*flux.removals(fit), *flux.shifts(fit), *on_the_grid])
 
     def improvement(self, fit: Linearised, rival: Model) -> float:
-        list(_better(fit, [rival], self._improvements))
+        list(self._better(fit, [rival]))
         return self._improvements[_choices(rival)]
 
-    def _best_freer_template(self, fit: Linearised, tried: dict[object, float]) -> Iterator[Linearised]:
+    def _better(self, fit: Linearised, rivals: Sequence[Model]) -> Iterator[Linearised]:
+        """Try each of the templates that has not been tried, and note what it does to the score."""
+        for model in (model for model in rivals if _choices(model) not in self._improvements):
+            rival = fit.rival(model, within=_most_from_the_timing(fit, model))
+            self._improvements[_choices(model)] = improvement = score(rival) - score(fit) if rival else -math.inf
+            if rival and improvement > _margin(fit, rival):
+                self._improvements.setdefault(_choices(fit.solved.model), -improvement)
+                yield rival
+
+    def _best_freer_template(self, fit: Linearised) -> Iterator[Linearised]:
         """Take the best of the freer templates, for a waveform that misfits."""
-        if fit.solved.waveform_misfits and len(tried) < _MAX_RIVALS:
+        if fit.solved.waveform_misfits and len(self._improvements) < _MAX_RIVALS:
             model = fit.solved.model
             # Young templates are loose, and hide so much of a change that its size cannot be guessed from the rest.
             additions = flux.additions(fit, least_size=0.0 if self._priors_are_known else flux.TYPICAL_SIZE)
@@ -120,13 +129,12 @@ class _Moves:
             # Strong damping can imitate a flux change that is missing or misplaced.
             if not self._priors_are_known and all(change.is_shaped for change in model.flux_changes):
                 freer += priors.much_wider(model)
-            candidates = _better(fit, [flux.reopened(rival) for rival in freer], tried)
-            if best := max(candidates, key=lambda one: _rank(fit, one), default=None):
+            if best := max(self._better(fit, [flux.reopened(rival) for rival in freer]), key=score, default=None):
                 yield best
 
     def _freer(self, fit: Linearised) -> Iterator[Linearised]:
         """Yield the wider templates that score better. Steps or a large walk can hide one that is too stiff."""
-        return _better(fit, [*flux.widenings(fit), *priors.wider(fit.solved.model)], self._improvements)
+        return self._better(fit, [*flux.widenings(fit), *priors.wider(fit.solved.model)])
 
     def _with_other_steps(self, fit: Linearised) -> Iterator[Linearised]:
         """Change the steps while that raises the score, and only then solve the templates again."""
@@ -151,17 +159,6 @@ def _walk_cycles(fit: Linearised) -> float:
     return float(np.ptp(fit.model.spin.walk_at(fit.knots_s)))
 
 
-def _better(fit: Linearised, rivals: Sequence[Model], tried: dict[object, float]) -> Iterator[Linearised]:
-    """Try each of the templates that is not in `tried`, and note there what it does to the score."""
-    for model in rivals:
-        if _choices(model) not in tried:
-            rival = fit.rival(model, within=_most_from_the_timing(fit, model))
-            tried[_choices(model)] = improvement = score(rival) - score(fit) if rival else -math.inf
-            if rival and improvement > _margin(fit, rival):
-                tried.setdefault(_choices(fit.solved.model), -improvement)
-                yield rival
-
-
 def _choices(model: Model) -> object:
     """Return what decides the templates' columns, for telling whether two models differ in that."""
     return model.priors, tuple((change.time_s, change.expected_size, change.falloff) for change in model.flux_changes)
@@ -172,12 +169,6 @@ def _most_from_the_timing(fit: Linearised, rival: Model) -> float:
     ours, theirs = ([change.time_s for change in model.flux_changes] for model in (fit.solved.model, rival))
     is_at_rest = fit.step_is_small and not fit.spin.levels.has_a_large_walk
     return _QUIET_TIMING if is_at_rest and ours == theirs else math.inf
-
-
-def _rank(fit: Linearised, candidate: Linearised) -> float:
-    """Return a candidate's rise in score. A close race favours a flux change, whose own prior is still only a guess."""
-    has_other_priors = candidate.solved.model.priors != fit.solved.model.priors
-    return (score(candidate) - score(fit)) * (_CLOSE_RACE if has_other_priors else 1)
 
 
 def _margin(fit: Linearised, rival: Linearised) -> float:

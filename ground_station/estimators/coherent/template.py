@@ -189,12 +189,14 @@ class Solved:
         pairs = zip(self.templates, _phases(self.data, model), strict=True)
         return replace(self, model=model, templates=[template.moved_to(phases) for template, phases in pairs])
 
+    def _measured(self, weight: Floats) -> tracking.Offsets:
+        n, value_v, model_v = zip(*((one.n, one.value_v, one.model_v) for one in self.templates[:LOW]), strict=True)
+        return tracking.measure(np.array(n), np.array(value_v).T, np.array(model_v).T, weight)
+
     @cached_property
     def offsets(self) -> tracking.Offsets:
         """Each stretch's own phase and gain, from the low harmonics. An outlier has them too."""
-        low = self.templates[:LOW]
-        value_v, model_v = np.array([t.value_v for t in low]).T, np.array([t.model_v for t in low]).T
-        return tracking.measure(np.array([t.n for t in low]), value_v, model_v, self.low_weight)
+        return self._measured(self.low_weight)
 
     @cached_property
     def leftover(self) -> Complexes:
@@ -204,10 +206,8 @@ class Solved:
     @cached_property
     def swing(self) -> Swing:
         """How the waveform's shape moves about the templates, against the white noise, which no misfit has raised."""
-        low = self.templates[:LOW]
-        value_v, model_v = np.array([t.value_v for t in low]).T, np.array([t.model_v for t in low]).T
         weight = 1 / np.array([one.variance_v2 for one in self.data.low.harmonics]).T
-        shape_v = tracking.measure(np.array([t.n for t in low]), value_v, model_v, weight).leftover_v[self.kept]
+        shape_v = self._measured(weight).leftover_v[self.kept]
         shape = (shape_v - np.average(shape_v, axis=0, weights=weight[self.kept])) * np.sqrt(weight[self.kept])
         noise = np.sqrt([max(white_chi2(column), 1) for column in shape.T])
         return strongest_swing(self.data.time_s[self.kept], shape / noise)
