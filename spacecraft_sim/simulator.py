@@ -177,6 +177,7 @@ class Simulator:
             else:
                 snapshots.append(self.snapshot(gyro, index))
                 progress(done / len(wanted))
+        renewed = indices("ephemeris")  # the one before these holds at the start
         return Recording(
             craft=self.craft,
             run=self.run,
@@ -184,7 +185,7 @@ class Simulator:
             window=frames[0].window if frames else self.scenario.readout.window,
             frames=frames,
             snapshots=snapshots,
-            ephemerides=[self.ephemeris(gyro, index) for index in range(indices("ephemeris").stop)],
+            ephemerides=[self.ephemeris(gyro, index) for index in range(max(renewed.start - 1, 0), renewed.stop)],
         )
 
     def _header(self, gyro: int, index: int, start_sample: int, clipped: int) -> Header:

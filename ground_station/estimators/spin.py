@@ -25,7 +25,7 @@ UNLIKE = "this stretch does not fit the last fit's waveform"
 _SHARED_BY = 20  # the template errs smoothly, so this many frames see much the same error, and each counts it so often
 _UNLIKE_CHI2 = 30.0  # of what a stretch leaves after its own phase and gain; noise gives 2
 _START_CYCLES = 1e-5  # the fit knows the phase at its end to a few millionths of a turn
-_MEMORY_S = 3 * 3600  # about how long a wander, or an error in the template's drift, keeps its direction
+_MEMORY_S = 3 * 3600  # about how long an error in the template's drift keeps its direction
 _LONGEST_REACH_S = 6 * 3600  # past the fit, for a damped template; its drift is then forecast too poorly
 _OUTLIER_SIGMAS = 6.0  # of one innovation; Gaussian noise passes this twice in 10⁹
 _OUTLIERS_IN_A_ROW = 3  # fewer are bad stretches, and not a step
@@ -115,7 +115,8 @@ class SpinFilter:
         self._covariance[0, 0], self._covariance[1:, 1:] = _START_CYCLES**2, timing.covariance
         self._clock_per_s = timing.walk.value / DAY_S
         self._torque_per_s = timing.walk.rate / DAY_S**3 + timing.covariance[0, 0] / _MEMORY_S
-        self._torque_per_s += wander_mean_square(timing.walk, derivative=2) * _MEMORY_S / math.tau
+        # A wander of angular frequency ω changes the frequency as ω², and keeps its direction for 1/ω.
+        self._torque_per_s += wander_mean_square(timing.walk, derivative=1.5)
         self._wander_hz2 = wander_mean_square(timing.walk, derivative=1)
         self._reach_s = min(timing.model.span_s / 2, _LONGEST_REACH_S) if timing.model.damping else math.inf
         self._onsets, self._outlier_count, self._has_stepped = _Onsets(), 0, False

@@ -58,3 +58,8 @@ def test_a_simulator_takes_a_scenarios_name_and_says_what_is_wrong_with_its_argu
     for scenario, seed, cause in [("fligt", 0, "built in are"), ({}, 0, "scenario must be"), ("flight", -1, "seed")]:
         with pytest.raises(GpbError, match=cause):
             Simulator(scenario, seed)
+
+
+def test_a_late_recording_begins_with_the_ephemeris_that_holds_then():
+    recording = Simulator(load_scenario("flight"), 0).recording(1, 7, start_hours=603)
+    assert [ephemeris.time_s / 3600 for ephemeris in recording.ephemerides] == [600, 606]

@@ -102,7 +102,7 @@ def spectrum_at(walk: Walk, period_s: float) -> float:
     return walk.value / DAY_S / radians_per_s**2 + walk.rate / DAY_S**3 / radians_per_s**4
 
 
-def wander_mean_square(walk: Walk, derivative: int) -> float:
+def wander_mean_square(walk: Walk, derivative: float) -> float:
     """Return the mean square of this derivative of the smooth wander, with time in seconds."""
     bands = ((walk.slow_wander, _SLOW_PERIODS_S), (walk.fast_wander, _FAST_PERIODS_S))
     rates = ((part, 2 * np.pi / np.geomspace(*band, _TONES_IN_A_BAND)) for part, band in bands)
