@@ -167,33 +167,39 @@ def _drop_the_oldest_results(archive: Archive, db: sqlite3.Connection) -> Remova
     if None in needed.values():  # the room comes back once the fits have caught up, and results never would
         return None
     for key in sorted(runs, key=lambda key: key in needed):
-        (run_id,) = db.execute("SELECT id FROM runs WHERE craft = ? AND run = ?", key).fetchone()
-        values = {"run_id": run_id, "is_current": key in needed, "fits": json.dumps(FIT_STAGES)}
-        if key not in needed:  # if it returns, it starts again from its packets
-            for table in ("states", "revisions", "histories", "stamps", "endings", "packets"):
-                db.execute(f"DELETE FROM {table} WHERE run_id = :run_id", values)
-            db.execute("DELETE FROM pruned WHERE run_id = :run_id AND kind = 'ephemeris'", values)
-        spare = {table: f"FROM {table} WHERE run_id = :run_id AND {which}" for table, (_, which) in _LASTING.items()}
-        oldest = " UNION ALL ".join(f"SELECT min({time}) AS at_s {spare[t]}" for t, (time, _) in _LASTING.items())
-        (first_s,) = db.execute(f"SELECT min(at_s) FROM ({oldest})", values).fetchone()
         kept_from_s = ((needed[key] or 0) - _KEPT_SAMPLES) / SAMPLE_RATE_HZ if key in needed else math.inf
-        if first_s is None or (cut_s := math.ceil(first_s + DAY_S)) > kept_from_s:
-            continue
-        for table, (time, _) in _LASTING.items():
-            db.execute(f"DELETE {spare[table]} AND {time} < :cut_s", values | {"cut_s": cut_s})
-        held = "SELECT 'anomaly ' || gyro || ' ' || id FROM anomalies WHERE run_id = :run_id"
-        db.execute(
-            f"DELETE FROM stamps WHERE run_id = :run_id AND name LIKE 'anomaly %' AND name NOT IN ({held})", values
-        )
-        for stream in (Stream(gyro, "ephemeris") for gyro in GYROS):
-            # The last one before the cut still holds after it.
-            extent = archive.extent(key, stream, cut_s * SAMPLE_RATE_HZ)
-            if extent and extent[0] < extent[1]:
-                _drop_packets(archive, db, _Cut(0, *extent, key, stream))
-        ranges = json.dumps([(0, max(cut_s, archive.results_pruned_before_s(key)))])
-        db.execute("REPLACE INTO pruned VALUES (?, ?, ?, ?)", (run_id, *RESULTS, ranges))
-        return Removal(key, None, first_s, cut_s, 0)
+        if removal := _drop_a_day_of_results(archive, db, key, kept_from_s):
+            return removal
     return None
+
+
+def _drop_a_day_of_results(archive: Archive, db: sqlite3.Connection, key: RunKey, kept_from_s: float) -> Removal | None:
+    is_current = math.isfinite(kept_from_s)
+    (run_id,) = db.execute("SELECT id FROM runs WHERE craft = ? AND run = ?", key).fetchone()
+    values = {"run_id": run_id, "is_current": is_current, "fits": json.dumps(FIT_STAGES)}
+    if not is_current:  # if it returns, it starts again from its packets
+        for table in ("states", "revisions", "histories", "stamps", "endings", "packets"):
+            db.execute(f"DELETE FROM {table} WHERE run_id = :run_id", values)
+        db.execute("DELETE FROM pruned WHERE run_id = :run_id AND kind = 'ephemeris'", values)
+    spare = {table: f"FROM {table} WHERE run_id = :run_id AND {which}" for table, (_, which) in _LASTING.items()}
+    oldest = " UNION ALL ".join(f"SELECT min({time}) AS at_s {spare[t]}" for t, (time, _) in _LASTING.items())
+    (first_s,) = db.execute(f"SELECT min(at_s) FROM ({oldest})", values).fetchone()
+    if first_s is None or (cut_s := math.ceil(first_s + DAY_S)) > kept_from_s:
+        return None
+    for table, (time, _) in _LASTING.items():
+        db.execute(f"DELETE {spare[table]} AND {time} < :cut_s", values | {"cut_s": cut_s})
+    held = "SELECT 'anomaly ' || gyro || ' ' || id FROM anomalies WHERE run_id = :run_id"
+    db.execute(
+        f"DELETE FROM stamps WHERE run_id = :run_id AND name LIKE 'anomaly %' AND name NOT IN ({held})", values
+    )
+    for stream in (Stream(gyro, "ephemeris") for gyro in GYROS):
+        # The last one before the cut still holds after it.
+        extent = archive.extent(key, stream, cut_s * SAMPLE_RATE_HZ)
+        if extent and extent[0] < extent[1]:
+            _drop_packets(archive, db, _Cut(0, *extent, key, stream))
+    ranges = json.dumps([(0, max(cut_s, archive.results_pruned_before_s(key)))])
+    db.execute("REPLACE INTO pruned VALUES (?, ?, ?, ?)", (run_id, *RESULTS, ranges))
+    return Removal(key, None, first_s, cut_s, 0)
 
 
 def _needed_by_the_run(archive: Archive, key: RunKey) -> int | None:

@@ -128,7 +128,7 @@ def _clock_steps(archive: Archive, key: RunKey, _gyro: int, from_s: float, to_s:
     for gyro in GYROS:
         for one in _anomalies(archive, key, gyro, from_s - DAY_S, to_s + DAY_S):
             fits = archive.stage_estimates(key, gyro, "coherent", one.latest_s, math.inf)
-            if fit := next(fits, None) or archive.latest_estimate(key, gyro, "coherent"):
+            if one.kind == "phase_step" and (fit := next(fits, None) or archive.latest_estimate(key, gyro, "coherent")):
                 anomalies.append((one, fit.frequency_hz))
     return iter([step for step in clock_steps(anomalies) if step.latest_s >= from_s and step.earliest_s < to_s])
 
