@@ -189,9 +189,7 @@ def _drop_a_day_of_results(archive: Archive, db: sqlite3.Connection, key: RunKey
     for table, (time, _) in _LASTING.items():
         db.execute(f"DELETE {spare[table]} AND {time} < :cut_s", values | {"cut_s": cut_s})
     held = "SELECT 'anomaly ' || gyro || ' ' || id FROM anomalies WHERE run_id = :run_id"
-    db.execute(
-        f"DELETE FROM stamps WHERE run_id = :run_id AND name LIKE 'anomaly %' AND name NOT IN ({held})", values
-    )
+    db.execute(f"DELETE FROM stamps WHERE run_id = :run_id AND name LIKE 'anomaly %' AND name NOT IN ({held})", values)
     for stream in (Stream(gyro, "ephemeris") for gyro in GYROS):
         # The last one before the cut still holds after it.
         extent = archive.extent(key, stream, cut_s * SAMPLE_RATE_HZ)

@@ -22,7 +22,7 @@ from protocol.instrument import DAY_S, Bools, Complexes, Floats, Ints
 CHANGED = "the phase has just departed from its model"
 IMPRECISE = "the last fit is too imprecise, or too old"
 UNLIKE = "this stretch does not fit the last fit's waveform"
-_SHARED_BY = 20  # the template errs smoothly, so this many frames see much the same error, and each counts it so often
+_SHARED_BY = 15  # the template errs smoothly, so this many frames see much the same error, and each counts it so often
 _UNLIKE_CHI2 = 30.0  # of what a stretch leaves after its own phase and gain; noise gives 2
 _START_CYCLES = 1e-5  # the fit knows the phase at its end to a few millionths of a turn
 _MEMORY_S = 3 * 3600  # about how long an error in the template's drift keeps its direction
@@ -126,7 +126,10 @@ class SpinFilter:
         """Return f_z at each of these stretches. They must be in order of time, and after those already followed."""
         since_s = stretches.time_s - self._timing.end_s
         model_v, model_variance_v2 = self._timing.forecast.at(since_s)
-        weight = 1 / (stretches.variance_v2 * self._timing.noise_scale + _SHARED_BY * model_variance_v2)
+        noise_v2 = stretches.variance_v2 * self._timing.noise_scale
+        # An error above the noise is at polhode phases that have hardly been seen, and keeps its course for longer.
+        shared_by = _SHARED_BY * np.sqrt(1 + model_variance_v2 / noise_v2)
+        weight = 1 / (noise_v2 + shared_by * model_variance_v2)
         offsets = measure(2 * np.arange(LOW) + 1, stretches.value_v, model_v, weight)
         unlike = np.sum(weight * np.abs(offsets.leftover_v) ** 2, axis=1) > _UNLIKE_CHI2
 

@@ -26,8 +26,9 @@ _SAME_TIME_S = 1800.0  # between intervals; early fits can misplace a weak step 
 _SURE_OF_THE_KIND = 0.9  # a higher certainty gives fewer reports of the wrong kind, but later ones
 _LIKELIER_KIND = 0.6  # over a half, so that the kind of a known step does not come and go
 _LONGEST_WAIT_S = 3600.0  # after this, a step is reported as its likeliest kind
-# A clock's wander is not quite Gaussian, and its turns can pass for steps this small at up to 7 sigmas.
-_WANDER_HZ, _CLEAR_OF_WANDER_SIGMAS = 4e-9, 10.0
+# Two things can pass for a step of up to this many sigmas: a turn of the clock's wander, which is small, and a sharp
+# feature of the waveform, until a few laps of the polhode have shown it again.
+_CLEAR_SIGMAS, _WANDER_HZ, _FEW_LAPS = 10.0, 4e-9, 4.0
 _FADING_PART = 0.25  # a step in the oldest part of a sliding day was seen better by earlier fits
 _OPEN_TO_REVISION_S = 14 * 3600.0  # three laps of the slowest polhode
 _SEEN_WELL_S = 2 * 3600.0  # a step stays open to revision until fits have had this much data after it
@@ -83,9 +84,10 @@ class AnomalyRegistry:
         elif before := self._before_the_gap:
             from_s, changes = before.time_s, [*steps_between(before, SpinState.at_the_start(timing)), *changes]
         self._searched_s, self._last = (first_s, timing.end_s), SpinState.at_the_end(fit, timing)
-        return self.enter(changes, from_s, timing.end_s)
+        laps = timing.model.span_s * timing.lock.polhode_frequency_hz if timing.model.has_polhode else math.inf
+        return self.enter(changes, from_s, timing.end_s, laps)
 
-    def enter(self, changes: Sequence[Change], from_s: float, end_s: float) -> list[Anomaly]:
+    def enter(self, changes: Sequence[Change], from_s: float, end_s: float, laps: float = math.inf) -> list[Anomaly]:
         """Enter one fit's changes, and return the anomalies to send. The fit decides only from `from_s` to `end_s`."""
 
         def is_judged(one: Anomaly | Change) -> bool:
@@ -99,9 +101,7 @@ class AnomalyRegistry:
         # The known ones go first, since one that is narrowed may make room for a new one.
         for change, known in sorted(zip(changes, matches, strict=True), key=lambda pair: pair[1] is None):
             is_early = change.certainty < _SURE_OF_THE_KIND and end_s - change.latest_s < _LONGEST_WAIT_S
-            is_wander_sized = change.kind == "frequency_step" and abs(change.size) < _WANDER_HZ
-            # Under one sigma, not even its sign is known.
-            is_early |= abs(change.size) < (_CLEAR_OF_WANDER_SIGMAS if is_wander_sized else 1) * change.size_sigma
+            is_early |= not _is_clear(change, laps)
             is_news = not known or known.withdrawn or _refines(change, known)
             if is_news and is_judged(known or change) and not is_early and not self._may_be_another(change, known):
                 news.append(self._factory.anomaly(change, known.id if known else self._new_id(change)))
@@ -122,6 +122,14 @@ class AnomalyRegistry:
         self._counts[family] += 1
         name = f"{family}-{self._factory.gyro or 0}-{self._counts[family]}"
         return self._new_id(change) if name in self.by_id else name
+
+
+def _is_clear(change: Change, laps: float) -> bool:
+    """Say whether a change stands out enough to be reported, in a fit of this many laps of the polhode."""
+    if change.kind == "flux_change":
+        return change.certainty > _SURE_OF_THE_KIND
+    could_be_false = laps < _FEW_LAPS or (change.kind == "frequency_step" and abs(change.size) < _WANDER_HZ)
+    return abs(change.size) >= (_CLEAR_SIGMAS if could_be_false else 1) * change.size_sigma
 
 
 def _matches(changes: Sequence[Change], anomalies: Sequence[Anomaly]) -> list[Anomaly | None]:

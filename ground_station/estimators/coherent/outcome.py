@@ -261,10 +261,11 @@ def _gain_changes(last: Linearised) -> list[Change]:
 
 
 def _flux_changes(solved: Solved, model: Model) -> list[Change]:
-    return [
-        Change("flux_change", c.time_s - c.margins_s[0], c.time_s + c.margins_s[1], *flux.relative_size(solved, number))
-        for number, c in enumerate(model.flux_changes)
-    ]
+    changes = []
+    for number, c in enumerate(model.flux_changes):
+        interval_s, certainty = (c.time_s - c.margins_s[0], c.time_s + c.margins_s[1]), c.is_certain or c.is_shaped
+        changes.append(Change("flux_change", *interval_s, *flux.relative_size(solved, number), float(certainty)))
+    return changes
 
 
 def _interval_s(found: FoundStep) -> tuple[float, float]:

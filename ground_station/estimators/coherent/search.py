@@ -14,6 +14,7 @@ from ground_station.estimators.coherent import flux, priors
 from ground_station.estimators.coherent.linearised import Linearised, Trial
 from ground_station.estimators.coherent.model import Model
 from ground_station.estimators.results import Misfit
+from ground_station.estimators.timing.model import Order
 from ground_station.estimators.timing.steps import STEP_THRESHOLD
 
 NO_CONVERGENCE = "the fit did not converge"
@@ -26,6 +27,7 @@ _PATIENCE_ROUNDS = 2  # of Gauss–Newton, after which a misfit counts as noise 
 _SAME_NOISE = 1.3  # weights that change by less than this factor are not worth solving the templates again
 _LINEAR_CYCLES = 0.01  # of spin phase; it turns the upper harmonics by a radian or more
 _WALK_LEFT = 0.01  # of such a walk, by a phase step that is really its cause
+_KINK_HZ = 1e-7  # a smaller step departs from the line between two knots by no more than a few times the noise
 _MAX_RIVALS = 30  # templates that one search tries on a misfit
 
 
@@ -142,9 +144,10 @@ class _Moves:
         while better := next((other for other in best.neighbours() if score(other) > score(best) + _MARGIN), None):
             if better.step_count > fit.step_count:
                 yield from self._freer(fit)
-            # Between knots that are far apart a phase or gain step is only a ramp, so it first gets finer ones.
-            if ramps_s := [at_s for at_s in better.model.jumps_s if not fit.has_fine_knots_at(at_s)]:
-                yield best.with_finer_knots(ramps_s)
+            # Knots that are far apart round a step off, and it can then lose to its echo in another lap.
+            kinks_s = [s.time_s for s in better.spin.steps if s.order == Order.FREQUENCY and abs(s.size) > _KINK_HZ]
+            if rounded_s := [at_s for at_s in (*better.model.jumps_s, *kinks_s) if not fit.has_fine_knots_at(at_s)]:
+                yield best.with_finer_knots(rounded_s)
             best = better
             if not best.step_is_small:
                 break

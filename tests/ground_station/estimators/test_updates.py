@@ -8,7 +8,7 @@ import pytest
 from benchmarks import rotors
 from benchmarks.batch import day_of, fit_each_orbit, pipeline_for, standing_anomalies
 from benchmarks.days import Result, judged, run_day
-from benchmarks.flights import fly
+from benchmarks.flights import fly, stepping
 from ground_station.estimators.coherent.fit import State, coherent
 from ground_station.estimators.coherent.linearised import Linearised
 from protocol.instrument import ORBIT_S, SAMPLE_RATE_HZ
@@ -200,6 +200,19 @@ def test_like_steps_are_each_reported_and_keep_the_lock(count, apart_hours):
     assert (len(pipeline.anomalies), day.unexplained) == (count, [])
     assert max(sighting.relative_error for sighting in day.sightings) < 0.1
     assert (day.fits["coherent"].ok, day.fits["coherent"].sigmas < 4) == (True, True)
+
+
+@pytest.mark.slow
+def test_a_large_step_between_two_knots_does_not_lose_to_its_echoes():
+    flight = fly(stepping(30_047), 30_047, hours=10.4)
+    assert (flight.false, flight.withdrawn, [one.broken.sum() for one in flight.results.values()]) == ([], [], [0] * 4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("seed", "hours"), [(30_154, 8.8), (30_140, 10.4)], ids=["flux change", "live spin"])
+def test_the_first_laps_of_a_wide_polhode_give_nothing_false(seed, hours):
+    flight = fly(load_scenario("flight"), seed, 2, hours)
+    assert (flight.false, flight.withdrawn, [one.broken.sum() for one in flight.results.values()]) == ([], [], [0] * 4)
 
 
 @pytest.mark.slow

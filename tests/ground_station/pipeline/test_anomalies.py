@@ -33,6 +33,13 @@ def test_a_step_that_is_as_small_as_a_turn_of_the_clocks_wander_waits_until_it_i
     assert len(enter(registry, STEP._replace(size=0.87e-9, size_sigma=0.05e-9))) == 1
 
 
+def test_a_faint_step_waits_for_a_few_laps_of_the_polhode_and_a_flux_change_until_it_is_certain(registry):
+    faint = STEP._replace(size_sigma=8e-9)
+    assert [len(registry.enter([faint], 0, DAY_S, laps)) for laps in (2.5, 4.5)] == [0, 1]
+    flux = Change("flux_change", 50_000, 50_100, 3e-4, 1e-4)
+    assert [len(enter(registry, faint, flux._replace(certainty=certainty))) for certainty in (0, 1)] == [0, 1]
+
+
 def test_a_step_is_news_once(registry):
     (anomaly,) = enter(registry, STEP)
     assert (anomaly.gyro, anomaly.kind, anomaly.earliest_s, anomaly.latest_s) == (2, *STEP[:3])
