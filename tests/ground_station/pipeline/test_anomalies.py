@@ -36,7 +36,7 @@ def test_a_step_that_is_as_small_as_a_turn_of_the_clocks_wander_waits_until_it_i
 def test_a_faint_step_waits_for_a_few_laps_of_the_polhode_and_a_flux_change_until_it_is_certain(registry):
     faint = STEP._replace(size_sigma=8e-9)
     assert [len(registry.enter([faint], 0, DAY_S, laps)) for laps in (2.5, 4.5)] == [0, 1]
-    flux = Change("flux_change", 50_000, 50_100, 3e-4, 1e-4)
+    flux = Change("flux_change", 20_000, 20_100, 3e-4, 1e-4)
     assert [len(enter(registry, faint, flux._replace(certainty=certainty))) for certainty in (0, 1)] == [0, 1]
 
 
