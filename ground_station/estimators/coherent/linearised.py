@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from ground_station.estimators.acquisition.period import covered
 from ground_station.estimators.coherent.data import Data
 from ground_station.estimators.coherent.model import ORBIT_CYCLES, Model
 from ground_station.estimators.coherent.noise import Noise
@@ -166,12 +165,13 @@ class Linearised:
         yield from (replace(self, gain=other) for other in self.gain.neighbours())
 
     def with_finer_knots(self, instants_s: list[float]) -> "Linearised":
-        """Add knots there, and at the same polhode phase in other laps if they are few enough to share a step."""
+        """Add knots there, and at the same polhode phase in each of a few laps or else the last: one may be the step."""
         time_s = self.data.time_s
         period_s = 1 / self.model.lock.polhode_frequency_hz if self.model.has_polhode else self.data.span_s
-        laps_s = (np.arange(time_s[0] + (at_s - time_s[0]) % period_s, 0, period_s) for at_s in instants_s)
-        seen_s = (each_s[covered(time_s, each_s)].tolist() for each_s in laps_s)
-        echoes_s = [at_s for each_s in seen_s if len(each_s) <= _FEW_LAPS for at_s in each_s]
+        reach_s = walks.SPACING_S / 2  # an instant is known no better, so its echo may lie just outside the data
+        laps_s = (np.arange(time_s[0] + (at_s - time_s[0]) % period_s, reach_s, period_s) for at_s in instants_s)
+        seen_s = ([at_s for at_s in each_s.tolist() if np.abs(time_s - at_s).min() < reach_s] for each_s in laps_s)
+        echoes_s = [at_s for each_s in seen_s for at_s in (each_s if len(each_s) <= _FEW_LAPS else each_s[-1:])]
         suspects_s = (*self.trial.suspects_s, *instants_s, *echoes_s)
         return self.at(self.trial._replace(model=self.model, suspects_s=suspects_s))
 

@@ -203,8 +203,16 @@ def test_like_steps_are_each_reported_and_keep_the_lock(count, apart_hours):
 
 
 @pytest.mark.slow
-def test_a_large_step_between_two_knots_does_not_lose_to_its_echoes():
-    flight = fly(stepping(30_047), 30_047, hours=10.4)
+@pytest.mark.parametrize(
+    ("seed", "hours"),
+    [
+        pytest.param(30_047, 8.8, id="in one other lap"),
+        pytest.param(31_049, 18.55, id="in many laps"),
+        pytest.param(31_001, 15.3, id="in the last minute"),
+    ],
+)
+def test_a_large_step_between_two_knots_does_not_lose_to_its_echoes(seed, hours):
+    flight = fly(stepping(seed), seed, hours=hours)
     assert (flight.false, flight.withdrawn, [one.broken.sum() for one in flight.results.values()]) == ([], [], [0] * 4)
 
 
