@@ -165,7 +165,7 @@ class Linearised:
         yield from (replace(self, gain=other) for other in self.gain.neighbours())
 
     def with_finer_knots(self, instants_s: list[float]) -> "Linearised":
-        """Add knots there, and at the same polhode phase in each of a few laps or else the last: one may be the step."""
+        """Add knots there, and at the same polhode phase in each of a few laps, or in the last of many."""
         time_s = self.data.time_s
         period_s = 1 / self.model.lock.polhode_frequency_hz if self.model.has_polhode else self.data.span_s
         reach_s = walks.SPACING_S / 2  # an instant is known no better, so its echo may lie just outside the data
