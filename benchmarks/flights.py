@@ -16,7 +16,7 @@ from ground_station.estimators.series import LONGEST_BRIDGE_S
 from ground_station.pipeline.orbits import orbit_end_sample, orbit_of
 from protocol.instrument import GYROS, ORBIT_S, SAMPLE_RATE_HZ, middle_time_s
 from protocol.messages import FIT_STAGES
-from spacecraft_sim.scenario import load_scenario
+from spacecraft_sim.scenario import ScheduleSettings, load_scenario
 from spacecraft_sim.simulator import Simulator
 
 LIVE, RECORDED = "live spin", "recorded spin"
@@ -183,9 +183,10 @@ def faint(seeds):
     for gamma_deg in (1e-4, 1e-3, 0.01, 0.1, 1):
         own = islice(each, count)
         jobs[f"γ = {gamma_deg}°"] = [(rotors.flight(seed, gamma_min_deg=gamma_deg), seed, 1, 12) for seed in own]
+    unbroken = load_scenario("flight").model_copy(update={"schedule": ScheduleSettings()})  # a gap would pass for delay
     for hours in (12_000, 24_000):
         own = islice(each, count)
-        jobs[f"`flight` from hour {hours}"] = [(load_scenario("flight"), one, 1 + one % 4, 12, hours) for one in own]
+        jobs[f"`flight` from hour {hours}"] = [(unbroken, one, 1 + one % 4, 12, hours) for one in own]
     _report("Faint polhodes", jobs)
 
 

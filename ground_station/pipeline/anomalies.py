@@ -28,7 +28,8 @@ _LIKELIER_KIND = 0.6  # over a half, so that the kind of a known step does not c
 _LONGEST_WAIT_S = 3600.0  # after this, a step is reported as its likeliest kind
 # Two things can pass for a step of up to this many sigmas: a turn of the clock's wander, which is small, and a sharp
 # feature of the waveform, until a few laps of the polhode have shown it again.
-_CLEAR_SIGMAS, _WANDER_HZ, _FEW_LAPS = 10.0, 4e-9, 4.0
+_CLEAR_SIGMAS, _FEW_LAPS = 10.0, 4.0
+_WANDER_SIZES = {"frequency_step": 4e-9, "decay_step": 5e-13}  # in Hz and Hz/s
 _FADING_PART = 0.25  # a step in the oldest part of a sliding day was seen better by earlier fits
 _OPEN_TO_REVISION_S = 14 * 3600.0  # three laps of the slowest polhode
 _SEEN_WELL_S = 2 * 3600.0  # a step stays open to revision until fits have had this much data after it
@@ -128,7 +129,7 @@ def _is_clear(change: Change, laps: float) -> bool:
     """Say whether a change stands out enough to be reported, in a fit of this many laps of the polhode."""
     if change.kind == "flux_change":
         return change.certainty > _SURE_OF_THE_KIND
-    could_be_false = laps < _FEW_LAPS or (change.kind == "frequency_step" and abs(change.size) < _WANDER_HZ)
+    could_be_false = laps < _FEW_LAPS or abs(change.size) < _WANDER_SIZES.get(change.kind, 0)
     return abs(change.size) >= (_CLEAR_SIGMAS if could_be_false else 1) * change.size_sigma
 
 

@@ -27,7 +27,7 @@ _PATIENCE_ROUNDS = 2  # of Gauss–Newton, after which a misfit counts as noise 
 _SAME_NOISE = 1.3  # weights that change by less than this factor are not worth solving the templates again
 _LINEAR_CYCLES = 0.01  # of spin phase; it turns the upper harmonics by a radian or more
 _WALK_LEFT = 0.01  # of such a walk, by a phase step that is really its cause
-_KINK_HZ = 1e-7  # a smaller step departs from the line between two knots by no more than a few times the noise
+_KINK_HZ = 3e-8  # a smaller step departs from the line between two knots by no more than the noise
 _MAX_RIVALS = 30  # templates that one search tries on a misfit
 
 

@@ -161,9 +161,11 @@ def _mixed(weights: Floats, means: Floats, variances: Floats) -> tuple[Floats, F
 
 def proposals(evidence: Evidence, steps: tuple[Step, ...], orders: Sequence[Order]) -> Iterator[tuple[Step, ...]]:
     """Yield the steps with more added, with each dropped or shifted, and with one in place of each two."""
-    yield from islice(_additions(evidence, steps, orders), _MOST_HIDDEN)
+    added = list(islice(_additions(evidence, steps, orders), _MOST_HIDDEN))
     if Order.FREQUENCY in orders:
-        yield from _runs(evidence, steps)
+        added += _runs(evidence, steps)
+    # The best goes first, since one decay step that stands in for the new steps can go on to replace the old ones.
+    yield from sorted(added, key=lambda more: STEP_THRESHOLD * len(more) - evidence.fit(more).score)
     loose = evidence.fit(steps, loosely=True)
     sigmas = evidence.sigmas(steps, loose)[0]
     pairs = zip(steps, sigmas, strict=True)

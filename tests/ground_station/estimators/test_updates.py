@@ -8,7 +8,7 @@ import pytest
 from benchmarks import rotors
 from benchmarks.batch import day_of, fit_each_orbit, pipeline_for, standing_anomalies
 from benchmarks.days import Result, judged, run_day
-from benchmarks.flights import fly, stepping
+from benchmarks.flights import fly, repeating, stepping
 from ground_station.estimators.coherent.fit import State, coherent
 from ground_station.estimators.coherent.linearised import Linearised
 from protocol.instrument import ORBIT_S, SAMPLE_RATE_HZ
@@ -221,6 +221,14 @@ def test_a_large_step_between_two_knots_does_not_lose_to_its_echoes(seed, hours)
 def test_the_first_laps_of_a_wide_polhode_give_nothing_false(seed, hours):
     flight = fly(load_scenario("flight"), seed, 2, hours)
     assert (flight.false, flight.withdrawn, [one.broken.sum() for one in flight.results.values()]) == ([], [], [0] * 4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("seed", "hours"), [(32_202, 15.3), (32_207, 12.1)], ids=["one each lap", "a slow polhode"])
+def test_like_steps_give_way_neither_to_a_decay_step_nor_to_their_echoes(seed, hours):
+    flight = fly(repeating(seed), seed, hours=hours)
+    assert (flight.false, [one.broken.sum() for one in flight.results.values()]) == ([], [0] * 4)
+    assert all(sighting.anomaly for sighting in flight.due)
 
 
 @pytest.mark.slow
