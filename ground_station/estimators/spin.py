@@ -17,7 +17,7 @@ from ground_station.estimators.stretches.harmonics import Harmonics
 from ground_station.estimators.stretches.model import LOW
 from ground_station.estimators.timing.model import Order
 from ground_station.estimators.timing.walks import wander_mean_square
-from protocol.instrument import DAY_S, Bools, Complexes, Floats, Ints
+from protocol.instrument import DAY_S, ORBIT_S, Bools, Complexes, Floats, Ints
 
 CHANGED = "the phase has just departed from its model"
 IMPRECISE = "the last fit is too imprecise, or too old"
@@ -157,7 +157,8 @@ class SpinFilter:
         variance_hz2 = max(float(self._covariance[1, 1]), self._inherited_hz2(age_s)) + self._wander_hz2
         if not reason and variance_hz2 > MAX_SIGMA_HZ**2:
             reason = CHANGED if self._has_stepped else IMPRECISE
-        if self._onsets.could_hide_a_step(math.sqrt(variance_hz2)):
+        fit_could_hide_one = self._timing.end_s - self._timing.vouched_s > ORBIT_S  # it is then in the template
+        if self._onsets.could_hide_a_step(math.sqrt(variance_hz2)) or fit_could_hide_one:
             reason = reason or COULD_HIDE_A_STEP
         return float(self._state[1]), variance_hz2, reason or (IMPRECISE if age_s > self._reach_s else None)
 

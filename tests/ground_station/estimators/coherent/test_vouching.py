@@ -64,6 +64,12 @@ def test_the_live_spin_is_right_or_provisional_300_s_after_a_step(template_varia
     assert all(stepped.reasons[row] for row in np.flatnonzero(is_wrong & (since_s > 300)))
 
 
+def test_the_live_spin_is_no_surer_than_a_fit_that_could_hide_a_step():
+    timing, frames = quiet()
+    unsure = SpinFilter(replace(timing, vouched_s=timing.end_s - 12_000))
+    assert set(unsure.follow(frames).reasons) == {COULD_HIDE_A_STEP}
+
+
 def test_the_live_spin_is_provisional_only_if_the_template_is_too_poor_to_show_a_step():
     timing, frames = quiet()
     assert not any(SpinFilter(timing).follow(frames).reasons)
