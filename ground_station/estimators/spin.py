@@ -22,7 +22,7 @@ from protocol.instrument import DAY_S, ORBIT_S, Bools, Complexes, Floats, Ints
 CHANGED = "the phase has just departed from its model"
 IMPRECISE = "the last fit is too imprecise, or too old"
 UNLIKE = "this stretch does not fit the last fit's waveform"
-_SHARED_BY = 15  # the template errs smoothly, so this many frames see much the same error, and each counts it so often
+_SHARED_BY = 30  # the template errs smoothly, so this many frames see much the same error, and each counts it so often
 _UNLIKE_CHI2 = 30.0  # of what a stretch leaves after its own phase and gain; noise gives 2
 _START_CYCLES = 1e-5  # the fit knows the phase at its end to a few millionths of a turn
 _MEMORY_S = 3 * 3600  # about how long an error in the template's drift keeps its direction
