@@ -4,11 +4,10 @@ import time
 from itertools import groupby
 
 from ground_station.pipeline import Pipeline
+from ground_station.pipeline.orbits import orbit_of
 from protocol.instrument import SAMPLE_RATE_HZ
 
 _HOUR_SAMPLES = 3600 * SAMPLE_RATE_HZ
-_ORBIT_SAMPLES = 5850 * SAMPLE_RATE_HZ
-_FRAMES_SAMPLES = 2340 * SAMPLE_RATE_HZ  # the guide star is hidden for the first 40% of each orbit
 
 
 def pipeline_for(recording, near_hz=None):
@@ -52,7 +51,7 @@ def fit_each_orbit(recording, pipeline):
     """Yield the processor time and the estimates of each orbit that has data."""
     packets = sorted([*recording.frames, *recording.snapshots], key=lambda packet: packet.start_sample)
     pipeline.add(recording.ephemerides)
-    for _, batch in groupby(packets, key=lambda packet: (packet.start_sample - _FRAMES_SAMPLES) // _ORBIT_SAMPLES):
+    for _, batch in groupby(packets, key=lambda packet: orbit_of(packet.start_sample)):
         pipeline.add(list(batch))
         seconds, solutions = timed_fit(pipeline, afresh=False)
         yield seconds, pipeline.accept(solutions)
