@@ -31,6 +31,9 @@ _TIME_TO_SHOW_S = 1800.0  # a smaller step that is older than this belongs in th
 _SURE_OF_THE_KIND = 0.99  # below this, a step in the phase or the decay may be one in the frequency
 _LAST_KNOT_S = 1.1 * SPACING_S  # knots lie on stretches, so they are not quite evenly spaced
 _RECENT_S = 6 * 3600  # an older step has had time to be measured
+_SAME_PHASE_LAPS = 0.125  # a step in a gap between stretches is dated no better
+_MORE_ECHOES = 2  # a rival with up to this many more steps is not ruled out, since like steps may have one cause
+_LARGEST_ECHO_HZ = 64e-9  # a larger step's kink is usually too sharp for the template to take up
 _BIN_S = 180  # a day is then a few hundred points
 MARGIN_S = 120.0  # the stretches next to a step may lie on either side of it, or be left out
 
@@ -118,6 +121,8 @@ def timing_of(last: Linearised, model: Model, end_s: float) -> Timing:
         covariance += (_SHARED_DRIFT**2 - 1) * last.spin.levels.covariance(slice(1))[0, 1:3, 1:3]
     if not model.has_polhode:
         covariance += _unfitted_polhode_chi2(last.after) * last.spin.levels.covariance(slice(1))[0, 1:3, 1:3]
+    if model.has_polhode:
+        covariance[0, 0] += echo_variance_hz2(model)
     changes = [*map(_spin_change, steps), *_gain_changes(last), *_flux_changes(last.after, model)]
     changes = [c._replace(earliest_s=end_s + c.earliest_s, latest_s=end_s + min(c.latest_s, 0)) for c in changes]
     noise = last.solved.noise
@@ -133,6 +138,23 @@ def timing_of(last: Linearised, model: Model, end_s: float) -> Timing:
         noise_scale=noise.scales[:LOW, np.unique(last.data.sources)].max(axis=1),
         vouched_s=end_s + _vouched_s(last),
     )
+
+
+def echo_variance_hz2(model: Model) -> float:
+    """Return what the frequency's variance gains from steps that could as well be their echoes.
+
+    The template can take up a step in every lap. So like steps in some laps look the same as opposite steps in all the
+    others, with a frequency that differs by up to half a step. That rival must lie within four sigmas.
+    """
+    laps_per_s, variance_hz2 = model.lock.polhode_frequency_hz, 0.0
+    steps = [step for step in model.spin.steps if step.order == Order.FREQUENCY]
+    for step in steps:
+        apart_laps = [(one.time_s - step.time_s) * laps_per_s for one in steps if one.size * step.size > 0]
+        alike = sum(abs(laps - round(laps)) < _SAME_PHASE_LAPS for laps in apart_laps)
+        lap_count = 1 + int(-step.time_s * laps_per_s) + int((model.span_s + step.time_s) * laps_per_s)
+        if alike and lap_count - alike <= alike + _MORE_ECHOES:
+            variance_hz2 += (min(abs(step.size), _LARGEST_ECHO_HZ) / 8) ** 2 / alike
+    return variance_hz2
 
 
 def _vouched_s(last: Linearised) -> float:

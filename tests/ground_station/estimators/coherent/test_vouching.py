@@ -8,11 +8,13 @@ import pytest
 
 from benchmarks import rotors
 from benchmarks.batch import day_of, pipeline_for
-from benchmarks.flights import LIVE, RECORDED, fly
+from benchmarks.flights import LIVE, RECORDED, fly, repeating
 from ground_station.estimators.coherent.fit import coherent
-from ground_station.estimators.coherent.outcome import COULD_HIDE_A_STEP
-from ground_station.estimators.results import Change
+from ground_station.estimators.coherent.model import Model, Priors
+from ground_station.estimators.coherent.outcome import COULD_HIDE_A_STEP, echo_variance_hz2
+from ground_station.estimators.results import Change, Lock
 from ground_station.estimators.spin import SpinFilter, Stretches
+from ground_station.estimators.timing.model import Order, Step
 from tests.support.checks import simulated
 
 FRAMES_END_S = 2340 + 4 * 5850
@@ -28,6 +30,24 @@ def test_nothing_is_ok_and_wrong_after_a_step_of_80_nanohertz(before_the_end_s):
     assert np.all(np.diff(flown["coherent"].time_s) > 0)
     for one in (flown["coherent"], flown[RECORDED], flown[LIVE]):
         assert one.time_s[one.ok].min() < step_s < one.time_s[one.ok].max()
+
+
+@pytest.mark.slow
+def test_nothing_is_ok_and_wrong_when_like_steps_pass_for_their_echoes():
+    flown = fly(repeating(34201), 34201, hours=20).results
+    assert {name: one.time_s[one.broken].tolist() for name, one in flown.items()} == {name: [] for name in flown}
+    assert flown["coherent"].ok.any()
+
+
+@pytest.mark.parametrize(
+    ("laps", "stepped_laps", "sigma_hz"),
+    [(4, [1.5], 5e-9), (5, [1.5], 0), (8, [1.5, 2.5, 4.5], 5e-9), (8, [1.5, 2.8, 4.2], 0)],
+)
+def test_a_step_counts_in_sigma_while_its_echoes_would_be_hardly_more(laps, stepped_laps, sigma_hz):
+    model = Model.steady(Lock(70, 0, 1e-4), laps * 1e4, Priors(0.1, 0, 0))
+    steps = tuple(Step(order=Order.FREQUENCY, time_s=-lap * 1e4, size=40e-9) for lap in stepped_laps)
+    model = replace(model, spin=replace(model.spin, steps=steps))
+    assert echo_variance_hz2(model) ** 0.5 == pytest.approx(sigma_hz, abs=1e-15)
 
 
 @cache
