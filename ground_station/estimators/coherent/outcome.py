@@ -151,8 +151,10 @@ def echo_variance_hz2(model: Model) -> float:
     for step in steps:
         apart_laps = [(one.time_s - step.time_s) * laps_per_s for one in steps if one.size * step.size > 0]
         alike = sum(abs(laps - round(laps)) < _SAME_PHASE_LAPS for laps in apart_laps)
-        lap_count = 1 + int(-step.time_s * laps_per_s) + int((model.span_s + step.time_s) * laps_per_s)
-        if alike and lap_count - alike <= alike + _MORE_ECHOES:
+        before, after = int((model.span_s + step.time_s) * laps_per_s), int(-step.time_s * laps_per_s)
+        # Steps that the data begin with are the echoes of a run that begins later, however long it lasts.
+        begins_the_data = before < alike and model.span_s < DAY_S - ORBIT_S
+        if alike and (begins_the_data or 1 + before + after - alike <= alike + _MORE_ECHOES):
             variance_hz2 += (min(abs(step.size), _LARGEST_ECHO_HZ) / 8) ** 2 / alike
     return variance_hz2
 

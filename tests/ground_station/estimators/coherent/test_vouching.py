@@ -41,7 +41,7 @@ def test_nothing_is_ok_and_wrong_when_like_steps_pass_for_their_echoes():
 
 @pytest.mark.parametrize(
     ("laps", "stepped_laps", "sigma_hz"),
-    [(4, [1.5], 5e-9), (5, [1.5], 0), (8, [1.5, 2.5, 4.5], 5e-9), (8, [1.5, 2.8, 4.2], 0)],
+    [(4, [1.5], 5e-9), (5, [1.5], 0), (7, [6.5], 5e-9), (8, [1.5, 2.5, 4.5], 5e-9), (8, [1.5, 2.8, 4.2], 0)],
 )
 def test_a_step_counts_in_sigma_while_its_echoes_would_be_hardly_more(laps, stepped_laps, sigma_hz):
     model = Model.steady(Lock(70, 0, 1e-4), laps * 1e4, Priors(0.1, 0, 0))
