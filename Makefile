@@ -8,6 +8,7 @@ LOWEST_TESTS := tests/gpb/cli/test_commands.py tests/gpb/testing/test_plugin.py 
 	tests/system/test_stopping.py -k 'not (the_report or in_parallel or demo_day or demo_copes or services_stop or blocked)'
 # glibc then keeps the memory that NumPy frees, and need not ask the system for it again.
 PYTEST := MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=268435456 $(BIN)/pytest -n 2 --dist loadgroup
+NPM_INSTALL := npm install --silent --no-audit --no-fund --ignore-scripts --no-package-lock --prefix
 
 .PHONY: demo test test-all test-lowest lint bench lock
 
@@ -17,7 +18,7 @@ demo: .venv/.run
 test: .venv/.dev
 	$(PYTEST) -m 'not reference and not slow' $(ARGS)
 
-test-all: .venv/.dev
+test-all: .venv/.dev .venv/.npm
 	$(PYTEST) $(ARGS)
 
 # The command line, the fixture and the broker, on the lowest versions that pyproject.toml allows.
@@ -48,6 +49,11 @@ lock: .venv/.uv
 .venv/.dev: .venv/.uv requirements-dev.lock
 	$(BIN)/uv pip install -q --python $(BIN)/python -r requirements-dev.lock
 	touch $@
+
+# Without npm, the tests that need these are skipped.
+.venv/.npm: .venv/.run $(wildcard examples/*/package.json)
+	if command -v npm >/dev/null; then \
+		$(NPM_INSTALL) .venv @asyncapi/parser@3.6.6 $(foreach one,$(filter %.json,$^),&& $(NPM_INSTALL) $(dir $(one))) && touch $@; fi
 
 .venv/.uv: .venv/.run
 	$(BIN)/pip install -q uv

@@ -1,6 +1,6 @@
 """Speed and memory, as ratios within this run. Close other programs first.
 
-python -m benchmarks.speed [kernels] [day] [demo] [eventful] [delay] [scale] [storage] [history]
+python -m benchmarks.speed [kernels] [day] [demo] [eventful] [delay] [scale] [storage] [history] [mission]
 """
 
 import platform
@@ -10,7 +10,7 @@ import numpy as np
 import psutil
 from threadpoolctl import threadpool_info
 
-from benchmarks import chain, record
+from benchmarks import chain, fixture, record
 from benchmarks import history as queries
 from benchmarks import storage as stores
 from benchmarks.kernels import j2_seconds, snapshot_contest, stretch_seconds
@@ -125,8 +125,15 @@ def history():
     yield row("Frame to `interpolation` beside three such tables, 99th percentile", busy_s, "no query", idle_s, None)
 
 
+def mission(hours=24):
+    flying_s, _, second_s = (fixture.seconds_to_a_good_spin(hours, flown) for flown in (False, True, True))
+    yield row(f"The second mission with `flown_hours={hours}`, to an `ok` spin", second_s, "flying them", flying_s, 0.2)
+    http_s, fixture_s = fixture.advance_seconds()
+    yield row("A 60 s `advance` over HTTP", http_s, "through the fixture", fixture_s, 1.3)
+
+
 def main():
-    parts = {part.__name__: part for part in (kernels, day, demo, eventful, delay, scale, storage, history)}
+    parts = {part.__name__: part for part in (kernels, day, demo, eventful, delay, scale, storage, history, mission)}
     if set(sys.argv[1:]) - set(parts):
         sys.exit(__doc__)
     blas = next((f"{lib['internal_api']} {lib.get('architecture', '')}" for lib in threadpool_info()), "")

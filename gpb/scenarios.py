@@ -17,6 +17,8 @@ def scenario_for(
     base = scenario_from(dict(scenario)) if isinstance(scenario, Mapping) else load_scenario(scenario)
     if absent := set(gyros or ()) - {gyro.number for gyro in base.gyro}:
         raise GpbError(f"the scenario has no gyroscope {min(absent)}")
+    if not isinstance(faults or {}, Mapping):
+        raise GpbError(f'faults must name its settings, as {{"loss": 0.1}} does, and not be {faults!r:.60}')
     settings = base.model_dump()
     settings["faults"] |= faults or {}
     settings["gyro"] = [gyro for gyro in settings["gyro"] if gyros is None or gyro["number"] in gyros]

@@ -49,7 +49,7 @@ def window_weights(window: Window, length: int = STRETCH_SAMPLES) -> Floats:
     return 0.5 - 0.5 * np.cos(2 * np.pi * np.arange(length) / length)
 
 
-def middle_time_s(start_sample: int) -> float:
+def middle_time_s(start_sample: float) -> float:
     """Return the time of a stretch's middle, which is the instant that a measurement of it holds for."""
     return (start_sample + MIDDLE_SAMPLE) / SAMPLE_RATE_HZ
 

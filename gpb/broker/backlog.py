@@ -11,7 +11,8 @@ import socket
 from collections import Counter
 from typing import Any
 
-from gpb.broker.nats import TIMEOUT_S, Server, visit
+from gpb.broker.nats import Nats
+from gpb.broker.server import TIMEOUT_S, visit
 from gpb.runtime.network import LOOPBACK
 
 log = logging.getLogger(__name__)
@@ -22,7 +23,7 @@ _SESSIONS = "$MQTT_sess"
 _REPLY = "$gpb.reply"  # subjects are MQTT topics too, and the "$" hides one from wildcards
 
 
-def limit_backlog(server: Server) -> None:
+def limit_backlog(server: Nats) -> None:
     """End the sessions that are furthest behind, if the backlog is over its limit."""
     if _ask(server, f"STREAM.INFO.{_MESSAGES}")["state"]["bytes"] <= MAX_BACKLOG_BYTES:
         return
@@ -40,7 +41,7 @@ def limit_backlog(server: Server) -> None:
         )
 
 
-def _waiting_by_session(server: Server) -> Counter[str]:
+def _waiting_by_session(server: Nats) -> Counter[str]:
     """Count the messages that each session has yet to acknowledge. Each of its filters is a JetStream consumer."""
     waiting, offset = Counter[str](), 0
     while page := _ask(server, f"CONSUMER.LIST.{_MESSAGES}", offset=offset)["consumers"]:
@@ -50,7 +51,7 @@ def _waiting_by_session(server: Server) -> Counter[str]:
     return waiting
 
 
-def _ask(server: Server, subject: str, **request: object) -> Any:
+def _ask(server: Nats, subject: str, **request: object) -> Any:
     """Make one request of the JetStream API, in NATS's own protocol."""
     body = json.dumps(request)
     with socket.create_connection((LOOPBACK, server.nats_port), TIMEOUT_S) as link, link.makefile("rb") as lines:

@@ -9,10 +9,8 @@ import hmac
 import logging
 import secrets
 import socket
-import threading
-from collections.abc import AsyncGenerator, AsyncIterator, Iterator
-from concurrent.futures import Future
-from contextlib import aclosing, contextmanager, suppress
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable
+from contextlib import AbstractContextManager, aclosing, suppress
 from dataclasses import replace
 from weakref import WeakSet
 
@@ -23,7 +21,7 @@ from websockets.typing import Subprotocol
 
 from gpb.broker.subscriber import Connect, Refusal, ReturnCode, rewritten
 from gpb.broker.wire import Packet, ProtocolError, Splitter
-from protocol.link.tasks import first_of
+from protocol.link.tasks import first_of, in_own_thread
 
 CLOSE_TIMEOUT_S = 0.5  # a client that reads answers at once, and one that does not never will
 _CONNECT_TIMEOUT_S = 10  # MQTT 3.1.1, 3.1.4: a client that sends no CONNECT should be closed
@@ -34,25 +32,12 @@ _quiet = logging.getLogger(__name__)
 _quiet.setLevel(logging.CRITICAL)
 
 
-@contextmanager
-def gateway(listener: socket.socket, broker: tuple[str, int]) -> Iterator[None]:
-    """Run the gateway in a thread with its own loop, so that it answers even while the caller's loop is blocked."""
-    stop: Future[None] = Future()
-
-    def run() -> None:
-        with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
-            runner.run(_serve_until(stop, listener, broker))
-
-    thread = threading.Thread(target=run, name="gateway", daemon=True)
-    thread.start()
-    try:
-        yield
-    finally:
-        stop.set_result(None)
-        thread.join()
+def gateway(listener: socket.socket, broker: tuple[str, int]) -> AbstractContextManager[None]:
+    """Run the gateway beside the caller's loop, so that it answers even while that is blocked."""
+    return in_own_thread("gateway", lambda stop: _serve_until(stop, listener, broker))
 
 
-async def _serve_until(stop: Future[None], listener: socket.socket, broker: tuple[str, int]) -> None:
+async def _serve_until(stop: Awaitable[None], listener: socket.socket, broker: tuple[str, int]) -> None:
     clients: WeakSet[ServerConnection] = WeakSet()
 
     class Client(ServerConnection):
@@ -76,7 +61,7 @@ async def _serve_until(stop: Future[None], listener: socket.socket, broker: tupl
         with suppress(TimeoutError):
             await asyncio.wait_for(server.wait_closed(), CLOSE_TIMEOUT_S)
 
-    await asyncio.wrap_future(stop)
+    await stop
     server.close()
     await wait_for_clients()
     for client in list(clients):

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from gpb.cli import commanding, downlink, files, services
+from gpb.cli import commanding, downlink, files, mission, services
 from gpb.cli.options import USAGE_ERROR
 from protocol.errors import GpbError
 
@@ -37,6 +37,7 @@ def _own_options(
 
 for command in (
     services.demo,
+    mission.mission,
     services.broker,
     downlink.spacecraft,
     services.ground,

@@ -187,14 +187,17 @@ def scenario(name: Annotated[str, typer.Argument(help="Such as default, flight, 
 
 
 def spec(
-    kind: Annotated[str, typer.Argument(help="asyncapi for the topics, xtce for the packets, or openapi for HTTP.")],
+    kind: Annotated[
+        str, typer.Argument(help="asyncapi for the topics, xtce for the packets, openapi for the history, or mission.")
+    ],
 ) -> None:
     """Print a machine-readable description of the link."""
     from gpb.api.openapi import openapi_json
+    from gpb.testing.control import control_openapi_json
     from protocol.specs.asyncapi import asyncapi_json
     from protocol.specs.xtce import xtce_xml
 
-    writers = {"asyncapi": asyncapi_json, "xtce": xtce_xml, "openapi": openapi_json}
+    writers = {"asyncapi": asyncapi_json, "xtce": xtce_xml, "openapi": openapi_json, "mission": control_openapi_json}
     if kind not in writers:
-        raise GpbError(f"no description {kind!r}; choose asyncapi, xtce or openapi")
+        raise GpbError(f"no description {kind!r}; choose asyncapi, xtce, openapi or mission")
     sys.stdout.buffer.write(writers[kind]().encode())

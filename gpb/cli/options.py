@@ -57,6 +57,9 @@ def parse_speed(text: str) -> float | None:
 
 
 Broker = Annotated[str, option("broker", "mqtt://host:port or mqtts://host:port.", metavar="URL")]
+OwnBroker = Annotated[
+    str, option("own-broker", "Mosquitto serves MQTT 5, and must be installed.", metavar="embedded|mosquitto")
+]
 Craft = Annotated[str, option("craft", "The spacecraft's name in the topics.")]
 Gyro = Annotated[int, option("gyro", "The gyroscope.", min=1, max=4)]
 Hours = Annotated[float | None, option("hours", "End after this much mission time.", callback=positive, max=MAX_HOURS)]

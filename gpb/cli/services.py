@@ -41,6 +41,7 @@ def demo(
     workers: _Workers = None,
     fit_orbits: o.FitOrbits = 1,
     survey_hours: o.SurveyHours = 24,
+    own_broker: o.OwnBroker = "embedded",
 ) -> None:
     """Run broker, spacecraft, ground station and dashboard, each in its own process."""
     o.parse_speed(speed)
@@ -51,19 +52,20 @@ def demo(
     ground = {"max_archive_mb": limit_mb, "workers": workers, "fit_orbits": fit_orbits, "survey_hours": survey_hours}
     spacecraft = {"scenario": scenario, "seed": seed, "speed": speed, "hours": hours, "start_hours": start_hours}
     ports = port, websocket_port, dashboard_port, http_port
-    run_service("demo", run_demo(simulator, ports, archive, ground, spacecraft, json=json))
+    run_service("demo", run_demo(simulator, ports, archive, ground, spacecraft, json=json, own_broker=own_broker))
 
 
 def broker(
     port: Annotated[int, o.port_option("GPB_MQTT_PORT", "For MQTT; 0 takes any free port.")] = 1883,
     websocket_port: _WebsocketPort = None,
     host: o.Host = LOOPBACK,
+    own_broker: o.OwnBroker = "embedded",
 ) -> None:
-    """Run the embedded MQTT broker."""
+    """Run an MQTT broker."""
     from gpb.broker.embedded import embedded_broker
 
     async def main() -> None:
-        with embedded_broker(port, websocket_port, host) as running:
+        with embedded_broker(port, websocket_port, host, own_broker) as running:
             print(f"MQTT on {running.url}, and subscribe-only on {running.websocket_url}", flush=True)
             await running.wait()
 

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from pydantic import BaseModel, ConfigDict, ValidationError
-from starlette.requests import ClientDisconnect, Request
+from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 
 from gpb.commanding import new_command, send_command
 from gpb.runtime.network import name_in, own_names
+from gpb.runtime.web import read_body
 from protocol.errors import GpbError, first_problem
 from protocol.link.address import BrokerAddress
 from protocol.messages.commands import MAX_COMMAND_BYTES
@@ -39,12 +40,12 @@ class Controls:
             return refusal("too many commands are under way", 429)
         self._under_way += 1
         try:
-            order = _Order.model_validate_json(await _body(request))
+            order = _Order.model_validate_json(await read_body(request, MAX_COMMAND_BYTES))
             command = new_command(check_name(order.craft, "craft name"), order.name, order.args, run=order.run)
             result = await send_command(self._address, command, timeout_s=_TIMEOUT_S)
         except ValidationError as error:
             return refusal(first_problem(error), 400)
-        except (GpbError, ClientDisconnect) as error:
+        except GpbError as error:
             return refusal(str(error), 400)
         finally:
             self._under_way -= 1
@@ -67,11 +68,3 @@ class Controls:
 
 def refusal(reason: str, status: int) -> Response:
     return JSONResponse({"state": "refused", "reason": reason}, status)
-
-
-async def _body(request: Request) -> bytes:
-    body = b""
-    async for piece in request.stream():
-        if len(body := body + piece) > MAX_COMMAND_BYTES:
-            raise GpbError(f"the command is larger than {MAX_COMMAND_BYTES} bytes")
-    return body

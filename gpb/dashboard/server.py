@@ -1,16 +1,12 @@
 """The page's HTTP server. The page polls, so a slow browser sets its own pace and nothing queues up."""
 
 import asyncio
-import contextlib
 import mimetypes
 import time
-from collections.abc import Generator
 from importlib import resources
 from pathlib import Path
-from socket import socket
 
 import numpy as np
-import uvicorn
 from pydantic_core import to_json
 from starlette.applications import Starlette
 from starlette.requests import Request
@@ -24,6 +20,7 @@ from gpb.dashboard.past import Past
 from gpb.dashboard.series import Series
 from gpb.dashboard.view import View
 from gpb.runtime.network import claim
+from gpb.runtime.web import serve_http
 from protocol.instrument import GYROS
 from protocol.link.address import BrokerAddress
 from protocol.link.connection import Connection, stay_connected
@@ -33,7 +30,6 @@ _STATIC = Path(str(resources.files("gpb.dashboard") / "static"))
 _PLOTLY_JS = str(resources.files("plotly") / "package_data" / "plotly.min.js")
 # Nothing may load from elsewhere, and no text from a topic can run as a script.
 _POLICY = "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:"
-_LAST_REQUESTS_S = 1  # for responses to notice that their clients have gone
 
 
 def _application(state: State, controls: Controls | None, craft_chosen: asyncio.Event, past: Past) -> Starlette:
@@ -95,30 +91,6 @@ def _zoom_s(request: Request) -> tuple[float, float] | None:
     return max(from_s, 0), to_s
 
 
-class _Server(uvicorn.Server):
-    """A uvicorn server that leaves signals alone, and stops at once when it is cancelled."""
-
-    @contextlib.contextmanager
-    def capture_signals(self) -> Generator[None, None, None]:
-        yield  # the command handles them
-
-    async def serve(self, sockets: list[socket] | None = None) -> None:
-        """Run until cancelled. Uvicorn's own shutdown would wait for a client that has stopped reading."""
-        try:
-            await super().serve(sockets)
-        finally:
-            if self.started:
-                await self._drop_clients()
-
-    async def _drop_clients(self) -> None:
-        for server in self.servers:
-            server.close()
-        for connection in list(self.server_state.connections):
-            connection.transport.abort()
-        if responses := self.server_state.tasks:  # cancelling one would log a traceback
-            await asyncio.wait(responses, timeout=_LAST_REQUESTS_S)
-
-
 async def _follow_choices(connection: Connection, state: State, craft_chosen: asyncio.Event) -> None:
     """Keep the subscriptions in step with the spacecraft that the page follows."""
     subscribed = {state.default}
@@ -147,10 +119,7 @@ async def serve_dashboard(
         finally:
             state.connected = False
 
-    application = _application(state, controls, craft_chosen, Past(history_host))
-    config = uvicorn.Config(application, log_level="warning", lifespan="off", ws="none")
-    with listener:
-        await first_of(
-            _Server(config).serve([listener]),
-            stay_connected(address, name="page", session=session, on_message=lambda m: state.hear(m, time.monotonic())),
-        )
+    await first_of(
+        serve_http(_application(state, controls, craft_chosen, Past(history_host)), listener),
+        stay_connected(address, name="page", session=session, on_message=lambda m: state.hear(m, time.monotonic())),
+    )

@@ -36,6 +36,7 @@ async def run_demo(
     spacecraft: Mapping[str, object],
     *,
     json: bool,
+    own_broker: str,
 ) -> None:
     """Run the demo on ports for MQTT, WebSocket, the page and the history, with these options for two of its parts."""
     # Logging's last resort prints bare warnings on whatever standard error is now, which puts them above the live view.
@@ -45,7 +46,7 @@ async def run_demo(
     with ExitStack() as stack:
         port = _port_for("the broker", port, console)
         websocket_port = websocket_port and _port_for("WebSocket", websocket_port, console)
-        broker = stack.enter_context(embedded_broker(port, websocket_port))
+        broker = stack.enter_context(embedded_broker(port, websocket_port, kind=own_broker))
         parts = stack.enter_context(Parts(broker.url, simulator.craft))
         page_port, http_port = (stack.enter_context(reserved_port(one)) for one in (page_port, http_port))
         parts.run("ground", archive=archive or parts.folder / "gpb.sqlite", http_port=http_port, **ground)

@@ -63,7 +63,8 @@ def stop_with_input() -> None:
     signal.signal(signal.SIGTERM, lambda *_: os._exit(0))  # until the service runs, there is nothing to save
 
     def wait() -> None:
-        os.read(pipe, 1)
+        while os.read(pipe, 4096):
+            pass
         stop = signal.getsignal(signal.SIGTERM)
         assert callable(stop)
         stop(signal.SIGTERM, None)  # a signal raised in this thread would not wake the event loop

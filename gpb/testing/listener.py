@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import Counter, deque
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -50,6 +50,9 @@ class Listener:
 
     def messages(self, model: type[M]) -> list[M]:
         return [h.message for h in self._heard if h.model is model and isinstance(h.message, model)]
+
+    def received(self, models: Container[type[Message] | None]) -> list[Received]:
+        return [heard.received for heard in self._heard if heard.model in models]
 
     def latest(self, model: type[M], where: Callable[[M], object], count: int | None = None) -> M | None:
         """Return the last match to have come, out of the last `count` messages of any type."""

@@ -12,7 +12,7 @@ from protocol.topics import ROUTES
 M = TypeVar("M", bound=Message)
 
 
-def check_model(model: object) -> None:
+def _check_model(model: object) -> None:
     models = [route.model for route in ROUTES.values() if route.model]
     if model not in models:
         raise GpbError(f"{model!r} is not a message class; there are {', '.join(sorted(m.__name__ for m in models))}")
@@ -22,7 +22,7 @@ def matcher(
     model: type[M], where: Callable[[M], object] | None, fields: Mapping[str, object], gyros: Collection[int]
 ) -> tuple[Callable[[M], object], str]:
     """Return a test for messages that have these field values and satisfy `where`, and a description of it."""
-    check_model(model)
+    _check_model(model)
     for name, value in fields.items():
         _check_value(model, name, value)
     if fields.get("gyro") not in (None, *gyros):

@@ -6,19 +6,23 @@ import tempfile
 from collections.abc import Awaitable, Callable, Coroutine, Mapping, Sequence
 from contextlib import AsyncExitStack, suppress
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, Literal, Self, TypeAlias, TypeVar, get_args
 
+import numpy as np
+from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from gpb.commanding import new_command, send_command
 from gpb.runtime.file_kinds import SCENARIO
 from gpb.runtime.files import check_output
 from gpb.runtime.login import broker_address
+from gpb.runtime.network import LOOPBACK, host_and_port, reachable
 from gpb.scenarios import scenario_for, write_scenario
 from gpb.shadowing import check_packages
 from gpb.testing.clock import check_clock, watch_clock
 from gpb.testing.listener import Listener
-from gpb.testing.matching import check_model, matcher
+from gpb.testing.matching import matcher
+from gpb.testing.past import Past, flown_once
 from gpb.testing.services import OwnBroker, OwnGround
 from gpb.testing.subscriber import Subscriber, check_event_loop
 from protocol.errors import GpbError
@@ -26,7 +30,18 @@ from protocol.instrument import DAY_S, MAX_SAMPLE, SAMPLE_RATE_HZ
 from protocol.link.address import BrokerAddress
 from protocol.link.connection import Connection, stay_connected
 from protocol.link.tasks import cancel, first_of
-from protocol.messages import STAGES, CommandResult, Estimate, GroundStatus, Message, SpacecraftStatus, Stage
+from protocol.messages import (
+    STAGES,
+    Anomaly,
+    CommandResult,
+    Estimate,
+    Event,
+    GroundStatus,
+    Message,
+    SpacecraftStatus,
+    Spin,
+    Stage,
+)
 from protocol.streams import count_packets
 from protocol.topics import DEFAULT_CRAFT, Publication, Topics
 from spacecraft_sim.clock import MissionClock, RunUntil
@@ -36,6 +51,7 @@ from spacecraft_sim.spacecraft import Spacecraft
 
 M = TypeVar("M", bound=Message)
 T = TypeVar("T")
+Service: TypeAlias = Literal["broker", "ground"]
 
 _START_TIMEOUT_S = 30  # also for any other wait on the services that involves no fit; generous, for a busy machine
 _TIMEOUT_S_PER_DAY = 120  # every orbit is fitted, so the work grows with the advance
@@ -48,7 +64,8 @@ class Mission:
     host: str
     port: int
     broker_url: str
-    websocket_url: str | None = None  # only with the embedded broker
+    websocket_url: str | None = None  # only with a broker of its own
+    http_url: str | None = None  # only with `http`
     archive_path: Path
 
     def __init__(
@@ -61,20 +78,34 @@ class Mission:
         broker: str | None = None,
         ground: bool = True,
         start_hours: float = 0,
+        flown_hours: float = 0,
+        own_broker: str = "embedded",
+        http: bool = False,
+        host: str = LOOPBACK,
+        port: int = 0,
+        websocket_port: int = 0,
+        http_port: int = 0,
     ) -> None:
         if not 0 <= 3600 * start_hours < _END_S:
             raise GpbError(f"start_hours must be from 0 to a century, and not {start_hours}")
+        if not 0 <= 3600 * flown_hours < _END_S - 3600 * start_hours:
+            raise GpbError(f"flown_hours must be from 0 to a century, and not {flown_hours}")
+        if not ground and (flown_hours or http):
+            raise GpbError(f"{'http' if http else 'flown_hours'} needs the mission's own ground station")
         # On a shared broker, a name of its own keeps this mission apart from every other.
         self.craft = f"test-{secrets.token_hex(6)}" if broker else DEFAULT_CRAFT
         simulator, start = Simulator(scenario_for(scenario, faults, gyros), seed, self.craft), samples_in(start_hours)
         self.run, self._named_broker, self._has_ground = simulator.run, broker, ground
+        self._start_hours, self._flown_hours = start_hours, flown_hours
+        self._listen_on, self._http_port = host, http_port if http else None
         self._clock = MissionClock(None, start, start, is_open_ended=True)
         name = None if isinstance(scenario, Mapping) else Path(scenario).name
         self._spacecraft = Spacecraft(simulator, self._clock, scenario_name=name)
         self._listener, self._wake, self._stack = Listener(), asyncio.Event(), AsyncExitStack()
         self._loop: asyncio.AbstractEventLoop | None = None
-        self._broker: OwnBroker | None = None
+        self._broker = None if broker else OwnBroker(own_broker, host, port, websocket_port)
         self._ground: OwnGround | None = None
+        self._ground_stopped_s = 0.0
 
     async def __aenter__(self) -> Self:
         check_event_loop()
@@ -87,6 +118,8 @@ class Mission:
             self.archive_path = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="gpb-test-")), "gpb.sqlite")
             subscriber = self._subscriber = Subscriber(Topics(self.craft), self._simulator.gyros, self._listener)
             spacecraft = stack.enter_context(self._spacecraft)
+            if self._flown_hours:
+                await self._take_up_the_past()
             while not spacecraft.source.catch_up(self._clock.sample):  # so that no timeout counts it
                 await asyncio.sleep(0)
             fly = transmit(spacecraft, address, until=lambda: False, wake=self._wake, around_publish=subscriber.pace)
@@ -95,11 +128,15 @@ class Mission:
             self._clock_watch = asyncio.ensure_future(watch_clock())
             stack.push_async_callback(cancel, self._clock_watch)
             if self._has_ground:
-                self._ground = OwnGround(address, self.craft, self.archive_path, subscriber)
-                stack.push_async_callback(self._ground.stop)
-                self._ground.start()
+                ground = OwnGround(address, self.craft, self.archive_path, subscriber, self._listen_on, self._http_port)
+                stack.push_async_callback(ground.stop)
+                ground.start()
+                self._ground = ground
+                self.http_url = self._url("http", ground.http_port) if ground.http_port else None
             awaited = f"the mission to start on {address}"
             await self._wait(SpacecraftStatus, lambda s: s.ground_stations or not self._ground, awaited)
+            if self._flown_hours:
+                await self._catch_up(fits=True, timeout_s=_timeout_s(3600 * self._flown_hours))
             self._stack, self._loop = stack.pop_all(), asyncio.get_running_loop()
         return self
 
@@ -123,14 +160,15 @@ class Mission:
         """Move the clock on exactly. Returns when every packet is stored and, with `fits`, in the published fits.
 
         If the clock stops inside an outage or between passes, it returns then, with those packets still to come.
+        So it does while the ground station is held down.
         """
-        self._check_loop()
+        self._check_link()
         clock = self._clock
         if not 0 <= (step_s := seconds + 3600 * hours) <= _END_S - self.time_s:
             raise GpbError(f"the clock only moves forward, for up to a century, and not by {step_s} s")
         if clock.paused:
             raise GpbError("the spacecraft is paused; send the command 'resume' first")
-        timeout_s = _TIMEOUT_S_PER_DAY * max(step_s / DAY_S, 1) if timeout_s is None else timeout_s
+        timeout_s = _timeout_s(step_s) if timeout_s is None else timeout_s
         clock.obey(RunUntil(clock.end_sample + round(step_s * SAMPLE_RATE_HZ)))
         self._wake.set()
 
@@ -146,32 +184,46 @@ class Mission:
 
         A refusal raises `GpbError`.
         """
-        self._check_loop()
+        self._check_link()
         order = new_command(self.craft, name, args, at_s=at_s)
         result = await self._await_or_fail(send_command(self._address, order))
         result = await self._wait(CommandResult, lambda r: (r.id, r.state) == (result.id, result.state), "the result")
         await self._drain_messages()
         return result
 
+    async def stop(self, service: Service) -> None:
+        """Kill "broker" or "ground", and hold it down until `start`. Returns when its going has been noticed."""
+        if not (own := self._own(service)).is_up:
+            return
+        since = self._listener.mark()
+        if isinstance(own, OwnBroker):
+            own.stop()
+            await self._await_or_fail(self._subscriber.connection_lost.wait())
+        else:
+            self._ground_stopped_s = self.time_s
+            await own.kill()
+            if self._has_link:
+                await self._wait(GroundStatus, lambda s: s.last_will, "the ground station to go", since=since)
+
+    async def start(self, service: Service, *, fits: bool = True, timeout_s: float | None = None) -> None:
+        """Start a service that is held down. Returns when the mission has recovered, as `advance` does."""
+        if not (own := self._own(service)).is_up:
+            own.start()
+            if self._has_link and self._ground and self._ground.is_starting:
+                missed_s = self.time_s - self._ground_stopped_s
+                await self._catch_up(fits, _timeout_s(missed_s) if timeout_s is None else timeout_s)
+            elif self._has_link:
+                await self._drain_messages()
+
     async def restart_broker(self) -> None:
         """Kill the broker and start it again. Returns when the mission's own services are back on it."""
-        self._check_loop()
-        if not self._broker:
-            raise GpbError(f"the broker {self.broker_url} is not this mission's own, so it cannot restart it")
-        self._broker.restart()
-        await self._await_or_fail(self._subscriber.connection_lost.wait())
-        await self._drain_messages()
+        await self.stop("broker")
+        await self.start("broker")
 
-    async def restart_ground(self, *, fits: bool = True, timeout_s: float = 120) -> None:
+    async def restart_ground(self, *, fits: bool = True, timeout_s: float | None = None) -> None:
         """Kill the ground station and start it again on its archive. Returns as `advance` does."""
-        self._check_loop()
-        if not (ground := self._ground):
-            raise GpbError("this mission has no ground station of its own, since ground=False")
-        since = self._listener.mark()
-        await ground.kill()
-        await self._wait(GroundStatus, lambda s: s.last_will, "the ground station to go", since=since)
-        ground.start()
-        await self._catch_up(fits, timeout_s)
+        await self.stop("ground")
+        await self.start("ground", fits=fits, timeout_s=timeout_s)
 
     def wait_for(
         self,
@@ -195,20 +247,25 @@ class Mission:
         """Return the last message of this type that has these field values, or None if none has come."""
         return self._listener.latest(model, matcher(model, None, fields, self._simulator.gyros)[0])
 
-    def messages(self, model: type[M]) -> list[M]:
-        """Return every message of this type so far, oldest first, from the last 100,000 of all types."""
-        check_model(model)
-        return self._listener.messages(model)
+    def messages(self, /, model: type[M], **fields: object) -> list[M]:
+        """Return those of this type with these field values, oldest first, from the last 100,000 of all types."""
+        return list(filter(matcher(model, None, fields, self._simulator.gyros)[0], self._listener.messages(model)))
 
-    def truth_hz(self, gyro: int, time_s: float | None = None, stage: Stage = "coherent") -> float:
-        """Return the true value of what `stage` measures, now or at `time_s`."""
+    def truth_hz(self, gyro: int, time_s: ArrayLike | None = None, stage: Stage = "coherent") -> Any:
+        """Return the true value of what `stage` measures: a float now or at one time, and an array for several."""
         if stage not in STAGES:
             raise GpbError(f"no stage {stage!r}")
-        return self._simulator.true_frequency_hz(gyro, stage, self.time_s if time_s is None else time_s)
+        times_s = np.asarray(self.time_s if time_s is None else time_s, float)
+        if not np.all((times_s >= 0) & (times_s <= _END_S)):
+            raise GpbError("time_s must be from 0 to a century")
+        in_order_s, places = np.unique(times_s, return_inverse=True)  # the simulator is slow to go back in time
+        true_hz = np.array([self._simulator.true_frequency_hz(gyro, stage, at_s) for at_s in in_order_s.tolist()])
+        return true_hz[places].reshape(times_s.shape) if times_s.ndim else true_hz.item()
 
-    def error_hz(self, estimate: Estimate) -> float:
-        """Return the estimate less the truth at the estimate's own instant."""
-        return estimate.frequency_hz - self.truth_hz(estimate.gyro or 0, estimate.time_s, estimate.stage)
+    def error_hz(self, estimate: Estimate | Spin) -> float:
+        """Return the estimate or the spin less the truth at its own instant."""
+        stage = estimate.stage if isinstance(estimate, Estimate) else "coherent"
+        return estimate.frequency_hz - float(self.truth_hz(estimate.gyro or 0, estimate.time_s, stage))
 
     def save_scenario(self, path: str | Path, *, force: bool = False) -> None:
         """Write the scenario with the commands so far in it, which gives the same data from the same seed.
@@ -231,15 +288,58 @@ class Mission:
                 " loop_scope, or share a SyncMission"
             )
 
+    @property
+    def _has_link(self) -> bool:
+        return not self._broker or self._broker.is_up
+
+    def _check_link(self) -> None:
+        self._check_loop()
+        if not self._has_link:
+            raise GpbError("the broker is held down, so the spacecraft cannot be reached; start it first")
+
+    def _own(self, service: Service) -> OwnBroker | OwnGround:
+        self._check_loop()
+        if service not in get_args(Service):
+            raise GpbError(f"no service {service!r}; choose broker or ground")
+        if own := self._broker if service == "broker" else self._ground:
+            return own
+        if service == "broker":
+            raise GpbError(f"the broker {self.broker_url} is not this mission's own, so it cannot stop or restart it")
+        raise GpbError("this mission has no ground station of its own, since ground=False")
+
+    def _url(self, scheme: str, port: int) -> str:
+        return f"{scheme}://{host_and_port(reachable(self._listen_on), port)}"
+
     def _join_a_broker(self, stack: AsyncExitStack) -> BrokerAddress:
-        if self._named_broker:
-            address = broker_address(self._named_broker)
+        if not self._broker:
+            address = broker_address(self._named_broker or "")
             stack.push_async_callback(self._clear_retained, address)
             return address
-        self._broker = OwnBroker()
         stack.callback(self._broker.stop)
-        self.websocket_url = self._broker.running.websocket_url
-        return BrokerAddress.parse(self._broker.running.url)
+        self._broker.start()
+        self.websocket_url = self._url("ws", self._broker.websocket_port) + "/mqtt"
+        return BrokerAddress.parse(self._url("mqtt", self._broker.port))
+
+    async def _take_up_the_past(self) -> None:
+        """Begin where a mission like this one has got to, with a copy of its archive and its results."""
+        scenario, seed, hours = self._simulator.scenario.settings(), self._simulator.seed, self._flown_hours
+
+        async def fly() -> Past:
+            async with Mission(scenario=scenario, seed=seed, start_hours=self._start_hours) as flight:
+                await flight.advance(hours=hours)
+                status, timeout_s = await flight._next_status(), _timeout_s(3600 * hours)
+                await flight._ground_catches_up(
+                    status, lambda s: not s.surveys_due, "the surveys", timeout_s, fits=True
+                )
+                await flight.stop("ground")
+                return Past(flight.archive_path, flight._listener.received((Estimate, Spin, Anomaly, Event)))
+
+        past = await flown_once((repr(scenario), seed, self._start_hours, hours), fly)
+        past.copy_archive(self.archive_path, self.craft)
+        for message in past.results(self.craft):
+            self._listener.hear(message)
+        self._clock.obey(RunUntil(self._clock.end_sample + round(3600 * hours * SAMPLE_RATE_HZ)))
+        self._spacecraft.start_again_at(self._clock.end_sample)
 
     async def _catch_up(self, fits: bool, timeout_s: float) -> None:
         """Wait until the link has carried all that it can, and the ground has said all that follows from it."""
@@ -287,7 +387,7 @@ class Mission:
         *,
         fits: bool,
     ) -> None:
-        if self._ground:
+        if self._ground and self._ground.is_up:
             try:
                 async with asyncio.timeout(timeout_s):
                     ground = await self._await_or_fail(self._ground.catch_up(status, where, fits=fits))
@@ -332,3 +432,7 @@ class Mission:
         with suppress(TimeoutError, GpbError):
             async with asyncio.timeout(3):
                 await stay_connected(address, name="tidy", session=session, on_message=lambda _: None)
+
+
+def _timeout_s(mission_s: float) -> float:
+    return _TIMEOUT_S_PER_DAY * max(mission_s / DAY_S, 1)

@@ -50,10 +50,13 @@ class SyncMission:
     port: int
     broker_url: str
     websocket_url: str | None
+    http_url: str | None
     archive_path: Path
 
     advance = _awaited(Mission.advance)
     command = _awaited(Mission.command)
+    stop = _awaited(Mission.stop)
+    start = _awaited(Mission.start)
     restart_broker = _awaited(Mission.restart_broker)
     restart_ground = _awaited(Mission.restart_ground)
     wait_for = _awaited(Mission.wait_for)
@@ -79,7 +82,8 @@ class SyncMission:
             self._close_the_loop()
             raise
         self.host, self.port, self.broker_url = mission.host, mission.port, mission.broker_url
-        self.websocket_url, self.archive_path = mission.websocket_url, mission.archive_path
+        self.websocket_url, self.http_url = mission.websocket_url, mission.http_url
+        self.archive_path = mission.archive_path
         return self
 
     def __exit__(self, *_: object) -> None:

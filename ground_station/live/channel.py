@@ -8,7 +8,7 @@ import math
 from ground_station.archive.database import Archive
 from ground_station.archive.rows import RunKey
 from ground_station.live.turn import Findings, Holdings
-from ground_station.pipeline.live_spin import MOST_KEPT, LastFit
+from ground_station.pipeline.live_spin import MOST_KEPT, FitsToFollow, LastFit
 from ground_station.pipeline.messages import MessageFactory
 from ground_station.pipeline.quick_look import QuickLook
 from ground_station.pipeline.stages import stretch_stages
@@ -44,14 +44,19 @@ class Channel:
 
     @property
     def has_work(self) -> bool:
-        return self.has_backlog or self._followed is not self.holdings.last_fits.get(self.gyro)
+        return self.has_backlog or self._next_for_the_spin() != (None, self.look.spin.held_from_s)
 
     def process_a_batch(self, findings: Findings) -> None:
-        if self._can_follow(last_fit := self.holdings.last_fits.get(self.gyro)):
-            self._followed = last_fit
-            findings.spins += self._live(self.look.follow(last_fit.timing if last_fit else None))
-        elif self._to_begin:
+        fit, held_from_s = self._next_for_the_spin()
+        if self._to_begin:
             self._to_begin.pop(0)(findings)
+        elif held_from_s != self.look.spin.held_from_s:
+            findings.spins += self._live(self.look.hold_spins_from(held_from_s))
+        elif fit and (
+            self.look.newest_sample >= fit.end_sample or not self.has_backlog
+        ):  # the filter only runs forward
+            self._followed = fit
+            findings.spins += self._live(self.look.follow(fit.timing))
         else:
             recalled, new = self._next_batch()
             self.look.add(recalled, judge=False)
@@ -101,11 +106,15 @@ class Channel:
             packet for packets in held.values() for packet in packets if packet.start_sample <= until_sample
         ]
 
-    def _can_follow(self, last_fit: LastFit | None) -> bool:
-        """Say whether this fit is new and the quick look has caught up with it. The spin filter only runs forward."""
-        end_s = last_fit.timing.end_s if last_fit and last_fit.timing else -math.inf
-        has_reached_it = middle_time_s(self.look.newest_sample) >= end_s or not self.has_backlog
-        return last_fit is not self._followed and has_reached_it
+    def _next_for_the_spin(self) -> tuple[LastFit | None, float]:
+        """Return the next fit to follow, and the time from which stretches must wait for that or a later one."""
+        fits, awaited_sample = self.holdings.last_fits.get(self.gyro, FitsToFollow())
+        reached_s = max(self.look.spin.newest_s, middle_time_s(self._followed.end_sample if self._followed else 0))
+        passed = sum(middle_time_s(fit.end_sample) <= reached_s for fit in fits)
+        fit = next((fit for fit in fits[max(passed - 1, 0) :] if fit is not self._followed), None)
+        if awaited_sample is None:
+            return fit, math.inf
+        return fit, middle_time_s(min(awaited_sample, fit.end_sample if fit else math.inf))
 
     def _live(self, spins: list[Spin]) -> list[Spin]:
         """Keep the spins that are recent enough for the live topic. A backlog's spins are in the record."""

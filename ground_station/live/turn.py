@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from ground_station.archive.rows import Damage
 from ground_station.ingest.holder import Presence
 from ground_station.ingest.intake import Intake
-from ground_station.pipeline.live_spin import LastFit
+from ground_station.pipeline.live_spin import FitsToFollow
 from ground_station.pipeline.stages import Failure
 from protocol.instrument import SAMPLE_RATE_HZ, STRETCH_SAMPLES
 from protocol.messages import ActiveAlarm, Estimate, Event, Spin
@@ -23,11 +23,11 @@ class Holdings:
     stored: Mapping[Stream, IndexSet]
     awaited: Mapping[Stream, IndexSet]  # known to be on their way
     listed_until_s: float  # after this mission time there may be packets that are in neither
-    last_fits: Mapping[int, LastFit]
+    last_fits: Mapping[int, FitsToFollow]
     live_from_s: float | None = None  # earlier packets are a backlog; None if the clock waits for the ground
 
     @classmethod
-    def of(cls, intake: Intake, last_fits: Mapping[int, LastFit]) -> "Holdings":
+    def of(cls, intake: Intake, last_fits: Mapping[int, FitsToFollow]) -> "Holdings":
         if not (spacecraft := intake.spacecraft):
             return cls(intake.stored, {}, math.inf if intake.has_waited else -math.inf, last_fits)
         is_making_more = intake.presence is Presence.TALKING and not spacecraft.finished

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,9 +21,18 @@ MOST_KEPT = 600  # stretches to run a new fit's filter over: two orbits. A fit t
 
 @dataclass(frozen=True, eq=False)
 class LastFit:
-    """The newest coherent fit of the record, for the live spin to follow. Two are equal only if they are one object."""
+    """A coherent fit of the record, for the live spin to follow. Two are equal only if they are one object."""
 
     timing: Timing | None
+    end_sample: int  # of its update
+
+
+class FitsToFollow(NamedTuple):
+    """One gyroscope's newest fits, oldest first."""
+
+    fits: tuple[LastFit, ...] = ()
+    # The end of the update that is still to come, past which the spin waits. It is None if the spin waits for no fit.
+    awaited_sample: float | None = None
 
 
 class LiveSpin:
@@ -30,20 +40,27 @@ class LiveSpin:
         self._factory = factory
         self._filter: SpinFilter | None = None
         self._kept: Stretches | None = None
-        self._newest_s = -math.inf
+        self._held: list[Harmonics] = []
+        self.newest_s, self.held_from_s = -math.inf, math.inf
+
+    def take_due(self, batches: Sequence[Harmonics]) -> list[Harmonics]:
+        """Hold back the stretches from `held_from_s` on. Return the others, after any that need wait no longer."""
+        waiting = [*self._held, *batches]
+        self._held = [batch[later] for batch in waiting if (later := batch.time_s >= self.held_from_s).any()]
+        return [batch[due] for batch in waiting if (due := batch.time_s < self.held_from_s).any()]
 
     def add(self, batches: Sequence[Harmonics]) -> list[Spin]:
         """Return a spin for each stretch that is newer than all before it."""
         usable = [Stretches.of(batch[batch.usable]) for batch in batches]
         self._kept = _in_order([self._kept, *usable] if self._kept else usable)
-        spins = [spin for spin in self._follow() if spin.time_s > self._newest_s]
+        spins = [spin for spin in self._follow() if spin.time_s > self.newest_s]
         self._kept = self._kept.only(slice(-MOST_KEPT, None))
         followed_s = [spin.time_s for spin in spins]
         for batch in batches:
-            if len(others := batch[(batch.time_s > self._newest_s) & ~np.isin(batch.time_s, followed_s)]):
+            if len(others := batch[(batch.time_s > self.newest_s) & ~np.isin(batch.time_s, followed_s)]):
                 spins += self._rough(others)
         spins.sort(key=lambda spin: spin.time_s)
-        self._newest_s = spins[-1].time_s if spins else self._newest_s
+        self.newest_s = spins[-1].time_s if spins else self.newest_s
         return spins
 
     def refit(self, timing: Timing | None) -> list[Spin]:
@@ -56,7 +73,7 @@ class LiveSpin:
             reason = None if timing.sees_steps_promptly else COULD_HIDE_A_STEP
             reason = IMPRECISE if timing.frequency_sigma_hz > MAX_SIGMA_HZ else reason
             spins = [self._factory.spin(timing.end_s, timing.lock.frequency_hz, timing.frequency_sigma_hz, reason)]
-        return [spin for spin in spins[-1:] if spin.time_s >= self._newest_s]
+        return [spin for spin in spins[-1:] if spin.time_s >= self.newest_s]
 
     def _follow(self) -> list[Spin]:
         if not self._filter or not self._kept or not (new := self._kept.time_s > self._filter.time_s).any():

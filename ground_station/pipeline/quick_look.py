@@ -25,7 +25,7 @@ class QuickLook:
     """One gyroscope's quick look. A stage that raises stops no other, and is in `failures` until it next succeeds."""
 
     def __init__(self, factory: MessageFactory, near_hz: float | None = None) -> None:
-        self._factory, self._near_hz, self._spin = factory, near_hz, LiveSpin(factory)
+        self._factory, self._near_hz, self.spin = factory, near_hz, LiveSpin(factory)
         self.timelines = {kind: Timeline(reader.row_type, reader.memory) for kind, reader in READERS.items()}
         self.alarms = Alarms(factory.craft, factory.run, factory.gyro)
         self.latest: dict[Stage, Estimate] = {}
@@ -42,25 +42,32 @@ class QuickLook:
         """
         estimates: list[Estimate] = []
         calibrated: list[Harmonics] = []
-        spins: list[Spin] = []
         for kind in READERS:
             if of_a_kind := [packet for packet in packets if packet.kind == kind]:
                 estimates += self._run_stretch_stages(kind, of_a_kind, calibrated)
-        if calibrated:
-            with noting_failure("spin", self.failures):
-                spins = self._spin.add(calibrated)
         self.alarms.note(_checks_on_pairs(estimates))
         if judge:
             self.alarms.judge_until(math.inf)
         for estimate in estimates:
             if estimate.time_s >= self.latest.get(estimate.stage, estimate).time_s:
                 self.latest[estimate.stage] = estimate
-        return estimates, spins
+        return estimates, self._spins(calibrated)
 
     def follow(self, timing: Timing | None) -> list[Spin]:
         """Go on from a new coherent fit. Return the spin at the newest stretch, if the fit changes it."""
         with noting_failure("spin", self.failures):
-            return self._spin.refit(timing)
+            return self.spin.refit(timing)
+        return []
+
+    def hold_spins_from(self, time_s: float) -> list[Spin]:
+        """Let the spins of the stretches from this time on wait. Return those that need wait no longer."""
+        self.spin.held_from_s = time_s
+        return self._spins([])
+
+    def _spins(self, calibrated: Sequence[Harmonics]) -> list[Spin]:
+        if due := self.spin.take_due(calibrated):
+            with noting_failure("spin", self.failures):
+                return self.spin.add(due)
         return []
 
     def _run_stretch_stages(self, kind: Kind, packets: Sequence[Packet], calibrated: list[Harmonics]) -> list[Estimate]:

@@ -8,14 +8,16 @@ from ground_station.archive.database import Archive
 from ground_station.archive.record import Chain, Entry
 from ground_station.archive.rows import RunKey
 from ground_station.ingest.intake import Intake
-from ground_station.pipeline.live_spin import LastFit
+from ground_station.pipeline.live_spin import FitsToFollow, LastFit
 from ground_station.pipeline.orbits import Cadence
-from ground_station.pipeline.stages import Failure
+from ground_station.pipeline.stages import ANALYSIS, Failure
 from ground_station.pipeline.state import UpdateState
 from ground_station.scheduling import plan
 from ground_station.scheduling.plan import Position
 from ground_station.scheduling.recorder import CHAINS, Job, Recorder
 from protocol.instrument import SAMPLE_RATE_HZ
+
+_FITS_KEPT = 16  # for the live spin to follow in turn. At full speed it is at most a day behind
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class Fitted:
     """Where the record stands. Only what is in the archive counts."""
 
     positions: Sequence[Position]  # one for each gyroscope, once there is a run
-    last_fits: Mapping[int, LastFit]
+    last_fits: Mapping[int, FitsToFollow]
     failures: Mapping[tuple[int, str], Failure]
 
     @property
@@ -63,19 +65,20 @@ class Record:
         self._archive, self._gyros, self._cadence = archive, gyros, cadence
         self._recorders: dict[int, Recorder] = {}
         self._uncommitted: list[Entry] = []
-        self._last_fits: Mapping[int, LastFit] = {}
+        self._last_fits: dict[int, list[LastFit]] = {}
+        self._to_follow: Mapping[int, FitsToFollow] = {}
 
     def start_again(self, key: RunKey) -> dict[int, UpdateState]:
         """Go on from what the archive holds of this run, and return each gyroscope's newest state."""
         self._recorders = {gyro: Recorder(self._archive, key, gyro, self._cadence) for gyro in self._gyros}
-        states = {gyro: recorder.saved.newest for gyro, recorder in self._recorders.items()}
-        self._uncommitted, self._last_fits = [], {gyro: LastFit(one.solutions.timing) for gyro, one in states.items()}
-        return states
+        self._uncommitted, self._to_follow = [], {}
+        self._last_fits = {gyro: list(map(_fit_of, one.saved.last_states())) for gyro, one in self._recorders.items()}
+        return {gyro: recorder.saved.newest for gyro, recorder in self._recorders.items()}
 
     def fitted(self) -> Fitted:
         recorders = self._recorders.values()
         failures = {(one.gyro, stage): failure for one in recorders for stage, failure in one.failures.items()}
-        return Fitted([one.position for one in recorders], self._last_fits, failures)
+        return Fitted([one.position for one in recorders], self._to_follow, failures)
 
     def next_job(self, chain: Chain, now_s: float) -> Job | None:
         """Return the earliest job of this chain that is due, on any gyroscope."""
@@ -95,5 +98,25 @@ class Record:
         written, self._uncommitted = [(one, self._recorders[one.gyro].saved.newest) for one in self._uncommitted], []
         for entry, state in written:
             if entry.undo_after_sample is not None:  # it has changed the updates, which a plain survey does not
-                self._last_fits = {**self._last_fits, entry.gyro: LastFit(state.solutions.timing)}
+                earlier = [fit for fit in self._last_fits[entry.gyro] if fit.end_sample < state.end_sample]
+                self._last_fits[entry.gyro] = [*earlier, _fit_of(state)][-_FITS_KEPT:]
+        self._to_follow = {gyro: self._fits_to_follow(recorder, intake) for gyro, recorder in self._recorders.items()}
         return written
+
+    def _fits_to_follow(self, recorder: Recorder, intake: Intake) -> FitsToFollow:
+        """With no wall clock to keep up with, give each spin the fit that it would have had in real time."""
+        fits, position, spacecraft = self._last_fits[recorder.gyro], recorder.position, intake.spacecraft
+        if not spacecraft or spacecraft.speed is not None:
+            return FitsToFollow((fits[-1],))
+        # A pause in mid-orbit brings a fit that a clock which had run on would never have had.
+        has_ended = position.has_stopped and not spacecraft.paused
+        whole_until = math.inf if has_ended else position.stored_until_sample
+        whole_until = min(whole_until, math.inf if position.unfitted_sample is None else position.unfitted_sample)
+        whole = tuple(fit for fit in fits if fit.end_sample <= whole_until)
+        ends = [position.next_end_sample or math.inf, *(fit.end_sample for fit in fits[len(whole) :])]
+        waits_for_a_pass = any(intake.recorded.values()) and not plan.is_due(position)
+        return FitsToFollow(whole, math.inf if waits_for_a_pass or ANALYSIS in recorder.failures else min(ends))
+
+
+def _fit_of(state: UpdateState) -> LastFit:
+    return LastFit(state.solutions.timing, state.end_sample)

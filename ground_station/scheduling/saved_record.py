@@ -1,6 +1,7 @@
 """One gyroscope's record as the archive holds it, and the jobs that are made from there."""
 
 from collections.abc import Mapping
+from functools import partial
 from itertools import groupby
 from typing import TypeVar
 
@@ -43,6 +44,11 @@ class SavedRecord:
             stream: IndexSet(self.newest.taken.get(stream.kind, ())) | self._archive.pruned(self._key, stream)
             for stream in streams_of([self._gyro])
         }
+
+    def last_states(self) -> list[UpdateState]:
+        """Return the newest state, after the one before it if that is saved."""
+        read = partial(self._archive.state, self._key, self._gyro, "update", parse=UpdateState.from_bytes)
+        return [*filter(None, map(read, self.states[-2:-1])), self.newest]
 
     def first_unfitted_sample(self, stored: Mapping[Stream, IndexSet]) -> int | None:
         """Find the earliest packet that the newest state has not taken. An ephemeris counts only if it came late."""

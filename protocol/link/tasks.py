@@ -1,7 +1,10 @@
 """Running a service's tasks together, and ending them for certain."""
 
 import asyncio
-from collections.abc import Awaitable
+import threading
+from collections.abc import Awaitable, Callable, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager
 from typing import Any
 
 
@@ -23,6 +26,28 @@ async def cancel(*tasks: "asyncio.Future[Any]") -> None:
         for task in pending:
             task.cancel()
         await asyncio.wait(pending, timeout=2)
+
+
+@contextmanager
+def in_own_thread(name: str, job: Callable[[Awaitable[None]], Awaitable[None]]) -> Iterator[None]:
+    """Run a job on an event loop of its own. It is given an awaitable that is done when the `with` ends."""
+    stop: Future[None] = Future()
+    stop.set_running_or_notify_cancel()  # so that a job which stops waiting cannot cancel it
+
+    async def main() -> None:
+        await job(asyncio.wrap_future(stop))
+
+    def run() -> None:
+        with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+            runner.run(main())
+
+    thread = threading.Thread(target=run, name=name, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        stop.set_result(None)
+        thread.join()
 
 
 def mark_seen(outcome: "asyncio.Future[Any]") -> None:

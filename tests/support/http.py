@@ -8,14 +8,20 @@ from tests.support.rig import quiet_port
 from tests.support.tools import eventually
 
 
-def get(url, **headers):
+def get(url, body=None, **headers):
     """Return the status, the headers and the text."""
     try:
-        response = build_opener(ProxyHandler({})).open(Request(url, headers=headers), timeout=60)
+        response = build_opener(ProxyHandler({})).open(Request(url, body, headers), timeout=60)
     except HTTPError as refusal:
         response = refusal
     with response:
         return response.status, response.headers, response.read().decode()
+
+
+def post(url, body, **headers):
+    """Send bytes, or anything else as JSON, and return the status and the answer. With no body it is a GET."""
+    status, _, text = get(url, body if isinstance(body, bytes | None) else json.dumps(body).encode(), **headers)
+    return status, json.loads(text)
 
 
 def get_json(url):

@@ -21,8 +21,9 @@ from tests.support.tools import eventually, program
 
 GPB = [sys.executable, "-m", "gpb"]
 BROKERS = ("embedded", "mosquitto")
-# Where the broker makes no difference, one is enough. Mosquitto gets the floods, since its queue overflows.
-ON_EMBEDDED, ON_MOSQUITTO = (pytest.mark.parametrize("idle_rig", [kind], indirect=True) for kind in BROKERS)
+# Where the broker makes no difference, one is enough. A stock Mosquitto gets the floods, since its queue overflows.
+STOCK = "stock mosquitto"
+ON_EMBEDDED, ON_MOSQUITTO = (pytest.mark.parametrize("idle_rig", [kind], indirect=True) for kind in ("embedded", STOCK))
 
 
 def gpb(*arguments, check=True, timeout=200, **options):
@@ -130,8 +131,11 @@ class Rig(ExitStack):
         return process
 
     def start_broker(self, mosquitto_settings="allow_anonymous true"):
-        if self._kind == "embedded":
-            self.broker = self.run([*GPB, "broker", "--port", self.port])
+        """Start `gpb broker`, or else a bare Mosquitto, which a test can freeze or give a login, TLS or rules."""
+        if self._kind == "mosquitto":
+            program("mosquitto")
+        if self._kind != STOCK:
+            self.broker = self.run([*GPB, "broker", "--port", self.port, "--own-broker", self._kind])
         else:
             # Everything else is Mosquitto's default, its queue limit included.
             settings = self.folder / "mosquitto.conf"

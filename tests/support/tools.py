@@ -22,6 +22,13 @@ def program(*names):
     return next(filter(None, (shutil.which(name, path=path) for name in names)), None) or lacking(names[0])
 
 
+def node_example(name):
+    """Return the folder of an example whose packages `make test-all` has installed."""
+    if not (ROOT / "examples" / name / "node_modules").is_dir():
+        lacking(f"what examples/{name} needs from npm")
+    return ROOT / "examples" / name
+
+
 def eventually(condition, what, timeout_s=60):
     deadline_s = time.monotonic() + timeout_s
     while not (result := condition()):

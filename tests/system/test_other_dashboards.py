@@ -3,7 +3,6 @@ import os
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import jsonschema
 import paho.mqtt.client as mqtt
@@ -26,7 +25,7 @@ from tests.gpb.broker.by_hand import (
     subscribe,
     websocket,
 )
-from tests.support.rig import Rig, accepts, finish, gpb, quiet_port, strict_json
+from tests.support.rig import GPB, Rig, finish, gpb, quiet_port, strict_json
 from tests.support.tools import ROOT, eventually, lacking, program
 
 PARSE = """
@@ -44,7 +43,7 @@ new Parser().parse(require("fs").readFileSync(0, "utf8")).then(({ document }) =>
 def official_parser(script, text):
     modules = ROOT / ".venv" / "node_modules"
     if not (modules / "@asyncapi" / "parser").is_dir():
-        lacking("@asyncapi/parser (.ci/run shows how)")
+        lacking("@asyncapi/parser (make test-all installs it)")
     options = {"input": text, "capture_output": True, "text": True, "env": os.environ | {"NODE_PATH": str(modules)}}
     return json.loads(subprocess.run([program("node"), "-e", script], check=True, **options).stdout)
 
@@ -113,18 +112,14 @@ def test_the_recipes_and_republishing(embedded_rig):
 
 
 @pytest.mark.slow
-def test_the_manuals_mosquitto_serves_every_client_and_lets_no_web_page_publish(tmp_path):
-    (recipe,) = re.findall(r"```sh\n(cat > mosquitto.conf.*?)```", (ROOT / "docs" / "dashboards.md").read_text(), re.S)
+def test_our_mosquitto_serves_every_client_and_lets_no_web_page_publish(tmp_path):
+    program("mosquitto")
     with Rig(tmp_path) as rig:
-        websocket_port = quiet_port()
-        ports = {"1883": str(rig.port), "9001": str(websocket_port)}
-        script = re.sub("|".join(ports), lambda port: ports[port[0]], recipe).replace("\nmosquitto", "\nexec mosquitto")
-        path = os.pathsep.join([str(Path(program("mosquitto")).parent), os.environ["PATH"]])
-        tmp_path.chmod(0o755)  # started as root, Mosquitto reads its access rules as another user
-        broker = rig.run(["sh", "-ec", script], cwd=tmp_path, env={"PATH": path})
-        eventually(lambda: accepts(rig.port) and accepts(websocket_port), "Mosquitto")
-        listeners = [c.laddr.ip for c in psutil.Process(broker.pid).net_connections() if c.status == "LISTEN"]
-        assert listeners == ["127.0.0.1"] * 2
+        ports = ["--port", rig.port, "--websocket-port", websocket_port := quiet_port()]
+        broker = rig.run([*GPB, "broker", "--own-broker", "mosquitto", *ports])
+        eventually(lambda: "MQTT on" in broker.log.read_text(), "Mosquitto")
+        links = [link for child in psutil.Process(broker.pid).children() for link in child.net_connections()]
+        assert [link.laddr.ip for link in links if link.status == "LISTEN"] == ["127.0.0.1"] * 2
         taps = [
             rig.tap(protocol=mqtt.MQTTv5),
             rig.tap(protocol=mqtt.MQTTv5, port=websocket_port, transport="websockets"),

@@ -7,7 +7,7 @@ import trustme
 from gpb.messages import FrameMessage
 from gpb.testing import Mission
 from tests.support.checks import assert_archive_whole
-from tests.support.rig import Rig, finish, gpb
+from tests.support.rig import STOCK, Rig, finish, gpb
 from tests.support.tools import eventually, program
 
 PASSWORD = "correct horse $; staple"
@@ -25,7 +25,7 @@ def locked(tmp_path):
         issued.private_key_pem.write_to_path(tmp_path / f"{name}.key")
     subprocess.run([program("mosquitto_passwd"), "-b", "-c", tmp_path / "users", "station", PASSWORD], check=True)
     files = {"cafile": "ca.pem", "certfile": "server.pem", "keyfile": "server.key", "password_file": "users"}
-    with Rig(tmp_path, "mosquitto") as rig:
+    with Rig(tmp_path, STOCK) as rig:
         rig.start_broker("require_certificate true\n" + "\n".join(f"{k} {tmp_path / v}" for k, v in files.items()))
         rig.url = rig.url.replace("mqtt:", "mqtts:")
         rig.login = {

@@ -12,7 +12,7 @@ import pytest
 
 from gpb.runtime.foreground import STOP_LIMIT_S
 from tests.gpb.broker.by_hand import ACCEPTED, PING, PONG, ask, connect, publish, subscribe, websocket
-from tests.support.rig import GPB, Rig
+from tests.support.rig import GPB, STOCK, Rig
 from tests.support.tools import eventually
 
 FLOOD_MB = 16  # more than the socket buffers between the broker and a client hold
@@ -105,7 +105,7 @@ def test_the_dashboard_stops_with_stuck_clients(embedded_rig):
 @pytest.mark.slow
 @pytest.mark.parametrize("broker_signal", [signal.SIGSTOP, signal.SIGTERM], ids=["frozen", "stopped with them"])
 def test_the_services_stop_whatever_becomes_of_the_broker(tmp_path, broker_signal):
-    with Rig(tmp_path, "mosquitto") as rig:
+    with Rig(tmp_path, STOCK) as rig:
         rig.start_broker()
         rig.callback(rig.broker.kill)
         tap = rig.tap("gpb/+/status/+")

@@ -7,7 +7,7 @@ from itertools import count
 
 import pytest
 
-from gpb.broker import backlog, embedded, nats
+from gpb.broker import backlog, embedded, nats, server
 from gpb.broker.embedded import embedded_broker
 from tests.gpb.broker.by_hand import ACCEPTED, PATIENCE_S, connect, subscribe
 from tests.support.rig import GPB, Rig, finish, gpb
@@ -103,7 +103,7 @@ def test_a_store_that_is_full_of_retained_messages_is_replaced(broker, rig, capl
 
 @pytest.mark.parametrize(("fault", "cause"), [(signal.SIGKILL, "status -9"), (signal.SIGSTOP, "timed out")])
 def test_a_dead_or_frozen_server_is_replaced_on_the_same_ports(broker, rig, caplog, monkeypatch, fault, cause):
-    monkeypatch.setattr(nats, "TIMEOUT_S", 1)
+    monkeypatch.setattr(server, "TIMEOUT_S", 1)
     monkeypatch.setattr(embedded, "FAILED_PROBES", 2)
     broker.process.send_signal(fault)
     eventually(lambda: "running again" in caplog.text, "the restart")

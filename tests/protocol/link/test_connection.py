@@ -14,7 +14,7 @@ from protocol.link.connection import stay_connected
 from protocol.link.tasks import cancel
 from protocol.messages.status import KEEPALIVE_S
 from protocol.topics import Publication
-from tests.support.rig import Rig
+from tests.support.rig import STOCK, Rig
 from tests.support.tools import eventually, lacking
 
 ALLOWED, REFUSED = "gpb/gpb1/allowed", "gpb/gpb1/not allowed"  # NATS refuses a filter with a space
@@ -51,7 +51,7 @@ def strict_rig(idle_rig):
 @pytest.fixture
 def mosquitto(tmp_path):
     """One process, so that one signal freezes it."""
-    with Rig(tmp_path, "mosquitto") as rig:
+    with Rig(tmp_path, STOCK) as rig:
         rig.start_broker()
         rig.callback(rig.broker.kill)
         yield rig
@@ -76,7 +76,7 @@ async def test_a_refused_optional_subscription_is_only_logged(strict_rig, caplog
 
 @pytest.mark.slow
 def test_the_ground_ends_when_it_may_not_listen(tmp_path):
-    with Rig(tmp_path, "mosquitto") as rig:
+    with Rig(tmp_path, STOCK) as rig:
         rig.start_broker(allowing_one_subscription(tmp_path))
         ground = rig.ground()
         assert ground.wait(60) == 1

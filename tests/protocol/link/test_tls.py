@@ -7,7 +7,7 @@ import pytest
 from gpb.runtime.login import broker_address
 from protocol.errors import GpbError
 from protocol.link.connection import stay_connected
-from tests.support.rig import Rig
+from tests.support.rig import STOCK, Rig
 from tests.support.tools import ROOT, program
 
 PASSPHRASE = "battery stäple"
@@ -48,7 +48,7 @@ async def visit(folder):
     async def session(_):
         return "connected"
 
-    with Rig(folder, "mosquitto") as rig:
+    with Rig(folder, STOCK) as rig:
         rig.start_broker(f"allow_anonymous true\ncertfile {folder}/server.crt\nkeyfile {folder}/server.key")
         address = broker_address(f"mqtts://localhost:{rig.port}", ca_file=folder / "ca.crt")
         return await stay_connected(address, name="test", session=session, on_message=print)
