@@ -77,6 +77,7 @@ services:
       GPB_HTTP_PORT: "8051"
       # For the other services. With it, the station answers to no other name but 127.0.0.1 and localhost.
       GPB_HTTP_HOST_NAME: ground
+      GPB_ALLOW_ORIGIN: ${GPB_ALLOW_ORIGIN:-}
     ports:
       - 127.0.0.1:${GPB_HTTP_PORT:-8051}:8051
     volumes:

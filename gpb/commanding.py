@@ -20,6 +20,10 @@ TIMEOUT_S = 15.0  # longer than a restart of the broker or the spacecraft
 _REPEAT_S = 1.0  # a repeat is harmless, so this only trades traffic against the delay after a loss
 
 
+class NoAnswer(GpbError):
+    """It is not known whether a command ran."""
+
+
 def new_command(craft: str, name: str, args: dict[str, Any], **fields: Any) -> Command:
     """Build a command, checking only that it can be sent. The spacecraft judges what it asks for."""
     try:
@@ -44,14 +48,14 @@ async def send_command(
 ) -> CommandResult:
     """Send a command, and return its result once it is executed, or accepted if it has `at_s` or waits for a pass.
 
-    Raises `GpbError` on a refusal or a silence.
+    Raises `GpbError` on a refusal, and `NoAnswer` on a silence.
     """
     exchange = _Exchange(command, on_result)
     try:
         async with asyncio.timeout(timeout_s):
             result = await stay_connected(address, name="command", session=exchange.session, on_message=exchange.hear)
     except TimeoutError:
-        raise GpbError(f"no spacecraft answered within {timeout_s:g} s: {exchange.why_silent(address)}") from None
+        raise NoAnswer(f"no spacecraft answered within {timeout_s:g} s: {exchange.why_silent(address)}") from None
     if result.state == "refused":
         raise GpbError(f"refused: {result.reason}")
     return result

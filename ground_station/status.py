@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass
 
 from ground_station.ingest.holder import Presence
 from ground_station.progress import Progress
+from protocol.instrument import SAMPLE_RATE_HZ
 from protocol.messages import (
     ActiveAlarm,
     Estimate,
@@ -63,6 +64,7 @@ def status(heading: Heading, progress: Progress, alarms: list[ActiveAlarm], now_
         unanalysed=progress.unanalysed,
         fitted_until_s=progress.fitted.until_s,
         surveys_due=progress.fitted.surveys_due,
+        next_surveys_s=[one.survey_due_sample / SAMPLE_RATE_HZ for one in progress.fitted.positions],
         settled=progress.settled,
         alarms=alarms,
         failures=[StageFailure(gyro=g, stage=stage, cause=f.cause) for (g, stage), f in progress.failures.items()],

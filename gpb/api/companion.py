@@ -23,9 +23,21 @@ _STALL_LIMIT_S = 10.0  # a silent server that uses no processor time for this lo
 _PROCESSOR_LIMIT_S = 30.0  # so has one that uses this much in silence. Starting takes about a second
 
 
-async def keep_serving(stations: Sequence[Station], archive: Path, host: str, port: int, names: Sequence[str]) -> None:
+async def keep_serving(
+    stations: Sequence[Station], archive: Path, host: str, port: int, names: Sequence[str], origins: Sequence[str]
+) -> None:
     """Run the server until cancelled, replace it if it ends or hangs, and tell the stations whenever it is down."""
-    command = [sys.executable, "-P", "-m", "gpb.api.server", str(archive), host, str(port), *names]
+    command = [
+        sys.executable,
+        "-P",
+        "-m",
+        "gpb.api.server",
+        str(archive),
+        host,
+        str(port),
+        " ".join(names),
+        " ".join(origins),
+    ]
 
     def set_failure(cause: str | None) -> None:
         for station in stations:

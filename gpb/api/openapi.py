@@ -5,7 +5,7 @@ from typing import Any
 
 from pydantic.json_schema import models_json_schema
 
-from gpb.history.query import PAGE_ROWS, Page, Query, Refusal, Runs
+from gpb.history.query import PAGE_ROWS, LiveSpinRow, Page, Query, Refusal, Runs
 from ground_station.archive.series import SERIES
 from protocol.messages import Model
 
@@ -46,7 +46,7 @@ def _series() -> dict[str, Any]:
 
 
 def openapi_json() -> str:
-    rows = list(dict.fromkeys(series.model for series in SERIES.values()))
+    rows: list[type[Model]] = [*dict.fromkeys(series.model for series in SERIES.values()), LiveSpinRow]
     models: list[type[Model]] = [Runs, Page, Refusal, *rows]
     schemas = models_json_schema([(model, "serialization") for model in models], ref_template=_REFERENCE)[1]["$defs"]
     schemas[Page.__name__]["properties"]["rows"]["items"] = {"anyOf": [_reference(model) for model in rows]}

@@ -13,6 +13,8 @@ from prometheus_client.exposition import choose_encoder
 from starlette.applications import Starlette
 from starlette.datastructures import URL
 from starlette.exceptions import HTTPException
+from starlette.middleware import Middleware
+from starlette.middleware.cors import CORSMiddleware
 from starlette.requests import Request
 from starlette.responses import Response, StreamingResponse
 from starlette.routing import Route
@@ -31,12 +33,18 @@ from protocol.messages import Model
 T = TypeVar("T")
 _Endpoint = Callable[[Request], Awaitable[Response]]
 
+_LOCAL_ORIGIN = r"https?://(localhost|127\.0\.0\.1|\[::1\])(:\d+)?"
 _READERS = 4  # threads. They share one core, and more would only slow the metrics
 _MOST_WARNINGS = 5  # in a header, since clients and proxies refuse a long one
 
 
-def application(path: Path, collector: StationCollector, host: str, host_names: Sequence[str]) -> Starlette:
-    """Build the HTTP application. On loopback, or with `host_names`, it answers only to local names and those."""
+def application(
+    path: Path, collector: StationCollector, host: str, host_names: Sequence[str], origins: Sequence[str] = ()
+) -> Starlette:
+    """Build the HTTP application. On loopback, or with `host_names`, it answers only to local names and those.
+
+    Local web pages may read it, and those from `origins`.
+    """
     names = own_names([host, *host_names]) if is_loopback(host) or host_names else None
     readers, registry = ThreadPoolExecutor(_READERS), CollectorRegistry()
     registry.register(collector)
@@ -83,7 +91,15 @@ def application(path: Path, collector: StationCollector, host: str, host_names: 
         return checked
 
     endpoints = {"/api/v1/runs": runs, "/api/v1/series/{name}": series, "/api/v1/openapi.json": description}
+    pages = Middleware(
+        CORSMiddleware,
+        allow_origins=origins,
+        allow_origin_regex=_LOCAL_ORIGIN,
+        allow_headers=["*"],
+        expose_headers=[WARNING_HEADER],
+    )
     return Starlette(
+        middleware=[pages],
         routes=[Route(route, guarded(endpoint)) for route, endpoint in (endpoints | {"/metrics": metrics}).items()],
         exception_handlers={GpbError: _refusal, HTTPException: _refusal},
     )
@@ -121,7 +137,8 @@ def _page(path: Path, name: str, query: Query, url: URL) -> Page:
             next_s = time_s(rows.pop())
             skip = sum(time_s(row) == next_s for row in rows) + (query.skip if next_s == query.from_s else 0)
             # The run is named, since another may begin before the next page is asked for.
-            following = str(url.include_query_params(**answer.key._asdict(), from_s=next_s, skip=skip))
+            onward = {**answer.key._asdict(), "from_s": next_s, "skip": skip}
+            following = str(url.remove_query_params("from_utc").include_query_params(**onward))
         craft, run = answer.key
         return Page(craft=craft, run=run, rows=rows, next=following, pruned=answer.pruned, warnings=answer.warnings())
 

@@ -1,4 +1,4 @@
-"""The HTTP server's process: `python -m gpb.api.server ARCHIVE HOST PORT [NAME ...]`.
+"""The HTTP server's process: `python -m gpb.api.server ARCHIVE HOST PORT NAMES ORIGINS`, with spaces in the lists.
 
 The station's summaries come on standard input, and it ends when that does. Its heartbeat goes to standard output.
 """
@@ -32,12 +32,12 @@ async def _beat() -> None:
     print(HEARTBEAT, flush=True)
 
 
-def main(archive: str, host: str, port: str, *names: str) -> None:
+def main(archive: str, host: str, port: str, names: str, origins: str) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the station
     if sys.platform != "win32":
         os.nice(_NICENESS)
     collector = StationCollector()
-    routes = application(Path(archive), collector, host, names)
+    routes = application(Path(archive), collector, host, names.split(), origins.split())
     threading.Thread(target=_follow_the_station, args=[collector], daemon=True).start()
     config = uvicorn.Config(
         routes,

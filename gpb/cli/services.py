@@ -5,7 +5,7 @@ from typing import Annotated
 
 from gpb.cli import options as o
 from gpb.runtime.foreground import run_service
-from gpb.runtime.network import LOOPBACK, claim, host_and_port
+from gpb.runtime.network import LOOPBACK, claim, host_and_port, origin_of
 from protocol.link.address import BrokerAddress
 from protocol.topics import DEFAULT_CRAFT, check_name
 
@@ -13,6 +13,12 @@ _TEMPORARY_ARCHIVE_MB = 300  # a demo may be left running for days
 _WebsocketPort = Annotated[
     int | None,
     o.option("websocket-port", "Subscribe-only. By default 9001 beside 1883, else any.", min=0, max=o.MAX_PORT),
+]
+_AllowOrigin = Annotated[
+    list[str] | None,
+    o.option(
+        "allow-origin", "Let pages from here read the history, as local ones may; repeat for more.", metavar="URL"
+    ),
 ]
 _Workers = Annotated[int | None, o.option("workers", "The most fits at once. [default: one for each core]", min=1)]
 
@@ -42,6 +48,7 @@ def demo(
     fit_orbits: o.FitOrbits = 1,
     survey_hours: o.SurveyHours = 24,
     own_broker: o.OwnBroker = "embedded",
+    allow_origin: _AllowOrigin = None,
 ) -> None:
     """Run broker, spacecraft, ground station and dashboard, each in its own process."""
     o.parse_speed(speed)
@@ -49,7 +56,13 @@ def demo(
     from gpb.demo.launcher import run_demo
 
     limit_mb = max_archive_mb or (None if archive else _TEMPORARY_ARCHIVE_MB)
-    ground = {"max_archive_mb": limit_mb, "workers": workers, "fit_orbits": fit_orbits, "survey_hours": survey_hours}
+    ground: dict[str, object] = {
+        "max_archive_mb": limit_mb,
+        "workers": workers,
+        "fit_orbits": fit_orbits,
+        "survey_hours": survey_hours,
+    }
+    ground["allow_origin"] = [origin_of(url) for url in allow_origin or ()]
     spacecraft = {"scenario": scenario, "seed": seed, "speed": speed, "hours": hours, "start_hours": start_hours}
     ports = port, websocket_port, dashboard_port, http_port
     run_service("demo", run_demo(simulator, ports, archive, ground, spacecraft, json=json, own_broker=own_broker))
@@ -103,6 +116,7 @@ def ground(
     http_host_name: Annotated[
         list[str] | None, o.option("http-host-name", "Answer only to this name and the local ones; repeat for more.")
     ] = None,
+    allow_origin: _AllowOrigin = None,
 ) -> None:
     """Run the ground station."""
     from loky import cpu_count  # it allows for affinity and for a container's quota
@@ -121,6 +135,7 @@ def ground(
     limits = Limits(None if max_archive_mb is None else round(max_archive_mb * 1e6), max_age_hours)
     pool_size = min(workers or cpu_count(), len(crafts) * len(gyro or GYROS))  # a gyroscope has one fit at a time
 
+    access = http_host_name or [], [origin_of(url) for url in allow_origin or ()]
     if http_port is not None:
         with claim(http_host, http_port) as listener:  # so that a port that is taken is refused at once
             http_port = listener.getsockname()[1]
@@ -130,7 +145,7 @@ def ground(
         with Archive(archive, writable=True) as opened, FitPool(pool_size) as pool:
             cadence = Cadence(fit_orbits, survey_hours)
             stations = [Station(opened, one, gyro or GYROS, name, limits, cadence, http_port) for one in crafts]
-            servers = [keep_serving(stations, archive, http_host, http_port, http_host_name or [])] if http_port else []
+            servers = [keep_serving(stations, archive, http_host, http_port, *access)] if http_port else []
             await first_of(serve(stations, address, pool), *servers)
 
     run_service("ground", main())

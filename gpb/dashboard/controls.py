@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 
-from gpb.commanding import new_command, send_command
+from gpb.commanding import NoAnswer, new_command, send_command
 from gpb.runtime.network import name_in, own_names
 from gpb.runtime.web import read_body
 from protocol.errors import GpbError, first_problem
@@ -24,6 +24,7 @@ class _Order(BaseModel):
 
     craft: str
     run: str | None = None
+    id: str | None = None  # the page repeats that of a command which got no answer
     name: str
     args: dict[str, Any] = {}
 
@@ -37,14 +38,17 @@ class Controls:
         if objection := self._reason_to_refuse(request):
             return refusal(objection, 403)
         if self._under_way >= _MOST_UNDER_WAY:
-            return refusal("too many commands are under way", 429)
+            return _unanswered("too many commands are under way", 429)
         self._under_way += 1
         try:
             order = _Order.model_validate_json(await read_body(request, MAX_COMMAND_BYTES))
-            command = new_command(check_name(order.craft, "craft name"), order.name, order.args, run=order.run)
+            fields = order.model_dump(include={"run", "id"}, exclude_none=True)
+            command = new_command(check_name(order.craft, "craft name"), order.name, order.args, **fields)
             result = await send_command(self._address, command, timeout_s=_TIMEOUT_S)
         except ValidationError as error:
             return refusal(first_problem(error), 400)
+        except NoAnswer:
+            return _unanswered(f"no answer came in {_TIMEOUT_S:g} s", 504)
         except GpbError as error:
             return refusal(str(error), 400)
         finally:
@@ -64,6 +68,11 @@ class Controls:
         if request.headers.get("content-type", "").partition(";")[0].strip() != "application/json":
             return "a command must be sent as application/json"
         return None
+
+
+def _unanswered(reason: str, status: int) -> Response:
+    """Tell the page to keep the command's id, since this or an earlier try of it may have run."""
+    return JSONResponse({"state": "unanswered", "reason": reason}, status)
 
 
 def refusal(reason: str, status: int) -> Response:

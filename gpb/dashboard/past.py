@@ -1,4 +1,4 @@
-"""Rows from a ground station's history, for the charts. The page never waits for them, and does without if it must."""
+"""Rows from a ground station's history, for the charts. The page never waits for them, and says what it lacks."""
 
 import asyncio
 import math
@@ -32,12 +32,15 @@ class Point(Model):
 
 
 class _Page(Model):
-    rows: list[Point]
+    rows: tuple[Point, ...] = ()
+    error: str | None = None
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass
-class _Answer:
-    points: list[Point]
+class Answer:
+    points: tuple[Point, ...] = ()
+    lack: str | None = "Loading the history…"  # why there may be more points than these
     renew_s: float = 0.0  # infinite while it is being asked
 
 
@@ -46,10 +49,10 @@ class Past:
 
     def __init__(self, host: str) -> None:
         self._host = host
-        self._answer_to = lru_cache(_MOST_KEPT)(lambda port, path: _Answer([]))
+        self._answer_to = lru_cache(_MOST_KEPT)(lambda port, path: Answer())
         self._under_way: set[asyncio.Task[None]] = set()
 
-    def points(self, port: int, series: str, parameters: dict[str, object]) -> list[Point]:
+    def answer(self, port: int, series: str, parameters: dict[str, object]) -> Answer:
         """Return the last answer, which is empty at first, and ask again if it is old."""
         path = f"/api/v1/series/{series}?{urlencode(parameters)}"
         answer = self._answer_to(port, path)
@@ -57,14 +60,18 @@ class Past:
             answer.renew_s = math.inf
             self._under_way.add(task := asyncio.create_task(self._renew(port, path, answer)))
             task.add_done_callback(self._under_way.discard)
-        return answer.points
+        return answer
 
-    async def _renew(self, port: int, path: str, answer: _Answer) -> None:
+    async def _renew(self, port: int, path: str, answer: Answer) -> None:
         began_s = time.monotonic()
         connection = HTTPConnection(self._host, port, timeout=_TIMEOUT_S)
         try:
-            with suppress(OSError, HTTPException, ValidationError):
-                answer.points = await asyncio.to_thread(_ask, connection, path)
+            page = await asyncio.to_thread(_ask, connection, path)
+            cause = page.error or next(iter(page.warnings), None)
+            answer.points, answer.lack = page.rows, cause and f"The history says: {cause}."
+        except (OSError, HTTPException, ValidationError) as error:
+            cause = getattr(error, "strerror", None) or "no proper answer came"
+            answer.lack = f"The history on {self._host}:{port} cannot be read: {cause}."
         finally:
             if connection.sock:  # closing alone would leave a cancelled thread waiting
                 with suppress(OSError):
@@ -74,6 +81,6 @@ class Past:
         answer.renew_s = ended_s + max(_LEAST_REST_S, _REST_PER_SECOND * (ended_s - began_s))
 
 
-def _ask(connection: HTTPConnection, path: str) -> list[Point]:
+def _ask(connection: HTTPConnection, path: str) -> _Page:
     connection.request("GET", path)
-    return _Page.model_validate_json(connection.getresponse().read(_MOST_BYTES)).rows
+    return _Page.model_validate_json(connection.getresponse().read(_MOST_BYTES))

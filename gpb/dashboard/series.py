@@ -9,19 +9,19 @@ import numpy as np
 
 from gpb.dashboard.latest import Latest
 from gpb.dashboard.past import Past, Point
-from gpb.display.curves import amplitude_spectrum, flux_heatmap, offset_uhz, polhode_path, waveform
-from gpb.display.units import format_hz
-from gpb.display.words import polhode_line, scale_factor_sigma
+from gpb.display.curves import amplitude_spectrum, flux_heatmap, polhode_path, waveform
+from gpb.display.units import format_hz, mission_clock
+from gpb.display.words import polhode_line, scale_factor_sigma, span_in_words
 from protocol import messages as m
 from protocol.instrument import STRETCH_SAMPLES, Floats
 from protocol.thinning import MAX_POINTS
 
 Json = dict[str, Any]
 
+_COLUMNS = ("time_s", "frequency_hz", "sigma_hz")
 _WAVE_SAMPLES = 160  # a few turns of the rotor, so that the waveform's shape can be seen
 _ANCHOR_POINTS = 7  # the oldest values, whose median anchors the spin-down line; enough to ignore a few outliers
 _GAP_S = 7200  # longer than the usual wait for the next frame
-_FLOOR_HZ = 2e-13  # the least error that is drawn, just above the foot of the ladder
 _MOST_POINTS = 2000  # about four hours of one gyroscope's stretches, and more than a chart has pixels
 
 
@@ -35,6 +35,8 @@ class Series:
         self._gyro, self._run, self._zoom_s = gyro, run, zoom_s
         self._history = latest.get(self._topics.history(gyro), m.History, run)
         self._truth = latest.get(self._topics.truth(gyro), m.Truth, run)
+        self._station = next((one for one in latest.every(m.GroundStatus, run).values() if gyro in one.gyros), None)
+        self._lack: str | None = None  # what the chart that is being made has not had from the history
 
     def of_page(self, page: str) -> Json:
         """Return the data of each chart on this page, under the name of the method that makes it."""
@@ -44,13 +46,15 @@ class Series:
             "rotor": [self.polhode, self.flux],
             "controls": [self.spin_down],
         }
-        series: Json = {"gyro": self._gyro, "against_truth": self._truth is not None}
+        series: Json = {"gyro": self._gyro, "against_truth": self._truth is not None, "lacks": {}}
         for draw in (self.received, *pages.get(page, [])):
+            self._lack = None
             try:
                 with np.errstate(all="raise", under="ignore"):
                     series[draw.__name__] = draw()
             except (ValueError, IndexError, ArithmeticError):  # well-typed nonsense from some other publisher
                 series[draw.__name__] = None
+            series["lacks"][draw.__name__] = self._lack
         return series
 
     def received(self) -> Json | None:
@@ -64,13 +68,13 @@ class Series:
         return {stage: self._errors(stage, tracks[stage]) for stage in m.STAGES if stage in tracks}
 
     def swing(self) -> Json | None:
-        """Return the polhode's swing: the phase_difference estimates, as offsets from their median."""
+        """Return the polhode's swing: the phase_difference estimates, and a round frequency near them."""
         if not self._history or not any(self._history.swing.ok):
             return None
         swing = _columns(self._history.swing)
         centre_hz = round(float(np.median(_ok_only(swing)[1])), 4)
-        time_s, frequency_hz, _ = _ok_only(self._filled("phase_difference", swing) if self._zoom_s else swing)
-        return {"time_s": time_s, "offset_uhz": offset_uhz(frequency_hz, centre_hz), "centre_hz": centre_hz}
+        points = _ok_only(self._filled("phase_difference", swing) if self._zoom_s else swing)
+        return {"track": dict(zip(_COLUMNS, points, strict=True)), "centre_hz": centre_hz}
 
     def bins(self) -> Json | None:
         if not (frame := self._latest.get(self._topics.decoded(self._gyro, "frame"), m.FrameMessage, self._run)):
@@ -108,9 +112,10 @@ class Series:
         # Anchored on the oldest values, so that a step moves the new ones and leaves the past where it was.
         start_hz = np.median((frequency_hz + decay_hz_per_s * time_s)[:_ANCHOR_POINTS])
         filled = {name: _ok_only(self._filled(name, track, quality="ok")) for name, track in tracks.items()}
-        columns = ("time_s", "frequency_hz", "sigma_hz")
         return {
-            "tracks": {name: dict(zip(columns, points, strict=True)) for name, points in filled.items() if points.size},
+            "tracks": {
+                name: dict(zip(_COLUMNS, points, strict=True)) for name, points in filled.items() if points.size
+            },
             "truth": self._truth and self._truth.spin.model_dump(),
             "start_hz": float(start_hz),
             "decay_hz_per_s": decay_hz_per_s,
@@ -119,7 +124,10 @@ class Series:
 
     def timing(self) -> Json | None:
         residuals = self._latest.get(self._topics.timing(self._gyro), m.TimingResiduals, self._run)
-        return {"time_s": residuals.time_s, "microcycles": np.multiply(residuals.cycles, 1e6)} if residuals else None
+        if not residuals:
+            return None
+        span = span_in_words(residuals.time_s[0], residuals.time_s[-1])
+        return {"time_s": residuals.time_s, "microcycles": np.multiply(residuals.cycles, 1e6), "span": span}
 
     def polhode(self) -> Json | None:
         if not (polhode := self._latest.get(self._topics.polhode(self._gyro), m.MeasuredPolhode, self._run)):
@@ -137,26 +145,42 @@ class Series:
     def flux(self) -> Json | None:
         if not (flux := self._latest.get(self._topics.flux(self._gyro), m.FluxMap, self._run)):
             return None
-        about = {"time_s": flux.time_s, "reason": flux.reason}
+        about = {"reason": flux.reason, "next": self._next_survey()}
         if not flux.volts:
             return about
         ours, true = flux.scale_factor, self._truth and self._truth.scale_factor
-        if self._zoom_s and (points := self._archived("scale_factor", quality="ok")):
+        first_s, last_s, qualities = ours.time_s[0], ours.time_s[-1], [flux.quality == "ok"] * len(ours.time_s)
+        if self._zoom_s and (points := self._archived("scale_factor")):
+            qualities = [point.quality == "ok" for point in points]
             columns = {name: [getattr(point, name) for point in points] for name in m.ScaleFactor.model_fields}
             ours = m.ScaleFactor(**columns)
         # The ground cannot know the sign, so the truth is drawn with the ground's.
         sign = 1.0
         if true and np.interp(true.time_s, ours.time_s, ours.volts_per_rad, 0, 0) @ true.volts_per_rad < 0:
             sign = -1.0
-        time_s, slope, sigma = self._broken_at_gaps(ours.time_s, ours.volts_per_rad, ours.sigma_volts_per_rad)
-        accuracy = f"to {scale_factor_sigma(flux):.2%} of its rms, with the ground's sign" if not flux.reason else None
+        curve = self._broken_at_gaps(ours.time_s, ours.volts_per_rad, ours.sigma_volts_per_rad, qualities)
+        anomalies = (one for log in self._latest.every(m.Log, self._run).values() for one in log.anomalies)
+        changes_s = [
+            a.latest_s for a in anomalies if (a.gyro, a.kind, a.withdrawn) == (self._gyro, "flux_change", False)
+        ]
         return about | {
             "map": flux_heatmap(flux),
-            "text": accuracy or f"provisional: {flux.reason}",
+            "first_s": first_s,
+            "last_s": last_s,
+            "span": span_in_words(first_s, last_s),
+            "has_changed": any(time_s > last_s - 60 for time_s in changes_s),  # the curve ends on a whole minute
+            "accuracy": f"{scale_factor_sigma(flux):.2%}",
             "ok": flux.quality == "ok",
-            "scale_factor": {"time_s": time_s, "value": slope, "sigma": sigma},
-            "truth": true and {"time_s": true.time_s, "value": np.multiply(sign, true.volts_per_rad)},
+            "scale_factor": dict(zip([*m.ScaleFactor.model_fields, "ok"], curve, strict=True)),
+            "truth": true and {"time_s": true.time_s, "volts_per_rad": np.multiply(sign, true.volts_per_rad)},
         }
+
+    def _next_survey(self) -> str:
+        station = self._station
+        if not station or not (due_s := dict(zip(station.gyros, station.next_surveys_s, strict=False)).get(self._gyro)):
+            return ""
+        when = f"first fit after {mission_clock(due_s)}" if due_s > (station.mission_time_s or 0) else "next fit"
+        return f"The next survey follows the {when}."
 
     def _errors(self, stage: m.Stage, track: m.Track) -> Json:
         """Return one stage's errors. Where the truth is not known, the stated uncertainty stands in."""
@@ -164,26 +188,39 @@ class Series:
         columns = self._filled(stage, _columns(track)) if self._zoom_s else _columns(track)
         time_s, frequency_hz, sigma_hz, ok = columns.tolist()
         truths_hz = true_hz(self._truth, stage, time_s) if self._truth else [None] * len(time_s)
-        errors_hz = [true and max(abs(hz - true), _FLOOR_HZ) for hz, true in zip(frequency_hz, truths_hz, strict=True)]
+        errors_hz = [true and hz - true for hz, true in zip(frequency_hz, truths_hz, strict=True)]
         words = [
-            f"{f'error {format_hz(error)}, ' if error else ''}σ {format_hz(sigma)}{'' if is_ok else ', provisional'}"
+            ("" if error is None else f"error {format_hz(error, signed=True)}, ")
+            + f"σ {format_hz(sigma)}{'' if is_ok else ', provisional'}"
             for error, sigma, is_ok in zip(errors_hz, sigma_hz, ok, strict=True)
         ]
-        dots = {"time_s": time_s, "error_hz": errors_hz, "sigma_hz": sigma_hz, "ok": ok, "words": words}
+        track_of = {
+            "time_s": time_s,
+            "frequency_hz": frequency_hz,
+            "error_hz": errors_hz,
+            "sigma_hz": sigma_hz,
+            "ok": ok,
+        }
+        dots = {"track": track_of, "words": words}
         if stage not in m.FIT_STAGES:
             return dots
         line_s, line_hz = self._broken_at_gaps(time_s, sigma_hz)
         line = {"time_s": line_s, "sigma_hz": line_hz, "words": [hz and format_hz(hz) for hz in line_hz]}
         return dots | {"line": line}
 
-    def _archived(self, series: str, **more: object) -> list[Point]:
+    def _archived(self, series: str, **more: object) -> Sequence[Point]:
         """Return the archive's rows in the zoom, or else those of the whole run, if a station serves them."""
         stations = self._latest.every(m.GroundStatus, self._run).values()
         port = next((one.http_port for one in stations if one.http_port and self._gyro in one.gyros), None)
+        if not port or not self._run:
+            self._lack = self._zoom_s and "The station serves no history, so only the topics' few points are here."
+            return []
         asked = {"craft": self._topics.craft, "run": self._run, "gyro": self._gyro, "points": _MOST_POINTS, **more}
         if self._zoom_s:
             asked["from_s"], asked["to_s"] = self._zoom_s
-        return self._past.points(port, series, asked) if port and self._run else []
+        answer = self._past.answer(port, series, asked)
+        self._lack = self._lack or answer.lack
+        return answer.points
 
     def _filled(self, series: str, track: Floats, **more: object) -> Floats:
         """Put the archive's rows in place of the track's. The topic's newer ones stay, since the record lags."""

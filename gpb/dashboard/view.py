@@ -1,35 +1,28 @@
 """The page's summary of one spacecraft at one instant. Nothing is shown as good unless it is known to be."""
 
-from typing import NamedTuple
+from contextlib import suppress
 
+from pydantic import ValidationError
+
+from gpb.dashboard.entries import command_entry, event_kinds, log_entries
 from gpb.dashboard.latest import Latest
 from gpb.dashboard.series import Json, true_hz
 from gpb.display.units import decay_nhz_per_s, duration, format_hz, mission_clock, to_precision
-from gpb.display.words import anomaly_line, contact_line, playback_fraction
+from gpb.display.words import contact_line, playback_fraction
 from protocol import messages as m
-from protocol.instrument import GYROS, MAX_SAMPLE, SAMPLE_RATE_HZ, utc
-from protocol.messages.command_args import EVENT_SIZES, EventKind
+from protocol.instrument import GYROS, SAMPLE_RATE_HZ, utc
 from protocol.messages.status import STALE_AFTER_MISSION_S
 
 _RARE_COUNTERS = ("conflicts", "damaged")
 
 
-class _Field(NamedTuple):
-    """The page's Size field for one kind of event, whose unit is not the command's own."""
-
-    unit: str
-    scale: float  # that unit in the command's
-    base_unit: str  # the command's, which may also be typed with an SI prefix
-    usual: float  # a size that the ground soon finds
+class _Outage(m.Model):
+    start_hours: float
+    hours: float
 
 
-_FIELDS: dict[EventKind, _Field] = {
-    "frequency_step": _Field("nHz", 1e-9, "Hz", 50),
-    "decay_step": _Field("pHz/s", 1e-12, "Hz/s", 10),
-    "clock_step": _Field("µs", 1e-6, "s", 1),
-    "gain_step": _Field("%", 0.01, "", 1),
-    "flux_move": _Field("rad", 1, "rad", 0.2),
-}
+class _Faults(m.Model):
+    outages: tuple[_Outage, ...] = ()
 
 
 class View:
@@ -49,7 +42,9 @@ class View:
                 self._spacecraft_state = "paused"
             elif spacecraft.finished and not spacecraft.paused:
                 self._spacecraft_state = "finished"
+        self._commands = latest.get(self._topics.command_history, m.CommandHistory, self.run)
         self.clock_s = self._clock_s()
+        self._link_cut = self._cut()
 
     @property
     def is_heard_of(self) -> bool:
@@ -73,7 +68,10 @@ class View:
         return {
             "craft": self._topics.craft,
             "run": self.run,
+            "flight": self._spacecraft and self._spacecraft.started_utc,
             "clock_s": self.clock_s,
+            "epoch_utc": utc(0),
+            "cut": self._link_cut,
             "scenario": next((truth.scenario for truth in truths), None),
             "services": self._services(),
             "mission": self._mission(),
@@ -82,8 +80,8 @@ class View:
             "alarms": [alarm.model_dump() for status in self._live for alarm in status.alarms],
             "gyros": [self._card(number) for number in GYROS],
             "log": self._log(),
-            "commands": self._commands(),
-            "event_kinds": _event_kinds(),
+            "commands": [command_entry(record) for record in self._commands.commands[::-1]] if self._commands else [],
+            "event_kinds": event_kinds(),
         }
 
     def _services(self) -> dict[str, str]:
@@ -114,8 +112,10 @@ class View:
             "time_utc": utc(time_s),
             "guide_star": "GSI" if hidden else "GSV",
             "clock": mission_clock(time_s),
-            "in_contact": spacecraft.in_contact,
-            "contact": contact_line(spacecraft) if self._spacecraft_state in ("up", "paused", "finished") else None,
+            "in_contact": spacecraft.in_contact and not self._link_cut,
+            "contact": contact_line(spacecraft, is_cut=bool(self._link_cut))
+            if self._spacecraft_state in ("up", "paused", "finished")
+            else None,
             "playback": playback_fraction(spacecraft),
         }
 
@@ -149,11 +149,16 @@ class View:
             return "stale", "no ground station is heard for it"
         if self._spacecraft_state in ("gone", "waiting"):
             return "stale", "the spacecraft is not heard"
+        if self._link_cut:
+            return "stale", self._link_cut
         has_alarm = self._has_alarm("stale_data", gyro)
         if age_s <= STALE_AFTER_MISSION_S:
             return ("stale", "the ground says that its data are stale") if has_alarm else None
-        if self._spacecraft and not self._spacecraft.in_contact and not has_alarm:
-            return "waiting", "newer data come with the next pass"
+        if self._spacecraft and self._spacecraft.recorder and not has_alarm:  # the ground judges whether a pass failed
+            return (
+                "waiting",
+                f"newer data come with {'the playback' if self._spacecraft.in_contact else 'the next pass'}",
+            )
         return "stale", "it is more than two mission hours old"
 
     def _ground_state(self, gyro: int) -> str | None:
@@ -166,61 +171,33 @@ class View:
         return any(alarm.alarm == name and alarm.gyro in (None, gyro) for status in statuses for alarm in status.alarms)
 
     def _log(self) -> list[Json]:
-        """List the events and anomalies, newest first, and once each even if several stations log them."""
-        entries = {}
-        for log in self._latest.every(m.Log, self.run).values():
-            for place, e in enumerate(log.events):
-                text = f"{e.alarm.replace('_', ' ')} {e.state}" + (f": {e.detail}" if e.state == "raised" else "")
-                entries[e.gyro, f"{e.alarm} {e.state} {e.time_s}"] = _entry(
-                    e.state, e.gyro, e.time_s, e.time_s, text, place
-                )
-            for a in log.anomalies:
-                if 0 <= a.latest_s < MAX_SAMPLE / SAMPLE_RATE_HZ:
-                    kind = "withdrawn" if a.withdrawn else "anomaly"
-                    entries[a.gyro, a.id] = _entry(kind, a.gyro, a.earliest_s, a.latest_s, anomaly_line(a), 0)
-        return sorted(entries.values(), key=lambda entry: (entry["last_s"], entry["place"]), reverse=True)
+        logs, spins_hz = self._latest.every(m.Log, self.run).values(), {}
+        for anomaly in (
+            one for log in logs for one in log.anomalies if one.kind == "phase_step" and one.size_sigma > 0
+        ):
+            history = self._latest.get(self._topics.history(anomaly.gyro or 0), m.History, self.run)
+            fits = history.stages.get("coherent") if history else None
+            known = (
+                [(t, hz) for t, hz in zip(fits.time_s, fits.frequency_hz, strict=False) if 1 < hz < 1e3] if fits else []
+            )
+            if known:
+                spins_hz[anomaly] = min(known, key=lambda fit: abs(fit[0] - anomaly.latest_s))[1]
+        return log_entries(logs, spins_hz)
 
-    def _commands(self) -> list[Json]:
-        history = self._latest.get(self._topics.command_history, m.CommandHistory, self.run)
-        return list(map(_command_entry, history.commands[::-1])) if history else []
-
-
-def _entry(kind: str, gyro: int | None, first_s: float | None, last_s: float | None, text: str, place: int) -> Json:
-    times = {"first_s": first_s or 0, "last_s": last_s or 0, "clock": mission_clock(last_s or 0)}
-    return {"kind": kind, "gyro": gyro, "text": text, "place": place} | times
+    def _cut(self) -> str | None:
+        """Say until when the link is cut, if it is. The ground cannot tell before it has missed some packets."""
+        if self._spacecraft_state not in ("up", "paused") or not self._commands or self.clock_s is None:
+            return None
+        until_s = self.clock_s
+        with suppress(ValidationError):
+            faults = _Faults.model_validate((self._commands.scenario or {}).get("faults", {}))
+            for outage in sorted(faults.outages, key=lambda outage: outage.start_hours):
+                if 3600 * outage.start_hours <= until_s + 1 / SAMPLE_RATE_HZ:
+                    until_s = max(until_s, 3600 * (outage.start_hours + outage.hours))
+        return f"the link is cut until {mission_clock(round(until_s))}" if self.clock_s < until_s < 1e10 else None
 
 
 def _counters(statuses: list[m.GroundStatus]) -> Json:
     """Sum the stations' link counters, if there are any stations. A rare counter is left out while it is zero."""
     totals = {name: sum(getattr(status, name) for status in statuses) for name in m.LinkCounters.model_fields}
     return {name: total for name, total in totals.items() if statuses and (total or name not in _RARE_COUNTERS)}
-
-
-def _event_kinds() -> dict[EventKind, Json]:
-    """Return what the page needs to read and check a size of each kind."""
-    return {
-        kind: field._asdict() | {"least": EVENT_SIZES[kind][0], "most": EVENT_SIZES[kind][1], "limits": _limits(kind)}
-        for kind, field in _FIELDS.items()
-    }
-
-
-def _command_entry(record: m.CommandRecord) -> Json:
-    text, reason = " ".join([record.name, *(f"{name}={value}" for name, value in record.args.items())]), record.reason
-    kind, size = next((kind for kind in _FIELDS if kind == record.args.get("kind")), None), record.args.get("size")
-    if record.name == "inject" and kind and isinstance(size, int | float) and abs(size) < 1e100:
-        whom = f"gyroscope {record.args['gyro']}" if record.args.get("gyro") else "every gyroscope"
-        text = f"inject a {kind.replace('_', ' ')} of {_in_the_unit(kind, size)} on {whom}"
-        if reason and not EVENT_SIZES[kind][0] <= size <= EVENT_SIZES[kind][1]:
-            reason = f"the size must be {_limits(kind)}"
-    clock = mission_clock(record.time_s if record.at_s is None else record.at_s)
-    return {"clock": clock, "text": text, "state": record.state, "reason": reason}
-
-
-def _in_the_unit(kind: EventKind, size: float) -> str:
-    field = _FIELDS[kind]
-    return f"{size / field.scale:.9g}{'' if field.unit == '%' else ' '}{field.unit}"
-
-
-def _limits(kind: EventKind) -> str:
-    least, most, _ = EVENT_SIZES[kind]
-    return f"from {_in_the_unit(kind, least)} to {_in_the_unit(kind, most)}"

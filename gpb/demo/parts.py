@@ -28,9 +28,11 @@ class Parts(Children):
             self.check(may_end=self._parts)
 
     def run(self, command: str, **options: object) -> None:
-        """Start a part. An option that is None is left out, and one that is True is a flag."""
-        given = {"--" + name.replace("_", "-"): value for name, value in options.items() if value is not None}
-        arguments = [name if value is True else f"{name}={value}" for name, value in given.items()]
+        """Start a part. An option that is None is left out, one that is True is a flag, and a list repeats it."""
+        given = {"--" + name.replace("_", "-"): v if isinstance(v, list) else [v] for name, v in options.items()}
+        arguments = [
+            name if v is True else f"{name}={v}" for name, values in given.items() for v in values if v is not None
+        ]
         # The user's GPB_* variables have had their say in the demo's own options.
         environment = {name: value for name, value in os.environ.items() if not name.startswith("GPB_")}
 

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from gpb.display.units import decay_nhz_per_s, duration, format_hz, mission_clock, seconds, to_precision
+from protocol.clock_steps import ClockStep
 from protocol.messages import Anomaly, AnomalyKind, Estimate, FluxMap, MeasuredPolhode, SpacecraftStatus
 
 ESTIMATE_COLUMNS = ("stage", "time (s)", "frequency (Hz)", "±", "decay (nHz/s)", "quality")
@@ -44,10 +45,23 @@ def anomaly_sentence(anomaly: Anomaly) -> str:
 def _step_in_words(anomaly: Anomaly) -> str:
     scale, unit = _UNITS[anomaly.kind]
     size = _with_sigma(anomaly.size * scale, anomaly.size_sigma * scale)
-    first, last = mission_clock(max(anomaly.earliest_s, 0)), mission_clock(anomaly.latest_s + 1)
-    if first.partition(",")[0] == last.partition(",")[0]:
-        last = last.partition(", ")[2]
-    return f"{anomaly.kind.replace('_', ' ')} of {size}{unit}, {first} to {last}"
+    return (
+        f"{anomaly.kind.replace('_', ' ')} of {size}{unit}, {span_in_words(anomaly.earliest_s, anomaly.latest_s + 1)}"
+    )
+
+
+def clock_step_line(step: ClockStep) -> str:
+    size, span = (
+        _with_sigma(step.size_s * 1e6, step.size_sigma_s * 1e6),
+        span_in_words(step.earliest_s, step.latest_s + 1),
+    )
+    return f"clock step of {size} µs, {span}, seen on gyroscopes {', '.join(map(str, step.gyros))}"
+
+
+def span_in_words(first_s: float, last_s: float) -> str:
+    first, last = mission_clock(max(first_s, 0)), mission_clock(last_s)
+    day, _, time_of_day = last.partition(", ")
+    return f"{first} to {time_of_day if first.startswith(day + ',') else last}"
 
 
 def playback_fraction(spacecraft: SpacecraftStatus) -> float | None:
@@ -58,11 +72,13 @@ def playback_fraction(spacecraft: SpacecraftStatus) -> float | None:
     return recorder.played_back / (recorder.played_back + recorder.waiting)
 
 
-def contact_line(spacecraft: SpacecraftStatus) -> str | None:
+def contact_line(spacecraft: SpacecraftStatus, *, is_cut: bool = False) -> str | None:
     """Describe the contact and the recorder, unless the scenario has no passes."""
     if not (recorder := spacecraft.recorder):
         return None
-    parts = ["in contact" if spacecraft.in_contact else "out of contact"]
+    parts = [
+        "out of contact" if not spacecraft.in_contact else "in a pass, with the link cut" if is_cut else "in contact"
+    ]
     if not spacecraft.in_contact:
         parts.append(f"{recorder.waiting:,} packets recorded")
     elif recorder.waiting:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from datetime import datetime
 from http.client import HTTPException
 from os import PathLike
 from pathlib import Path
@@ -26,7 +27,7 @@ _DTYPES = {"number": np.float64, "integer": np.int64, "boolean": np.bool_, "stri
 
 
 class IncompleteWarning(UserWarning):
-    """Some rows of the range were pruned, or are damaged."""
+    """Some rows of the range were pruned or are damaged, or it lies long after the run."""
 
 
 def read(
@@ -37,14 +38,20 @@ def read(
     to_s: float | None = None,
     craft: str | None = None,
     run: str | None = None,
+    *,
+    from_utc: str | datetime | None = None,
+    to_utc: str | datetime | None = None,
+    last: int | None = None,
+    live: bool = False,
 ) -> dict[str, NDArray[Any]]:
     """Return a series as columns that `pandas.DataFrame` takes. `source` is an archive's path or a station's URL.
 
     A missing number is NaN, and missing text None. Raises `Pruned` if pruning has left nothing of the range, and
     `GpbError` for any other refusal. It gives an `IncompleteWarning` if only some rows are left.
     """
-    chosen, lacks = series_named(series), dict[str, None]()
-    query = Query.of({"gyro": gyro, "from_s": from_s, "to_s": to_s, "craft": craft, "run": run})
+    chosen, lacks = series_named(series, live=live), dict[str, None]()
+    times = {"from_s": from_s, "to_s": to_s, "from_utc": from_utc, "to_utc": to_utc, "last": last, "live": live}
+    query = Query.of({"gyro": gyro, "craft": craft, "run": run} | times)
     is_url = isinstance(source, str) and urlsplit(source).scheme in ("http", "https")
     rows = _from_a_station(str(source), series, query, lacks) if is_url else _from_a_file(source, series, query, lacks)
     columns: dict[str, list[Any]] = {name: [] for name in chosen.columns}
@@ -70,7 +77,7 @@ def _from_a_file(path: str | PathLike[str], name: str, query: Query, lacks: dict
 
 
 def _from_a_station(station: str, name: str, query: Query, lacks: dict[str, None]) -> Iterator[Row]:
-    parameters: str | None = urlencode(query.model_dump(exclude_none=True))
+    parameters: str | None = urlencode(query.model_dump(exclude_defaults=True) | {"format": "json"})
     while parameters:
         page = _page(f"{station.rstrip('/')}/api/v1/series/{name}?{parameters}")
         yield from page.rows

@@ -1,15 +1,20 @@
 """What can be asked of a series, and the shapes of the answers."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from datetime import UTC, datetime
 from typing import Any, Literal, Self
 
-from pydantic import ConfigDict, Field, ValidationError, model_validator
+from pydantic import ConfigDict, Field, ValidationError
 
 from ground_station.archive.series import SERIES, Series
 from protocol.errors import GpbError, first_problem
-from protocol.messages import Gyro, Model, Quality, Run
+from protocol.instrument import EPOCH, MAX_SAMPLE, SAMPLE_RATE_HZ, utc
+from protocol.messages import Gyro, Model, Quality, Run, Spin
 
 PAGE_ROWS = 10_000  # trades the number of requests against the memory and time that each takes
+_ROUNDING_S = 5e-7  # of `time_utc`, so that a row's own date is in a range that begins with it
+_WHAT_TIMES_ARE = f"from_s and to_s are seconds since {utc(0)}; give dates in ISO 8601 as from_utc and to_utc"
 
 
 class Query(Model):
@@ -21,6 +26,13 @@ class Query(Model):
     """Leave out what is before this mission time."""
     to_s: float | None = Field(None, ge=0)
     """Leave out what is at or after this mission time."""
+    from_utc: datetime | None = None
+    """In place of from_s, a mission date like time_utc."""
+    to_utc: datetime | None = None
+    last: int | None = Field(None, ge=1, le=PAGE_ROWS)
+    """Give only the newest so many rows of the range, oldest first."""
+    live: bool = False
+    """Let spin go on past the last fit to the newest packet. Those rows have quick_look true."""
     craft: str | None = None
     run: Run | None = None
     """By default, the latest."""
@@ -33,19 +45,33 @@ class Query(Model):
     skip: int = Field(0, ge=0, le=2**32)
     """Leave out this many rows at the start. `next` uses it where a page ends among rows of the same time."""
 
-    @model_validator(mode="after")
-    def _is_in_order(self) -> Self:
-        if self.to_s is not None and self.from_s >= self.to_s:
-            raise ValueError(f"from_s {self.from_s:g} is not before to_s {self.to_s:g}")
-        return self
-
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Self:
-        """Build a query, or raise `GpbError`. A value that is None or empty counts as not given."""
+        """Build a query with its range in seconds, or raise `GpbError`. None or empty text counts as not given."""
+        given = {name: value for name, value in given.items() if value not in (None, "")}
         try:
-            return cls.model_validate({name: value for name, value in given.items() if value not in (None, "")})
+            query = cls.model_validate(given)
         except ValidationError as error:
-            raise GpbError(first_problem(error)) from None
+            hint = f". {_WHAT_TIMES_ARE}" * (error.errors()[0]["loc"] in [("from_s",), ("to_s",)])
+            raise GpbError(first_problem(error) + hint) from None
+        for end, date in (("from", query.from_utc), ("to", query.to_utc)):
+            if date and f"{end}_s" in given:
+                raise GpbError(f"give {end}_s or {end}_utc, and not both")
+            if date:
+                time_s = (date.replace(tzinfo=date.tzinfo or UTC) - EPOCH).total_seconds() - _ROUNDING_S
+                query = query.model_copy(update={f"{end}_s": max(time_s, 0), f"{end}_utc": None})
+        if query.from_s > MAX_SAMPLE / SAMPLE_RATE_HZ:
+            raise GpbError(f"the range begins after any mission has ended. {_WHAT_TIMES_ARE}")
+        if query.to_s is not None and query.from_s >= query.to_s:
+            raise GpbError(f"from_s {query.from_s:g} is not before to_s {query.to_s:g}. {_WHAT_TIMES_ARE}")
+        return query
+
+
+class LiveSpinRow(Spin):
+    """A row of spin with live."""
+
+    quick_look: bool
+    """It is past the last fit, and the next will replace it."""
 
 
 class PrunedSpan(Model):
@@ -84,7 +110,7 @@ class Page(Model):
     pruned: list[PrunedSpan]
     """Those that reach into the range."""
     warnings: list[str]
-    """What the rows lack, through pruning or damage."""
+    """What the rows lack, through pruning or damage, or why there are none."""
 
 
 class Refusal(Model):
@@ -92,7 +118,7 @@ class Refusal(Model):
     """The cause."""
 
 
-def series_named(name: str) -> Series:
+def series_named(name: str, *, live: bool = False) -> Series:
     if name not in SERIES:
         raise GpbError(f"no series {name!r:.60}; choose {', '.join(SERIES)}")
-    return SERIES[name]
+    return replace(SERIES[name], model=LiveSpinRow) if live and name == "spin" else SERIES[name]

@@ -73,6 +73,16 @@ def own_names(given: Iterable[str]) -> set[str]:
     return {"localhost", LOOPBACK, "::1", *(reachable(name.lower()) for name in given)}
 
 
+def origin_of(url: str) -> str:
+    """Return a page's origin as a browser sends it, or raise `GpbError`."""
+    with suppress(ValueError):
+        parts = urlsplit(url)
+        if (usual_port := {"http": 80, "https": 443}.get(parts.scheme)) and parts.hostname:
+            address = host_and_port(parts.hostname.encode("idna").decode(), parts.port or usual_port)
+            return f"{parts.scheme}://{address}".removesuffix(f":{usual_port}")
+    raise GpbError(f"{url!r:.60} is not a page's address, such as https://dashboards.example:3000")
+
+
 def name_in(host_header: str) -> str | None:
     try:
         return urlsplit(f"//{host_header}").hostname

@@ -205,9 +205,13 @@ class Archive(Connection):
         """Yield the latest version of each anomaly, in order of time."""
         return self._messages(Anomaly, "anomalies", key, "an anomaly", "AND gyro = ? ORDER BY latest_s", gyro=gyro)
 
-    def spins(self, key: RunKey, gyro: int, from_s: float = 0, to_s: float = math.inf) -> Iterator[Spin]:
-        """Yield the record's spins in order of time."""
-        return self._messages(Spin, "spins", key, "a spin", f"{_IN_RANGE} ORDER BY time_s", from_s, to_s, gyro=gyro)
+    def spins(
+        self, key: RunKey, gyro: int, from_s: float = 0, to_s: float = math.inf, order: str = "ASC"
+    ) -> Iterator[Spin]:
+        """Yield the record's spins in this SQL `order` of time."""
+        return self._messages(
+            Spin, "spins", key, "a spin", f"{_IN_RANGE} ORDER BY time_s {order}", from_s, to_s, gyro=gyro
+        )
 
     def surveys(
         self, key: RunKey, gyro: int, model: type[M], from_s: float = 0, to_s: float = math.inf, order: str = "ASC"

@@ -11,10 +11,10 @@ from functools import partial
 from itertools import islice
 from typing import Any, TypeAlias, TypeVar
 
-from ground_station.archive.clock_steps import ClockStep, clock_steps
 from ground_station.archive.connection import ArchiveError
 from ground_station.archive.database import Archive
 from ground_station.archive.rows import RunKey
+from protocol.clock_steps import ClockStep, clock_steps
 from protocol.instrument import DAY_S, GYROS
 from protocol.messages import (
     STAGE_KINDS,

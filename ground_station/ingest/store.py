@@ -102,8 +102,9 @@ class Store:
         self._writer.save(now_s)
         self.check_file()
         if self.ledger and self.ledger.uncommitted and not self.cannot_write:
+            if any(stream.is_packet for stream, _ in self.ledger.uncommitted):  # an ephemeris comes even in an outage
+                self.new_data_s = now_s
             self.ledger.enter_uncommitted()
-            self.new_data_s = now_s
 
     def check_some_packets(self) -> bool:
         """Read back the next few packets that were on the disk before, and say whether they were the last."""

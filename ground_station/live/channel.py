@@ -110,6 +110,8 @@ class Channel:
         """Return the next fit to follow, and the time from which stretches must wait for that or a later one."""
         fits, awaited_sample = self.holdings.last_fits.get(self.gyro, FitsToFollow())
         reached_s = max(self.look.spin.newest_s, middle_time_s(self._followed.end_sample if self._followed else 0))
+        if not self.has_backlog and not self.look.spin.held:  # no stretch is left for any fit but the last
+            reached_s = math.inf
         passed = sum(middle_time_s(fit.end_sample) <= reached_s for fit in fits)
         fit = next((fit for fit in fits[max(passed - 1, 0) :] if fit is not self._followed), None)
         if awaited_sample is None:

@@ -40,13 +40,13 @@ class LiveSpin:
         self._factory = factory
         self._filter: SpinFilter | None = None
         self._kept: Stretches | None = None
-        self._held: list[Harmonics] = []
+        self.held: list[Harmonics] = []
         self.newest_s, self.held_from_s = -math.inf, math.inf
 
     def take_due(self, batches: Sequence[Harmonics]) -> list[Harmonics]:
         """Hold back the stretches from `held_from_s` on. Return the others, after any that need wait no longer."""
-        waiting = [*self._held, *batches]
-        self._held = [batch[later] for batch in waiting if (later := batch.time_s >= self.held_from_s).any()]
+        waiting = [*self.held, *batches]
+        self.held = [batch[later] for batch in waiting if (later := batch.time_s >= self.held_from_s).any()]
         return [batch[due] for batch in waiting if (due := batch.time_s < self.held_from_s).any()]
 
     def add(self, batches: Sequence[Harmonics]) -> list[Spin]:

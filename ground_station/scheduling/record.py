@@ -108,6 +108,8 @@ class Record:
         fits, position, spacecraft = self._last_fits[recorder.gyro], recorder.position, intake.spacecraft
         if not spacecraft or spacecraft.speed is not None:
             return FitsToFollow((fits[-1],))
+        if intake.unchecked:  # it is not yet known which fits stand
+            return FitsToFollow((), 0)
         # A pause in mid-orbit brings a fit that a clock which had run on would never have had.
         has_ended = position.has_stopped and not spacecraft.paused
         whole_until = math.inf if has_ended else position.stored_until_sample

@@ -161,6 +161,8 @@ class GroundStatus(LinkCounters, FromGround):
     """Every fit that is due before this mission time is in the archive, for all its gyroscopes."""
     surveys_due: Count | None = 0
     """Gyroscopes whose next survey is due, and not yet in the archive."""
+    next_surveys_s: list[float] = Field(default_factory=list)
+    """For each of `gyros`, the mission time from which its next fit will be followed by a survey."""
     settled: bool
     """All that was made is known to be stored, nothing has failed, and the published fits use all of it."""
     alarms: list[ActiveAlarm]

@@ -1,6 +1,6 @@
 """Opening the dashboard and reading its charts."""
 
-from tests.support.rig import accepts, quiet_port
+from tests.support.rig import accepts, gpb, quiet_port
 from tests.support.tools import eventually
 
 
@@ -14,6 +14,13 @@ def open_dashboard(rig, page, *options):
     server, port = start_dashboard(rig, *options)
     page.goto(f"http://127.0.0.1:{port}")
     return server, port
+
+
+def fly_to(rig, tap, time_s):
+    """Run a spacecraft on to this time and pause it. Return the ground's status once it has settled."""
+    for command in (["pause", "--at", time_s], ["resume"], ["set_speed", "speed=max"]):
+        gpb("command", *command, "--broker", rig.url)
+    return tap.until("status/ground", lambda status: status["spacecraft_time_s"] == time_s and status["settled"])
 
 
 def traces(page, plot):
@@ -34,3 +41,8 @@ def chart_buttons(page):
     page.wait_for_selector(".modebar-btn", state="attached")
     found = page.locator(".js-plotly-plot :is(.modebar-btn, a)")
     return set(found.evaluate_all("all => all.map((one) => one.dataset.title)"))
+
+
+def zoom(page, plot, **ranges):
+    change = {f"{axis}axis.range[{end}]": ends[end] for axis, ends in ranges.items() for end in (0, 1)}
+    page.evaluate("([id, change]) => Plotly.relayout(id, change)", [plot, change])

@@ -3,6 +3,8 @@ import { byId, element, fill, say } from "./dom.js";
 import { inTheUnit, readSize } from "./size.js";
 
 const REST_MS = 700; // a button ignores a second press for this long, and until its answer has come
+const CLOCK_COMMANDS = ["pause", "resume", "set_speed"]; // a repeat is harmless, and may be meant
+const SERVER_SILENT = { state: "unanswered", reason: "the dashboard's server did not answer" };
 const form = byId("inject");
 const fieldset = byId("controls").querySelector("fieldset");
 let target = {};
@@ -16,21 +18,30 @@ async function send(button, words, name, args = {}) {
   if (button.ariaDisabled === "true") return;
   button.ariaDisabled = "true";
   const rest = new Promise((resolve) => setTimeout(resolve, REST_MS));
-  const body = JSON.stringify({ craft: target.craft, run: target.run, name, args });
+  const order = { craft: target.craft, run: target.run, name, args };
+  // Until it is answered, a command keeps its id, with which the spacecraft runs it only once.
+  const key = `unanswered ${JSON.stringify(order)}`;
+  const id = sessionStorage.getItem(key) ?? crypto.getRandomValues(new Uint32Array(2)).join("-");
+  const earlier = target.commands.find((command) => command.id === id);
+  if (!CLOCK_COMMANDS.includes(name)) sessionStorage.setItem(key, id);
   answer("dim", `${words}: sent`);
-  try {
-    const result = await (await fetch("command", { method: "POST", headers: { "Content-Type": "application/json" }, body })).json();
-    const state = result.state === "accepted" ? "accepted, and waits for the next pass" : result.state;
-    answer(result.reason ? "warn" : "dim", `${words}: ${result.reason ?? state}`);
-  } catch {
-    answer("warn", `${words}: the dashboard's server did not answer. The history shows whether it ran.`);
+  const request = { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify({ ...order, id }) };
+  const { state, reason } = await fetch("command", request).then((response) => response.json()).catch(() => SERVER_SILENT);
+  if (state === "unanswered") answer("warn", `${words}: ${reason}, so it may have run. Pressing again cannot run it twice.`);
+  else {
+    const outcome = state === "accepted" ? "accepted, and waits for the next pass" : state;
+    answer(reason ? "warn" : "dim", `${words}: ${reason ?? (earlier ? `already ${outcome} on ${earlier.clock}, and not again` : outcome)}`);
+    sessionStorage.removeItem(key);
   }
   await rest;
   button.ariaDisabled = "false";
 }
 
-const describe = (kind, size) => `a ${kind.replace("_", " ")} of ${inTheUnit(size, kinds[kind])} on gyroscope ${target.gyro}`;
-const inject = (button, kind, size) => send(button, describe(kind, size), "inject", { kind, size, gyro: target.gyro });
+// The gyroscopes share one clock.
+const gyroFor = (kind) => (kind === "clock_step" ? undefined : target.gyro);
+const describe = (kind, size) =>
+  `a ${kind.replace("_", " ")} of ${inTheUnit(size, kinds[kind])} on ${gyroFor(kind) ? `gyroscope ${target.gyro}` : "every gyroscope"}`;
+const inject = (button, kind, size) => send(button, describe(kind, size), "inject", { kind, size, gyro: gyroFor(kind) });
 
 function showPreview() {
   const kind = form.elements.kind.value;
@@ -54,7 +65,7 @@ export function disableControls(reason) {
 }
 
 export function showControls({ craft, run, mission, services, commands, event_kinds }, gyro) {
-  target = { craft, run, gyro, paused: mission?.paused };
+  target = { craft, run, gyro, commands, paused: mission?.paused };
   kinds = event_kinds;
   if (!form.elements.kind.length) {
     form.elements.kind.append(...Object.keys(kinds).map((value) => element("option", { value }, value.replace("_", " "))));
@@ -82,6 +93,7 @@ fieldset.addEventListener("click", (event) => {
     event.stopPropagation();
   }
 }, true);
+fieldset.addEventListener("keydown", (event) => event.repeat && event.key === "Enter" && event.preventDefault());
 form.elements.kind.addEventListener("change", showKind);
 form.elements.size.addEventListener("input", showPreview);
 form.addEventListener("submit", (event) => {

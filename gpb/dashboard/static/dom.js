@@ -1,5 +1,6 @@
 // Text from the topics only ever reaches the page through textContent.
 export const byId = (id) => document.getElementById(id);
+export const cut = (table, from, to) => Object.fromEntries(Object.entries(table).map(([name, cells]) => [name, cells.slice(from, to)]));
 export const whole = (number) => Math.round(number).toLocaleString("en-US");
 
 export function element(tag, properties, ...children) {

@@ -1,6 +1,6 @@
 // What is chosen, which the address keeps through a reload, and the loop that shows it.
 import { disableControls, showControls } from "./controls.js";
-import { byId } from "./dom.js";
+import { byId, say } from "./dom.js";
 import { drawOverview } from "./overview.js";
 import { backToLive, showSubject, zoomS } from "./plot.js";
 import { drawRotor } from "./rotor.js";
@@ -9,7 +9,10 @@ import { showCard, showLink, showLog, showMission, showServerGone, showTimeline 
 
 const REFRESH_MS = 400;
 const PAGES = { overview: drawOverview, spin: drawSpin, rotor: drawRotor, log: () => {}, controls: drawSteps };
+const GONE = "The dashboard's server is gone, and it had not sent this chart.";
 let chosen;
+let last; // view
+let seen = {}; // the last charts of each gyroscope, on every view that has been open
 let wake = () => {};
 
 // As in #3/spin/gpb1. Any part may be empty.
@@ -47,20 +50,30 @@ async function fetchView({ gyro, page, craft }) {
   }
 }
 
+function showCharts({ craft, run, flight, epoch_utc, clock_s, log }, gyro, gone) {
+  const marks = log.filter((entry) => ["raised", "anomaly"].includes(entry.kind) && [null, gyro].includes(entry.gyro));
+  const time = { nowS: clock_s ?? 0, marks };
+  showSubject({ craft, run, flight, epoch_utc, gyro, gone });
+  showTimeline(seen[gyro]?.received, time);
+  for (const card of byId("gyros").children) card.setAttribute("aria-pressed", Number(card.value) === gyro);
+  return PAGES[chosen.page]({ lacks: {}, ...seen[gyro] }, time);
+}
+
 async function show(view) {
   const { gyro } = view.series;
-  const marks = view.log.filter((entry) => ["raised", "anomaly"].includes(entry.kind) && [null, gyro].includes(entry.gyro));
-  const time = { nowS: view.clock_s ?? 0, marks };
-  const subject = { craft: view.craft, run: view.run, gyro };
-  showSubject(subject);
+  if (["craft", "run", "flight"].some((part) => view[part] !== last?.[part])) {
+    seen = {};
+    say("answer", "");
+  }
+  last = view;
+  seen[gyro] = { ...seen[gyro], ...view.series };
   showMission(view);
-  showTimeline(view.series.received, time);
   showLink(view);
   showLog(view);
   showControls(view, gyro);
-  for (const card of view.gyros) showCard(card, card.gyro === gyro);
+  for (const card of view.gyros) showCard(card);
   byId("tabs").querySelector("[data-page=controls]").hidden = !view.controls;
-  await PAGES[chosen.page]({ ...view.series, ...subject }, time);
+  await showCharts(view, gyro);
 
   const first = view.gyros.find((card) => card.frequency)?.gyro;
   if (chosen.gyro === null && first) chosen = { ...chosen, gyro: first };
@@ -75,6 +88,7 @@ async function keepShowing() {
     if (!view) {
       showServerGone();
       disableControls("the dashboard's server is gone");
+      await showCharts(last ?? { log: [] }, chosen.gyro ?? 1, GONE)?.catch(reportError);
     } else if (asked === chosen) await show(view).catch(reportError);
     if (view && asked !== chosen) continue;
     // A slow device rests for longer than it drew, so the page stays responsive.

@@ -1,5 +1,5 @@
 // One chart: its theme, its zoom, and its CSV. Only numbers and our own labels go in, since Plotly reads markup in text.
-import { byId, clock, downloadCsv, element } from "./dom.js";
+import { byId, clock, downloadCsv, element, say } from "./dom.js";
 
 const CONFIG = { displaylogo: false, modeBarButtons: [["zoom2d", "pan2d", "zoomIn2d", "zoomOut2d"]], showTips: false };
 const TIME = "time"; // the charts against time share their zoom
@@ -25,14 +25,24 @@ export function backToLive() {
   byId("live").hidden = true;
 }
 
-// Another run drops every zoom. Another gyroscope keeps only the time, since its values are elsewhere.
+// Another flight drops every zoom. Another gyroscope keeps only the time, since its values are elsewhere.
 export function showSubject(next) {
-  if (next.craft !== subject.craft || next.run !== subject.run) held.clear();
+  if (["craft", "run", "flight"].some((part) => next[part] !== subject[part])) held.clear();
   if (next.gyro !== subject.gyro) for (const key of held.keys()) if (key !== TIME) held.delete(key);
   byId("live").hidden = !held.size;
   subject = next;
 }
 
+// A chart's reference stays as it first was, through a reload too, so that no past point ever reads differently.
+// `value` is the reference if there is none yet, and is kept if it `isFirm`.
+export function reference(name, value, isFirm) {
+  const kept = JSON.parse(sessionStorage.getItem(referenceKey(name)));
+  if (!kept && isFirm) sessionStorage.setItem(referenceKey(name), JSON.stringify(value));
+  return kept ?? value;
+}
+
+const referenceKey = (name) => [name, subject.craft, subject.run, subject.flight, subject.gyro].join(" ");
+export const dropReference = (name) => sessionStorage.removeItem(referenceKey(name));
 export const dropYZoom = (id) => held.delete(`${id} y`);
 
 function hold(id, change) {
@@ -45,28 +55,30 @@ function hold(id, change) {
   setTimeout(() => draw(id, ...charts.get(id).asked)); // at once, and even if the server has gone
 }
 
-function pointsInView(id) {
+// Each trace's `meta` is its table: a column for each name, with a row for each point. A map has a row for each cell.
+function rowsInView(id) {
   const { data, layout } = byId(id);
   const within = (value, { range = [-Infinity, Infinity], type }) => {
     const place = type === "log" ? Math.log10(value) : value;
     return value !== null && place >= range[0] && place <= range[1];
   };
-  const rows = [];
-  for (const trace of data.filter((one) => one.visible !== "legendonly")) {
-    if (trace.z) {
-      trace.y.forEach((north, row) => trace.x.forEach((east, k) => rows.push([trace.name, east, north, trace.z[row][k]])));
-    } else {
-      trace.y.forEach((value, k) => rows.push([trace.name, trace.x[k], value, trace.meta?.extra?.[k]]));
-    }
-  }
-  return rows.filter((row) => within(row[1], layout.xaxis) && within(row[2], layout.yaxis));
+  return data.filter((trace) => trace.meta && trace.visible !== "legendonly").flatMap(({ name, x, y, z, meta }) => {
+    const places = z ? y.flatMap((north) => x.map((east) => [east, north])) : x.map((value, k) => [value, y[k]]);
+    const row = (k) => ({ series: name, ...Object.fromEntries(Object.entries(meta).map(([column, cells]) => [column, cells[k]])) });
+    return places.flatMap(([across, up], k) => (within(across, layout.xaxis) && within(up, layout.yaxis) ? [row(k)] : []));
+  });
 }
 
 function saveCsv(id) {
-  const { x, y, extra, constants, subject: whose } = charts.get(id);
-  const same = { ...whose, ...constants };
-  const rows = pointsInView(id).map((row) => [...row, ...Object.values(same)]);
-  downloadCsv([id, whose.craft, whose.run, `gyro${whose.gyro}`], [["series", x, y, extra ?? "sigma", ...Object.keys(same)], ...rows]);
+  const { constants, subject: { craft, run, gyro, epoch_utc } } = charts.get(id);
+  const rows = rowsInView(id).map((row) => {
+    const { ok, ...cells } = { ...row, ...constants };
+    if ("time_s" in cells) cells.time_utc = new Date(Date.parse(epoch_utc) + 1000 * cells.time_s).toISOString();
+    return { ...cells, ...(ok === undefined ? {} : { quality: ok ? "ok" : "provisional" }), craft, run, gyro };
+  });
+  const fullestFirst = rows.map(Object.keys).sort((one, other) => other.length - one.length);
+  const columns = [...new Set(["series", ...fullestFirst.flat()])];
+  downloadCsv([id, craft, run, `gyro${gyro}`], [columns, ...rows.map((row) => columns.map((column) => row[column]))]);
 }
 
 function adopt(id) {
@@ -78,10 +90,15 @@ function adopt(id) {
   node.append(element("p", { className: "empty" }));
 }
 
-// `about` names the CSV's columns: `x`, `y`, an `extra` one and `constants`. Its `empty` says why there may be no traces.
+// `about` has the `note` that says what is shown and for when, any `warning`, and the CSV's `constants`. Its `empty` says
+// why there may be no traces, `sparse` why a time may have no points, and `lack` what the history has not given.
 export async function draw(id, about, traces, layout) {
   const node = byId(id);
   const xKey = layout.xaxis?.ticksuffix === " h" ? TIME : `${id} x`;
+  const before = charts.get(id);
+  const isZoomed = held.has(xKey) || held.has(`${id} y`);
+  const isHeld = isZoomed && xKey !== TIME; // it shows one instant, which a newer one would replace
+  if (isHeld) [about, traces, layout] = before.asked;
   const range = (key) => (held.has(key) ? { range: [...held.get(key)], autorange: false } : {});
   const axis = { gridcolor: colour("edge"), zeroline: false, automargin: true, visible: traces.length > 0 };
   const hidden = new Set((node.data ?? []).filter((trace) => trace.visible === "legendonly").map((trace) => trace.name));
@@ -104,22 +121,27 @@ export async function draw(id, about, traces, layout) {
     xaxis: { ...axis, ...layout.xaxis, ...range(xKey) },
     yaxis: { ...axis, ...layout.yaxis, ...range(`${id} y`), ...anyLabels },
   };
-  const before = charts.get(id);
   const key = JSON.stringify([about, subject, traces, whole]);
   if (pressed || before?.key === key) return; // drawing would end a drag
   charts.set(id, { ...about, key, xKey, subject, asked: [about, traces, layout] });
   const visible = (trace) => ({ ...trace, visible: hidden.has(trace.name) ? "legendonly" : true });
   await Plotly.react(node, traces.map(visible), whole, CONFIG);
   if (!before) adopt(id);
-  const isZoomed = held.has(xKey) || held.has(`${id} y`);
-  const reason = !traces.length ? about.empty : isZoomed ? "Nothing is in this zoom." : "Nothing has come in this time.";
-  node.querySelector(".empty").textContent = pointsInView(id).length || hidden.size ? "" : reason;
+  const isEmpty = !hidden.size && !rowsInView(id).some(({ series }) => series !== "truth");
+  const nothing = `${isZoomed ? "Nothing is in this zoom" : "Nothing has come in this time"}. ${about.sparse ?? ""}`;
+  const isLoading = about.lack?.startsWith("Loading");
+  const reason = subject.gone ?? (isLoading ? about.lack : `${traces.length ? nothing : about.empty} ${about.lack ?? ""}`);
+  node.querySelector(".empty").textContent = isEmpty ? reason : "";
+  say(`${id}-note`, [`gyroscope ${subject.gyro}`, traces.length && about.note, isHeld && "held by the zoom"].filter(Boolean).join(", "));
+  say(`${id}-warning`, isEmpty ? "" : [about.warning, about.lack].filter(Boolean).join(" "));
 }
 
-// A trace against mission time. `words` gives a value as the hover shows it.
-export function against(name, timesS, values, words, style) {
+// A trace of a table against its `time_s`. `words` gives a value as the hover shows it.
+export function against(name, table, values, words, style) {
+  const timesS = table.time_s;
   return {
     name,
+    meta: table,
     x: timesS.map((timeS) => (timeS === null ? null : timeS / 3600)),
     y: values,
     text: timesS.map((timeS, k) => (values[k] === null ? "" : `${clock(Math.max(timeS, 0))}<br>${words(values[k], k)}`)),

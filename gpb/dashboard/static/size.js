@@ -16,9 +16,9 @@ function scaleOf(typed, { unit, scale, base_unit }) {
 
 // Returns { size } in the command's unit, or { problem }. `kind` is one entry of the server's `event_kinds`.
 export function readSize(text, kind) {
-  const plain = text.normalize("NFKC").trim().replaceAll("−", "-").replaceAll("μ", "µ");
+  const plain = text.trim().replaceAll("−", "-").replaceAll("μ", "µ");
   const [, digits, exponent, typedUnit] = plain.match(SIZE) ?? [];
-  if (!digits) return { problem: `Type one number, such as ${inTheUnit(kind.usual * kind.scale, kind)}.` };
+  if (!digits || /\p{N}/u.test(typedUnit ?? "")) return { problem: `Type one number, such as ${inTheUnit(kind.usual * kind.scale, kind)}.` };
   if (/^[+-]?[1-9]\d{0,2},\d{3}$/.test(digits)) return { problem: "That comma could mark thousands or decimals. Write it without one." };
   const scale = scaleOf(typedUnit, kind);
   if (!scale) return { problem: `This size cannot be in "${typedUnit}". Use ${kind.unit}.` };
@@ -28,5 +28,6 @@ export function readSize(text, kind) {
     return { problem: `This field is in ${kind.unit}. Add the unit that you mean: ${choices.join(" or ")}.` };
   }
   const size = rounded(number * scale);
+  if (!size) return { problem: "A size of 0 would change nothing." };
   return size >= kind.least && size <= kind.most ? { size } : { problem: `The size must be ${kind.limits}.` };
 }

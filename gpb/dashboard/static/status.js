@@ -58,17 +58,19 @@ export function showServices(services, problems) {
     if (state === "gone") gone.push(`The ${NAMES[id]} is gone. Showing the last values until it is back.`);
   }
   fill("alarms", [...gone, ...problems], (textContent) => element("li", { textContent }));
+  byId("alarms").title = [...gone, ...problems].join("\n");
 }
 
-export function showLink({ link, data_age_s, services, alarms }) {
+export function showLink({ link, data_age_s, services, alarms, cut }) {
   const counts = Object.entries(link).map(([name, count]) => `${whole(count)} ${name}`);
   say("link", counts.join(" · "));
   say("data-age", data_age_s === null ? "" : `last packet ${data_age_s.toFixed(1)} s ago by the wall clock`);
   const where = (alarm) => (alarm.gyro ? ` on gyroscope ${alarm.gyro}` : "");
-  showServices(services, alarms.map((alarm) => `${alarm.alarm.replace("_", " ")}${where(alarm)}: ${alarm.detail}`));
+  const raised = alarms.map((alarm) => `${alarm.alarm.replace("_", " ")}${where(alarm)}: ${alarm.detail}`);
+  showServices(services, cut ? [cut, ...raised] : raised);
 }
 
-export function showCard(card, isChosen) {
+export function showCard(card) {
   let node = byId(`gyro${card.gyro}`);
   if (!node) {
     node = Object.assign(byId("card").content.firstElementChild.cloneNode(true), { id: `gyro${card.gyro}`, value: card.gyro });
@@ -88,7 +90,6 @@ export function showCard(card, isChosen) {
   for (const [name, text] of Object.entries(texts)) node.querySelector(`.${name}`).textContent = text ?? "";
   node.querySelector(".reason").title = card.reason ?? "";
   node.dataset.state = card.state;
-  node.setAttribute("aria-pressed", isChosen);
 }
 
 export function showServerGone() {

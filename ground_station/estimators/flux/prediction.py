@@ -35,6 +35,18 @@ class Pattern(NamedTuple):
         """The scale factor's rms sigma over its rms value."""
         return float(np.linalg.norm(self.sigma_volts_per_rad) / np.linalg.norm(self.volts_per_rad))
 
+    @property
+    def outline_v(self) -> Floats:
+        """The map along the two edges of its band and its middle, which is enough to recognise it by."""
+        return self.volts[:: _LATITUDES // 2]
+
+    def turned_like(self, outline_v: Floats) -> "Pattern":
+        """Return the sign and the half turn of longitude, neither of which can be known, that best match an outline."""
+        volts, sigma_volts = (np.roll(grid, _LONGITUDES // 2, axis=1) for grid in (self.volts, self.sigma_volts))
+        choices = [self, self._replace(volts=volts, sigma_volts=sigma_volts)]
+        choices += [one._replace(volts=-one.volts, volts_per_rad=-one.volts_per_rad) for one in choices]
+        return max(choices, key=lambda one: float(np.sum(one.outline_v * outline_v)))
+
 
 def predict(
     fitted: Likelihood, timing: Timing, span_s: tuple[float, float], relative_sigma: float, phase_sigma_cycles: float
@@ -48,8 +60,7 @@ def predict(
     phases, gain = Phases.at(time_s, timing), np.exp(timing.model.gain.at(time_s - timing.end_s))
     slope, slope_sigma = _posterior(fitted, Probe.mean_slope(), path.attitudes(phases))
     slope_sigma = np.hypot(_INFLATION * slope_sigma, relative_sigma * math.sqrt(np.mean(slope**2)))
-    # The sign cannot be known, so it is chosen to stay the same from one fit to the next.
-    sign = math.copysign(1, slope.mean())
+    sign = math.copysign(1, slope.mean())  # by convention, since it cannot be known
 
     gamma_max_rad = math.asin(math.sin(path.gamma_min_rad(phases.x).max()) * math.exp(path.stretch))
     latitude_rad = np.linspace(-gamma_max_rad, gamma_max_rad, _LATITUDES)

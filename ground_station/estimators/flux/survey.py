@@ -74,29 +74,34 @@ class Survey:
     pattern_reason: str | None = None  # why the pattern is, even if the shape is not
     warm_start: WarmStart | None = None  # for the next survey; an earlier one's, if this did not measure the polhode
     has_searched: bool = True  # false if the data did not allow it to begin
+    outline_v: PlainFloats | None = None  # of the last map, whose sign and half turn the next one keeps
 
 
 def survey(snapshots: Harmonics, fit: CoherentSolution, previous: Survey | None = None) -> Survey:
-    warm_start = previous.warm_start if previous else None
+    warm_start, outline_v = (previous.warm_start, previous.outline_v) if previous else (None, None)
     try:
         circles, timing, span_s = _circles(snapshots, fit)
     except Undecided as doubt:
-        return Survey(fit.fit.time_s, str(doubt), warm_start=warm_start, has_searched=False)
+        return Survey(fit.fit.time_s, str(doubt), warm_start=warm_start, has_searched=False, outline_v=outline_v)
     polhode_sigma_hz = fit.fit.polhode_frequency_sigma_hz or 0
     try:
         optimum = _optimum(circles, _prior(circles, timing, polhode_sigma_hz), timing, warm_start)
     except Undecided as doubt:
-        return Survey(fit.fit.time_s, str(doubt), warm_start=warm_start)
+        return Survey(fit.fit.time_s, str(doubt), warm_start=warm_start, outline_v=outline_v)
     covariance = _INFLATION**2 * optimum.covariance[:3, :3]
     shape = Shape.of(optimum.parameters.path, covariance, timing, _INFLATION * polhode_sigma_hz)
     fitted = optimum.for_the_map or Likelihood(search.chosen(circles, search.FOR_THE_MAP), optimum.parameters)
     pattern = predict(fitted, timing, span_s, math.sqrt(covariance[0, 0]), shape.phase_sigma_cycles)
+    if outline_v is not None:
+        pattern = pattern.turned_like(outline_v)
     if not (imprecision := _why_imprecise(shape)):
         warm_start = WarmStart(optimum.parameters, covariance, timing.end_s, timing.model.span_s)
     reason = _changed_flux(timing) or imprecision
     is_rough = pattern.relative_sigma > _MOST_SCALE_FACTOR_SIGMA
     pattern_reason = f"the snapshots give the scale factor only to {pattern.relative_sigma:.0%}" if is_rough else None
-    return Survey(timing.end_s, reason, shape, pattern, reason or pattern_reason, warm_start)
+    return Survey(
+        timing.end_s, reason, shape, pattern, reason or pattern_reason, warm_start, outline_v=pattern.outline_v
+    )
 
 
 def _circles(snapshots: Harmonics, fit: CoherentSolution) -> tuple[Circles, Timing, tuple[float, float]]:

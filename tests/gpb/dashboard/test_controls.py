@@ -69,8 +69,9 @@ def test_step_the_frequency_and_watch_the_ground_find_it(embedded_rig, page):
     with page.expect_download() as download:
         page.click("section:has(#steps) .csv")
     heading, *rows = csv.reader(download.value.path().read_text("utf-8-sig").splitlines())
-    assert heading[:7] == ["series", "mission_time_h", "departure_nhz", "sigma", "craft", "run", "gyro"]
-    assert zoomed[0] <= min(float(row[1]) for row in rows) <= max(float(row[1]) for row in rows) <= zoomed[1]
+    assert heading[:5] == ["series", "time_s", "frequency_hz", "sigma_hz", "departure_nhz"]
+    assert all(zoomed[0] <= float(row[1]) / 3600 <= zoomed[1] for row in rows)
+    assert rows
     page.click("#live")
     eventually(lambda: x_range(page, "steps")[1] > zoomed[1] + 0.5, "the live range")
     assert page.evaluate("document.getElementById('steps').layout.shapes.map(shape => shape.name)") == ["anomaly"]
@@ -78,7 +79,7 @@ def test_step_the_frequency_and_watch_the_ground_find_it(embedded_rig, page):
     page.click("#pause")
     page.wait_for_selector("#spacecraft.paused")
     page.click("#tabs [data-page=rotor]")
-    page.wait_for_selector("#polhode-text:has-text('Q² 0.')", timeout=200_000)
+    page.wait_for_selector("#polhode-note:has-text('Q² 0.')", timeout=200_000)
     assert max(trace(page, "polhode", "measured")["x"]) == pytest.approx(5, abs=0.02)
     ours, true = trace(page, "scale-factor", "measured"), trace(page, "scale-factor", "truth")
     assert ours["y"][ours["x"].index(0.5)] == pytest.approx(true["y"][true["x"].index(0.5)], abs=0.05)

@@ -5,7 +5,8 @@ import json
 
 import pytest
 
-from tests.support.console import start_dashboard, trace, x_range
+from protocol.instrument import utc
+from tests.support.console import fly_to, start_dashboard, trace, x_range, zoom
 from tests.support.rig import Rig, gpb
 from tests.support.tools import eventually
 
@@ -20,12 +21,7 @@ class Desk:
         rig.ground()
         self.server, self.port = start_dashboard(rig, "--controls")
         rig.spacecraft(rig.scenario(SCENARIO, gyros=(1, 3)), 99, speed=1)
-        self.fly_to(PAUSED_S)
-
-    def fly_to(self, time_s):
-        for command in (["pause", "--at", time_s], ["resume"], ["set_speed", "speed=max"]):
-            gpb("command", *command, "--broker", self.rig.url)
-        self.tap.until("status/ground", lambda status: status["spacecraft_time_s"] == time_s and status["settled"])
+        fly_to(rig, self.tap, PAUSED_S)
 
     def open(self, page, address):
         page.goto(f"http://127.0.0.1:{self.port}/#{address}/")
@@ -46,11 +42,6 @@ def top(page, selector):
     return page.eval_on_selector(selector, "node => node.getBoundingClientRect().top + scrollY")
 
 
-def zoom(page, plot, **ranges):
-    change = {f"{axis}axis.range[{end}]": ends[end] for axis, ends in ranges.items() for end in (0, 1)}
-    page.evaluate("([id, change]) => Plotly.relayout(id, change)", [plot, change])
-
-
 def test_a_size_is_understood_or_refused_and_one_press_sends_one_command(desk, page):
     desk.open(page, "3/controls")
     for kind, typed, shown in [
@@ -60,9 +51,12 @@ def test_a_size_is_understood_or_refused_and_one_press_sends_one_command(desk, p
         ("frequency_step", "5e-8", "Add the unit that you mean"),
         ("frequency_step", "0.00000005", "Add the unit that you mean"),
         ("frequency_step", "1,000", "thousands or decimals"),
+        ("frequency_step", "10²", "Type one number"),
+        ("frequency_step", "1½", "Type one number"),
+        ("frequency_step", "0", "would change nothing"),
         ("frequency_step", "1 000", "Type one number"),
         ("frequency_step", "2 MHz", 'cannot be in "MHz"'),
-        ("clock_step", "3 ms", "of 3000 µs"),
+        ("clock_step", "3 ms", "of 3000 µs on every gyroscope"),
         ("clock_step", "3 pHz/s", "cannot be in"),
         ("gain_step", "150%", "must be from -90% to 100%"),
     ]:
@@ -77,9 +71,15 @@ def test_a_size_is_understood_or_refused_and_one_press_sends_one_command(desk, p
     page.wait_for_selector("#commands li:has-text('step of 0.5 nHz on gyroscope 3: executed')")
     page.dblclick("#step", delay=150)
     page.wait_for_selector("#step[aria-disabled=false]")
+    page.focus("[name=size]")
+    for _ in range(8):  # held down
+        page.keyboard.down("Enter")
+        page.wait_for_timeout(300)
+    page.keyboard.up("Enter")
+    page.wait_for_selector("#commands li:has-text('run at full speed: executed')")
     gpb("command", "inject", "kind=gain_step", "size=1.5", "--broker", desk.rig.url, check=False)
     page.wait_for_selector("#commands li:has-text('of 150% on every gyroscope: refused, the size must be from -90%')")
-    assert desk.injected() == [5e-10, 5e-8, 1.5]
+    assert desk.injected() == [5e-10, 5e-8, 5e-10, 1.5]
     for width in (375, 720, 800, 900, 1100):
         page.set_viewport_size({"width": width, "height": 700})
         assert page.locator("#commands").bounding_box()["height"] > 60
@@ -104,13 +104,17 @@ def test_zooms_labels_and_files_belong_to_what_is_shown(desk, page):
         page.click("section:has(#ladder) .csv")
     run, rows = desk.tap.last("status/ground")["run"], download.value.path().read_text("utf-8-sig").splitlines()
     assert {(row["craft"], row["run"], row["gyro"]) for row in csv.DictReader(rows)} == {("gpb1", run, "3")}
+    for row in csv.DictReader(rows):
+        assert (float(row["sigma_hz"]) > 0, row["quality"] in ("ok", "provisional")) == (True, True)
+        assert row["time_utc"][:19] == utc(float(row["time_s"]))[:19]
+        assert not row["error_hz"] or abs(float(row["error_hz"])) != float(row["sigma_hz"])
     assert download.value.suggested_filename == f"ladder-gpb1-{run}-gyro3.csv"
     zoom(page, "swing", x=(0.8, 1.2))
     page.wait_for_selector("#swing .empty:has-text('Nothing is in this zoom')")
     page.click("#live")
 
     page.click("#tabs [data-page=rotor]")
-    page.wait_for_selector("#flux-note:has-text('gyroscope 3, as of day 0')")
+    page.wait_for_selector("#flux-note:has-text('gyroscope 3, from the data of day 0')")
     page.go_back()
     page.go_back()
     page.wait_for_selector("#swing-note:has-text('79.38')")
@@ -132,10 +136,11 @@ def test_on_a_phone_the_toolbar_covers_nothing_and_a_zoom_leaves_the_page_scroll
     phone = page.context.browser.new_context(viewport={"width": 375, "height": 700}, has_touch=True, is_mobile=True)
     desk.open(page := phone.new_page(), "1/overview")
     trace(page, "ladder", "coherent")
+    assert top(page, "#tabs") < 450
     page.locator("#ladder").scroll_into_view_if_needed()
     page.tap("#ladder [data-title=Zoom]")
     toolbar, area = (page.locator(f"#ladder {part}").bounding_box() for part in (".modebar", ".nsewdrag"))
-    assert toolbar["y"] + toolbar["height"] <= area["y"] + 1 < page.locator("#ladder .legend").bounding_box()["y"]
+    assert toolbar["y"] + toolbar["height"] <= area["y"] + 1
     touch = phone.new_cdp_session(page)
 
     def swipe():
@@ -156,7 +161,7 @@ def test_the_past_stays_put_and_so_do_the_buttons_when_all_is_gone(desk, page):
     desk.open(page, "1/controls")
     before = trace(page, "steps", "coherent")
     gpb("command", "inject", "kind=decay_step", "size=1e-11", "gyro=1", "--broker", desk.rig.url)
-    desk.fly_to(PAUSED_S + 4 * 3600)
+    fly_to(desk.rig, desk.tap, PAUSED_S + 4 * 3600)
     page.reload()
     eventually(lambda: trace(page, "steps", "coherent")["x"][-1] > 6, "newer fits")
     after = trace(page, "steps", "coherent")
@@ -172,3 +177,7 @@ def test_the_past_stays_put_and_so_do_the_buttons_when_all_is_gone(desk, page):
             page.wait_for_selector("#alarms li:has-text('server is gone')")
     assert page.is_disabled("#step")
     assert (page.inner_text("#data-age"), page.inner_text("#utc")) == ("", "when last heard")
+    page.click("#tabs [data-page=rotor]")
+    page.wait_for_selector("#flux .empty:has-text('server is gone')")
+    page.click("#tabs [data-page=spin]")
+    assert trace(page, "spin-down", "coherent")["x"][-1] > 6

@@ -5,8 +5,8 @@ import pytest
 from gpb.history import read
 from gpb.history.answer import Answer, csv_pieces
 from gpb.history.query import Query
-from ground_station.archive.clock_steps import clock_steps
 from ground_station.station import Station
+from protocol.clock_steps import clock_steps
 from spacecraft_sim.scenario import scenario_from
 from tests.support.in_memory import deliver, transmitter_for, work_off
 from tests.support.stepped import an_anomaly

@@ -42,10 +42,11 @@ def allowing_one_subscription(folder):
     return f"allow_anonymous true\nplugin {plugin}\nplugin_opt_config_file {folder / 'rules.json'}"
 
 
-@pytest.fixture
-def strict_rig(idle_rig):
-    idle_rig.start_broker(allowing_one_subscription(idle_rig.folder))
-    return idle_rig
+@pytest.fixture(params=["embedded", STOCK])
+def strict_rig(request, tmp_path):
+    with Rig(tmp_path, request.param) as rig:
+        rig.start_broker(allowing_one_subscription(tmp_path))
+        yield rig
 
 
 @pytest.fixture

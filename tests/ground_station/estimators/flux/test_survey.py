@@ -1,6 +1,7 @@
 """The polhode and the flux of simulated rotors. Each must be right, or say why it cannot tell."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from benchmarks import rotors
 from benchmarks.surveys import Mission, population, run_survey
 from ground_station.estimators.flux import search
 from ground_station.estimators.flux.parameters import Parameters
+from ground_station.pipeline import Pipeline
 from spacecraft_sim.scenario import EphemerisSettings, scenario_from
 from spacecraft_sim.simulator import Simulator
 
@@ -127,3 +129,14 @@ def test_a_warm_survey_needs_no_grid_and_finds_a_wrong_ephemeris(monkeypatch):
     assert "the phase" in shape.disagreement(wrong(phase_error_cycles=0.02))
     assert "f_p is 320.2" in shape.disagreement(wrong(frequency_error_hz=2.5e-7))
     assert shape.disagreement(wrong(phase_error_cycles=0.5)) is None
+
+
+@pytest.mark.slow
+def test_the_map_keeps_its_sign_and_its_half_turn_from_survey_to_survey():
+    recording = Simulator(scenario(ephemeris={}), 3).recording(1, 14)
+    packets, pipeline, maps = [*recording.frames, *recording.snapshots], Pipeline("gpb1", recording.run, 1), []
+    for first_h, last_h in pairwise([0, 6, 7.6, 9.2, 10.8, 12.4, 14]):
+        pipeline.add([packet for packet in packets if first_h <= packet.start_sample / 2200 / 3600 < last_h])
+        pipeline.accept(outcomes := pipeline.fit_job(afresh=False, survey=True).run())
+        maps.append(np.ravel(outcomes[-1].surveys[1].volts))
+    assert np.corrcoef(maps).min() > 0.9

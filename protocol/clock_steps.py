@@ -1,4 +1,4 @@
-"""Steps of the clock, which the history works out from the anomalies. The gyroscopes' records stay independent.
+"""Steps of the clock, worked out from the anomalies. The gyroscopes' records stay independent.
 
 A clock step of τ is a phase step of f_z·τ on every gyroscope, modulo one turn, in the same interval.
 """
@@ -28,6 +28,9 @@ class ClockStep(Model):
     size_sigma_s: float
     gyros: list[Gyro]
 
+    def explains(self, anomaly: Anomaly) -> bool:
+        return anomaly.kind == "phase_step" and anomaly.gyro in self.gyros and _are_simultaneous(anomaly, self)
+
 
 class _Share(NamedTuple):
     """One gyroscope's phase step as a time, with the whole turns that bring it nearest to some size."""
@@ -56,7 +59,7 @@ def clock_steps(anomalies: Iterable[tuple[Anomaly, float]]) -> list[ClockStep]:
     return sorted(steps, key=lambda step: step.latest_s)
 
 
-def _are_simultaneous(one: Anomaly, other: Anomaly) -> bool:
+def _are_simultaneous(one: Anomaly, other: Anomaly | ClockStep) -> bool:
     return max(one.earliest_s, other.earliest_s) - min(one.latest_s, other.latest_s) <= _SAME_TIME_S
 
 
