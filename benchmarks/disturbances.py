@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from benchmarks import rotors
-from protocol.instrument import SAMPLE_RATE_HZ
+from ground_station.pipeline.orbits import orbit_end_sample
+from protocol.instrument import ORBIT_S, SAMPLE_RATE_HZ
 from spacecraft_sim.simulator import Simulator, samples_in
 
 # The least and the greatest size of each, drawn evenly in the logarithm.
@@ -88,36 +89,7 @@ def mixture(seed):
     return _with(base, settings, [_event(random, kind, random.uniform(1, 22)) for kind in kinds])
 
 
-POPULATIONS = {
-    **{f"`{name}`": setting(name) for name in SETTINGS},
-    **{f"`{kind}`": event(kind) for kind in EVENTS},
-    "a slip of one sample": slip,
-    "an event in the last hour": last_hour,
-}
-
-
-def fixed(settings=None, kind=None, size=0.0, hours_before_the_end=0.0):
-    """The rotor for which the least possible errors are known, with one disturbance."""
-
-    def scenario(seed):
-        base = rotors.rigid(seed, frequency_hz=72.0, polhode_frequency_hz=120e-6)
-        return _with(base, settings or {}, [(end_hours(seed) - hours_before_the_end, kind, size)] if kind else [])
-
-    return scenario
-
-
-# By generalised least squares with the waveform free, and the noise levels and the steps' times known.
-LIMITS_HZ = {
-    "none": (fixed(), 0.005e-9),
-    "phase step 7 h before the end": (fixed(None, "clock_step", 1e-6, 7), 0.010e-9),
-    "frequency step 5 h before the end": (fixed(None, "frequency_step", 1e-7, 5), 0.015e-9),
-    "frequency step 1 h before the end": (fixed(None, "frequency_step", 1e-7, 1), 0.35e-9),
-    "decay step 12 h before the end": (fixed(None, "decay_step", 1e-11, 12), 0.015e-9),
-    "clock walks by 100 ns": (fixed({"clock_walk_s": 1e-7}), 0.17e-9),
-    "clock walks by 2 µs": (fixed({"clock_walk_s": 2e-6}), 3.4e-9),
-    "frequency walks by 3 nHz": (fixed({"torque_noise_hz": 3e-9}), 0.37e-9),
-    "frequency walks by 30 nHz": (fixed({"torque_noise_hz": 3e-8}), 2.2e-9),
-}
+POPULATIONS = [*map(setting, SETTINGS), *map(event, EVENTS), slip, last_hour]
 
 
 def small_steps(seed):
@@ -129,3 +101,22 @@ def small_steps(seed):
     return _with(
         base, {}, [(at, kind, size * random.choice([-1, 1])) for at, (kind, size) in zip(hours, steps, strict=True)]
     )
+
+
+def stepping(seed):
+    """An `eventful` rotor with four steps. Every other one is in the last five minutes of an orbit's frames."""
+    random, events = np.random.default_rng([seed, 41]), []
+    for count, orbit in enumerate((5, 8, 11, 14), seed):
+        time_s = orbit_end_sample(orbit) / SAMPLE_RATE_HZ - random.uniform(0, ORBIT_S if count % 2 else 300)
+        size_hz = random.choice([-1, 1]) * np.exp(random.uniform(np.log(30e-9), np.log(1e-6)))
+        events.append((time_s / 3600, "frequency_step", size_hz))
+    return rotors.disturbed(rotors.eventful(seed), events=events)
+
+
+def repeating(seed):
+    """A `flight` rotor with two to ten steps of 50 nHz, an hour or more apart. For even seeds that is whole laps."""
+    random, rotor = np.random.default_rng([seed, 42]), rotors.flight(seed)
+    apart_hours, lap_hours = np.exp(random.uniform(0, np.log(6))), 1 / rotor.gyro[0].polhode_frequency_hz / 3600
+    apart_hours = apart_hours if seed % 2 else np.ceil(apart_hours / lap_hours) * lap_hours
+    hours = random.uniform(6, 8) + apart_hours * np.arange(random.integers(2, 11))
+    return rotors.disturbed(rotor, events=[(at_hours, "frequency_step", 50e-9) for at_hours in hours[hours < 24]])

@@ -5,7 +5,7 @@ import time
 import numpy as np
 from scipy.optimize import least_squares
 
-from ground_station.estimators.nelder_mead.j2 import DEGREES, HARMONICS, J2, Observability, factor
+from ground_station.estimators.nelder_mead.j2 import DEGREES, HARMONICS, J2, Batch, Observability
 from ground_station.estimators.polhode import RigidPolhode
 from ground_station.estimators.results import Lock, mean_over_harmonics
 from ground_station.estimators.series import merge
@@ -130,7 +130,12 @@ def j2_seconds():
     series, shape = merge([harmonics], end_s), RigidPolhode(ephemeris.q2, ephemeris.gamma_min_rad)
     lock = Lock(simulator.true_frequency_hz(2, "coherent", end_s), gyro.decay_rate_hz_per_s, ephemeris.frequency_hz)
     phase_cycles = ephemeris.phase_cycles + ephemeris.frequency_hz * harmonics.time_s
-    cost, point = J2(factor(series, lock, shape, phase_cycles)[-1], HARMONICS), np.array([[0.05, 0.02]])
+    cost, point = (
+        J2(
+            Batch(series[0].time_s, [one.value_v for one in series], lock, shape, phase_cycles).factors()[-1], HARMONICS
+        ),
+        np.array([[0.05, 0.02]]),
+    )
 
     gamma, polhode_angle, extra_spin = shape.angles(phase_cycles)
     observability, time_s = Observability(gamma, polhode_angle, DEGREES[-1]), series[0].time_s

@@ -1,34 +1,18 @@
-"""The first three stages over the whole of the scenario's ranges: is `ok` true?"""
+"""Scenarios from anywhere in the settings' ranges."""
 
-import argparse
 import math
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks import FIRST_SEED
-from benchmarks.table import print_table
-from ground_station.pipeline import Pipeline
-from protocol.instrument import CALIBRATION_HZ, FRAME_INTERVAL_S, LINE_SPACING_HZ, SAMPLE_RATE_HZ, Bools, Floats
-from protocol.messages import Stage
+from protocol.instrument import CALIBRATION_HZ, LINE_SPACING_HZ, SAMPLE_RATE_HZ
 from spacecraft_sim.scenario import Scenario, scenario_from
-from spacecraft_sim.simulator import Simulator
-
-STAGES: tuple[Stage, ...] = ("interpolation", "phase_difference", "snapshot_fit")
-HOURS = 0.65  # one spell of frames, 234 of them, and 59 snapshots
-_DOUBTFUL_SIGMAS, _LONG_HOURS = 4, 12
 
 _DEFAULT_CHANCE = 0.5
 _END_CHANCE = 0.1  # of a setting that is drawn
 _ALIAS_CHANCE = 0.4  # of a spin that is drawn
 _SPIN_HZ = (30.0, 200.0)
 _MOST_K2 = 0.899  # the scenario refuses more than 0.9
-
-_LIMIT_SIGMAS = 5
-_LIMIT_SHARE = 1e-3
-# Half a turn between two frames. A wrong harmonic is further off still.
-_WRONG_MINIMUM_HZ = 0.5 / FRAME_INTERVAL_S
 
 
 class _Range(NamedTuple):
@@ -110,76 +94,3 @@ def _draw_spin_hz(random: np.random.Generator, roll_hz: float) -> float:
     spin_hz = random.choice(coincidences_hz[(coincidences_hz >= _SPIN_HZ[0]) & (coincidences_hz <= _SPIN_HZ[1])])
     miss_hz = random.choice([-1, 1]) * _draw(random, _Range(1e-6, 0.5, end=0))
     return float(np.clip(spin_hz + roll_hz + miss_hz, *_SPIN_HZ))
-
-
-class Errors(NamedTuple):
-    """One stage's estimates in one scenario."""
-
-    error_hz: Floats
-    sigma_hz: Floats
-    ok: Bools
-
-    @property
-    def ok_sigmas(self) -> Floats:
-        return np.abs(self.error_hz / self.sigma_hz)[self.ok]
-
-    @property
-    def wrong_minima(self) -> int:
-        return int(np.sum((np.abs(self.error_hz[self.ok]) > _WRONG_MINIMUM_HZ) & (self.ok_sigmas > _LIMIT_SIGMAS)))
-
-
-def errors_of(simulator: Simulator, hours: float = HOURS) -> dict[Stage, Errors]:
-    recording = simulator.recording(1, hours)
-    estimates = Pipeline(recording.craft, recording.run, 1).add([*recording.frames, *recording.snapshots])
-    errors = {}
-    for stage in STAGES:
-        own = [estimate for estimate in estimates if estimate.stage == stage]
-        errors[stage] = Errors(
-            np.array([e.frequency_hz - simulator.true_frequency_hz(1, stage, e.time_s) for e in own]),
-            np.array([e.frequency_sigma_hz for e in own]),
-            np.array([e.quality == "ok" for e in own], bool),
-        )
-    return errors
-
-
-def _closely_if_in_doubt(simulator: Simulator) -> dict[Stage, Errors]:
-    """A short run cannot measure a rate of one in a thousand, so a scenario with a large error is run for longer."""
-    errors = errors_of(simulator)
-    is_doubtful = any((stage.ok_sigmas > _DOUBTFUL_SIGMAS).any() for stage in errors.values())
-    return errors_of(simulator, _LONG_HOURS) if is_doubtful else errors
-
-
-def first_stages(seeds: Iterable[int]) -> None:
-    by_seed = {seed: _closely_if_in_doubt(Simulator(draw_scenario(seed), seed)) for seed in seeds}
-    groups = {stage: [stage] for stage in STAGES} | {"all three": list(STAGES)}
-    print_table(
-        "The first three stages over the whole ranges",
-        ["Stage", "Scenarios", "`ok`", "Wrong minima", "Scenarios over 1 in 1,000", "Worst scenario", "Within 2σ"],
-        (
-            [name, *_summary({seed: [errors[stage] for stage in stages] for seed, errors in by_seed.items()})]
-            for name, stages in groups.items()
-        ),
-    )
-
-
-def _summary(by_seed: dict[int, list[Errors]]) -> list[object]:
-    sigmas = {seed: np.concatenate([part.ok_sigmas for part in parts]) for seed, parts in by_seed.items()}
-    beyond = {seed: int(np.sum(values > _LIMIT_SIGMAS)) for seed, values in sigmas.items()}
-    worst = max(sigmas, key=lambda seed: (beyond[seed] / max(len(sigmas[seed]), 1), sigmas[seed].max(initial=0)))
-    every = [part for parts in by_seed.values() for part in parts]
-    return [
-        len(by_seed),
-        f"{np.concatenate([part.ok for part in every]).mean():.1%}",
-        sum(part.wrong_minima for part in every),
-        sum(beyond[seed] > _LIMIT_SHARE * len(values) for seed, values in sigmas.items()),
-        f"seed {worst}: {beyond[worst]} of {len(sigmas[worst])} beyond 5σ, at most {sigmas[worst].max(initial=0):.1f}σ",
-        f"{np.mean(np.concatenate(list(sigmas.values())) < 2):.1%}",
-    ]
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
-    parser.add_argument("--count", type=int, default=300)
-    options = parser.parse_args()
-    first_stages(range(options.first_seed, options.first_seed + options.count))

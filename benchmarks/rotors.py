@@ -1,11 +1,8 @@
 """Populations of rotors for the benchmarks and the tests."""
 
-from itertools import islice
-
 import numpy as np
 
 from spacecraft_sim.scenario import load_scenario, scenario_from
-from spacecraft_sim.simulator import Simulator
 
 
 def draw_gyro(seed, max_gamma_deg=40):
@@ -63,32 +60,3 @@ def aliased(seed):
     random = np.random.default_rng([seed, 2200])
     miss_hz = random.choice([-1, 1]) * 10 ** random.uniform(-4, np.log10(0.02))
     return rigid(seed, frequency_hz=2200 / random.choice([28, 30, 32, 34, 36]) + miss_hz)
-
-
-def _deepest_fade(seed):
-    """The least that the first harmonic reaches, over its greatest."""
-    scenario = rigid(seed, gamma_min_deg=30.0)
-    waveform = Simulator(scenario, seed).readout(1).waveform
-    lap = waveform.rotor.attitude(np.linspace(0, 1 / scenario.gyro[0].polhode_frequency_hz, 1000))
-    first = np.abs(waveform.fluxons.harmonics(lap.gamma_rad, lap.polhode_angle_rad)[:, 0])
-    return first.min() / first.max()
-
-
-def fading_seeds(count, first_seed):
-    """Seeds at which a 30° polhode takes the first harmonic below half a percent of its peak."""
-    return list(islice((seed for seed in range(first_seed, first_seed + 2000) if _deepest_fade(seed) < 0.005), count))
-
-
-HARD = {
-    "f_p locked to the orbit": {"polhode_frequency_hz": 1 / 5850},
-    "f_p at 1/2 of the orbit's": {"polhode_frequency_hz": 1 / 11700},
-    "f_p at 2/3 of the orbit's": {"polhode_frequency_hz": 1 / 8775},
-    "first harmonic fades to nothing": {"gamma_min_deg": 30.0},
-    "γ = 0.05°": {"gamma_min_deg": 0.05},
-    "γ = 0.0001°": {"gamma_min_deg": 1e-4},
-    "every harmonic on a 10 Hz line": {"frequency_hz": 80.000005},
-    "third harmonic on a 10 Hz line": {"frequency_hz": 190 / 3 + 5e-6},
-    "29th harmonic aliased onto the calibration tone": {"frequency_hz": 2310 / 29 + 5e-6},
-    "third harmonic on the calibration tone": {"frequency_hz": 110 / 3 + 5e-6},
-    "harmonics aliased onto one another": {"frequency_hz": 2200 / 28 + 2e-3, "gamma_min_deg": 6.0},
-}

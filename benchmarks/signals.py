@@ -3,12 +3,11 @@
 Each kind draws a signal at 1 Hz, and gives its samples, its true frequency and the options for `track_tone`.
 """
 
-from concurrent.futures import ProcessPoolExecutor
-
 import numpy as np
 
 import gpb
-from benchmarks.table import print_table
+from gpb.display.terminal import print_table
+from gpb.study.runs import run_each
 
 STAGES = ("interpolation", "phase_difference", "snapshot_fit")
 LENGTH, STRETCH = 8192, 2048
@@ -104,21 +103,7 @@ def sigmas_off(kind, seed):
 def signals(seeds):
     rows, own = [], seeds(400)
     for kind in KINDS:
-        with ProcessPoolExecutor() as pool:
-            runs = list(pool.map(sigmas_off, [kind] * len(own), own))
-        sigmas = np.concatenate(runs)
+        sigmas = np.concatenate(runs := run_each(sigmas_off, [(kind, seed) for seed in own]))
         shares = [f"{share:.1%}" for share in (np.mean([len(run) > 0 for run in runs]), np.mean(sigmas <= 2))]
-        wrong = [seed for seed, run in zip(own, runs, strict=True) if (run > 5).any()]
-        rows.append(
-            [
-                kind.__name__,
-                len(own),
-                len(sigmas),
-                *shares,
-                np.count_nonzero(sigmas > 5),
-                f"{sigmas.max():.1f}σ",
-                wrong[:9],
-            ]
-        )
-    columns = ["kind", "signals", "ok estimates", "signals with one", "within 2σ", "beyond 5σ", "worst", "their seeds"]
-    print_table("Users' signals", columns, rows)
+        rows.append([kind.__name__, len(sigmas), *shares, np.count_nonzero(sigmas > 5), f"{sigmas.max():.1f}σ"])
+    print_table(["kind", "ok estimates", "signals with one", "within 2σ", "beyond 5σ", "worst"], rows)

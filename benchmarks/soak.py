@@ -24,13 +24,13 @@ from pathlib import Path
 import psutil
 
 from benchmarks.archive_copy import Copy
-from benchmarks.days import Result, judged
-from benchmarks.table import print_table
+from gpb.display.terminal import print_table
 from protocol.instrument import DAY_S, GYROS
 from protocol.messages import STAGES, Anomaly, Estimate
 from spacecraft_sim.scenario import load_scenario
 from spacecraft_sim.simulator import Simulator
 from tests.support.checks import ROUNDING_HZ
+from tests.support.days import Result, judged
 from tests.support.rig import BROKERS, Rig, finish, gpb
 from tests.support.tools import eventually
 
@@ -231,7 +231,7 @@ def _print_memory(memory_mb, days):
         rows.append(
             [name, f"{early:.0f}", f"{late:.0f}", f"{late / early:.2f}", f"{max(mb for _, mb in sizes_mb):.0f}"]
         )
-    print_table("Median resident memory (MB)", ["process", "day 2", f"day {days}", "ratio", "peak"], rows)
+    print_table(["median resident memory (MB)", "day 2", f"day {days}", "ratio", "peak"], rows)
 
 
 def main():

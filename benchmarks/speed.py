@@ -14,7 +14,7 @@ from benchmarks import chain, fixture, record
 from benchmarks import history as queries
 from benchmarks import storage as stores
 from benchmarks.kernels import j2_seconds, snapshot_contest, stretch_seconds
-from benchmarks.table import print_table
+from gpb.display.terminal import print_table
 from gpb.display.units import format_hz
 
 COLUMNS = ["work", "ours", "compared with", "theirs", "ours ÷ theirs", "aim"]
@@ -139,7 +139,8 @@ def main():
     blas = next((f"{lib['internal_api']} {lib.get('architecture', '')}" for lib in threadpool_info()), "")
     versions = f"Python {platform.python_version()}, NumPy {np.__version__}, {blas}"
     title = f"{platform.machine()}, {psutil.cpu_count()} cores, {versions}"
-    print_table(title, COLUMNS, (line for name in sys.argv[1:] or parts for line in parts[name]()))
+    print(title)
+    print_table(COLUMNS, (line for name in sys.argv[1:] or parts for line in parts[name]()))
 
 
 if __name__ == "__main__":

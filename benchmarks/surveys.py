@@ -2,27 +2,22 @@
 
 import math
 import time
-from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
 
 from benchmarks import rotors
-from benchmarks.batch import pipeline_for
-from benchmarks.table import print_table
+from gpb.display.terminal import print_table
 from gpb.display.units import format_hz
-from ground_station.estimators.flux.survey import survey
+from gpb.study.runs import run_each
+from ground_station.pipeline import Pipeline
 from ground_station.pipeline.messages import MessageFactory
 from ground_station.pipeline.state import SurveyState
 from ground_station.pipeline.surveying import SurveyJob
-from protocol.instrument import SAMPLE_RATE_HZ
 from protocol.messages import FluxMap, MeasuredPolhode
 from spacecraft_sim.physics.flux import loop_flux
 from spacecraft_sim.scenario import EphemerisSettings
 from spacecraft_sim.simulator import Simulator
-
-_SURVEYED = ("Q²", "γ_min", "phase", "scale factor", "map")
-_SECOND_SURVEY_HOURS = 49  # a day after the first, and the wait for the next fit
 
 
 class Surveyed(NamedTuple):
@@ -46,7 +41,7 @@ def population(kind, seed):
 def run_survey(scenario, seed, hours=24):
     simulator = Simulator(scenario, seed)
     recording = simulator.recording(1, hours)
-    pipeline, factory = pipeline_for(recording), MessageFactory(simulator.craft, simulator.run, 1)
+    pipeline, factory = Pipeline(recording.craft, recording.run, 1), MessageFactory(simulator.craft, simulator.run, 1)
     pipeline.add([*recording.frames, *recording.snapshots])
     job = pipeline.fit_job(afresh=True)
     state = job.update.run().state
@@ -60,41 +55,6 @@ def run_survey(scenario, seed, hours=24):
         true_hz = simulator.true_frequency_hz(1, "nelder_mead", fit.time_s)
         errors["nelder_mead"] = (fit.frequency_hz - true_hz, fit.frequency_sigma_hz)
     return Surveyed(polhode, flux, errors, share, fit, cpu_s)
-
-
-class Mission:
-    """One rotor's recording, which is fitted and surveyed a part at a time."""
-
-    def __init__(self, scenario, seed, hours):
-        self._simulator = Simulator(scenario, seed)
-        self._recording = self._simulator.recording(1, hours)
-        self._pipeline, self._until_sample, self._job = pipeline_for(self._recording), 0, None
-
-    def fit_until(self, hours):
-        first, self._until_sample = self._until_sample, hours * 3600 * SAMPLE_RATE_HZ
-        packets = (*self._recording.frames, *self._recording.snapshots)
-        self._pipeline.add([packet for packet in packets if first <= packet.start_sample < self._until_sample])
-        self._job = self._pipeline.fit_job(afresh=False, survey=False)
-        self._pipeline.accept(self._job.run())
-
-    def survey(self, previous=None):
-        """Return the survey of the last fit's day, and how good it is. The time is that of the survey alone."""
-        snapshots, began_s = self._job.update.day.snapshots, time.process_time()
-        result = survey(snapshots, self._pipeline.solutions.coherent, previous)
-        cpu_s = time.process_time() - began_s
-        factory = MessageFactory(self._simulator.craft, self._simulator.run, 1)
-        polhode, flux = factory.polhode(result, None), factory.flux(result)
-        errors, share = errors_of(self._simulator, polhode, flux) if flux.volts else ({}, math.inf)
-        return result, Surveyed(polhode, flux, errors, share, None, cpu_s)
-
-
-def run_cold_and_warm(scenario, seed):
-    """Survey the second day from nothing, and from the survey of the first."""
-    mission = Mission(scenario, seed, _SECOND_SURVEY_HOURS)
-    mission.fit_until(24)
-    first, _ = mission.survey()
-    mission.fit_until(_SECOND_SURVEY_HOURS)
-    return mission.survey()[1], mission.survey(first)[1]
 
 
 def errors_of(simulator, polhode, flux):
@@ -128,39 +88,13 @@ def true_map_v(simulator, latitude_rad, longitude_rad):
 
 
 def flux(seeds):
-    for name, by_seed in _populations(run_survey, seeds(30)):
-        runs = list(by_seed.values())
-        _print_errors(f"{len(runs)} {name} rotors", runs, ("f_p", *_SURVEYED, "nelder_mead"))
-        times_s = [run.cpu_s for run in runs]
-        print(f"a cold survey with its nelder_mead fit: median {np.median(times_s):.1f} s, worst {max(times_s):.1f} s")
-        for seed, run in by_seed.items():
-            if reason := run.flux.reason or run.nelder_mead.reason:
-                print(f"seed {seed}: {reason}")
+    for name, kind in (("rigid", rotors.rigid), ("flight", rotors.flight)):
+        runs = run_each(run_survey, [(population(kind, seed), seed) for seed in seeds(15)])
+        print(f"{name} rotors. A cold survey and its fit took a median of {np.median([r.cpu_s for r in runs]):.1f} s")
+        _print_errors(runs, ("f_p", "Q²", "γ_min", "phase", "scale factor", "map", "nelder_mead"))
 
 
-def warm_survey(seeds):
-    for name, by_seed in _populations(run_cold_and_warm, seeds(10)):
-        colds, warms = zip(*by_seed.values(), strict=True)
-        _print_errors(f"{len(colds)} {name} rotors, cold", colds, _SURVEYED)
-        _print_errors("the same, warm from a day before", warms, _SURVEYED)
-        cold_s, warm_s = (np.array([run.cpu_s for run in runs]) for runs in (colds, warms))
-        print(f"median processor time: cold {np.median(cold_s):.1f} s, warm {np.median(warm_s):.1f} s")
-        print(f"warm over cold: median {np.median(warm_s / cold_s):.2f}, worst {max(warm_s / cold_s):.2f}")
-        for seed, (cold, warm) in by_seed.items():
-            if cold.flux.reason or warm.flux.reason:
-                print(f"seed {seed}: cold, {cold.flux.reason or 'ok'}; warm, {warm.flux.reason or 'ok'}")
-
-
-def _populations(run, seeds):
-    """Yield each kind of rotor's name and its runs by seed. The second kind takes the seeds after the first's."""
-    for k, kind in enumerate((rotors.rigid, rotors.flight)):
-        own = [seed + k * len(seeds) for seed in seeds]
-        with ProcessPoolExecutor() as pool:
-            runs = list(pool.map(run, [population(kind, seed) for seed in own], own))
-        yield kind.__name__, dict(zip(own, runs, strict=True))
-
-
-def _print_errors(title, runs, quantities):
+def _print_errors(runs, quantities):
     rows = []
     for quantity in quantities:
         judge = {"scale factor": "flux", "map": "flux", "nelder_mead": "nelder_mead"}.get(quantity, "polhode")
@@ -174,4 +108,4 @@ def _print_errors(title, runs, quantities):
         rows.append(
             [quantity, *shares, shown(np.median(sizes)), shown(max(sizes)), f"{np.max(np.abs(error / sigma)):.1f}σ"]
         )
-    print_table(title, ["", "ok", "within 2σ", "median error", "worst", "worst in σ"], rows)
+    print_table(["", "ok", "within 2σ", "median error", "worst", "worst in σ"], rows)

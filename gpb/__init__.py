@@ -1,7 +1,7 @@
 """The parts that a user touches: command line, demo, embedded broker, dashboard, HTTP API and pytest plugin.
 
-The public Python API is the names in `__all__`, with `gpb.history`, `gpb.messages`, `gpb.packets` and `gpb.testing`.
-Those names load on first use, because pytest imports this package whenever it starts.
+The public Python API is the names in `__all__`, with the modules `history`, `messages`, `packets`, `paper`, `study`
+and `testing`. They load on first use, because pytest imports this package whenever it starts.
 """
 
 from importlib import import_module
@@ -15,8 +15,8 @@ __all__ = ["FrequencyTrack", "GpbError", "ToneTracks", "track_tone"]
 
 
 def __getattr__(name: str) -> Any:
-    if name == "history":
-        return import_module("gpb.history")
+    if name in ("history", "paper", "study"):
+        return import_module(f"gpb.{name}")
     if name not in __all__:
         raise AttributeError(f"module 'gpb' has no attribute {name!r}")
     import_module("gpb.shadowing")

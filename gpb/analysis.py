@@ -15,7 +15,15 @@ from rich.console import Console
 from gpb.archives.export import named_for
 from gpb.archives.recordings import Choice, Loaders, in_a_packet_file, in_an_archive
 from gpb.display.terminal import estimates_table, progress_bar
-from gpb.display.words import anomaly_line, anomaly_sentence, estimate_line, flux_line, polhode_line
+from gpb.display.words import (
+    ESTIMATE_COLUMNS,
+    anomaly_line,
+    anomaly_sentence,
+    estimate_cells,
+    estimate_line,
+    flux_line,
+    polhode_line,
+)
 from gpb.report.figures import Tracks, recording_figures, signal_figures
 from gpb.report.page import write_page
 from gpb.runtime.file_kinds import FINDINGS, REPORT
@@ -151,7 +159,7 @@ def _analyze_recording(request: Request, whole: Recording) -> None:
     if request.report:
         notes = _contents(recording) + [anomaly_sentence(anomaly) for anomaly in anomalies]
         figures = recording_figures(recording, analysis, tracks, latest)
-        write_page(request.report, request.path.name, notes, latest, figures)
+        write_page(request.report, request.path.name, notes, [ESTIMATE_COLUMNS, *map(estimate_cells, latest)], figures)
     _raise_if_failed(request, analysis)
 
 
@@ -211,7 +219,8 @@ def _analyze_signal(request: Request, signal: Signal) -> None:
         stretch, stretch_rate_hz = tracker.first_stretch, tracker.rate_hz
         assert stretch is not None
         notes.insert(0, f"Stretches of {len(stretch)} samples at {stretch_rate_hz:g} Hz.")
-        write_page(request.report, request.path.name, notes, latest, signal_figures(stretch, stretch_rate_hz, tracks))
+        rows = [ESTIMATE_COLUMNS, *map(estimate_cells, latest)]
+        write_page(request.report, request.path.name, notes, rows, signal_figures(stretch, stretch_rate_hz, tracks))
 
 
 def _tone_estimates(tracker: ToneTracker, points: Iterable[Point]) -> Iterator[Estimate]:

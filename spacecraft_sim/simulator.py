@@ -142,6 +142,13 @@ class Simulator:
         """Return the frequency that `stage` measures, free of noise."""
         return true_frequency_hz(self.readout(gyro).waveform, stage, time_s)
 
+    def true_clock_error_s(self, time_s: float) -> float:
+        """Return how late the samples are taken: the clock's wander, walk and swing, and the steps that all share."""
+        first, *others = (self.events(gyro, time_s) for gyro in self.gyros)
+        steps_s = [one.size for one in first if one.kind == "clock_step" and all(one in own for own in others)]
+        clock = self.readout(next(iter(self.gyros))).waveform.clock
+        return clock.wander_s.at(time_s) + clock.unstated_s(time_s) + sum(steps_s)
+
     def true_scale_factor(self, gyro: int, time_s: Floats) -> Floats:
         """Return the trapped flux's scale factor in V/rad, with the readout's gain at each time."""
         readout = self.readout(gyro)

@@ -9,7 +9,9 @@ import numpy as np
 import pytest
 import soundfile
 
+from gpb import paper
 from protocol.messages import FIT_STAGES
+from protocol.recording import load_recording
 from tests.support.rig import gpb, strict_json
 
 FOLDER = Path(os.environ.get("REFERENCE_DATA", "unset"))
@@ -150,3 +152,12 @@ def test_files_in_the_layouts_of_real_instruments(case):
         return
     assert min(abs(e["frequency_hz"] - case["expect_hz"]) for e in ok) < case["tolerance_hz"]
     assert all(abs(e["frequency_hz"] - case["expect_hz"]) < 5 * e["frequency_sigma_hz"] for e in ok)
+
+
+@pytest.mark.parametrize("name", ["gyro1_hann", "gyro2_no_window"])
+def test_the_papers_chain_alone_on_independent_simulations(name):
+    truth = json.loads((FOLDER / "truth.json").read_text())[name]
+    solution = paper.solve(load_recording(FOLDER / f"{name}.npz"))
+    error_hz = solution.frequency_hz - truth["frequency_hz_at_s"]["0"] + truth["decay_rate_hz_per_s"] * solution.time_s
+    print(name, f"paper {error_hz:.2g} Hz, σ {solution.frequency_sigma_hz:.2g}")
+    assert abs(error_hz) < min(30e-9, 5 * solution.frequency_sigma_hz)

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from gpb.cli import commanding, downlink, files, mission, services
+from gpb.cli import commanding, downlink, files, mission, score, services
 from gpb.cli.options import USAGE_ERROR
 from protocol.errors import GpbError
 
@@ -48,6 +48,7 @@ for command in (
     files.scenario,
     files.simulate,
     files.analyze,
+    score.score,
     files.export,
     files.runs,
     files.backup,

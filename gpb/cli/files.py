@@ -15,11 +15,6 @@ from protocol.topics import DEFAULT_CRAFT
 _Archive = Annotated[Path, typer.Argument(help="An archive of `gpb ground`, which may be running.")]
 
 
-def _check_suffix(path: Path, *suffixes: str) -> None:
-    if path.suffix.lower() not in suffixes:
-        raise GpbError(f"{path}: the name should end in {' or '.join(suffixes)}")
-
-
 def _not_zero(value: float | None) -> float | None:
     """Refuse a frequency that is zero or not finite. A negative one is allowed, since I/Q samples have them."""
     if value is not None and not 0 < abs(value) < math.inf:
@@ -44,7 +39,7 @@ def simulate(
     force: o.Force = False,
 ) -> None:
     """Write what `gpb spacecraft` would send for one gyroscope straight to a recording."""
-    _check_suffix(out, ".npz")
+    o.check_suffix(out, ".npz")
     simulator = o.simulator(scenario, seed, craft)
     from gpb.display.terminal import progress_bar
     from gpb.runtime.file_kinds import RECORDING
@@ -99,9 +94,9 @@ def analyze(
     """Run the ground station's estimators on a file."""
     range_s = _range_s(from_hours, to_hours)
     if report:
-        _check_suffix(report, ".html", ".htm")
+        o.check_suffix(report, ".html", ".htm")
     if findings:
-        _check_suffix(findings, ".json")
+        o.check_suffix(findings, ".json")
     from gpb.analysis import Request, analyze_file
     from gpb.archives.recordings import Choice
     from ground_station.pipeline.orbits import Cadence
@@ -136,7 +131,7 @@ def export(
     """Write packets, estimates or a series from an archive."""
     if events + anomalies + bool(series) > 1:
         raise GpbError("--series, --events and --anomalies have different columns; export them one at a time")
-    _check_suffix(out, *([".csv"] if events or anomalies or series else [".npz", ".csv", ".bin"]))
+    o.check_suffix(out, *([".csv"] if events or anomalies or series else [".npz", ".csv", ".bin"]))
     from_s, to_s = _range_s(from_hours, to_hours)
     from gpb.archives import export as exports
     from gpb.history.runs import choose_run, warn_of_damage

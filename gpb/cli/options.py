@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from gpb.runtime.login import broker_address
+from protocol.errors import GpbError
 from protocol.link.address import DEFAULT_URL
 from protocol.topics import check_name
 
@@ -38,6 +39,11 @@ def positive(value: float | None) -> float | None:
     if value is not None and not 0 < value < math.inf:
         raise typer.BadParameter(f"{value:g} is not a positive number")
     return value
+
+
+def check_suffix(path: Path, *suffixes: str) -> None:
+    if path.suffix.lower() not in suffixes:
+        raise GpbError(f"{path}: the name should end in {' or '.join(suffixes)}")
 
 
 def _within_the_mission(hours: float) -> float:

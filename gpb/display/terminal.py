@@ -1,7 +1,7 @@
 """What the commands draw in a terminal: tables of estimates and runs, and progress."""
 
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
@@ -81,6 +81,14 @@ def runs_table(runs: Iterable["RunInfo"]) -> Table:
         pruned = (f"G{one.gyro} " + (f"before hour {one.to_s / 3600:.2f}" if one.to_s else "all") for one in run.pruned)
         table.add_row(run.craft, run.run, " ".join(map(str, run.gyros)), *hours, ", ".join(pruned) or "no")
     return table
+
+
+def print_table(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a table in Markdown, which reads well on a terminal too."""
+    table = Table(*columns, box=box.MARKDOWN)
+    for row in rows:
+        table.add_row(*(Text(str(cell)) for cell in row))
+    Console(highlight=False, width=200).print(table)
 
 
 @contextmanager

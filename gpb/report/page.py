@@ -6,11 +6,10 @@ from itertools import cycle
 from pathlib import Path
 from typing import Any
 
-from gpb.display.words import ESTIMATE_COLUMNS, estimate_cells
 from gpb.runtime.files import replacing
 from ground_station.pipeline.stages import STAGES
 from protocol.instrument import Floats
-from protocol.messages import Estimate, Stage
+from protocol.messages import Stage
 
 Trace = dict[str, Any]
 
@@ -31,10 +30,11 @@ _LAYOUT = {
 _PALETTE = ("#9aa5b8", "#1769c2", "#e07b12", "#0d8f5b", "#9b3fc4", "#c2175b", "#7a6a12")
 
 
-def write_page(path: Path, name: str, notes: list[str], latest: list[Estimate], figures: list[str]) -> None:
+def write_page(path: Path, name: str, notes: list[str], rows: Sequence[Sequence[str]], figures: list[str]) -> None:
+    """Write a page with a table, whose first row is its heading."""
     from plotly.offline import get_plotlyjs
 
-    table = _row("th", ESTIMATE_COLUMNS) + "".join(_row("td", estimate_cells(estimate)) for estimate in latest)
+    table = _row("th", rows[0]) + "".join(_row("td", cells) for cells in rows[1:])
     parts = [
         '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">',
         f"<title>{escape(name)}</title><style>{_STYLE}</style><script>{get_plotlyjs()}</script><h1>{escape(name)}</h1>",

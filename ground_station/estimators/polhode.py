@@ -60,7 +60,7 @@ class Motion:
     """
 
     def __init__(self, ephemeris: Polhode, end_s: float, span_s: float) -> None:
-        self.ephemeris, self._age_s = ephemeris, end_s - ephemeris.time_s
+        self.ephemeris, self._age_s, self._span_s = ephemeris, end_s - ephemeris.time_s, span_s
         self.shape = self.shape_at(-span_s / 2)
         gamma_rad, polhode_angle_rad, _ = self.shape.angles(_QUARTER_CYCLES)
         self.sin_gamma = math.sin(float(gamma_rad.mean()))
@@ -83,6 +83,11 @@ class Motion:
     def phase_cycles(self, time_s: Floats) -> Floats:
         age_s, ephemeris = self._age_s + time_s, self.ephemeris
         return ephemeris.phase_cycles + (ephemeris.frequency_hz + ephemeris.frequency_rate_hz_per_s * age_s / 2) * age_s
+
+    @property
+    def added_rates(self) -> tuple[float, float]:
+        """What the polhode adds to C1 and C2 (paper, eq. 15) to make f_z at the end, and its decay."""
+        return self.added_hz(0), (self.added_hz(-self._span_s) - self.added_hz(0)) / self._span_s
 
     def added_hz(self, time_s: float) -> float:
         """Return f_z − C1 = (ρ − 1) f_p: the mean of the paper's eq. 2, less f_p. Its eq. 1 prints the other sign."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from ground_station.estimators.stretches.harmonics import Harmonics
 from ground_station.estimators.stretches.readings import NoTone
+from protocol.errors import GpbError
 from protocol.instrument import BIN_HZ, Floats
 from protocol.messages import AnomalyKind, PolhodeSource
 
@@ -20,7 +21,7 @@ _NO_TONE_REASONS = {
 }
 
 
-class Undecided(Exception):
+class Undecided(GpbError):
     """The data cannot decide yet. The text is the reason given to users."""
 
 

@@ -103,7 +103,7 @@ def _each_stretch(harmonics: Harmonics, new: Bools) -> Points:
 
 
 def _each_pair(harmonics: Harmonics, new: Bools) -> Points:
-    first = pair_starts(harmonics)
+    first = pair_starts(harmonics.start_sample)
     return phase_difference(harmonics, first[new[first] | new[first + 1]])
 
 

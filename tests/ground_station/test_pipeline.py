@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.batch import pipeline_for, refit
 from protocol.packets import decode, encode
+from tests.support.batch import pipeline_for, refit
 from tests.support.checks import assert_same_estimate, last_estimates, simulated
 
 

@@ -4,7 +4,6 @@ from functools import cache
 
 import pytest
 
-from benchmarks.batch import analyse, pipeline_for
 from ground_station.archive.database import Archive
 from ground_station.archive.rows import RunKey
 from ground_station.offline import Analysis
@@ -13,6 +12,7 @@ from protocol.packets import encode
 from protocol.streams import streams_of
 from spacecraft_sim.scenario import Scenario, load_scenario
 from spacecraft_sim.simulator import Simulator
+from tests.support.batch import analyse, pipeline_for
 
 ROUNDING_HZ = 1e-12  # sums come out differently in their last bits when the packets come in other batches
 

@@ -74,7 +74,7 @@ def work_off(station, now_s, fits=True, surveys=False, most_jobs=math.inf):
     """
     published = station.step(now_s)
     for _ in range(1000):
-        before, job = status_of(station), None
+        before, holdings, job = status_of(station), station.progress.holdings, None
         if turn := station.analysis_job(now_s):
             station.accept(findings := turn())
         if fits and most_jobs:
@@ -85,7 +85,7 @@ def work_off(station, now_s, fits=True, surveys=False, most_jobs=math.inf):
             most_jobs -= 1
             job.recorder.accept(job, job.work.run(), now_s)
         published += station.step(now_s)
-        is_at_rest = not turn or (before.failures and not findings.has_news)
+        is_at_rest = (not turn and station.progress.holdings == holdings) or (before.failures and not findings.has_news)
         if not job and is_at_rest and status_of(station) == before:
             return published
     raise AssertionError("the analysis never came to rest")

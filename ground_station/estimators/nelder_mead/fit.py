@@ -12,8 +12,8 @@ import numpy as np
 from ground_station.estimators.acquisition.period import require_revisits
 from ground_station.estimators.coherent.fit import coherent
 from ground_station.estimators.coherent.outcome import COULD_HIDE_A_STEP, Timing
-from ground_station.estimators.nelder_mead.j2 import HARMONICS, J2, factor
-from ground_station.estimators.nelder_mead.minimum import Minimum, Region, mean_rates, weighted_minimum
+from ground_station.estimators.nelder_mead.j2 import HARMONICS, J2, Batch
+from ground_station.estimators.nelder_mead.minimum import Region, minimise, require_enough
 from ground_station.estimators.plain import UNSAVED
 from ground_station.estimators.polhode import Motion
 from ground_station.estimators.results import MAX_SIGMA_HZ, Change, Fit, Lock, Undecided
@@ -22,8 +22,6 @@ from ground_station.estimators.stretches.harmonics import Harmonics
 from protocol.instrument import ORBIT_S, Floats
 from protocol.messages import Polhode
 
-_LEAST_SNAPSHOTS = 170  # about two bursts; the model's rank takes up nearly all of one
-_MAX_RESIDUAL = 0.05  # of the first harmonic; it guards against a wrong ephemeris, and was set on simulated rotors
 _CONTRADICTION_SIGMAS = 3.0  # the fits share data, so chance seldom puts them this far apart
 
 
@@ -67,7 +65,7 @@ def nelder_mead(
     span_s = end_s - float(snapshots.time_s[0])
     rough = rough_fit(merge([frames, snapshots], end_s), end_s, span_s, len(snapshots))
     try:
-        _require_enough(len(snapshots))
+        require_enough(len(snapshots))
         if isinstance(ephemeris, Undecided):
             raise Undecided(str(ephemeris))
         period_s = 1 / Motion(ephemeris, end_s, span_s).frequency_hz(-span_s / 2)
@@ -78,18 +76,13 @@ def nelder_mead(
             timing = _timing_with(period_s, frames, snapshots)
         batch, flux_change = _batch_of(snapshots, timing)
         since = f" since the flux changed at {flux_change.latest_s / 3600:.2f} h" if flux_change else ""
-        _require_enough(len(batch), since)
+        require_enough(len(batch), since)
         require_revisits(batch.time_s, period_s)
         end_s, span_s = float(batch.time_s[-1]), float(np.ptp(batch.time_s))
         rough = replace(rough, time_s=end_s, span_s=span_s, data_count=len(batch))
         return _solve(_without_steps(batch, timing), rough, Motion(ephemeris, end_s, span_s), timing, previous)
     except Undecided as reason:
         return SimplexSolution(replace(rough, reason=str(reason)))
-
-
-def _require_enough(count: int, since: str = "") -> None:
-    if count < _LEAST_SNAPSHOTS:
-        raise Undecided(f"{count} snapshots{since} are too few; {_LEAST_SNAPSHOTS} are needed")
 
 
 def _timing_with(period_s: float, frames: Harmonics, snapshots: Harmonics) -> Timing:
@@ -120,19 +113,15 @@ def _solve(series: list[Series], rough: Fit, motion: Motion, timing: Timing, pre
 def _minimise(
     series: list[Series], rough: Fit, start: Lock, motion: Motion, previous: Fit | None
 ) -> tuple[Fit, Search]:
-    """Search the region about `start`: first the plain sum, and then a weighted one for each l_max."""
     time_s, region = series[0].time_s, Region(rough.span_s / 2)
-    factors = factor(series, start, motion.shape, motion.phase_cycles(time_s))
-    plain = J2(factors[-1], HARMONICS)
-    first_rad, path_rad = region.search(plain, region.point_rad(_rates_of(previous, rough.time_s, start)))
+    batch = Batch(time_s, [one.value_v for one in series], start, motion.shape, motion.phase_cycles(time_s))
     noise_v2 = np.array([one.variance_v2.sum() for one in series[: len(HARMONICS)]])
-    minima = [weighted_minimum(at_degree, HARMONICS, noise_v2, region, first_rad) for at_degree in factors]
-
-    residual_v = _require_small_residual(minima, series[0])
-    rates, sigmas = mean_rates(minima, region, motion, len(time_s))
-    change_hz, change_hz_per_s = rates.tolist()
+    found = minimise(batch, noise_v2, region, motion, region.point_rad(_rates_of(previous, rough.time_s, start)))
+    change_hz, change_hz_per_s = found.rates.tolist()
     lock = Lock(start.frequency_hz + change_hz, start.decay_rate_hz_per_s + change_hz_per_s, motion.frequency_hz(0))
-    return _report(rough, lock, sigmas, motion, residual_v), Search(plain, path_rad, region.half_span_s)
+    return _report(rough, lock, found.sigmas, motion, found.residual_v), Search(
+        found.cost, found.path_rad, region.half_span_s
+    )
 
 
 def _rates_of(previous: Fit | None, time_s: float, centre: Lock) -> Floats:
@@ -143,21 +132,9 @@ def _rates_of(previous: Fit | None, time_s: float, centre: Lock) -> Floats:
     return np.array([last.frequency_hz - centre.frequency_hz, last.decay_rate_hz_per_s - centre.decay_rate_hz_per_s])
 
 
-def _require_small_residual(minima: list[Minimum], first: Series) -> float:
-    """Return the first harmonic's rms residual in volts, over all l_max. Raise `Undecided` if it is too large."""
-    residual_v = math.sqrt(np.mean([minimum.residual_v2[0] / len(first.time_s) for minimum in minima]))
-    if residual_v > _MAX_RESIDUAL * np.sqrt(np.mean(np.abs(first.value_v) ** 2)):
-        raise Undecided("the snapshots do not fit the ephemeris")
-    return residual_v
-
-
 def _report(rough: Fit, lock: Lock, sigmas: Floats, motion: Motion, residual_v: float) -> Fit:
-    """Fill in the fit's values and sigmas.
-
-    C1 and C2 (paper, eq. 15) are f_z and its decay without what the polhode adds. C2 is positive when slowing.
-    """
     sigma_hz, sigma_hz_per_s = sigmas.tolist()
-    added_hz = motion.added_hz(0)
+    added_hz, added_hz_per_s = motion.added_rates
     return replace(
         rough,
         frequency_hz=lock.frequency_hz,
@@ -165,7 +142,7 @@ def _report(rough: Fit, lock: Lock, sigmas: Floats, motion: Motion, residual_v: 
         decay_rate_hz_per_s=lock.decay_rate_hz_per_s,
         decay_rate_sigma_hz_per_s=sigma_hz_per_s,
         c1_hz=lock.frequency_hz - added_hz,
-        c2_hz_per_s=lock.decay_rate_hz_per_s + (added_hz - motion.added_hz(-rough.span_s)) / rough.span_s,
+        c2_hz_per_s=lock.decay_rate_hz_per_s - added_hz_per_s,
         polhode_frequency_hz=lock.polhode_frequency_hz,
         polhode_frequency_sigma_hz=motion.ephemeris.frequency_sigma_hz,
         residual_rms_v=residual_v,

@@ -6,7 +6,7 @@ a smooth phase, which its values at a few Chebyshev nodes fix to rounding error.
 small triangular product, whatever the number of snapshots.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cache
 
 import numpy as np
@@ -14,7 +14,6 @@ from numpy.polynomial import chebyshev
 
 from ground_station.estimators.polhode import RigidPolhode
 from ground_station.estimators.results import Lock
-from ground_station.estimators.series import Series
 from protocol.instrument import Complexes, Floats, Ints
 
 DEGREES = range(15, 26, 2)  # l_max; much lower, and the error is hundreds of nanohertz
@@ -82,18 +81,29 @@ def compress(values: Complexes, x: Floats, observability: Observability, n: int,
     return np.array([np.linalg.qr(after[degree], mode="r") for degree in degrees])
 
 
-def factor(series: list[Series], lock: Lock, shape: RigidPolhode, phase_cycles: Floats) -> Complexes:
-    """Return J2's triangular factors about `lock`, indexed by l_max and harmonic."""
-    time_s = series[0].time_s
-    gamma_rad, polhode_angle_rad, extra_spin_rad = shape.angles(phase_cycles)
-    # φ_s = θ + G (paper, eq. 20), and the mean of G − φ_p is already part of f_z.
-    spin_rad = 2 * np.pi * (lock.turns(time_s) % 1 - (shape.rho - 1) * phase_cycles) + extra_spin_rad
-    observability, x = Observability(gamma_rad, polhode_angle_rad, DEGREES[-1]), 1 - 2 * time_s / time_s[0]
-    each = [
-        compress(one.value_v * np.exp(-1j * one.n * spin_rad), x, observability, one.n, DEGREES)
-        for one in series[: len(HARMONICS)]
-    ]
-    return np.stack(each, axis=1)
+class Batch:
+    """The snapshots' harmonics H_n less the spin of `lock`, and their observability. Times count back from the last."""
+
+    def __init__(
+        self,
+        time_s: Floats,
+        harmonics_v: Sequence[Complexes],
+        lock: Lock,
+        shape: RigidPolhode,
+        phase_cycles: Floats,
+        l_max: int = DEGREES[-1],
+    ) -> None:
+        gamma_rad, polhode_angle_rad, extra_spin_rad = shape.angles(phase_cycles)
+        # φ_s = θ + G (paper, eq. 20), and the mean of G − φ_p is already part of f_z.
+        spin_rad = 2 * np.pi * (lock.turns(time_s) % 1 - (shape.rho - 1) * phase_cycles) + extra_spin_rad
+        self.time_s, self.observability = time_s, Observability(gamma_rad, polhode_angle_rad, l_max)
+        pairs = zip(HARMONICS.tolist(), harmonics_v, strict=False)
+        self.harmonics_v = {n: values_v * np.exp(-1j * n * spin_rad) for n, values_v in pairs}
+
+    def factors(self) -> Complexes:
+        """Return J2's triangular factors, indexed by l_max and harmonic."""
+        x = 1 - 2 * self.time_s / self.time_s[0]
+        return np.stack([compress(v, x, self.observability, n, DEGREES) for n, v in self.harmonics_v.items()], axis=1)
 
 
 class J2:

@@ -8,11 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ground_station.estimators.nelder_mead import simplex
-from ground_station.estimators.nelder_mead.j2 import J2
+from ground_station.estimators.nelder_mead.j2 import HARMONICS, J2, Batch
 from ground_station.estimators.polhode import Motion
 from ground_station.estimators.results import Undecided
 from protocol.instrument import Complexes, Floats, Ints
 
+_LEAST_SNAPSHOTS = 170  # about two bursts; the model's rank takes up nearly all of one
+_MAX_RESIDUAL = 0.05  # of the first harmonic; it guards against a wrong ephemeris, and was set on simulated rotors
 REGION_RAD = 0.3  # of spin phase at the ends of the batch, on each axis; the nearest false minimum is at π
 _AT_THE_EDGE = 0.99  # of the region; a search that ends beyond this was stopped by the bound
 _TOLERANCE_HZ = 5e-12  # about what a day's noise allows, so that the search adds no error of its own
@@ -54,6 +56,31 @@ class Minimum(NamedTuple):
     point_rad: Floats
     covariance_rad2: Floats  # if each harmonic's whole residual were one independent error
     residual_v2: Floats  # each harmonic's sum of squares, at the start of the search
+
+
+class Found(NamedTuple):
+    rates: Floats  # the change from those of the batch's lock
+    sigmas: Floats
+    residual_v: float  # the first harmonic's rms, over all l_max
+    cost: J2  # the plain sum
+    path_rad: Floats  # the first simplex's way down it
+
+
+def require_enough(count: int, since: str = "") -> None:
+    if count < _LEAST_SNAPSHOTS:
+        raise Undecided(f"{count} snapshots{since} are too few; {_LEAST_SNAPSHOTS} are needed")
+
+
+def minimise(batch: Batch, noise_v2: Floats, region: Region, motion: Motion, start_rad: Floats) -> Found:
+    """Search the region: first the plain sum, and then a weighted one for each l_max."""
+    factors = batch.factors()
+    plain = J2(factors[-1], HARMONICS)
+    first_rad, path_rad = region.search(plain, start_rad)
+    minima = [weighted_minimum(at_degree, HARMONICS, noise_v2, region, first_rad) for at_degree in factors]
+    residual_v = float(np.sqrt(np.mean([minimum.residual_v2[0] / len(batch.time_s) for minimum in minima])))
+    if residual_v > _MAX_RESIDUAL * np.sqrt(np.mean(np.abs(batch.harmonics_v[1]) ** 2)):
+        raise Undecided("the snapshots do not fit the ephemeris")
+    return Found(*mean_rates(minima, region, motion, len(batch.time_s)), residual_v, plain, path_rad)
 
 
 def weighted_minimum(factors: Complexes, n: Ints, noise_v2: Floats, region: Region, start_rad: Floats) -> Minimum:

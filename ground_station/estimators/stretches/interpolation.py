@@ -38,24 +38,28 @@ def unwindowed_offset_bins(below: Floats, centre: Floats, above: Floats) -> Floa
     return np.where(above >= below, size, -size)
 
 
+def three_bin_frequency_hz(bins: Ints, values: Complexes, is_hann: Bools) -> Floats:
+    """Return each frame's frequency from its harmonics 1, 3 and 5. The paper takes their plain mean.
+
+    That fails when a harmonic fades, so they are weighted by inverse variance.
+    """
+    middles = 3 * FRAME_MEASURED - 1  # after bin 0 come three bins for each harmonic
+    sizes = [np.abs(values[:, middles + step]) for step in (-1, 0, 1)]
+    offsets = np.where(is_hann[:, None], hann_offset_bins(*sizes), unwindowed_offset_bins(*sizes))
+    weights = (FRAME_MEASURED * sizes[1]) ** 2 + TINY
+    each_hz = (bins[:, middles] + offsets) * BIN_HZ / FRAME_MEASURED
+    return np.asarray(np.vecdot(weights / weights.sum(axis=1, keepdims=True), each_hz))
+
+
 def read_frames(frames: Sequence[Frame]) -> Readings:
     readings = blank_readings(frames, FRAME_ROW)
     values = np.array([frame.values for frame in frames], complex).reshape(-1, FRAME_BINS)
-    centres = np.array([frame.bins for frame in frames], np.int64).reshape(-1, FRAME_BINS)[:, 2::3]
-    hann = np.array([frame.window == "hann" for frame in frames], bool)
+    bins = np.array([frame.bins for frame in frames], np.int64).reshape(-1, FRAME_BINS)
+    hann, centres = np.array([frame.window == "hann" for frame in frames], bool), bins[:, 2::3]
     readings["model"][:, 1], readings["model"][:, 2:] = hann, centres
 
-    # After bin 0 come three bins for each harmonic, and three for the calibration tone.
-    triples = values[:, 1:].reshape(-1, FRAME_HARMONICS + 1, 3)
-    below, centre, above = np.abs(triples[:, FRAME_MEASURED - 1]).transpose(2, 0, 1)
-    offsets = np.where(
-        hann[:, None], hann_offset_bins(below, centre, above), unwindowed_offset_bins(below, centre, above)
-    )
-    # Inverse variance: a plain mean fails when a harmonic fades.
-    weights = (FRAME_MEASURED * centre) ** 2 + TINY
-    each_hz = (centres[:, FRAME_MEASURED - 1] + offsets) * BIN_HZ / FRAME_MEASURED
-    start_hz = np.vecdot(weights / weights.sum(axis=1, keepdims=True), each_hz)
-    has_peak, sigma_hz = _detect_peak(triples)
+    start_hz = three_bin_frequency_hz(bins, values, hann)
+    has_peak, sigma_hz = _detect_peak(values[:, 1:].reshape(-1, FRAME_HARMONICS + 1, 3))
     # Frames with no plain peak share the model at the middle of their bins, and step from there if it finds a tone.
     middle_cells = np.rint(centres[:, FRAME_HARMONICS - 1] * (BIN_HZ / FRAME_HARMONICS / CELL_HZ))
 

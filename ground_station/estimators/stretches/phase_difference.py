@@ -19,23 +19,27 @@ _JUMP_SIGMAS = 6  # noise never reaches it
 _JUMP_FLOOR_HZ = 100e-6  # room for the polhode's swing between the frames
 
 
-def pair_starts(frames: Harmonics) -> Ints:
+def pair_starts(start_samples: Ints) -> Ints:
     """Return the rows whose next row is the frame after them."""
-    gaps = np.diff(frames.start_sample)
+    gaps = np.diff(start_samples)
     return np.flatnonzero(np.abs(gaps - FRAME_INTERVAL_SAMPLES) < FRAME_INTERVAL_SAMPLES // 2)
 
 
-def phase_difference(frames: Harmonics, first: Ints) -> Points:
-    """Estimate f = (Δφ/2π + K)/Δt for the pairs (first, first + 1) (paper, eq. 13).
+def counted_frequency_hz(before_v: Complexes, after_v: Complexes, interval_s: Floats, expected_hz: Floats) -> Floats:
+    """Return f = (Δφ/2π + K)/Δt (paper, eq. 13).
 
-    Interpolation supplies K, the whole turns (paper, eq. 14): Δφ is measured from the turn that it expects.
+    Δφ is measured from the turn that `expected_hz` gives, which supplies K, the whole turns (paper, eq. 14).
     """
+    turned_rad = _turned_rad(before_v, after_v * np.exp(-2j * np.pi * expected_hz * interval_s))
+    return expected_hz + turned_rad / (2 * np.pi * interval_s)
+
+
+def phase_difference(frames: Harmonics, first: Ints) -> Points:
+    """Estimate the frequency of the pairs (first, first + 1), with the turns that interpolation expects."""
     pair = np.stack([first, first + 1])
     interval_s = np.diff(frames.start_sample[pair], axis=0)[0] / SAMPLE_RATE_HZ
     before_v, after_v = frames.amplitude_v[pair, 0]
-    expected_hz = frames.mean_frequency_hz[pair].mean(axis=0)
-    turned_rad = _turned_rad(before_v, after_v * np.exp(-2j * np.pi * expected_hz * interval_s))
-    frequency_hz = expected_hz + turned_rad / (2 * np.pi * interval_s)
+    frequency_hz = counted_frequency_hz(before_v, after_v, interval_s, frames.mean_frequency_hz[pair].mean(axis=0))
     disagreement_hz = frequency_hz - frames.frequency_hz[pair, 0].mean(axis=0)
     from_noise_hz2 = _turn_variance_rad2(frames, pair) / (2 * np.pi * interval_s) ** 2
     sigma_hz = np.sqrt(from_noise_hz2 + _bending_hz2(frames, pair, disagreement_hz))

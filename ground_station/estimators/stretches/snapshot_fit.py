@@ -79,7 +79,7 @@ def _read_chunk(readings: Readings, counts: NDArray[np.int16], near_hz: float | 
     else:
         readings["clipped_samples"] = 0
     volts = counts / COUNTS_PER_VOLT
-    comb = _find_comb(volts, near_hz)
+    comb = find_comb(volts, near_hz)
     readings["model"][:, 0] = np.where(comb.has_peak, cells_near(comb.fundamental_hz, comb.sigma_hz), _EMPTY_CELL)
     fit_frequency(readings, lambda model, rows: model.solve(volts[rows]), lambda rows, _: comb.has_peak[rows])
 
@@ -114,7 +114,7 @@ class Comb(NamedTuple):
     peak_v: _Singles
 
 
-def _find_comb(volts: Floats, near_hz: float | None) -> Comb:
+def find_comb(volts: Floats, near_hz: float | None) -> Comb:
     """Find each fundamental: the tallest peak that is not the instrument's own, over its harmonic number."""
     spectrum_v = np.abs(rfft(np.multiply(volts, _HANN, dtype=np.float32), overwrite_x=True))
     rows = np.arange(len(volts))

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 from benchmarks import disturbances, ranges, rotors
-from benchmarks.batch import analyse, pipeline_for, refit, standing_anomalies
-from benchmarks.days import judged, run_day
-from benchmarks.disturbed import rms
 from protocol.instrument import SAMPLE_RATE_HZ
 from spacecraft_sim.scenario import load_scenario, scenario_from
 from spacecraft_sim.simulator import Simulator
+from tests.ground_station.estimators.made import rms
+from tests.support.batch import analyse, pipeline_for, refit, standing_anomalies
 from tests.support.checks import last_estimates, simulated
+from tests.support.days import judged, run_day
 
 SEED = 3
 NARROW = {"gamma_min_deg": 8.0, "polhode_frequency_hz": 2.3e-4}  # few sidebands, so a quick fit
@@ -68,7 +68,12 @@ def test_wander_is_no_anomaly_and_shows_in_the_sigma(gyro, readout, limit_hz):
 @pytest.mark.parametrize("seed", [1040, slow(1038), slow(1039)])
 @pytest.mark.slow
 def test_a_clock_that_walks_by_microseconds_is_not_taken_for_damping(seed):
-    day = run_day(disturbances.fixed({"clock_walk_s": 2e-6})(seed), seed)
+    day = run_day(
+        rotors.disturbed(
+            rotors.rigid(seed, frequency_hz=72.0, polhode_frequency_hz=120e-6), readout={"clock_walk_s": 2e-6}
+        ),
+        seed,
+    )
     assert_honest(day, 12e-9)
     assert day.unexplained == []
 

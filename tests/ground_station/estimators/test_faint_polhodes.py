@@ -3,8 +3,8 @@
 import pytest
 
 from benchmarks import rotors
-from benchmarks.batch import fit_each_orbit, pipeline_for, standing_anomalies
 from spacecraft_sim.simulator import Simulator
+from tests.support.batch import fit_each_orbit, pipeline_for, standing_anomalies
 
 pytestmark = pytest.mark.slow
 
@@ -14,7 +14,7 @@ def honest_fits(scenario, seed, hours):
     simulator = Simulator(scenario, seed)
     recording = simulator.recording(1, hours)
     pipeline = pipeline_for(recording)
-    fits = [fit for _, estimates in fit_each_orbit(recording, pipeline) for fit in estimates]
+    fits = [fit for estimates in fit_each_orbit(recording, pipeline) for fit in estimates]
     for fit in (fit for fit in fits if fit.quality == "ok"):
         error_hz = fit.frequency_hz - simulator.true_frequency_hz(1, fit.stage, fit.time_s)
         assert abs(error_hz) < 4 * fit.frequency_sigma_hz, fit

@@ -1,17 +1,18 @@
 import math
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 import pytest
 
 from benchmarks import rotors
-from benchmarks.batch import analyse, pipeline_for, refit
 from ground_station.estimators.nelder_mead import simplex
 from ground_station.estimators.nelder_mead.j2 import J2, Observability, compress
 from ground_station.estimators.polhode import RigidPolhode
 from protocol.messages import FIT_STAGES
 from spacecraft_sim.scenario import Interval, ScheduleSettings
 from spacecraft_sim.simulator import Simulator
+from tests.support.batch import analyse, pipeline_for, refit
 from tests.support.checks import last_estimates, simulated
 
 # Limits are three to five times each case's error. This is the least for `coherent` on a rigid rotor, whose error is
@@ -19,7 +20,36 @@ from tests.support.checks import last_estimates, simulated
 RIGID_HZ = 2e-11
 
 FEW_PHASES = "the bursts revisit too few polhode phases"
+
+
 # For nelder_mead and coherent: the limit in hertz for a stage that must end ok, or why it must stay provisional.
+def _deepest_fade(seed):
+    """The least that the first harmonic reaches, over its greatest."""
+    scenario = rotors.rigid(seed, gamma_min_deg=30.0)
+    waveform = Simulator(scenario, seed).readout(1).waveform
+    lap = waveform.rotor.attitude(np.linspace(0, 1 / scenario.gyro[0].polhode_frequency_hz, 1000))
+    first = np.abs(waveform.fluxons.harmonics(lap.gamma_rad, lap.polhode_angle_rad)[:, 0])
+    return first.min() / first.max()
+
+
+def fading_seeds(count, first_seed):
+    """Seeds at which a 30° polhode takes the first harmonic below half a percent of its peak."""
+    return list(islice((seed for seed in range(first_seed, first_seed + 2000) if _deepest_fade(seed) < 0.005), count))
+
+
+HARD = {
+    "f_p locked to the orbit": {"polhode_frequency_hz": 1 / 5850},
+    "f_p at 1/2 of the orbit's": {"polhode_frequency_hz": 1 / 11700},
+    "f_p at 2/3 of the orbit's": {"polhode_frequency_hz": 1 / 8775},
+    "first harmonic fades to nothing": {"gamma_min_deg": 30.0},
+    "γ = 0.05°": {"gamma_min_deg": 0.05},
+    "γ = 0.0001°": {"gamma_min_deg": 1e-4},
+    "every harmonic on a 10 Hz line": {"frequency_hz": 80.000005},
+    "third harmonic on a 10 Hz line": {"frequency_hz": 190 / 3 + 5e-6},
+    "29th harmonic aliased onto the calibration tone": {"frequency_hz": 2310 / 29 + 5e-6},
+    "third harmonic on the calibration tone": {"frequency_hz": 110 / 3 + 5e-6},
+    "harmonics aliased onto one another": {"frequency_hz": 2200 / 28 + 2e-3, "gamma_min_deg": 6.0},
+}
 HARD_OUTCOMES = {
     "f_p locked to the orbit": (8e-9, 4e-11),
     "f_p at 1/2 of the orbit's": (5e-9, 6e-11),
@@ -130,11 +160,11 @@ def test_damped_rotors_keep_honest_error_bars(seed, paper_limit_hz, our_limit_hz
         assert fit.frequency_sigma_hz < sigma_limit_hz
 
 
-@pytest.mark.parametrize("case", [slow(case) if case in SLOW_HARD_CASES else case for case in rotors.HARD])
+@pytest.mark.parametrize("case", [slow(case) if case in SLOW_HARD_CASES else case for case in HARD])
 @pytest.mark.slow
 def test_hard_cases_are_right_or_say_why_not(case):
-    seed = rotors.fading_seeds(1, 0)[0] if "fades" in case else 2
-    simulator, fits = fits_of(rotors.rigid(seed, **rotors.HARD[case]), seed, hours=14, refit_hours=4)
+    seed = fading_seeds(1, 0)[0] if "fades" in case else 2
+    simulator, fits = fits_of(rotors.rigid(seed, **HARD[case]), seed, hours=14, refit_hours=4)
     assert len(fits) >= 6
     for stage, outcome in zip(FIT_STAGES, HARD_OUTCOMES[case], strict=True):
         own = [fit for fit in fits if fit.stage == stage]

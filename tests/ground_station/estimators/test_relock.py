@@ -3,9 +3,9 @@
 import pytest
 
 from benchmarks import rotors
-from benchmarks.batch import analyse, pipeline_for, standing_anomalies
 from spacecraft_sim.scenario import Interval, ScheduleSettings
 from spacecraft_sim.simulator import Simulator
+from tests.support.batch import analyse, pipeline_for, standing_anomalies
 
 NARROW = {"gamma_min_deg": 8.0, "polhode_frequency_hz": 3e-4}
 

@@ -6,15 +6,16 @@ import numpy as np
 import pytest
 
 from benchmarks import rotors
-from benchmarks.batch import day_of, fit_each_orbit, pipeline_for, standing_anomalies
-from benchmarks.days import Result, judged, run_day
-from benchmarks.flights import fly, repeating, stepping
+from benchmarks.disturbances import repeating, stepping
+from benchmarks.flights import fly
 from ground_station.estimators.coherent.fit import State, coherent
 from ground_station.estimators.coherent.linearised import Linearised
 from protocol.instrument import ORBIT_S, SAMPLE_RATE_HZ
 from spacecraft_sim.scenario import load_scenario
 from spacecraft_sim.simulator import Simulator
+from tests.support.batch import day_of, fit_each_orbit, pipeline_for, standing_anomalies
 from tests.support.checks import last_estimates, simulated
+from tests.support.days import Result, judged, run_day
 
 NARROW = {"gamma_min_deg": 8.0, "polhode_frequency_hz": 2.3e-4}  # few sidebands, so a quick fit
 
@@ -79,7 +80,7 @@ def with_late_snapshots(recording):
 def test_misfit_that_has_no_model_is_noise(spoilt):
     simulator, recording = simulated(gyro=1, hours=12)
     pipeline = pipeline_for(recording)
-    *_, (_, estimates) = fit_each_orbit(spoilt(recording), pipeline)
+    *_, estimates = fit_each_orbit(spoilt(recording), pipeline)
     fit = Result.of(estimates[-1], simulator)
     assert (estimates[-1].stage, fit.reason, standing_anomalies(pipeline)) == ("coherent", None, [])
     assert fit.sigmas < 4
@@ -108,7 +109,7 @@ def test_a_step_at_polhode_phases_that_are_new_gives_no_false_ok():
     """Gyroscope 4 has not come round to these phases before, so its template can take up the step at hour 8."""
     simulator, recording = simulated("eventful", seed=1, gyro=4, hours=14)
     pipeline = pipeline_for(recording)
-    fits = [Result.of(e, simulator) for _, update in fit_each_orbit(recording, pipeline) for e in update]
+    fits = [Result.of(e, simulator) for update in fit_each_orbit(recording, pipeline) for e in update]
     assert any("could hide a step" in (fit.reason or "") for fit in fits)
     assert max(fit.sigmas for fit in fits) < 4
     assert judged(simulator, 4, [], standing_anomalies(pipeline), hours=13).sightings[0].anomaly

@@ -10,11 +10,11 @@ from dataclasses import replace
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from benchmarks.batch import analyse, pipeline_for
 from ground_station.estimators.coherent.fit import CoherentSolution, State
 from ground_station.estimators.results import Fit
 from ground_station.pipeline import stages
 from protocol.messages import FIT_STAGES, STAGES
+from tests.support.batch import analyse, pipeline_for
 from tests.support.checks import simulated
 from tests.support.stages import broken, with_run
 from tests.support.tools import ROOT

@@ -7,14 +7,15 @@ import numpy as np
 import pytest
 
 from benchmarks import rotors
-from benchmarks.batch import day_of, pipeline_for
-from benchmarks.flights import LIVE, RECORDED, fly, repeating
+from benchmarks.disturbances import repeating
+from benchmarks.flights import LIVE, RECORDED, fly
 from ground_station.estimators.coherent.fit import coherent
 from ground_station.estimators.coherent.model import Model, Priors
 from ground_station.estimators.coherent.outcome import COULD_HIDE_A_STEP, echo_variance_hz2
 from ground_station.estimators.results import Change, Lock
 from ground_station.estimators.spin import SpinFilter, Stretches
 from ground_station.estimators.timing.model import Order, Step
+from tests.support.batch import day_of, pipeline_for
 from tests.support.checks import simulated
 
 FRAMES_END_S = 2340 + 4 * 5850

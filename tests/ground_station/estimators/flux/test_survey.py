@@ -7,18 +7,47 @@ import numpy as np
 import pytest
 
 from benchmarks import rotors
-from benchmarks.surveys import Mission, population, run_survey
+from benchmarks.surveys import Surveyed, errors_of, population, run_survey
 from ground_station.estimators.flux import search
 from ground_station.estimators.flux.parameters import Parameters
+from ground_station.estimators.flux.survey import survey
 from ground_station.pipeline import Pipeline
+from ground_station.pipeline.messages import MessageFactory
+from protocol.instrument import SAMPLE_RATE_HZ
 from spacecraft_sim.scenario import EphemerisSettings, scenario_from
 from spacecraft_sim.simulator import Simulator
+from tests.support.batch import pipeline_for
 
 NO_EPHEMERIS = {"enabled": False}
 
 
 def scenario(gyro=None, ephemeris=NO_EPHEMERIS, **settings):
     return scenario_from({"gyro": [{"number": 1} | (gyro or {})], "ephemeris": ephemeris} | settings)
+
+
+class Mission:
+    """One rotor's recording, which is fitted and surveyed a part at a time."""
+
+    def __init__(self, scenario, seed, hours):
+        self._simulator = Simulator(scenario, seed)
+        self._recording = self._simulator.recording(1, hours)
+        self._pipeline, self._until_sample, self._job = pipeline_for(self._recording), 0, None
+
+    def fit_until(self, hours):
+        first, self._until_sample = self._until_sample, hours * 3600 * SAMPLE_RATE_HZ
+        packets = (*self._recording.frames, *self._recording.snapshots)
+        self._pipeline.add([packet for packet in packets if first <= packet.start_sample < self._until_sample])
+        self._job = self._pipeline.fit_job(afresh=False, survey=False)
+        self._pipeline.accept(self._job.run())
+
+    def survey(self, previous=None):
+        """Return the survey of the last fit's day, and how good it is."""
+        snapshots = self._job.update.day.snapshots
+        result = survey(snapshots, self._pipeline.solutions.coherent, previous)
+        factory = MessageFactory(self._simulator.craft, self._simulator.run, 1)
+        polhode, flux = factory.polhode(result, None), factory.flux(result)
+        errors, share = errors_of(self._simulator, polhode, flux) if flux.volts else ({}, np.inf)
+        return result, Surveyed(polhode, flux, errors, share, None, 0)
 
 
 def assert_right(run, scale_factor_limit):

@@ -1,16 +1,18 @@
 """Corners of the scenario's ranges in which `ok` is hard to keep true."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pytest
 
-from benchmarks.ranges import STAGES, draw_scenario, errors_of
+from benchmarks.ranges import draw_scenario
 from ground_station.estimators.results import doubts, mean_over_harmonics
 from ground_station.estimators.stretches.harmonics import calibrate
 from ground_station.estimators.stretches.interpolation import read_frames
 from ground_station.estimators.stretches.snapshot_fit import read_snapshots
 from ground_station.pipeline import Pipeline
+from protocol.messages import STAGE_KINDS as STAGES
 from spacecraft_sim.scenario import scenario_from
 from spacecraft_sim.simulator import Simulator
 from tests.ground_station.estimators import made
@@ -30,6 +32,32 @@ CORNERS = {
     "flux jumps": ({}, {"flux_jumps_per_hour": 1500.0, "window": "none"}, (0.7, 0.5, 0.3)),
     "spikes": ({}, {"spikes_per_hour": 2000.0, "noise_v": 0.01}, (0.8, 0.7, 0.8)),
 }
+
+
+class Errors(NamedTuple):
+    """One stage's estimates in one scenario."""
+
+    error_hz: np.ndarray
+    sigma_hz: np.ndarray
+    ok: np.ndarray
+
+    @property
+    def ok_sigmas(self) -> np.ndarray:
+        return np.abs(self.error_hz / self.sigma_hz)[self.ok]
+
+
+def errors_of(simulator, hours):
+    recording = simulator.recording(1, hours)
+    estimates = Pipeline(recording.craft, recording.run, 1).add([*recording.frames, *recording.snapshots])
+    errors = {}
+    for stage in STAGES:
+        own = [estimate for estimate in estimates if estimate.stage == stage]
+        errors[stage] = Errors(
+            np.array([e.frequency_hz - simulator.true_frequency_hz(1, stage, e.time_s) for e in own]),
+            np.array([e.frequency_sigma_hz for e in own]),
+            np.array([e.quality == "ok" for e in own], bool),
+        )
+    return errors
 
 
 def simulator_of(gyro, readout, seed=1):

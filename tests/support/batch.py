@@ -1,6 +1,5 @@
 """A recording through the public `Pipeline`, fitted at its end, every few hours, or each orbit."""
 
-import time
 from itertools import groupby
 
 from ground_station.pipeline import Pipeline
@@ -40,19 +39,11 @@ def analyse(recording, pipeline, *, refit_hours=None):
     yield from refit(pipeline, afresh=True)
 
 
-def timed_fit(pipeline, *, afresh):
-    """Return the processor time of the fits with no survey, and their outcome, which the pipeline has not taken in."""
-    start_s = time.process_time()
-    solutions = pipeline.fit_job(afresh=afresh, survey=False).run()
-    return time.process_time() - start_s, solutions
-
-
 def fit_each_orbit(recording, pipeline):
-    """Yield the processor time and the estimates of each orbit that has data."""
+    """Yield the estimates of each orbit that has data."""
     packets = sorted([*recording.frames, *recording.snapshots], key=lambda packet: packet.start_sample)
     pipeline.add(recording.ephemerides)
     for _, batch in groupby(packets, key=lambda packet: orbit_of(packet.start_sample)):
         pipeline.add(list(batch))
-        seconds, solutions = timed_fit(pipeline, afresh=False)
-        yield seconds, pipeline.accept(solutions)
+        yield refit(pipeline, afresh=False)
         assert not pipeline.failures, pipeline.failures
