@@ -46,7 +46,7 @@ class Errors(NamedTuple):
         return np.abs(self.error_hz / self.sigma_hz)[self.ok]
 
 
-def errors_of(simulator, hours):
+def errors_of(simulator, hours=0.65):
     recording = simulator.recording(1, hours)
     estimates = Pipeline(recording.craft, recording.run, 1).add([*recording.frames, *recording.snapshots])
     errors = {}
