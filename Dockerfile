@@ -10,6 +10,8 @@ COPY gpb ./gpb
 RUN /opt/gpb/bin/pip install --no-deps .
 
 FROM python:3.12.11-slim-bookworm
+# The image has no byte code for its standard library, and a read-only root could never keep any.
+RUN python -m compileall -q -x '/(site-packages|tests?|idlelib)/' /usr/local/lib/python3.12
 # A new volume takes the owner of the folder that it is mounted on.
 RUN useradd --uid 10001 --no-create-home gpb && install -d -o gpb /data
 COPY --from=build /opt/gpb /opt/gpb

@@ -10,7 +10,7 @@ LOWEST_TESTS := tests/gpb/cli/test_commands.py tests/gpb/testing/test_plugin.py 
 PYTEST := MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=268435456 $(BIN)/pytest -n 2 --dist loadgroup
 NPM_INSTALL := npm install --silent --no-audit --no-fund --ignore-scripts --no-package-lock --prefix
 
-.PHONY: demo test test-all test-lowest lint bench lock
+.PHONY: demo test test-all test-lowest test-compose lint bench lock
 
 demo: .venv/.run
 	$(BIN)/gpb demo $(ARGS)
@@ -24,6 +24,9 @@ test-all: .venv/.dev .venv/.npm
 # The command line, the fixture and the broker, on the lowest versions that pyproject.toml allows.
 test-lowest: .venv/.lowest
 	$(LOWEST)/bin/pytest -n 2 $(LOWEST_TESTS) $(ARGS)
+
+test-compose:
+	deploy/test-compose
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -8,7 +8,8 @@ x-service: &service
 
 x-gpb: &gpb
   <<: *service
-  build: .
+  image: ${COMPOSE_PROJECT_NAME:-gpb-telemetry} # the spacecraft builds it
+  pull_policy: never
   init: true
   read_only: true
   tmpfs: [/tmp]
@@ -45,7 +46,7 @@ services:
       - ./deploy/read-only.acl:/mounted/read-only.acl:ro
     ports:
       - 127.0.0.1:${GPB_MQTT_PORT:-1883}:1883
-      - 127.0.0.1:9001:9001
+      - 127.0.0.1:${GPB_WEBSOCKET_PORT:-9001}:9001
     healthcheck:
       <<: *health
       # A live status, not a retained one, through the published listener.
@@ -53,6 +54,7 @@ services:
 
   spacecraft:
     <<: *gpb
+    build: .
     command: [spacecraft]
     environment:
       GPB_BROKER: mqtt://mosquitto:1884
@@ -122,6 +124,8 @@ services:
       GF_ANALYTICS_REPORTING_ENABLED: "false"
       GF_ANALYTICS_CHECK_FOR_UPDATES: "false"
       GF_ANALYTICS_CHECK_FOR_PLUGIN_UPDATES: "false"
+      GF_PLUGINS_PREINSTALL_DISABLED: "true"
+      GF_PLUGINS_PUBLIC_KEY_RETRIEVAL_DISABLED: "true"
       GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/grafana/provisioning/dashboards/grafana-dashboard.json
     ports:
       - 127.0.0.1:${GPB_GRAFANA_PORT:-3000}:3000

@@ -2,6 +2,6 @@
 FROM prom/prometheus:v2.53.4 AS prometheus
 COPY --chown=65534 prometheus.yml alerts.yml /etc/prometheus/
 
-FROM grafana/grafana:11.6.1 AS grafana
+FROM grafana/grafana:11.6.14 AS grafana
 COPY --chown=472 grafana-datasource.yml /etc/grafana/provisioning/datasources/
 COPY --chown=472 grafana-provider.yml grafana-dashboard.json /etc/grafana/provisioning/dashboards/

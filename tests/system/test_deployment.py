@@ -113,6 +113,7 @@ def test_mosquitto_reads_its_rules_from_a_private_checkout(host, tmp_path):
         broker = rig.run(map(host.here, COMPOSE["services"]["mosquitto"]["command"]), env={"PATH": path}, umask=0o077)
         eventually(lambda: broker.poll() is not None or " running" in broker.log.read_text(), "Mosquitto")
         assert broker.poll() is None, broker.log.read_text()
+        assert "Warning" not in broker.log.read_text()
         rules = Path(host.here("/mosquitto/config/read-only.acl")).stat()
         assert psutil.Process(broker.pid).uids().effective == rules.st_uid != 0
         assert stat.S_IMODE(rules.st_mode) == 0o600
@@ -149,7 +150,7 @@ def test_each_services_own_command_and_health_check(image, host, tmp_path):
     with Rig(tmp_path) as rig:
         running = {}
         for name, service in SERVICES.items():
-            entrypoint = strict_json(re.search(r"^ENTRYPOINT (.*)", DOCKERFILE, re.M)[1]) if "build" in service else []
+            entrypoint = strict_json(re.search(r"^ENTRYPOINT (.*)", DOCKERFILE, re.M)[1]) if name != "mosquitto" else []
             running[name] = rig.run([*entrypoint, *map(here, service["command"])], env=environment(name), cwd=tmp_path)
         eventually(lambda: accepts(int(ports["1884"])), "Mosquitto")
         inside = rig.tap(port=int(ports["1884"]))
