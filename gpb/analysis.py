@@ -10,28 +10,20 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from rich.console import Console
 
 from gpb.archives.export import named_for
 from gpb.archives.recordings import Choice, Loaders, in_a_packet_file, in_an_archive
-from gpb.display.terminal import estimates_table, progress_bar
-from gpb.display.words import (
-    ESTIMATE_COLUMNS,
-    anomaly_line,
-    anomaly_sentence,
-    estimate_cells,
-    estimate_line,
-    flux_line,
-    polhode_line,
-)
+from gpb.display import words
+from gpb.display.terminal import print_estimates, progress_bar
 from gpb.report.figures import Tracks, recording_figures, signal_figures
 from gpb.report.page import write_page
 from gpb.runtime.file_kinds import FINDINGS, REPORT
-from gpb.runtime.files import check_output, replacing
+from gpb.runtime.files import check_output, head_of, replacing
 from gpb.signals.binary import read_npy, read_wav
 from gpb.signals.csv_reader import read_csv
 from gpb.signals.signal import Signal, as_iq
-from gpb.signals.tracker import Point, ToneTracker
+from gpb.signals.spectrum import SEARCH_WIDTH
+from gpb.signals.tracker import ToneTracker
 from ground_station.offline import Analysis
 from ground_station.pipeline.orbits import Cadence
 from protocol.errors import GpbError
@@ -41,7 +33,6 @@ from protocol.packets.scan import Skipped, scan
 from protocol.recording import Recording, load_recording
 
 _NPY_START, _SOUND_STARTS = b"\x93NUMPY", (b"RIFF", b"RIFX", b"RF64", b"fLaC")
-_NEAR_WIDTH = 0.05  # relative, as the help of `--near` says
 
 
 @dataclass(frozen=True)
@@ -65,14 +56,13 @@ def analyze_file(request: Request) -> None:
     path = request.path
     _check_outputs(request)
     try:
-        with path.open("rb") as file:
-            head = file.read(1 << 16)
+        head = head_of(path)
     except OSError as error:
         raise GpbError(f"{path}: {error.strerror}") from None
     if path.suffix.lower() in (".xlsx", ".xls", ".ods"):
         raise GpbError(f"{path}: a spreadsheet; save it as CSV")
     if loaders := _recordings_in(request, head):
-        requests = {gyro: _for_one_of(request, gyro, list(loaders)) for gyro in loaders}
+        requests = {gyro: _for_one_of_several(request, gyro) if len(loaders) > 1 else request for gyro in loaders}
         for gyro, load in loaders.items():
             if len(loaders) > 1:
                 print(f"Gyroscope {gyro}", file=sys.stderr if request.json else sys.stdout)
@@ -120,12 +110,11 @@ def _holds_packets(path: Path, head: bytes) -> bool:
     return (is_unknown and path.suffix.lower() == ".bin") or not all(isinstance(one, Skipped) for one in scan(head))
 
 
-def _for_one_of(request: Request, gyro: int | None, gyros: list[int | None]) -> Request:
-    """Return one gyroscope's request. With several, each gets its own output files, named as by `gpb export`."""
-    if len(gyros) > 1:
-        report, findings = (out and named_for(gyro, out) for out in (request.report, request.findings))
-        request = replace(request, report=report, findings=findings)
-        _check_outputs(request)
+def _for_one_of_several(request: Request, gyro: int | None) -> Request:
+    """Return one gyroscope's request, with its own output files, named as by `gpb export`."""
+    report, findings = (out and named_for(gyro, out) for out in (request.report, request.findings))
+    request = replace(request, report=report, findings=findings)
+    _check_outputs(request)
     return request
 
 
@@ -144,22 +133,23 @@ def _analyze_recording(request: Request, whole: Recording) -> None:
     if not latest:
         _raise_if_failed(request, analysis)
     found_hz = float(np.median([estimate.frequency_hz for estimate in latest]))
-    if request.near_hz and abs(found_hz / request.near_hz - 1) > _NEAR_WIDTH:
+    if request.near_hz and abs(found_hz / request.near_hz - 1) > SEARCH_WIDTH:
         raise GpbError(f"{request.path}: no tone near {request.near_hz:g} Hz; the spin is at {found_hz:.3f} Hz")
     _print_last(request, latest)
     anomalies = sorted(analysis.pipeline.anomalies.values(), key=lambda anomaly: anomaly.latest_s)
     polhode, flux = next(reversed(analysis.polhodes), None), next(reversed(analysis.flux_maps), None)
-    lines = [anomaly_line(anomaly) for anomaly in anomalies]
+    lines = [words.anomaly_line(anomaly) for anomaly in anomalies]
     if polhode and flux and recording.snapshots:
-        lines += [polhode_line(polhode), *([flux_line(flux)] if flux.volts else [])]
+        lines += [words.polhode_line(polhode), *([words.flux_line(flux)] if flux.volts else [])]
     for line in lines:
         print(line, file=sys.stderr if request.json else sys.stdout)
     if request.findings:
         _write_findings(request.findings, anomalies, analysis)
     if request.report:
-        notes = _contents(recording) + [anomaly_sentence(anomaly) for anomaly in anomalies]
+        notes = _contents(recording) + [words.anomaly_sentence(anomaly) for anomaly in anomalies]
         figures = recording_figures(recording, analysis, tracks, latest)
-        write_page(request.report, request.path.name, notes, [ESTIMATE_COLUMNS, *map(estimate_cells, latest)], figures)
+        rows = [words.ESTIMATE_COLUMNS, *map(words.estimate_cells, latest)]
+        write_page(request.report, request.path.name, notes, rows, figures)
     _raise_if_failed(request, analysis)
 
 
@@ -210,7 +200,7 @@ def _analyze_signal(request: Request, signal: Signal) -> None:
     if request.rate_hz:
         signal = replace(signal, rate_sigma=0)
     tracker = ToneTracker(signal, rate_hz, request.near_hz, request.stretch_samples)
-    latest, tracks = _consume(request, lambda progress: _tone_estimates(tracker, tracker.track(progress)))
+    latest, tracks = _consume(request, partial(_tone_estimates, tracker))
     _print_last(request, latest)
     notes += tracker.notes()
     for note in notes:
@@ -219,13 +209,13 @@ def _analyze_signal(request: Request, signal: Signal) -> None:
         stretch, stretch_rate_hz = tracker.first_stretch, tracker.rate_hz
         assert stretch is not None
         notes.insert(0, f"Stretches of {len(stretch)} samples at {stretch_rate_hz:g} Hz.")
-        rows = [ESTIMATE_COLUMNS, *map(estimate_cells, latest)]
+        rows = [words.ESTIMATE_COLUMNS, *map(words.estimate_cells, latest)]
         write_page(request.report, request.path.name, notes, rows, signal_figures(stretch, stretch_rate_hz, tracks))
 
 
-def _tone_estimates(tracker: ToneTracker, points: Iterable[Point]) -> Iterator[Estimate]:
+def _tone_estimates(tracker: ToneTracker, progress: Callable[[float], None]) -> Iterator[Estimate]:
     run = None
-    for point in points:
+    for point in tracker.track(progress):
         assert tracker.first_stretch is not None
         # Named by the samples, so that the same signal in another format is the same run.
         run = run or hashlib.sha256(tracker.first_stretch.tobytes()).hexdigest()[:16]
@@ -255,7 +245,7 @@ def _consume(
             if request.report:
                 tracks.add(estimate)
             if request.every:
-                print(estimate.model_dump_json() if request.json else estimate_line(estimate))
+                print(estimate.model_dump_json() if request.json else words.estimate_line(estimate))
     return [latest[stage] for stage in STAGES if stage in latest], tracks
 
 
@@ -266,7 +256,4 @@ def _print_last(request: Request, latest: list[Estimate]) -> None:
     if request.json:
         print(*(estimate.model_dump_json() for estimate in latest), sep="\n")
     else:
-        console = Console(highlight=False)
-        console.print(estimates_table(latest), width=None if console.is_terminal else 200, crop=False)
-        for estimate in (estimate for estimate in latest if estimate.reason):
-            console.print(f"{estimate.stage} is provisional: {estimate.reason}", markup=False, soft_wrap=True)
+        print_estimates(latest)

@@ -19,7 +19,7 @@ from gpb.runtime.files import FileKind, check_output, replacing
 from ground_station.archive.database import Archive
 from ground_station.archive.files import side_files
 from ground_station.archive.rows import RunKey
-from ground_station.archive.series import SERIES, Row, Series
+from ground_station.archive.series import SERIES, Row
 from protocol.errors import GpbError
 from protocol.instrument import GYROS, MAX_SAMPLE, MIDDLE_SAMPLE, SAMPLE_RATE_HZ
 from protocol.messages import Estimate, Polhode
@@ -39,10 +39,9 @@ class Selection:
 
     @property
     def start_samples(self) -> range:
-        first, stop = (
-            min(time_s * SAMPLE_RATE_HZ - MIDDLE_SAMPLE, MAX_SAMPLE + 1) for time_s in (self.from_s, self.to_s)
-        )
-        return range(math.ceil(first), math.ceil(stop))
+        ends = (time_s * SAMPLE_RATE_HZ - MIDDLE_SAMPLE for time_s in (self.from_s, self.to_s))
+        first, stop = (math.ceil(min(end, MAX_SAMPLE + 1)) for end in ends)
+        return range(first, stop)
 
     def has_nothing(self, archive: Archive, what: str, gyros: Sequence[int]) -> GpbError:
         """Return the error for a selection that holds no `what`, naming any pruning that explains it."""
@@ -127,7 +126,7 @@ def export_series(archive: Archive, asked: Selection, out: Path, name: str, *, f
     to_s = asked.to_s if asked.to_s < math.inf else None
     query = {"gyro": min(asked.gyros, default=None), "from_s": asked.from_s, "to_s": to_s, **asked.key._asdict()}
     answer = Answer(archive, name, Query.of(query))
-    written = f"{out}: {_write_table(answer.series, answer.rows(), out)} rows of {name} of run {answer.key.run}"
+    written = f"{out}: {write_table(answer.series.columns, answer.rows(), out)} rows of {name} of run {answer.key.run}"
     print(written, *answer.warnings(), sep="\nwarning: ", file=sys.stderr)
 
 
@@ -136,9 +135,8 @@ def write_backup(archive: Archive, copy: Path, *, force: bool) -> None:
     _check(archive, copy, BACKUP, force)
     log = copy.with_name(f"{copy.name}-wal")
     if log.exists():  # SQLite would play it into the copy, and ruin that
-        raise GpbError(
-            f"cannot write {copy}: {log.name} shows that it is in use, or was not closed; choose another name"
-        )
+        cause = f"{log.name} shows that it is in use, or was not closed"
+        raise GpbError(f"cannot write {copy}: {cause}; choose another name")
     with replacing(copy) as partial:
         try:
             with closing(sqlite3.connect(partial)) as target:
@@ -176,20 +174,20 @@ def _write_estimates(archive: Archive, selection: Selection, gyros: Sequence[int
 
     merged = heapq.merge(*map(of, gyros), key=lambda estimate: estimate.time_s)
     rows = (estimate.model_dump() for estimate in merged)
-    return f"{_write_table(SERIES['coherent'], rows, out)} estimates"  # every stage has the same columns
+    return f"{write_table(SERIES['coherent'].columns, rows, out)} estimates"  # every stage has the same columns
 
 
 def _write_log(archive: Archive, selection: Selection, name: str, out: Path) -> str:
     """Write the events or the anomalies. Having none is a result, and not an error."""
     rows = list(SERIES[name].rows(archive, selection.key, selection.gyros or GYROS, selection.from_s, selection.to_s))
     withdrawn = sum(row.get("withdrawn", False) for row in rows)
-    standing = _write_table(SERIES[name], rows, out) - withdrawn
+    standing = write_table(SERIES[name].columns, rows, out) - withdrawn
     return f"{standing} {name}" + (f" (and {withdrawn} withdrawn)" if withdrawn else "")
 
 
-def _write_table(series: Series, rows: Iterable[Row], path: Path) -> int:
+def write_table(columns: Sequence[str], rows: Iterable[Row], path: Path) -> int:
     """Write the rows as CSV, and return their number."""
     counter = count()
     with replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
-        file.writelines(csv_pieces(series.columns, (row for row, _ in zip(rows, counter, strict=False))))
+        file.writelines(csv_pieces(columns, (row for row, _ in zip(rows, counter, strict=False))))
     return next(counter)

@@ -19,7 +19,7 @@ from protocol.messages.command_args import COMMANDS
 from protocol.topics import DEFAULT_CRAFT, check_name
 
 _HELP_WIDTH = 70  # with its indent, a line fits in 80 columns
-_Timeout = Annotated[float, o.option("timeout", "Seconds to wait for an answer.", callback=o.positive)]
+_Timeout = Annotated[float, o.positive_option("timeout", "Seconds to wait for an answer.")]
 
 
 @o.on_a_broker
@@ -80,7 +80,7 @@ def health(
     address: BrokerAddress,
     craft: o.Craft = DEFAULT_CRAFT,
     port: Annotated[int, o.port_option("GPB_DASHBOARD_PORT", "The dashboard's port on this machine.", lowest=1)] = 8050,
-    timeout: Annotated[float, o.option("timeout", "Seconds to wait for signs of life.", callback=o.positive)] = 8,
+    timeout: Annotated[float, o.positive_option("timeout", "Seconds to wait for signs of life.")] = 8,
 ) -> None:
     """Exit with 0 if data are flowing through a service. For container health checks."""
     from gpb.cli.health import check

@@ -35,11 +35,12 @@ def spacecraft(
     from spacecraft_sim.simulator import samples_in
     from spacecraft_sim.spacecraft import Spacecraft
 
+    state_home = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
     flying = Spacecraft(
         simulator,
         MissionClock(pace, samples_in(start_hours), None if hours is None else samples_in(start_hours + hours)),
         scenario_name=Path(scenario).name,
-        journal=journal or _usual_journal(),
+        journal=journal or Path(state_home, "gpb", "commands.sqlite"),
         broker=None if journal else str(address),
         forget_commands=forget_commands,
     )
@@ -50,11 +51,6 @@ def spacecraft(
             await transmit_run(flying, address, wait_for_ground=wait_for_ground)
 
     run_service("spacecraft", main())
-
-
-def _usual_journal() -> Path:
-    state = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
-    return Path(state, "gpb", "commands.sqlite")
 
 
 @o.on_a_broker

@@ -68,9 +68,7 @@ def analyze(
     findings: Annotated[
         Path | None, o.option("findings", "Also write a recording's anomalies, spins and surveys.", metavar="FILE.json")
     ] = None,
-    rate: Annotated[
-        float | None, o.option("rate", "A signal's sample rate.", metavar="HZ", callback=o.positive)
-    ] = None,
+    rate: Annotated[float | None, o.positive_option("rate", "A signal's sample rate.", metavar="HZ")] = None,
     stretch: Annotated[
         int | None,
         o.option("stretch", "Samples for each estimate of a signal. [default: about 128 cycles, or as the tone needs]"),
@@ -80,8 +78,7 @@ def analyze(
     ] = None,
     iq: Annotated[bool, o.option("iq", "Take a signal's first two channels as I and Q.")] = False,
     gyro: Annotated[
-        list[int] | None,
-        o.option("gyro", "Of an archive or raw packets; repeat for more. [default: all]", min=1, max=4),
+        list[int] | None, o.gyro_option("Of an archive or raw packets; repeat for more. [default: all]")
     ] = None,
     craft: o.ArchivedCraft = None,
     run: o.Run = None,
@@ -112,9 +109,7 @@ def export(
     ],
     gyro: Annotated[
         list[int] | None,
-        o.option(
-            "gyro", "The gyroscope; repeat for more. [default: 1 for recordings and estimates, else all]", min=1, max=4
-        ),
+        o.gyro_option("The gyroscope; repeat for more. [default: 1 for recordings and estimates, else all]"),
     ] = None,
     series: Annotated[
         str | None,
@@ -151,15 +146,13 @@ def export(
 
 def runs(archive: _Archive) -> None:
     """List the runs that an archive holds. The latest comes last."""
-    from rich.console import Console
-
-    from gpb.display.terminal import runs_table
+    from gpb.display.terminal import print_runs
     from gpb.history.runs import describe_runs
     from ground_station.archive.database import Archive
 
     with Archive(archive) as opened, opened.transaction(write=False):
-        table = runs_table(describe_runs(opened))
-    Console(highlight=False, markup=False, width=200).print(table)
+        described = describe_runs(opened)
+    print_runs(described)
 
 
 def backup(

@@ -21,7 +21,7 @@ def mission(
     scenario: o.Scenario = "default",
     seed: o.Seed = 0,
     faults: Annotated[str, o.option("faults", 'The link\'s faults, such as {"loss": 0.1}.', metavar="JSON")] = "{}",
-    gyro: Annotated[list[int] | None, o.option("gyro", "Only this gyroscope; repeat for more.", min=1, max=4)] = None,
+    gyro: Annotated[list[int] | None, o.gyro_option("Only this gyroscope; repeat for more.")] = None,
     start_hours: Annotated[float, o.option("start-hours", "Begin this far in, with no earlier packets.")] = 0,
     flown_hours: Annotated[float, o.option("flown-hours", "Begin with this much flown and archived.")] = 0,
     own_broker: o.OwnBroker = "embedded",

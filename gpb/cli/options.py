@@ -35,7 +35,15 @@ def port_option(variable: str, text: str, *, lowest: int = 0) -> Any:
     return typer.Option("--port", help=text, envvar=variable, min=lowest, max=MAX_PORT)
 
 
-def positive(value: float | None) -> float | None:
+def gyro_option(text: str) -> Any:
+    return option("gyro", text, min=1, max=4)
+
+
+def positive_option(name: str, text: str, **settings: Any) -> Any:
+    return option(name, text, callback=_positive, **settings)
+
+
+def _positive(value: float | None) -> float | None:
     if value is not None and not 0 < value < math.inf:
         raise typer.BadParameter(f"{value:g} is not a positive number")
     return value
@@ -57,7 +65,7 @@ def parse_speed(text: str) -> float | None:
     if text.strip().lower() == "max":
         return None
     try:
-        return positive(float(text))
+        return _positive(float(text))
     except (ValueError, typer.BadParameter):
         raise typer.BadParameter(f"{text!r} is neither a positive number nor 'max'", param_hint="'--speed'") from None
 
@@ -67,8 +75,8 @@ OwnBroker = Annotated[
     str, option("own-broker", "Mosquitto serves MQTT 5, and must be installed.", metavar="embedded|mosquitto")
 ]
 Craft = Annotated[str, option("craft", "The spacecraft's name in the topics.")]
-Gyro = Annotated[int, option("gyro", "The gyroscope.", min=1, max=4)]
-Hours = Annotated[float | None, option("hours", "End after this much mission time.", callback=positive, max=MAX_HOURS)]
+Gyro = Annotated[int, gyro_option("The gyroscope.")]
+Hours = Annotated[float | None, positive_option("hours", "End after this much mission time.", max=MAX_HOURS)]
 StartHours = Annotated[
     float, option("start-hours", "Begin this far in; --hours counts from there.", callback=_within_the_mission)
 ]
@@ -89,15 +97,10 @@ ArchivedCraft = Annotated[str | None, option("craft", "The spacecraft, if the ar
 # With more, an update's new data would fill most of its sliding day, and a step could go unseen.
 FitOrbits = Annotated[int, option("fit-orbits", "Orbits between fits.", min=1, max=12)]
 SurveyHours = Annotated[
-    float,
-    option(
-        "survey-hours", "Mission hours between surveys, after the first that is ok.", callback=positive, max=MAX_HOURS
-    ),
+    float, positive_option("survey-hours", "Mission hours between surveys, after the first that is ok.", max=MAX_HOURS)
 ]
 FromHours = Annotated[float, option("from-hours", "Leave out what is before this mission time.", min=0)]
-ToHours = Annotated[
-    float | None, option("to-hours", "Leave out what is at or after this mission time.", callback=positive)
-]
+ToHours = Annotated[float | None, positive_option("to-hours", "Leave out what is at or after this mission time.")]
 WaitForGround = Annotated[bool, option("wait-for-ground", "Exit only when the ground has stored everything.")]
 # It has no variable, since one left set would quietly apply to every command.
 Force = Annotated[bool, typer.Option("--force", help="Replace an existing file even if it is of another kind.")]

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from gpb.cli import options as o
-from gpb.runtime.files import check_output, replacing
+from gpb.runtime.files import check_output
 from protocol.errors import GpbError
 
 
@@ -19,7 +19,7 @@ def score(
     seeds: Annotated[int, o.option("seeds", "How many seeds to fly.", min=1, max=100_000)] = 2,
     first_seed: Annotated[int, o.option("first-seed", "The first of them.", min=0)] = 0,
     hours: o.Hours = 24,
-    gyro: Annotated[list[int] | None, o.option("gyro", "Only this gyroscope; repeat for more.", min=1, max=4)] = None,
+    gyro: Annotated[list[int] | None, o.gyro_option("Only this gyroscope; repeat for more.")] = None,
     estimator: Annotated[
         list[str] | None, o.option("estimator", "Score this function too; repeat for more.", metavar="MODULE:FUNCTION")
     ] = None,
@@ -30,8 +30,8 @@ def score(
 ) -> None:
     """Judge the five stages, the paper's chain and your own estimators against the truth."""
     from gpb import study
+    from gpb.archives.export import write_table
     from gpb.display.terminal import print_table
-    from gpb.history.answer import csv_pieces
     from gpb.runtime.file_kinds import REPORT, SCORES
     from gpb.study.report import write_report
     from gpb.study.scores import SUMMARY_COLUMNS
@@ -50,8 +50,7 @@ def score(
         print(failure)
     if out:
         rows = (dict(zip(scores, cells, strict=True)) for cells in zip(*scores.values(), strict=True))
-        with replacing(out) as partial, partial.open("w", encoding="utf-8", newline="") as file:
-            file.writelines(csv_pieces(list(scores), rows))
+        write_table(list(scores), rows, out)
     if report:
         write_report(report, title, scores)
 

@@ -35,10 +35,8 @@ def demo(
     archive: Annotated[Path | None, o.option("archive", "Keep the archive in this file.")] = None,
     max_archive_mb: Annotated[
         float | None,
-        o.option(
-            "max-archive-mb",
-            "Prune old raw packets above this size. [default: never with --archive, else 300]",
-            callback=o.positive,
+        o.positive_option(
+            "max-archive-mb", "Prune old raw packets above this size. [default: never with --archive, else 300]"
         ),
     ] = None,
     start_hours: o.StartHours = 0,
@@ -55,14 +53,13 @@ def demo(
     simulator = o.simulator(scenario, seed, craft)
     from gpb.demo.launcher import run_demo
 
-    limit_mb = max_archive_mb or (None if archive else _TEMPORARY_ARCHIVE_MB)
     ground: dict[str, object] = {
-        "max_archive_mb": limit_mb,
+        "max_archive_mb": max_archive_mb or (None if archive else _TEMPORARY_ARCHIVE_MB),
         "workers": workers,
         "fit_orbits": fit_orbits,
         "survey_hours": survey_hours,
+        "allow_origin": [origin_of(url) for url in allow_origin or ()],
     }
-    ground["allow_origin"] = [origin_of(url) for url in allow_origin or ()]
     spacecraft = {"scenario": scenario, "seed": seed, "speed": speed, "hours": hours, "start_hours": start_hours}
     ports = port, websocket_port, dashboard_port, http_port
     run_service("demo", run_demo(simulator, ports, archive, ground, spacecraft, json=json, own_broker=own_broker))
@@ -92,18 +89,14 @@ def ground(
     craft: Annotated[
         list[str] | None, o.option("craft", "Serve this spacecraft; repeat for more. [default: gpb1]")
     ] = None,
-    gyro: Annotated[
-        list[int] | None, o.option("gyro", "Serve only this gyroscope; repeat for more.", min=1, max=4)
-    ] = None,
+    gyro: Annotated[list[int] | None, o.gyro_option("Serve only this gyroscope; repeat for more.")] = None,
     name: Annotated[str, o.option("name", "Report on status/ground-NAME.")] = "",
     max_archive_mb: Annotated[
-        float | None, o.option("max-archive-mb", "Prune old raw packets above this size.", callback=o.positive)
+        float | None, o.positive_option("max-archive-mb", "Prune old raw packets above this size.")
     ] = None,
     max_age_hours: Annotated[
         float | None,
-        o.option(
-            "max-age-hours", "Prune raw packets older than this, in mission time.", callback=o.positive, max=o.MAX_HOURS
-        ),
+        o.positive_option("max-age-hours", "Prune raw packets older than this, in mission time.", max=o.MAX_HOURS),
     ] = None,
     workers: _Workers = None,
     fit_orbits: o.FitOrbits = 1,

@@ -36,11 +36,15 @@ def _quality(estimate: Estimate, otherwise: str) -> Text:
     return Text("ok", "green") if estimate.quality == "ok" else Text(otherwise, "yellow")
 
 
-def estimates_table(estimates: Iterable[Estimate]) -> Table:
+def print_estimates(estimates: Sequence[Estimate]) -> None:
     table = _table(*ESTIMATE_COLUMNS)
     for estimate in estimates:
         table.add_row(*estimate_cells(estimate)[:-1], _quality(estimate, "provisional"))  # a reason would not fit
-    return table
+    console = Console(highlight=False)
+    console.print(table, width=None if console.is_terminal else 200, crop=False)
+    for estimate in estimates:
+        if estimate.reason:
+            console.print(f"{estimate.stage} is provisional: {estimate.reason}", markup=False, soft_wrap=True)
 
 
 def beside_truth(
@@ -74,13 +78,13 @@ def beside_truth(
     return table
 
 
-def runs_table(runs: Iterable["RunInfo"]) -> Table:
+def print_runs(runs: Iterable["RunInfo"]) -> None:
     table = _table("craft", "run", "gyroscopes", "from hour", "to hour", "pruned")
     for run in runs:
         hours = ("" if time_s is None else f"{time_s / 3600:.2f}" for time_s in (run.first_s, run.last_s))
         pruned = (f"G{one.gyro} " + (f"before hour {one.to_s / 3600:.2f}" if one.to_s else "all") for one in run.pruned)
         table.add_row(run.craft, run.run, " ".join(map(str, run.gyros)), *hours, ", ".join(pruned) or "no")
-    return table
+    Console(highlight=False, markup=False, width=200).print(table)
 
 
 def print_table(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
