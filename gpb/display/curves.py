@@ -25,10 +25,6 @@ def amplitude_spectrum(samples: Floats, rate_hz: float) -> tuple[Floats, Floats]
     return frequency_hz, np.maximum.reduceat(amplitude, firsts)
 
 
-def offset_uhz(frequency_hz: Floats, reference_hz: float) -> Floats:
-    return (frequency_hz - reference_hz) * 1e6
-
-
 def polhode_path(q2: float, gamma_min_rad: float, angle_rad: Floats = _LAP_RAD) -> dict[str, Floats]:
     """Return x and y in degrees at each φ_p. At constant energy, sin²γ (1 − Q² sin²φ_p) = sin²γ_min."""
     gamma_deg = np.degrees(np.arcsin(np.sin(gamma_min_rad) / np.sqrt(1 - q2 * np.sin(angle_rad) ** 2)))

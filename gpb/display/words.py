@@ -45,16 +45,13 @@ def anomaly_sentence(anomaly: Anomaly) -> str:
 def _step_in_words(anomaly: Anomaly) -> str:
     scale, unit = _UNITS[anomaly.kind]
     size = _with_sigma(anomaly.size * scale, anomaly.size_sigma * scale)
-    return (
-        f"{anomaly.kind.replace('_', ' ')} of {size}{unit}, {span_in_words(anomaly.earliest_s, anomaly.latest_s + 1)}"
-    )
+    span = span_in_words(anomaly.earliest_s, anomaly.latest_s + 1)
+    return f"{anomaly.kind.replace('_', ' ')} of {size}{unit}, {span}"
 
 
 def clock_step_line(step: ClockStep) -> str:
-    size, span = (
-        _with_sigma(step.size_s * 1e6, step.size_sigma_s * 1e6),
-        span_in_words(step.earliest_s, step.latest_s + 1),
-    )
+    size = _with_sigma(step.size_s * 1e6, step.size_sigma_s * 1e6)
+    span = span_in_words(step.earliest_s, step.latest_s + 1)
     return f"clock step of {size} µs, {span}, seen on gyroscopes {', '.join(map(str, step.gyros))}"
 
 
@@ -76,15 +73,13 @@ def contact_line(spacecraft: SpacecraftStatus, *, is_cut: bool = False) -> str |
     """Describe the contact and the recorder, unless the scenario has no passes."""
     if not (recorder := spacecraft.recorder):
         return None
-    parts = [
-        "out of contact" if not spacecraft.in_contact else "in a pass, with the link cut" if is_cut else "in contact"
-    ]
+    contact = "in a pass, with the link cut" if is_cut else "in contact"
     if not spacecraft.in_contact:
-        parts.append(f"{recorder.waiting:,} packets recorded")
+        parts = ["out of contact", f"{recorder.waiting:,} packets recorded"]
     elif recorder.waiting:
-        parts.append(f"played back {recorder.played_back:,} of {recorder.played_back + recorder.waiting:,}")
+        parts = [contact, f"played back {recorder.played_back:,} of {recorder.played_back + recorder.waiting:,}"]
     else:
-        parts.append("the recorder is empty")
+        parts = [contact, "the recorder is empty"]
     if spacecraft.next_contact_s is not None:
         parts.append(f"next pass in {duration(spacecraft.next_contact_s - spacecraft.mission_time_s)} of mission time")
     return " · ".join(parts)

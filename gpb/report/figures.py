@@ -5,7 +5,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from gpb.display.curves import amplitude_spectrum, flux_heatmap, offset_uhz, polhode_path, waveform
+from gpb.display.curves import amplitude_spectrum, flux_heatmap, polhode_path, waveform
 from gpb.display.words import flux_line, polhode_line
 from gpb.report.page import Trace, dots, figure, line, marks
 from ground_station.estimators.coherent.fit import CoherentSolution
@@ -82,7 +82,7 @@ def _frequency_figures(tracks: Tracks, latest: list[Estimate], anomalies: list[A
 
     def last(span_s: float, *stages: Stage) -> list[Trace]:
         points = {stage: tracks.get(stage, end_s - span_s) for stage in stages}
-        return [dots(stage, t / 3600, offset_uhz(hz, reference_hz)) for stage, (t, hz, _) in points.items() if len(t)]
+        return [dots(stage, t / 3600, (hz - reference_hz) * 1e6) for stage, (t, hz, _) in points.items() if len(t)]
 
     swing = (
         "The last eight hours. The swing is the polhode. Interpolation averages harmonics 1, 3 and 5, and phase"
@@ -102,7 +102,7 @@ def _spin_down(tracks: Tracks, reference_hz: float, y_title: str, end_s: float, 
     caption = "Each fit over its sliding day. The polhode's swing above is left out, since it would hide the slope."
     fits = {stage: tracks.get(stage) for stage in FIT_STAGES}
     traces = [
-        dots(stage, t / unit_s, offset_uhz(hz, reference_hz), size=10 / place)  # smaller, so as to hide none before
+        dots(stage, t / unit_s, (hz - reference_hz) * 1e6, size=10 / place)  # smaller, so as to hide none before
         for place, (stage, (t, hz, _)) in enumerate(fits.items(), 1)
         if len(t)
     ]
