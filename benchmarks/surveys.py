@@ -12,8 +12,8 @@ from gpb.display.units import format_hz
 from gpb.study.runs import run_each
 from ground_station.pipeline import Pipeline
 from ground_station.pipeline.messages import MessageFactory
-from ground_station.pipeline.state import SurveyState
 from ground_station.pipeline.surveying import SurveyJob
+from ground_station.pipeline.update import SurveyState
 from protocol.messages import FluxMap, MeasuredPolhode
 from spacecraft_sim.physics.flux import loop_flux
 from spacecraft_sim.scenario import EphemerisSettings

@@ -8,7 +8,7 @@ from contextlib import nullcontext
 
 from ground_station.archive.record import Chain
 from ground_station.ingest.receiver import MESSAGES_PER_STEP
-from ground_station.live.thread import AnalysisThread
+from ground_station.live.look import AnalysisThread
 from ground_station.scheduling.pool import FitPool, Worker, release_free_memory
 from ground_station.station import Station
 from protocol.link.address import BrokerAddress

@@ -15,7 +15,6 @@ from ground_station.archive.database import Archive
 from ground_station.archive.pruning import Limits
 from ground_station.archive.record import Chain
 from ground_station.archive.writer import Writer
-from ground_station.health import Health
 from ground_station.ingest.intake import Basis
 from ground_station.ingest.receiver import Receiver
 from ground_station.live.look import LiveLook
@@ -24,9 +23,8 @@ from ground_station.pipeline.orbits import Cadence
 from ground_station.progress import Progress
 from ground_station.publish.outbox import Outbox
 from ground_station.publish.results import Results
-from ground_station.scheduling.record import Record
-from ground_station.scheduling.recorder import Job
-from ground_station.status import Heading, Summary, last_will, status
+from ground_station.scheduling.record import Job, Record
+from ground_station.status import Heading, Health, Summary, last_will, status
 from protocol.instrument import GYROS
 from protocol.messages import Estimate, Event, GroundStatus, Spin, wall_clock_utc
 from protocol.topics import Publication, Topics, check_name

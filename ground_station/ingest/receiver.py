@@ -3,12 +3,13 @@
 import hashlib
 import math
 import socket
+import time
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 from ground_station.archive.database import Archive
 from ground_station.archive.rows import Damage
 from ground_station.archive.writer import Writer
-from ground_station.ingest.acknowledger import Acknowledger
 from ground_station.ingest.freshness import Freshness
 from ground_station.ingest.gate import Gate
 from ground_station.ingest.holder import Holder, Presence
@@ -16,13 +17,16 @@ from ground_station.ingest.inbox import Arrival, Inbox
 from ground_station.ingest.intake import Basis, Intake, Watermark
 from ground_station.ingest.playback import Playback
 from ground_station.ingest.store import Store
-from protocol.messages import SpacecraftStatus
+from protocol.messages import Acknowledgement, SpacecraftStatus, wall_clock_utc
 from protocol.messages.status import SILENT_AFTER_S
-from protocol.streams import from_ranges
+from protocol.streams import from_ranges, to_ranges
 from protocol.topics import Publication, Topics
 
 MESSAGES_PER_STEP = 512  # about what the spacecraft has in flight, so one commit takes a whole burst
 OTHER_BRANCH = "the spacecraft has had other commands than the stored part of this run"
+_ACKNOWLEDGE_S = 0.5  # when nothing has come; the spacecraft stops waiting for a prompt station after 5 s
+# The spacecraft resends what it sent before the echoed uptime and is not stored, so an uptime of zero asks for nothing.
+_NO_RESENDS_S = 0.0
 
 
 class Receiver:
@@ -36,7 +40,8 @@ class Receiver:
         self._archive, self._writer, self._store = archive, writer, Store(archive, writer, topics.craft, gyros)
         self._holder = Holder(self._store)
         self._gate, self.playback = Gate(self._store, self._holder), Playback(self._holder)
-        self._acknowledger = Acknowledger(self._store, self._holder, topics, gyros, self.station_id)
+        self._topics, self._gyros = topics, list(gyros)
+        self._acknowledged_s, self._serial = -math.inf, 0
         self._run, self._freshness = self._store.run, Freshness(self._store.stored, self._store.newest_s)
         self._watermark, self._started_s, self._removed_rows = Watermark(archive), math.inf, 0
         self.intake = self._stock(has_waited=False)
@@ -67,7 +72,7 @@ class Receiver:
         if intake.basis != self.intake.basis:
             self._watermark = Watermark(self._archive)
         self.intake = self._watermark.mark(intake, now_s)
-        return self._acknowledger.due(now_s, has_news=has_news, behind=behind)
+        return self._acknowledgements(now_s, has_news=has_news, behind=behind)
 
     def _stock(self, *, has_waited: bool) -> Intake:
         store, holder, ledger, writer = self._store, self._holder, self._store.ledger, self._writer
@@ -144,3 +149,46 @@ class Receiver:
     def _follow_run(self) -> None:
         if self._run != self._store.run:
             self._run, self._freshness = self._store.run, Freshness(self._store.stored, self._store.newest_s)
+
+    def _acknowledgements(self, now_s: float, *, has_news: bool, behind: bool) -> list[Publication]:
+        """Tell the followed spacecraft what the archive holds, and any rival why the station takes none of its run."""
+        publications = []
+        if has_news or now_s - self._acknowledged_s >= _ACKNOWLEDGE_S:
+            self._acknowledged_s = now_s
+            publications += self._acknowledge_the_holder(behind)
+        for rival in self._holder.rivals.take_unanswered():
+            holder = "talking" if rival.clashes else "silent"
+            nothing = {"heard_uptime_s": _NO_RESENDS_S, "stored": [], "newest_time_s": 0}
+            publications.append(self._acknowledge(rival.status, other_spacecraft=holder, **nothing))
+        return publications
+
+    def _acknowledge_the_holder(self, behind: bool) -> list[Publication]:
+        spacecraft, ledger, cannot_store = self._holder.spacecraft, self._store.ledger, self._store.cannot_write
+        if not spacecraft or not spacecraft.online or not ledger:
+            return []
+        acknowledgement = self._acknowledge(
+            spacecraft,
+            heard_uptime_s=_NO_RESENDS_S if cannot_store else spacecraft.uptime_s,
+            stored=to_ranges(ledger.checked),
+            unchecked=to_ranges({stream: indices for stream, indices in ledger.unchecked.items() if indices}),
+            newest_time_s=ledger.newest_s or 0,
+            behind=behind,
+            cannot_store=cannot_store,
+            branch=ledger.branching.branch if ledger.branching else None,
+            other_branch=self._holder.presence is Presence.REFUSED,
+        )
+        return [acknowledgement]
+
+    def _acknowledge(self, spacecraft: SpacecraftStatus, **fields: Any) -> Publication:
+        self._serial = max(self._serial + 1, time.time_ns() // 1000)  # from the clock, so it rises across restarts
+        acknowledgement = Acknowledgement(
+            craft=self._topics.craft,
+            published_utc=wall_clock_utc(),
+            run=spacecraft.run,
+            boot=spacecraft.boot,
+            station=self.station_id,
+            serial=self._serial,
+            gyros=self._gyros,
+            **fields,
+        )
+        return Publication(self._topics.acknowledgement, acknowledgement.to_bytes())

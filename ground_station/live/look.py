@@ -1,11 +1,19 @@
-"""The quick look of a running station: a channel for each gyroscope, worked in turns in another thread."""
+"""The quick look of a running station: a channel for each gyroscope, worked in turns in another thread.
 
+In that thread the first three stages can never hold up the connection.
+"""
+
+import asyncio
 import math
+import queue
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from typing import Self
 
 from ground_station.archive.database import Archive
 from ground_station.archive.rows import RunKey
@@ -17,6 +25,7 @@ from protocol.instrument import SAMPLE_RATE_HZ
 _TURN_S = 0.1  # after this long a turn hands over what it has, so that results flow during a long backlog
 _STUCK_S = 30.0  # a turn takes a few seconds at most, when no packet has a tone
 _REBUILD_AFTER_S = 5.0  # a channel that broke starts again from the archive, which costs a few tenths of a second
+_PATIENCE_S = 2.0  # the wait at exit for the job in hand; a stuck one is then abandoned
 
 
 class LiveLook:
@@ -116,3 +125,32 @@ class _Channels:
         for gyro, channel in self._channels.items():
             failures |= {(gyro, stage): failure for stage, failure in channel.look.failures.items()}
         return failures
+
+
+class AnalysisThread:
+    """A thread that runs one job at a time. Unlike an executor's, a stuck one cannot keep the program alive."""
+
+    def __init__(self) -> None:
+        self._jobs: queue.SimpleQueue[tuple[Callable[[], Findings], Future[Findings]] | None] = queue.SimpleQueue()
+        self._thread = threading.Thread(target=self._serve, name="analysis", daemon=True)
+        self._thread.start()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._jobs.put(None)
+        self._thread.join(_PATIENCE_S)
+
+    async def run(self, job: Callable[[], Findings]) -> Findings:
+        future: Future[Findings] = Future()
+        self._jobs.put((job, future))
+        return await asyncio.wrap_future(future)
+
+    def _serve(self) -> None:
+        for job, future in iter(self._jobs.get, None):
+            if future.set_running_or_notify_cancel():
+                try:
+                    future.set_result(job())
+                except Exception as error:
+                    future.set_exception(error)

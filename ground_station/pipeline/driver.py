@@ -3,14 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from ground_station.pipeline.fitting import Solutions
 from ground_station.pipeline.messages import MessageFactory
 from ground_station.pipeline.orbits import Cadence, Window
 from ground_station.pipeline.quick_look import QuickLook
-from ground_station.pipeline.stages import Failure
-from ground_station.pipeline.state import SurveyState, UpdateState
+from ground_station.pipeline.stages import Failure, Solutions
 from ground_station.pipeline.surveying import SurveyJob, standing_failures, survey_due_sample
-from ground_station.pipeline.update import Outcome, Update
+from ground_station.pipeline.update import Outcome, SurveyState, Update, UpdateState
 from ground_station.threads import one_thread
 from protocol.messages import Anomaly, Estimate, Polhode, Spin
 from protocol.packets import Packet

@@ -3,13 +3,11 @@
 from dataclasses import dataclass, replace
 
 from ground_station.estimators.flux.survey import LEAST_SNAPSHOTS, Survey, survey
-from ground_station.pipeline.day import Day
-from ground_station.pipeline.fitting import run_fits
 from ground_station.pipeline.messages import MessageFactory
 from ground_station.pipeline.orbits import Cadence, Window
-from ground_station.pipeline.stages import Failure
-from ground_station.pipeline.state import SurveyState, UpdateState
-from ground_station.pipeline.update import Outcome, with_fits
+from ground_station.pipeline.stages import Failure, run_fits
+from ground_station.pipeline.timeline import Day
+from ground_station.pipeline.update import Outcome, SurveyState, UpdateState, with_fits
 from protocol.instrument import SAMPLE_RATE_HZ
 from protocol.streams import IndexSet
 

@@ -6,25 +6,71 @@ It is a pure function, so the record is the same wherever and whenever it runs.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal
+
+from typing_extensions import TypedDict
 
 from ground_station.estimators.coherent.outcome import Timing
+from ground_station.estimators.flux.survey import Survey
+from ground_station.estimators.plain import Plain
 from ground_station.estimators.results import MAX_SIGMA_HZ
 from ground_station.estimators.spin import CHANGED
 from ground_station.estimators.stretches.harmonics import calibrate
-from ground_station.pipeline.anomalies import AnomalyRegistry
-from ground_station.pipeline.day import Day, ephemeris_for
-from ground_station.pipeline.fitting import Solutions, run_fits
+from ground_station.pipeline.anomalies import AnomalyRegistry, RegistryState
 from ground_station.pipeline.live_spin import LiveSpin
 from ground_station.pipeline.messages import MessageFactory
 from ground_station.pipeline.orbits import Window
-from ground_station.pipeline.stages import ANALYSIS, Failure, noting_failure
-from ground_station.pipeline.state import SurveyState, UpdateState
+from ground_station.pipeline.stages import ANALYSIS, Failure, Solutions, fit_stages, noting_failure, run_fits
+from ground_station.pipeline.timeline import Day, ephemeris_for
 from protocol.instrument import Bools, Ints, middle_time_s
-from protocol.messages import Anomaly, Estimate, FluxMap, Kind, MeasuredPolhode, Polhode, Spin
+from protocol.messages import Anomaly, Estimate, FluxMap, Kind, MeasuredPolhode, Polhode, Spin, Stage
+
+if TYPE_CHECKING:  # a type checker cannot follow a table
+    SavedSolutions = Mapping[Stage, Any]
+else:
+    SavedSolutions = TypedDict("SavedSolutions", {row.name: row.solution_type for row in fit_stages()}, total=False)
 
 _CONTRADICTION_SIGMAS = 3.0  # so that noise alone seldom makes a spin provisional
 _RUN_UP_S = 600.0  # the filter starts among the last stretches of its fit
 _UNCHECKED = "no fit vouches for this time"
+
+
+@dataclass(frozen=True)
+class UpdateState(Plain):
+    """What one update hands to the next."""
+
+    end_sample: int = 0  # it has taken the packets that start before this
+    taken: Mapping[Kind, list[tuple[int, int]]] = field(default_factory=dict)  # their indices, to tell a late one
+    saved_solutions: SavedSolutions = field(default_factory=dict)
+    fits: Mapping[Stage, Estimate] = field(default_factory=dict)  # the last of each stage
+    lost_locks: Mapping[Stage, str] = field(default_factory=dict)
+    registry: RegistryState = field(default_factory=RegistryState)
+    ephemeris: Polhode | None = None
+    survey: Survey | None = None  # only if the fits depend on it: there is no ephemeris, or it is wrong
+    # Fits up to these times were in the archive before the first update, as after an upgrade. They stand.
+    inherited_until_s: Mapping[Stage, float] = field(default_factory=dict)
+    failures: Mapping[str, Failure] = field(default_factory=dict)  # the stages that raised in this update
+    version: Literal[1] = 1
+
+    @property
+    def solutions(self) -> Solutions:
+        return Solutions(self.saved_solutions)
+
+    @property
+    def depends_on_surveys(self) -> bool:
+        return not self.ephemeris or self.survey is not None
+
+
+@dataclass(frozen=True)
+class SurveyState(Plain):
+    """What one survey hands to the next."""
+
+    end_sample: int = 0  # of the update whose day it surveyed
+    survey: Survey | None = None
+    first_search_sample: int | None = None  # the first time that the data allowed a search
+    has_been_ok: bool = False
+    failures: Mapping[str, Failure] = field(default_factory=dict)  # its own, and the update's as it has left them
+    version: Literal[1] = 1
 
 
 @dataclass(frozen=True)

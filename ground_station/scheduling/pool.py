@@ -19,8 +19,7 @@ from typing import Protocol, Self
 import psutil
 from loky.backend import get_context
 
-from ground_station.pipeline.fitting import Solutions
-from ground_station.pipeline.stages import Failure
+from ground_station.pipeline.stages import Failure, Solutions
 from ground_station.pipeline.surveying import SurveyJob
 from ground_station.pipeline.update import Outcome
 from ground_station.scheduling.hangs import HangWatch

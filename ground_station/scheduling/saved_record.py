@@ -13,9 +13,8 @@ from ground_station.pipeline.anomalies import RegistryState
 from ground_station.pipeline.messages import MessageFactory
 from ground_station.pipeline.orbits import Block, Window, first_orbit_of_the_day, orbit_end_sample, orbit_of
 from ground_station.pipeline.stages import READERS, fit_stages
-from ground_station.pipeline.state import SurveyState, UpdateState
 from ground_station.pipeline.surveying import SurveyJob
-from ground_station.pipeline.update import Update
+from ground_station.pipeline.update import SurveyState, Update, UpdateState
 from protocol.instrument import SAMPLE_RATE_HZ
 from protocol.messages import Kind, Polhode
 from protocol.packets import Packet

@@ -10,8 +10,8 @@ from ground_station.archive.rows import Batch, RunKey, Stamp
 from ground_station.estimators.results import Fit
 from ground_station.pipeline.alarms import Alarms
 from ground_station.pipeline.messages import MessageFactory
-from ground_station.pipeline.state import UpdateState
-from ground_station.publish.record_news import RecordNews
+from ground_station.pipeline.update import UpdateState
+from ground_station.publish.results import RecordNews
 from ground_station.station import Station
 from protocol.instrument import DAY_S
 from protocol.messages import Estimate, FluxMap

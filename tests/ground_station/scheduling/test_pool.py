@@ -14,8 +14,7 @@ import psutil
 import pytest
 from loky import wrap_non_picklable_objects
 
-from ground_station.pipeline.state import UpdateState
-from ground_station.pipeline.update import Outcome
+from ground_station.pipeline.update import Outcome, UpdateState
 from ground_station.scheduling import pool
 from protocol.link.tasks import cancel
 from tests.support.tools import eventually
