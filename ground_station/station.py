@@ -59,7 +59,7 @@ class Station:
         self._record = Record(archive, self.gyros, cadence or Cadence())
 
         self.heading = Heading(craft, self.ingest.station_id, self.gyros, http_port)
-        self.outbox, self._health = Outbox(archive, self._writer), Health(craft, self.gyros)
+        self.outbox, self._health = Outbox(self._writer), Health(craft, self.gyros)
         self._results: Results | None = None
         self._basis: Basis | None = None
         self._last_s: dict[str, float] = defaultdict(lambda: -math.inf)
@@ -94,7 +94,7 @@ class Station:
         if any(publication.qos for publication in publications):
             # The events and the fits' stamps are stored first, so that a kill cannot make them go out twice.
             with suppress(ArchiveLost):  # the next step meets it again, and reports it
-                self.ingest.commit(now_s)
+                self.ingest.store.commit(now_s)
         return acknowledgements + publications
 
     def wait_for_the_broker(self) -> None:
@@ -107,7 +107,7 @@ class Station:
 
     def accept(self, findings: Findings) -> None:
         if self._look.accept(findings) and self._results:
-            self.ingest.hear_of_damage(findings.damage)
+            self.ingest.store.hear_of_damage(findings.damage)
             self._results.take_findings(findings)
             self._announce(findings.events)
 
@@ -124,7 +124,7 @@ class Station:
             status=self.status(now_s),
             spins=self.outbox.newest(Spin),
             estimates=self.outbox.newest(Estimate),
-            anomaly_counts={gyro: self._results.anomaly_count(gyro) if self._results else 0 for gyro in self.gyros},
+            anomaly_counts={g: self._results.news[g].anomaly_count if self._results else 0 for g in self.gyros},
             fit_backlog_s=self.progress.fitted.backlog_s,
         )
 
@@ -140,8 +140,7 @@ class Station:
             return
         if not self._results or basis.key != self._results.key:
             self.outbox.follow(basis.key)
-            parts = self._archive, self._writer, self.outbox, self.ingest.playback
-            self._results = Results(*parts, basis.key, self.gyros, self._name)
+            self._results = Results(self._writer, self.outbox, self.ingest.playback, basis.key, self.gyros, self._name)
             self._health.follow(self._archive, basis.key)
             self._last_s.clear()
         self._basis = basis

@@ -22,9 +22,7 @@ from protocol.messages import (
     Branching,
     Estimate,
     Event,
-    FluxMap,
     History,
-    MeasuredPolhode,
     SpacecraftStatus,
     Spin,
     Stage,
@@ -71,7 +69,6 @@ class Archive(Connection):
             db.executemany("UPDATE runs SET heard = 1 WHERE craft = ? AND run = ?", batch.heard)
             _remove_damaged(db, batch.damaged)
             _insert(db, batch)
-            _set_aside(db, batch.set_aside)
 
     def has_met_damage(self, craft: str) -> bool:
         return any(damage.key.craft == craft for damage in self._damage.values())
@@ -152,11 +149,6 @@ class Archive(Connection):
         query = f"SELECT start_sample FROM packets WHERE {IN_STREAM} AND number < ? ORDER BY number DESC LIMIT 1"
         return next((int(start) for (start,) in list(self._rows(query, *key, *stream, index))), None)
 
-    def start_after(self, key: RunKey, stream: Stream, sample: int) -> int | None:
-        """Return the start sample of the first undamaged packet that starts after this sample."""
-        rows = self.in_order(key, stream, range(sample + 1, MAX_SAMPLE + 1))
-        return next((row.item.start_sample for row in rows), None)
-
     def newest_sample(self, key: RunKey, stream: Stream, before_sample: int = MAX_SAMPLE + 1) -> int | None:
         rows = self._packets(key, stream, "start_sample < ? ORDER BY start_sample DESC", before_sample)
         return next((row.item.start_sample for row in rows), None)
@@ -209,9 +201,8 @@ class Archive(Connection):
         self, key: RunKey, gyro: int, from_s: float = 0, to_s: float = math.inf, order: str = "ASC"
     ) -> Iterator[Spin]:
         """Yield the record's spins in this SQL `order` of time."""
-        return self._messages(
-            Spin, "spins", key, "a spin", f"{_IN_RANGE} ORDER BY time_s {order}", from_s, to_s, gyro=gyro
-        )
+        where = f"{_IN_RANGE} ORDER BY time_s {order}"
+        return self._messages(Spin, "spins", key, "a spin", where, from_s, to_s, gyro=gyro)
 
     def surveys(
         self, key: RunKey, gyro: int, model: type[M], from_s: float = 0, to_s: float = math.inf, order: str = "ASC"
@@ -219,11 +210,6 @@ class Archive(Connection):
         """Yield each survey's polhode, or its flux, in this SQL `order` of the updates that they followed."""
         where = f"{_IN_RANGE} AND kind = ? ORDER BY end_sample {order}"
         return self._messages(model, "surveys", key, "a survey", where, from_s, to_s, SURVEY_KINDS[model], gyro=gyro)
-
-    def last_survey(self, key: RunKey, gyro: int) -> list[MeasuredPolhode | FluxMap]:
-        polhode = next(self.surveys(key, gyro, MeasuredPolhode, order="DESC"), None)
-        flux = next(self.surveys(key, gyro, FluxMap, order="DESC"), None)
-        return [message for message in (polhode, flux) if message]
 
     def state_ends(self, key: RunKey, gyro: int, chain: Chain) -> list[int]:
         query = f"SELECT end_sample FROM states WHERE {IN_RUN} AND gyro = ? AND chain = ? ORDER BY end_sample"
@@ -330,9 +316,6 @@ def _insert(db: sqlite3.Connection, batch: Batch) -> None:
         f"INSERT INTO endings VALUES ({_RUN_ID}, ?, ?)",
         [(*key, *with_crc(ending.to_bytes())) for key, ending in batch.endings.items() if ending],
     )
-
-
-def _set_aside(db: sqlite3.Connection, rows: list[tuple[str, str, bytes]]) -> None:
-    if rows:
-        db.executemany("INSERT INTO set_aside VALUES (NULL, strftime('%Y-%m-%dT%H:%M:%fZ'), ?, ?, ?)", rows)
+    if batch.set_aside:
+        db.executemany("INSERT INTO set_aside VALUES (NULL, strftime('%Y-%m-%dT%H:%M:%fZ'), ?, ?, ?)", batch.set_aside)
         db.execute("DELETE FROM set_aside WHERE id <= (SELECT max(id) FROM set_aside) - ?", [MAX_SET_ASIDE])

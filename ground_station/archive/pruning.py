@@ -104,10 +104,8 @@ def _needed_sample(archive: Archive, key: RunKey, gyro: int) -> int:
 
 
 def _used_bytes(db: sqlite3.Connection) -> int:
-    total, free, size = (
-        db.execute(f"PRAGMA {name}").fetchone()[0] for name in ("page_count", "freelist_count", "page_size")
-    )
-    return int((total - free) * size)
+    pragmas = "pragma_page_count, pragma_freelist_count, pragma_page_size"
+    return int(db.execute(f"SELECT (page_count - freelist_count) * page_size FROM {pragmas}").fetchone()[0])
 
 
 def _drop_packets(archive: Archive, db: sqlite3.Connection, cut: _Cut) -> Removal:

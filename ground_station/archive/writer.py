@@ -19,7 +19,7 @@ _MAX_TOPIC = 200  # characters kept of a bad message's topic, which can be of an
 
 class Writer:
     def __init__(self, archive: Archive) -> None:
-        self._archive = archive
+        self.archive = archive
         self.unsaved = Batch()
         self.failure: str | None = None
         self.set_aside_count = self.damaged_count = 0
@@ -36,14 +36,14 @@ class Writer:
             self.damaged_count += 1
             self.unsaved.damaged.append(damage)
             self.unsaved.set_aside.append((f"archive: {damage.table}", str(damage), damage.content))
-            log.warning("archive %s: %s; it is set aside", self._archive.path, damage)
+            log.warning("archive %s: %s; it is set aside", self.archive.path, damage)
 
     def save(self, now_s: float) -> None:
         """Store the unsaved batch, or keep it whole to try again. Raise `ArchiveLost` if the file has gone."""
         if not self.unsaved or now_s < self._retry_at_s:
             return
         try:
-            self._archive.store(self.unsaved)
+            self.archive.store(self.unsaved)
         except ArchiveLost:
             raise
         except ArchiveError as error:
@@ -54,7 +54,7 @@ class Writer:
 
     def prune(self, limits: Limits) -> None:
         try:
-            prune(self._archive, limits)
+            prune(self.archive, limits)
         except ArchiveError as error:
             self._complain(f"could not prune: {error}")
 

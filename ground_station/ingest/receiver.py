@@ -4,11 +4,10 @@ import hashlib
 import math
 import socket
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from ground_station.archive.database import Archive
-from ground_station.archive.rows import Damage
 from ground_station.archive.writer import Writer
 from ground_station.ingest.freshness import Freshness
 from ground_station.ingest.gate import Gate
@@ -37,45 +36,39 @@ class Receiver:
         whereabouts = repr((socket.gethostname(), archive.path.absolute(), list(gyros), name))
         self.station_id = hashlib.sha256(whereabouts.encode()).hexdigest()[:12]
         self.inbox = Inbox(topics, gyros, writer)
-        self._archive, self._writer, self._store = archive, writer, Store(archive, writer, topics.craft, gyros)
-        self._holder = Holder(self._store)
-        self._gate, self.playback = Gate(self._store, self._holder), Playback(self._holder)
+        self._writer, self.store = writer, Store(writer, topics.craft, gyros)
+        self._holder = Holder(self.store)
+        self._gate, self.playback = Gate(self.store, self._holder), Playback(self._holder)
         self._topics, self._gyros = topics, list(gyros)
         self._acknowledged_s, self._serial = -math.inf, 0
-        self._run, self._freshness = self._store.run, Freshness(self._store.stored, self._store.newest_s)
+        self._run, self._freshness = self.store.run, Freshness(self.store.stored, self.store.newest_s)
         self._watermark, self._started_s, self._removed_rows = Watermark(archive), math.inf, 0
         self.intake = self._stock(has_waited=False)
 
     def reconnected(self) -> None:
         self._freshness.reconnected()
 
-    def hear_of_damage(self, reports: Iterable[Damage]) -> None:
-        self._store.hear_of_damage(reports)
-
-    def commit(self, now_s: float) -> None:
-        self._store.commit(now_s)
-
     def step(self, now_s: float, *, behind: bool) -> list[Publication]:
         """Take in and store what has come, bring `intake` up to date, and return the acknowledgements that are due.
 
         They go on while the archive cannot be written. If it has gone, `ArchiveLost` is raised before any is made.
         """
-        self._store.check_file()
+        self.store.check_file()
         self._holder.tick(now_s)
         has_news = self._take_in(now_s)
-        has_news |= self._store.check_some_packets()
+        has_news |= self.store.check_some_packets()
         if self._holder.presence is not Presence.REFUSED:  # a refused spacecraft adds nothing to the stored run
-            self._store.note_ending(self._holder.ending)
-        self._store.commit(now_s)
+            self.store.note_ending(self._holder.ending)
+        self.store.commit(now_s)
         self._started_s = min(self._started_s, now_s)
         intake = self._stock(has_waited=now_s - self._started_s >= SILENT_AFTER_S)
         if intake.basis != self.intake.basis:
-            self._watermark = Watermark(self._archive)
+            self._watermark = Watermark(self._writer.archive)
         self.intake = self._watermark.mark(intake, now_s)
         return self._acknowledgements(now_s, has_news=has_news, behind=behind)
 
     def _stock(self, *, has_waited: bool) -> Intake:
-        store, holder, ledger, writer = self._store, self._holder, self._store.ledger, self._writer
+        store, holder, ledger, writer = self.store, self._holder, self.store.ledger, self._writer
         recorded, missing = ledger.lacking(holder.spacecraft) if ledger else ({}, {})
         # Packets that no spacecraft has ever spoken for are all that there is to know of their run.
         has_no_spacecraft = ledger is not None and not ledger.was_heard and has_waited
@@ -111,7 +104,7 @@ class Receiver:
                 arrivals.append(message)
             elif message:
                 # Earlier packets go first, unless no spacecraft is talking and this status can vouch for them.
-                if self._holder.presence in (Presence.TALKING, Presence.REFUSED) or message.run != self._store.run:
+                if self._holder.presence in (Presence.TALKING, Presence.REFUSED) or message.run != self.store.run:
                     has_packets, arrivals = self._admit(arrivals, now_s) or has_packets, []
                 self._hear(message, now_s)
         return self._admit(arrivals, now_s) or has_packets or self._holder.spacecraft is not status_before
@@ -134,21 +127,21 @@ class Receiver:
         downlinked = from_ranges(spacecraft.downlinked) if spacecraft and believed else {}
         for arrival in believed:
             stream, index = arrival.stream, arrival.item.index
-            is_overtaken = index < self._store.stored[stream].stop and not (spacecraft and spacecraft.recorder)
+            is_overtaken = index < self.store.stored[stream].stop and not (spacecraft and spacecraft.recorder)
             self._freshness.arrived(arrival)
             self.playback.arrived(arrival)
-            self._store.admit(arrival, is_overdue=is_overtaken or index in downlinked.get(stream, ()))
+            self.store.admit(arrival, is_overdue=is_overtaken or index in downlinked.get(stream, ()))
         return bool(believed)
 
     def _set_aside(self, refused: list[tuple[Arrival, str]]) -> None:
         for arrival, reason in refused:
-            left_by_an_old_run = not arrival.stream.is_packet and arrival.item.run != self._store.run
+            left_by_an_old_run = not arrival.stream.is_packet and arrival.item.run != self.store.run
             if not left_by_an_old_run and arrival.item.run not in self._holder.rivals.runs:
                 self._writer.set_aside(arrival.topic, arrival.payload, reason)
 
     def _follow_run(self) -> None:
-        if self._run != self._store.run:
-            self._run, self._freshness = self._store.run, Freshness(self._store.stored, self._store.newest_s)
+        if self._run != self.store.run:
+            self._run, self._freshness = self.store.run, Freshness(self.store.stored, self.store.newest_s)
 
     def _acknowledgements(self, now_s: float, *, has_news: bool, behind: bool) -> list[Publication]:
         """Tell the followed spacecraft what the archive holds, and any rival why the station takes none of its run."""
@@ -163,7 +156,7 @@ class Receiver:
         return publications
 
     def _acknowledge_the_holder(self, behind: bool) -> list[Publication]:
-        spacecraft, ledger, cannot_store = self._holder.spacecraft, self._store.ledger, self._store.cannot_write
+        spacecraft, ledger, cannot_store = self._holder.spacecraft, self.store.ledger, self.store.cannot_write
         if not spacecraft or not spacecraft.online or not ledger:
             return []
         acknowledgement = self._acknowledge(

@@ -79,9 +79,9 @@ class Ledger:
             self.unchecked[stream] -= IndexSet.of([index])
             self._set_aside[stream].add(index)
 
-    def is_held_by(self, archive: Archive) -> bool:
+    def is_on_the_disk(self) -> bool:
         try:
-            return not any(stored - archive.indices(self.key, stream) for stream, stored in self.stored.items())
+            return not any(stored - self._archive.indices(self.key, s) for s, stored in self.stored.items())
         except (ArchiveError, TypeError):  # pages of two databases, mixed
             return False
 
@@ -103,14 +103,14 @@ class Ledger:
 
 
 class Store:
-    def __init__(self, archive: Archive, writer: Writer, craft: str, gyros: Sequence[int]) -> None:
-        self._archive, self._writer, self._craft, self._gyros = archive, writer, craft, gyros
+    def __init__(self, writer: Writer, craft: str, gyros: Sequence[int]) -> None:
+        self._archive, self._writer, self._craft, self._gyros = writer.archive, writer, craft, gyros
         self.ledger: Ledger | None = None
         self.counts: Counter[str] = Counter()
         self.new_data_s: float | None = None  # when a new packet was last stored
         self._last_conflict: dict[Stream, bytes] = {}
-        self._foreign_writes_checked = archive.foreign_writes
-        if last := next((key for key in reversed(archive.runs()) if key.craft == craft), None):
+        self._foreign_writes_checked = self._archive.foreign_writes
+        if last := next((key for key in reversed(self._archive.runs()) if key.craft == craft), None):
             self.open_run(last.run)
 
     @property
@@ -170,13 +170,15 @@ class Store:
         assert self.ledger
         stream, index = arrival.stream, arrival.item.index
         held = self._held(self.ledger, stream, index)
-        if held and not _same(held, arrival):
+        # JSON can spell the same values in several ways; a packet cannot.
+        if held and (held.payload != arrival.payload if stream.is_packet else held.item != arrival.item):
             self._note_conflict(arrival)
         elif held or index in self.stored[stream]:  # a pruned packet is stored, and no longer held
-            self._count("duplicated", stream)
+            if stream.is_packet:
+                self.counts["duplicated"] += 1
         elif not self.cannot_write or len(self._writer.unsaved.packets) < MAX_UNSAVED:
-            if is_overdue:
-                self._count("recovered", stream)
+            if is_overdue and stream.is_packet:
+                self.counts["recovered"] += 1
             self.ledger.uncommitted[stream, index] = arrival
             self._writer.unsaved.packets.append((self._craft, arrival.item, arrival.payload))
 
@@ -203,7 +205,7 @@ class Store:
         self._archive.check_file()
         if self._archive.foreign_writes != self._foreign_writes_checked:
             self._foreign_writes_checked = self._archive.foreign_writes
-            if self.ledger and not self.ledger.is_held_by(self._archive):
+            if self.ledger and not self.ledger.is_on_the_disk():
                 self._archive.overwritten()
 
     def hear_of_damage(self, reports: Iterable[Damage]) -> None:
@@ -235,12 +237,3 @@ class Store:
             self.counts["conflicts"] += 1
             reason = f"conflict: it differs from the {arrival.stream.kind} stored under index {arrival.item.index}"
             self._writer.set_aside(arrival.topic, arrival.payload, reason)
-
-    def _count(self, counter: str, stream: Stream) -> None:
-        if stream.is_packet:
-            self.counts[counter] += 1
-
-
-def _same(held: Arrival | PacketRow, arrival: Arrival) -> bool:
-    """Say whether the two have the same content. JSON can spell the same values in several ways; a packet cannot."""
-    return held.payload == arrival.payload if arrival.stream.is_packet else held.item == arrival.item

@@ -52,9 +52,8 @@ class Channel:
             self._to_begin.pop(0)(findings)
         elif held_from_s != self.look.spin.held_from_s:
             findings.spins += self._live(self.look.hold_spins_from(held_from_s))
-        elif fit and (
-            self.look.newest_sample >= fit.end_sample or not self.has_backlog
-        ):  # the filter only runs forward
+        elif fit and (self.look.newest_sample >= fit.end_sample or not self.has_backlog):
+            # The filter only runs forward.
             self._followed = fit
             findings.spins += self._live(self.look.follow(fit.timing))
         else:
@@ -102,9 +101,8 @@ class Channel:
             for first, stop in taken.ranges():
                 recalled += self._recalled(stream, first - context, stop + 1)
             self.analysed[stream] |= taken
-        return recalled, [
-            packet for packets in held.values() for packet in packets if packet.start_sample <= until_sample
-        ]
+        new = [packet for packets in held.values() for packet in packets if packet.start_sample <= until_sample]
+        return recalled, new
 
     def _next_for_the_spin(self) -> tuple[LastFit | None, float]:
         """Return the next fit to follow, and the time from which stretches must wait for that or a later one."""

@@ -72,7 +72,10 @@ class _Channels:
         findings, deadline_s = Findings(self), time.monotonic() + _TURN_S
         for gyro in self._gyros:
             with self._guarded(gyro, now_s):
-                self._prepare(gyro, holdings, now_s)
+                if gyro in self._channels:
+                    self._channels[gyro].holdings = holdings
+                elif gyro not in self._broken or now_s - self._broken[gyro][1] >= _REBUILD_AFTER_S:
+                    self._channels[gyro] = Channel(self._archive, self._key, gyro, holdings)
         failing = set(self._failures())
         while time.monotonic() < deadline_s and (busy := [c for c in self._channels.values() if c.has_work]):
             with self._guarded(busy[0].gyro, now_s):
@@ -92,12 +95,6 @@ class _Channels:
         except Exception as error:
             self._channels.pop(gyro, None)
             self._broken[gyro] = Failure.of(error), now_s
-
-    def _prepare(self, gyro: int, holdings: Holdings, now_s: float) -> None:
-        if gyro in self._channels:
-            self._channels[gyro].holdings = holdings
-        elif gyro not in self._broken or now_s - self._broken[gyro][1] >= _REBUILD_AFTER_S:
-            self._channels[gyro] = Channel(self._archive, self._key, gyro, holdings)
 
     def _process_a_batch(self, channel: Channel, findings: Findings) -> None:
         # To the back of the queue, so that one slow gyroscope does not starve the others.

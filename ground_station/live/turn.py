@@ -34,9 +34,8 @@ class Holdings:
         listed_until_s = intake.listed_until_s - STRETCH_SAMPLES / SAMPLE_RATE_HZ if is_making_more else math.inf
         is_paced = is_making_more and spacecraft.speed is not None and not spacecraft.paused
         live_from_s = spacecraft.last_contact_s - STALE_AFTER_MISSION_S if is_paced else None
-        return cls(
-            intake.stored, intake.missing, min(listed_until_s, spacecraft.recorded_since_s), last_fits, live_from_s
-        )
+        listed_until_s = min(listed_until_s, spacecraft.recorded_since_s)
+        return cls(intake.stored, intake.missing, listed_until_s, last_fits, live_from_s)
 
 
 @dataclass(frozen=True)

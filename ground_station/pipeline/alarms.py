@@ -72,11 +72,12 @@ class Alarms:
             if not before or before.cause != cause:
                 self._judged_until_s[alarm] = time_s
         if before and (detail is None or before.cause != cause):
-            self._add_event(self._raised.pop(alarm), "cleared", _WHEN_CLEARED[before.cause or alarm], time_s)
+            cleared = self._raised.pop(alarm).model_copy(update={"detail": _WHEN_CLEARED[before.cause or alarm]})
+            self._add_event(cleared, "cleared", time_s)
         if detail is not None:
             is_new, self._raised[alarm] = alarm not in self._raised, self._active(alarm, detail, cause)
             if is_new:
-                self._add_event(self._raised[alarm], "raised", detail, time_s)
+                self._add_event(self._raised[alarm], "raised", time_s)
 
     def note(self, checks: Iterable[LimitCheck]) -> None:
         """Queue limit checks to be judged in order of time. One whose time has already been judged is dropped."""
@@ -117,18 +118,6 @@ class Alarms:
     def _active(self, alarm: Alarm, detail: str, cause: Cause | None = None) -> ActiveAlarm:
         return ActiveAlarm(alarm=alarm, gyro=self.gyro, detail=detail, cause=cause)
 
-    def _add_event(
-        self, about: ActiveAlarm, state: Literal["raised", "cleared"], detail: str, time_s: float | None
-    ) -> None:
-        event = Event(
-            craft=self.craft,
-            run=self.run,
-            gyro=self.gyro,
-            alarm=about.alarm,
-            cause=about.cause,
-            state=state,
-            time_s=time_s,
-            time_utc=None if time_s is None else utc(time_s),
-            detail=detail,
-        )
-        self._events.append(event)
+    def _add_event(self, about: ActiveAlarm, state: Literal["raised", "cleared"], time_s: float | None) -> None:
+        when = {"time_s": time_s, "time_utc": None if time_s is None else utc(time_s)}
+        self._events.append(Event(craft=self.craft, run=self.run, state=state, **dict(about) | when))

@@ -38,17 +38,8 @@ class MessageFactory:
         return self._estimate(stage, **asdict(fit), characteristic_time_years=years)
 
     def anomaly(self, change: Change, identity: str) -> Anomaly:
-        return Anomaly(
-            craft=self.craft,
-            run=self.run,
-            gyro=self.gyro,
-            id=identity,
-            kind=change.kind,
-            earliest_s=change.earliest_s,
-            latest_s=change.latest_s,
-            size=change.size,
-            size_sigma=change.size_sigma,
-        )
+        values = {name: getattr(change, name) for name in ("kind", "earliest_s", "latest_s", "size", "size_sigma")}
+        return Anomaly(craft=self.craft, run=self.run, gyro=self.gyro, id=identity, **values)
 
     def polhode(self, survey: Survey, disagreement: str | None) -> MeasuredPolhode:
         values = asdict(survey.shape) if survey.shape else {"time_s": survey.time_s}
@@ -77,16 +68,13 @@ class MessageFactory:
         return [self.spin(*row) for row in _rows(points)]
 
     def spin(self, time_s: float, frequency_hz: float, sigma_hz: float, reason: str | None) -> Spin:
-        return Spin(
-            **self._judged(reason),
-            time_s=time_s,
-            time_utc=utc(time_s),
-            frequency_hz=frequency_hz,
-            frequency_sigma_hz=sigma_hz,
-        )
+        return Spin(**self._timed(time_s, reason), frequency_hz=frequency_hz, frequency_sigma_hz=sigma_hz)
 
     def _estimate(self, stage: Stage, time_s: float, reason: str | None, **values: Any) -> Estimate:
-        return Estimate(**self._judged(reason), stage=stage, time_s=time_s, time_utc=utc(time_s), **values)
+        return Estimate(**self._timed(time_s, reason), stage=stage, **values)
+
+    def _timed(self, time_s: float, reason: str | None) -> dict[str, Any]:
+        return self._judged(reason) | {"time_s": time_s, "time_utc": utc(time_s)}
 
     def _judged(self, reason: str | None) -> dict[str, Any]:
         quality = "provisional" if reason else "ok"

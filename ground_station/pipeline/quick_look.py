@@ -19,6 +19,7 @@ from protocol.packets import Packet
 
 _CALIBRATION_LIMIT = 0.05  # far past the gain's usual drift of a few parts in a thousand
 _CALIBRATION_SIGMAS = 5  # so that noise alone, or a harmonic on the tone, raises no alarm
+_WRONG_TONE = f"the 110 Hz tone is {{:.4f}} V, not {CALIBRATION_V} V ± {_CALIBRATION_LIMIT:.0%}"
 
 
 class QuickLook:
@@ -100,14 +101,10 @@ def _checks_on_stretches(harmonics: Harmonics) -> Iterator[LimitCheck]:
     columns = (harmonics.time_s, harmonics.clipped, wrong, harmonics.calibration_v)
     for time_s, clipped, tone_is_wrong, tone_v in zip(*(column.tolist() for column in columns), strict=True):
         yield LimitCheck(time_s, "clipping", "the converter is clipping" if clipped else None)
-        yield LimitCheck(time_s, "calibration", _wrong_tone(tone_v) if tone_is_wrong else None)
+        yield LimitCheck(time_s, "calibration", _WRONG_TONE.format(tone_v) if tone_is_wrong else None)
 
 
 def _checks_on_pairs(estimates: Iterable[Estimate]) -> Iterator[LimitCheck]:
     for estimate in estimates:
         if estimate.stage == "phase_difference":
             yield LimitCheck(estimate.time_s, "phase_jump", PHASE_JUMP if estimate.reason == PHASE_JUMP else None)
-
-
-def _wrong_tone(tone_v: float) -> str:
-    return f"the 110 Hz tone is {tone_v:.4f} V, not {CALIBRATION_V} V ± {_CALIBRATION_LIMIT:.0%}"

@@ -120,9 +120,10 @@ def _coherent(day: Day, previous: CoherentSolution | None, _: Mapping[Stage, Any
 
 
 def _nelder_mead(day: Day, previous: SimplexSolution | None, done: Mapping[Stage, Any]) -> SimplexSolution | None:
-    if not (polhode := day.polhode(done.get("coherent"))):
+    timed: CoherentSolution | None = done.get("coherent")
+    if not (polhode := day.polhode(timed)):
         return None
-    timing = done["coherent"].timing if done.get("coherent") else None
+    timing, misfit = (timed.timing, timed.misfit) if timed else (None, None)
     # It runs when a burst has added snapshots. Between bursts, the timing model may yet find a step in its batch.
     starts = day.snapshot_readings["start_sample"]
     source = day.ephemeris or (day.survey and day.survey.time_s, isinstance(polhode, Undecided))
@@ -131,11 +132,9 @@ def _nelder_mead(day: Day, previous: SimplexSolution | None, done: Mapping[Stage
         inputs += f" until {timing.vouched_s}"  # so it runs again when later data vouch for the rest of the burst
     if previous and previous.inputs == inputs and not _is_overtaken(previous.fit, timing):
         return None
-    misfit = done["coherent"].misfit if done.get("coherent") else None
     # Its day ends with the last snapshot, so a gap in the bursts does not wear it down.
-    if not (
-        solution := nelder_mead(day.frames, day.snapshots, polhode, timing, misfit, previous.fit if previous else None)
-    ):
+    solution = nelder_mead(day.frames, day.snapshots, polhode, timing, misfit, previous.fit if previous else None)
+    if not solution:
         return None
     reason = day.disagreement or solution.fit.reason
     fit = replace(solution.fit, reason=reason, polhode_source="ephemeris" if day.ephemeris else "measured")

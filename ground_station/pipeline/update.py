@@ -22,7 +22,7 @@ from ground_station.pipeline.messages import MessageFactory
 from ground_station.pipeline.orbits import Window
 from ground_station.pipeline.stages import ANALYSIS, Failure, Solutions, fit_stages, noting_failure, run_fits
 from ground_station.pipeline.timeline import Day, ephemeris_for
-from protocol.instrument import Bools, Ints, middle_time_s
+from protocol.instrument import middle_time_s
 from protocol.messages import Anomaly, Estimate, FluxMap, Kind, MeasuredPolhode, Polhode, Spin, Stage
 
 if TYPE_CHECKING:  # a type checker cannot follow a table
@@ -140,13 +140,11 @@ class Update:
         live, batches = LiveSpin(self.factory), [day.frames, day.snapshots]
         live.refit(self.state.solutions.timing)
         for readings in (day.frame_readings, day.snapshot_readings):  # the day leaves out those with no tone
-            batches.append(calibrate(readings[(readings["has_tone"] == 0) & self._is_new(readings["start_sample"])]))
+            is_new = readings["start_sample"] >= self.state.end_sample
+            batches.append(calibrate(readings[(readings["has_tone"] == 0) & is_new]))
         first_s = middle_time_s(self.state.end_sample)
         spins = live.add([batch[batch.time_s >= first_s - _RUN_UP_S] for batch in batches])
         return [spin for spin in spins if spin.time_s >= first_s]
-
-    def _is_new(self, start_sample: Ints) -> Bools:
-        return start_sample >= self.state.end_sample
 
 
 def with_fits(state: UpdateState, solutions: Solutions, factory: MessageFactory) -> tuple[UpdateState, list[Estimate]]:

@@ -21,6 +21,10 @@ _what = attrgetter("gyro", "alarm", "state", "time_s")
 _Value = tuple[float, float, bool]
 
 
+def _point(message: Estimate | Spin) -> tuple[float, _Value]:
+    return message.time_s, (message.frequency_hz, message.frequency_sigma_hz, message.quality == "ok")
+
+
 def _track(points: list[tuple[float, _Value]]) -> Track:
     return Track(
         time_s=[time_s for time_s, _ in points],
@@ -52,16 +56,12 @@ class HistoryKeeper:
             self._spin = {int(point[0] // _SPIN_INTERVAL_S): point for point in _points(saved.spin)}
 
     def add_spin(self, spin: Spin) -> None:
-        value = (spin.frequency_hz, spin.frequency_sigma_hz, spin.quality == "ok")
         key = int(spin.time_s // _SPIN_INTERVAL_S)
         if spin.time_s >= self._spin.get(key, (0,))[0]:
-            self._spin[key], self.changed = (spin.time_s, value), True
+            self._spin[key], self.changed = _point(spin), True
 
     def add(self, estimate: Estimate) -> None:
-        time_s, value = (
-            estimate.time_s,
-            (estimate.frequency_hz, estimate.frequency_sigma_hz, estimate.quality == "ok"),
-        )
+        time_s, value = _point(estimate)
         self._stages[estimate.stage].add(time_s, value)
         if estimate.stage in self._minutes:
             self._minutes[estimate.stage].add(int(time_s // _MINUTE_S))

@@ -5,7 +5,6 @@ import math
 import zlib
 from typing import NamedTuple, TypeVar
 
-from ground_station.archive.database import Archive
 from ground_station.archive.rows import RunKey, Stamp
 from ground_station.archive.writer import Writer
 from protocol.messages import FromGround, wall_clock_utc
@@ -21,8 +20,8 @@ class _Newest(NamedTuple):
 
 
 class Outbox:
-    def __init__(self, archive: Archive, writer: Writer) -> None:
-        self._archive, self._writer = archive, writer
+    def __init__(self, writer: Writer) -> None:
+        self._writer = writer
         self._waiting: list[Publication] = []
         self._newest: dict[str, _Newest] = {}  # by topic
         self._found: dict[str, object] = {}  # the run of each result that the broker held, by topic
@@ -35,7 +34,7 @@ class Outbox:
     def follow(self, key: RunKey) -> None:
         """Move to this run, and clear the last one's retained topics, so that a late subscriber never sees two."""
         self._waiting += [one.publication._replace(payload=b"", retain=True) for one in self._newest.values()]
-        self._key, self._newest, self._stamps = key, {}, self._archive.stamps(key)
+        self._key, self._newest, self._stamps = key, {}, self._writer.archive.stamps(key)
 
     def hear_retained(self, topic: str, payload: bytes) -> None:
         """Note a result that the broker holds. Another station may have left it, of a run that we know nothing of."""

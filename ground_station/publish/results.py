@@ -26,7 +26,6 @@ from protocol.messages import (
     History,
     MeasuredPolhode,
     SnapshotMessage,
-    Spin,
     Stage,
     TimingResiduals,
 )
@@ -56,7 +55,10 @@ class RecordNews:
         # A closing survey's fit is in no state, and neither are the fits from an archive of format 1 or 2.
         last = (self._archive.latest_estimate(key, gyro, stage) for stage in FIT_STAGES)
         newer = [fit for fit in last if fit and fit.time_s == state.fits.get(fit.stage, fit).time_s]
-        return [*self._changes(state, newer), *self._archive.last_survey(key, gyro)]
+        changes = self._changes(state, newer)
+        polhode = next(self._archive.surveys(key, gyro, MeasuredPolhode, order="DESC"), None)
+        flux = next(self._archive.surveys(key, gyro, FluxMap, order="DESC"), None)
+        return changes + [message for message in (polhode, flux) if message]
 
     def of(self, entry: Entry, state: UpdateState) -> list[News]:
         """Return what an entry has changed. `state` is the newest since."""
@@ -71,8 +73,11 @@ class RecordNews:
         if state.fits:  # the fits end at different times, so the alarm takes the newer
             time_s = max(fit.time_s for fit in state.fits.values())
             self.alarms.set("lost_lock", next(iter(state.lost_locks.values()), None), time_s)
-        residuals = self._residuals(state) if any(fit.stage == "coherent" for fit in newer) else []
-        return [*self._changed_anomalies(), *self._changed_fits(state, newer), *residuals]
+        news: list[News] = [*self._changed_anomalies(), *self._changed_fits(state, newer)]
+        coherent = state.solutions.coherent
+        if coherent and coherent.binned_timing and any(fit.stage == "coherent" for fit in newer):
+            news.append(MessageFactory(*self._key, self._gyro).timing_residuals(*coherent.binned_timing))
+        return news
 
     def _changed_fits(self, state: UpdateState, newer: Sequence[Estimate]) -> list[Estimate]:
         """Return the fits that differ from those last sent. One may be an earlier fit, if a later has been undone."""
@@ -89,55 +94,41 @@ class RecordNews:
         self.anomaly_count += len(self._announced.keys() - before.keys())
         return [anomaly for name, anomaly in self._announced.items() if anomaly != before.get(name)]
 
-    def _residuals(self, state: UpdateState) -> list[TimingResiduals]:
-        coherent, factory = state.solutions.coherent, MessageFactory(*self._key, self._gyro)
-        return [factory.timing_residuals(*coherent.binned_timing)] if coherent and coherent.binned_timing else []
-
 
 class Results:
     def __init__(
-        self,
-        archive: Archive,
-        writer: Writer,
-        outbox: Outbox,
-        playback: Playback,
-        key: RunKey,
-        gyros: Iterable[int],
-        station_name: str,
+        self, writer: Writer, outbox: Outbox, playback: Playback, key: RunKey, gyros: Iterable[int], station_name: str
     ) -> None:
-        self._archive, self._writer, self._outbox, self._playback = archive, writer, outbox, playback
+        archive, self._writer, self._outbox, self._playback = writer.archive, writer, outbox, playback
         self.key, self._topics = key, Topics(key.craft)
         self._histories = {gyro: HistoryKeeper(archive.history(key, gyro)) for gyro in gyros}
         self._unsaved_histories: dict[int, History] = {}
         anomalies = [self._stamped(anomaly) for gyro in self._histories for anomaly in archive.anomalies(key, gyro)]
         self.log, self._log_topic = LogKeeper(key, archive.events(key), anomalies), self._topics.log(station_name)
-        self._news = {gyro: RecordNews(archive, key, gyro) for gyro in self._histories}
+        self.news = {gyro: RecordNews(archive, key, gyro) for gyro in self._histories}
 
     @property
     def alarms(self) -> list[ActiveAlarm]:
-        return [alarm for news in self._news.values() for alarm in news.alarms.active()]
-
-    def anomaly_count(self, gyro: int) -> int:
-        return self._news[gyro].anomaly_count
+        return [alarm for news in self.news.values() for alarm in news.alarms.active()]
 
     def take_findings(self, findings: Findings) -> None:
         """Publish the quick look. The archive's copies have no marks, so they do not depend on the wall clock."""
         for estimate in findings.recalled:
-            self._history(estimate).add(estimate)
+            self._histories[estimate.gyro or 0].add(estimate)
         for packet in findings.packets:
             self._send_a_packet(packet)
         for estimate in findings.estimates:
             self._writer.unsaved.estimates.append((estimate, text := estimate.to_bytes()))
             self._send_an_estimate(estimate, text)
         for spin in findings.spins:
-            self._history(spin).add_spin(spin)
+            self._histories[spin.gyro or 0].add_spin(spin)
             self._outbox.put(self._topics.spin(spin.gyro or 0), spin, qos=0, time_s=spin.time_s)
 
     def take_from_the_record(self, gyro: int, state: UpdateState, entry: Entry | None = None) -> list[Event]:
         """Publish what an entry has changed, or with none whatever is new in the archive. Return the events."""
         for spin in entry.spins if entry else ():  # they only fill the history, since their topic is live
-            self._history(spin).add_spin(spin)
-        topics, news = self._topics, self._news[gyro]
+            self._histories[gyro].add_spin(spin)
+        topics, news = self._topics, self.news[gyro]
         others = {MeasuredPolhode: topics.polhode, FluxMap: topics.flux, TimingResiduals: topics.timing}
         for message in news.of(entry, state) if entry else news.standing(state):
             if isinstance(message, Anomaly):
@@ -162,9 +153,6 @@ class Results:
         self._writer.unsaved.histories += [(one, one.to_bytes()) for one in self._unsaved_histories.values()]
         self._unsaved_histories.clear()
 
-    def _history(self, message: Estimate | Spin) -> HistoryKeeper:
-        return self._histories[message.gyro or 0]
-
     def _send_a_packet(self, packet: Packet) -> None:
         """Publish a packet as JSON, for dashboards."""
         time_s = middle_time_s(packet.start_sample)
@@ -186,7 +174,7 @@ class Results:
         self._outbox.put(topic, message, qos=0, time_s=time_s, content=b"%d" % packet.index)
 
     def _send_an_estimate(self, estimate: Estimate, text: bytes) -> None:
-        self._history(estimate).add(estimate)
+        self._histories[estimate.gyro or 0].add(estimate)
         # Fits are rare and always current. The rest are superseded in seconds, so QoS 0 serves them.
         time_s, qos = (math.inf, 1) if estimate.stage in FIT_STAGES else (estimate.time_s, 0)
         marked = estimate.model_copy(update={"playback": True}) if self._playback.has_estimate(estimate) else estimate

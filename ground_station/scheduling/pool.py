@@ -14,14 +14,14 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from multiprocessing.connection import Connection, Pipe, wait
-from typing import Protocol, Self
+from typing import Self
 
 import psutil
 from loky.backend import get_context
 
 from ground_station.pipeline.stages import Failure, Solutions
 from ground_station.pipeline.surveying import SurveyJob
-from ground_station.pipeline.update import Outcome
+from ground_station.pipeline.update import Outcome, Update
 from ground_station.scheduling.hangs import HangWatch
 from ground_station.threads import ONE_THREAD
 from protocol.link.tasks import mark_seen
@@ -33,12 +33,6 @@ STALL_LIMIT_S = 15.0  # a worker that uses no processor time for this long has h
 PROCESSOR_LIMIT_S = 900.0  # the hardest updates take about a minute
 _UPDATE_NICENESS, _SURVEY_NICENESS = 10, 14  # ingest comes first, then updates, then surveys
 _ENVIRONMENT = ONE_THREAD | {"PYTHONSAFEPATH": "1"}  # so that no file in the user's folder passes for a module
-
-
-class Work(Protocol):
-    def run(self) -> Outcome: ...
-
-    def failed(self, failure: Failure) -> Outcome: ...
 
 
 class _Child(ExitStack):
@@ -61,10 +55,10 @@ class _Child(ExitStack):
         self._thread = self.enter_context(ThreadPoolExecutor(1, "worker"))
         self.callback(_kill, psutil.Process(child.pid))
 
-    def submit(self, work: Work) -> "asyncio.Future[Outcome]":
+    def submit(self, work: Update | SurveyJob) -> "asyncio.Future[Outcome]":
         return asyncio.wrap_future(self._thread.submit(self._exchange, work))
 
-    def _exchange(self, work: Work) -> Outcome:
+    def _exchange(self, work: Update | SurveyJob) -> Outcome:
         job = pickle.dumps(work)
         # On Windows the pipe stays open if the process ends before it has taken its end over.
         if self._sentinel not in wait([self._pipe, self._sentinel]):
@@ -98,7 +92,7 @@ class Worker:
             self._child.close()
             self._child = None
 
-    async def run(self, work: Work) -> Outcome:
+    async def run(self, work: Update | SurveyJob) -> Outcome:
         """Run one job, after any that came before it. One death is forgiven, as it may predate the job."""
         async with self._turn:
             for _ in range(2):
@@ -115,7 +109,7 @@ class Worker:
         self.stop()
         return Failure(cause)
 
-    async def _watched(self, work: Work) -> Outcome:
+    async def _watched(self, work: Update | SurveyJob) -> Outcome:
         """Run the job, and replace the process if it hangs."""
         child = self.start()
         answer, watch = child.submit(work), HangWatch(child.pid, STALL_LIMIT_S)
@@ -141,7 +135,7 @@ class FitPool(ExitStack):
         self.for_updates[0].start()  # so that the first result does not wait for it
         return self
 
-    async def run(self, worker: Worker, work: Work) -> Outcome:
+    async def run(self, worker: Worker, work: Update | SurveyJob) -> Outcome:
         """Run a job on this worker, unless it is a survey that is too slight to start a process for."""
         is_slight = isinstance(work, SurveyJob) and not work.may_search
         return await (self.for_updates[0] if is_slight else worker).run(work)

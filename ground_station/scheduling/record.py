@@ -121,11 +121,12 @@ class Recorder:
             is_sound = job.chain not in self._spoilt and job.base_sample in (0, *self.position.sound_states)
             self._spoilt.discard(self._out.pop(job.chain).chain)
             if is_sound and not outcome.loss:
-                entry = self._of_an_update(job, outcome) if job.chain == "update" else self._of_a_survey(job, outcome)
-        if entry:
-            self._is_writing = True
-            if entry.undo_after_sample is not None:
-                self._spoilt |= {chain for chain, job in self._out.items() if _is_spoilt_by(entry, job)}
+                entry = self._entry(job, outcome)
+        self._is_writing = entry is not None
+        if entry and (undone_sample := entry.undo_after_sample) is not None:
+            for chain, job in self._out.items():
+                if job.base_sample > undone_sample or job.base_sample == entry.end_sample:
+                    self._spoilt.add(chain)  # the entry takes out or replaces the state that it started from
         return entry
 
     @property
@@ -133,37 +134,20 @@ class Recorder:
         """Whether the record must be undone because no state is sound. The first state inherits what cannot be."""
         return not self.position.sound_states and self.saved.has_results_to_undo
 
-    def _of_an_update(self, job: Job, outcome: Outcome) -> Entry:
-        assert outcome.state
-        self.saved.window = outcome.window
-        return replace(
-            self._entry(job, outcome),
-            undo_after_sample=job.base_sample,
-            states=[SavedState("update", job.end_sample, outcome.state.to_bytes())],
-            needless_states=plan.needless_states(self.position),
-        )
-
-    def _of_a_survey(self, job: Job, outcome: Outcome) -> Entry | None:
-        assert outcome.survey_state
-        entry, is_closing = self._entry(job, outcome), job.end_sample != job.base_sample
-        states = [SavedState("survey", job.end_sample, outcome.survey_state.to_bytes())]
-        if is_closing:
-            return replace(entry, states=states) if job.base_sample == self.position.states[-1] else None
-        if not outcome.state:
-            return replace(entry, states=states)
-        # The fits depend on this survey after all, so any later ones that ran without it are made again.
-        states.append(SavedState("update", job.end_sample, outcome.state.to_bytes()))
-        return replace(entry, undo_after_sample=job.end_sample, states=states)
-
-    def _entry(self, job: Job, outcome: Outcome) -> Entry:
+    def _entry(self, job: Job, outcome: Outcome) -> Entry | None:
         results = {name: getattr(outcome, name) for name in ("fits", "anomalies", "spins", "surveys")}
-        return Entry(*self.key, self.gyro, job.end_sample, **results)
-
-
-def _is_spoilt_by(entry: Entry, job: Job) -> bool:
-    """Say whether the entry takes out or replaces the state that the job started from."""
-    assert entry.undo_after_sample is not None
-    return job.base_sample > entry.undo_after_sample or job.base_sample == entry.end_sample
+        entry = Entry(*self.key, self.gyro, job.end_sample, **results)
+        updated = [SavedState("update", job.end_sample, outcome.state.to_bytes())] if outcome.state else []
+        if job.chain == "update":
+            assert updated
+            self.saved.window, needless = outcome.window, plan.needless_states(self.position)
+            return replace(entry, undo_after_sample=job.base_sample, states=updated, needless_states=needless)
+        assert outcome.survey_state
+        surveyed = [SavedState("survey", job.end_sample, outcome.survey_state.to_bytes())]
+        if job.end_sample != job.base_sample:  # a closing survey
+            return replace(entry, states=surveyed) if job.base_sample == self.position.states[-1] else None
+        # If the fits depend on this survey after all, any later ones that ran without it are made again.
+        return replace(entry, undo_after_sample=job.end_sample if updated else None, states=surveyed + updated)
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from ground_station.pipeline.orbits import Block, Window, first_orbit_of_the_day
 from ground_station.pipeline.stages import READERS, fit_stages
 from ground_station.pipeline.surveying import SurveyJob
 from ground_station.pipeline.update import SurveyState, Update, UpdateState
-from protocol.instrument import SAMPLE_RATE_HZ
+from protocol.instrument import MAX_SAMPLE, SAMPLE_RATE_HZ
 from protocol.messages import Kind, Polhode
 from protocol.packets import Packet
 from protocol.streams import IndexSet, Stream, streams_of
@@ -54,16 +54,16 @@ class SavedRecord:
         starts = []
         for stream, taken in self.taken.items():
             start = self._archive.first_start(self._key, stream, stored[stream] - taken)
-            if start is not None and not stream.is_packet:
-                start = start if taken else 0  # the first one holds from the beginning
-                starts += [start] if start < self.newest.end_sample else []
-            elif start is not None:
+            if start is not None and not stream.is_packet and not taken:
+                start = 0  # the first ephemeris holds from the beginning
+            if start is not None and (stream.is_packet or start < self.newest.end_sample):
                 starts.append(start)
         return min(starts, default=None)
 
     def first_packet_sample(self, from_sample: int) -> int | None:
-        starts = (self._archive.start_after(self._key, Stream(self._gyro, kind), from_sample - 1) for kind in READERS)
-        return min((start for start in starts if start is not None), default=None)
+        samples = range(from_sample, MAX_SAMPLE + 1)
+        firsts = (next(self._archive.in_order(self._key, Stream(self._gyro, kind), samples), None) for kind in READERS)
+        return min((row.item.start_sample for row in firsts if row), default=None)
 
     def update(self, base_sample: int, end_sample: int) -> Update:
         """Make the update from the state at `base_sample` to `end_sample`. Raise `Damaged` if a row is damaged."""
@@ -101,9 +101,8 @@ class SavedRecord:
 
     def _first_state(self) -> UpdateState:
         """Take over the results that are there with no state: those of archive format 1 or 2, or of a pruned time."""
-        fits = {
-            s.name: fit for s in fit_stages() if (fit := self._archive.latest_estimate(self._key, self._gyro, s.name))
-        }
+        last = (self._archive.latest_estimate(self._key, self._gyro, stage.name) for stage in fit_stages())
+        fits = {fit.stage: fit for fit in last if fit}
         anomalies = list(self._archive.anomalies(self._key, self._gyro))
         return UpdateState(
             fits=fits,
