@@ -1,14 +1,15 @@
 """What is fitted: the path that turns the coherent fit's two phases into attitudes, and the sizes of flux and noise."""
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ground_station.estimators.flux.circles import Phases
+from ground_station.estimators.coherent.outcome import Timing
 from ground_station.estimators.polhode import RigidPolhode
-from protocol.instrument import Floats
+from protocol.instrument import Bools, Floats, Ints
 
 _MOST_SIN_GAMMA = 0.995  # γ_max of 84°; at 90° the rotor tumbles
 _DIFFERENCE = 1e-5  # the step of the central differences in the path's terms; it trades truncation against rounding
@@ -16,6 +17,23 @@ _DIFFERENCE = 1e-5  # the step of the central differences in the path's terms; i
 
 class Impossible(Exception):
     """No rotor has this path."""
+
+
+@dataclass(frozen=True)
+class Phases:
+    """What the coherent fit knows of the attitude at some instants: two phases, each up to a constant."""
+
+    x: Floats  # the time, from −1 to 1 over that fit's span
+    spin_cycles: Floats
+    polhode_cycles: Floats
+
+    @classmethod
+    def at(cls, time_s: Floats, timing: Timing) -> "Phases":
+        back_s, model = time_s - timing.end_s, timing.model
+        return cls(model.x(back_s), model.spin.fraction_at(back_s), model.polhode(back_s) - model.polhode(np.zeros(1)))
+
+    def __getitem__(self, rows: Ints | Bools) -> "Phases":
+        return Phases(self.x[rows], self.spin_cycles[rows], self.polhode_cycles[rows])
 
 
 class Path(NamedTuple):

@@ -73,8 +73,7 @@ class Probe(NamedTuple):
     @classmethod
     def mean_slope(cls) -> "Probe":
         """Return the probe for the scale factor, which is the mean slope toward the circle's pole."""
-        slopes = cls.slopes(0)
-        return cls(slopes.orders, slopes.weights / 2)
+        return cls(np.zeros(1, int), cls.slopes(0).weights / 2)
 
     @classmethod
     def pole(cls) -> "Probe":

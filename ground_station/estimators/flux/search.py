@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ground_station.estimators.assumptions import RADIUS_RATIO
-from ground_station.estimators.flux.circles import Circles
-from ground_station.estimators.flux.likelihood import Likelihood
+from ground_station.estimators.coherent.outcome import Timing
+from ground_station.estimators.flux.likelihood import Circles, Likelihood
 from ground_station.estimators.flux.parameters import Impossible, Parameters, Path, Sizes
 from ground_station.estimators.flux.pattern import Kernel, Probe, spectrum
 from protocol.instrument import Floats
@@ -26,6 +26,8 @@ class Level(NamedTuple):
 COARSE, MEDIUM, FINE = Level(24, 7, 25), Level(44, 15, 10), Level(80, 25, 3)
 FOR_THE_MAP = Level(110, 25, 0)  # its matrix takes 65 MB
 
+# The priors on the path's small terms are wide enough not to bias them, and their floors keep them above zero.
+_PRIOR_SIGMAS, _LEAST_PRIOR_RAD, _LEAST_DAMPING = 5, 1e-4, 1e-3
 _GRID_GAMMA_DEG = (1.5, 4, 8, 14, 22, 32, 45)  # a finer grid would start nearer, and take longer
 _GRID_AZIMUTHS = 12  # in half a turn; the other half only changes Z's sign
 _GRID_FLOOR = 0.05  # of the signal, times sin γ; about the misfit half a cell from the truth
@@ -48,8 +50,12 @@ class Prior(NamedTuple):
     width: Floats
 
     @classmethod
-    def of(cls, circles: Circles, damping: float, polhode_rad: float, spin_rad: float) -> "Prior":
-        """Build the prior, given the widths of the path's small terms. The other terms are only kept finite."""
+    def of(cls, circles: Circles, timing: Timing, polhode_sigma_hz: float) -> "Prior":
+        """Build the prior. The coherent fit's errors bound the path's small terms; the others are only kept finite."""
+        damping = _PRIOR_SIGMAS * timing.model.damping + _LEAST_DAMPING
+        rad_per_hz = _PRIOR_SIGMAS * math.pi * timing.model.span_s
+        polhode_rad = rad_per_hz * polhode_sigma_hz + _LEAST_PRIOR_RAD
+        spin_rad = rad_per_hz * timing.frequency_sigma_hz + _LEAST_PRIOR_RAD
         flux_v2, smoothness = 2 * math.log(circles.rms_v), math.log(-math.log(RADIUS_RATIO))
         sizes = Sizes(flux_v2, smoothness, math.log(circles.variance_v2[:, 0].mean()) - 2, -24, -24)
         path_widths = Path(10, 10, 10, 100, damping, polhode_rad, polhode_rad, spin_rad, spin_rad)

@@ -12,12 +12,10 @@ import numpy as np
 from ground_station.estimators.coherent.fit import CoherentSolution
 from ground_station.estimators.coherent.outcome import Timing
 from ground_station.estimators.flux import search
-from ground_station.estimators.flux.circles import Circles, Phases
-from ground_station.estimators.flux.likelihood import Likelihood
-from ground_station.estimators.flux.parameters import Impossible, Parameters, Path
-from ground_station.estimators.flux.prediction import Pattern, predict
+from ground_station.estimators.flux.likelihood import Circles, Likelihood
+from ground_station.estimators.flux.parameters import Impossible, Parameters, Path, Phases
+from ground_station.estimators.flux.prediction import Pattern, Shape, predict
 from ground_station.estimators.flux.search import Optimum, Prior
-from ground_station.estimators.flux.shape import Shape
 from ground_station.estimators.plain import UNSAVED, PlainFloats
 from ground_station.estimators.results import Undecided
 from ground_station.estimators.series import trusted
@@ -35,8 +33,6 @@ _MOST_SCALE_FACTOR_SIGMA = 0.05  # relative to its rms; beyond this the flux is 
 _NARROW_RAD = math.radians(2)  # only chooses the reason: below this γ_min, an imprecise shape is put down to narrowness
 # The formal errors take each snapshot's noise as its own, and a damped rotor as rigid at each instant.
 _INFLATION = 1.7  # set on 27 simulated rotors; the benchmark checks it on others
-# The priors on the path's small terms are wide enough not to bias them, and their floors keep them above zero.
-_PRIOR_SIGMAS, _LEAST_PRIOR_RAD, _LEAST_DAMPING = 5, 1e-4, 1e-3
 
 
 @dataclass(frozen=True)
@@ -85,7 +81,7 @@ def survey(snapshots: Harmonics, fit: CoherentSolution, previous: Survey | None 
         return Survey(fit.fit.time_s, str(doubt), warm_start=warm_start, has_searched=False, outline_v=outline_v)
     polhode_sigma_hz = fit.fit.polhode_frequency_sigma_hz or 0
     try:
-        optimum = _optimum(circles, _prior(circles, timing, polhode_sigma_hz), timing, warm_start)
+        optimum = _optimum(circles, Prior.of(circles, timing, polhode_sigma_hz), timing, warm_start)
     except Undecided as doubt:
         return Survey(fit.fit.time_s, str(doubt), warm_start=warm_start, outline_v=outline_v)
     covariance = _INFLATION**2 * optimum.covariance[:3, :3]
@@ -98,10 +94,8 @@ def survey(snapshots: Harmonics, fit: CoherentSolution, previous: Survey | None 
         warm_start = WarmStart(optimum.parameters, covariance, timing.end_s, timing.model.span_s)
     reason = _changed_flux(timing) or imprecision
     is_rough = pattern.relative_sigma > _MOST_SCALE_FACTOR_SIGMA
-    pattern_reason = f"the snapshots give the scale factor only to {pattern.relative_sigma:.0%}" if is_rough else None
-    return Survey(
-        timing.end_s, reason, shape, pattern, reason or pattern_reason, warm_start, outline_v=pattern.outline_v
-    )
+    roughness = f"the snapshots give the scale factor only to {pattern.relative_sigma:.0%}" if is_rough else None
+    return Survey(timing.end_s, reason, shape, pattern, reason or roughness, warm_start, outline_v=pattern.outline_v)
 
 
 def _circles(snapshots: Harmonics, fit: CoherentSolution) -> tuple[Circles, Timing, tuple[float, float]]:
@@ -123,17 +117,6 @@ def _circles(snapshots: Harmonics, fit: CoherentSolution) -> tuple[Circles, Timi
     if circles.largest_gap_cycles > _LARGEST_GAP_CYCLES:
         raise Undecided(_changed_flux(timing) or "the snapshots cover too little of the polhode")
     return circles, timing, spans_s[best]
-
-
-def _prior(circles: Circles, timing: Timing, polhode_sigma_hz: float) -> Prior:
-    """Build the prior from the coherent fit's errors, which bound how far its phases may need correcting."""
-    rad_per_hz = _PRIOR_SIGMAS * math.pi * timing.model.span_s
-    return Prior.of(
-        circles,
-        damping=_PRIOR_SIGMAS * timing.model.damping + _LEAST_DAMPING,
-        polhode_rad=rad_per_hz * polhode_sigma_hz + _LEAST_PRIOR_RAD,
-        spin_rad=rad_per_hz * timing.frequency_sigma_hz + _LEAST_PRIOR_RAD,
-    )
 
 
 def _optimum(circles: Circles, prior: Prior, timing: Timing, warm_start: WarmStart | None) -> Optimum:

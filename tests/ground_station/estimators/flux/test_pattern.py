@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from ground_station.estimators.flux.circles import Circles, Phases
-from ground_station.estimators.flux.likelihood import Likelihood
-from ground_station.estimators.flux.parameters import Parameters, Path, Sizes
+from ground_station.estimators.flux.likelihood import Circles, Likelihood
+from ground_station.estimators.flux.parameters import Parameters, Path, Phases, Sizes
 from ground_station.estimators.flux.pattern import Kernel, PoleKernel, Probe, spectrum, variance
 
 POWER, N, U = spectrum(0.8), np.arange(1, 8, 2), np.arange(128) * 2 * np.pi / 128
