@@ -40,9 +40,8 @@ def bending_variance_hz2(
     recent_v2 = np.convolve(third_v2, np.full(_RECENT, 1 / _RECENT))[: len(third_v2)]
     slope_v2 = np.maximum(np.maximum(third_v2, recent_v2) - noise_v2, 0)
     miss_v2 = slope_v2 / 24**2 + np.abs(first * second) ** 2 / (8**2 * middle_v2)
-    variance_hz2[_ROWS - 1 :] = np.where(known, miss_v2 / middle_v2, np.nan)
-    variance_hz2[_ROWS - 1 :] *= _MARGIN**2
-    variance_hz2[_ROWS - 1 :] += _WALK_MISS * _walk_v2(third, amplitude_v[3:], variance_v2[3:], known) / middle_v2
+    from_walk = _WALK_MISS * _walk_v2(third, amplitude_v[3:], variance_v2[3:], known) / middle_v2
+    variance_hz2[_ROWS - 1 :] = np.where(known, miss_v2 / middle_v2 * _MARGIN**2 + from_walk, np.nan)
     return np.asarray(variance_hz2 / (2 * np.pi * FRAME_INTERVAL_S) ** 2)
 
 

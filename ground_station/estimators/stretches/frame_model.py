@@ -51,18 +51,6 @@ def whiten_bins(window: Window, centres: tuple[int, ...]) -> tuple[Floats, Float
     return basis[:, kept], mixing[kept].T / gains[kept]
 
 
-def _free_directions(hat: Floats) -> Floats:
-    """Return the directions of the data that the tones take least of. `hat` turns data into their fit."""
-    shares, directions = np.linalg.eigh(hat)
-    return np.asarray(directions[:, (shares < _FREE_SHARE) | (np.arange(len(shares)) < _LEAST_FREEDOM)])
-
-
-def _mean_square_s2(reference_hz: float, from_samples: Floats, to_first_amplitude: Floats) -> float:
-    """Return the mean τ² of the fit, which is the A_1 that it finds in the signal τ² cos 2πfτ."""
-    curved = np.cos(2 * np.pi * reference_hz * TAU_S) * TAU_S**2
-    return float(curved @ from_samples @ to_first_amplitude)
-
-
 class FrameModel(StretchModel):
     def __init__(self, reference_hz: float, window: Window, centres: tuple[int, ...]) -> None:
         from_samples, self._from_bins = whiten_bins(window, centres)
@@ -72,11 +60,15 @@ class FrameModel(StretchModel):
         to_unknowns = design @ self._covariance
         del self._covariance  # 0.5 MB in each cached model
         self._to_outputs = np.ascontiguousarray(to_unknowns[:, self._outputs])
-        self._to_residual = _free_directions(to_unknowns @ design.T)
+        # The residual is the directions of the data that the tones take least of.
+        shares, directions = np.linalg.eigh(to_unknowns @ design.T)
+        self._to_residual = directions[:, (shares < _FREE_SHARE) | (np.arange(len(shares)) < _LEAST_FREEDOM)]
         self.freedom = float(self._to_residual.shape[1])
-        self.mean_square_s2 = _mean_square_s2(reference_hz, from_samples, to_unknowns[:, 0])
         self._to_merged = design @ self.merged.from_projection.T
-        self.merged_mean_square_s2 = _mean_square_s2(reference_hz, from_samples, self._to_merged[:, 0])
+        # A fit's mean τ² is the A_1 that it finds in the signal τ² cos 2πfτ.
+        curved = (np.cos(2 * np.pi * reference_hz * TAU_S) * TAU_S**2) @ from_samples
+        self.mean_square_s2 = float(curved @ to_unknowns[:, 0])
+        self.merged_mean_square_s2 = float(curved @ self._to_merged[:, 0])
         self._model_probes(from_samples)
         self._model_lines(from_samples)
 

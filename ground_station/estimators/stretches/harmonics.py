@@ -118,8 +118,10 @@ def calibrate(readings: Readings, memory: int | None = None) -> Harmonics:
 
     Each row learns the lines and the noise from the `memory` rows that end with it, or from all rows.
     """
-    if not len(readings):
-        return _no_harmonics(readings)
+    if not len(readings):  # one blank row gives the columns of this kind of reading
+        blank = np.zeros(1, readings.dtype)
+        blank["model"] = _ANY_FRAME_KEY[: blank["model"].shape[1]]
+        return calibrate(blank)[:0]
     has_tone, clipped = readings["has_tone"] > 0, readings["clipped_samples"] > 0
     models, pool = RowModels(readings), Pool(has_tone & ~clipped, memory)
 
@@ -135,7 +137,8 @@ def calibrate(readings: Readings, memory: int | None = None) -> Harmonics:
     tones = _measure_tones(clean.outputs, power, from_noise_v2, from_lines_v2, models)
 
     no_tone = readings["no_tone"].copy()
-    has_tone &= ~_is_weak(power, from_noise_v2.amplitude)
+    is_weak = np.sum(power / from_noise_v2.amplitude, axis=1) < _LEAST_SIGNAL_TO_NOISE**2  # with the lines out
+    has_tone &= ~is_weak
     if not has_tone.all():
         unexplained = ~has_tone & (no_tone == NoTone.WEAK)
         no_tone[unexplained & _is_overlapped(power, white.variance_v2, models)] = NoTone.OVERLAP
@@ -176,11 +179,7 @@ def calibrate(readings: Readings, memory: int | None = None) -> Harmonics:
         worst_line_variance_v2=from_lines_v2.amplitude,
         mean_variance_hz2=tones.mean_variance_hz2,
         bending_variance_hz2=bending_variance_hz2(
-            start_sample,
-            amplitude_v[:, 0],
-            from_noise_v2.amplitude[:, 0],
-            spin_hz + tones.mean_offset_hz,
-            pool.sound,
+            start_sample, amplitude_v[:, 0], from_noise_v2.amplitude[:, 0], spin_hz + tones.mean_offset_hz, pool.sound
         ),
     )
 
@@ -190,13 +189,6 @@ def _mostly_overlapped(readings: Readings, power: Floats, models: RowModels, poo
     own_noise_v2 = noise_variance_v2(readings["residual_v2"], models.freedom)
     defeated = (readings["has_tone"] == 0) & _is_overlapped(power, own_noise_v2, models)
     return np.asarray(pool.sum(defeated.astype(float)) > _MOST_OVERLAPPED_SHARE * pool.count)
-
-
-def _no_harmonics(readings: Readings) -> Harmonics:
-    """Return harmonics with no rows, and with the columns of this kind of reading."""
-    blank = np.zeros(1, readings.dtype)
-    blank["model"] = _ANY_FRAME_KEY[: blank["model"].shape[1]]
-    return calibrate(blank)[:0]
 
 
 def _leak_variance_v2(power: Floats, models: RowModels, pool: Pool) -> Floats:
@@ -254,11 +246,6 @@ def _measure_tones(
     pulled_hz2 = (pull * np.maximum(np.abs(mean_hz) - CELL_HZ, 0)) ** 2
     mean_variance_hz2 = np.vecdot(weights**2, variance_hz2) + cubic_hz2 + left_out_hz2 + pulled_hz2
     return Tones(n, amplitude_v, power_v2, rates_hz.imag, variance_hz2, weights, mean_hz, mean_variance_hz2)
-
-
-def _is_weak(power_v2: Floats, variance_v2: Floats) -> Bools:
-    """Say whether the harmonics, with the lines out, are too weak against the noise near each."""
-    return np.asarray(np.sum(power_v2 / variance_v2, axis=1) < _LEAST_SIGNAL_TO_NOISE**2)
 
 
 def _is_overlapped(power_v2: Floats, noise_v2: Floats, models: RowModels) -> Bools:

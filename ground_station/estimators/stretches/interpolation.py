@@ -76,6 +76,5 @@ def _detect_peak(triples: Complexes) -> tuple[Bools, Floats]:
     """Say whether the odd harmonics stand out, and return the error of the frequency from their amplitude ratios."""
     power = np.abs(triples[:, :FRAME_HARMONICS] @ _PEAKEDNESS) ** 2 + TINY
     odd, noise = power[:, ::2], (power[:, 1] + power[:, 3]) / 2
-    return odd.sum(axis=1) > _LEAST_PEAK_POWER * noise, _START_SIGMA_HZ * np.sqrt(noise) / np.sqrt(
-        odd @ FRAME_MEASURED**2
-    )
+    sigma_hz = _START_SIGMA_HZ * np.sqrt(noise) / np.sqrt(odd @ FRAME_MEASURED**2)
+    return odd.sum(axis=1) > _LEAST_PEAK_POWER * noise, sigma_hz

@@ -38,14 +38,6 @@ class WithoutLines(NamedTuple):
     probe_freedom: Floats
 
 
-class _Weights(NamedTuple):
-    """The stretches' weights: inverse variances, in 1/V²."""
-
-    own: Floats  # of the stretch itself; 0 if it is not sound
-    pooled: Floats  # Σw, with a column for each model, since two models may show a line very differently
-    usual: Floats  # of a stretch in the pool
-
-
 def line_phasors(start_sample: Ints, lines: Ints) -> Complexes:
     """Return each line's phasor at the start of each stretch, with phase zero at sample 0.
 
@@ -58,60 +50,54 @@ def line_phasors(start_sample: Ints, lines: Ints) -> Complexes:
 
 
 def remove_lines(readings: Readings, models: RowModels, pool: Pool) -> WithoutLines:
-    """Estimate the lines and subtract them."""
-    weights = _weights(readings, models, pool)
+    # Weights are inverse variances, in 1/V². A stretch that is not sound has none.
+    alone = 1 / noise_variance_v2(readings["residual_v2"], models.freedom)
+    own_weight = alone * pool.sound
+    # Σw has a column for each model, since two models may show a line very differently.
+    pooled_weight = np.maximum(pool.sum(models.by_group(own_weight)), 0)
+    usual_weight = np.where(pool.count > 0, pooled_weight.sum(axis=1) / np.maximum(pool.count, 1), alone)
+    # The lines are locked to the sample clock, so w · evidence adds up once referred to sample 0.
     evidence = np.ascontiguousarray(readings["line_evidence"])
-    pooled_evidence = _pool_evidence(evidence, line_phasors(readings["start_sample"], models.lines), weights, pool)
+    turn = line_phasors(readings["start_sample"], models.lines)
+    at_sample_zero = pool.sum((own_weight[:, None] * evidence * turn.conj()).view(float))
+    pooled_evidence = np.ascontiguousarray(at_sample_zero).view(complex) * turn
     views = np.array([model.line_view for model, _ in models.groups])
-    parts = [
-        _without_lines(
-            model,
-            views,
-            readings[rows],
-            model.along_line_axes(evidence[rows].view(float)),
-            model.along_line_axes(pooled_evidence[rows]),
-            _Weights(*(column[rows] for column in weights)),
+
+    def of_model(model: StretchModel, rows: Ints | slice) -> WithoutLines:
+        own, pooled = (model.along_line_axes(each[rows].view(float)) for each in (evidence, pooled_evidence))
+        shown, floor = (pooled_weight[rows] @ part for part in model.lines_as_seen(views))
+        prior_v2, worst_v2 = _line_levels_v2(pooled, shown, floor, LINE_OVER_NOISE**2 / usual_weight[rows])
+        # Averaging stops helping once the other lines outweigh the noise.
+        useful = 1 / (1 + floor * prior_v2[:, None])
+        precision = shown * useful
+        variance_v2 = 1 / (precision + 1 / prior_v2[:, None])
+        gain_v2 = variance_v2 * useful
+        lines_v = pooled * gain_v2
+
+        leak = model.line_leak_power
+        line_variance_v2 = variance_v2 @ leak + np.outer(prior_v2, model.far_line_leak)
+        worst_variance_v2, larger_v2 = line_variance_v2, np.maximum(worst_v2 - prior_v2, 0)[:, None]
+        if larger_v2.any():
+            # The share of a line that the prior holds back stays in the outputs, however large the line is.
+            held_back = (variance_v2 / prior_v2[:, None]) ** 2 @ leak + model.far_line_leak
+            worst_variance_v2 = line_variance_v2 + held_back * larger_v2
+        # A stretch gives up freedom as far as it helped to decide the lines.
+        own_share = gain_v2 * np.outer(own_weight[rows], model.line_information)
+        left = own - model.evidence_of(lines_v)
+        probes = np.ascontiguousarray(readings["probes"][rows]).view(float)
+        return WithoutLines(
+            outputs=readings["outputs"][rows] - (lines_v @ model.line_leak.T).view(complex),
+            line_variance_v2=line_variance_v2,
+            worst_variance_v2=worst_variance_v2,
+            # |r − La|² = |r|² − a·(2Lᵀr − LᵀL a), for a residual r and lines a with columns L.
+            residual_v2=readings["residual_v2"][rows] - np.vecdot(lines_v, own + left),
+            freedom=np.maximum(model.freedom - own_share.sum(axis=1), 1),
+            probes=model.probes_without_lines(probes, left, lines_v),
+            probe_freedom=model.probe_freedom_left(own_share * (2 - precision * variance_v2)),
         )
-        for model, rows in models.groups
-    ]
+
+    parts = [of_model(model, rows) for model, rows in models.groups]
     return WithoutLines(*(models.in_order(column) for column in zip(*parts, strict=True)))
-
-
-def _without_lines(
-    model: StretchModel, views: Floats, readings: Readings, own: Floats, pooled: Floats, weights: _Weights
-) -> WithoutLines:
-    """Subtract the lines from one model's rows, given their own and their pools' evidence along its line axes."""
-    information = model.line_information
-    shown, floor = (weights.pooled @ part for part in model.lines_as_seen(views))
-    prior_v2, worst_v2 = _line_levels_v2(pooled, shown, floor, LINE_OVER_NOISE**2 / weights.usual)
-    # Averaging stops helping once the other lines outweigh the noise.
-    useful = 1 / (1 + floor * prior_v2[:, None])
-    precision = shown * useful
-    variance_v2 = 1 / (precision + 1 / prior_v2[:, None])
-    gain_v2 = variance_v2 * useful
-    lines_v = pooled * gain_v2
-
-    leak = model.line_leak_power
-    line_variance_v2 = variance_v2 @ leak + np.outer(prior_v2, model.far_line_leak)
-    worst_variance_v2, larger_v2 = line_variance_v2, np.maximum(worst_v2 - prior_v2, 0)[:, None]
-    if larger_v2.any():
-        # The share of a line that the prior holds back stays in the outputs, however large the line is.
-        held_back = (variance_v2 / prior_v2[:, None]) ** 2 @ leak + model.far_line_leak
-        worst_variance_v2 = line_variance_v2 + held_back * larger_v2
-    # A stretch gives up freedom as far as it helped to decide the lines.
-    own_share = gain_v2 * np.outer(weights.own, information)
-    left = own - model.evidence_of(lines_v)
-    probes = np.ascontiguousarray(readings["probes"]).view(float)
-    return WithoutLines(
-        outputs=readings["outputs"] - (lines_v @ model.line_leak.T).view(complex),
-        line_variance_v2=line_variance_v2,
-        worst_variance_v2=worst_variance_v2,
-        # |r − La|² = |r|² − a·(2Lᵀr − LᵀL a), for a residual r and lines a with columns L.
-        residual_v2=readings["residual_v2"] - np.vecdot(lines_v, own + left),
-        freedom=np.maximum(model.freedom - own_share.sum(axis=1), 1),
-        probes=model.probes_without_lines(probes, left, lines_v),
-        probe_freedom=model.probe_freedom_left(own_share * (2 - precision * variance_v2)),
-    )
 
 
 def _line_levels_v2(pooled: Floats, shown: Floats, floor: Floats, usual_v2: Floats) -> tuple[Floats, Floats]:
@@ -127,20 +113,6 @@ def _line_levels_v2(pooled: Floats, shown: Floats, floor: Floats, usual_v2: Floa
     reach_v2 = _LEVEL_SIGMAS * np.sqrt(2 / total)
     # The few lines that show may be small by chance.
     few = _LEVEL_SIGMAS * np.sqrt(2 * total) / (precision @ np.ones(precision.shape[1]) + _LEAST_WEIGHT)
-    worst_v2 = np.minimum(
-        (1 + np.minimum(few, _LEVEL_SIGMAS)) * np.maximum(measured_v2, 0) + reach_v2, _MOST_VARIANCE_V2
-    )
-    return np.maximum(usual_v2, np.minimum(measured_v2 - reach_v2, _MOST_VARIANCE_V2)), worst_v2
-
-
-def _weights(readings: Readings, models: RowModels, pool: Pool) -> _Weights:
-    alone = 1 / noise_variance_v2(readings["residual_v2"], models.freedom)
-    own = alone * pool.sound
-    pooled = np.maximum(pool.sum(models.by_group(own)), 0)
-    return _Weights(own, pooled, np.where(pool.count > 0, pooled.sum(axis=1) / np.maximum(pool.count, 1), alone))
-
-
-def _pool_evidence(evidence: Complexes, turn: Complexes, weights: _Weights, pool: Pool) -> Floats:
-    """Return Σ w · evidence. The lines are locked to the sample clock, so it adds up once referred to sample 0."""
-    at_sample_zero = pool.sum((weights.own[:, None] * evidence * turn.conj()).view(float))
-    return np.asarray(np.ascontiguousarray(at_sample_zero).view(complex) * turn).view(float)
+    worst_v2 = (1 + np.minimum(few, _LEVEL_SIGMAS)) * np.maximum(measured_v2, 0) + reach_v2
+    expected_v2 = np.maximum(usual_v2, np.minimum(measured_v2 - reach_v2, _MOST_VARIANCE_V2))
+    return expected_v2, np.minimum(worst_v2, _MOST_VARIANCE_V2)

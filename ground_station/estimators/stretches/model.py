@@ -137,18 +137,9 @@ def _posterior_covariance(design: Floats, sizes: Floats) -> Floats:
     return np.asarray(inverse * np.outer(sizes, sizes))
 
 
-def _output_places(measured: Ints) -> Ints:
-    """Return the indices of the parts of `Solution.outputs` among the unknowns."""
-    pairs = np.concatenate([measured // 2, TONE_COUNT + measured // 2, [CALIBRATION_TONE]])
-    return np.asarray((2 * pairs[:, None] + [0, 1]).ravel())
-
-
-def _shapes(frequency_hz: Floats) -> Floats:
-    return np.asarray(1 + (_CORNERS_HZ / frequency_hz[:, None]) ** _POWERS)
-
-
-def _bursts(frequency_hz: Floats) -> Floats:
-    return np.asarray((_BURST_LOWEST_HZ / frequency_hz[:, None]) ** _BURST_POWERS)
+def _shapes_and_bursts(frequency_hz: Floats) -> tuple[Floats, Floats]:
+    column_hz = frequency_hz[:, None]
+    return 1 + (_CORNERS_HZ / column_hz) ** _POWERS, (_BURST_LOWEST_HZ / column_hz) ** _BURST_POWERS
 
 
 class Spectra:
@@ -159,7 +150,7 @@ class Spectra:
 
     def __init__(self, probes_hz: Floats, outputs_hz: Floats) -> None:
         parts_hz, outputs_hz = np.repeat(probes_hz, 2).clip(BIN_HZ), outputs_hz.clip(BIN_HZ)
-        shapes, bursts = _shapes(parts_hz), _bursts(parts_hz)
+        shapes, bursts = _shapes_and_bursts(parts_hz)
         # A probe counts as much as the burst shows in it, and no probe's part in the sum passes 1.
         weights = np.minimum(bursts, 1 / bursts)
         self.from_squares = np.hstack([1 / shapes, weights])
@@ -167,7 +158,7 @@ class Spectra:
         # Under 1/f noise the low probes rule the sums, which then scatter more and must not pass for bursts.
         parts = weights * (1 + _USUAL_CORNER_HZ / parts_hz[:, None])
         self.burst_freedom_share = parts.sum(axis=0) ** 2 / np.sum(parts**2, axis=0) / len(parts_hz)
-        self.at_outputs = np.vstack([_shapes(outputs_hz).T, _bursts(outputs_hz).T])
+        self.at_outputs = np.vstack([each.T for each in _shapes_and_bursts(outputs_hz)])
 
 
 class Solution(NamedTuple):
@@ -200,7 +191,8 @@ class StretchModel(ABC):
         self.reference_hz, self.measured = reference_hz, measured
         self.sizes = _prior_sizes(reference_hz, measured)
         self._covariance = _posterior_covariance(design, self.sizes)
-        self._outputs = _output_places(measured)
+        pairs = np.concatenate([measured // 2, TONE_COUNT + measured // 2, [CALIBRATION_TONE]])
+        self._outputs = (2 * pairs[:, None] + [0, 1]).ravel()  # where `Solution.outputs` lie among the unknowns
         self.variance = per_pair(np.diag(self._covariance)[self._outputs])
         # The part of that which is other tones leaking in. It scales with the signal, not with the noise.
         self.leak_variance = per_pair(self._covariance[self._outputs] ** 2 @ self.sizes**-2.0)

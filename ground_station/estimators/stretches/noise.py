@@ -9,7 +9,7 @@ from ground_station.estimators.stretches.lines import WithoutLines
 from ground_station.estimators.stretches.model import FRAME_MEASURED, LOG_PRIOR, SHAPE_COUNT
 from ground_station.estimators.stretches.pooling import Pool, RowModels
 from ground_station.estimators.stretches.readings import Readings, noise_variance_v2, split_outputs
-from protocol.instrument import FRAME_INTERVAL_SAMPLES, SAMPLE_RATE_HZ, Bools, Floats
+from protocol.instrument import FRAME_INTERVAL_SAMPLES, SAMPLE_RATE_HZ, Bools, Floats, Ints
 
 _MISFIT_RATIO = 6  # a residual this many times the usual variance is not chance
 _LEAST_FREEDOM = 1e-3  # keeps a stretch whose probes all went to the lines from dividing by zero
@@ -63,7 +63,7 @@ def noise_at_outputs_v2(
     parts_v2 = np.hstack([shapes_v2, bursts_v2])
     noise_v2 = models.each(lambda model, rows: parts_v2[rows] @ model.spectra.at_outputs)
     if power_v2.shape[1] == len(FRAME_MEASURED):
-        return _with_frame_timing_v2(noise_v2, readings, clean, power_v2, white.variance_v2, models, pool)
+        return _with_frame_timing_v2(noise_v2, np.diff(readings["start_sample"]), clean, power_v2, white, models, pool)
     noise_v2[:, :-1] += readings["timing_excess_v2"][:, None]  # a snapshot measures its own timing jitter
     return noise_v2
 
@@ -107,26 +107,21 @@ def _bursts_v2(own_v2: Floats, freedom: Floats, pool: Pool) -> Floats:
 
 
 def _with_frame_timing_v2(
-    noise_v2: Floats,
-    readings: Readings,
-    clean: WithoutLines,
-    power_v2: Floats,
-    white_v2: Floats,
-    models: RowModels,
-    pool: Pool,
+    noise_v2: Floats, spacing: Ints, clean: WithoutLines, power_v2: Floats, white: Noise, models: RowModels, pool: Pool
 ) -> Floats:
     """Return the noise at each output, raised if the pool's frequencies scatter more than it explains.
 
     Timing jitter is largest where the signal is steep, so it tells most on the phase. A frame's bins cannot show that,
     but two frames can: the phase between them gives the frequency ten times more finely than their slopes do.
+    `spacing` is in samples, from each frame to the next.
     """
     weights = FRAME_MEASURED**2 * power_v2
     weights /= weights.sum(axis=1, keepdims=True)
-    misses = np.zeros((len(readings), 2))
-    misses[1:, 0], misses[1:, 1] = _misses(readings, clean, power_v2, weights, models, pool)
+    misses = np.zeros((len(noise_v2), 2))
+    misses[1:, 0], misses[1:, 1] = _misses(spacing, clean, power_v2, weights, models, pool)
     total, count = pool.sum(misses).T
     count = np.maximum(count, 1)
-    ratio = total / count * white_v2 / (weights * split_outputs(noise_v2).slope).sum(axis=1)
+    ratio = total / count * white.variance_v2 / (weights * split_outputs(noise_v2).slope).sum(axis=1)
     spread = np.sqrt(_PAIR_VARIANCE / count)
     is_real = ratio > 1 + _CHANCE_SIGMAS * spread
     if not is_real.any():
@@ -136,21 +131,17 @@ def _with_frame_timing_v2(
 
 
 def _misses(
-    readings: Readings, clean: WithoutLines, power_v2: Floats, weights: Floats, models: RowModels, pool: Pool
+    spacing: Ints, clean: WithoutLines, power_v2: Floats, weights: Floats, models: RowModels, pool: Pool
 ) -> tuple[Floats, Floats]:
     """Return the squared misfit between each pair's slopes and its phase, over its variance, and which pairs count."""
     amplitude_v, slope_v_per_s, _ = split_outputs(clean.outputs)
-    steps = np.diff(readings["start_sample"])
-    counts = (steps < 1.5 * FRAME_INTERVAL_SAMPLES) & pool.sound[1:] & pool.sound[:-1]
-    interval_s = steps[:, None] / SAMPLE_RATE_HZ
+    counts = (spacing < 1.5 * FRAME_INTERVAL_SAMPLES) & pool.sound[1:] & pool.sound[:-1]
+    interval_s = spacing[:, None] / SAMPLE_RATE_HZ
 
-    rate_hz = (slope_v_per_s / (amplitude_v + _LEAST_V)).imag / (2 * np.pi) + models.reference_hz[
-        :, None
-    ] * FRAME_MEASURED
-    turns = (
-        np.angle(amplitude_v[1:] * amplitude_v[:-1].conj()) / (2 * np.pi)
-        - (rate_hz[1:] + rate_hz[:-1]) / 2 * interval_s
-    )
+    reference_hz = np.outer(models.reference_hz, FRAME_MEASURED)
+    rate_hz = (slope_v_per_s / (amplitude_v + _LEAST_V)).imag / (2 * np.pi) + reference_hz
+    expected_turns = (rate_hz[1:] + rate_hz[:-1]) / 2 * interval_s
+    turns = np.angle(amplitude_v[1:] * amplitude_v[:-1].conj()) / (2 * np.pi) - expected_turns
     miss_hz = (weights[1:] * (turns - np.rint(turns)) / interval_s) @ (1 / FRAME_MEASURED)
 
     # What lines and overlapping tones leave may be the same in both frames, and so counts twice.

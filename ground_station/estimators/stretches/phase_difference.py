@@ -29,8 +29,13 @@ def counted_frequency_hz(before_v: Complexes, after_v: Complexes, interval_s: Fl
     """Return f = (Δφ/2π + K)/Δt (paper, eq. 13).
 
     Δφ is measured from the turn that `expected_hz` gives, which supplies K, the whole turns (paper, eq. 14).
+    It is taken from the rate at the middle of the chord that joins the two amplitudes, since near a fade H_1 moves
+    along that chord, not an arc. Elsewhere the result is the angle between the two.
     """
-    turned_rad = _turned_rad(before_v, after_v * np.exp(-2j * np.pi * expected_hz * interval_s))
+    after_v = after_v * np.exp(-2j * np.pi * expected_hz * interval_s)
+    product_v2 = after_v * before_v.conj()
+    angle_rad, middle_rad = np.angle(product_v2), 4 * product_v2.imag / power_v2(after_v + before_v)
+    turned_rad = np.where(np.abs(angle_rad) < _STRAIGHT_RAD, middle_rad, angle_rad)
     return expected_hz + turned_rad / (2 * np.pi * interval_s)
 
 
@@ -55,24 +60,13 @@ def phase_difference(frames: Harmonics, first: Ints) -> Points:
     return Points(frames.time_s[pair].mean(axis=0), frequency_hz, sigma_hz, reasons)
 
 
-def _turned_rad(before_v: Complexes, after_v: Complexes) -> Floats:
-    """Return the phase advance between two amplitudes, as the rate at the middle of the chord that joins them.
-
-    Near a fade H_1 moves along that chord, not an arc. Elsewhere the result is the angle between the two.
-    """
-    product_v2 = after_v * before_v.conj()
-    angle_rad, middle_rad = np.angle(product_v2), 4 * product_v2.imag / power_v2(after_v + before_v)
-    return np.where(np.abs(angle_rad) < _STRAIGHT_RAD, middle_rad, angle_rad)
-
-
 def _turn_variance_rad2(frames: Harmonics, pair: Ints) -> Floats:
     amplitude_v = frames.amplitude_v[pair, 0]
     power = power_v2(amplitude_v)
     from_noise = np.sum(frames.variance_v2[pair, 0] / power, axis=0)
     # A line's error is the same in both frames, so only its turn against the tone counts.
-    line_rad = (
-        np.sqrt(frames.worst_line_variance_v2[pair, 0]) * frames.line_phasor[pair, 0] * amplitude_v.conj() / power
-    )
+    line_v = np.sqrt(frames.worst_line_variance_v2[pair, 0]) * frames.line_phasor[pair, 0]
+    line_rad = line_v * amplitude_v.conj() / power
     return np.asarray(from_noise + np.abs(line_rad[1] - line_rad[0]) ** 2)
 
 

@@ -74,10 +74,9 @@ def read_snapshots(snapshots: Sequence[Snapshot], near_hz: float | None = None) 
 
 
 def _read_chunk(readings: Readings, counts: NDArray[np.int16], near_hz: float | None) -> None:
+    readings["clipped_samples"] = 0
     if counts.min() == _RAILS.min or counts.max() == _RAILS.max:
         readings["clipped_samples"] = np.count_nonzero((counts == _RAILS.min) | (counts == _RAILS.max), axis=1)
-    else:
-        readings["clipped_samples"] = 0
     volts = counts / COUNTS_PER_VOLT
     comb = find_comb(volts, near_hz)
     readings["model"][:, 0] = np.where(comb.has_peak, cells_near(comb.fundamental_hz, comb.sigma_hz), _EMPTY_CELL)

@@ -89,9 +89,8 @@ class SnapshotModel(StretchModel):
         self._drawn_rows = np.ascontiguousarray(rows[:, _DRAWN].conj(), np.complex64)
         drawn_columns = np.ascontiguousarray(tones(reference_hz, _COLUMN_S)[:, _DRAWN])
         self._drawn_columns = np.ascontiguousarray(drawn_columns.view(float).T, np.float32)
-        self._lever_rows = (self._drawn_rows[:, : len(self.measured)] * np.outer(_ROW_S, 1j * self.measured)).astype(
-            np.complex64
-        )
+        levers = np.outer(_ROW_S, 1j * self.measured)
+        self._lever_rows = (self._drawn_rows[:, : len(self.measured)] * levers).astype(np.complex64)
 
     def solve(self, volts: Floats) -> Solution:
         projection = self._onto_design(volts)
