@@ -38,18 +38,13 @@ class RigidPolhode:
         sn, cn, dn, _ = np.array(ellipj(4 * ellipk(self._k2) * (phase_cycles - halves / 2), self._k2))
         across = math.sqrt(1 + self._alpha2) * sn
         gamma = np.arctan2(self._sin * np.hypot(cn, across), self._cos * dn)
-        return (
-            gamma,
-            np.arctan2(across, cn) + math.pi * halves,
-            self._extra_spin(sn, cn) + math.pi * self.rhos * halves,
-        )
+        return gamma, np.arctan2(across, cn) + math.pi * halves, self._extra_spin(sn, cn) + math.pi * self.rhos * halves
 
     def _extra_spin(self, sn: Floats, cn: Floats) -> Floats:
         """Return G = Π(−α²; am τ | k²)/(cos γ_min √(1 − Q²)) within a quarter period, by Carlson's forms."""
         dn2 = 1 - self._k2 * sn**2
-        third = sn * elliprf(cn**2, dn2, 1) - self._alpha2 / 3 * sn**3 * elliprj(
-            cn**2, dn2, 1, 1 + self._alpha2 * sn**2
-        )
+        carlson_f, carlson_j = elliprf(cn**2, dn2, 1), elliprj(cn**2, dn2, 1, 1 + self._alpha2 * sn**2)
+        third = sn * carlson_f - self._alpha2 / 3 * sn**3 * carlson_j
         return np.asarray(third * math.sqrt(1 + self._alpha2) / self._cos)
 
 

@@ -86,9 +86,8 @@ class _Onsets:
 
         Forget the old onsets at which none can.
         """
-        match, information, error = (
-            one[Order.FREQUENCY :: 3] for one in (self._match, self._information, self._errors[1])
-        )
+        rows = slice(Order.FREQUENCY, None, 3)
+        match, information, error = self._match[rows], self._information[rows], self._errors[1, rows]
         log_ratio = _RESPONSE_STEP_HZ * np.abs(match) - _RESPONSE_STEP_HZ**2 / 2 * information
         harmful = (log_ratio > _RULED_OUT) & (_RESPONSE_STEP_HZ * np.abs(error) > _FOLLOWED_SIGMAS * sigma_hz)
         could_hide = bool((harmful & (self._age_s >= _RESPONSE_S)).any())
@@ -103,14 +102,9 @@ class SpinFilter:
         self._timing, self.time_s = timing, timing.last_kept_s
         if timing.sees_steps_promptly:  # if not, the template may have taken up a step in these stretches
             self.time_s = min(self.time_s, timing.vouched_s)  # so as to watch for one in the fit's last minutes
-        forecast_lock = timing.forecast.model.lock
-        self._state = np.array(
-            [
-                0.0,
-                timing.lock.frequency_hz - forecast_lock.frequency_hz,
-                forecast_lock.decay_rate_hz_per_s - timing.lock.decay_rate_hz_per_s,
-            ]
-        )
+        fitted, forecast = timing.lock, timing.forecast.model.lock
+        slope_hz_per_s = forecast.decay_rate_hz_per_s - fitted.decay_rate_hz_per_s
+        self._state = np.array([0.0, fitted.frequency_hz - forecast.frequency_hz, slope_hz_per_s])
         self._covariance = np.zeros((3, 3))
         self._covariance[0, 0], self._covariance[1:, 1:] = _START_CYCLES**2, timing.covariance
         self._clock_per_s = timing.walk.value / DAY_S
@@ -133,13 +127,8 @@ class SpinFilter:
         offsets = measure(2 * np.arange(LOW) + 1, stretches.value_v, model_v, weight)
         unlike = np.sum(weight * np.abs(offsets.leftover_v) ** 2, axis=1) > _UNLIKE_CHI2
 
-        rows = zip(
-            stretches.time_s.tolist(),
-            offsets.cycles.tolist(),
-            offsets.cycles_variance.tolist(),
-            unlike.tolist(),
-            strict=True,
-        )
+        columns = stretches.time_s, offsets.cycles, offsets.cycles_variance, unlike
+        rows = zip(*(column.tolist() for column in columns), strict=True)
         offsets_hz, variances_hz2, reasons = zip(*(self._step(*row) for row in rows), strict=True)
         sigma_hz = np.sqrt(variances_hz2)
         frequency_hz = self._timing.forecast.model.spin.rate_at(since_s) + offsets_hz

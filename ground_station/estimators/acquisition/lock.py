@@ -123,17 +123,14 @@ def mean_offset(series: list[Series], lock: Lock) -> MeanOffset:
     return MeanOffset(value, scatter, float(weights.sum()))
 
 
-def _slow_v(harmonic: Series, lock: Lock) -> Complexes:
-    return np.asarray(harmonic.value_v * np.exp(-2j * np.pi * harmonic.n * (lock.turns(harmonic.time_s) % 1)))
-
-
 def _offset_and_weight(harmonic: Series, lock: Lock) -> tuple[float, float]:
     """Return one harmonic's offset and its weight in the mean.
 
     The offset comes from the phase turned between neighbours, in which noise and overlapping tones mostly cancel. If
     that phase is large it may have wrapped, and the frequency within each stretch is used instead.
     """
-    n, step_s, slow_v = harmonic.n, np.diff(harmonic.time_s), _slow_v(harmonic, lock)
+    n, step_s = harmonic.n, np.diff(harmonic.time_s)
+    slow_v = harmonic.value_v * np.exp(-2j * np.pi * n * (lock.turns(harmonic.time_s) % 1))
     turned_v2 = slow_v[1:] * slow_v[:-1].conj() * (step_s <= LONGEST_BRIDGE_S)
     # What the power-weighted sum of the angles would be for an offset of 1.
     per_offset_v2 = 2 * np.pi * n * lock.polhode_frequency_hz * (np.abs(turned_v2) @ step_s) + TINY

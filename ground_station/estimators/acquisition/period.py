@@ -76,7 +76,12 @@ class _Likeness(NamedTuple):
 
 def find_period(series: list[Series]) -> float:
     """Find the polhode period in seconds, from |H_1|, |H_3| and |H_5|, which do not depend on the spin phase."""
-    likeness = _likeness(series[:LOW])
+    grid_s = grid_over(series[0].time_s)
+    if len(grid_s) < 2 * LEAST_OVERLAP:
+        raise Undecided(NO_REPEAT)
+    overlaps, mismatches, variations = np.stack([_compare_with_itself(one, grid_s) for one in series[:LOW]], axis=1)
+    seen, mismatch, variation = overlaps[-1] >= LEAST_OVERLAP, mismatches.sum(axis=0), variations.sum(axis=0)
+    likeness = _Likeness(seen, mismatch, np.where(seen, mismatch / variation, np.inf), mismatch / variation[0])
     return _shortest_period_s(likeness, _first_repeat_s(likeness))
 
 
@@ -107,16 +112,6 @@ def _shortest_period_s(likeness: _Likeness, repeat_s: float) -> float:
             raise Undecided("the polhode keeps step with the gaps, so its period is ambiguous")
         return repeat_s / parts
     return repeat_s
-
-
-def _likeness(series: list[Series]) -> _Likeness:
-    grid_s = grid_over(series[0].time_s)
-    if len(grid_s) < 2 * LEAST_OVERLAP:
-        raise Undecided(NO_REPEAT)
-    each = [_compare_with_itself(one, grid_s) for one in series]
-    overlaps, mismatches, variations = np.stack(each, axis=1)
-    seen, mismatch, variation = overlaps[-1] >= LEAST_OVERLAP, mismatches.sum(axis=0), variations.sum(axis=0)
-    return _Likeness(seen, mismatch, np.where(seen, mismatch / variation, np.inf), mismatch / variation[0])
 
 
 def _compare_with_itself(harmonic: Series, grid_s: Floats) -> Floats:

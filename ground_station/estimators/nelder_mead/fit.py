@@ -73,7 +73,10 @@ def nelder_mead(
         if misfit:
             raise Undecided(misfit)
         if not (timing and timing.covers(end_s)):
-            timing = _timing_with(period_s, frames, snapshots)
+            solution = coherent(frames, snapshots, period_hint_s=period_s)
+            assert solution
+            if not (timing := solution.timing):
+                raise Undecided(solution.fit.reason)
         batch, flux_change = _batch_of(snapshots, timing)
         since = f" since the flux changed at {flux_change.latest_s / 3600:.2f} h" if flux_change else ""
         require_enough(len(batch), since)
@@ -83,14 +86,6 @@ def nelder_mead(
         return _solve(_without_steps(batch, timing), rough, Motion(ephemeris, end_s, span_s), timing, previous)
     except Undecided as reason:
         return SimplexSolution(replace(rough, reason=str(reason)))
-
-
-def _timing_with(period_s: float, frames: Harmonics, snapshots: Harmonics) -> Timing:
-    solution = coherent(frames, snapshots, period_hint_s=period_s)
-    assert solution
-    if not solution.timing:
-        raise Undecided(solution.fit.reason)
-    return solution.timing
 
 
 def _solve(series: list[Series], rough: Fit, motion: Motion, timing: Timing, previous: Fit | None) -> SimplexSolution:
@@ -117,11 +112,22 @@ def _minimise(
     batch = Batch(time_s, [one.value_v for one in series], start, motion.shape, motion.phase_cycles(time_s))
     noise_v2 = np.array([one.variance_v2.sum() for one in series[: len(HARMONICS)]])
     found = minimise(batch, noise_v2, region, motion, region.point_rad(_rates_of(previous, rough.time_s, start)))
-    change_hz, change_hz_per_s = found.rates.tolist()
-    lock = Lock(start.frequency_hz + change_hz, start.decay_rate_hz_per_s + change_hz_per_s, motion.frequency_hz(0))
-    return _report(rough, lock, found.sigmas, motion, found.residual_v), Search(
-        found.cost, found.path_rad, region.half_span_s
+    frequency_hz, decay_hz_per_s = np.add([start.frequency_hz, start.decay_rate_hz_per_s], found.rates).tolist()
+    sigma_hz, sigma_hz_per_s = found.sigmas.tolist()
+    added_hz, added_hz_per_s = motion.added_rates
+    fit = replace(
+        rough,
+        frequency_hz=frequency_hz,
+        frequency_sigma_hz=sigma_hz,
+        decay_rate_hz_per_s=decay_hz_per_s,
+        decay_rate_sigma_hz_per_s=sigma_hz_per_s,
+        c1_hz=frequency_hz - added_hz,
+        c2_hz_per_s=decay_hz_per_s - added_hz_per_s,
+        polhode_frequency_hz=motion.frequency_hz(0),
+        polhode_frequency_sigma_hz=motion.ephemeris.frequency_sigma_hz,
+        residual_rms_v=found.residual_v,
     )
+    return fit, Search(found.cost, found.path_rad, region.half_span_s)
 
 
 def _rates_of(previous: Fit | None, time_s: float, centre: Lock) -> Floats:
@@ -130,23 +136,6 @@ def _rates_of(previous: Fit | None, time_s: float, centre: Lock) -> Floats:
         return np.zeros(2)
     last = Lock(previous.frequency_hz, previous.decay_rate_hz_per_s, 0.0).after(time_s - previous.time_s)
     return np.array([last.frequency_hz - centre.frequency_hz, last.decay_rate_hz_per_s - centre.decay_rate_hz_per_s])
-
-
-def _report(rough: Fit, lock: Lock, sigmas: Floats, motion: Motion, residual_v: float) -> Fit:
-    sigma_hz, sigma_hz_per_s = sigmas.tolist()
-    added_hz, added_hz_per_s = motion.added_rates
-    return replace(
-        rough,
-        frequency_hz=lock.frequency_hz,
-        frequency_sigma_hz=sigma_hz,
-        decay_rate_hz_per_s=lock.decay_rate_hz_per_s,
-        decay_rate_sigma_hz_per_s=sigma_hz_per_s,
-        c1_hz=lock.frequency_hz - added_hz,
-        c2_hz_per_s=lock.decay_rate_hz_per_s - added_hz_per_s,
-        polhode_frequency_hz=lock.polhode_frequency_hz,
-        polhode_frequency_sigma_hz=motion.ephemeris.frequency_sigma_hz,
-        residual_rms_v=residual_v,
-    )
 
 
 def _batch_of(snapshots: Harmonics, timing: Timing) -> tuple[Harmonics, Change | None]:
@@ -195,13 +184,9 @@ def _with_wander(fit: Fit, timing: Timing, snapshot_times_s: Floats) -> Fit:
     cycles = timing.model.spin.unexplained_at(snapshot_times_s - timing.end_s)
     parabola = np.polynomial.Polynomial.fit(snapshot_times_s, cycles, 2)
     bias_hz, bias_hz_per_s = (float(parabola.deriv(order)(fit.time_s)) for order in (1, 2))
-    return replace(
-        fit,
-        frequency_sigma_hz=math.hypot(fit.frequency_sigma_hz, timing.lock_at(fit.time_s)[1], bias_hz),
-        decay_rate_sigma_hz_per_s=math.hypot(
-            fit.decay_rate_sigma_hz_per_s, math.sqrt(timing.covariance[1, 1]), bias_hz_per_s
-        ),
-    )
+    sigma_hz = math.hypot(fit.frequency_sigma_hz, timing.lock_at(fit.time_s)[1], bias_hz)
+    sigma_hz_per_s = math.hypot(fit.decay_rate_sigma_hz_per_s, math.sqrt(timing.covariance[1, 1]), bias_hz_per_s)
+    return replace(fit, frequency_sigma_hz=sigma_hz, decay_rate_sigma_hz_per_s=sigma_hz_per_s)
 
 
 def contradiction(fit: Fit, timing: Timing) -> str | None:

@@ -35,20 +35,9 @@ class Normal(NamedTuple):
     gradient: Floats
 
 
-class _Factor(NamedTuple):
-    """The normal matrices, each scaled to a unit diagonal and factored. The levels are the last axis."""
-
-    lower: Floats
-    unit: Floats
-
-    def volume(self, unknowns: slice) -> Floats:
-        """Return these unknowns' part of the logarithm of the determinant, given the unknowns before them."""
-        return np.asarray(2 * np.log(self.lower.diagonal().T[unknowns] / self.unit[unknowns]).sum(axis=0))
-
-
 @dataclass(frozen=True)
 class Levels:
-    """The least-squares fit at each of several levels, which are the first axis of everything here."""
+    """The least-squares fit at each of several levels, which are the first axis unless a field says otherwise."""
 
     mixture: Ints
     scale: Floats
@@ -59,7 +48,8 @@ class Levels:
     steps_volume: Floats  # −2 ln of the product of the steps' errors, which the evidence leaves out
     over_large: Floats  # the walk's variance over that of a large one
     timed: list[int]  # the steps whose leads are the last columns
-    factor: _Factor
+    lower: Floats  # the normal matrices' factors; here and in `unit` the levels are the last axis
+    unit: Floats  # what scaled those matrices to a unit diagonal
     apart: Floats  # from the factor's unknowns to the coefficients
 
     @cached_property
@@ -77,7 +67,7 @@ class Levels:
 
     def root_of_covariance(self, rows: Ints | slice) -> Floats:
         """Return R at these levels, such that the covariance is RᵀR."""
-        root = stacked_inverse(self.factor.lower[..., rows]) * self.factor.unit[:, rows]
+        root = stacked_inverse(self.lower[..., rows]) * self.unit[:, rows]
         return np.moveaxis(self.apart @ root, -1, 0)
 
     @property
@@ -143,13 +133,11 @@ class Evidence:
 
     def data(self, steps: Sequence[Step]) -> Floats:
         """Return the whitened data less `steps`, by mixture. A step of the model that is not among them is put back."""
-        left = [step for step in self.timing_model.steps if step not in steps]
-        new = [step for step in steps if step not in self.timing_model.steps]
+        left = tuple(step for step in self.timing_model.steps if step not in steps)
+        new = tuple(step for step in steps if step not in self.timing_model.steps)
         # Known sizes stay subtracted, since a large step's χ² would swamp the digits that matter.
-        difference = sum(s.size * s.shape(self.knots_s) for s in left) - sum(
-            s.size * s.shape(self.knots_s) for s in new
-        )
-        return np.asarray(self._data + self.rotations @ (difference + np.zeros(len(self.knots_s))))
+        put_back, taken_out = (replace(self.timing_model, steps=each).steps_at(self.knots_s) for each in (left, new))
+        return np.asarray(self._data + self.rotations @ (put_back - taken_out))
 
     def fit(self, steps: Sequence[Step], *, loosely: bool = False) -> Levels:
         """Fit at every level, with the times of the sharp steps, or if `loosely` of all frequency and decay steps."""
@@ -165,21 +153,25 @@ class Evidence:
         shapes = [step.shape(self.knots_s) for step in (*steps, *(steps[place].lead for place in timed))]
         columns = np.column_stack([self._term_columns, *shapes])
         apart = self._apart_from_the_trend(columns)
-        design, data = self.rotations @ (columns @ apart), self.data(steps)
-        scales, weights = self._scales, self._weights
-        coefficients, factor, cost = _least_squares(design, data, weights, self.timing_model.terms.prior_sizes)
+        design = self.rotations @ (columns @ apart)
+        sizes = np.maximum(self.timing_model.terms.prior_sizes, _NEGLIGIBLE_SIZE)
+        coefficients, lower, unit, chi2 = _least_squares(design, self.data(steps), self._weights, sizes)
+        volumes = 2 * np.log(lower.diagonal().T / unit)  # each unknown's part of ln(determinant), given those before
+        # Each step's prior is taken to scale with its error, so a fixed threshold replaces its part of the determinant.
+        terms_volume = volumes[: len(sizes)].sum(axis=0) + 2 * np.log(sizes[np.isfinite(sizes)]).sum()
         over_large = np.sum(np.divide(self.mixtures, self.timing_model.terms.large_walk), axis=1)
         return Levels(
             mixture=np.repeat(np.arange(len(self.mixtures)), len(_SCALES)),
-            scale=scales.ravel(),
-            weights=weights.reshape(len(cost), -1),
+            scale=self._scales.ravel(),
+            weights=self._weights.reshape(len(chi2), -1),
             design=self.rotations @ columns,
             coefficients=coefficients @ apart.T,
-            log_evidence=-(cost + self._walk_volume) / 2,
-            steps_volume=factor.volume(slice(len(self.timing_model.coefficients), None)),
-            over_large=(scales * over_large[:, None]).ravel(),
+            log_evidence=-(chi2 + terms_volume + self._walk_volume) / 2,
+            steps_volume=volumes[len(sizes) :].sum(axis=0),
+            over_large=(self._scales * over_large[:, None]).ravel(),
             timed=timed,
-            factor=factor,
+            lower=lower,
+            unit=unit,
             apart=apart,
         )
 
@@ -196,7 +188,7 @@ class Evidence:
         return apart
 
     def walk_of(self, levels: Levels, level: int) -> Walk:
-        return self.mixtures[int(levels.mixture[level])].times(float(levels.scale[level]))
+        return Walk(*(float(levels.scale[level]) * part for part in self.mixtures[int(levels.mixture[level])]))
 
     def mean_walk(self, levels: Levels) -> Walk:
         """Return the walk averaged over the levels conservatively, so that each part is as large as the data allow."""
@@ -223,10 +215,8 @@ class Evidence:
         """Return the errors of the steps' sizes and of their times. The error of a time that was not fitted is 0."""
         variances = levels.variances[:, len(self.timing_model.coefficients) :]
         sigmas, time_sigmas_s = np.sqrt(levels.conservative_probability @ variances), np.zeros(len(steps))
-        sizes = np.abs([step.size for step in self.sized(steps, levels)]) + TINY
-        time_sigmas_s[levels.timed] = (
-            np.minimum(sigmas[len(steps) :], DAY_S * sizes[levels.timed]) / sizes[levels.timed]
-        )
+        sizes = np.abs([step.size for step in self.sized(steps, levels)])[levels.timed] + TINY
+        time_sigmas_s[levels.timed] = np.minimum(sigmas[len(steps) :], DAY_S * sizes) / sizes
         return sigmas[: len(steps)], time_sigmas_s
 
     def best_model(self, steps: Sequence[Step], levels: Levels) -> TimingModel:
@@ -247,14 +237,9 @@ class Evidence:
         return TimingModel(terms, coefficients, self.sized(steps, levels), self.knots_s, walk)
 
 
-def _least_squares(
-    design: Floats, data: Floats, weights: Floats, prior_sizes: Floats
-) -> tuple[Floats, _Factor, Floats]:
-    """Solve for the coefficients at every level, and return them, the factor and their part of −2 ln(evidence).
-
-    The first columns have Gaussian priors of `prior_sizes`.
-    """
-    count, sizes = design.shape[2], np.maximum(prior_sizes, _NEGLIGIBLE_SIZE)
+def _least_squares(design: Floats, data: Floats, weights: Floats, sizes: Floats) -> tuple[Floats, ...]:
+    """Return the coefficients at every level, `lower`, `unit` and χ². The first columns have priors of these sizes."""
+    count = design.shape[2]
     terms, unknowns, (row, column) = np.arange(len(sizes)), np.arange(count), np.tril_indices(count)
     by_column = np.ascontiguousarray(design.mT)
     normal = np.zeros((count, count, weights.shape[0] * weights.shape[1]))
@@ -274,7 +259,4 @@ def _least_squares(
     residual -= data[:, None, :]
     chi2 = np.vecdot(weights, np.square(residual, out=residual)).ravel()
     chi2 += np.sum((coefficients[:, terms] / sizes) ** 2, axis=1)
-    factor = _Factor(lower, unit)
-    # Each step's prior is taken to scale with its error, so a fixed threshold replaces its part of the determinant.
-    terms_volume = factor.volume(slice(len(sizes))) + 2 * np.log(sizes[np.isfinite(sizes)]).sum()
-    return coefficients, factor, chi2 + terms_volume
+    return coefficients, lower, unit, chi2

@@ -42,7 +42,7 @@ def trend_and_steps(
 
     The rate's variance counts the level of the walk, the steps' times and orders, and a step under the threshold.
     """
-    count = evidence.timing_model.terms.free_count
+    count, knots_s = evidence.timing_model.terms.free_count, evidence.knots_s
     levels = evidence.fit(steps)
     change = levels.probability @ levels.coefficients[:, :count]
     loose = evidence.fit(steps, loosely=True)
@@ -50,7 +50,10 @@ def trend_and_steps(
 
     (sigmas, time_sigmas_s), found = evidence.sigmas(steps, loose), []
     for place, step in enumerate(evidence.moved(steps, levels)):
-        found.append(FoundStep(step, sigmas[place], *_interval_s(step, time_sigmas_s[place], evidence.knots_s), 1.0))
+        # The interval stays within the data, since two steps in one gap can trade times without limit.
+        reach_s = _TIME_SIGMAS * time_sigmas_s[place]
+        interval_s = max(step.time_s - reach_s, float(knots_s[0])), min(step.time_s + reach_s, float(knots_s[-1]))
+        found.append(FoundStep(step, sigmas[place], *interval_s, 1.0))
         if abs(step.size) < CERTAIN_SIGMAS * sigmas[place]:
             others = [*steps[:place], *steps[place + 1 :]]
             rivals = scan(evidence, others, orders, also=step)
@@ -58,23 +61,12 @@ def trend_and_steps(
             if count > 1:
                 covariance[1, 1] = max(covariance[1, 1], _allowing_for_rivals(rivals, change[1]))
                 covariance += _if_it_is_the_walk(levels, evidence.fit(others), change)
-        if step.order == Order.PHASE:
-            found[-1] = _out_to_the_knots(found[-1], evidence.knots_s)
+        if step.order == Order.PHASE:  # such a step, or one in the gain, is the same anywhere between two knots
+            start, end = np.searchsorted(knots_s, [found[-1].earliest_s, found[-1].latest_s]).clip(1, len(knots_s) - 1)
+            found[-1] = found[-1]._replace(earliest_s=float(knots_s[start - 1]), latest_s=float(knots_s[end]))
     if count > 1:
         covariance[1, 1] += _from_an_unsure_step(scan(evidence, steps, orders), change[1])
     return Trend(evidence.timing_model.coefficients[:count] + change, covariance), found
-
-
-def _interval_s(step: Step, time_sigma_s: float, knots_s: Floats) -> tuple[float, float]:
-    """Return a step's earliest and latest time, within the data: two in one gap can trade times without limit."""
-    reach_s = _TIME_SIGMAS * time_sigma_s
-    return max(step.time_s - reach_s, float(knots_s[0])), min(step.time_s + reach_s, float(knots_s[-1]))
-
-
-def _out_to_the_knots(found: FoundStep, knots_s: Floats) -> FoundStep:
-    """Widen the interval to the knots around it, since a phase or gain step is the same anywhere between two."""
-    before, after = np.searchsorted(knots_s, [found.earliest_s, found.latest_s]).clip(1, len(knots_s) - 1)
-    return found._replace(earliest_s=float(knots_s[before - 1]), latest_s=float(knots_s[after]))
 
 
 def _second_moment(levels: Levels, about: Floats) -> Floats:

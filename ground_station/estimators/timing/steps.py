@@ -65,12 +65,8 @@ class Scan(NamedTuple):
 def scan(evidence: Evidence, steps: Sequence[Step], orders: Sequence[Order], also: Step | None = None) -> Scan:
     """Evaluate one more step of each order at each time, and `also` last. The evidence caches the result."""
     key = tuple(steps), tuple(orders), also
-    if key not in evidence.scans:
-        evidence.scans[key] = _scan(evidence, steps, orders, also)
-    return Scan(*evidence.scans[key])
-
-
-def _scan(evidence: Evidence, steps: Sequence[Step], orders: Sequence[Order], also: Step | None) -> Scan:
+    if key in evidence.scans:
+        return Scan(*evidence.scans[key])
     levels = evidence.fit(steps)
     order, time_s, columns = _candidates(evidence.knots_s, orders, also)
     data = evidence.data(steps)
@@ -83,7 +79,8 @@ def _scan(evidence: Evidence, steps: Sequence[Step], orders: Sequence[Order], al
     total = log_sum_exp(after)
     weights = np.exp(after - total)
     size_moments, rate_moments = _mixed(weights, size, size_variance), _mixed(weights, rate, rate_variance)
-    return Scan(order, time_s, total - log_sum_exp(before), *size_moments, *rate_moments, unseen[0])
+    evidence.scans[key] = order, time_s, total - log_sum_exp(before), *size_moments, *rate_moments, unseen[0]
+    return Scan(*evidence.scans[key])
 
 
 def unseen_rate_sigmas(evidence: Evidence, steps: Sequence[Step], orders: Sequence[Order], at_s: float) -> Floats:
@@ -227,10 +224,8 @@ def _starts(candidates: Scan, knots_s: Floats) -> list[Step]:
         return [candidates.best]
     frequency_step = candidates.best_of(Order.FREQUENCY)
     beside_s = (frequency_step.time_s - SPACING_S / 2, frequency_step.time_s + SPACING_S / 2)
-    return [
-        candidates.best,
-        *(replace(frequency_step, time_s=at_s) for at_s in beside_s if knots_s[0] < at_s < knots_s[-1]),
-    ]
+    shifted = [replace(frequency_step, time_s=at_s) for at_s in beside_s if knots_s[0] < at_s < knots_s[-1]]
+    return [candidates.best, *shifted]
 
 
 def with_refined_epochs(evidence: Evidence, steps: Sequence[Step]) -> tuple[Step, ...]:
@@ -249,7 +244,5 @@ def with_refined_epochs(evidence: Evidence, steps: Sequence[Step]) -> tuple[Step
         if trial.score < levels.score + _LEAST_IMPROVEMENT:
             break
         steps, levels = evidence.sized(moved, trial), trial
-    time_sigmas_s = evidence.sigmas(steps, loose)[1].tolist()
-    return tuple(
-        replace(step, sharp=0 < sigma_s < _SHARP_S) for step, sigma_s in zip(steps, time_sigmas_s, strict=True)
-    )
+    pairs = zip(steps, evidence.sigmas(steps, loose)[1].tolist(), strict=True)
+    return tuple(replace(step, sharp=0 < sigma_s < _SHARP_S) for step, sigma_s in pairs)

@@ -30,14 +30,8 @@ def choose_knots(
     time_s: Floats, breaks_s: Iterable[float] = (), jumps_s: Iterable[float] = (), suspects_s: Iterable[float] = ()
 ) -> Floats:
     """Space knots evenly between the gaps, and add some around each break and each known or suspected step."""
-    rows = [
-        np.add.outer(np.searchsorted(time_s, list(instants_s)), around).ravel()
-        for instants_s, around in (
-            (breaks_s, _AROUND_A_BREAK),
-            (jumps_s, _AROUND_A_PHASE_STEP),
-            (suspects_s, _AROUND_A_SUSPECT),
-        )
-    ]
+    marked = (breaks_s, _AROUND_A_BREAK), (jumps_s, _AROUND_A_PHASE_STEP), (suspects_s, _AROUND_A_SUSPECT)
+    rows = [np.add.outer(np.searchsorted(time_s, list(instants_s)), around).ravel() for instants_s, around in marked]
     for run_s in np.split(time_s, np.flatnonzero(np.diff(time_s) > SPACING_S) + 1):
         count = 1 + math.ceil((run_s[-1] - run_s[0]) / SPACING_S)
         rows.append(np.searchsorted(time_s, np.linspace(run_s[0], run_s[-1], count)))
@@ -77,9 +71,6 @@ class Walk(NamedTuple):
     rate: float = 0.0  # its rate walks, measured per day; for the phase, a torque
     slow_wander: float = 0.0
     fast_wander: float = 0.0
-
-    def times(self, scale: float) -> "Walk":
-        return Walk(*(scale * part for part in self))
 
 
 def covariances(time_s: Floats) -> Floats:
