@@ -25,7 +25,7 @@ from protocol.packets import Frame, Header, Snapshot
 from protocol.packets.layout import Item
 from protocol.recording import Recording
 from protocol.topics import DEFAULT_CRAFT
-from spacecraft_sim.events import Event
+from spacecraft_sim.physics.history import Event
 from spacecraft_sim.physics.readout import Readout
 from spacecraft_sim.physics.truth import rates_per_s, scale_factor, true_frequency_hz, waveform_change
 from spacecraft_sim.scenario import Scenario, load_scenario

@@ -15,8 +15,7 @@ from protocol.topics import Publication, Received, Topics
 from spacecraft_sim.clock import STEP_SAMPLES, MissionClock
 from spacecraft_sim.downlink.delivery import Delivery
 from spacecraft_sim.downlink.radio import Radio
-from spacecraft_sim.downlink.recorder import Recorder
-from spacecraft_sim.downlink.sender import Sender
+from spacecraft_sim.downlink.sender import Recorder, Sender
 from spacecraft_sim.downlink.source import Source
 from spacecraft_sim.scenario import Contact
 from spacecraft_sim.schedule import guide_star

@@ -9,13 +9,12 @@ from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 
 from protocol.instrument import LOW_PASS_HZ, MIDDLE_SAMPLE, SAMPLE_RATE_HZ, STRETCH_SAMPLES, Complexes, Floats
-from spacecraft_sim.events import Timeline
 from spacecraft_sim.physics.drift import Clock
 from spacecraft_sim.physics.flux import HARMONICS, Fluxons
 from spacecraft_sim.physics.history import Epoch, History
 from spacecraft_sim.physics.rotor import Rotor
 from spacecraft_sim.randomness import generator
-from spacecraft_sim.scenario import Gyro, Readout, Scenario
+from spacecraft_sim.scenario import Gyro, Scenario
 
 # The harmonics change slowly, so each segment evaluates the fluxons at a few instants and interpolates.
 _SEGMENT_SAMPLES = 780 * SAMPLE_RATE_HZ  # our choice: a longer one needs more nodes, a shorter one more set-ups
@@ -61,11 +60,12 @@ def low_pass(frequency_hz: Floats) -> Complexes:
 
 
 class Waveform:
-    def __init__(self, gyro: Gyro, readout: Readout, timeline: Timeline, seed: int) -> None:
+    def __init__(self, gyro: Gyro, scenario: Scenario, seed: int) -> None:
+        readout = scenario.readout
         self.rotor = Rotor(gyro, *generator(seed, "rotor", gyro.number).uniform(size=2).tolist())
         self.fluxons = Fluxons(gyro.fluxon_pairs, gyro.radius_ratio, generator(seed, "fluxons", gyro.number))
         self.roll_rate_hz = 1 / readout.roll_period_s if readout.roll_period_s else 0.0
-        self.history = History(gyro, self.rotor, timeline, seed)
+        self.history = History(gyro, self.rotor, scenario, seed)
         self.clock = Clock(readout, seed)
         self._is_unsteady = bool(gyro.torque_noise_hz or readout.clock_walk_s or readout.clock_orbit_s)
         self._flux_move_stream = partial(generator, seed, "flux_moves", gyro.number)

@@ -5,7 +5,7 @@ import pytest
 
 from protocol.errors import GpbError
 from protocol.instrument import DAY_S
-from spacecraft_sim.events import Timeline
+from spacecraft_sim.physics.history import Timeline
 from spacecraft_sim.scenario import load_scenario, scenario_from
 from spacecraft_sim.simulator import Simulator
 
