@@ -5,7 +5,7 @@ import shutil
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from tokenize import TokenError
@@ -27,11 +27,8 @@ class NpzWriter:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._whole: dict[str, Any] = {}
+        self.whole: dict[str, Any] = {}  # the arrays that are written at once
         self._columns: dict[str, tuple[np.dtype[Any], tuple[int, ...]]] = {}  # the type and the shape so far
-
-    def put(self, arrays: Mapping[str, Any]) -> None:
-        self._whole |= arrays
 
     def extend(self, columns: Arrays) -> None:
         for name, rows in columns.items():
@@ -41,7 +38,7 @@ class NpzWriter:
                 file.write(rows.tobytes())
 
     def pack(self) -> Path:
-        np.savez(packed := self._folder / "packed.npz", **self._whole)
+        np.savez(packed := self._folder / "packed.npz", **self.whole)
         with zipfile.ZipFile(packed, "a") as archive:
             for name, (dtype, shape) in self._columns.items():
                 with archive.open(f"{name}.npy", "w") as member, (self._folder / name).open("rb") as rows:

@@ -75,9 +75,9 @@ def save_streams(
             snapshot_count += len(more)
             counts = np.array([snapshot.counts for snapshot in more], np.int16).reshape(-1, STRETCH_SAMPLES)
             npz.extend({"snapshot_counts": counts, **_header_columns("snapshot", more)})
-        npz.put(_description(recording))
+        npz.whole = _description(recording)
         if any(window != recording.window for window in windows):
-            npz.put({"format_version": _MIXED_WINDOWS_VERSION, "frame_window": windows})
+            npz.whole |= {"format_version": _MIXED_WINDOWS_VERSION, "frame_window": windows}
     return len(windows), snapshot_count
 
 
@@ -180,21 +180,16 @@ def _interpret(arrays: Arrays) -> Recording:
     run = hashlib.sha256(values[:64].tobytes() + counts[:1].tobytes()).hexdigest()[:16]
     if "run" in arrays and not re.fullmatch("[0-9a-f]{16}", run := _text(arrays, "run")):
         raise GpbError("run should be 16 hexadecimal digits")
+    craft = _text(arrays, "craft") if "craft" in arrays else DEFAULT_CRAFT
+    frames = zip(_headers(arrays, "frame", run, gyro), windows, bins.astype(np.uint16), values, strict=True)
+    snapshots = zip(_headers(arrays, "snapshot", run, gyro), np.asarray(counts, np.int16), strict=True)
     return Recording(
-        craft=_text(arrays, "craft") if "craft" in arrays else DEFAULT_CRAFT,
+        craft=craft,
         run=run,
         gyro=gyro,
         window=window,
-        frames=[
-            Frame(**header, window=w, bins=b, values=v)
-            for header, w, b, v in zip(
-                _headers(arrays, "frame", run, gyro), windows, bins.astype(np.uint16), values, strict=True
-            )
-        ],
-        snapshots=[
-            Snapshot(**header, counts=c)
-            for header, c in zip(_headers(arrays, "snapshot", run, gyro), np.asarray(counts, np.int16), strict=True)
-        ],
+        frames=[Frame(**header, window=w, bins=b, values=v) for header, w, b, v in frames],
+        snapshots=[Snapshot(**header, counts=c) for header, c in snapshots],
         ephemerides=_ephemerides(arrays),
     )
 
@@ -231,17 +226,14 @@ def _ephemerides(arrays: Arrays) -> list[Polhode]:
         shape = _get(arrays, "ephemeris_time_s", "iuf", None).shape
         columns = {name: _get(arrays, f"ephemeris_{name}", "iuf", shape) for name in Polhode.model_fields}
         rows = [{name: float(column[row]) for name, column in columns.items()} for row in range(shape[0])]
-    if not any(f"polhode_{name}" in arrays for name in _POLHODE_SCALARS):
-        # The scalars rule sample 0: a user who deletes them has deleted the ephemeris.
-        rows = [] if rows and rows[0]["time_s"] == 0 else rows
-    else:
-        first = {"time_s": 0.0, "frequency_sigma_hz": DEFAULT_EPHEMERIS_SIGMA_HZ}
-        if rows and rows[0]["time_s"] == 0:
-            first = rows.pop(0)
-        names = list(_POLHODE_SCALARS)
-        if "polhode_frequency_sigma_hz" in arrays:
-            names.append("frequency_sigma_hz")
+    # The scalars rule sample 0: a user who deletes them has deleted the ephemeris.
+    starts_at_zero = bool(rows) and rows[0]["time_s"] == 0
+    if any(f"polhode_{name}" in arrays for name in _POLHODE_SCALARS):
+        first = rows.pop(0) if starts_at_zero else {"time_s": 0.0, "frequency_sigma_hz": DEFAULT_EPHEMERIS_SIGMA_HZ}
+        names = [*_POLHODE_SCALARS, *(["frequency_sigma_hz"] if "polhode_frequency_sigma_hz" in arrays else [])]
         rows.insert(0, first | {name: float(_get(arrays, f"polhode_{name}", "iuf")) for name in names})
+    elif starts_at_zero:
+        rows = []
     try:
         return [Polhode.model_validate(row) for row in rows]
     except ValidationError as error:

@@ -162,10 +162,9 @@ def parse(topic: str, payload: bytes) -> Message | None:
     Return None for a topic with no JSON message, a cleared retained value, or a stage or alarm that is unknown here.
     """
     model = model_for(topic)
-    try:
+    with suppress(messages.UnknownName):
         return model.from_bytes(payload) if model and payload else None
-    except messages.UnknownName:
-        return None
+    return None
 
 
 class LazyMessage:

@@ -77,9 +77,8 @@ class BrokerAddress:
                 secure.recv(1)
         except OSError as error:
             if isinstance(error, ssl.SSLError) and "ALERT" in (error.reason or ""):
-                raise GpbError(
-                    f"{self} refused the TLS connection ({error.reason}); check the client certificate"
-                ) from None
+                cause = f"{self} refused the TLS connection ({error.reason})"
+                raise GpbError(f"{cause}; check the client certificate") from None
 
     def __str__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host

@@ -21,7 +21,6 @@ from protocol.packets.layout import (
     SEQUENCE_MODULUS,
     STREAM_KINDS,
     Item,
-    StreamKind,
 )
 from protocol.packets.stretches import MAX_ROLL_RATE_HZ, Packet, PacketError
 
@@ -47,7 +46,10 @@ def encode(packet: Packet) -> bytes:
         "src_seq_ctr": packet.index % SEQUENCE_MODULUS,
         "pkt_len": len(data) + CRC_BYTES - 1,  # 4.1.3.5.3
     }
-    data = _pack_primary(primary) + data
+    word = 0
+    for name, bits in _PRIMARY_BITS:
+        word = word << bits | primary[name]
+    data = word.to_bytes(PRIMARY_BYTES) + data
     return data + zlib.crc32(data).to_bytes(CRC_BYTES)
 
 
@@ -62,8 +64,13 @@ def decode(data: bytes) -> Packet:
         raise PacketError(f"unknown packet: APID {primary['pkt_apid']:#x} with {len(data)} bytes")
     _check_header(fields, primary["src_seq_ctr"])
     fields["run"] = f"{fields['run']:016x}"
+    offset = HEADER_BYTES
+    for array in kind.body:
+        sent = np.frombuffer(data, array.dtype.newbyteorder(">"), array.length, offset)
+        fields[array.name] = sent.astype(array.dtype)
+        offset += sent.nbytes
     assert not issubclass(kind.model, Message)
-    return kind.model.from_wire(gyro=gyro, **fields, **_read_body(kind, data))
+    return kind.model.from_wire(gyro=gyro, **fields)
 
 
 def encode_item(item: Item) -> bytes:
@@ -76,27 +83,15 @@ def decode_item(kind: Kind, payload: bytes) -> Item:
     return model.from_bytes(payload) if issubclass(model, Message) else decode(payload)
 
 
-def _pack_primary(values: dict[str, int]) -> bytes:
-    word = 0
-    for name, bits in _PRIMARY_BITS:
-        word = word << bits | values[name]
-    return word.to_bytes(PRIMARY_BYTES)
-
-
-def _unpack_primary(data: bytes) -> dict[str, int]:
-    word, values = int.from_bytes(data[:PRIMARY_BYTES]), {}
-    for name, bits in reversed(_PRIMARY_BITS):
-        word, values[name] = divmod(word, 1 << bits)
-    return values
-
-
 def _check_framing(data: bytes) -> dict[str, int]:
     """Check a packet's length, CRC and fixed bits, and return its primary header."""
     if len(data) < HEADER_BYTES + CRC_BYTES:
         raise PacketError(f"truncated: {len(data)} bytes")
     if len(data) > MAX_PACKET_BYTES:
         raise PacketError(f"too large: {len(data)} bytes, and the limit is {MAX_PACKET_BYTES}")
-    primary = _unpack_primary(data)
+    word, primary = int.from_bytes(data[:PRIMARY_BYTES]), {}
+    for name, bits in reversed(_PRIMARY_BITS):
+        word, primary[name] = divmod(word, 1 << bits)
     if (stated := PRIMARY_BYTES + primary["pkt_len"] + 1) != len(data):
         raise PacketError(f"wrong length: the header says {stated} bytes and {len(data)} came")
     if zlib.crc32(data[:-CRC_BYTES]) != int.from_bytes(data[-CRC_BYTES:]):
@@ -114,13 +109,3 @@ def _check_header(fields: dict[str, Any], sequence_count: int) -> None:
     roll_is_sane = abs(fields["roll_rad"]) <= 2 * math.pi and abs(fields["roll_rate_hz"]) <= MAX_ROLL_RATE_HZ
     if not (roll_is_sane and 0 <= fields["clock_wander_s"] < _MAX_CLOCK_WANDER_S):
         raise PacketError("roll or clock field is not a number in range")
-
-
-def _read_body(kind: StreamKind, data: bytes) -> dict[str, Any]:
-    arrays, offset = {}, HEADER_BYTES
-    for array in kind.body:
-        arrays[array.name] = np.frombuffer(data, array.dtype.newbyteorder(">"), array.length, offset).astype(
-            array.dtype
-        )
-        offset += arrays[array.name].nbytes
-    return arrays

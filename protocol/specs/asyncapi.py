@@ -14,10 +14,8 @@ from protocol.messages.command_args import COMMANDS
 from protocol.topics import DEFAULT_CRAFT, ROUTES, Route
 
 _REFERENCE = "#/components/schemas/{model}"
-_UPLINK = (
-    Command,
-    Acknowledgement,
-)  # an operator, or a ground station of the user's own, must be able to publish these
+# An operator, or a ground station of the user's own, must be able to publish these.
+_UPLINK = (Command, Acknowledgement)
 _PARAMETERS = {
     "craft": {"description": "The spacecraft's name.", "default": DEFAULT_CRAFT},
     "gyro": {"enum": [f"gyro{number}" for number in GYROS]},

@@ -76,7 +76,7 @@ def _add_containers(containers: Element) -> None:
         assert kind.apid
         container = _container(containers, kind.name.capitalize(), [*_body(kind), CRC])
         base = SubElement(container, "BaseContainer", containerRef="CCSDSPacket")
-        comparisons = SubElement(SubElement(base, "RestrictionCriteria"), "ComparisonList")
+        comparisons = _nested(base, "RestrictionCriteria", "ComparisonList")
         for operator, apid in ((">=", kind.apid + GYROS[0]), ("<=", kind.apid + GYROS[-1])):
             SubElement(comparisons, "Comparison", parameterRef="PKT_APID", comparisonOperator=operator, value=str(apid))
 
@@ -92,12 +92,17 @@ def _container(parent: Element, name: str, fields: Sequence[Field]) -> Element:
 def _add_calibrated(telemetry: Element) -> None:
     types, parameters = SubElement(telemetry, "ParameterTypeSet"), SubElement(telemetry, "ParameterSet")
     place = [field.name for field in _HEADER].index("start_sample")
-    _add_time_type(types, _HEADER[place])
-    _add_volts_type(types)
-    time, volts = (
-        Field("time", "time", "Of the first sample"),
-        [Field(f"volts_{k}", "volts") for k in range(STRETCH_SAMPLES)],
-    )
+    time_type = SubElement(types, "AbsoluteTimeParameterType", name="time")
+    _add_encoding(SubElement(time_type, "Encoding", units="seconds", scale=repr(1 / SAMPLE_RATE_HZ)), _HEADER[place])
+    _nested(time_type, "ReferenceTime", "Epoch").text = EPOCH.strftime("%Y-%m-%dT%H:%M:%SZ")
+
+    volts_type = SubElement(types, "FloatParameterType", name="volts", sizeInBits="64")
+    _nested(volts_type, "UnitSet", "Unit").text = "V"
+    calibrator = _nested(_add_encoding(volts_type, Field("count", "s16")), "DefaultCalibrator", "PolynomialCalibrator")
+    SubElement(calibrator, "Term", exponent="1", coefficient=repr(1 / COUNTS_PER_VOLT))
+
+    time = Field("time", "time", "Of the first sample")
+    volts = [Field(f"volts_{k}", "volts") for k in range(STRETCH_SAMPLES)]
     _add_parameters(parameters, [time, *volts])
     containers = SubElement(telemetry, "ContainerSet")
     for kind in PACKET_KINDS:
@@ -108,19 +113,6 @@ def _add_calibrated(telemetry: Element) -> None:
             location = SubElement(entry, "LocationInContainerInBits", referenceLocation="containerStart")
             SubElement(location, "FixedValue").text = str(bit)
         SubElement(container, "BaseContainer", containerRef=name)
-
-
-def _add_time_type(types: Element, start_sample: Field) -> None:
-    time = SubElement(types, "AbsoluteTimeParameterType", name="time")
-    _add_encoding(SubElement(time, "Encoding", units="seconds", scale=repr(1 / SAMPLE_RATE_HZ)), start_sample)
-    _nested(time, "ReferenceTime", "Epoch").text = EPOCH.strftime("%Y-%m-%dT%H:%M:%SZ")
-
-
-def _add_volts_type(types: Element) -> None:
-    volts = SubElement(types, "FloatParameterType", name="volts", sizeInBits="64")
-    _nested(volts, "UnitSet", "Unit").text = "V"
-    calibrator = _nested(_add_encoding(volts, Field("count", "s16")), "DefaultCalibrator", "PolynomialCalibrator")
-    SubElement(calibrator, "Term", exponent="1", coefficient=repr(1 / COUNTS_PER_VOLT))
 
 
 def _nested(parent: Element, outer: str, inner: str) -> Element:
