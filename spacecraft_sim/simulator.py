@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from functools import cache, lru_cache
 from pathlib import Path
-from typing import NamedTuple
+from typing import get_args
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,18 +29,13 @@ from spacecraft_sim.physics.history import Event
 from spacecraft_sim.physics.readout import Readout
 from spacecraft_sim.physics.truth import rates_per_s, scale_factor, true_frequency_hz, waveform_change
 from spacecraft_sim.scenario import Scenario, load_scenario
-from spacecraft_sim.schedule import Renewals, Schedule
+from spacecraft_sim.schedule import Renewals, Schedule, StretchKind
 
 _MOST_STATED_Q2, _MOST_STATED_GAMMA_RAD = 0.99, 1.56  # a wrong ephemeris must still be a valid message
 
 
 def samples_in(hours: float) -> int:
     return round(hours * 3600 * SAMPLE_RATE_HZ)
-
-
-class _Stream(NamedTuple):
-    schedule: Schedule | Renewals
-    make: Callable[[int, int], Item]  # from gyroscope and index
 
 
 class Simulator:
@@ -56,16 +51,9 @@ class Simulator:
         self.scenario, self.seed, self.craft = scenario, int(seed), craft
         self.run = scenario.run_id(self.seed)
         self.gyros = {gyro.number: gyro for gyro in scenario.gyro}
-        self.schedules = {
-            "frame": Schedule("frame", scenario.schedule, seed),
-            "snapshot": Schedule("snapshot", scenario.schedule, seed),
-        }
+        self.schedules = {kind: Schedule(kind, scenario.schedule, seed) for kind in get_args(StretchKind)}
         renewals = Renewals(samples_in(scenario.ephemeris.renewal_hours), enabled=scenario.ephemeris.enabled)
-        self._streams: dict[Kind, _Stream] = {
-            "frame": _Stream(self.schedules["frame"], self.frame),
-            "snapshot": _Stream(self.schedules["snapshot"], self.snapshot),
-            "ephemeris": _Stream(renewals, self.ephemeris),
-        }
+        self._schedules: dict[Kind, Schedule | Renewals] = {**self.schedules, "ephemeris": renewals}
         self._readouts: dict[int, Readout] = {}
 
     def amend(self, scenario: Scenario) -> None:
@@ -96,21 +84,20 @@ class Simulator:
 
     def count(self, kind: Kind, sample: int) -> int:
         """Count the items of this kind that each gyroscope has made when the clock reads `sample`."""
-        return self._streams[kind].schedule.count(sample)
+        return self._schedules[kind].count(sample)
 
     def start_sample(self, kind: Kind, index: int) -> int:
-        return self._streams[kind].schedule.start_sample(index)
+        return self._schedules[kind].start_sample(index)
 
     def make(self, kind: Kind, gyro: int, index: int) -> Item:
-        return self._streams[kind].make(gyro, index)
+        return {"frame": self.frame, "snapshot": self.snapshot, "ephemeris": self.ephemeris}[kind](gyro, index)
 
     def frame(self, gyro: int, index: int) -> Frame:
         readout, start = self.readout(gyro), self.start_sample("frame", index)
         counts, clipped = readout.digitise(start)
         window = self.scenario.readout.window_at(start / SAMPLE_RATE_HZ)
         bins, values = _onboard_fft(counts, readout.waveform.seen_hz(start), window)
-        header = self._header(gyro, index, start, clipped)
-        return Frame(**header, window=window, bins=bins, values=values)
+        return Frame(**self._header(gyro, index, start, clipped), window=window, bins=bins, values=values)
 
     def snapshot(self, gyro: int, index: int) -> Snapshot:
         start = self.start_sample("snapshot", index)
@@ -175,8 +162,7 @@ class Simulator:
 
         self.readout(gyro)
         # In order of time, so that frames and snapshots share each segment of the waveform.
-        kinds: tuple[Kind, ...] = ("frame", "snapshot")
-        wanted = sorted((self.start_sample(kind, index), kind, index) for kind in kinds for index in indices(kind))
+        wanted = sorted((self.start_sample(kind, i), kind, i) for kind in self.schedules for i in indices(kind))
         frames, snapshots = [], []
         for done, (_, kind, index) in enumerate(wanted):
             if kind == "frame":

@@ -58,8 +58,14 @@ class Commander:
         results = self._execute_due()
         for _ in range(min(len(self._unread), _READ_PER_STEP) if may_read else 0):
             results += [*self._take(self._unread.popleft()), *self._execute_due()]
+        topics, publications = self._transmitter.topics, []
         # The history goes first: it is a second copy of the journal, and nobody may hear `accepted` before it exists.
-        return [*self._history(), *map(self._result, results)]
+        if self.history_is_due:
+            self.history_is_due = False
+            history = self._registry.history(self._source.simulator, self.branch)
+            publications.append(Publication(topics.command_history, history, retain=True, qos=1))
+        answers = (record.result(self._source.craft, self._source.run) for record in results)
+        return publications + [Publication(topics.command_result, answer.to_bytes(), qos=1) for answer in answers]
 
     def restore(self, saved: Saved) -> None:
         """Carry on a run that an earlier process began. Its clock commands are not repeated."""
@@ -81,11 +87,8 @@ class Commander:
 
         A command that was due when it was accepted is taken to have had no `at_s`.
         """
-        asked = {
-            "name": record.name,
-            "args": record.args,
-            "at_s": None if record.at_s == record.time_s else record.at_s,
-        }
+        at_s = None if record.at_s == record.time_s else record.at_s
+        asked = {"name": record.name, "args": record.args, "at_s": at_s}
         digest = record.digest or command_digest(asked, self._source.craft, self._source.run)
         return record.model_copy(update={"digest": digest})
 
@@ -175,17 +178,6 @@ class Commander:
             self._transmitter.report_at_once()
             self.history_is_due = True
         return due
-
-    def _history(self) -> list[Publication]:
-        if not self.history_is_due:
-            return []
-        self.history_is_due = False
-        payload = self._registry.history(self._source.simulator, self.branch)
-        return [Publication(self._transmitter.topics.command_history, payload, retain=True, qos=1)]
-
-    def _result(self, record: CommandRecord) -> Publication:
-        result = record.result(self._source.craft, self._source.run)
-        return Publication(self._transmitter.topics.command_result, result.to_bytes(), qos=1)
 
 
 def _amended(scenario: Scenario, records: Iterable[CommandRecord]) -> Scenario:

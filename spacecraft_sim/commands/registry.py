@@ -2,7 +2,6 @@
 
 from collections import deque
 from itertools import count
-from typing import Any
 
 from protocol.errors import GpbError
 from protocol.messages import MAX_JSON_BYTES, CommandHistory, CommandRecord
@@ -65,17 +64,14 @@ class CommandRegistry:
     def history(self, simulator: Simulator, branch: str | None) -> bytes:
         """Return the history message's payload. It leaves out the scenario if that would make it too large."""
         listed = [*((place, self.accepted[key]) for place, key in self._latest_accepted), *self._latest_refused]
-
-        def with_scenario(settings: dict[str, Any] | None) -> bytes:
-            return CommandHistory(
-                craft=simulator.craft,
-                run=simulator.run,
-                commands=[record for _, record in sorted(listed)],
-                accepted_count=len(self.accepted),
-                branch=branch,
-                seed=simulator.seed,
-                scenario=settings,
-            ).to_bytes()
-
-        whole = with_scenario(simulator.scenario.settings())
-        return whole if len(whole) <= MAX_JSON_BYTES else with_scenario(None)
+        history = CommandHistory(
+            craft=simulator.craft,
+            run=simulator.run,
+            commands=[record for _, record in sorted(listed)],
+            accepted_count=len(self.accepted),
+            branch=branch,
+            seed=simulator.seed,
+            scenario=simulator.scenario.settings(),
+        )
+        whole = history.to_bytes()
+        return whole if len(whole) <= MAX_JSON_BYTES else history.model_copy(update={"scenario": None}).to_bytes()

@@ -53,6 +53,11 @@ class _Station:
         patience_s = min(max(_GAPS_OF_PATIENCE * self.longest_gap_s, _STATION_TIMEOUT_S), _LONGEST_PATIENCE_S)
         return now_s - max(self.heard_s, connected_s) < patience_s
 
+    def is_older_than(self, heard: Acknowledgement, now_s: float) -> bool:
+        """One that echoes a later status is newer whatever its serial, so an outlier cannot shut a station out."""
+        known = self.acknowledgement
+        return heard.serial > known.serial or known.heard_uptime_s < heard.heard_uptime_s <= now_s
+
 
 class Delivery:
     """The packets offered to the link, those in flight, and those that each station has acknowledged."""
@@ -102,9 +107,9 @@ class Delivery:
         return any(station.acknowledgement.behind for station in self._stations.values())
 
     def hear(self, acknowledgement: Acknowledgement, now_s: float) -> None:
-        if not self._is_newer(acknowledgement, now_s):
-            return
         known = self._stations.get(acknowledgement.station)
+        if known and not known.is_older_than(acknowledgement, now_s):
+            return
         longest_gap_s = max(now_s - known.heard_s, _GAP_FADING * known.longest_gap_s) if known else 0.0
         if acknowledgement.cannot_store and not (known and known.acknowledgement.cannot_store):
             log.warning("ground station %r cannot write its archive; waiting for it", acknowledgement.station)
@@ -150,12 +155,9 @@ class Delivery:
         for stream, flying in self._in_flight.items():
             owed = self._owed(stream)
             # A packet is lost once a later status has got through. A timer would flood a station that is merely slow.
-            lost_before_s = (
-                min((s.acknowledgement.heard_uptime_s for s in self._serving(stream)), default=now_s) - _REORDER_S
-            )
-            flying = self._in_flight[stream] = {
-                i: at_s for i, at_s in flying.items() if at_s > lost_before_s and i in owed
-            }
+            echoed_s = min((s.acknowledgement.heard_uptime_s for s in self._serving(stream)), default=now_s)
+            flying = {i: at_s for i, at_s in flying.items() if at_s > echoed_s - _REORDER_S and i in owed}
+            self._in_flight[stream] = flying
             wanted = self._owed(stream, with_unchecked=False)
             overdue += [(stream, index) for index in islice((i for i in wanted if i not in flying), WINDOW)]
         return overdue
@@ -193,16 +195,6 @@ class Delivery:
         if last.other_spacecraft or last.other_branch:
             return "did not take this spacecraft's packets"
         return "fell silent" if last.station in self._absent else None
-
-    def _is_newer(self, heard: Acknowledgement, now_s: float) -> bool:
-        """Say whether an acknowledgement is newer than its station's last.
-
-        One that echoes a later status is newer whatever its serial, so an outlier serial cannot shut a station out.
-        """
-        if not (station := self._stations.get(heard.station)):
-            return True
-        known = station.acknowledgement
-        return heard.serial > known.serial or known.heard_uptime_s < heard.heard_uptime_s <= now_s
 
     def _newest_times_s(self) -> list[float]:
         return [station.acknowledgement.newest_time_s for station in self._stations.values()]

@@ -27,9 +27,8 @@ class Drift:
         self._tones = list(zip(rates_rad_per_s.tolist(), random.uniform(0, 2 * np.pi, _TONES).tolist(), strict=True))
 
     def at(self, time_s: float) -> float:
-        return self._amplitude and self._amplitude * sum(
-            [math.sin(rate * time_s + phase) for rate, phase in self._tones]
-        )
+        sines = (math.sin(rate * time_s + phase) for rate, phase in self._tones)
+        return self._amplitude and self._amplitude * sum(sines)
 
 
 class OrbitSwing:

@@ -76,9 +76,8 @@ class Fluxons:
         """Return the scale factor at each attitude: Σ_k s_k c_k ⟨F′(√(1 − c_k²) cos u)⟩_u, with c_k = ℓ·r_k."""
         across = np.sin(gamma_rad) * np.exp(1j * polhode_angle_rad)
         cosine = np.stack([across.real, across.imag, np.cos(gamma_rad)], axis=1) @ self.directions
-        return np.asarray(
-            _slope_spline(self._radius_ratio)(np.sqrt(np.maximum(1 - cosine**2, 0))) * cosine @ self.signs
-        )
+        slopes = _slope_spline(self._radius_ratio)(np.sqrt(np.maximum(1 - cosine**2, 0)))
+        return np.asarray(slopes * cosine @ self.signs)
 
     def harmonics(self, gamma_rad: Floats, polhode_angle_rad: Floats) -> Complexes:
         """Return H_n = Σ_k s_k g_n(|w_k|) e^{i n arg w_k}, with a row for each attitude.

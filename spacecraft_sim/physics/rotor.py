@@ -38,9 +38,10 @@ class RigidEquivalent(NamedTuple):
 class Rotor:
     def __init__(self, settings: Gyro, polhode_phase_cycles: float, spin_phase_cycles: float) -> None:
         self._ratio = 1 - settings.q2
-        self._gamma_min_rad = math.radians(settings.gamma_min_deg)
-        self._period_u, rho = self._period(math.sin(self._gamma_min_rad) ** 2)
-        self.c1_hz = settings.frequency_hz - (rho - 1) * settings.polhode_frequency_hz
+        gamma_min_rad = math.radians(settings.gamma_min_deg)
+        self._first_energy = math.sin(gamma_min_rad) ** 2
+        self._period_u, self._rho = self._period(self._first_energy)
+        self.c1_hz = settings.frequency_hz - (self._rho - 1) * settings.polhode_frequency_hz
         self.c2_hz_per_s = settings.decay_rate_hz_per_s * self.c1_hz / settings.frequency_hz
         self._u_per_turn = self._period_u * settings.polhode_frequency_hz / self.c1_hz
         self._spin_phase_cycles = spin_phase_cycles
@@ -50,11 +51,9 @@ class Rotor:
             u_per_s = self._u_per_turn * self.c1_hz
             self._kappa = 2 / ((1 + self._ratio) * u_per_s * settings.damping_days * DAY_S)
 
-        start = np.array([math.sin(self._gamma_min_rad), 0, math.cos(self._gamma_min_rad), 0, 0])
-        start = integrate(start, self._period_u, self._ratio, 0.0)(np.array([polhode_phase_cycles * self._period_u]))[
-            :, 0
-        ]
-        self._lap_starts = [start]
+        start = np.array([math.sin(gamma_min_rad), 0, math.cos(gamma_min_rad), 0, 0])
+        rigid_lap = integrate(start, self._period_u, self._ratio, 0.0)
+        self._lap_starts = [rigid_lap(np.array([polhode_phase_cycles * self._period_u]))[:, 0]]
         self._lap = lru_cache(maxsize=4)(self._solve_lap)
 
     def turns(self, sample: int) -> float:
@@ -70,7 +69,7 @@ class Rotor:
     def frequency_hz(self, time_s: float) -> float:
         """Return the f_z of `rigid_equivalent`. Where there is a lap map, it costs a hundredth as much."""
         if not self._kappa:
-            return self._frequencies_hz(math.sin(self._gamma_min_rad) ** 2, time_s)[0]
+            return self._frequencies_hz(self._first_energy, time_s)[0]
         if (u := self._u(time_s)) > self._period_u and self._lap_map:
             return self._frequencies_hz(self._lap_map.energy_at(u), time_s)[0]
         return self.rigid_equivalent(time_s).frequency_hz
@@ -89,7 +88,7 @@ class Rotor:
 
     def rigid_equivalent(self, time_s: float) -> RigidEquivalent:
         l1, l2, _, polhode_angle, _ = self._state(np.array([time_s]))[:, 0].tolist()
-        energy = l1**2 + self._ratio * l2**2 if self._kappa else math.sin(self._gamma_min_rad) ** 2
+        energy = l1**2 + self._ratio * l2**2 if self._kappa else self._first_energy
         half_laps, rest_rad = divmod(polhode_angle, math.pi)
         phase_cycles = half_laps / 2 + self._quadrature(energy, rest_rad)[0] / self._period(energy)[0]
         return RigidEquivalent(*self._frequencies_hz(energy, time_s), phase_cycles, math.asin(math.sqrt(energy)))
@@ -128,8 +127,7 @@ class Rotor:
             # A rigid rotor repeats its first lap, with the two angles moved on.
             state[:, inside] = self._lap(lap if self._kappa else 0)(u[inside] - lap * self._period_u)
             if not self._kappa:
-                rho = self._period(math.sin(self._gamma_min_rad) ** 2)[1]
-                state[3:, inside] += 2 * math.pi * lap * np.array([[1], [rho]])
+                state[3:, inside] += 2 * math.pi * lap * np.array([[1], [self._rho]])
         return state
 
     def _solve_lap(self, lap: int) -> Path:
