@@ -90,7 +90,9 @@ class Simulator:
         return self._schedules[kind].start_sample(index)
 
     def make(self, kind: Kind, gyro: int, index: int) -> Item:
-        return {"frame": self.frame, "snapshot": self.snapshot, "ephemeris": self.ephemeris}[kind](gyro, index)
+        if kind == "ephemeris":
+            return self.ephemeris(gyro, index)
+        return self.frame(gyro, index) if kind == "frame" else self.snapshot(gyro, index)
 
     def frame(self, gyro: int, index: int) -> Frame:
         readout, start = self.readout(gyro), self.start_sample("frame", index)

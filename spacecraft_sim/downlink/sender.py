@@ -120,7 +120,7 @@ class Sender:
 
 
 class Recorder(Sender):
-    """The onboard recorder, which sends within a pass and the link's rate. A run ends with a pass, whatever the plan."""
+    """The onboard recorder: it sends within a pass and the link's rate. A run ends with a pass, whatever the plan."""
 
     def __init__(self, source: Source, radio: Radio, clock: MissionClock, delivery: Delivery, contact: Contact) -> None:
         super().__init__(source, radio, clock, delivery)
