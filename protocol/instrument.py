@@ -4,15 +4,18 @@
 """
 
 from datetime import UTC, datetime, timedelta
-from typing import Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
-import numpy as np
-from numpy.typing import NDArray
+if TYPE_CHECKING:  # a health check needs these facts, and should not wait for NumPy to load
+    import numpy as np
+    from numpy.typing import NDArray
 
-Floats: TypeAlias = NDArray[np.float64]
-Complexes: TypeAlias = NDArray[np.complex128]
-Ints: TypeAlias = NDArray[np.int64]
-Bools: TypeAlias = NDArray[np.bool_]
+    Floats: TypeAlias = NDArray[np.float64]
+    Complexes: TypeAlias = NDArray[np.complex128]
+    Ints: TypeAlias = NDArray[np.int64]
+    Bools: TypeAlias = NDArray[np.bool_]
+else:
+    Floats = Complexes = Ints = Bools = Any
 
 Window: TypeAlias = Literal["hann", "none"]
 
@@ -44,6 +47,8 @@ EPOCH = datetime(2005, 2, 6, 7, 39, tzinfo=UTC)  # sample 0: the instant of the 
 
 def window_weights(window: Window, length: int = STRETCH_SAMPLES) -> Floats:
     """Return the periodic Hann window, 0.5 − 0.5 cos(2πk/N), or ones for "none"."""
+    import numpy as np
+
     if window == "none":
         return np.ones(length)
     return 0.5 - 0.5 * np.cos(2 * np.pi * np.arange(length) / length)

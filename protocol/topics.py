@@ -9,7 +9,6 @@ from typing import NamedTuple
 from protocol import messages
 from protocol.errors import GpbError
 from protocol.messages import Kind, Message
-from protocol.packets.layout import STREAM_KINDS, StreamKind
 
 DEFAULT_CRAFT = "gpb1"
 
@@ -51,7 +50,7 @@ class Topics:
         return f"gpb/{self.craft}/{rest}"
 
     def downlink(self, gyro: int, kind: Kind) -> str:
-        return self.under(STREAM_KINDS[kind].address.format(gyro=f"gyro{gyro}"))
+        return self.under(f"ephemeris/gyro{gyro}" if kind == "ephemeris" else f"downlink/gyro{gyro}/{kind}")
 
     def truth(self, gyro: int) -> str:
         return self.under(f"truth/gyro{gyro}")
@@ -118,14 +117,10 @@ class Route(NamedTuple):
     retained: bool
 
 
-def _downlink_route(kind: StreamKind) -> tuple[str, Route]:
-    if issubclass(kind.model, Message):
-        return kind.name, Route(kind.address, kind.model, "spacecraft", True)
-    return f"{kind.name}Packet", Route(kind.address, None, "spacecraft", False)
-
-
 ROUTES = {
-    **dict(map(_downlink_route, STREAM_KINDS.values())),
+    "framePacket": Route("downlink/{gyro}/frame", None, "spacecraft", False),
+    "snapshotPacket": Route("downlink/{gyro}/snapshot", None, "spacecraft", False),
+    "ephemeris": Route("ephemeris/{gyro}", messages.Ephemeris, "spacecraft", True),
     "truth": Route("truth/{gyro}", messages.Truth, "spacecraft", True),
     "spacecraftStatus": Route("status/spacecraft", messages.SpacecraftStatus, "spacecraft", True),
     "groundStatus": Route("status/{station}", messages.GroundStatus, "ground station", True),

@@ -1,8 +1,69 @@
 """Every JSON payload. Readers ignore fields that they do not know, so fields can be added."""
 
-from protocol.messages.base import *  # noqa: F403
-from protocol.messages.commands import *  # noqa: F403
-from protocol.messages.delivery import *  # noqa: F403
-from protocol.messages.estimates import *  # noqa: F403
-from protocol.messages.status import *  # noqa: F403
-from protocol.messages.telemetry import *  # noqa: F403
+from protocol.messages.base import *
+from protocol.messages.commands import *
+from protocol.messages.delivery import *
+from protocol.messages.estimates import *
+from protocol.messages.status import *
+from protocol.messages.telemetry import *
+
+__all__ = [
+    "FIT_STAGES",
+    "KINDS",
+    "MAX_JSON_BYTES",
+    "STAGES",
+    "STAGE_KINDS",
+    "Acknowledgement",
+    "ActiveAlarm",
+    "Alarm",
+    "Anomaly",
+    "AnomalyKind",
+    "Branching",
+    "Cause",
+    "Command",
+    "CommandHistory",
+    "CommandRecord",
+    "CommandResult",
+    "ContactPlan",
+    "Count",
+    "Ephemeris",
+    "Estimate",
+    "Event",
+    "FluxMap",
+    "FrameMessage",
+    "FromGround",
+    "GroundStatus",
+    "Gyro",
+    "History",
+    "Index",
+    "Kind",
+    "LinkCounters",
+    "Log",
+    "MeasuredPolhode",
+    "Message",
+    "MessageError",
+    "Model",
+    "Polhode",
+    "PolhodeSource",
+    "Quality",
+    "Ranges",
+    "RecorderStatus",
+    "Run",
+    "ScaleFactor",
+    "SnapshotMessage",
+    "SpacecraftStatus",
+    "Spin",
+    "Stage",
+    "StageFailure",
+    "StreamRanges",
+    "StretchMessage",
+    "TimeS",
+    "Timed",
+    "TimingResiduals",
+    "Track",
+    "TrueScaleFactor",
+    "TrueTrack",
+    "Truth",
+    "UnknownName",
+    "wall_clock_utc",
+]

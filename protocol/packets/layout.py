@@ -1,4 +1,4 @@
-"""The one description of what goes down the link. The codec, the topics and the XTCE are all made from it.
+"""The one description of what goes down the link. The codec and the XTCE are made from it.
 
 A packet is PRIMARY_HEADER, SECONDARY_HEADER, its kind's `body` and the CRC, all big-endian. Clause numbers are
 those of the Space Packet Protocol, CCSDS 133.0-B-2.
@@ -82,7 +82,6 @@ class StreamKind:
 
     name: Kind
     model: type[Item]
-    address: str  # under gpb/{craft}/
     apid: int | None = None
     body: tuple[Array, ...] = ()
 
@@ -109,9 +108,9 @@ _COUNTS = Array("counts", np.dtype("i2"), STRETCH_SAMPLES, (Field("count_{}", "s
 STREAM_KINDS: dict[Kind, StreamKind] = {
     kind.name: kind
     for kind in (
-        StreamKind("frame", Frame, "downlink/{gyro}/frame", FRAME_APID, (_BINS, _VALUES)),
-        StreamKind("snapshot", Snapshot, "downlink/{gyro}/snapshot", SNAPSHOT_APID, (_COUNTS,)),
-        StreamKind("ephemeris", Ephemeris, "ephemeris/{gyro}"),
+        StreamKind("frame", Frame, FRAME_APID, (_BINS, _VALUES)),
+        StreamKind("snapshot", Snapshot, SNAPSHOT_APID, (_COUNTS,)),
+        StreamKind("ephemeris", Ephemeris),
     )
 }
 PACKET_KINDS = tuple(kind for kind in STREAM_KINDS.values() if kind.is_packet)

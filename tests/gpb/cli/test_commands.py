@@ -2,6 +2,7 @@ import os
 import signal
 import socket
 import subprocess
+import sys
 import tomllib
 
 import numpy as np
@@ -171,3 +172,9 @@ def test_the_report_draws_the_papers_figures_offline(tmp_path, page):
     # Each of these acts within the browser. A button that a later plotly.js adds must be looked at first.
     viewing = {"Zoom", "Pan", "Box Select", "Lasso Select", "Zoom in", "Zoom out", "Autoscale", "Reset axes"}
     assert {title for title in chart_buttons(page) if not title.startswith("Download plot")} == viewing
+
+
+def test_a_health_check_does_not_load_numpy(embedded_rig):
+    command = [sys.executable, "-X", "importtime", "-m", "gpb", "health", "ground", "--timeout", "0.5"]
+    imports = subprocess.run([*command, "--broker", embedded_rig.url], capture_output=True, text=True).stderr
+    assert ("not healthy" in imports, "aiomqtt" in imports, "numpy" in imports) == (True, True, False)
