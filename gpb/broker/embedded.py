@@ -8,15 +8,14 @@ import asyncio
 import logging
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import Future
 from contextlib import ExitStack, closing, contextmanager
 
-from gpb.broker.backlog import limit_backlog
 from gpb.broker.gateway import gateway
-from gpb.broker.mosquitto import Mosquitto, find_mosquitto
-from gpb.broker.nats import Nats, find_nats
-from gpb.broker.server import Server, probe
+from gpb.broker.mosquitto import Mosquitto
+from gpb.broker.nats import Nats
+from gpb.broker.server import probe
 from gpb.runtime.network import LOOPBACK, claim, free_port, host_and_port
 from gpb.runtime.processes import Child
 from protocol.errors import GpbError
@@ -30,10 +29,7 @@ CHECK_INTERVAL_S = 2.0  # trades how soon a failure or a backlog is seen against
 FAILED_PROBES = 5
 RESTART_PATIENCE_S = 60.0  # for a full disk to be cleared
 _START_ATTEMPTS = 5  # enough that losing the race for a port every time is very unlikely
-_KINDS: dict[str, tuple[type[Server], Callable[[], str]]] = {
-    "embedded": (Nats, find_nats),
-    "mosquitto": (Mosquitto, find_mosquitto),
-}
+_KINDS: dict[str, type[Nats | Mosquitto]] = {"embedded": Nats, "mosquitto": Mosquitto}
 
 
 class Broker:
@@ -41,7 +37,7 @@ class Broker:
 
     def __init__(self, kind: str, host: str, port: int, websocket_port: int) -> None:
         self.host, self._name = host, f"the {kind} broker"
-        self._server_type, self._program = _KINDS[kind][0], _KINDS[kind][1]()
+        self._server_type, self._program = _KINDS[kind], _KINDS[kind].find()
         # Another program can take a free port before the server does, so a failure is tried again.
         for _ in range(_START_ATTEMPTS):
             self.port, self.websocket_port = port or free_port(host=host), websocket_port or free_port(host=host)
@@ -99,7 +95,7 @@ class Broker:
             try:
                 probe(self.server.address)
                 if isinstance(self.server, Nats):
-                    limit_backlog(self.server)
+                    self.server.limit_backlog()
                 failed_probes = 0
             except OSError as error:
                 failed_probes += 1

@@ -16,6 +16,15 @@ _USUAL_FOLDERS = ["/usr/sbin", "/usr/local/sbin", "/opt/homebrew/sbin", "C:/Prog
 
 
 class Mosquitto(Server):
+    @staticmethod
+    def find() -> str:
+        if program := shutil.which("mosquitto", path=os.pathsep.join([*os.get_exec_path(), *_USUAL_FOLDERS])):
+            return program
+        raise GpbError(
+            "Mosquitto is not installed. Get it with `apt install mosquitto` or `brew install mosquitto`,"
+            " or from https://mosquitto.org/download"
+        )
+
     def _settings(self, folder: Path, host: str, port: int, websocket_port: int) -> str:
         # Any web page can reach a WebSocket port. Unlike `topic`, a `pattern` also covers clients with a username.
         (rules := folder / "read-only.acl").write_text("pattern read #\n", encoding="utf-8")
@@ -44,12 +53,3 @@ class Mosquitto(Server):
         if not self._last_message.startswith("Error"):  # the first names the cause
             self._last_message = line
         self._is_listening |= bool(re.fullmatch(r"mosquitto version \S+ running", line))
-
-
-def find_mosquitto() -> str:
-    if program := shutil.which("mosquitto", path=os.pathsep.join([*os.get_exec_path(), *_USUAL_FOLDERS])):
-        return program
-    raise GpbError(
-        "Mosquitto is not installed. Get it with `apt install mosquitto` or `brew install mosquitto`,"
-        " or from https://mosquitto.org/download"
-    )

@@ -51,11 +51,22 @@ class Connect:
         if (packet.kind, packet.flags) != (Kind.CONNECT, 0):
             raise ProtocolError("the first packet must be a CONNECT")  # 3.1.0-1
         fields = Fields(packet.body)
-        _check_version(fields.text(), fields.byte())
+        name, level = fields.text(), fields.byte()
+        if name not in (_MQTT_3_1_1[0], _MQTT_3_1[0]):
+            raise ProtocolError("the protocol is not MQTT")  # 3.1.2-1
+        if (name, level) not in (_MQTT_3_1_1, _MQTT_3_1):
+            raise Refusal(ReturnCode.UNACCEPTABLE_PROTOCOL_VERSION)  # 3.1.2-2
         flags, keepalive_s, client_id = fields.byte(), fields.number(), fields.text()
         if flags & _ConnectFlag.RESERVED:
             raise ProtocolError("a CONNECT has its reserved flag set")  # 3.1.2-3
-        _skip_will_and_login(fields, flags)
+        # Read past the will and the login, in the order of 3.1.3.
+        if flags & _ConnectFlag.WILL:
+            fields.text()  # its topic
+            fields.binary()  # its message
+        if flags & _ConnectFlag.USERNAME:
+            fields.text()
+        if flags & _ConnectFlag.PASSWORD:
+            fields.binary()
         fields.end()
         clean_session = bool(flags & _ConnectFlag.CLEAN_SESSION)
         if not client_id and not clean_session:
@@ -67,24 +78,6 @@ class Connect:
         flags = _ConnectFlag.CLEAN_SESSION if self.clean_session else 0
         header = text_field(name) + bytes([level, flags]) + number_field(self.keepalive_s)
         return Packet(Kind.CONNECT, body=header + text_field(self.client_id))
-
-
-def _check_version(name: str, level: int) -> None:
-    if name not in (_MQTT_3_1_1[0], _MQTT_3_1[0]):
-        raise ProtocolError("the protocol is not MQTT")  # 3.1.2-1
-    if (name, level) not in (_MQTT_3_1_1, _MQTT_3_1):
-        raise Refusal(ReturnCode.UNACCEPTABLE_PROTOCOL_VERSION)  # 3.1.2-2
-
-
-def _skip_will_and_login(fields: Fields, flags: int) -> None:
-    """Read past the will and the login, in the order of 3.1.3."""
-    if flags & _ConnectFlag.WILL:
-        fields.text()  # its topic
-        fields.binary()  # its message
-    if flags & _ConnectFlag.USERNAME:
-        fields.text()
-    if flags & _ConnectFlag.PASSWORD:
-        fields.binary()
 
 
 def rewritten(packet: Packet) -> Packet | None:

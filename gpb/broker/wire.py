@@ -61,18 +61,16 @@ class Splitter:
             if body_bytes > MAX_BODY_BYTES:
                 raise ProtocolError(f"a packet is longer than {MAX_BODY_BYTES} bytes")
             if byte < _MORE:
-                return self._cut(start=place + 2, end=place + 2 + body_bytes)
+                start, end = place + 2, place + 2 + body_bytes
+                if len(self._buffer) < end:
+                    return None
+                kind, flags = divmod(self._buffer[0], 1 << 4)
+                packet = Packet(kind, flags, bytes(self._buffer[start:end]))
+                del self._buffer[:end]
+                return packet
         if len(self._buffer) > _MAX_LENGTH_BYTES:
             raise ProtocolError("a packet's length does not end")
         return None
-
-    def _cut(self, start: int, end: int) -> Packet | None:
-        if len(self._buffer) < end:
-            return None
-        kind, flags = divmod(self._buffer[0], 1 << 4)
-        packet = Packet(kind, flags, bytes(self._buffer[start:end]))
-        del self._buffer[:end]
-        return packet
 
 
 class Fields:

@@ -7,7 +7,7 @@ from itertools import count
 
 import pytest
 
-from gpb.broker import backlog, embedded, nats, server
+from gpb.broker import embedded, nats, server
 from gpb.broker.embedded import embedded_broker
 from tests.gpb.broker.by_hand import ACCEPTED, PATIENCE_S, connect, subscribe
 from tests.support.rig import GPB, Rig, finish, gpb
@@ -28,7 +28,7 @@ def broker(monkeypatch):
     """A broker with a small store, which is checked often."""
     monkeypatch.setattr(embedded, "CHECK_INTERVAL_S", 0.02)
     monkeypatch.setattr(nats, "MAX_STORE_BYTES", 8 << 20)
-    monkeypatch.setattr(backlog, "MAX_BACKLOG_BYTES", 1 << 20)
+    monkeypatch.setattr(nats, "MAX_BACKLOG_BYTES", 1 << 20)
     with embedded_broker() as running:
         yield running
 
