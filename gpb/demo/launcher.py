@@ -1,10 +1,11 @@
-"""Starting, watching and stopping the demo's processes."""
+"""Starting, watching and stopping the demo's spacecraft, ground station and dashboard, each a `gpb` process."""
 
 import asyncio
 import logging
+import os
 import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -12,20 +13,64 @@ from rich.console import Console
 from rich.live import Live
 
 from gpb.broker.embedded import embedded_broker
-from gpb.demo.parts import Parts
 from gpb.demo.watcher import Watcher
+from gpb.runtime.foreground import STOP_WITH_INPUT, warning_in
 from gpb.runtime.network import LOOPBACK, free_port, reserved_port
+from gpb.runtime.processes import Child, Children
 from protocol.errors import GpbError
 from protocol.link.address import DEFAULT_URL, BrokerAddress
-from protocol.link.connection import Connection, stay_connected
+from protocol.link.connection import stay_connected
 from protocol.link.tasks import first_of
 from spacecraft_sim.simulator import Simulator
 
+log = logging.getLogger(__name__)
+
+STOP_PATIENCE_S = 5  # for a part to stop by itself; within the limit on the demo's own stop
 _REFRESH_S = 0.25  # as often as the spacecraft sends its status
 _HEADING_LINES = 7  # the addresses above the live view, and the cursor's line below it
 _LAST_VIEW_COLUMNS = 96  # with fewer, the table would cut digits off
 _FAILURE_PATIENCE_S = 20.0  # after the run's end; time for the ground to try a failed fit three times more
 _PLAIN_REFRESH_S = 10.0  # when the output is not a terminal
+
+
+class Parts(Children):
+    """The processes, by their commands. Leaving this stops them all, and raises `GpbError` if one ends uncleanly."""
+
+    def __init__(self, broker_url: str, craft: str) -> None:
+        super().__init__("gpb-demo-", STOP_PATIENCE_S)
+        self._shared = [f"--broker={broker_url}", f"--craft={craft}"]
+        self._parts: dict[str, Child] = {}
+
+    def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
+        super().__exit__(None, None, None)
+        if not isinstance(error, Exception):  # an earlier error is the likelier cause
+            self.check(may_end=self._parts)
+
+    def run(self, command: str, **options: object) -> None:
+        """Start a part. An option that is None is left out, one that is True is a flag, and a list repeats it."""
+        given = {"--" + name.replace("_", "-"): v if isinstance(v, list) else [v] for name, v in options.items()}
+        arguments = [
+            name if v is True else f"{name}={v}" for name, values in given.items() for v in values if v is not None
+        ]
+        # The user's GPB_* variables have had their say in the demo's own options.
+        environment = {name: value for name, value in os.environ.items() if not name.startswith("GPB_")}
+
+        def pass_on_warning(line: str) -> None:
+            if warning := warning_in(line):
+                log.warning("%s: %s", command, warning)
+
+        words = [sys.executable, "-P", "-m", "gpb", command, *self._shared, *arguments]
+        self._parts[command] = self.start(words, pass_on_warning, env=environment | {STOP_WITH_INPUT: "1"})
+
+    def has_ended(self, command: str) -> bool:
+        return self._parts[command].poll() == 0
+
+    def check(self, may_end: Container[str] = ("spacecraft",)) -> None:
+        """Raise `GpbError` if a part has stopped, unless it may and its status is 0."""
+        for command, child in self._parts.items():
+            status = child.poll()
+            if status is not None and (status or command not in may_end):
+                raise GpbError(f"the {command} stopped with status {status}: {child.last_line().removeprefix('gpb: ')}")
 
 
 async def run_demo(
@@ -57,21 +102,15 @@ async def run_demo(
         if broker.port != BrokerAddress.parse(DEFAULT_URL).port:
             console.print(f"For other commands: export GPB_BROKER={broker.url}")
         console.print(f"Simulated data, seed {simulator.seed}. Ctrl-C stops.\n")
-        live = (
-            stack.enter_context(Live(console=console, auto_refresh=False, transient=True, redirect_stdout=False))
-            if console.is_terminal
-            else None
-        )
-
-        async def session(connection: Connection) -> None:
-            await connection.subscribe(watcher.filters)
-            await asyncio.Future()
-
+        live = None
+        if console.is_terminal:
+            live = stack.enter_context(Live(console=console, auto_refresh=False, transient=True, redirect_stdout=False))
+        address = BrokerAddress.parse(broker.url)
         try:
             await first_of(
                 _fly(parts, spacecraft, archive, watcher),
                 _show(watcher, console, live, is_brief=json or spacecraft["hours"] is not None),
-                stay_connected(BrokerAddress.parse(broker.url), name="demo", session=session, on_message=watcher.hear),
+                stay_connected(address, name="demo", session=watcher.session, on_message=watcher.hear),
                 broker.wait(),
             )
         finally:

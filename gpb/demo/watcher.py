@@ -1,5 +1,6 @@
 """The demo's record of what it has heard on the topics, and its terminal view of that."""
 
+import asyncio
 import contextlib
 import math
 import sys
@@ -11,6 +12,7 @@ from gpb.display.terminal import beside_truth
 from gpb.display.units import mission_clock
 from gpb.display.words import anomaly_line, contact_line
 from protocol.errors import GpbError
+from protocol.link.connection import Connection
 from protocol.messages import STAGES, Anomaly, CommandHistory, Estimate, GroundStatus, SpacecraftStatus
 from protocol.topics import LazyMessage, Received, Topics
 from spacecraft_sim.scenario import scenario_from
@@ -30,9 +32,10 @@ class Watcher:
         self._estimates: dict[str, Estimate] = {}  # by topic
         self._anomalies: dict[tuple[int | None, str], Anomaly] = {}
 
-    @property
-    def filters(self) -> list[str]:
-        return list(map(self.topics.under, ("status/+", "+/estimate/+", "+/anomaly", "command/history")))
+    async def session(self, connection: Connection) -> None:
+        rests = ("status/+", "+/estimate/+", "+/anomaly", "command/history")
+        await connection.subscribe([self.topics.under(rest) for rest in rests])
+        await asyncio.Future()
 
     def hear(self, received: Received) -> None:
         match message := LazyMessage(received).message:
