@@ -27,17 +27,8 @@ async def keep_serving(
     stations: Sequence[Station], archive: Path, host: str, port: int, names: Sequence[str], origins: Sequence[str]
 ) -> None:
     """Run the server until cancelled, replace it if it ends or hangs, and tell the stations whenever it is down."""
-    command = [
-        sys.executable,
-        "-P",
-        "-m",
-        "gpb.api.server",
-        str(archive),
-        host,
-        str(port),
-        " ".join(names),
-        " ".join(origins),
-    ]
+    arguments = [str(archive), host, str(port), " ".join(names), " ".join(origins)]
+    command = [sys.executable, "-P", "-m", "gpb.api.server", *arguments]
 
     def set_failure(cause: str | None) -> None:
         for station in stations:

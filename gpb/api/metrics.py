@@ -7,7 +7,7 @@ from prometheus_client.core import Metric
 from prometheus_client.registry import Collector
 
 from ground_station.status import Summary
-from protocol.messages import Alarm, Cause, GroundStatus
+from protocol.messages import Alarm, Cause
 from protocol.messages.status import SILENT_AFTER_S
 
 _Sample = tuple[str, dict[str, object], float]  # a metric's name, its labels and its value
@@ -82,7 +82,11 @@ def _samples(summary: Summary) -> Iterator[_Sample]:
             yield f"gpb_{kind}_frequency_sigma_hertz", labels, result.frequency_sigma_hz
             yield f"gpb_{kind}_ok", labels, result.quality == "ok"
             yield f"gpb_{kind}_age_seconds", labels, max(clock_s - result.time_s, 0)
-    yield from _alarms(status)
+    possible: list[tuple[int | None, Alarm, Cause | None]] = [(None, *pair) for pair in _OF_THE_STATION]
+    possible += [(gyro, *pair) for gyro in status.gyros for pair in _OF_A_GYRO]
+    raised = [(one.gyro, one.alarm, one.cause) for one in status.alarms]
+    for gyro, alarm, cause in dict.fromkeys(possible + raised):
+        yield "gpb_alarm_active", {"gyro": gyro, "alarm": alarm, "cause": cause}, (gyro, alarm, cause) in raised
     yield "gpb_packets_received_total", {}, status.received or 0
     yield "gpb_packets_missing", {}, status.missing or 0
     yield "gpb_fit_lag_seconds", {}, max((status.mission_time_s or 0) - (status.fitted_until_s or 0), 0)
@@ -91,11 +95,3 @@ def _samples(summary: Summary) -> Iterator[_Sample]:
     yield "gpb_mission_time_seconds", {}, clock_s
     for gyro, count in summary.anomaly_counts.items():
         yield "gpb_anomalies_total", {"gyro": gyro}, count
-
-
-def _alarms(status: GroundStatus) -> Iterator[_Sample]:
-    possible: list[tuple[int | None, Alarm, Cause | None]] = [(None, *pair) for pair in _OF_THE_STATION]
-    possible += [(gyro, *pair) for gyro in status.gyros for pair in _OF_A_GYRO]
-    raised = [(one.gyro, one.alarm, one.cause) for one in status.alarms]
-    for gyro, alarm, cause in dict.fromkeys(possible + raised):
-        yield "gpb_alarm_active", {"gyro": gyro, "alarm": alarm, "cause": cause}, (gyro, alarm, cause) in raised

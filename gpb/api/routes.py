@@ -24,7 +24,8 @@ from gpb.api.openapi import WARNING_HEADER, openapi_json
 from gpb.history.answer import Answer, Pruned, csv_pieces
 from gpb.history.query import PAGE_ROWS, Page, Query, Refusal, Runs
 from gpb.history.runs import describe_runs
-from gpb.runtime.network import is_loopback, name_in, own_names
+from gpb.runtime.network import is_loopback
+from gpb.runtime.web import unknown_name
 from ground_station.archive.connection import ArchiveError
 from ground_station.archive.database import Archive
 from protocol.errors import GpbError
@@ -45,7 +46,6 @@ def application(
 
     Local web pages may read it, and those from `origins`.
     """
-    names = own_names([host, *host_names]) if is_loopback(host) or host_names else None
     readers, registry = ThreadPoolExecutor(_READERS), CollectorRegistry()
     registry.register(collector)
 
@@ -56,7 +56,10 @@ def application(
         return _json(await in_a_thread(lambda: _runs(path)))
 
     async def series(request: Request) -> Response:
-        name, query = request.path_params["name"], _query(request)
+        given = request.query_params
+        if repeated := [key for key in given if len(given.getlist(key)) > 1]:
+            raise GpbError(f"{repeated[0]!r:.60} is given more than once")
+        name, query = request.path_params["name"], Query.of(given)
         if query.format == "json":
             return _json(await in_a_thread(lambda: _page(path, name, query, request.url)))
         table = _table(path, name, query)
@@ -84,8 +87,8 @@ def application(
 
     def guarded(endpoint: _Endpoint) -> _Endpoint:
         async def checked(request: Request) -> Response:
-            if names and (name := name_in(request.headers.get("host", ""))) not in names:
-                raise HTTPException(403, f"it does not answer to the name {name!r:.60}; add it with --http-host-name")
+            if (is_loopback(host) or host_names) and (name := unknown_name(request, [host, *host_names])):
+                raise HTTPException(403, f"it does not answer to the name {name}; add it with --http-host-name")
             return await endpoint(request)
 
         return checked
@@ -115,13 +118,6 @@ async def _refusal(_: Request, error: Exception) -> Response:
         return _json(Refusal(error=error.detail + hint), error.status_code)
     status = 410 if isinstance(error, Pruned) else 503 if isinstance(error, ArchiveError) else 400
     return _json(Refusal(error=str(error)), status)
-
-
-def _query(request: Request) -> Query:
-    given = request.query_params
-    if repeated := [name for name in given if len(given.getlist(name)) > 1]:
-        raise GpbError(f"{repeated[0]!r:.60} is given more than once")
-    return Query.of(given)
 
 
 def _runs(path: Path) -> Runs:

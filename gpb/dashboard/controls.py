@@ -8,8 +8,7 @@ from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 
 from gpb.commanding import NoAnswer, new_command, send_command
-from gpb.runtime.network import name_in, own_names
-from gpb.runtime.web import read_body
+from gpb.runtime.web import read_body, unknown_name
 from protocol.errors import GpbError, first_problem
 from protocol.link.address import BrokerAddress
 from protocol.messages.commands import MAX_COMMAND_BYTES
@@ -31,8 +30,7 @@ class _Order(BaseModel):
 
 class Controls:
     def __init__(self, address: BrokerAddress, host_names: Sequence[str]) -> None:
-        self._address, self._under_way = address, 0
-        self._names = own_names(host_names)
+        self._address, self._names, self._under_way = address, host_names, 0
 
     async def answer(self, request: Request) -> Response:
         if objection := self._reason_to_refuse(request):
@@ -61,8 +59,8 @@ class Controls:
         Another site can name our address, but not send our Origin. If it points its own name at us, Host shows that.
         """
         host, origin = request.headers.get("host", ""), request.headers.get("origin")
-        if (name := name_in(host)) not in self._names:
-            return f"the controls do not answer to the name {name!r:.60}; add it with --host-name"
+        if name := unknown_name(request, self._names):
+            return f"the controls do not answer to the name {name}; add it with --host-name"
         if origin not in (f"http://{host}", f"https://{host}"):
             return "only the page itself may send a command"
         if request.headers.get("content-type", "").partition(";")[0].strip() != "application/json":

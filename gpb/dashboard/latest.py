@@ -1,16 +1,19 @@
 """What the dashboard knows: the spacecraft on the broker, and the latest message on each of their topics."""
 
+import asyncio
 import math
+import time
 from typing import TypeVar
 
 from protocol import messages as m
 from protocol.instrument import GYROS
+from protocol.link.connection import Connection
 from protocol.messages.status import SILENT_AFTER_S
 from protocol.topics import LazyMessage, Received, Topics, is_name, model_for
 
 M = TypeVar("M", bound=m.Message)
 
-EVERY_STATUS = "gpb/+/status/+"
+_EVERY_STATUS = "gpb/+/status/+"
 _MAX_CRAFTS = 100  # bounds the memory that other publishers on a shared broker can take
 _MAX_FOLLOWED = 8  # at once; each costs as much as a subscriber to all its results
 _PATIENCE_S = 3.0  # for the first connection, before the page says that the broker is gone
@@ -74,26 +77,43 @@ def _with_earlier_truth(new: m.Truth, old: m.Truth) -> m.Truth:
 class State:
     """The spacecraft on the broker, and which of them the page follows."""
 
-    def __init__(self, craft: str, now_s: float) -> None:
+    def __init__(self, craft: str) -> None:
         self.default, self.crafts = craft, {craft: Latest(craft)}
         self.followed = [craft]  # the one viewed last comes last
-        self.connected, self._started_s = False, now_s
+        self.connected, self._started_s, self._chosen = False, time.monotonic(), asyncio.Event()
 
-    def hear(self, message: Received, now_s: float) -> None:
+    def hear(self, message: Received) -> None:
         craft = message.topic.split("/")[1]
         if craft not in self.crafts and message.payload and is_name(craft) and len(self.crafts) < _MAX_CRAFTS:
             self.crafts[craft] = Latest(craft)
         if craft in self.crafts:
-            self.crafts[craft].hear(message, now_s)
+            self.crafts[craft].hear(message, time.monotonic())
 
     def follow(self, craft: str) -> None:
         others = [one for one in self.followed if one not in (craft, self.default)][2 - _MAX_FOLLOWED :]
         self.followed = list(dict.fromkeys([self.default, *others, craft]))
+        self._chosen.set()
+
+    async def session(self, connection: Connection) -> None:
+        """Keep the subscriptions in step with the spacecraft that the page follows."""
+        await connection.subscribe(_filters_of(self.default), optional=[_EVERY_STATUS])  # rules may deny it other craft
+        self.connected, subscribed = True, {self.default}
+        try:
+            while True:
+                self._chosen.clear()
+                before, subscribed = subscribed, set(self.followed)
+                for craft in subscribed - before:
+                    await connection.subscribe([], optional=_filters_of(craft))
+                for craft in before - subscribed:
+                    await connection.unsubscribe(_filters_of(craft))
+                await self._chosen.wait()
+        finally:
+            self.connected = False
 
     def broker_state(self, now_s: float) -> str:
         return "up" if self.connected else "waiting" if now_s - self._started_s < _PATIENCE_S else "gone"
 
 
-def filters_of(craft: str) -> list[str]:
+def _filters_of(craft: str) -> list[str]:
     rests = ("status/+", "truth/+", "log/#", "command/history", *(f"gyro{gyro}/#" for gyro in GYROS))
     return [Topics(craft).under(rest) for rest in rests]

@@ -35,7 +35,7 @@ class Series:
         self._gyro, self._run, self._zoom_s = gyro, run, zoom_s
         self._history = latest.get(self._topics.history(gyro), m.History, run)
         self._truth = latest.get(self._topics.truth(gyro), m.Truth, run)
-        self._station = next((one for one in latest.every(m.GroundStatus, run).values() if gyro in one.gyros), None)
+        self._stations = [one for one in latest.every(m.GroundStatus, run).values() if gyro in one.gyros]
         self._lack: str | None = None  # what the chart that is being made has not had from the history
 
     def of_page(self, page: str) -> Json:
@@ -113,9 +113,7 @@ class Series:
         start_hz = np.median((frequency_hz + decay_hz_per_s * time_s)[:_ANCHOR_POINTS])
         filled = {name: _ok_only(self._filled(name, track, quality="ok")) for name, track in tracks.items()}
         return {
-            "tracks": {
-                name: dict(zip(_COLUMNS, points, strict=True)) for name, points in filled.items() if points.size
-            },
+            "tracks": {name: dict(zip(_COLUMNS, rows, strict=True)) for name, rows in filled.items() if rows.size},
             "truth": self._truth and self._truth.spin.model_dump(),
             "start_hz": float(start_hz),
             "decay_hz_per_s": decay_hz_per_s,
@@ -123,8 +121,7 @@ class Series:
         }
 
     def timing(self) -> Json | None:
-        residuals = self._latest.get(self._topics.timing(self._gyro), m.TimingResiduals, self._run)
-        if not residuals:
+        if not (residuals := self._latest.get(self._topics.timing(self._gyro), m.TimingResiduals, self._run)):
             return None
         span = span_in_words(residuals.time_s[0], residuals.time_s[-1])
         return {"time_s": residuals.time_s, "microcycles": np.multiply(residuals.cycles, 1e6), "span": span}
@@ -160,15 +157,13 @@ class Series:
             sign = -1.0
         curve = self._broken_at_gaps(ours.time_s, ours.volts_per_rad, ours.sigma_volts_per_rad, qualities)
         anomalies = (one for log in self._latest.every(m.Log, self._run).values() for one in log.anomalies)
-        changes_s = [
-            a.latest_s for a in anomalies if (a.gyro, a.kind, a.withdrawn) == (self._gyro, "flux_change", False)
-        ]
+        changes = [a for a in anomalies if a.gyro == self._gyro and a.kind == "flux_change" and not a.withdrawn]
         return about | {
             "map": flux_heatmap(flux),
             "first_s": first_s,
             "last_s": last_s,
             "span": span_in_words(first_s, last_s),
-            "has_changed": any(time_s > last_s - 60 for time_s in changes_s),  # the curve ends on a whole minute
+            "has_changed": any(a.latest_s > last_s - 60 for a in changes),  # the curve ends on a whole minute
             "accuracy": f"{scale_factor_sigma(flux):.2%}",
             "ok": flux.quality == "ok",
             "scale_factor": dict(zip([*m.ScaleFactor.model_fields, "ok"], curve, strict=True)),
@@ -176,7 +171,7 @@ class Series:
         }
 
     def _next_survey(self) -> str:
-        station = self._station
+        station = next(iter(self._stations), None)
         if not station or not (due_s := dict(zip(station.gyros, station.next_surveys_s, strict=False)).get(self._gyro)):
             return ""
         when = f"first fit after {mission_clock(due_s)}" if due_s > (station.mission_time_s or 0) else "next fit"
@@ -194,14 +189,8 @@ class Series:
             + f"σ {format_hz(sigma)}{'' if is_ok else ', provisional'}"
             for error, sigma, is_ok in zip(errors_hz, sigma_hz, ok, strict=True)
         ]
-        track_of = {
-            "time_s": time_s,
-            "frequency_hz": frequency_hz,
-            "error_hz": errors_hz,
-            "sigma_hz": sigma_hz,
-            "ok": ok,
-        }
-        dots = {"track": track_of, "words": words}
+        values = {"time_s": time_s, "frequency_hz": frequency_hz, "error_hz": errors_hz, "sigma_hz": sigma_hz, "ok": ok}
+        dots = {"track": values, "words": words}
         if stage not in m.FIT_STAGES:
             return dots
         line_s, line_hz = self._broken_at_gaps(time_s, sigma_hz)
@@ -210,8 +199,7 @@ class Series:
 
     def _archived(self, series: str, **more: object) -> Sequence[Point]:
         """Return the archive's rows in the zoom, or else those of the whole run, if a station serves them."""
-        stations = self._latest.every(m.GroundStatus, self._run).values()
-        port = next((one.http_port for one in stations if one.http_port and self._gyro in one.gyros), None)
+        port = next((one.http_port for one in self._stations if one.http_port), None)
         if not port or not self._run:
             self._lack = self._zoom_s and "The station serves no history, so only the topics' few points are here."
             return []

@@ -1,6 +1,5 @@
 """The page's HTTP server. The page polls, so a slow browser sets its own pace and nothing queues up."""
 
-import asyncio
 import mimetypes
 import time
 from importlib import resources
@@ -15,7 +14,7 @@ from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 
 from gpb.dashboard.controls import Controls, refusal
-from gpb.dashboard.latest import EVERY_STATUS, State, filters_of
+from gpb.dashboard.latest import State
 from gpb.dashboard.past import Past
 from gpb.dashboard.series import Series
 from gpb.dashboard.view import View
@@ -23,7 +22,7 @@ from gpb.runtime.network import claim
 from gpb.runtime.web import serve_http
 from protocol.instrument import GYROS
 from protocol.link.address import BrokerAddress
-from protocol.link.connection import Connection, stay_connected
+from protocol.link.connection import stay_connected
 from protocol.link.tasks import first_of
 
 _STATIC = Path(str(resources.files("gpb.dashboard") / "static"))
@@ -32,7 +31,7 @@ _PLOTLY_JS = str(resources.files("plotly") / "package_data" / "plotly.min.js")
 _POLICY = "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:"
 
 
-def _application(state: State, controls: Controls | None, craft_chosen: asyncio.Event, past: Past) -> Starlette:
+def _application(state: State, controls: Controls | None, past: Past) -> Starlette:
     # Windows's registry may give these other types, and a browser then refuses the files.
     for suffix, media_type in {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}.items():
         mimetypes.add_type(media_type, suffix)
@@ -59,7 +58,6 @@ def _application(state: State, controls: Controls | None, craft_chosen: asyncio.
         if craft not in every:
             craft = flying[0] if flying and not every[state.default].is_heard_of else state.default
         state.follow(craft)
-        craft_chosen.set()
         series = Series(state.crafts[craft], past, int(gyro), every[craft].run, _zoom_s(request))
         content = every[craft].summary() | {
             "crafts": [{"name": name, "flying": name in flying} for name in sorted(every)],
@@ -91,35 +89,12 @@ def _zoom_s(request: Request) -> tuple[float, float] | None:
     return max(from_s, 0), to_s
 
 
-async def _follow_choices(connection: Connection, state: State, craft_chosen: asyncio.Event) -> None:
-    """Keep the subscriptions in step with the spacecraft that the page follows."""
-    subscribed = {state.default}
-    while True:
-        craft_chosen.clear()
-        before, subscribed = subscribed, set(state.followed)
-        for craft in subscribed - before:
-            await connection.subscribe([], optional=filters_of(craft))
-        for craft in before - subscribed:
-            await connection.unsubscribe(filters_of(craft))
-        await craft_chosen.wait()
-
-
 async def serve_dashboard(
     address: BrokerAddress, craft: str, host: str, port: int, controls: Controls | None, history_host: str
 ) -> None:
-    state, craft_chosen = State(craft, time.monotonic()), asyncio.Event()
-    listener = claim(host, port)
+    state, listener = State(craft), claim(host, port)
     print(f"Dashboard on http://{host}:{listener.getsockname()[1]}", flush=True)
-
-    async def session(connection: Connection) -> None:
-        try:
-            await connection.subscribe(filters_of(craft), optional=[EVERY_STATUS])  # rules may deny it other craft
-            state.connected = True
-            await _follow_choices(connection, state, craft_chosen)
-        finally:
-            state.connected = False
-
     await first_of(
-        serve_http(_application(state, controls, craft_chosen, Past(history_host)), listener),
-        stay_connected(address, name="page", session=session, on_message=lambda m: state.hear(m, time.monotonic())),
+        serve_http(_application(state, controls, Past(history_host)), listener),
+        stay_connected(address, name="page", session=state.session, on_message=state.hear),
     )

@@ -45,14 +45,8 @@ class View:
         self._commands = latest.get(self._topics.command_history, m.CommandHistory, self.run)
         self.clock_s = self._clock_s()
         self._link_cut = self._cut()
-
-    @property
-    def is_heard_of(self) -> bool:
-        return bool(self._spacecraft or self._grounds)
-
-    @property
-    def is_flying(self) -> bool:
-        return self._spacecraft_state in ("up", "paused") or bool(self._live)
+        self.is_heard_of = bool(spacecraft or grounds)
+        self.is_flying = self._spacecraft_state in ("up", "paused") or bool(self._live)
 
     def complaint(self) -> str | None:
         """Say why no data are flowing, or return None if they are."""
@@ -155,10 +149,8 @@ class View:
         if age_s <= STALE_AFTER_MISSION_S:
             return ("stale", "the ground says that its data are stale") if has_alarm else None
         if self._spacecraft and self._spacecraft.recorder and not has_alarm:  # the ground judges whether a pass failed
-            return (
-                "waiting",
-                f"newer data come with {'the playback' if self._spacecraft.in_contact else 'the next pass'}",
-            )
+            occasion = "the playback" if self._spacecraft.in_contact else "the next pass"
+            return "waiting", f"newer data come with {occasion}"
         return "stale", "it is more than two mission hours old"
 
     def _ground_state(self, gyro: int) -> str | None:
@@ -172,15 +164,12 @@ class View:
 
     def _log(self) -> list[Json]:
         logs, spins_hz = self._latest.every(m.Log, self.run).values(), {}
-        for anomaly in (
-            one for log in logs for one in log.anomalies if one.kind == "phase_step" and one.size_sigma > 0
-        ):
+        steps = [one for log in logs for one in log.anomalies if one.kind == "phase_step" and one.size_sigma > 0]
+        for anomaly in steps:
             history = self._latest.get(self._topics.history(anomaly.gyro or 0), m.History, self.run)
             fits = history.stages.get("coherent") if history else None
-            known = (
-                [(t, hz) for t, hz in zip(fits.time_s, fits.frequency_hz, strict=False) if 1 < hz < 1e3] if fits else []
-            )
-            if known:
+            points = zip(fits.time_s, fits.frequency_hz, strict=False) if fits else ()
+            if known := [(time_s, hz) for time_s, hz in points if 1 < hz < 1e3]:
                 spins_hz[anomaly] = min(known, key=lambda fit: abs(fit[0] - anomaly.latest_s))[1]
         return log_entries(logs, spins_hz)
 

@@ -3,6 +3,7 @@
 import json
 import re
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 
 from gpb.runtime.files import FileKind, head_of
@@ -30,10 +31,6 @@ def _is_recording(path: Path) -> bool:
         return False
 
 
-def _is_report(path: Path) -> bool:
-    return bool(_REPORT_START.match(head_of(path)))
-
-
 def _is_findings(path: Path) -> bool:
     if not re.match(rb'\s*{\s*"anomalies"', head_of(path)):  # spares reading a large file of another kind
         return False
@@ -51,13 +48,10 @@ def _is_table(path: Path) -> bool:
 
 
 def _is_packets(path: Path) -> bool:
-    head = head_of(path)
     for size in (FRAME_BYTES, SNAPSHOT_BYTES):
-        try:
-            decode(head[:size])
-        except GpbError:
-            continue
-        return True
+        with suppress(GpbError):
+            decode(head_of(path)[:size])
+            return True
     return False
 
 
@@ -73,7 +67,7 @@ def _is_backup(path: Path) -> bool:
 
 SCENARIO = FileKind("a scenario", _is_scenario)
 RECORDING = FileKind("a recording", _is_recording)
-REPORT = FileKind("a report", _is_report)
+REPORT = FileKind("a report", lambda path: bool(_REPORT_START.match(head_of(path))))
 FINDINGS = FileKind("a file of findings", _is_findings)
 TABLE = FileKind("an exported table", _is_table)
 SCORES = FileKind("a table of scores", lambda path: head_of(path).startswith(b"seed,gyro,stage,time_s,error_hz,"))

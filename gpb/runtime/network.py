@@ -1,9 +1,9 @@
-"""Where a server can be reached: its address, its port, and the names that it answers to."""
+"""Where a server can be reached: its address and its port."""
 
 import errno
 import ipaddress
 import socket
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from urllib.parse import urlsplit
 
@@ -68,11 +68,6 @@ def is_loopback(host: str) -> bool:
         return host.lower() == "localhost"
 
 
-def own_names(given: Iterable[str]) -> set[str]:
-    """Return the loopback names and these, as `reachable` gives them. Checking `Host` for one defeats DNS rebinding."""
-    return {"localhost", LOOPBACK, "::1", *(reachable(name.lower()) for name in given)}
-
-
 def origin_of(url: str) -> str:
     """Return a page's origin as a browser sends it, or raise `GpbError`."""
     with suppress(ValueError):
@@ -81,10 +76,3 @@ def origin_of(url: str) -> str:
             address = host_and_port(parts.hostname.encode("idna").decode(), parts.port or usual_port)
             return f"{parts.scheme}://{address}".removesuffix(f":{usual_port}")
     raise GpbError(f"{url!r:.60} is not a page's address, such as https://dashboards.example:3000")
-
-
-def name_in(host_header: str) -> str | None:
-    try:
-        return urlsplit(f"//{host_header}").hostname
-    except ValueError:
-        return None

@@ -1,15 +1,17 @@
-"""Serving HTTP beside other work on an event loop."""
+"""Serving HTTP beside other work on an event loop, and checking what a request brings."""
 
 import asyncio
 import contextlib
 import socket
-from collections.abc import Generator
+from collections.abc import Generator, Iterable
+from urllib.parse import urlsplit
 
 import uvicorn
 from starlette.applications import Starlette
 from starlette.requests import ClientDisconnect, Request
 from starlette.types import Receive, Scope, Send
 
+from gpb.runtime.network import LOOPBACK, reachable
 from protocol.errors import GpbError
 from protocol.link.tasks import cancel
 
@@ -26,6 +28,16 @@ async def serve_http(application: Starlette, listener: socket.socket) -> None:
     config = uvicorn.Config(answer, log_config=None, log_level="warning", lifespan="off", ws="none")
     with listener:
         await _Server(config).serve([listener])
+
+
+def unknown_name(request: Request, names: Iterable[str]) -> str | None:
+    """Quote the name in `Host`, unless it is a loopback name or one of these. Refusing it defeats DNS rebinding."""
+    try:
+        name = urlsplit(f"//{request.headers.get('host', '')}").hostname
+    except ValueError:
+        name = None
+    is_own = name in ("localhost", LOOPBACK, "::1", *(reachable(own.lower()) for own in names))
+    return None if is_own else f"{name!r:.60}"
 
 
 async def read_body(request: Request, most_bytes: int) -> bytes:
@@ -52,12 +64,9 @@ class _Server(uvicorn.Server):
             await super().serve(sockets)
         finally:
             if self.started:
-                await self._drop_clients()
-
-    async def _drop_clients(self) -> None:
-        for server in self.servers:
-            server.close()
-        for connection in list(self.server_state.connections):
-            connection.transport.abort()
-        await asyncio.sleep(0)  # in which the responses learn that their clients have gone
-        await cancel(*self.server_state.tasks)
+                for server in self.servers:
+                    server.close()
+                for connection in list(self.server_state.connections):
+                    connection.transport.abort()
+                await asyncio.sleep(0)  # in which the responses learn that their clients have gone
+                await cancel(*self.server_state.tasks)

@@ -1,21 +1,19 @@
 """A mission's methods as HTTP routes, and their description in OpenAPI."""
 
 import asyncio
-import json
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Any, ClassVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
-from pydantic.json_schema import models_json_schema
 from starlette.applications import Starlette
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
 
+from gpb.api.openapi import document, json_content, schemas_of
 from gpb.history.query import Refusal
-from gpb.runtime.network import name_in, own_names
-from gpb.runtime.web import read_body
+from gpb.runtime.web import read_body, unknown_name
 from gpb.testing.mission import Mission, Service
 from protocol.errors import GpbError, first_problem
 from protocol.messages import CommandResult, Stage
@@ -115,11 +113,11 @@ _REFUSALS = {
 
 def application(mission: Mission, host_names: Sequence[str]) -> Starlette:
     """Build the HTTP application. It serves one request at a time, in the order in which they came."""
-    names, turn = own_names(host_names), asyncio.Lock()
+    turn = asyncio.Lock()
 
     def endpoint(call: type[_Call]) -> Callable[[Request], Awaitable[Response]]:
         async def answer(request: Request) -> Response:
-            _refuse_strangers(request, names)
+            _refuse_strangers(request, host_names)
             if call.method == "GET":
                 asked = call.model_validate(dict(request.query_params))
             elif request.query_params:
@@ -132,7 +130,7 @@ def application(mission: Mission, host_names: Sequence[str]) -> Starlette:
         return answer
 
     async def description(request: Request) -> Response:
-        _refuse_strangers(request, names)
+        _refuse_strangers(request, host_names)
         return Response(control_openapi_json(), media_type="application/json")
 
     routes = [Route(path, endpoint(call), methods=[call.method]) for path, call in _CALLS.items()]
@@ -140,11 +138,11 @@ def application(mission: Mission, host_names: Sequence[str]) -> Starlette:
     return Starlette(routes=[*routes, Route("/openapi.json", description)], exception_handlers=handlers)
 
 
-def _refuse_strangers(request: Request, names: set[str]) -> None:
+def _refuse_strangers(request: Request, names: Sequence[str]) -> None:
     """Refuse what a web page may have sent. There is no login, and any page can name a local port."""
     host, headers = request.headers.get("host", ""), request.headers
-    if (name := name_in(host)) not in names:
-        raise HTTPException(403, f"it does not answer to the name {name!r:.60}; add it with --host-name")
+    if name := unknown_name(request, names):
+        raise HTTPException(403, f"it does not answer to the name {name}; add it with --host-name")
     is_own_site = headers.get("sec-fetch-site", "none") in ("none", "same-origin")
     if headers.get("origin") not in (None, f"http://{host}") or not is_own_site:
         raise HTTPException(403, "it takes no request from a web page of another origin")
@@ -159,16 +157,11 @@ async def _refusal(_: Request, error: Exception) -> Response:
 
 
 def control_openapi_json() -> str:
-    def content(model: type[BaseModel]) -> dict[str, Any]:
-        return {"content": {"application/json": {"schema": {"$ref": f"#/components/schemas/{model.__name__}"}}}}
-
-    models = [Refusal, *_CALLS.values(), *(call.answer for call in _CALLS.values())]
-    modes = [(model, "validation") for model in dict.fromkeys(models)]
-    schemas = models_json_schema(modes, ref_template="#/components/schemas/{model}")[1]["$defs"]  # type: ignore[arg-type]
-    paths = {}
+    models: list[type[BaseModel]] = [Refusal, *_CALLS.values(), *(call.answer for call in _CALLS.values())]
+    schemas, paths = schemas_of(dict.fromkeys(models), "validation"), {}
     for path, call in _CALLS.items():
-        responses = {status: {"description": text, **content(Refusal)} for status, text in _REFUSALS.items()}
-        responses["200"] = {"description": "It is done.", **content(call.answer)}
+        responses = {status: json_content(Refusal, description=text) for status, text in _REFUSALS.items()}
+        responses["200"] = json_content(call.answer, description="It is done.")
         operation: dict[str, Any] = {"operationId": path[1:], "summary": call.__doc__, "responses": responses}
         if call.method == "GET":
             query = schemas.pop(call.__name__)
@@ -177,8 +170,6 @@ def control_openapi_json() -> str:
                 for name, schema in query["properties"].items()
             ]
         else:
-            operation["requestBody"] = {"required": True, **content(call)}
+            operation["requestBody"] = json_content(call, required=True)
         paths[path] = {call.method.lower(): operation}
-    info = {"title": "gpb mission", "version": "1", "description": "A simulated mission whose clock a test moves."}
-    document = {"openapi": "3.1.0", "info": info, "paths": paths, "components": {"schemas": schemas}}
-    return json.dumps(document, indent=1, ensure_ascii=False) + "\n"
+    return document("gpb mission", "A simulated mission whose clock a test moves.", paths, schemas)
