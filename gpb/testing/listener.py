@@ -1,16 +1,18 @@
-"""A record of the messages on some topics, which can be waited on."""
+"""A record of the messages on some topics, which can be searched and waited on."""
 
 import asyncio
 from collections import Counter, deque
-from collections.abc import Callable, Container
+from collections.abc import Callable, Collection, Container, Mapping
 from itertools import islice
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
+from pydantic import TypeAdapter, ValidationError
 from pydantic_core import from_json
 
+from protocol.errors import GpbError, first_problem
 from protocol.link.tasks import wait_for_event
 from protocol.messages import Message
-from protocol.topics import LazyMessage, Received
+from protocol.topics import ROUTES, LazyMessage, Received
 
 M = TypeVar("M", bound=Message)
 
@@ -22,7 +24,7 @@ class Listener:
         self._heard: deque[LazyMessage] = deque(maxlen=MAX_KEPT)
         self._latest: dict[str, dict[str, Any] | None] = {}
         self._count = 0
-        self._waiters: set[asyncio.Event] = set()
+        self._news = asyncio.Event()
 
     @property
     def topics(self) -> list[str]:
@@ -45,8 +47,7 @@ class Listener:
                 self._latest[message.topic] = fields
             self._heard.append(LazyMessage(message))
             self._count += 1
-            for waiter in self._waiters:
-                waiter.set()
+            self._news.set()
 
     def messages(self, model: type[M]) -> list[M]:
         return [h.message for h in self._heard if h.model is model and isinstance(h.message, model)]
@@ -63,19 +64,14 @@ class Listener:
         self, model: type[M], where: Callable[[M], object], awaited: str, timeout_s: float, since: int = 0
     ) -> M:
         """Return the newest match after the mark `since`, or else wait for the next. Raises `TimeoutError`."""
-        loop, wake, looked_at = asyncio.get_running_loop(), asyncio.Event(), since
+        loop = asyncio.get_running_loop()
         deadline_s = loop.time() + timeout_s
-        self._waiters.add(wake)
-        try:
-            while True:
-                if message := self.latest(model, where, self._count - looked_at):
-                    return message
-                looked_at = self._count
-                if loop.time() >= deadline_s:
-                    raise self.timeout(model, awaited, timeout_s)
-                await wait_for_event(wake, deadline_s - loop.time())
-        finally:
-            self._waiters.remove(wake)
+        while not (message := self.latest(model, where, self._count - since)):
+            since = self._count
+            if loop.time() >= deadline_s:
+                raise self.timeout(model, awaited, timeout_s)
+            await wait_for_event(self._news, deadline_s - loop.time())
+        return message
 
     def timeout(self, model: type[Message], awaited: str, timeout_s: float) -> TimeoutError:
         """Return an error that says what was awaited, and what came instead."""
@@ -94,3 +90,40 @@ def _fields(payload: bytes) -> dict[str, Any]:
         return {**from_json(payload), "published_utc": None}
     except (ValueError, TypeError):
         return {}
+
+
+def matcher(
+    model: type[M], where: Callable[[M], object] | None, fields: Mapping[str, object], gyros: Collection[int]
+) -> tuple[Callable[[M], object], str]:
+    """Return a test for messages that have these field values and satisfy `where`, and a description of it.
+
+    A value that no message could have is an error at once, and not a wait.
+    """
+    models = [route.model for route in ROUTES.values() if route.model]
+    if model not in models:
+        raise GpbError(f"{model!r} is not a message class; there are {', '.join(sorted(m.__name__ for m in models))}")
+    for name, value in fields.items():
+        _check_value(model, name, value)
+    if fields.get("gyro") not in (None, *gyros):
+        raise GpbError(f"the mission has no gyroscope {fields['gyro']!r}; it has {', '.join(map(str, gyros))}")
+
+    def matches(message: M) -> object:
+        return all(getattr(message, name) == value for name, value in fields.items()) and (not where or where(message))
+
+    terms = [f"{name}={value!r}" for name, value in fields.items()] + (["where=…"] if where else [])
+    return matches, f"{model.__name__}({', '.join(terms)})"
+
+
+def _check_value(model: type[Message], name: str, value: object) -> None:
+    if name not in model.model_fields:
+        raise GpbError(f"{model.__name__} has no field {name!r}")
+    if not isinstance(value, str | int | float | None):
+        return  # such as pytest.approx, which has its own idea of equal
+    field = model.model_fields[name]
+    annotation: Any = Annotated[field.annotation, *field.metadata] if field.metadata else field.annotation
+    try:
+        is_possible = TypeAdapter(annotation).validate_python(value) == value
+    except ValidationError as error:
+        raise GpbError(f"no {model.__name__} can have that {name}: {first_problem(error)}") from None
+    if not is_possible:
+        raise GpbError(f"no {model.__name__} can have that {name}: {value!r} is of the wrong type")

@@ -20,8 +20,7 @@ from gpb.runtime.network import LOOPBACK, host_and_port, reachable
 from gpb.scenarios import scenario_for, write_scenario
 from gpb.shadowing import check_packages
 from gpb.testing.clock import check_clock, watch_clock
-from gpb.testing.listener import Listener
-from gpb.testing.matching import matcher
+from gpb.testing.listener import Listener, matcher
 from gpb.testing.past import Past, flown_once
 from gpb.testing.services import OwnBroker, OwnGround
 from gpb.testing.subscriber import Subscriber, check_event_loop
