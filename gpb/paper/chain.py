@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.signal import argrelmin
 
 from gpb.paper.stretches import fit_snapshot, interpolate, phase_difference
 from ground_station.estimators.acquisition.period import require_revisits
 from ground_station.estimators.nelder_mead import simplex
 from ground_station.estimators.nelder_mead.j2 import DEGREES, HARMONICS, Batch
 from ground_station.estimators.nelder_mead.minimum import Region, minimise, require_enough
+from ground_station.estimators.numerics import is_peak
 from ground_station.estimators.polhode import Motion
 from ground_station.estimators.results import MAX_SIGMA_HZ, Lock
 from ground_station.threads import one_thread
@@ -169,7 +169,7 @@ def _coarse_minimum(cost: J2, c1_hz: float, c2_hz_per_s: float) -> tuple[Floats,
     costs_v2 = cost(c1s_hz[:, None], c2s_hz_per_s)
     profile_v2 = costs_v2.min(axis=1)
     row = int(profile_v2.argmin())
-    others_v2 = [profile_v2[k] for k in argrelmin(profile_v2)[0] if abs(k - row) > 3]
+    others_v2 = [profile_v2[k] for k in np.flatnonzero(is_peak(-profile_v2)) if abs(k - row) > 3]
     if min(others_v2, default=np.inf) < _CLEAR_RATIO * profile_v2[row] or row in (0, len(c1s_hz) - 1):
         raise GpbError("J2 has no clear minimum in the search region")
     best = np.array([c1s_hz[row], c2s_hz_per_s[costs_v2[row].argmin()]])

@@ -1,6 +1,7 @@
 """Arithmetic on small arrays. The floors keep a silent input from giving 0/0, and no real signal is near them."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from protocol.instrument import Complexes, Floats
 
@@ -17,6 +18,11 @@ def log_sum_exp(values: Floats) -> Floats:
     """Return ln Σ exp along the first axis. SciPy's own has a large overhead on arrays as small as the fits'."""
     largest = values.max(axis=0)
     return np.asarray(largest + np.log(np.exp(values - largest).sum(axis=0)))
+
+
+def is_peak(values: Floats) -> NDArray[np.bool_]:
+    """Mark the inner local maxima. Importing scipy.signal for this would add half to each process's start-up."""
+    return np.pad((values[1:-1] > values[:-2]) & (values[1:-1] >= values[2:]), 1)
 
 
 def stacked_cholesky(matrices: Floats) -> Floats:

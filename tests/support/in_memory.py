@@ -75,8 +75,9 @@ def work_off(station, now_s, fits=True, surveys=False, most_jobs=math.inf):
     published = station.step(now_s)
     for _ in range(1000):
         before, holdings, job = status_of(station), station.progress.holdings, None
-        if turn := station.analysis_job(now_s):
-            station.accept(findings := turn())
+        turn = station.analysis_job(now_s)
+        if findings := turn and turn():
+            station.accept(findings)
         if fits and most_jobs:
             job = station.record_job("update", now_s)
             is_needed = not turn and not before.settled
@@ -85,7 +86,7 @@ def work_off(station, now_s, fits=True, surveys=False, most_jobs=math.inf):
             most_jobs -= 1
             job.recorder.accept(job, job.work.run(), now_s)
         published += station.step(now_s)
-        is_at_rest = (not turn and station.progress.holdings == holdings) or (before.failures and not findings.has_news)
+        is_at_rest = (before.failures and not findings.has_news) if turn else station.progress.holdings == holdings
         if not job and is_at_rest and status_of(station) == before:
             return published
     raise AssertionError("the analysis never came to rest")

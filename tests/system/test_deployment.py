@@ -39,7 +39,7 @@ def copy_privately(source, target):
 
 
 def with_defaults(text):
-    return re.sub(r"\$\{\w+:-(\w+)\}", r"\1", text)
+    return re.sub(r"\$\{\w+:-(\w*)\}", r"\1", text)
 
 
 class Host:

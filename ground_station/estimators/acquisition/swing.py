@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import find_peaks
 
 from ground_station.estimators.acquisition.period import SHORTEST_PERIOD_S
+from ground_station.estimators.numerics import is_peak
 from protocol.instrument import Complexes, Floats
 
 _TRIALS_PER_CYCLE = 8  # over the span; the nearest trial loses about 1% of a peak
@@ -26,7 +26,7 @@ def strongest_swing(time_s: Floats, shape: Complexes) -> Swing:
     trials_hz = np.arange(step_hz, 1 / SHORTEST_PERIOD_S, step_hz)
     chi2 = np.concatenate([_explained(time_s, shape, part) for part in np.array_split(trials_hz, _TRIALS_PER_CYCLE)])
     best = int(np.argmax(chi2))
-    rival = max((chi2[peak - 1] for peak in find_peaks(np.pad(chi2, 1))[0] if peak - 1 != best), default=0.0)
+    rival = np.sort(chi2[is_peak(np.pad(chi2, 1))[1:-1]])[:-1].max(initial=0.0)
     # Noise is new in each stretch, so the products of neighbours hold only what exceeds it.
     smooth_chi2 = np.vdot(shape[1:], shape[:-1]).real
     is_alone = chi2[best] > max(_LEAST_PART * smooth_chi2, rival * (1 + _CLEAR_PART) + _CLEAR_CHI2)

@@ -154,6 +154,7 @@ def test_a_gap_shows_and_the_log_survives_a_reload_and_a_restart(embedded_rig, p
     rig.kill_broker()
     rig.start_broker()
     rig.ground()
+    rig.tap("gpb/gpb1/status/ground").until("status/ground")
     finish(rig.spacecraft(rig.scenario(gaps), 10))
     open_dashboard(rig, page)
     page.wait_for_selector("#gyro1[data-state=stale] .reason:has-text('two mission hours old')")
