@@ -2,7 +2,8 @@
 
 The state is how far the phase, the frequency and its slope are from the fit's forecast. If the stretches stop agreeing
 with it, something has stepped. The filter then forgets its state and measures all three again. A result is `ok`
-only while the stretches rule out a step of 80 nHz that is more than five minutes old.
+only while the stretches rule out a step of 80 nHz that is more than five minutes old, and a smaller one, down to
+30 nHz, that has had as much longer to show.
 """
 
 import math
@@ -12,6 +13,7 @@ import numpy as np
 
 from ground_station.estimators.coherent.outcome import COULD_HIDE_A_STEP, Timing
 from ground_station.estimators.coherent.tracking import measure
+from ground_station.estimators.numerics import TINY
 from ground_station.estimators.results import MAX_SIGMA_HZ, Points
 from ground_station.estimators.stretches.harmonics import Harmonics
 from ground_station.estimators.stretches.model import LOW
@@ -31,6 +33,7 @@ _OUTLIER_SIGMAS = 6.0  # of one innovation; Gaussian noise passes this twice in 
 _OUTLIERS_IN_A_ROW = 3  # fewer are bad stretches, and not a step
 _DEPARTURE_SIGMAS = 5.5  # of a step's fitted size; a lower threshold would find smaller steps, and more false ones
 _RESPONSE_STEP_HZ = 80e-9  # no result is `ok` and wrong by such a step for more than 300 s of data
+_LEAST_STEP_HZ = 30e-9  # the paper's accuracy; a step that is too recent to show may leave this much
 _RESPONSE_S = 290.0  # a frame less, since a step lies between two stretches
 _RULED_OUT = -5.0  # a log likelihood ratio; a real step falls below it less than once in a thousand, at worst
 _FOLLOWED_SIGMAS = 3.0  # a step that leaves the frequency within this of the truth does no more harm
@@ -88,8 +91,10 @@ class _Onsets:
         """
         rows = slice(Order.FREQUENCY, None, 3)
         match, information, error = self._match[rows], self._information[rows], self._errors[1, rows]
-        log_ratio = _RESPONSE_STEP_HZ * np.abs(match) - _RESPONSE_STEP_HZ**2 / 2 * information
-        harmful = (log_ratio > _RULED_OUT) & (_RESPONSE_STEP_HZ * np.abs(error) > _FOLLOWED_SIGMAS * sigma_hz)
+        least_hz = np.maximum(_RESPONSE_STEP_HZ * _RESPONSE_S / np.maximum(self._age_s, _RESPONSE_S), _LEAST_STEP_HZ)
+        likeliest_hz = np.clip(np.abs(match) / (information + TINY), least_hz, _RESPONSE_STEP_HZ)
+        log_ratio = likeliest_hz * np.abs(match) - likeliest_hz**2 / 2 * information
+        harmful = (log_ratio > _RULED_OUT) & (likeliest_hz * np.abs(error) > _FOLLOWED_SIGMAS * sigma_hz)
         could_hide = bool((harmful & (self._age_s >= _RESPONSE_S)).any())
         kept = harmful | (self._age_s < _WATCHED_S)
         self._age_s, kept = self._age_s[kept], kept.repeat(3)

@@ -13,7 +13,7 @@ from ground_station.estimators.coherent.fit import coherent
 from ground_station.estimators.coherent.model import Model, Priors
 from ground_station.estimators.coherent.outcome import COULD_HIDE_A_STEP, echo_variance_hz2
 from ground_station.estimators.results import Change, Lock
-from ground_station.estimators.spin import SpinFilter, Stretches
+from ground_station.estimators.spin import SpinFilter, Stretches, _Onsets
 from ground_station.estimators.timing.model import Order, Step
 from tests.support.batch import day_of, pipeline_for
 from tests.support.checks import simulated
@@ -83,6 +83,16 @@ def test_the_live_spin_is_right_or_provisional_300_s_after_a_step(template_varia
     stepped = SpinFilter(timing).follow(frames._replace(value_v=frames.value_v * turned))
     is_wrong = np.abs(stepped.frequency_hz - steady.frequency_hz - size_hz) > 5 * stepped.sigma_hz
     assert all(stepped.reasons[row] for row in np.flatnonzero(is_wrong & (since_s > 300)))
+
+
+@pytest.mark.parametrize(("size_hz", "could_hide"), [(0, False), (34e-9, True), (-34e-9, True)])
+def test_stretches_that_rule_out_80_nanohertz_may_still_hide_a_smaller_step(size_hz, could_hide):
+    onsets, ages_s = _Onsets(), np.arange(10, 1000, 10)
+    onsets.add()
+    for age_s in ages_s:  # together they give the step's size to 8 nHz
+        onsets.predict(np.array([[1, 10, 50], [0, 1, 10], [0, 0, 1]]), 10)
+        onsets.update(size_hz * age_s, 8e-9**2 * (ages_s @ ages_s), gain=np.zeros(3))
+    assert (onsets.shows_a_step(), onsets.could_hide_a_step(sigma_hz=2e-9)) == (False, could_hide)
 
 
 def test_the_live_spin_is_no_surer_than_a_fit_that_could_hide_a_step():
