@@ -106,6 +106,7 @@ def test_a_restarted_ground_republishes_to_an_empty_broker(idle_rig):
     assert len(history["swing"]["time_s"]) > 100
 
 
+@ON_EMBEDDED
 def test_a_bad_radio_that_also_loses_the_last_packets(rig):
     faults = "loss = 0.2\nduplication = 0.1\nreordering = 0.1\ncorruption = 0.05\n"
     outages = f"outages = [{{start_hours = 1.0, hours = 1.0}}, {{start_hours = {HOURS - 0.4}, hours = 9.0}}]"

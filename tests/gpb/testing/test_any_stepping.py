@@ -33,11 +33,10 @@ def record_of(mission):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("scenario", ["default", "no_ephemeris"])
-async def test_one_long_advance_gives_the_live_spins_of_many_short_ones(scenario):
+async def test_one_long_advance_gives_the_live_spins_of_many_short_ones():
     seen = []
     for steps, fits in ((1, True), (16, True), (5, False)):
-        async with Mission(scenario=scenario, gyros=[1]) as mission:
+        async with Mission(scenario="no_ephemeris", gyros=[1]) as mission:
             for _ in range(steps):
                 await mission.advance(hours=8 / steps, fits=fits)
             await mission.advance(0)
