@@ -6,4 +6,4 @@ from ground_station.threads import ONE_THREAD
 
 os.environ.update(ONE_THREAD)  # for every contender alike
 
-FIRST_SEED = 36_000  # those below were used to set the estimators' constants, or to find their faults
+FIRST_SEED = 37_000  # those below were used to set the estimators' constants, or to find their faults
