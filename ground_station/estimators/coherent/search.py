@@ -120,6 +120,7 @@ class _Moves:
             if rival and improvement > _margin(fit, rival):
                 self._improvements.setdefault(_choices(fit.solved.model), -improvement)
                 yield rival
+            del rival  # before the next is made, since each can take hundreds of megabytes
 
     def _best_freer_template(self, fit: Linearised) -> Iterator[Linearised]:
         """Take the best of the freer templates, for a waveform that misfits."""

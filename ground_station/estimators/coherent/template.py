@@ -5,10 +5,11 @@ from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations_with_replacement, takewhile
+from typing import Literal
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.linalg import cholesky, solve_triangular
+from scipy.linalg import cholesky, lapack
 from scipy.linalg.blas import zherk
 
 from ground_station.estimators.acquisition.swing import Swing, strongest_swing
@@ -38,7 +39,9 @@ class Template:
         self._envelopes = np.array([block.envelope for block in self.blocks])
         self._ends = np.cumsum([len(block.sizes_v) for block in self.blocks])
         self._sizes_v = np.concatenate([block.sizes_v for block in self.blocks])
-        self._factor = cholesky(self._normal_matrix(), lower=True, overwrite_a=True, check_finite=False)
+        factor = cholesky(self._normal_matrix(), lower=True, overwrite_a=True, check_finite=False)
+        self._log_determinant = 2 * np.sum(np.log(factor.diagonal().real))
+        self._packed_factor, _ = lapack.ztrttf(factor, uplo="L")  # in half the room; factors are most of a fit's memory
         value_v = self._derotated(phases)
         self._averaged_away_v = self._lost_by_averaging(value_v, model.lock.polhode_frequency_hz)
         self._fit(value_v + self._averaged_away_v)
@@ -54,7 +57,7 @@ class Template:
         """The template's −ln(evidence), less a constant that depends only on the weights."""
         misfit = self.weight @ np.abs(self.residual_v) ** 2 + np.vdot(self._scaled, self._scaled).real
         misfit -= np.count_nonzero(self.weight)  # so that leaving out a sound stretch changes nothing on average
-        return float(misfit + 2 * np.sum(np.log(self._factor.diagonal().real)))
+        return float(misfit + self._log_determinant)
 
     @property
     def sideband_variance(self) -> float:
@@ -147,14 +150,15 @@ class Template:
         normal[np.diag_indices_from(normal)] = normal.diagonal().real * (1 + _ROUNDING) + 1
         return normal
 
-    def _whiten(self, sums: Complexes) -> Complexes:
-        return np.asarray(solve_triangular(self._factor, sums, lower=True, check_finite=False))
+    def _whiten(self, sums: Complexes, trans: Literal["N", "C"] = "N") -> Complexes:
+        """Solve Lx = `sums`, or with "C" Lᴴx = `sums`, for the factor L of the normal matrix."""
+        columns = sums.reshape(len(sums), -1)
+        return np.asarray(lapack.ztfsm(1, self._packed_factor, columns, uplo="L", trans=trans)).reshape(sums.shape)
 
     def _solve(self, value_v: Complexes) -> Complexes:
         each = self._envelopes * (self.weight * value_v.conj()) @ self._table
         sums = np.concatenate([row[: len(block.sizes_v)] for row, block in zip(each, self.blocks, strict=True)]).conj()
-        whitened = self._whiten(sums * self._sizes_v)
-        return np.asarray(solve_triangular(self._factor, whitened, lower=True, trans="C", check_finite=False))
+        return self._whiten(self._whiten(sums * self._sizes_v), "C")
 
     def _evaluate(self, scaled: Complexes, powers_of_k: list[int]) -> Complexes:
         """Evaluate the template with each sideband multiplied by each of these powers of k."""
