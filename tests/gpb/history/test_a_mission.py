@@ -32,8 +32,9 @@ def test_the_spin_between_two_hours_is_the_true_one(stepped):
     packets = simulator.recording(1, 7)
     assert len(spin) == sum(starts[0] <= one.start_sample < starts[1] for one in (*packets.frames, *packets.snapshots))
     assert (spin.time_s.is_monotonic_increasing, spin.gyro.dtype) == (True, np.int64)
-    # An orbit's frames end at 19,890 s, and its fit cannot vouch for their last minutes.
-    assert set(spin.quality[~spin.time_s.between(19_490, 19_890)]) == {"ok"}
+    # The first frames since the step begin at 17,550 s, and take ten minutes to rule out a second, small one. They end
+    # at 19,890 s, and their fit cannot vouch for their last minutes.
+    assert set(spin.quality[(spin.time_s > 18_150) & ~spin.time_s.between(19_490, 19_890)]) == {"ok"}
     assert set(spin.quality[spin.time_s.between(19_730, 19_890)]) == {"provisional"}
     true_hz = [simulator.true_frequency_hz(1, "coherent", time_s) for time_s in spin.time_s]
     assert (abs(spin.frequency_hz - true_hz) < 5 * spin.frequency_sigma_hz).all()
