@@ -4,17 +4,13 @@ import json
 import os
 import stat
 from contextlib import suppress
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from gpb.cli import options as o
 from gpb.runtime.foreground import run_service, stop_with_input
 from gpb.runtime.network import LOOPBACK, claim, host_and_port, reachable
-
-
-def _port(name: str, text: str) -> Any:
-    return o.option(name, text, min=0, max=o.MAX_PORT)
 
 
 def mission(
@@ -34,9 +30,13 @@ def mission(
         list[str] | None, o.option("host-name", "Another name that the control answers to; repeat for more.")
     ] = None,
     port: Annotated[int, o.port_option("GPB_MQTT_PORT", "For MQTT. Each port is any free one unless given.")] = 0,
-    websocket_port: Annotated[int, _port("websocket-port", "For MQTT over WebSocket, subscribe-only.")] = 0,
-    http_port: Annotated[int, _port("http-port", "For the history and the metrics.")] = 0,
-    control_port: Annotated[int, _port("control-port", "For moving the clock and the rest. It has no login.")] = 0,
+    websocket_port: Annotated[
+        int, o.named_port_option("websocket-port", "For MQTT over WebSocket, subscribe-only.")
+    ] = 0,
+    http_port: Annotated[int, o.named_port_option("http-port", "For the history and the metrics.")] = 0,
+    control_port: Annotated[
+        int, o.named_port_option("control-port", "For moving the clock and the rest. It has no login.")
+    ] = 0,
 ) -> None:
     """Run a mission whose clock a test moves over HTTP."""
     try:

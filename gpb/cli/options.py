@@ -35,6 +35,10 @@ def port_option(variable: str, text: str, *, lowest: int = 0) -> Any:
     return typer.Option("--port", help=text, envvar=variable, min=lowest, max=MAX_PORT)
 
 
+def named_port_option(name: str, text: str) -> Any:
+    return option(name, text, min=0, max=MAX_PORT)
+
+
 def gyro_option(text: str) -> Any:
     return option("gyro", text, min=1, max=4)
 

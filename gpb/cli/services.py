@@ -12,7 +12,7 @@ from protocol.topics import DEFAULT_CRAFT, check_name
 _TEMPORARY_ARCHIVE_MB = 300  # a demo may be left running for days
 _WebsocketPort = Annotated[
     int | None,
-    o.option("websocket-port", "Subscribe-only. By default 9001 beside 1883, else any.", min=0, max=o.MAX_PORT),
+    o.named_port_option("websocket-port", "Subscribe-only. By default 9001 beside 1883, else any."),
 ]
 _AllowOrigin = Annotated[
     list[str] | None,
@@ -31,7 +31,7 @@ def demo(
     craft: o.Craft = DEFAULT_CRAFT,
     json: o.Json = False,
     port: Annotated[int, o.port_option("GPB_MQTT_PORT", "The broker's port; another is used if it is taken.")] = 1883,
-    dashboard_port: Annotated[int, o.option("dashboard-port", "Likewise for the page.", min=0, max=o.MAX_PORT)] = 8050,
+    dashboard_port: Annotated[int, o.named_port_option("dashboard-port", "Likewise for the page.")] = 8050,
     archive: Annotated[Path | None, o.option("archive", "Keep the archive in this file.")] = None,
     max_archive_mb: Annotated[
         float | None,
@@ -41,7 +41,7 @@ def demo(
     ] = None,
     start_hours: o.StartHours = 0,
     websocket_port: _WebsocketPort = None,
-    http_port: Annotated[int, o.option("http-port", "For the history and the metrics.", min=0, max=o.MAX_PORT)] = 8051,
+    http_port: Annotated[int, o.named_port_option("http-port", "For the history and the metrics.")] = 8051,
     workers: _Workers = None,
     fit_orbits: o.FitOrbits = 1,
     survey_hours: o.SurveyHours = 24,
@@ -103,7 +103,7 @@ def ground(
     survey_hours: o.SurveyHours = 24,
     http_port: Annotated[
         int | None,
-        o.option("http-port", "Serve the history and the metrics; 0 takes any free port.", min=0, max=o.MAX_PORT),
+        o.named_port_option("http-port", "Serve the history and the metrics; 0 takes any free port."),
     ] = None,
     http_host: Annotated[str, o.option("http-host", "The address that they listen on. They have no login.")] = LOOPBACK,
     http_host_name: Annotated[
